@@ -1,0 +1,16 @@
+//! Time, ids, the strand format and ropes: the vocabulary that every other crate shares.
+//!
+//! Everything here is pure. It knows nothing of disks, sockets, clocks or container formats.
+
+mod format;
+mod id;
+mod rate;
+pub mod strand;
+mod time;
+mod timeline;
+
+pub use format::{Format, Medium, Picture, Sound};
+pub use id::{ClusterId, DiskId, IdError, NodeId, RopeId, SessionId, StrandId, UploadId};
+pub use rate::RateProfile;
+pub use time::{RopeTime, Ticks, Timescale};
+pub use timeline::{Interval, Piece, TRACKS_MAX, Timeline, Track, TrackId};
