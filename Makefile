@@ -1,0 +1,32 @@
+# Settings go on the command line: make run DATA=/srv/ropewalk LISTEN=127.0.0.1:9000 PROFILE=debug
+DATA = data
+LISTEN = 127.0.0.1:8080
+PROFILE = release
+ARGS =
+
+.PHONY: help run test bench api-types
+.NOTPARALLEL:
+
+help:
+	@echo 'make run        build and start a server with a demo clip (DATA=, LISTEN=, PROFILE=)'
+	@echo 'make test       check format, lints and types, and run every test (CHROMIUM=)'
+	@echo 'make bench      compare Ropewalk with nginx (ARGS=--help lists the options)'
+	@echo 'make api-types  regenerate the API types of the web pages'
+
+run:
+	@ops/setup.sh run
+	@exec ops/run.sh "$(DATA)" "$(LISTEN)" "$(PROFILE)"
+
+test:
+	@ops/setup.sh test
+	@ops/test.sh
+
+bench:
+	@ops/setup.sh bench
+	cargo build --locked --release -p ropewalk -p ropewalk-loadtest
+	"$${CARGO_TARGET_DIR:-target}/release/ropewalk-loadtest" bench $(ARGS)
+
+api-types:
+	@ops/setup.sh build
+	cargo build --locked -p ropewalk
+	@ops/api-types.sh write

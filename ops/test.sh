@@ -1,0 +1,30 @@
+#!/usr/bin/env bash
+# Runs every check, the quick ones first. `setup.sh test` installs what it needs.
+set -euo pipefail
+# shellcheck source=ops/common.sh
+source "$(dirname "$0")/common.sh"
+
+step() {
+    say "$*"
+    "$@"
+}
+
+install_web_tools
+
+step cargo fmt --all --check
+step shellcheck ops/*.sh .ci/run
+step npm --prefix web run --silent lint
+step npm --prefix web run --silent typecheck
+step cargo clippy --workspace --all-targets --locked -- -D warnings
+
+# With every target, the binary gets the same features as the tests, and nothing is compiled twice.
+step cargo build --workspace --all-targets --locked
+step ops/api-types.sh check
+step cargo test --workspace --locked
+
+CHROMIUM=$(find_chromium)
+SERVER_BINARY=$(ropewalk_binary debug)
+export CHROMIUM SERVER_BINARY
+step npm --prefix web run --silent test
+
+say "Every check passed in $SECONDS s"
