@@ -41,7 +41,8 @@ pub trait NodeApi: Send + Sync {
     async fn session(&self, id: SessionId) -> Result<SessionStatus, Problem>;
 
     /// Carries out a player's command.
-    async fn control_session(&self, id: SessionId, command: SessionCommand) -> Result<SessionStatus, Problem>;
+    async fn control_session(&self, id: SessionId, command: SessionCommand)
+    -> Result<SessionStatus, Problem>;
 
     /// Ends a session and its responses.
     async fn stop_session(&self, id: SessionId) -> Result<(), Problem>;

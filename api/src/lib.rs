@@ -3,12 +3,20 @@
 //!
 //! It makes no decisions and knows nothing of disks or Raft.
 
+mod client;
+mod cluster;
 pub mod internal;
 mod problem;
+mod ropes;
 mod sessions;
 
+pub use client::{Client, ClientError};
+pub use cluster::{Cluster, CoordinatorStatus, DiskStatus, NodeStatus, Role};
 pub use problem::{Problem, ProblemKind, Resource};
-pub use sessions::{ServiceClass, SessionCommand, SessionState};
+pub use ropes::{
+    PAGE_ITEMS_MAX, PageOptions, Rope, RopePage, RopePatch, TITLE_CHARS_MAX, Track, UploadOptions,
+};
+pub use sessions::{NewSession, ServiceClass, Session, SessionCommand, SessionState};
 
 /// A new id of any kind, or 16 secret bytes, from the system's random source.
 pub fn random_id<Id: From<[u8; 16]>>() -> Id {

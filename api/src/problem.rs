@@ -111,7 +111,11 @@ impl ProblemKind {
 impl Problem {
     /// A session refused for lack of `resource`.
     pub fn refused(resource: Resource, retry_after_s: u32, detail: impl fmt::Display) -> Self {
-        Self { resource: Some(resource), retry_after_s: Some(retry_after_s), ..ProblemKind::Refused.because(detail) }
+        Self {
+            resource: Some(resource),
+            retry_after_s: Some(retry_after_s),
+            ..ProblemKind::Refused.because(detail)
+        }
     }
 
     /// Whether it is of `kind`.
@@ -129,7 +133,9 @@ impl IntoResponse for Problem {
             response.headers_mut().insert(header::RETRY_AFTER, seconds.into());
         }
         if status == StatusCode::UNAUTHORIZED {
-            response.headers_mut().insert(header::WWW_AUTHENTICATE, header::HeaderValue::from_static("Bearer"));
+            response
+                .headers_mut()
+                .insert(header::WWW_AUTHENTICATE, header::HeaderValue::from_static("Bearer"));
         }
         response
     }

@@ -1,7 +1,10 @@
 //! Sessions: one viewer's reservation, however many requests it makes.
 
+use ropewalk_rope::{Medium, RopeId, SessionId};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
+
+use crate::ropes::MediumSchema;
 
 /// How firm a session's reservation is.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -45,4 +48,84 @@ pub enum SessionCommand {
     Resume {},
     /// Keep the lease and change nothing else.
     Renew {},
+}
+
+/// A request for a session. Only `rope` is needed.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewSession {
+    /// The rope to play, at its current version.
+    #[schema(value_type = String)]
+    pub rope: RopeId,
+    /// How firm the reservation is; by default `predictive`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub class: Option<ServiceClass>,
+    /// The share of blocks that must be on time: above 0 and at most 1. By default 0.999, and always
+    /// 1 for a guaranteed session.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tolerance: Option<f64>,
+    /// How long the viewer would wait for a longer read-ahead rather than be refused: 0 (the
+    /// default) to 60.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_wait_s: Option<f64>,
+    /// Where in the rope to start; by default at its start.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub start_s: Option<f64>,
+    /// Where in the rope to end; by default, and at the latest, at its end.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub end_s: Option<f64>,
+    /// The media to play; by default all.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Vec<MediumSchema>>)]
+    pub media: Option<Vec<Medium>>,
+}
+
+impl NewSession {
+    /// A request for all of `rope` on the default terms.
+    pub fn of(rope: RopeId) -> Self {
+        Self { rope, class: None, tolerance: None, max_wait_s: None, start_s: None, end_s: None, media: None }
+    }
+}
+
+/// One viewer's reservation.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Session {
+    /// Its id.
+    #[schema(value_type = String)]
+    pub id: SessionId,
+    /// The rope that it plays.
+    #[schema(value_type = String)]
+    pub rope: RopeId,
+    /// The version that it is pinned to.
+    pub version: u64,
+    /// The rope's title, for a viewer without a token; null once the rope is deleted.
+    #[schema(required)]
+    pub title: Option<String>,
+    /// Where it stands.
+    pub state: SessionState,
+    /// How firm the reservation is.
+    pub class: ServiceClass,
+    /// The share of blocks that must be on time.
+    pub tolerance: f64,
+    /// Where in the rope it starts; null for the rope's start.
+    #[schema(required)]
+    pub start_s: Option<f64>,
+    /// Where in the rope it ends; null for the rope's end.
+    #[schema(required)]
+    pub end_s: Option<f64>,
+    /// The media that it plays; empty for all.
+    #[schema(value_type = Vec<MediumSchema>)]
+    pub media: Vec<Medium>,
+    /// Its MP4. The URL needs no token, so treat it as a secret.
+    pub mp4_url: String,
+    /// The media that was in memory before playback was released.
+    pub read_ahead_s: f64,
+    /// Its logical clock.
+    pub position_s: f64,
+    /// The media in memory that it has not yet fetched.
+    pub buffered_s: f64,
+    /// How long its blocks have been late in all.
+    pub late_s: f64,
+    /// How long it keeps its reservation without a request.
+    pub lease_s: f64,
 }

@@ -1,0 +1,98 @@
+//! The cluster as an operator sees it.
+
+use ropewalk_rope::{ClusterId, DiskId, NodeId};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+/// The cluster's members and the size of its library.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Cluster {
+    /// Its id, from its first start on.
+    #[schema(value_type = String)]
+    pub id: ClusterId,
+    /// The Ropewalk release of the coordinator that answers.
+    pub release: String,
+    /// The members that keep the catalog.
+    pub coordinators: Vec<CoordinatorStatus>,
+    /// The members that keep the media.
+    pub nodes: Vec<NodeStatus>,
+    /// How many ropes there are.
+    pub ropes: u64,
+    /// How many strands have fewer working replicas than wanted.
+    pub under_replicated: u64,
+}
+
+/// A member that keeps the catalog.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct CoordinatorStatus {
+    /// Its id, never used again for another.
+    pub id: String,
+    /// Where it takes calls.
+    pub url: String,
+    /// Its part in Raft.
+    pub role: Role,
+}
+
+/// A coordinator's part in Raft.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    /// It orders the writes.
+    Leader,
+    /// It votes and keeps a copy.
+    Follower,
+    /// It keeps a copy and has no vote.
+    Learner,
+}
+
+/// A member that keeps media.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct NodeStatus {
+    /// Its id, whatever its address.
+    #[schema(value_type = String)]
+    pub id: NodeId,
+    /// Where it serves media.
+    pub url: String,
+    /// Sessions that hold a reservation.
+    pub sessions: u32,
+    /// Its `--memory`.
+    pub memory_bytes: u64,
+    /// How much of that holds media now.
+    pub memory_used_bytes: u64,
+    /// The rate that it may send at; null for no limit.
+    #[schema(required)]
+    pub network_bps: Option<u64>,
+    /// How much of that is promised.
+    pub network_booked_bps: u64,
+    /// Its `--disk` directories.
+    pub disks: Vec<DiskStatus>,
+}
+
+/// A `--disk` directory. Those on one device show the same device and the same figures.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct DiskStatus {
+    /// Its id, wherever it is mounted.
+    #[schema(value_type = String)]
+    pub id: DiskId,
+    /// The directory.
+    pub path: String,
+    /// The device under it, such as `sda`.
+    pub device: String,
+    /// What is wrong with it; null while it works.
+    #[schema(required)]
+    pub fault: Option<String>,
+    /// The size of its file system.
+    pub capacity_bytes: u64,
+    /// The space left on that.
+    pub free_bytes: u64,
+    /// The share of its time that is not yet promised, from 0 to 1.
+    pub headroom: f64,
+    /// Sessions that hold a reservation on it.
+    pub sessions: u32,
+    /// Its measured transfer rate.
+    pub transfer_bytes_per_s: u64,
+    /// Its measured mean time to reach a place at random.
+    pub positioning_s: f64,
+    /// How many operations it usefully takes at once.
+    pub queue_depth: u32,
+}
