@@ -1,1 +1,25 @@
-//! Crate.
+//! What a disk can carry and how to use it: the disk model, the admission tests, read-ahead, read
+//! order and layout.
+//!
+//! Everything here is pure, so the node and a simulator get the same answers. It knows nothing of
+//! files, threads or clocks. Times are estimates in floating-point seconds; none of them ever
+//! becomes a media timestamp.
+
+pub mod admission;
+mod curve;
+mod demand;
+mod extents;
+pub mod guaranteed;
+pub mod layout;
+mod model;
+mod order;
+pub mod predictive;
+pub mod read_ahead;
+mod window;
+
+pub use curve::Curve;
+pub use demand::{Booking, CUSHION_S, Class, Demand};
+pub use extents::{Extent, Extents, Span};
+pub use model::{DiskModel, Measurements};
+pub use order::ReadOrder;
+pub use window::{Observation, Window};

@@ -105,7 +105,10 @@ impl BlockTable {
     pub fn rate(&self, blocks: Range<usize>, timescale: Timescale) -> RateProfile {
         let time = |ticks| RopeTime::from_ticks(ticks, timescale);
         let end = time(self.start_of(blocks.end));
-        RateProfile::of_blocks(self[blocks].iter().map(|block| (time(block.start), block.size_bytes.into())), end)
+        RateProfile::of_blocks(
+            self[blocks].iter().map(|block| (time(block.start), block.size_bytes.into())),
+            end,
+        )
     }
 
     /// Adds a block of `samples`, whose encoded table is `table`. Its checksum comes later.
@@ -137,7 +140,9 @@ impl BlockTable {
         Block {
             start: self.end,
             offset_bytes: self.offset_of(self.len()),
-            first_sample: self.last().map_or(0, |last| last.first_sample.saturating_add(last.sample_count.into())),
+            first_sample: self
+                .last()
+                .map_or(0, |last| last.first_sample.saturating_add(last.sample_count.into())),
             table_start: self.tables_bytes,
             size_bytes: 0,
             checksum: 0,

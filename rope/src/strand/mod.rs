@@ -27,7 +27,9 @@ pub enum Error {
     #[error("the file is not a Ropewalk strand")]
     NotAStrand,
     /// A later release wrote it.
-    #[error("the strand has format version {0}, and this release reads up to {FORMAT_VERSION}; upgrade Ropewalk")]
+    #[error(
+        "the strand has format version {0}, and this release reads up to {FORMAT_VERSION}; upgrade Ropewalk"
+    )]
     Newer(u32),
     /// The named part is cut short or fails its checksum.
     #[error("the strand's {0} is damaged")]

@@ -33,7 +33,13 @@ fn build(samples: &[Sample], piece: usize) -> (Sealed, Vec<u8>) {
 
 fn frames(count: u32, group: u32) -> Vec<Sample> {
     (0..count)
-        .map(|n| Sample { size_bytes: 1, duration: 1, composition_offset: 0, keyframe: n % group == 0, entry: 0 })
+        .map(|n| Sample {
+            size_bytes: 1,
+            duration: 1,
+            composition_offset: 0,
+            keyframe: n % group == 0,
+            entry: 0,
+        })
         .collect()
 }
 
