@@ -1,0 +1,152 @@
+//! Finds the tracks and samples of an MP4 or MOV file without reading any sample.
+
+mod edits;
+mod fragments;
+mod language;
+mod movie;
+mod samples;
+mod source;
+mod tables;
+mod top_level;
+mod trak;
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::ops::Range;
+
+use ropewalk_rope::strand::{Description, Sample};
+use ropewalk_rope::{Format, Interval, Piece, RopeTime, StrandId, Ticks, Track, TrackId};
+
+use self::movie::Moov;
+use self::samples::Budget;
+use self::source::Source;
+use self::top_level::Opening;
+use crate::{Error, ReadAt};
+
+/// What a file holds.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Movie {
+    /// In the file's order: at least one, and at most [`ropewalk_rope::TRACKS_MAX`].
+    pub tracks: Vec<SourceTrack>,
+    /// A sentence for each thing that is not kept.
+    pub left_out: Vec<String>,
+}
+
+/// A track of a file, which becomes one strand.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct SourceTrack {
+    /// Its coding.
+    pub format: Format,
+    /// Whole sample entry boxes.
+    pub sample_entries: Vec<Vec<u8>>,
+    /// In decode order: at least one.
+    pub samples: Vec<Sample>,
+    /// The samples' bytes in the file, in decode order, with neighbours merged. None is empty.
+    pub runs: Vec<Range<u64>>,
+    /// An ISO 639-2 code.
+    pub language: Option<String>,
+    /// Whether a player picks it unasked.
+    pub default: bool,
+    /// What plays when. The last is never a gap.
+    pub edits: Vec<Edit>,
+}
+
+/// A [`Piece`] whose strand has no id yet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Edit {
+    /// The first presentation time shown, or `None` for a gap.
+    pub start: Option<Ticks>,
+    /// How long it plays.
+    pub duration: RopeTime,
+}
+
+/// What the first bytes of a file say about how to take it in.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Head {
+    /// Ask again with this many bytes in all, which is at most [`crate::limits::HEAD_BYTES_MAX`].
+    /// If the file ends sooner, [`read`] says what is wrong with it.
+    NeedBytes(usize),
+    /// The file can be split as it arrives: every track's runs ascend, lie after the index and overlap
+    /// no other run. The caller checks that the file reaches [`Movie::end_bytes`].
+    Complete(Movie),
+    /// Store the file, then call [`read`].
+    NeedsWholeFile,
+}
+
+/// Reads the index of a whole file, and checks that every sample lies within it.
+pub fn read(file: &mut impl ReadAt) -> Result<Movie, Error> {
+    let mut source = Source::new(file);
+    let place = top_level::find_moov(&mut source)?;
+    let mut moov = Moov::read(&mut source, place)?;
+    let mut budget = Budget::new(source.size_bytes());
+    moov.read_tables(&mut source, &mut budget)?;
+    if moov.fragmented {
+        fragments::read_all(&mut source, place.end, &mut moov.traks, &mut budget)?;
+    }
+    moov.finish()
+}
+
+/// Looks at the first bytes of a file that is still arriving, and refuses it if they already show why.
+pub fn inspect_head(mut head: &[u8]) -> Result<Head, Error> {
+    /// Samples that a head may describe beyond one per byte, as a table of one size for all does.
+    const SAMPLES_ON_TRUST: u64 = 1 << 18;
+
+    let place = match top_level::inspect_opening(head)? {
+        Opening::NeedBytes(count) => return Ok(Head::NeedBytes(count)),
+        Opening::NeedsWholeFile => return Ok(Head::NeedsWholeFile),
+        Opening::Moov(place) => place,
+    };
+    let mut source = Source::new(&mut head);
+    let mut moov = Moov::read(&mut source, place)?;
+    if moov.fragmented || moov.kept_sample_count() > place.end + SAMPLES_ON_TRUST {
+        return Ok(Head::NeedsWholeFile);
+    }
+    moov.read_tables(&mut source, &mut Budget::new(u64::MAX))?;
+    let movie = moov.finish()?;
+    Ok(if movie.is_in_order_from(place.end) { Head::Complete(movie) } else { Head::NeedsWholeFile })
+}
+
+impl Movie {
+    /// Where the last sample ends in the file.
+    pub fn end_bytes(&self) -> u64 {
+        self.tracks.iter().flat_map(|track| &track.runs).map(|run| run.end).max().unwrap_or(0)
+    }
+
+    /// Whether one pass over the file from `position` meets each track's runs in turn, one at a time.
+    fn is_in_order_from(&self, mut position: u64) -> bool {
+        let run = |track: usize, number: usize| {
+            self.tracks[track].runs.get(number).map(|run| Reverse((run.start, run.end, track, number)))
+        };
+        let mut next: BinaryHeap<_> = (0..self.tracks.len()).filter_map(|track| run(track, 0)).collect();
+        while let Some(Reverse((start, end, track, number))) = next.pop() {
+            if start < position {
+                return false;
+            }
+            position = end;
+            next.extend(run(track, number + 1));
+        }
+        true
+    }
+}
+
+impl SourceTrack {
+    /// The description of its strand, whose `origin` is its track in the rope.
+    pub fn description(&self, strand: StrandId, track: TrackId) -> Description {
+        let piece = |&Edit { start, duration }| {
+            start.map_or(Piece::Gap(duration), |start| Piece::Interval(Interval { strand, start, duration }))
+        };
+        Description {
+            id: strand,
+            format: self.format.clone(),
+            sample_entries: self.sample_entries.clone(),
+            origin: Track {
+                id: track,
+                medium: self.format.medium,
+                language: self.language.clone(),
+                default: self.default,
+                rendition_of: None,
+                pieces: self.edits.iter().map(piece).collect(),
+            },
+        }
+    }
+}

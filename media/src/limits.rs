@@ -1,0 +1,25 @@
+//! The bounds on what a file may hold. `docs/media.md` lists them for operators.
+
+/// Samples in all kept tracks together. A day at 60 frames a second with AAC sound has 9.2 million.
+pub const SAMPLES_MAX: u64 = 40_000_000;
+
+/// The length of a track, as stored and as edited.
+pub const DURATION_HOURS_MAX: u32 = 1000;
+
+/// The size of one sample. An uncompressed 8K frame is smaller.
+pub const SAMPLE_BYTES_MAX: u32 = 128 << 20;
+
+/// Entries in one track's edit list.
+pub const EDITS_MAX: u32 = 10_000;
+
+/// Sample entries in one track.
+pub const SAMPLE_ENTRIES_MAX: usize = 255;
+
+/// The size of a box that is read whole, such as a track's sample entries together.
+pub const SMALL_BOX_BYTES_MAX: u64 = 1 << 20;
+
+/// Boxes directly inside one box, and top-level boxes in a row that add no sample.
+pub const BOXES_MAX: usize = 100_000;
+
+/// The most that [`inspect_head`](crate::demux::inspect_head) asks for.
+pub const HEAD_BYTES_MAX: usize = 16 << 20;

@@ -1,0 +1,204 @@
+//! The boxes that describe the movie and its tracks (ISO/IEC 14496-12, 8.2 to 8.6).
+
+use ropewalk_rope::{Medium, Picture, RopeTime};
+
+use super::stbl::{self, Blanks};
+use super::{Lane, Mp4};
+use crate::boxes::Writer;
+
+/// One in 16.16 fixed point.
+const NORMAL_SPEED: u32 = 0x1_0000;
+/// One in 8.8 fixed point.
+const FULL_VOLUME: u16 = 0x100;
+
+/// The `ftyp` box. Roll groups need the brand `iso2`, and negative composition offsets `iso4`.
+pub(super) fn file_type(lanes: &[Lane]) -> Vec<u8> {
+    let mut out = Writer::with_capacity(36);
+    out.boxed(b"ftyp", |out| {
+        out.put(b"isom");
+        out.u32(0x200);
+        out.put(b"isomiso2iso4mp41");
+        if lanes.iter().any(|lane| lane.strand.description.format.codec.starts_with("av01")) {
+            out.put(b"av01");
+        }
+    });
+    out.into_bytes()
+}
+
+/// Writes the `moov` box, and returns each lane's blanks.
+pub(super) fn write(out: &mut Writer, mp4: &Mp4) -> Vec<Blanks> {
+    let clock = MovieClock::exact_for(&mp4.lanes);
+    out.boxed(b"moov", |out| {
+        write_movie_header(out, mp4, clock);
+        let traks = mp4.lanes.iter().enumerate().map(|(number, lane)| {
+            out.boxed(b"trak", |out| {
+                write_track_header(out, &mp4.lanes, number, clock);
+                out.boxed(b"edts", |out| write_edit_list(out, lane, clock));
+                out.boxed(b"mdia", |out| write_media(out, lane, mp4.wide))
+            })
+        });
+        traks.collect()
+    })
+}
+
+/// The movie's unit of time, which is a whole number of rope time units.
+#[derive(Clone, Copy)]
+struct MovieClock {
+    unit: i64,
+}
+
+impl MovieClock {
+    /// The coarsest clock that divides a millisecond and puts every edit on a tick.
+    fn exact_for(lanes: &[Lane]) -> Self {
+        let times =
+            lanes.iter().flat_map(|lane| &lane.spans).flat_map(|span| [span.at.start.0, span.at.end.0]);
+        Self { unit: times.fold(RopeTime::SECOND.0 / 1000, greatest_common_divisor) }
+    }
+
+    fn timescale(self) -> u32 {
+        (RopeTime::SECOND.0 / self.unit) as u32
+    }
+
+    fn ticks(self, time: RopeTime) -> u64 {
+        (time.0 / self.unit) as u64
+    }
+}
+
+fn greatest_common_divisor(a: i64, b: i64) -> i64 {
+    if b == 0 { a } else { greatest_common_divisor(b, a % b) }
+}
+
+/// Whether `value` needs version 1 of its box. Some players read the 32-bit fields as signed.
+fn is_wide(value: u64) -> bool {
+    value > i32::MAX as u64
+}
+
+/// The creation and modification times, left at zero so that every node writes the same bytes.
+fn write_dates(out: &mut Writer, wide: bool) {
+    out.zeros(if wide { 16 } else { 8 });
+}
+
+fn write_matrix(out: &mut Writer, matrix: [i32; 9]) {
+    matrix.into_iter().for_each(|value| out.u32(value as u32));
+}
+
+fn write_movie_header(out: &mut Writer, mp4: &Mp4, clock: MovieClock) {
+    let duration = clock.ticks(mp4.duration());
+    let wide = is_wide(duration);
+    out.full(b"mvhd", wide.into(), 0, |out| {
+        write_dates(out, wide);
+        out.u32(clock.timescale());
+        out.sized(wide, duration);
+        out.u32(NORMAL_SPEED);
+        out.u16(FULL_VOLUME);
+        out.zeros(10);
+        write_matrix(out, Picture::UPRIGHT);
+        out.zeros(24);
+        out.u32(mp4.lanes.len() as u32 + 1);
+    });
+}
+
+fn write_track_header(out: &mut Writer, lanes: &[Lane], number: usize, clock: MovieClock) {
+    const IN_MOVIE: u32 = 2;
+    let lane = &lanes[number];
+    let (enabled, alternate_group) = choice(lanes, number);
+    let duration = clock.ticks(lane.duration());
+    let wide = is_wide(duration);
+    let picture = lane.strand.description.format.picture;
+    out.full(b"tkhd", wide.into(), IN_MOVIE | u32::from(enabled), |out| {
+        write_dates(out, wide);
+        out.u32(number as u32 + 1);
+        out.zeros(4);
+        out.sized(wide, duration);
+        out.zeros(10);
+        out.u16(alternate_group);
+        out.u16(if lane.medium() == Medium::Audio { FULL_VOLUME } else { 0 });
+        out.zeros(2);
+        write_matrix(out, picture.map_or(Picture::UPRIGHT, |picture| picture.matrix));
+        picture.map_or([0; 2], |picture| picture.display_size).into_iter().for_each(|side| out.u32(side));
+    });
+}
+
+/// Whether a lane is enabled, and its alternate group.
+///
+/// A medium's lanes that are not default are alternatives to its first default one. Further default
+/// ones play along with that, and so are in no group.
+fn choice(lanes: &[Lane], number: usize) -> (bool, u16) {
+    let lane = &lanes[number];
+    let alike = || (0..lanes.len()).filter(|&other| lanes[other].medium() == lane.medium());
+    let main = alike().find(|&other| lanes[other].default).or(alike().next());
+    let is_alternative = |other: usize| Some(other) != main && !lanes[other].default;
+    let grouped = is_alternative(number) || (Some(number) == main && alike().any(is_alternative));
+    let group = if lane.medium() == Medium::Audio { 1 } else { 2 };
+    (!is_alternative(number), if grouped { group } else { 0 })
+}
+
+fn write_edit_list(out: &mut Writer, lane: &Lane, clock: MovieClock) {
+    let first_decode_time = lane.strand.blocks.start_of(lane.blocks.start);
+    let (mut rows, mut time) = (Vec::new(), RopeTime::ZERO);
+    for span in &lane.spans {
+        if span.at.start > time {
+            rows.push((clock.ticks(span.at.start - time), -1));
+        }
+        rows.push((clock.ticks(span.at.end - span.at.start), (span.start - first_decode_time).0));
+        time = span.at.end;
+    }
+    let wide =
+        rows.iter().any(|&(duration, media_time)| is_wide(duration) || is_wide(media_time.unsigned_abs()));
+    out.full(b"elst", wide.into(), 0, |out| {
+        out.u32(rows.len() as u32);
+        for (duration, media_time) in rows {
+            out.sized(wide, duration);
+            out.sized(wide, media_time as u64);
+            out.u32(NORMAL_SPEED);
+        }
+    });
+}
+
+fn write_media(out: &mut Writer, lane: &Lane, wide_offsets: bool) -> Blanks {
+    const SAME_FILE: u32 = 1;
+    let is_video = lane.medium() == Medium::Video;
+    let language = lane.language.as_deref();
+    let packed_language = language.and_then(pack_language);
+    let duration = lane.decode_time(lane.blocks.len()).0 as u64;
+    let wide = is_wide(duration);
+    out.full(b"mdhd", wide.into(), 0, |out| {
+        write_dates(out, wide);
+        out.u32(lane.timescale().get());
+        out.sized(wide, duration);
+        out.u16(packed_language.or(pack_language("und")).unwrap_or_default());
+        out.zeros(2);
+    });
+    out.full(b"hdlr", 0, 0, |out| {
+        out.zeros(4);
+        out.put(if is_video { b"vide" } else { b"soun" });
+        out.zeros(12);
+        out.put(if is_video { b"VideoHandler\0" } else { b"SoundHandler\0" });
+    });
+    if let (Some(language), None) = (language, packed_language) {
+        out.full(b"elng", 0, 0, |out| {
+            out.put(language.as_bytes());
+            out.zeros(1);
+        });
+    }
+    out.boxed(b"minf", |out| {
+        if is_video {
+            out.full(b"vmhd", 0, 1, |out| out.zeros(8));
+        } else {
+            out.full(b"smhd", 0, 0, |out| out.zeros(4));
+        }
+        out.boxed(b"dinf", |out| {
+            out.full(b"dref", 0, 0, |out| {
+                out.u32(1);
+                out.full(b"url ", 0, SAME_FILE, |_| ());
+            });
+        });
+        out.boxed(b"stbl", |out| stbl::write(out, lane, wide_offsets))
+    })
+}
+
+/// Only three-letter codes fit in `mdhd`.
+fn pack_language(code: &str) -> Option<u16> {
+    (code.len() == 3 && code.bytes().all(|letter| letter.is_ascii_lowercase()))
+        .then(|| code.bytes().fold(0, |packed, letter| packed << 5 | u16::from(letter & 0x1f)))
+}
