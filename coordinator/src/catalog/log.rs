@@ -1,0 +1,187 @@
+//! Raft's own state in RocksDB, under keys that start with a capital.
+
+use std::sync::Arc;
+
+use prost::Message;
+use raft::prelude::{ConfState, Entry, HardState, Snapshot};
+use raft::{GetEntriesContext, RaftState, Storage, StorageError};
+use rocksdb::WriteBatch;
+use serde::{Deserialize, Serialize};
+
+use super::database::Database;
+use super::records::{decode, encode};
+use super::{Command, Outcome, View, state};
+use crate::consensus::{Store, StoreError};
+
+const POSITION_KEY: &[u8] = b"P";
+const HARD_STATE_KEY: &[u8] = b"H";
+const CONF_STATE_KEY: &[u8] = b"C";
+
+fn entry_key(index: u64) -> Vec<u8> {
+    [&b"L"[..], &index.to_be_bytes()].concat()
+}
+
+/// Who this member is and how far it has got. It is written in every batch that changes it.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+struct Position {
+    member: u64,
+    /// The last entry dropped from the log.
+    compacted: u64,
+    compacted_term: u64,
+    applied: u64,
+    last: u64,
+}
+
+pub struct Log {
+    database: Arc<Database>,
+    position: Position,
+}
+
+impl Log {
+    pub fn open(database: Arc<Database>) -> Result<Self, StoreError> {
+        database.reopen()?;
+        if let Some(bytes) = database.with(|db| Ok(db.get(POSITION_KEY)?))? {
+            return Ok(Self { database, position: decode(&bytes)? });
+        }
+        let member = (u128::from_le_bytes(ropewalk_api::random_id()) as u64).max(1);
+        // The log starts after entry 1, so a member that joins needs a snapshot, which names the voters.
+        let position = Position { member, compacted: 1, compacted_term: 1, applied: 1, last: 1 };
+        let mut batch = WriteBatch::default();
+        batch.put(HARD_STATE_KEY, HardState { term: 1, vote: 0, commit: 1 }.encode_to_vec());
+        batch.put(CONF_STATE_KEY, ConfState { voters: vec![member], ..ConfState::default() }.encode_to_vec());
+        let mut log = Self { database, position };
+        log.write(batch, position, true)?;
+        Ok(log)
+    }
+
+    fn write(&mut self, mut batch: WriteBatch, position: Position, sync: bool) -> Result<(), StoreError> {
+        batch.put(POSITION_KEY, encode(&position));
+        self.database.write(batch, sync)?;
+        self.position = position;
+        Ok(())
+    }
+
+    fn message<M: Message + Default>(&self, key: &[u8]) -> Result<M, StoreError> {
+        let bytes = self.database.with(|db| Ok(db.get(key)?))?;
+        let message = bytes.and_then(|bytes| M::decode(&bytes[..]).ok());
+        message.ok_or_else(|| StoreError::Damaged(format!("Raft's record {}", key.escape_ascii())))
+    }
+}
+
+impl From<StoreError> for raft::Error {
+    fn from(error: StoreError) -> Self {
+        StorageError::Other(error.into()).into()
+    }
+}
+
+impl Storage for Log {
+    fn initial_state(&self) -> raft::Result<RaftState> {
+        let mut hard_state: HardState = self.message(HARD_STATE_KEY)?;
+        // Whatever was applied was committed, which saves a write for each commit.
+        hard_state.commit = hard_state.commit.max(self.position.applied);
+        Ok(RaftState::new(hard_state, self.message(CONF_STATE_KEY)?))
+    }
+
+    fn entries(
+        &self,
+        low: u64,
+        high: u64,
+        bytes_max: impl Into<Option<u64>>,
+        _: GetEntriesContext,
+    ) -> raft::Result<Vec<Entry>> {
+        if low <= self.position.compacted {
+            return Err(StorageError::Compacted.into());
+        }
+        if high > self.position.last + 1 {
+            return Err(StorageError::Unavailable.into());
+        }
+        let bytes_max = bytes_max.into().unwrap_or(u64::MAX);
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        for index in low..high {
+            let entry: Entry = self.message(&entry_key(index))?;
+            bytes += entry.encoded_len() as u64;
+            if bytes > bytes_max && !entries.is_empty() {
+                break;
+            }
+            entries.push(entry);
+        }
+        Ok(entries)
+    }
+
+    fn term(&self, index: u64) -> raft::Result<u64> {
+        let Position { compacted, compacted_term, last, .. } = self.position;
+        match index {
+            _ if index < compacted => Err(StorageError::Compacted.into()),
+            _ if index == compacted => Ok(compacted_term),
+            _ if index > last => Err(StorageError::Unavailable.into()),
+            _ => Ok(self.message::<Entry>(&entry_key(index))?.term),
+        }
+    }
+
+    fn first_index(&self) -> raft::Result<u64> {
+        Ok(self.position.compacted + 1)
+    }
+
+    fn last_index(&self) -> raft::Result<u64> {
+        Ok(self.position.last)
+    }
+
+    /// A lone voter has nobody to send one to.
+    fn snapshot(&self, _: u64, _: u64) -> raft::Result<Snapshot> {
+        Err(StorageError::SnapshotTemporarilyUnavailable.into())
+    }
+}
+
+impl Store for Log {
+    type Outcome = Outcome;
+
+    fn member(&self) -> u64 {
+        self.position.member
+    }
+
+    fn applied(&self) -> u64 {
+        self.position.applied
+    }
+
+    fn persist(
+        &mut self,
+        entries: &[Entry],
+        state: Option<&HardState>,
+        sync: bool,
+    ) -> Result<(), StoreError> {
+        let mut batch = WriteBatch::default();
+        for entry in entries {
+            batch.put(entry_key(entry.index), entry.encode_to_vec());
+        }
+        let last = entries.last().map_or(self.position.last, |entry| entry.index);
+        for overruled in last + 1..=self.position.last {
+            batch.delete(entry_key(overruled));
+        }
+        if let Some(state) = state {
+            batch.put(HARD_STATE_KEY, state.encode_to_vec());
+        }
+        self.write(batch, Position { last, ..self.position }, sync)
+    }
+
+    fn apply(&mut self, index: u64, command: Option<&[u8]>) -> Result<Option<Outcome>, StoreError> {
+        let (outcome, batch) = match command.map(Command::decode).transpose()? {
+            Some(command) => {
+                let (outcome, batch) = self.database.with(|db| state::apply(View::new(db), command))?;
+                (Some(outcome), batch)
+            }
+            None => (None, WriteBatch::default()),
+        };
+        // No sync: the entry is durable, and is applied again if this is lost.
+        self.write(batch, Position { applied: index, ..self.position }, false)?;
+        Ok(outcome)
+    }
+
+    fn compact(&mut self, index: u64) -> Result<(), StoreError> {
+        let compacted_term = self.message::<Entry>(&entry_key(index))?.term;
+        let mut batch = WriteBatch::default();
+        for dropped in self.position.compacted + 1..=index {
+            batch.delete(entry_key(dropped));
+        }
+        self.write(batch, Position { compacted: index, compacted_term, ..self.position }, false)
+    }
+}

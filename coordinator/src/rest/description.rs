@@ -1,0 +1,63 @@
+//! The OpenAPI description, gathered from the handlers.
+
+use std::sync::LazyLock;
+
+use axum::http::header;
+use axum::response::IntoResponse;
+use ropewalk_api::Problem;
+use utoipa::OpenApi;
+use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
+use utoipa::openapi::{Content, Ref, RefOr, Response};
+
+use super::{cluster, health, play, ropes, sessions};
+
+#[derive(OpenApi)]
+#[openapi(
+    info(title = "Ropewalk", description = "A video-on-demand server. Every error is an RFC 9457 problem document."),
+    paths(
+        ropes::upload_rope, ropes::list_ropes, ropes::get_rope, ropes::update_rope, ropes::delete_rope,
+        sessions::open_session, sessions::get_session, sessions::control_session, sessions::stop_session,
+        play::play_mp4, cluster::get_cluster,
+        health::get_health, health::get_readiness, health::get_metrics, get_openapi,
+    ),
+    components(schemas(Problem)),
+    security(("token" = [])),
+    tags(
+        (name = "ropes", description = "The library"),
+        (name = "sessions", description = "Playback"),
+        (name = "operation", description = "The server itself"),
+    ),
+)]
+struct Description;
+
+/// The API's OpenAPI 3.1 description, as JSON.
+pub fn openapi() -> &'static str {
+    static JSON: LazyLock<String> = LazyLock::new(|| {
+        let mut description = Description::openapi();
+        let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+        description.components.get_or_insert_default().add_security_scheme("token", bearer);
+        for item in description.paths.paths.values_mut() {
+            let operations = [&mut item.get, &mut item.post, &mut item.patch, &mut item.delete];
+            for responses in
+                operations.into_iter().flatten().map(|operation| &mut operation.responses.responses)
+            {
+                responses.insert("default".into(), Response::new("Any other error").into());
+                for (status, response) in responses.iter_mut() {
+                    if let (false, RefOr::T(response)) = (status.starts_with(['2', '3']), response) {
+                        let problem = Content::new(Some(Ref::from_schema_name("Problem")));
+                        response.content.insert("application/problem+json".into(), problem);
+                    }
+                }
+            }
+        }
+        description.to_pretty_json().expect("the description is plain data")
+    });
+    &JSON
+}
+
+/// This description
+#[utoipa::path(get, path = "/api/v1/openapi.json", tag = "operation", security(),
+    responses((status = 200, description = "OpenAPI 3.1", body = Object)))]
+pub async fn get_openapi() -> impl IntoResponse {
+    ([(header::CONTENT_TYPE, "application/json")], openapi())
+}

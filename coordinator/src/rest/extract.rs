@@ -1,0 +1,78 @@
+//! Extractors that are bounded, and whose failures are problem documents.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+use axum::extract::{FromRequest, FromRequestParts, Path, Request};
+use axum::http::request::Parts;
+use futures_util::TryStreamExt;
+use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_rope::IdError;
+use serde::de::DeserializeOwned;
+
+const JSON_BYTES_MAX: usize = 64 << 10;
+const JSON_PATIENCE: Duration = Duration::from_secs(30);
+
+/// A JSON body, whatever its `Content-Type` says, so that a plain `curl -d` works.
+pub struct JsonBody<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        let chunks = request.into_body().into_data_stream();
+        let chunks = chunks.map_err(|_| ProblemKind::BadRequest.because("the body broke off before its end"));
+        let whole = chunks.try_fold(Vec::new(), async |mut bytes, chunk| {
+            if bytes.len() + chunk.len() > JSON_BYTES_MAX {
+                return Err(
+                    ProblemKind::TooLarge.because(format!("a JSON body has at most {JSON_BYTES_MAX} bytes"))
+                );
+            }
+            bytes.extend_from_slice(&chunk);
+            Ok(bytes)
+        });
+        let bytes = tokio::time::timeout(JSON_PATIENCE, whole).await;
+        let bytes = bytes.map_err(|_| ProblemKind::Timeout.because("the body did not arrive in time"))??;
+        let parsed = axum::Json::from_bytes(&bytes).map_err(|error| invalid("JSON body", &error))?;
+        Ok(Self(parsed.0))
+    }
+}
+
+/// The query string.
+pub struct QueryString<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for QueryString<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        let parsed =
+            axum::extract::Query::try_from_uri(&parts.uri).map_err(|error| invalid("query", &error))?;
+        Ok(Self(parsed.0))
+    }
+}
+
+/// A rejection's source names the field.
+fn invalid(part: &str, rejection: &dyn std::error::Error) -> Problem {
+    let cause = rejection.source().unwrap_or(rejection);
+    ProblemKind::BadRequest.because(format_args!("the {part} is not valid: {cause}"))
+}
+
+/// A route's one parameter, as text.
+pub struct Segment(pub String);
+
+impl<S: Send + Sync> FromRequestParts<S> for Segment {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
+        let text = Path::from_request_parts(parts, state).await;
+        text.map(|Path(text)| Self(text))
+            .map_err(|_| ProblemKind::NotFound.because("the path is not valid text"))
+    }
+}
+
+impl Segment {
+    /// Ids are opaque, so text that can't be one is simply not found.
+    pub fn id<Id: FromStr<Err = IdError>>(&self) -> Result<Id, Problem> {
+        self.0.parse().map_err(|error| ProblemKind::NotFound.because(error))
+    }
+}

@@ -1,0 +1,93 @@
+//! The REST API. Handlers parse, call and answer.
+
+mod access;
+mod cluster;
+mod description;
+mod drain;
+mod extract;
+mod health;
+mod observe;
+mod play;
+mod ropes;
+mod sessions;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::http::{HeaderValue, Method, StatusCode, header};
+use axum::middleware::{from_fn, from_fn_with_state, map_response};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use ropewalk_api::{Problem, ProblemKind};
+use tower_http::cors::{AllowHeaders, Any, CorsLayer};
+
+use crate::Shared;
+pub use description::openapi;
+pub use health::readiness;
+pub use observe::HttpMetrics;
+
+type State = axum::extract::State<Arc<Shared>>;
+
+pub fn router(shared: Arc<Shared>, others: Router) -> Router {
+    let guarded = Router::new()
+        .route("/api/v1/ropes", get(ropes::list_ropes).post(ropes::upload_rope))
+        .route(
+            "/api/v1/ropes/{id}",
+            get(ropes::get_rope).patch(ropes::update_rope).delete(ropes::delete_rope),
+        )
+        .route("/api/v1/cluster", get(cluster::get_cluster))
+        .route_layer(from_fn_with_state(shared.clone(), access::require_token));
+    // Each of these asks whether the caller may play the rope.
+    let playback = Router::new()
+        .route("/api/v1/sessions", post(sessions::open_session))
+        .route("/api/v1/sessions/{id}", get(sessions::get_session).delete(sessions::stop_session))
+        .route("/api/v1/sessions/{id}/commands", post(sessions::control_session))
+        .route("/play/{file}", get(play::play_mp4));
+    let open = Router::new()
+        .route("/api/v1/openapi.json", get(description::get_openapi))
+        .route("/healthz", get(health::get_health))
+        .route("/readyz", get(health::get_readiness))
+        .route("/metrics", get(health::get_metrics));
+    let own = guarded.merge(playback).merge(open).fallback(no_route).with_state(shared.clone());
+    own.layer(map_response(forbid_caching))
+        .layer(cors())
+        .merge(others)
+        .layer(map_response(explain_wrong_method))
+        .layer(from_fn(drain::drain_unread_body))
+        .layer(from_fn_with_state(shared, observe::observe))
+}
+
+/// Any origin may call: the token is in a header that no browser adds by itself.
+fn cors() -> CorsLayer {
+    CorsLayer::new()
+        .allow_origin(Any)
+        .allow_methods([Method::GET, Method::HEAD, Method::POST, Method::PATCH, Method::DELETE])
+        // The wildcard does not cover `Authorization`.
+        .allow_headers(AllowHeaders::mirror_request())
+        .expose_headers([header::RETRY_AFTER, header::LOCATION])
+        .max_age(Duration::from_secs(3600))
+}
+
+async fn no_route() -> Problem {
+    ProblemKind::NotFound.because("there is no such route; /api/v1/openapi.json lists them")
+}
+
+/// Answers hold tickets and private titles, and a refusal must not outlive its cause.
+async fn forbid_caching(mut response: Response) -> Response {
+    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+}
+
+/// Gives a body to the router's own 405, on every route of the process.
+async fn explain_wrong_method(mut response: Response) -> Response {
+    if response.status() != StatusCode::METHOD_NOT_ALLOWED
+        || response.headers().contains_key(header::CONTENT_TYPE)
+    {
+        return response;
+    }
+    response.headers_mut().remove(header::CONTENT_LENGTH);
+    let problem =
+        ProblemKind::MethodNotAllowed.because("the Allow header lists the methods that this route takes");
+    (std::mem::take(response.headers_mut()), problem).into_response()
+}

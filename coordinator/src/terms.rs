@@ -1,0 +1,67 @@
+//! Checks what a viewer asks for against the rope.
+
+use ropewalk_api::internal::Terms;
+use ropewalk_api::{NewSession, Problem, ProblemKind, ServiceClass};
+use ropewalk_rope::{Medium, RopeTime, Timeline};
+
+const TOLERANCE_DEFAULT: f64 = 0.999;
+const WAIT_S_MAX: f64 = 60.0;
+
+/// The terms of `request`, with defaults filled in. Each error opens with the field's name.
+pub fn terms(request: &NewSession, timeline: &Timeline) -> Result<Terms, Problem> {
+    let class = request.class.unwrap_or_default();
+    let tolerance = match (class, request.tolerance) {
+        (ServiceClass::Guaranteed, None | Some(1.0)) => 1.0,
+        (ServiceClass::Guaranteed, Some(_)) => {
+            return Err(bad("tolerance must be 1 for a guaranteed session; leave it out"));
+        }
+        (ServiceClass::Predictive, None) => TOLERANCE_DEFAULT,
+        (ServiceClass::Predictive, Some(share)) if share > 0.0 && share <= 1.0 => share,
+        (ServiceClass::Predictive, Some(_)) => return Err(bad("tolerance must be above 0 and at most 1")),
+    };
+
+    let duration = timeline.duration();
+    let start = time("start_s", request.start_s)?.filter(|&start| start > RopeTime::ZERO);
+    if start.is_some_and(|start| start >= duration) {
+        return Err(bad(format_args!("start_s must be before the rope's end at {} s", duration.seconds())));
+    }
+    let end = time("end_s", request.end_s)?;
+    if end.is_some_and(|end| end <= start.unwrap_or_default()) {
+        return Err(bad("end_s must be after the start"));
+    }
+    let media = request.media.as_deref().map(|wanted| media(wanted, timeline)).transpose()?;
+    Ok(Terms {
+        class,
+        tolerance,
+        start,
+        end: end.filter(|&end| end < duration),
+        media: media.unwrap_or_default(),
+    })
+}
+
+pub fn max_wait_s(request: &NewSession) -> Result<f64, Problem> {
+    let seconds = Some(request.max_wait_s.unwrap_or(0.0)).filter(|s| (0.0..=WAIT_S_MAX).contains(s));
+    seconds.ok_or_else(|| bad(format_args!("max_wait_s must be from 0 to {WAIT_S_MAX}")))
+}
+
+fn time(field: &str, seconds: Option<f64>) -> Result<Option<RopeTime>, Problem> {
+    let invalid = || bad(format_args!("{field} must be a number of seconds from the rope's start"));
+    seconds.map(|seconds| RopeTime::from_seconds(seconds).ok_or_else(invalid)).transpose()
+}
+
+fn media(wanted: &[Medium], timeline: &Timeline) -> Result<Vec<Medium>, Problem> {
+    if wanted.is_empty() {
+        return Err(bad("media must name a medium; leave it out to play all"));
+    }
+    if let Some(absent) = wanted.iter().find(|&&medium| timeline.tracks.iter().all(|t| t.medium != medium)) {
+        return Err(bad(format_args!("media names {absent}, and the rope has no {absent} track")));
+    }
+    let mut media = wanted.to_vec();
+    media.sort();
+    media.dedup();
+    Ok(media)
+}
+
+fn bad(detail: impl std::fmt::Display) -> Problem {
+    ProblemKind::BadRequest.because(detail)
+}
