@@ -1,0 +1,185 @@
+//! Starts the Ropewalk binary and makes the API calls that scenarios need.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use bytesize::ByteSize;
+use reqwest::{Method, RequestBuilder, StatusCode};
+use serde_json::{Value, json};
+use tokio::time::{Instant, sleep};
+use url::Url;
+
+use super::Bench;
+use super::library::{Library, Title};
+use crate::http;
+use crate::process::{Process, Usage};
+
+const LISTENING: &str = "Ropewalk is listening on ";
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A running server.
+pub struct Ropewalk {
+    base: Url,
+    token: String,
+    client: reqwest::Client,
+    pub usage: Usage,
+}
+
+/// What came of asking for a session.
+#[derive(Clone, Copy)]
+pub struct Probe {
+    pub admitted: bool,
+    pub asked: Instant,
+    pub answered: Instant,
+}
+
+impl Bench {
+    /// Runs `work` against a new server, and keeps its log and last metrics under `name`.
+    pub(super) async fn with_ropewalk<T>(
+        &self,
+        library: &Library,
+        name: &str,
+        memory: ByteSize,
+        work: impl AsyncFnOnce(&Ropewalk) -> Result<T>,
+    ) -> Result<T> {
+        let log_path = self.output(name, "log");
+        let log = File::create(&log_path)?;
+        let mut command = Command::new(self.server_program()?);
+        command.arg("serve").arg("--data").arg(library.data_dir()).arg("--disk").arg(library.media_dir());
+        command.args(["--listen", "127.0.0.1:0", "--memory", &format!("{}MiB", memory.as_u64() >> 20)]);
+        command.args(&self.options.server_flags).env("ROPEWALK_TOKEN", &library.token);
+        let mut process = Process::spawn(command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log))?;
+
+        let see_log = || format!("{name} failed (the server's log is {})", log_path.display());
+        let server = Ropewalk {
+            base: await_address(&mut process, &log_path).await.with_context(see_log)?,
+            token: library.token.clone(),
+            client: reqwest::Client::builder().no_proxy().timeout(PATIENCE).build()?,
+            usage: process.usage(),
+        };
+        let result = work(&server).await;
+        if let Some(status) = process.ended() {
+            bail!("{}: the server ended with {status}", see_log());
+        }
+        let metrics =
+            server.metrics().await.and_then(|text| Ok(fs::write(self.output(name, "metrics"), text)?));
+        result.and_then(|value| metrics.map(|()| value)).with_context(see_log)
+    }
+
+    /// The same with the usual memory, cold caches and the drive's timing on.
+    pub(super) async fn with_cold_ropewalk<T>(
+        &self,
+        library: &Library,
+        name: &str,
+        work: impl AsyncFnOnce(&Ropewalk) -> Result<T>,
+    ) -> Result<T> {
+        library.make_cold()?;
+        self.with_ropewalk(library, name, self.options.memory, work).await
+    }
+
+    pub(super) fn server_program(&self) -> Result<&PathBuf> {
+        let program = &self.server;
+        ensure!(program.is_file(), "{} is missing; build it, or name it with --server", program.display());
+        Ok(program)
+    }
+}
+
+async fn await_address(process: &mut Process, log: &Path) -> Result<Url> {
+    let began = Instant::now();
+    loop {
+        let ended = process.ended();
+        let text = String::from_utf8_lossy(&fs::read(log)?).into_owned();
+        if let Some(status) = ended {
+            bail!("the server ended with {status}: {}", text.lines().take(3).collect::<Vec<_>>().join(" "));
+        }
+        if let Some((address, _)) = text.split_once(LISTENING).and_then(|(_, rest)| rest.split_once('\n')) {
+            return Ok(address.trim().parse()?);
+        }
+        ensure!(began.elapsed() < PATIENCE, "the server was not ready within {PATIENCE:?}");
+        sleep(Duration::from_millis(20)).await;
+    }
+}
+
+impl Ropewalk {
+    pub fn play_url(&self, id: &str) -> Url {
+        self.url(&format!("/play/{id}.mp4"))
+    }
+
+    pub fn play_urls(&self, titles: &[Title]) -> Vec<Url> {
+        titles.iter().map(|title| self.play_url(&title.id)).collect()
+    }
+
+    /// Uploads a public rope and returns its id.
+    pub async fn upload(&self, file: &Path, title: &str, sent: impl Fn(u64)) -> Result<String> {
+        let mut url = self.url("/api/v1/ropes");
+        url.query_pairs_mut().append_pair("title", title).append_pair("public", "true");
+        let response = http::post(&url, &self.token, &File::open(file)?, sent).await?;
+        let mut response = response.successful().await.context("an upload failed")?;
+        id_of(&serde_json::from_slice(&response.read(response.remaining().min(1 << 20) as usize).await?)?)
+    }
+
+    pub async fn delete(&self, id: &str) -> Result<()> {
+        send(self.request(Method::DELETE, &format!("/api/v1/ropes/{id}"))).await.map(drop)
+    }
+
+    /// Opens a session and, if it is admitted, stops it again.
+    pub async fn probe(&self, title: &Title) -> Result<Probe> {
+        let asked = Instant::now();
+        let response =
+            self.request(Method::POST, "/api/v1/sessions").json(&json!({"rope": title.id})).send().await?;
+        let probe = Probe {
+            admitted: response.status() != StatusCode::SERVICE_UNAVAILABLE,
+            asked,
+            answered: Instant::now(),
+        };
+        if probe.admitted {
+            let id = id_of(&response.error_for_status()?.json().await?)?;
+            send(self.request(Method::DELETE, &format!("/api/v1/sessions/{id}"))).await?;
+        }
+        Ok(probe)
+    }
+
+    /// The share of the disk's time that is not yet promised.
+    pub async fn headroom(&self) -> Result<f64> {
+        let cluster: Value = send(self.request(Method::GET, "/api/v1/cluster")).await?.json().await?;
+        cluster["nodes"][0]["disks"][0]["headroom"].as_f64().context("the cluster reports no headroom")
+    }
+
+    /// The server's own account of its disk time: in the background class, and in all others.
+    pub async fn disk_busy_s(&self) -> Result<(f64, f64)> {
+        let (mut background_s, mut others_s) = (0.0, 0.0);
+        for line in
+            self.metrics().await?.lines().filter(|line| line.starts_with("ropewalk_disk_busy_seconds_total{"))
+        {
+            let total =
+                if line.contains(r#"class="background""#) { &mut background_s } else { &mut others_s };
+            *total += line.rsplit(' ').next().unwrap_or_default().parse::<f64>()?;
+        }
+        Ok((background_s, others_s))
+    }
+
+    async fn metrics(&self) -> Result<String> {
+        Ok(send(self.request(Method::GET, "/metrics")).await?.text().await?)
+    }
+
+    fn url(&self, path: &str) -> Url {
+        let mut url = self.base.clone();
+        url.set_path(path);
+        url
+    }
+
+    fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        self.client.request(method, self.url(path)).bearer_auth(&self.token)
+    }
+}
+
+async fn send(request: RequestBuilder) -> Result<reqwest::Response> {
+    Ok(request.send().await?.error_for_status()?)
+}
+
+fn id_of(answer: &Value) -> Result<String> {
+    Ok(answer["id"].as_str().context("the answer has no id")?.to_owned())
+}

@@ -1,0 +1,150 @@
+//! The scenarios, and the steps that several share.
+
+mod download;
+mod large_file;
+mod nginx;
+mod playback;
+mod slowdown;
+mod upload;
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::ValueEnum;
+use tokio::time::{Instant, sleep_until};
+
+use super::Bench;
+use super::library::{Kind, Library, Title, USUAL_BITRATE};
+use super::load::{Group, Played};
+use super::results::Target::AtMost;
+use super::ropewalk::{Probe, Ropewalk};
+pub use nginx::{compare_with_nginx, nginx_program};
+
+/// One benchmark.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Scenario {
+    /// 220 viewers of distinct cold 8 Mbit/s titles.
+    Headline,
+    /// The same load on nginx, as installed and tuned.
+    Nginx,
+    /// The headline with uploads running.
+    Upload,
+    /// Titles from 128 kbit/s to 40 Mbit/s.
+    Mixed,
+    /// Titles whose bitrate changes from scene to scene.
+    Variable,
+    /// The headline with a tenth of the viewers seeking.
+    Seeking,
+    /// The share of leftover disk time that uploads get beside 90 viewers.
+    HalfLoad,
+    /// The drive turns 1.5 times slower in mid-run.
+    Slowdown,
+    /// A download from the idle drive, and the headline with greedy and stuck clients.
+    Download,
+    /// Time and memory to upload and serve a 5 GB file.
+    LargeFile,
+}
+
+impl Scenario {
+    pub fn name(self) -> String {
+        self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+    }
+
+    pub(super) fn library(self) -> Kind {
+        match self {
+            Self::Nginx => Kind::Nginx,
+            Self::Mixed => Kind::Mixed,
+            Self::Variable => Kind::Variable,
+            Self::LargeFile => Kind::Large,
+            _ => Kind::Constant,
+        }
+    }
+
+    pub fn needs_emulator(self) -> bool {
+        matches!(self, Self::HalfLoad | Self::Slowdown)
+    }
+
+    pub(super) async fn run(self, bench: &Bench, library: &Library) -> Result<()> {
+        match self {
+            Self::Headline => playback::headline(bench, library).await,
+            Self::Nginx => nginx::run(bench, library).await,
+            Self::Upload => upload::at_full_load(bench, library).await,
+            Self::Mixed => playback::mixed(bench, library).await,
+            Self::Variable => playback::variable(bench, library).await,
+            Self::Seeking => playback::seeking(bench, library).await,
+            Self::HalfLoad => upload::at_half_load(bench, library).await,
+            Self::Slowdown => slowdown::run(bench, library).await,
+            Self::Download => download::run(bench, library).await,
+            Self::LargeFile => large_file::run(bench, library).await,
+        }
+    }
+}
+
+impl Bench {
+    /// One 8 Mbit/s viewer for each title.
+    fn usual_group(&self, name: &str, server: &Ropewalk, titles: &[Title]) -> Group {
+        self.group(name, server.play_urls(titles), Some(USUAL_BITRATE.mbit()))
+    }
+
+    /// Plays a load under which nobody may be let down.
+    async fn play_smoothly(
+        &self,
+        name: &str,
+        library: &Library,
+        server: &Ropewalk,
+        groups: &[Group],
+    ) -> Result<Played> {
+        let played = self.play(name, library, Some(server.usage), groups).await?;
+        self.check(
+            name,
+            "viewers stalled, left waiting or failed",
+            played.total.summary.let_down() as f64,
+            AtMost(0.0),
+        );
+        Ok(played)
+    }
+}
+
+/// Runs `main`, with `background` beside it for as long as it takes.
+async fn beside<T>(
+    main: impl Future<Output = Result<T>>,
+    background: impl Future<Output = Result<Infallible>>,
+) -> Result<T> {
+    tokio::select! {
+        result = main => result,
+        Err(error) = background => Err(error),
+    }
+}
+
+/// Asks for a session on each title in turn, a few times a second, between two moments.
+async fn probe(server: &Ropewalk, titles: &[Title], from: Instant, until: Instant) -> Result<Vec<Probe>> {
+    const INTERVAL_S: f64 = 0.25;
+    let (mut probes, mut next) = (Vec::new(), from);
+    for title in titles.iter().cycle() {
+        if next >= until {
+            break;
+        }
+        sleep_until(next).await;
+        probes.push(server.probe(title).await?);
+        next = after(next, INTERVAL_S).max(Instant::now());
+    }
+    Ok(probes)
+}
+
+fn after(moment: Instant, seconds: f64) -> Instant {
+    moment + Duration::from_secs_f64(seconds)
+}
+
+/// Every tenth title, and the others.
+fn split_tenth(titles: &[Title]) -> (Vec<Title>, Vec<Title>) {
+    let pick = |tenth: bool| {
+        titles
+            .iter()
+            .enumerate()
+            .filter(|(index, _)| (index % 10 == 0) == tenth)
+            .map(|(_, title)| title.clone())
+            .collect()
+    };
+    (pick(true), pick(false))
+}
