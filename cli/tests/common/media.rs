@@ -22,7 +22,8 @@ pub fn clip_as(extension: &str, arguments: &str) -> PathBuf {
     let path = directory.join(format!("{:016x}.{extension}", hasher.finish()));
     if !path.exists() {
         fs::create_dir_all(&directory).unwrap();
-        let draft = tempfile::Builder::new().suffix(&format!(".{extension}")).tempfile_in(&directory).unwrap();
+        let draft =
+            tempfile::Builder::new().suffix(&format!(".{extension}")).tempfile_in(&directory).unwrap();
         run(ffmpeg().args(arguments.split_whitespace()).arg(draft.path()));
         // If another test was quicker, its file stays.
         let _ = draft.persist_noclobber(&path);

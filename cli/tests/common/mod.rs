@@ -9,7 +9,7 @@ use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::mpsc;
+use std::sync::{Mutex, mpsc};
 use std::time::{Duration, Instant};
 
 use reqwest::Method;
@@ -38,7 +38,8 @@ pub struct Server {
     pub wrapper: Vec<String>,
     /// A client that follows no redirects.
     pub http: Client,
-    running: Option<(Child, mpsc::Receiver<String>)>,
+    /// The lock only lets threads share a server.
+    running: Option<(Child, Mutex<mpsc::Receiver<String>>)>,
     root: TempDir,
 }
 
@@ -86,8 +87,9 @@ impl Server {
             .spawn()
             .unwrap();
         let lines = lines_of(child.stdout.take().unwrap());
-        let (_, lines) = self.running.insert((child, lines));
-        self.announcement = (0..2).map(|_| lines.recv_timeout(PATIENCE).expect("the server did not start")).collect();
+        let lines = self.running.insert((child, lines.into())).1.get_mut().unwrap();
+        self.announcement =
+            (0..2).map(|_| lines.recv_timeout(PATIENCE).expect("the server did not start")).collect();
         self.url = self.announcement[0].strip_prefix("Ropewalk is listening on ").unwrap().into();
         if let Some(file) = self.announcement[1].strip_prefix("The admin token is in ") {
             self.token = fs::read_to_string(file).unwrap().trim().into();
@@ -109,7 +111,7 @@ impl Server {
     /// Waits for it to exit, having printed nothing more.
     pub fn wait(&mut self) -> ExitStatus {
         let status = eventually("the server exits", || self.running.as_mut().unwrap().0.try_wait().unwrap());
-        assert_eq!(self.running.take().unwrap().1.iter().collect::<Vec<_>>(), [""; 0]);
+        assert_eq!(self.running.take().unwrap().1.into_inner().unwrap().iter().collect::<Vec<_>>(), [""; 0]);
         status
     }
 
@@ -211,14 +213,18 @@ impl Drop for Server {
 /// A command that inherits no settings and no proxy from whoever runs the tests.
 pub fn clean_command(program: &str) -> Command {
     let mut command = Command::new(program);
-    command.env_clear().envs(std::env::vars_os().filter(|(name, _)| name == "PATH" || name == "LD_LIBRARY_PATH"));
+    command
+        .env_clear()
+        .envs(std::env::vars_os().filter(|(name, _)| name == "PATH" || name == "LD_LIBRARY_PATH"));
     command.stdin(Stdio::null());
     command
 }
 
 pub fn lines_of(output: impl Read + Send + 'static) -> mpsc::Receiver<String> {
     let (sender, lines) = mpsc::channel();
-    std::thread::spawn(move || BufReader::new(output).lines().map_while(Result::ok).try_for_each(|l| sender.send(l)));
+    std::thread::spawn(move || {
+        BufReader::new(output).lines().map_while(Result::ok).try_for_each(|l| sender.send(l))
+    });
     lines
 }
 
