@@ -16,6 +16,8 @@ pub enum Medium {
     Audio,
     /// Subtitles and chapters.
     Text,
+    /// Still pictures: each sample is a whole JPEG or PNG file.
+    Image,
 }
 
 impl fmt::Display for Medium {
@@ -24,6 +26,7 @@ impl fmt::Display for Medium {
             Self::Video => "video",
             Self::Audio => "audio",
             Self::Text => "text",
+            Self::Image => "image",
         })
     }
 }
@@ -31,13 +34,13 @@ impl fmt::Display for Medium {
 /// The coding of a strand.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Format {
-    /// Video, audio or text.
+    /// What kind of thing it holds.
     pub medium: Medium,
     /// The codec as RFC 6381 names it, such as `avc1.64001f`.
     pub codec: String,
     /// The unit of the strand's times.
     pub timescale: Timescale,
-    /// Present for video.
+    /// Present for video and images.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub picture: Option<Picture>,
     /// Present for audio.

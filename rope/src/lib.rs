@@ -13,4 +13,4 @@ pub use format::{Format, Medium, Picture, Sound};
 pub use id::{ClusterId, DiskId, IdError, NodeId, RopeId, SessionId, StrandId, UploadId};
 pub use rate::RateProfile;
 pub use time::{RopeTime, Ticks, Timescale};
-pub use timeline::{Interval, Piece, TRACKS_MAX, Timeline, Track, TrackId};
+pub use timeline::{Interval, Piece, Role, TRACKS_MAX, Timeline, Track, TrackId};

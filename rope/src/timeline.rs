@@ -27,6 +27,12 @@ pub struct Track {
     pub id: TrackId,
     /// The medium of all its strands.
     pub medium: Medium,
+    /// What it is for.
+    #[serde(default)]
+    pub role: Role,
+    /// What a player's menu calls it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
     /// An ISO 639 code.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub language: Option<String>,
@@ -37,6 +43,25 @@ pub struct Track {
     pub rendition_of: Option<TrackId>,
     /// Played one after the other.
     pub pieces: Vec<Piece>,
+}
+
+/// What a track is for. Text and images are the triggers of Rangan and Vin 1991, figure 8.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    /// The picture or the sound.
+    #[default]
+    Main,
+    /// Text to show over the picture.
+    Subtitles,
+    /// Text that names stretches of the rope.
+    Chapters,
+    /// The image that stands for the rope.
+    Poster,
+    /// Sheets of thumbnails for scrubbing.
+    Sprite,
+    /// Images to show beside the picture, each from its own time on.
+    Slides,
 }
 
 /// A stretch of a track.

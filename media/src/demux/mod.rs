@@ -144,6 +144,8 @@ impl SourceTrack {
                 medium: self.format.medium,
                 language: self.language.clone(),
                 default: self.default,
+                role: ropewalk_rope::Role::Main,
+                name: None,
                 rendition_of: None,
                 pieces: self.edits.iter().map(piece).collect(),
             },

@@ -6,7 +6,8 @@ use crate::{RopeTime, Ticks};
 /// How large a block may grow (Rangan and Vin 1991, 3.3.4). A single sample may exceed both.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Granularity {
-    /// A block ends when it plays this long, or at a keyframe of video once it plays half as long.
+    /// A block ends when it plays this long, or at a keyframe of video unless it opened on one less
+    /// than half as long ago.
     pub duration: RopeTime,
     /// A block ends before it would pass this size.
     pub size_bytes_max: u32,
@@ -90,7 +91,7 @@ fn block_length(samples: &[Sample], duration_max: Ticks, size_bytes_max: u32) ->
         size_bytes += u64::from(sample.size_bytes);
         let starts_group = count > 0 && sample.keyframe && !samples[count - 1].keyframe;
         let full = duration >= duration_max.0
-            || (starts_group && duration * 2 >= duration_max.0)
+            || (starts_group && (duration * 2 >= duration_max.0 || !samples[0].keyframe))
             || size_bytes > size_bytes_max.into()
             || sample.entry != samples[0].entry;
         if count > 0 && full {

@@ -20,6 +20,8 @@ fn build(samples: &[Sample], piece: usize) -> (Sealed, Vec<u8>) {
             medium: Medium::Video,
             language: None,
             default: true,
+            role: crate::Role::Main,
+            name: None,
             rendition_of: None,
             pieces: vec![],
         },
@@ -82,6 +84,9 @@ fn blocks_last_a_second_and_start_afresh_at_keyframes() {
     let (sealed, _) = build(&frames(130, 65), 100);
     let counts: Vec<_> = sealed.index.blocks.iter().map(|block| block.sample_count).collect();
     assert_eq!(counts, [25, 25, 15, 25, 25, 15]);
+    let (sealed, _) = build(&frames(56, 28), 100);
+    let counts: Vec<_> = sealed.index.blocks.iter().map(|block| block.sample_count).collect();
+    assert_eq!(counts, [25, 3, 25, 3]);
 }
 
 #[test]
