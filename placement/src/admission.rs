@@ -34,7 +34,7 @@ pub enum Shortage {
     Memory,
 }
 
-/// Admits `demand` beside `booked`, or names what is short.
+/// Admits `demand` beside `booked` and gives the plan for them all, or names what is short.
 ///
 /// A predictive demand that nearly fits is admitted with a smaller share of the disk if the
 /// difference can be read in advance within `max_wait_s`.
@@ -43,10 +43,11 @@ pub fn admit(
     booked: &[&Booking],
     demand: Demand,
     max_wait_s: f64,
-) -> Result<Booking, Shortage> {
+) -> Result<(Booking, Plan), Shortage> {
     let mut booking = Booking { demand, advance_bytes: 0 };
-    let Err(shortage) = test(conditions, booked, &booking) else {
-        return Ok(booking);
+    let shortage = match test(conditions, booked, &booking) {
+        Ok(plan) => return Ok((booking, plan)),
+        Err(shortage) => shortage,
     };
     if booking.demand.class == Class::Guaranteed || max_wait_s <= 0.0 {
         return Err(shortage);
@@ -60,8 +61,8 @@ pub fn admit(
     for step in 1..=STEPS {
         booking.advance_bytes = (most as u64 * step / STEPS).max(block_bytes);
         let wait_s = booking.advance_bytes as f64 / (rate * booking.share());
-        if wait_s <= max_wait_s && test(conditions, booked, &booking).is_ok() {
-            return Ok(booking);
+        if let Some(plan) = test(conditions, booked, &booking).ok().filter(|_| wait_s <= max_wait_s) {
+            return Ok((booking, plan));
         }
     }
     Err(shortage)

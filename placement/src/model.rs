@@ -114,6 +114,12 @@ impl DiskModel {
             + bytes as f64 / self.transfer_bytes_per_s_min * (1.0 + 2.0 * SCATTERING_SHARE)
     }
 
+    /// The most bytes for which [`Self::worst_s`] is within `time_s`.
+    pub fn bytes_within(&self, time_s: f64) -> u64 {
+        let rate = self.transfer_bytes_per_s_min / (1.0 + 2.0 * SCATTERING_SHARE);
+        ((time_s - self.positioning_s_max()) * rate) as u64
+    }
+
     /// The most that one operation should move.
     pub fn operation_bytes_max(&self) -> u64 {
         (self.transfer_bytes_per_s * OPERATION_S_MAX).min(OPERATION_BYTES_MAX) as u64

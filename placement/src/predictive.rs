@@ -13,10 +13,17 @@ use crate::{Booking, CUSHION_S, Class, guaranteed};
 /// The share of a disk's time that may be promised. The rest starts newcomers and absorbs error.
 pub const UTILISATION_MAX: f64 = 0.98;
 
+/// The share of its time at which a disk only just keeps up.
+const UTILISATION_FULL: f64 = 0.995;
+
 /// The most reads that are put in order together.
 pub const BATCH_READS_MAX: usize = 32;
 /// The batch that admission counts on. Memory is booked for waiting that long.
 const BATCH_READS_BOOKED: usize = 16;
+
+const KEPT_SLACK_S_MAX: f64 = 3.0;
+/// How much longer than the least a round is, where memory leaves a choice.
+const RECOVERY_S: f64 = 5.0;
 
 /// The shortest round: a block.
 pub const ROUND_S_MIN: f64 = 1.0;
@@ -43,7 +50,7 @@ pub fn stretch(mean_bytes_per_s: f64) -> f64 {
 /// How a disk serves its sessions at its present load.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Plan {
-    /// The shortest round in which the disk keeps up.
+    /// The round that slack is measured against: a little above the shortest in which the disk keeps up.
     pub round_s: f64,
     /// How much playing time a read should fetch, when nothing is urgent. It grows with load.
     pub run_s: f64,
@@ -57,6 +64,12 @@ impl Plan {
     /// The share of the time that may be promised and is not.
     pub fn headroom(&self) -> f64 {
         (1.0 - self.utilisation / UTILISATION_MAX).max(0.0)
+    }
+
+    /// The slack that is never spent. Reads can be put in order only while they can wait for each
+    /// other, and the fuller the disk, the more it depends on that.
+    pub fn kept_slack_s(&self) -> f64 {
+        (self.round_s / 4.0).min(KEPT_SLACK_S_MAX)
     }
 }
 
@@ -82,10 +95,13 @@ impl<'a> Load<'a> {
 
     /// The plan when no round may be longer than `longest_s`.
     pub fn plan_within(&self, longest_s: f64) -> Plan {
+        let least_s =
+            last_true(ROUND_S_MIN, longest_s, |round_s| self.utilisation(round_s) > UTILISATION_FULL);
+        // Longer than the least (Rangan and Vin 1991, eq. 18), or a disk that fell behind would stay behind.
         let round_s =
-            last_true(ROUND_S_MIN, longest_s, |round_s| self.utilisation(round_s) > UTILISATION_MAX);
+            (least_s + (1.5 * least_s).min(RECOVERY_S * (1.0 - least_s / longest_s))).min(longest_s);
         // Well above the least, so that the disk has time over for everything else.
-        let run_s = (4.0 * round_s).min(longest_s);
+        let run_s = (8.0 * least_s).min(longest_s);
         let budget = self.conditions.memory_bytes as f64;
         let stock_s =
             last_true(STOCK_S_MIN, STOCK_S_MAX, |stock_s| self.memory_bytes(run_s, stock_s) <= budget);

@@ -31,7 +31,7 @@ fn fill(
 ) -> (Vec<Booking>, Shortage) {
     loop {
         match admit(conditions, &booked.iter().collect::<Vec<_>>(), next(booked.len() as u64), 0.0) {
-            Ok(booking) => booked.push(booking),
+            Ok((booking, _)) => booked.push(booking),
             Err(shortage) => return (booked, shortage),
         }
     }
@@ -103,7 +103,7 @@ fn a_viewer_who_nearly_fits_can_wait_for_a_longer_read_ahead() {
     let ask = |max_wait_s| admit(&conditions, &booked, demand(Class::Predictive, &video, 9), max_wait_s);
     assert_eq!((booked.len(), ask(10.0)), (3, Err(Shortage::DiskTime)));
 
-    let booking = ask(400.0).unwrap();
+    let (booking, _) = ask(400.0).unwrap();
     let left_over = Load::new(&conditions, &booked, 1.0);
     let per_viewer = left_over.utilisation(ROUND_S_MAX) / 3.0;
     let share = (UTILISATION_MAX - 3.0 * per_viewer) / per_viewer;

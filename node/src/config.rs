@@ -1,0 +1,88 @@
+//! How a node is set up, and why it may not start.
+
+use std::io;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+
+use ropewalk_placement::ReadOrder;
+use ropewalk_rope::ClusterId;
+
+use crate::Policy;
+
+/// The least memory in which a device can serve anyone.
+pub(crate) const DEVICE_MEMORY_BYTES_MIN: u64 = 8 << 20;
+
+/// A node's settings.
+#[derive(Debug, Clone)]
+pub struct Config {
+    /// Where it keeps its own identity. Made if missing.
+    pub data: PathBuf,
+    /// Its disks.
+    pub disks: Vec<PathBuf>,
+    /// Its disk if `disks` is empty.
+    pub default_disk: PathBuf,
+    /// The cluster that it belongs to.
+    pub cluster: ClusterId,
+    /// The secret that signs tickets.
+    pub cluster_key: Vec<u8>,
+    /// The memory for media, which its devices share evenly.
+    pub memory_bytes: u64,
+    /// How fast it may send.
+    pub network: NetworkRate,
+    /// How its schedulers spend slack.
+    pub policy: Policy,
+    /// How they order reads.
+    pub read_order: ReadOrder,
+}
+
+/// How fast a node may send.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum NetworkRate {
+    /// As fast as the link behind this listening address says; without limit if it doesn't.
+    Detect(IpAddr),
+    /// Without limit.
+    Unlimited,
+    /// At this rate.
+    BitsPerSecond(u64),
+}
+
+/// Why a node, or one of its disks, can't be used.
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    /// A disk that the node has used before is not there.
+    #[error(
+        "disk {} has no Ropewalk marker; is it mounted? If it is a new, empty disk, say so with: touch {}",
+        .0.display(), .0.join(crate::disk::MARKER).display()
+    )]
+    NoMarker(PathBuf),
+    /// Another process has the disk, or it is listed twice.
+    #[error("disk {} is already in use; stop the other Ropewalk process, and list each disk once", .0.display())]
+    InUse(PathBuf),
+    /// The disk was made by another cluster.
+    #[error(
+        "disk {path} belongs to cluster {1}, and nothing on it was changed; start with that cluster's --data, \
+         or empty the disk to use it here", path = .0.display()
+    )]
+    OtherCluster(PathBuf, ClusterId),
+    /// A later release wrote the file.
+    #[error("{path} has format version {1}, which is newer than this release reads; upgrade Ropewalk", path = .0.display())]
+    Newer(PathBuf, u32),
+    /// The file can't be understood.
+    #[error("{path} is damaged: {1}", path = .0.display())]
+    Damaged(PathBuf, String),
+    /// `--memory` is too small.
+    #[error("--memory is too small for {0} device(s); give each at least {least} MiB", least = DEVICE_MEMORY_BYTES_MIN >> 20)]
+    Memory(usize),
+    /// The system refused something.
+    #[error("cannot use {path}: {1}", path = .0.display())]
+    Io(PathBuf, io::Error),
+    /// The registry already has a node's metrics.
+    #[error("cannot register the node's metrics: {0}")]
+    Metrics(#[from] prometheus::Error),
+}
+
+impl StartError {
+    pub(crate) fn io<E: Into<io::Error>>(path: &Path) -> impl Fn(E) -> Self {
+        move |error| Self::Io(path.to_owned(), error.into())
+    }
+}

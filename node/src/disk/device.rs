@@ -1,0 +1,223 @@
+//! The threads that do what one device's scheduler decides. Nothing else touches the device.
+
+use std::collections::HashMap;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use ropewalk_placement::DiskModel;
+use tokio::sync::oneshot;
+
+use super::feed::FeedState;
+use super::pages::Pool;
+use crate::metrics::Metrics;
+use crate::scheduler::{Event, LaneId, Operation, Scheduler, Settings, Status, StreamId, Task, TaskId, Work};
+
+/// An operation is planned to take a fraction of a second, so one that takes this long has hung.
+const HUNG_AFTER: Duration = Duration::from_secs(10);
+
+type Job = Box<dyn FnOnce() + Send>;
+
+pub(crate) struct Device {
+    pub name: String,
+    pub model: DiskModel,
+    pub pool: Pool,
+    pub metrics: Metrics,
+    epoch: Instant,
+    state: Mutex<State>,
+    work: Condvar,
+}
+
+pub(super) struct State {
+    pub scheduler: Scheduler,
+    pub feeds: HashMap<StreamId, FeedState>,
+    jobs: HashMap<TaskId, (Job, u64)>,
+    /// For each thread, when it began the operation that it is in.
+    busy_since: Vec<Option<Instant>>,
+    stopped: bool,
+}
+
+/// The result of a task, to await or to block on. The task runs even if this is dropped.
+#[must_use]
+pub(crate) struct Pending<T>(oneshot::Receiver<io::Result<T>>);
+
+impl<T> Pending<T> {
+    pub async fn finish(self) -> io::Result<T> {
+        self.0.await.unwrap_or_else(|_| Err(stopped()))
+    }
+
+    pub fn wait(self) -> io::Result<T> {
+        self.0.blocking_recv().unwrap_or_else(|_| Err(stopped()))
+    }
+}
+
+fn stopped() -> io::Error {
+    io::Error::other("the node is stopping")
+}
+
+impl Device {
+    pub fn start(name: String, settings: Settings, metrics: Metrics) -> io::Result<Arc<Self>> {
+        let threads = settings.model.queue_depth;
+        let state = State {
+            scheduler: Scheduler::new(settings),
+            feeds: HashMap::new(),
+            jobs: HashMap::new(),
+            busy_since: vec![None; threads],
+            stopped: false,
+        };
+        let (model, pool, epoch) = (settings.model, Pool::default(), Instant::now());
+        let device =
+            Arc::new(Self { name, model, pool, metrics, epoch, state: state.into(), work: Condvar::new() });
+        for number in 0..threads {
+            let device = device.clone();
+            std::thread::Builder::new()
+                .name(format!("disk-{}", device.name))
+                .spawn(move || device.serve(number))?;
+        }
+        Ok(device)
+    }
+
+    /// Ends its threads. Tasks that have not begun fail.
+    pub fn stop(&self) {
+        let mut state = self.state.lock();
+        state.stopped = true;
+        let abandoned = std::mem::take(&mut state.jobs);
+        drop(state);
+        drop(abandoned);
+        self.work.notify_all();
+    }
+
+    /// Runs `job` when the scheduler finds time for `task`.
+    pub fn run<T: Send + 'static>(
+        &self,
+        task: Task,
+        job: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        let (sender, receiver) = oneshot::channel();
+        self.change(|state, now| {
+            if !state.stopped {
+                let job: Job = Box::new(move || drop(sender.send(job())));
+                state.jobs.insert(state.scheduler.submit(now, task), (job, task.bytes));
+            }
+        });
+        Pending(receiver)
+    }
+
+    pub fn status(&self) -> Status {
+        self.inspect(|state, now| state.scheduler.status(now))
+    }
+
+    /// For how long an operation has been stuck, if one has.
+    pub fn hung_for(&self) -> Option<Duration> {
+        self.state
+            .lock()
+            .busy_since
+            .iter()
+            .flatten()
+            .map(Instant::elapsed)
+            .max()
+            .filter(|&it| it > HUNG_AFTER)
+    }
+
+    /// Calls the scheduler in a way that gives the disk nothing new to do.
+    pub(super) fn inspect<T>(&self, call: impl FnOnce(&mut State, Duration) -> T) -> T {
+        let mut state = self.state.lock();
+        let result = call(&mut state, self.epoch.elapsed());
+        state.dispatch_events();
+        result
+    }
+
+    /// Calls the scheduler in a way that may.
+    pub(super) fn change<T>(&self, call: impl FnOnce(&mut State, Duration) -> T) -> T {
+        let result = self.inspect(call);
+        self.wake();
+        result
+    }
+
+    pub(super) fn wake(&self) {
+        self.work.notify_one();
+    }
+
+    fn serve(&self, thread: usize) {
+        let mut state = self.state.lock();
+        while !state.stopped {
+            let operation = state.scheduler.poll_operation(self.epoch.elapsed());
+            state.dispatch_events();
+            if let Some(operation) = operation {
+                // There may be work for the next thread as well.
+                self.wake();
+                state.busy_since[thread] = Some(Instant::now());
+                self.perform(&mut state, operation);
+                state.busy_since[thread] = None;
+            } else if let Some(interval) = state.scheduler.poll_interval(self.epoch.elapsed()) {
+                // Every idle thread has a timer, and together they keep the interval.
+                self.work.wait_for(&mut state, interval * self.model.queue_depth as u32);
+            } else {
+                self.work.wait(&mut state);
+            }
+        }
+    }
+
+    fn perform(&self, state: &mut MutexGuard<'_, State>, operation: Operation) {
+        let (bytes, completion) = match operation.work {
+            Work::Task(id) => {
+                let (job, bytes) = state.jobs.remove(&id).unwrap_or_else(|| (Box::new(|| ()), 0));
+                MutexGuard::unlocked(state, job);
+                (bytes, state.scheduler.handle_completion(self.epoch.elapsed(), operation.id, true))
+            }
+            Work::Read(lane, ref blocks) => {
+                let (file, range) = state.feeds[&lane.stream].source(lane.lane, blocks.clone());
+                let bytes = range.end - range.start;
+                let read = MutexGuard::unlocked(state, move || file.read(&self.pool, range));
+                let completion =
+                    state.scheduler.handle_completion(self.epoch.elapsed(), operation.id, read.is_ok());
+                if read.is_err() {
+                    self.count_error("io");
+                }
+                if completion.is_some_and(|completion| completion.wanted) {
+                    state.with_feed(lane, |feed, _| feed.deliver(lane.lane, blocks.clone(), read));
+                }
+                (bytes, completion)
+            }
+        };
+        if let Some(done) = completion {
+            self.metrics.count_operation(
+                &self.name,
+                operation.traffic,
+                bytes,
+                done.measured_s,
+                done.expected_s,
+            );
+        }
+    }
+
+    pub fn count_error(&self, kind: &str) {
+        self.metrics.errors.with_label_values(&[&self.name, kind]).inc();
+    }
+}
+
+impl State {
+    fn dispatch_events(&mut self) {
+        while let Some(event) = self.scheduler.poll_event() {
+            match event {
+                Event::Released(stream) => {
+                    self.feeds.get(&stream).into_iter().for_each(FeedState::wake_readers)
+                }
+                Event::Trimmed(lane) => self.drop_unheld(lane),
+            }
+        }
+    }
+
+    /// Frees the blocks that the scheduler no longer counts.
+    pub fn drop_unheld(&mut self, lane: LaneId) {
+        self.with_feed(lane, |feed, held| feed.retain(lane.lane, held));
+    }
+
+    fn with_feed(&mut self, lane: LaneId, call: impl FnOnce(&mut FeedState, Range<usize>)) {
+        if let Some(feed) = self.feeds.get_mut(&lane.stream) {
+            call(feed, self.scheduler.held(lane));
+        }
+    }
+}

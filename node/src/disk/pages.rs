@@ -1,0 +1,152 @@
+//! Aligned memory for direct I/O, recycled so that reading costs no allocation and no page faults.
+
+use std::sync::Arc;
+
+use bytes::{Buf, Bytes, BytesMut};
+use parking_lot::Mutex;
+
+/// The unit in which memory is handed out.
+pub(crate) const PAGE_BYTES: usize = 64 << 10;
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+const SLAB_BYTES: usize = 64 << 20;
+
+/// Grows to the most that was ever in use at once. Its users keep to their budgets.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Pool(Arc<Mutex<Stock>>);
+
+#[derive(Debug, Default)]
+struct Stock {
+    free: Vec<BytesMut>,
+    untouched: BytesMut,
+}
+
+/// Returns to its pool on drop.
+#[derive(Debug)]
+pub(crate) struct Page {
+    bytes: BytesMut,
+    pool: Pool,
+}
+
+impl Pool {
+    /// Enough pages for `bytes`, holding whatever they last held.
+    pub fn take(&self, bytes: usize) -> Vec<Page> {
+        let mut stock = self.0.lock();
+        let mut next = || {
+            stock.free.pop().unwrap_or_else(|| {
+                if stock.untouched.len() < PAGE_BYTES {
+                    stock.untouched = slab();
+                }
+                stock.untouched.split_to(PAGE_BYTES)
+            })
+        };
+        (0..bytes.div_ceil(PAGE_BYTES)).map(|_| Page { bytes: next(), pool: self.clone() }).collect()
+    }
+}
+
+/// Zeroed memory comes straight from the kernel, and is not resident until it is used.
+fn slab() -> BytesMut {
+    let mut slab = BytesMut::zeroed(SLAB_BYTES + HUGE_PAGE_BYTES);
+    slab.advance(slab.as_ptr().align_offset(HUGE_PAGE_BYTES));
+    slab.truncate(SLAB_BYTES);
+    // Huge pages make pinning a buffer for direct I/O much cheaper. Without them it still works.
+    // SAFETY: the range is this allocation's own, and the advice changes none of its contents.
+    let _ = unsafe {
+        rustix::mm::madvise(slab.as_mut_ptr().cast(), SLAB_BYTES, rustix::mm::Advice::LinuxHugepage)
+    };
+    slab
+}
+
+impl AsRef<[u8]> for Page {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl AsMut<[u8]> for Page {
+    fn as_mut(&mut self) -> &mut [u8] {
+        &mut self.bytes
+    }
+}
+
+impl Drop for Page {
+    fn drop(&mut self) {
+        self.pool.0.lock().free.push(std::mem::take(&mut self.bytes));
+    }
+}
+
+/// Bytes that lie in pages, in order. A page goes back when no piece of it is left anywhere.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Pieces(std::collections::VecDeque<Bytes>);
+
+impl Pieces {
+    /// The `length` bytes of `pages` that follow the first `skip`.
+    pub fn of_pages(pages: Vec<Page>, skip: usize, length: usize) -> Self {
+        let mut all = Self(pages.into_iter().map(Bytes::from_owner).collect());
+        all.split_to(skip);
+        all.split_to(length)
+    }
+
+    /// Takes up to `length` bytes off the front.
+    pub fn split_to(&mut self, mut length: usize) -> Self {
+        let mut front = Self::default();
+        while let Some(mut piece) = self.0.pop_front() {
+            if piece.len() > length {
+                front.0.extend(Some(piece.split_to(length)).filter(|taken| !taken.is_empty()));
+                self.0.push_front(piece);
+                break;
+            }
+            length -= piece.len();
+            front.0.push_back(piece);
+        }
+        front
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Bytes> {
+        self.0.iter()
+    }
+
+    pub fn pop(&mut self) -> Option<Bytes> {
+        self.0.pop_front()
+    }
+
+    /// Takes the first piece, or its first `length` bytes.
+    pub fn pop_at_most(&mut self, length: usize) -> Bytes {
+        match self.0.front_mut() {
+            Some(piece) if piece.len() > length => piece.split_to(length),
+            _ => self.pop().unwrap_or_default(),
+        }
+    }
+
+    pub fn checksum(&self) -> u32 {
+        self.iter().fold(0, |checksum, piece| crc32c::crc32c_append(checksum, piece))
+    }
+
+    pub fn to_vec(&self) -> Vec<u8> {
+        self.iter().map(|piece| &piece[..]).collect::<Vec<_>>().concat()
+    }
+}
+
+impl From<Bytes> for Pieces {
+    fn from(bytes: Bytes) -> Self {
+        Self([bytes].into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_page_comes_back_when_its_last_piece_is_dropped() {
+        let pool = Pool::default();
+        let mut pages = pool.take(2 * PAGE_BYTES + 1);
+        assert!(pages.iter().all(|page| page.as_ref().as_ptr().align_offset(4096) == 0));
+        pages.iter_mut().zip(1..).for_each(|(page, number)| page.as_mut().fill(number));
+        let mut pieces = Pieces::of_pages(pages, PAGE_BYTES - 1, 4);
+        assert_eq!(pool.0.lock().free.len(), 1);
+        assert_eq!(pieces.split_to(2).to_vec(), [1, 2]);
+        assert_eq!((pieces.to_vec(), pool.0.lock().free.len()), (vec![2, 2], 2));
+        drop(pieces);
+        assert_eq!(pool.0.lock().free.len(), 3);
+    }
+}

@@ -1,0 +1,168 @@
+//! Where an upload's bytes come from: straight off the wire, or from a copy on the disk.
+
+use std::io;
+use std::ops::Range;
+
+use bytes::{Buf, Bytes};
+use ropewalk_api::Problem;
+use ropewalk_media::ReadAt;
+use tokio::sync::mpsc;
+
+use super::{Failure, Job, abandoned};
+use crate::disk::{Draft, Pending, Pieces, Writer};
+
+/// The uploaded file.
+pub(super) trait Source {
+    /// The first bytes of `range`: at least one.
+    fn some_of(&mut self, range: Range<u64>) -> Result<Bytes, Failure>;
+
+    /// Makes sure that the client sent the whole body.
+    fn finish(&mut self) -> Result<(), Failure>;
+}
+
+/// A body as it arrives. It can only be read forwards.
+pub(super) struct Arriving {
+    receiver: mpsc::Receiver<Result<Option<Bytes>, Problem>>,
+    peeked: Vec<u8>,
+    current: Bytes,
+    /// Where `current` starts in the file.
+    offset: u64,
+    ended: bool,
+    expected_bytes: u64,
+}
+
+impl Arriving {
+    pub fn new(receiver: mpsc::Receiver<Result<Option<Bytes>, Problem>>) -> Self {
+        Self {
+            receiver,
+            peeked: Vec::new(),
+            current: Bytes::new(),
+            offset: 0,
+            ended: false,
+            expected_bytes: 0,
+        }
+    }
+
+    /// The file's first `count` bytes or more, unless it is shorter.
+    pub fn peek(&mut self, count: usize) -> Result<&[u8], Problem> {
+        while self.peeked.len() < count {
+            let Some(bytes) = self.receive()? else { break };
+            self.peeked.extend_from_slice(&bytes);
+        }
+        Ok(&self.peeked)
+    }
+
+    /// Notes how long the file must be, and refuses it now if the client has said that it isn't.
+    pub fn expect(&mut self, expected_bytes: u64, size_bytes: Option<u64>) -> Result<(), Failure> {
+        self.expected_bytes = expected_bytes;
+        size_bytes.filter(|&size| size < expected_bytes).map_or(Ok(()), |size| Err(self.truncated(size)))
+    }
+
+    fn next(&mut self) -> Result<Option<Bytes>, Problem> {
+        if self.peeked.is_empty() {
+            self.receive()
+        } else {
+            Ok(Some(std::mem::take(&mut self.peeked).into()))
+        }
+    }
+
+    fn receive(&mut self) -> Result<Option<Bytes>, Problem> {
+        if self.ended {
+            return Ok(None);
+        }
+        let next = self.receiver.blocking_recv().ok_or_else(abandoned)??;
+        self.ended = next.is_none();
+        Ok(next)
+    }
+
+    fn truncated(&self, size_bytes: u64) -> Failure {
+        let cause =
+            format!("it has {size_bytes} bytes, and its samples reach to byte {}", self.expected_bytes);
+        ropewalk_media::Error::Truncated(cause).into()
+    }
+}
+
+impl Source for Arriving {
+    fn some_of(&mut self, range: Range<u64>) -> Result<Bytes, Failure> {
+        while self.offset + self.current.len() as u64 <= range.start {
+            self.offset += self.current.len() as u64;
+            self.current = self.next()?.ok_or_else(|| self.truncated(self.offset))?;
+        }
+        self.current.advance(range.start.saturating_sub(self.offset) as usize);
+        let bytes = self.current.split_to(self.current.len().min((range.end - range.start) as usize));
+        self.offset = range.start + bytes.len() as u64;
+        Ok(bytes)
+    }
+
+    fn finish(&mut self) -> Result<(), Failure> {
+        while self.next()?.is_some() {}
+        Ok(())
+    }
+}
+
+/// The whole file, kept on the disk that it is bound for. Going forwards, it reads ahead.
+pub(super) struct Spool<'a> {
+    job: &'a Job,
+    draft: Draft,
+    size_bytes: u64,
+    window: (Range<u64>, Pieces),
+    ahead: Option<(Range<u64>, Pending<Pieces>)>,
+}
+
+impl<'a> Spool<'a> {
+    pub fn fill(job: &'a Job, body: &mut Arriving) -> Result<Self, Failure> {
+        let draft = job.disk.draft_scratch(job.request.size_bytes.unwrap_or(0))?;
+        let (mut writer, mut size_bytes) = (Writer::new(&draft, 0), 0);
+        while let Some(bytes) = body.next()? {
+            writer.write(&bytes, job.buffer_bytes())?;
+            size_bytes += bytes.len() as u64;
+        }
+        writer.finish()?;
+        Ok(Self { job, draft, size_bytes, window: (0..0, Pieces::default()), ahead: None })
+    }
+
+    fn start_reading(&self, start: u64, length: u64) -> (Range<u64>, Pending<Pieces>) {
+        let range = start..self.size_bytes.min(start + length);
+        (range.clone(), self.draft.read(range))
+    }
+}
+
+impl Source for Spool<'_> {
+    fn some_of(&mut self, range: Range<u64>) -> Result<Bytes, Failure> {
+        if !self.window.0.contains(&range.start) {
+            let (length, goes_on) = (self.job.buffer_bytes() as u64, range.start >= self.window.0.start);
+            let ahead = self.ahead.take().filter(|ahead| ahead.0.contains(&range.start));
+            // A file whose samples jump backwards gets just what is asked for, not a window each time.
+            let length = if goes_on { length } else { length.min(range.end - range.start) };
+            let (window, pending) = ahead.unwrap_or_else(|| self.start_reading(range.start, length));
+            self.ahead =
+                (goes_on && window.end < self.size_bytes).then(|| self.start_reading(window.end, length));
+            self.window = (window, pending.wait()?);
+        }
+        let (window, pieces) = &mut self.window;
+        pieces.split_to((range.start - window.start) as usize);
+        let bytes = pieces.pop_at_most((range.end - range.start) as usize);
+        window.start = range.start + bytes.len() as u64;
+        Ok(bytes)
+    }
+
+    fn finish(&mut self) -> Result<(), Failure> {
+        Ok(())
+    }
+}
+
+impl ReadAt for Spool<'_> {
+    fn size_bytes(&self) -> u64 {
+        self.size_bytes
+    }
+
+    fn read_exact_at(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.job.check_cancelled().map_err(io::Error::other)?;
+        if offset.saturating_add(buffer.len() as u64) > self.size_bytes {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        let pieces = self.draft.read(offset..offset + buffer.len() as u64).wait()?;
+        buffer.copy_from_slice(&pieces.to_vec());
+        Ok(())
+    }
+}

@@ -1,0 +1,120 @@
+//! The node's Prometheus metrics. None has a label per rope or viewer.
+
+use prometheus::core::Collector;
+use prometheus::{
+    CounterVec, GaugeVec, Histogram, HistogramOpts, IntCounterVec, IntGaugeVec, Opts, Registry,
+};
+
+use crate::scheduler::{Status, Traffic};
+
+#[derive(Debug, Clone)]
+pub(crate) struct Metrics {
+    busy_seconds: CounterVec,
+    expected_seconds: CounterVec,
+    bytes: IntCounterVec,
+    pub errors: IntCounterVec,
+    pub rewrites: IntCounterVec,
+    pub late_seconds: CounterVec,
+    headroom: GaugeVec,
+    slack: GaugeVec,
+    round: GaugeVec,
+    transfer_rate: GaugeVec,
+    positioning: GaugeVec,
+    buffered_bytes: IntGaugeVec,
+    sessions: IntGaugeVec,
+    pub admissions: IntCounterVec,
+    pub refusals: IntCounterVec,
+    pub start_seconds: Histogram,
+    pub read_ahead_seconds: Histogram,
+}
+
+fn register<M: Collector + Clone + 'static>(
+    registry: &Registry,
+    made: prometheus::Result<M>,
+) -> prometheus::Result<M> {
+    let metric = made?;
+    registry.register(Box::new(metric.clone()))?;
+    Ok(metric)
+}
+
+impl Metrics {
+    pub fn new(registry: &Registry) -> prometheus::Result<Self> {
+        let opts = |name: &str, help: &str| Opts::new(name, help).namespace("ropewalk");
+        let seconds =
+            |name, help, labels: &[&str]| register(registry, CounterVec::new(opts(name, help), labels));
+        let count =
+            |name, help, labels: &[&str]| register(registry, IntCounterVec::new(opts(name, help), labels));
+        let level =
+            |name, help, labels: &[&str]| register(registry, IntGaugeVec::new(opts(name, help), labels));
+        let gauge = |name, help| register(registry, GaugeVec::new(opts(name, help), &["device"]));
+        let histogram = |name, help| {
+            let buckets = vec![0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0];
+            register(registry, Histogram::with_opts(HistogramOpts::from(opts(name, help)).buckets(buckets)))
+        };
+        let by_class = ["device", "class"];
+        Ok(Self {
+            busy_seconds: seconds("disk_busy_seconds_total", "Time that operations took.", &by_class)?,
+            expected_seconds: seconds(
+                "disk_expected_seconds_total",
+                "Time that the model expected.",
+                &by_class,
+            )?,
+            bytes: count("disk_bytes_total", "Bytes read and written.", &by_class)?,
+            errors: count("disk_errors_total", "Failed reads and wrong checksums.", &["device", "kind"])?,
+            rewrites: count("disk_rewrites_total", "Scattered strands that were rewritten.", &["device"])?,
+            late_seconds: seconds(
+                "disk_late_seconds_total",
+                "Time that sessions' blocks were late.",
+                &["device"],
+            )?,
+            headroom: gauge("disk_headroom_ratio", "Share of the disk's time not yet promised.")?,
+            slack: gauge(
+                "disk_slack_seconds",
+                "How long the disk can leave its sessions alone, up to 60 s.",
+            )?,
+            round: gauge("disk_round_seconds", "Length of a round at the present load.")?,
+            transfer_rate: gauge("disk_transfer_bytes_per_second", "Measured transfer rate.")?,
+            positioning: gauge("disk_positioning_seconds", "Measured mean time to reach a random place.")?,
+            buffered_bytes: level("disk_buffered_bytes", "Memory that holds the disk's media.", &["device"])?,
+            sessions: level("sessions", "Sessions that hold a reservation.", &by_class)?,
+            admissions: count("admissions_total", "Reservations made.", &["class"])?,
+            refusals: count("refusals_total", "Viewers refused, by what ran out.", &["resource"])?,
+            start_seconds: histogram(
+                "session_start_seconds",
+                "Time from a session's request to its release.",
+            )?,
+            read_ahead_seconds: histogram("session_read_ahead_seconds", "Media held before release.")?,
+        })
+    }
+
+    pub fn count_operation(
+        &self,
+        device: &str,
+        traffic: Traffic,
+        bytes: u64,
+        measured_s: f64,
+        expected_s: f64,
+    ) {
+        let class = match traffic {
+            Traffic::Realtime => "realtime",
+            Traffic::Spare => "spare",
+            Traffic::Interactive => "interactive",
+            Traffic::Background => "background",
+        };
+        self.busy_seconds.with_label_values(&[device, class]).inc_by(measured_s.max(0.0));
+        self.expected_seconds.with_label_values(&[device, class]).inc_by(expected_s);
+        self.bytes.with_label_values(&[device, class]).inc_by(bytes);
+    }
+
+    pub fn show_status(&self, device: &str, status: &Status) {
+        let set = |gauge: &GaugeVec, value| gauge.with_label_values(&[device]).set(value);
+        set(&self.headroom, status.headroom);
+        set(&self.slack, status.slack_s.min(60.0));
+        set(&self.round, status.round_s);
+        set(&self.transfer_rate, status.model.transfer_bytes_per_s);
+        set(&self.positioning, status.model.ordered_positioning_s(1));
+        self.buffered_bytes.with_label_values(&[device]).set(status.used_bytes as i64);
+        self.sessions.with_label_values(&[device, "guaranteed"]).set(status.guaranteed as i64);
+        self.sessions.with_label_values(&[device, "predictive"]).set(status.predictive as i64);
+    }
+}

@@ -1,0 +1,105 @@
+//! The order in which the classes of work get their turn.
+
+use std::time::Duration;
+
+use super::guard::Guard;
+use super::memory::Victims;
+use super::{InFlight, LaneId, Operation, OperationId, Scheduler, Traffic, Work};
+
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Choice {
+    /// Reads a lane from its put point up to this block.
+    Read(LaneId, usize, Traffic),
+    /// Runs the oldest task of a class.
+    Task { interactive: bool },
+}
+
+impl Scheduler {
+    /// The next operation, if the disk has room for one and there is anything that it should do.
+    pub fn poll_operation(&mut self, now: Duration) -> Option<Operation> {
+        let now_s = now.as_secs_f64();
+        self.catch_up(now_s);
+        self.release_ready(now_s);
+        if self.in_flight.len() >= self.settings.model.queue_depth {
+            return None;
+        }
+        let choice = self.choose(now_s)?;
+        self.issue(now_s, choice)
+    }
+
+    fn choose(&mut self, now_s: f64) -> Option<Choice> {
+        let free_bytes = self.make_room(0, Victims::Anyone, None);
+        let guard = self.guard();
+        if let Some(choice) = self.choose_pressing(&guard, free_bytes) {
+            return Some(choice);
+        }
+        let survey = self.survey(now_s, self.planning.round_s);
+        let spare_first = self.spare_comes_first(now_s, &survey);
+        let none_due = survey.needs.iter().all(|need| need.due_end.is_none());
+        let awaited = (self.choose_start(now_s, &survey, &guard))
+            .or_else(|| self.choose_interactive(now_s, &survey, &guard));
+        if awaited.is_some() || now_s < self.anticipating_until_s {
+            return awaited;
+        }
+        (spare_first.then(|| self.choose_spare(survey.slack_s, &guard)).flatten())
+            .or_else(|| self.choose_realtime(&survey, &guard))
+            // With nothing due, idling would buy nobody any slack.
+            .or_else(|| self.choose_spare(if none_due { f64::INFINITY } else { survey.slack_s }, &guard))
+    }
+
+    /// Shortens a read to what memory, the guaranteed lanes and everyone's patience allow.
+    pub(super) fn clip(&self, id: LaneId, end: usize, free_bytes: i64, guard: &Guard) -> Option<usize> {
+        let (_, lane) = self.surveyed(id);
+        let conditions = &self.planning.conditions;
+        let allowed_bytes =
+            conditions.worst.bytes_within(guard.slack_s).min(self.room_bytes(lane, free_bytes));
+        // A block is read whole even if it is larger than an operation should be.
+        let longest =
+            lane.curve.blocks_within(lane.put, conditions.expected.operation_bytes_max()).max(lane.put + 1);
+        let end = end.min(longest).min(lane.curve.blocks_within(lane.put, allowed_bytes));
+        (end > lane.put).then_some(end)
+    }
+
+    fn issue(&mut self, now_s: f64, choice: Choice) -> Option<Operation> {
+        let (id, mut has_sequel) = (OperationId(self.next_id()), false);
+        let (work, traffic, bytes, (expected_s, worst_s), span) = match choice {
+            Choice::Read(lane_id, end, traffic) => {
+                let stream = self.streams.get_mut(&lane_id.stream)?;
+                let lane = &mut stream.lanes[lane_id.lane];
+                let (blocks, model) = (lane.put..end, &self.settings.model);
+                lane.reading = Some((id, end));
+                let (bytes, span) =
+                    (lane.curve.bytes(blocks.clone()), lane.extents.span(lane.curve.range(blocks.clone())));
+                // By the model as measured at the start, which is what the window compares with.
+                let costs_s = (model.expected_s(self.head, span, bytes), model.worst_s(bytes));
+                if traffic == Traffic::Spare {
+                    stream.spare_s = self.spare.charge(stream.spare_s, costs_s.0 / stream.tolerance());
+                }
+                (Work::Read(lane_id, blocks), traffic, bytes, costs_s, Some(span))
+            }
+            Choice::Task { interactive } => {
+                let (task_id, task) = self.spare.dequeue(now_s, interactive)?;
+                let costs_s = self.task_costs_s(&task);
+                has_sequel = task.has_sequel;
+                if !interactive {
+                    self.spare.charge_background(costs_s.0);
+                }
+                let traffic = if interactive { Traffic::Interactive } else { Traffic::Background };
+                (Work::Task(task_id), traffic, task.bytes, costs_s, task.span)
+            }
+        };
+        let telling = !std::mem::replace(&mut self.head_lost, span.is_none());
+        self.head = span.map_or(self.head, |span| span.end);
+        let operation = Operation { id, traffic, work };
+        self.in_flight.push(InFlight {
+            operation: operation.clone(),
+            issued_s: now_s,
+            bytes,
+            expected_s,
+            worst_s,
+            has_sequel,
+            telling,
+        });
+        Some(operation)
+    }
+}

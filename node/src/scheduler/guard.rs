@@ -1,0 +1,80 @@
+//! What keeps guaranteed lanes from starving, whatever the rest of the scheduler would like.
+//!
+//! The invariant is that the guaranteed lanes, served in order of workahead at the model's
+//! worst-case times, would all be in time. Any operation that fits in that slack keeps it true. So
+//! does a round's read for the most urgent lane, since a round outlasts all the reads in it.
+
+use ropewalk_placement::{CUSHION_S, guaranteed};
+
+use super::choose::Choice;
+use super::stream::{Firm, Phase};
+use super::{LaneId, Scheduler, StreamId, Traffic};
+
+/// Below this slack, guaranteed lanes come before everything else. It also gives the model time to
+/// notice a disk that has slowed.
+const PRESSING_S: f64 = guaranteed::SLACK_RESERVE_S / 2.0;
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Guard {
+    /// The worst-case disk time that can be spent on anything.
+    pub slack_s: f64,
+    /// The most urgent guaranteed lane, if slack is low.
+    pressing: Option<LaneId>,
+}
+
+impl Scheduler {
+    pub(super) fn guard(&self) -> Guard {
+        let lanes = self.firm_lanes(None);
+        let low = self.firm_slack_s(&lanes, |firm| firm.target_read_s) < PRESSING_S;
+        Guard {
+            slack_s: self.firm_slack_s(&lanes, |firm| firm.read_s),
+            pressing: lanes.first().filter(|_| low).map(|first| first.0),
+        }
+    }
+
+    /// Whether the state would be safe in the longer round, with `newcomer` running too.
+    pub(super) fn is_safe_with(&self, newcomer: StreamId) -> bool {
+        self.firm_slack_s(&self.firm_lanes(Some(newcomer)), |firm| firm.target_read_s) >= 0.0
+    }
+
+    /// A read for the most urgent guaranteed lane: a round's worth, and more as slack allows.
+    pub(super) fn choose_pressing(&self, guard: &Guard, free_bytes: i64) -> Option<Choice> {
+        let id = guard.pressing?;
+        let (stream, lane) = self.surveyed(id);
+        let (firm, model) = (lane.firm.filter(|_| lane.can_read())?, &self.planning.conditions.worst);
+        let (curve, round_s) = (&lane.curve, self.planning.firm_round_s);
+        // Enough to leave it a round's workahead when the read ends, and never more than a round.
+        let until_s = (stream.clock_s + CUSHION_S + firm.read_s).min(curve.due_s(lane.put)) + round_s;
+        let base_end = curve.blocks_before(until_s);
+
+        let level_end = curve.blocks_before(stream.get_s() + stream.level_s(lane, &self.planning));
+        let bytes_max = (model.bytes_within(guard.slack_s.max(0.0) + firm.read_s))
+            .min(model.operation_bytes_max())
+            .min(self.room_bytes(lane, free_bytes - self.watermark_bytes() as i64));
+        let end = level_end.min(curve.blocks_within(lane.put, bytes_max)).max(base_end);
+        // The disk may finish operations in any order, so this one joins others only on slack.
+        let fits = self.in_flight.is_empty() || model.worst_s(curve.bytes(lane.put..end)) <= guard.slack_s;
+        (end > lane.put && fits).then_some(Choice::Read(id, end, Traffic::Realtime))
+    }
+
+    /// The running guaranteed lanes that have more to read, most urgent first.
+    fn firm_lanes(&self, newcomer: Option<StreamId>) -> Vec<(LaneId, f64, Firm)> {
+        let mut lanes: Vec<_> = (self.lanes())
+            .filter(|(id, stream, lane)| {
+                lane.has_more() && (stream.phase == Phase::Running || Some(id.stream) == newcomer)
+            })
+            .filter_map(|(id, stream, lane)| Some((id, lane.firm?, stream, lane)))
+            .map(|(id, firm, stream, lane)| (id, stream.workahead_s(lane, lane.put), firm))
+            .collect();
+        lanes.sort_by(|a, b| a.1.total_cmp(&b.1));
+        lanes
+    }
+
+    fn firm_slack_s(&self, lanes: &[(LaneId, f64, Firm)], read_s: impl Fn(&Firm) -> f64) -> f64 {
+        let mut busy_s: f64 = self.in_flight.iter().map(|flight| flight.worst_s).sum();
+        lanes.iter().fold(f64::INFINITY, |slack_s, (_, workahead_s, firm)| {
+            busy_s += read_s(firm);
+            slack_s.min(workahead_s - busy_s)
+        })
+    }
+}

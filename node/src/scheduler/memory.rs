@@ -1,0 +1,105 @@
+//! One pool of memory for all of a disk's streams, and who gives some back when it runs out.
+
+use ropewalk_placement::predictive::STOCK_S_MIN;
+
+use super::stream::{Lane, Phase, Stream};
+use super::{Event, LaneId, Scheduler, Work};
+
+/// From whom memory may be taken.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Victims {
+    /// Streams that are paused, gone, unreserved or downloading.
+    Idle,
+    /// Those first, and then whoever holds the most.
+    Anyone,
+}
+
+impl Scheduler {
+    /// What is kept free for newcomers and urgent reads.
+    pub(super) fn watermark_bytes(&self) -> u64 {
+        (self.settings.memory_bytes / 32).min(32 << 20)
+    }
+
+    /// What is neither in use nor set aside; below zero just after a guarantee was given.
+    pub(super) fn free_bytes(&self) -> i64 {
+        let lanes = self.lanes().map(|(_, _, lane)| lane.used_bytes().max(reserve_bytes(lane)));
+        let fixed =
+            self.streams.values().filter_map(|stream| Some(stream.booking.as_ref()?.demand.fixed_bytes));
+        // A read keeps its memory to the end, even when its reader has moved on.
+        let abandoned = self.in_flight.iter().filter_map(|flight| match flight.operation.work {
+            Work::Read(id, _) => {
+                let awaited =
+                    self.lane(id).and_then(|lane| lane.reading).is_some_and(|it| it.0 == flight.operation.id);
+                (!awaited).then_some(flight.bytes)
+            }
+            Work::Task(_) => None,
+        });
+        self.settings.memory_bytes as i64 - lanes.chain(fixed).chain(abandoned).sum::<u64>() as i64
+    }
+
+    /// How much `lane` can read when `free_bytes` are there for the taking.
+    pub(super) fn room_bytes(&self, lane: &Lane, free_bytes: i64) -> u64 {
+        reserve_bytes(lane).saturating_sub(lane.used_bytes()) + free_bytes.max(0) as u64
+    }
+
+    /// Drops blocks from the far end of FIFOs until `wanted_bytes` are free or nobody can spare any.
+    /// Returns what is free.
+    pub(super) fn make_room(&mut self, wanted_bytes: i64, victims: Victims, except: Option<LaneId>) -> i64 {
+        let mut free_bytes = self.free_bytes();
+        if free_bytes >= wanted_bytes {
+            return free_bytes;
+        }
+        let mut spare: Vec<_> = (self.lanes())
+            .filter(|(id, _, lane)| lane.reading.is_none() && Some(*id) != except)
+            .map(|(id, stream, lane)| {
+                (self.is_idle(stream, lane), id, self.kept_end(stream, lane), stream, lane)
+            })
+            .filter(|&(idle, _, kept_end, _, lane)| {
+                kept_end < lane.put && (idle || victims == Victims::Anyone)
+            })
+            .map(|(idle, id, kept_end, stream, lane)| {
+                (idle, (lane.curve.due_s(lane.put - 1) - stream.get_s()) / lane.stretch, id, kept_end)
+            })
+            .collect();
+        spare.sort_by(|a, b| b.0.cmp(&a.0).then(b.1.total_cmp(&a.1)));
+        for (_, _, id, kept_end) in spare {
+            let Some(stream) = self.streams.get_mut(&id.stream) else { continue };
+            let lane = &mut stream.lanes[id.lane];
+            let (put, charged) = (lane.put, |lane: &Lane| lane.used_bytes().max(reserve_bytes(lane)) as i64);
+            while lane.put > kept_end && free_bytes < wanted_bytes && lane.used_bytes() > reserve_bytes(lane)
+            {
+                free_bytes += charged(lane);
+                lane.put -= 1;
+                free_bytes -= charged(lane);
+            }
+            if lane.put < put {
+                self.events.push_back(Event::Trimmed(id));
+            }
+        }
+        free_bytes
+    }
+
+    fn is_idle(&self, stream: &Stream, lane: &Lane) -> bool {
+        let plan = &self.planning.plan;
+        let lead_s = stream.get_s() - stream.clock_s;
+        !stream.is_promised() || stream.is_stopped() || lead_s > plan.stock_s + plan.run_s * lane.stretch
+    }
+
+    /// Where the blocks end that a lane is not to lose.
+    fn kept_end(&self, stream: &Stream, lane: &Lane) -> usize {
+        let kept_s = match (&stream.booking, stream.phase) {
+            (None, _) | (_, Phase::Suspended) => STOCK_S_MIN,
+            (Some(_), Phase::Starting) => stream.read_ahead_s,
+            // What it was booked for: on average a lane holds half a read.
+            (Some(_), Phase::Running) => {
+                STOCK_S_MIN + self.planning.plan.round_s * lane.stretch / 4.0 + stream.advance_left_s()
+            }
+        };
+        let firm_s = lane.firm.map_or(0.0, |firm| firm.buffer_s);
+        lane.curve.blocks_before(stream.get_s() + kept_s.max(firm_s)).max(lane.get)
+    }
+}
+
+fn reserve_bytes(lane: &Lane) -> u64 {
+    lane.firm.map_or(0, |firm| firm.reserve_bytes)
+}

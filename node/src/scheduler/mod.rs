@@ -1,0 +1,330 @@
+//! Decides what one disk does next. It performs no I/O and is handed the time, so a simulator runs
+//! it too.
+//!
+//! A *stream* is what a session reads from this disk, and a *lane* is one strand of it. Every lane
+//! is a FIFO in the sense of Anderson, Osawa and Govindan 1992: the disk adds blocks at its put
+//! point, the reader takes them at its get point, and the stream's logical clock follows the reader
+//! at no more than real time. `docs/scheduling.md` tells the whole story.
+
+mod choose;
+mod guard;
+mod memory;
+mod planning;
+mod policy;
+mod realtime;
+mod spare;
+mod startup;
+mod stream;
+mod survey;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ropewalk_placement::{Curve, DiskModel, Extents, Observation, ReadOrder, Span, Window};
+
+use self::planning::Planning;
+pub use self::planning::Status;
+pub use self::policy::Policy;
+use self::spare::Spare;
+pub use self::stream::Progress;
+use self::stream::{Lane, Stream};
+
+/// How a scheduler is set up.
+#[derive(Debug, Clone, Copy)]
+pub struct Settings {
+    /// The disk as measured.
+    pub model: DiskModel,
+    /// The memory for its streams.
+    pub memory_bytes: u64,
+    /// How slack is spent on longer reads.
+    pub policy: Policy,
+    /// How a batch of reads is ordered.
+    pub read_order: ReadOrder,
+}
+
+/// Names a stream. Older streams have lower ids.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct StreamId(u64);
+
+/// Names a task.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct TaskId(u64);
+
+/// Names an operation in flight.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct OperationId(u64);
+
+/// One lane of one stream.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct LaneId {
+    /// The stream.
+    pub stream: StreamId,
+    /// The lane's place in the list given to [`Scheduler::load`].
+    pub lane: usize,
+}
+
+/// On whose account the disk works.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Traffic {
+    /// What a reservation pays for.
+    Realtime,
+    /// Streams beyond their reservation, or without one.
+    Spare,
+    /// Small reads that someone waits for: indexes and images.
+    Interactive,
+    /// Uploads, rewrites and removals.
+    Background,
+}
+
+/// Disk work that is not a stream's.
+#[derive(Debug, Clone, Copy)]
+pub struct Task {
+    /// Whether someone waits for it. If not, it is background work.
+    pub interactive: bool,
+    /// How much it moves.
+    pub bytes: u64,
+    /// Where, if that is known.
+    pub span: Option<Span>,
+    /// How many further places it may visit: directories, inodes, the journal.
+    pub visits: u32,
+    /// Whether a read nearby is about to follow from it, as a title's first blocks follow its index.
+    pub has_sequel: bool,
+}
+
+impl Task {
+    /// A read of `bytes` that someone waits for.
+    pub fn interactive(bytes: u64) -> Self {
+        Self { interactive: true, bytes, span: None, visits: 0, has_sequel: false }
+    }
+
+    /// Background work on the file system's own structures, in about `visits` places.
+    pub fn upkeep(visits: u32) -> Self {
+        Self { interactive: false, visits, ..Self::interactive(0) }
+    }
+}
+
+/// Something for the disk to do now.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Operation {
+    /// Give it back to [`Scheduler::handle_completion`].
+    pub id: OperationId,
+    /// On whose account.
+    pub traffic: Traffic,
+    /// What.
+    pub work: Work,
+}
+
+/// What an operation does.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Work {
+    /// Reads blocks of a lane.
+    Read(LaneId, Range<usize>),
+    /// Runs a task.
+    Task(TaskId),
+}
+
+/// What became of an operation.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Completion {
+    /// Whether its lane still wants the blocks: the reader may have moved or left.
+    pub wanted: bool,
+    /// The disk time that it took.
+    pub measured_s: f64,
+    /// The disk time that the model expected.
+    pub expected_s: f64,
+}
+
+/// Something that the owner of the buffers must act on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Event {
+    /// The stream holds its read-ahead, and its reader may go on.
+    Released(StreamId),
+    /// Memory was needed: drop what lies outside [`Scheduler::held`].
+    Trimmed(LaneId),
+}
+
+#[derive(Debug)]
+struct InFlight {
+    operation: Operation,
+    issued_s: f64,
+    bytes: u64,
+    expected_s: f64,
+    worst_s: f64,
+    has_sequel: bool,
+    telling: bool,
+}
+
+/// The scheduler of one disk.
+#[derive(Debug)]
+pub struct Scheduler {
+    settings: Settings,
+    window: Window,
+    planning: Planning,
+    streams: BTreeMap<StreamId, Stream>,
+    spare: Spare,
+    /// Lanes whose reads were put in order together, the next one first.
+    batch: VecDeque<LaneId>,
+    in_flight: Vec<InFlight>,
+    events: VecDeque<Event>,
+    head: u64,
+    /// Whether a task has left the head somewhere unknown, so that the next read proves nothing.
+    head_lost: bool,
+    last_completion_s: f64,
+    /// Until when the head stays where it is for a task's sequel.
+    anticipating_until_s: f64,
+    last_id: u64,
+}
+
+impl Scheduler {
+    /// An idle scheduler. Every `now` that it is given counts from one moment, and never decreases.
+    pub fn new(settings: Settings) -> Self {
+        Self {
+            window: Window::default(),
+            planning: Planning::new(&settings),
+            streams: BTreeMap::new(),
+            spare: Spare::default(),
+            batch: VecDeque::new(),
+            in_flight: Vec::new(),
+            events: VecDeque::new(),
+            head: 0,
+            head_lost: true,
+            last_completion_s: 0.0,
+            anticipating_until_s: 0.0,
+            last_id: 0,
+            settings,
+        }
+    }
+
+    /// A stream with no lanes yet. Until it is admitted, it lives on spare time.
+    pub fn open(&mut self, now: Duration) -> StreamId {
+        let id = StreamId(self.next_id());
+        self.streams.insert(id, Stream::new(now.as_secs_f64()));
+        id
+    }
+
+    /// Gives a stream its lanes. Nothing is read until [`Self::seek`] says where.
+    pub fn load(&mut self, stream: StreamId, lanes: impl IntoIterator<Item = (Arc<Curve>, Arc<Extents>)>) {
+        if let Some(stream) = self.streams.get_mut(&stream) {
+            stream.lanes = lanes.into_iter().map(|(curve, extents)| Lane::new(curve, extents)).collect();
+        }
+        self.planning.invalidate();
+    }
+
+    /// The reader begins a block, which it holds; the one before is done with.
+    ///
+    /// Returns whether that may have given the disk something to do.
+    pub fn handle_take(&mut self, now: Duration, lane: LaneId, block: usize) -> bool {
+        let Some(stream) = self.streams.get_mut(&lane.stream) else { return false };
+        stream.take(now.as_secs_f64(), lane.lane, block);
+        stream.lanes.iter().any(|lane| stream.wanted_end(lane, &self.planning).is_some())
+    }
+
+    /// The reader is gone. The stream keeps its blocks, and reads no more until the next seek.
+    pub fn suspend(&mut self, now: Duration, stream: StreamId) {
+        if let Some(stream) = self.streams.get_mut(&stream) {
+            stream.suspend(now.as_secs_f64());
+        }
+    }
+
+    /// Ends a stream and its reservation.
+    pub fn close(&mut self, stream: StreamId) {
+        self.release(stream);
+        self.streams.remove(&stream);
+    }
+
+    /// The blocks of a lane that are in memory.
+    pub fn held(&self, lane: LaneId) -> Range<usize> {
+        self.lane(lane).map_or(0..0, Lane::held)
+    }
+
+    /// Where a stream stands.
+    pub fn progress(&mut self, now: Duration, stream: StreamId) -> Option<Progress> {
+        let stream = self.streams.get_mut(&stream)?;
+        stream.advance(now.as_secs_f64());
+        Some(stream.progress())
+    }
+
+    /// Queues a task. Whoever submits tasks bounds how many.
+    pub fn submit(&mut self, now: Duration, task: Task) -> TaskId {
+        let id = TaskId(self.next_id());
+        self.spare.enqueue(now.as_secs_f64(), id, task);
+        id
+    }
+
+    /// Takes the end of an operation. A lane whose read failed stays where it is until a seek.
+    pub fn handle_completion(
+        &mut self,
+        now: Duration,
+        id: OperationId,
+        succeeded: bool,
+    ) -> Option<Completion> {
+        let now_s = now.as_secs_f64();
+        let done =
+            self.in_flight.swap_remove(self.in_flight.iter().position(|flight| flight.operation.id == id)?);
+        // Overlapping operations share the time between completions.
+        let measured_s = now_s - done.issued_s.max(self.last_completion_s);
+        self.last_completion_s = now_s;
+        // Waiting is worth it for about as long as coming back would take.
+        let model = &self.settings.model;
+        self.anticipating_until_s =
+            if done.has_sequel && model.is_rotational() { now_s + model.settle_s } else { 0.0 };
+        let mut wanted = false;
+        if let Work::Read(lane, _) = done.operation.work {
+            if succeeded && done.telling {
+                self.window.observe(
+                    now_s,
+                    Observation { measured_s, expected_s: done.expected_s, worst_s: done.worst_s },
+                );
+            }
+            if let Some(stream) = self.streams.get_mut(&lane.stream) {
+                stream.advance(now_s);
+                wanted = stream.lanes.get_mut(lane.lane).is_some_and(|lane| lane.complete(id, succeeded));
+            }
+        }
+        Some(Completion { wanted, measured_s, expected_s: done.expected_s })
+    }
+
+    /// The next event. Drain them after every other call.
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    /// How soon [`Self::poll_operation`] should be called if nothing else happens.
+    pub fn poll_interval(&self, now: Duration) -> Option<Duration> {
+        if now.as_secs_f64() < self.anticipating_until_s {
+            return Some(Duration::from_secs_f64(self.anticipating_until_s - now.as_secs_f64()));
+        }
+        let busy = self.spare.has_tasks() || self.streams.values().any(Stream::is_active);
+        busy.then_some(Duration::from_millis(25))
+    }
+
+    fn lane(&self, id: LaneId) -> Option<&Lane> {
+        self.streams.get(&id.stream)?.lanes.get(id.lane)
+    }
+
+    /// A lane that a survey has just listed, with its stream.
+    fn surveyed(&self, id: LaneId) -> (&Stream, &Lane) {
+        let stream = &self.streams[&id.stream];
+        (stream, &stream.lanes[id.lane])
+    }
+
+    fn lanes(&self) -> impl Iterator<Item = (LaneId, &Stream, &Lane)> {
+        self.streams.iter().flat_map(|(&id, stream)| {
+            stream
+                .lanes
+                .iter()
+                .enumerate()
+                .map(move |(number, lane)| (LaneId { stream: id, lane: number }, stream, lane))
+        })
+    }
+
+    fn next_id(&mut self) -> u64 {
+        self.last_id += 1;
+        self.last_id
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,256 @@
+//! Admission, and the plan that follows from the bookings and the disk's recent behaviour.
+
+use std::time::Duration;
+
+use ropewalk_placement::admission::{self, Conditions, Shortage};
+use ropewalk_placement::predictive::{LEAD_S_MAX, Load, Plan, ROUND_S_MIN};
+use ropewalk_placement::{Booking, Class, Demand, DiskModel, guaranteed};
+
+use super::stream::{Firm, Phase, Stream};
+use super::{Scheduler, Settings, StreamId};
+
+/// How often the plan follows the measurements when no booking changes.
+const REPLAN_S: f64 = 0.5;
+/// The time over which the cost of seeks is averaged.
+const SEEKING_WINDOW_S: f64 = 15.0;
+/// Restless viewers may take this much from admission and no more.
+const SEEKING_SHARE_MAX: f64 = 0.2;
+
+/// How long a newcomer may have to wait behind others on a disk that is all but unpromised.
+const CROWD_WAIT_S: f64 = 30.0;
+
+/// A disk's load.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Status {
+    /// The disk as it has lately behaved.
+    pub model: DiskModel,
+    /// The share of its time that is not yet promised.
+    pub headroom: f64,
+    /// How long it can leave its sessions alone; infinite if it has none.
+    pub slack_s: f64,
+    /// The shortest round in which it keeps up.
+    pub round_s: f64,
+    /// Reservations in the guaranteed class.
+    pub guaranteed: usize,
+    /// Reservations in the predictive class.
+    pub predictive: usize,
+    /// The memory that its streams hold.
+    pub used_bytes: u64,
+}
+
+#[derive(Debug)]
+pub(super) struct Planning {
+    pub conditions: Conditions,
+    /// For the running streams and the newcomers who are starting.
+    pub plan: Plan,
+    /// The round in force: that of the running streams alone.
+    pub round_s: f64,
+    /// The round that the running guaranteed streams are safe in.
+    pub firm_round_s: f64,
+    /// The round that they need with the newcomers too.
+    pub firm_target_s: f64,
+    planned_at_s: f64,
+    seeking_share: f64,
+    seeking_at_s: f64,
+}
+
+impl Planning {
+    pub fn new(settings: &Settings) -> Self {
+        let conditions = Conditions::new(settings.model, settings.memory_bytes);
+        Self {
+            conditions,
+            plan: plan(&conditions, &[], ROUND_S_MIN),
+            round_s: ROUND_S_MIN,
+            firm_round_s: ROUND_S_MIN,
+            firm_target_s: ROUND_S_MIN,
+            planned_at_s: f64::NEG_INFINITY,
+            seeking_share: 0.0,
+            seeking_at_s: 0.0,
+        }
+    }
+
+    pub fn invalidate(&mut self) {
+        self.planned_at_s = f64::NEG_INFINITY;
+    }
+
+    /// Counts disk time that a seek made useless.
+    pub fn charge_seek(&mut self, now_s: f64, wasted_s: f64) {
+        self.seeking_share = self.seeking_share(now_s) + wasted_s / SEEKING_WINDOW_S;
+        self.seeking_at_s = now_s;
+    }
+
+    fn seeking_share(&self, now_s: f64) -> f64 {
+        (self.seeking_share * ((self.seeking_at_s - now_s) / SEEKING_WINDOW_S).exp()).min(SEEKING_SHARE_MAX)
+    }
+}
+
+fn plan(conditions: &Conditions, bookings: &[&Booking], firm_round_s: f64) -> Plan {
+    let load = Load::new(conditions, bookings, firm_round_s);
+    load.plan().unwrap_or_else(|| load.plan_within(ROUND_S_MIN))
+}
+
+impl Scheduler {
+    /// Gives `stream` a reservation for `demand`, in place of any that it has, or changes nothing.
+    pub fn admit(
+        &mut self,
+        now: Duration,
+        id: StreamId,
+        demand: Demand,
+        max_wait_s: f64,
+    ) -> Result<(), Shortage> {
+        let now_s = now.as_secs_f64();
+        let others = self.streams.iter().filter(|(other, _)| **other != id);
+        let booked: Vec<_> = others.filter_map(|(_, stream)| stream.booking.as_ref()).collect();
+        let (booking, plan) = admission::admit(&self.conditions(now_s), &booked, demand, max_wait_s)?;
+        self.catch_up(now_s);
+        // Room in the long run is not enough: the others must build up the workahead for a longer
+        // round first. A crowd at an idle disk can wait its turn, but near the limit that takes minutes.
+        if self.transition_s(now_s, &booking, &plan) > max_wait_s + 0.5 + CROWD_WAIT_S * plan.headroom() {
+            return Err(Shortage::DiskTime);
+        }
+        self.book(now_s, id, booking);
+        Ok(())
+    }
+
+    /// Takes a stream's reservation away. It goes on from spare time.
+    pub fn release(&mut self, id: StreamId) {
+        self.unbook(id);
+    }
+
+    /// Moves a reservation from one stream to another of the same title, with no test.
+    pub fn hand_over(&mut self, now: Duration, from: StreamId, to: StreamId) {
+        if let Some(booking) = self.unbook(from) {
+            self.book(now.as_secs_f64(), to, booking);
+        }
+    }
+
+    /// The disk's load now.
+    pub fn status(&mut self, now: Duration) -> Status {
+        let now_s = now.as_secs_f64();
+        self.catch_up(now_s);
+        let booked: Vec<_> = self.streams.values().filter_map(|stream| stream.booking.as_ref()).collect();
+        let guaranteed = booked.iter().filter(|booking| booking.demand.class == Class::Guaranteed).count();
+        Status {
+            model: self.planning.conditions.expected,
+            headroom: plan(&self.planning.conditions, &booked, self.planning.firm_target_s).headroom(),
+            slack_s: self.survey(now_s, self.planning.round_s).slack_s,
+            round_s: self.planning.plan.round_s,
+            guaranteed,
+            predictive: booked.len() - guaranteed,
+            used_bytes: self.lanes().map(|(_, _, lane)| lane.used_bytes()).sum(),
+        }
+    }
+
+    /// About how long it would be until the disk has the slack to start `newcomer` under `plan`.
+    fn transition_s(&self, now_s: f64, newcomer: &Booking, plan: &Plan) -> f64 {
+        let model = &self.planning.conditions.expected;
+        let waiting = self
+            .streams
+            .values()
+            .filter(|stream| !stream.has_run)
+            .filter_map(|stream| stream.booking.as_ref());
+        let (mut first_reads_s, mut waiting_share) = (0.0, 0.0);
+        for lane in waiting.chain([newcomer]).flat_map(|booking| &booking.demand.lanes) {
+            let mean = lane.mean_bytes_per_s as f64;
+            first_reads_s += model.random_s(mean * (plan.round_s / 2.0 + plan.kept_slack_s()));
+            waiting_share += mean / model.transfer_bytes_per_s;
+        }
+        let slack_s = self.survey(now_s, plan.round_s).settled_slack_s.min(plan.stock_s + plan.run_s);
+        let spare_share = 1.0 - plan.utilisation + waiting_share / 2.0;
+        first_reads_s.max((first_reads_s + plan.kept_slack_s() - slack_s) / spare_share)
+    }
+
+    /// Brings every clock, and the plan if it is stale, up to `now_s`.
+    pub(super) fn catch_up(&mut self, now_s: f64) {
+        self.streams.values_mut().for_each(|stream| stream.advance(now_s));
+        if now_s - self.planning.planned_at_s >= REPLAN_S {
+            self.replan(now_s);
+        }
+    }
+
+    pub(super) fn replan(&mut self, now_s: f64) {
+        let conditions = self.conditions(now_s);
+        let planned = || self.streams.values().filter_map(planned_booking);
+        let firm: Vec<_> =
+            planned().map(|booking| &booking.demand).filter(|it| it.class == Class::Guaranteed).collect();
+        // On a disk that has slowed, the oldest guarantees that still fit are kept.
+        let (kept, target_s) = guaranteed::longest_fitting(&conditions.worst, &firm, conditions.memory_bytes);
+        let all: Vec<_> = planned().collect();
+        let running: Vec<_> =
+            self.streams.values().filter(|stream| stream.has_run).filter_map(planned_booking).collect();
+        self.planning.plan = plan(&conditions, &all, target_s);
+        self.planning.round_s = if running.len() == all.len() {
+            self.planning.plan
+        } else {
+            plan(&conditions, &running, target_s)
+        }
+        .round_s;
+        self.planning.conditions = conditions;
+        self.planning.planned_at_s = now_s;
+        self.planning.firm_target_s = target_s;
+        // A shorter round is safe at once. A longer one waits for slack, unless no newcomer is
+        // waiting for it, in which case the disk has slowed and there is no safe state to keep.
+        let is_firm =
+            |stream: &&Stream| planned_booking(stream).is_some_and(|it| it.demand.class == Class::Guaranteed);
+        let all_running = self.streams.values().filter(is_firm).all(|stream| stream.phase == Phase::Running);
+        let round_s = if all_running { target_s } else { self.planning.firm_round_s.min(target_s) };
+        self.planning.firm_round_s = round_s;
+
+        let (model, mut places) = (&conditions.worst, kept);
+        for stream in self.streams.values_mut() {
+            let promised = places > 0 && is_firm(&&*stream);
+            places -= usize::from(promised);
+            let profiles =
+                stream.booking.iter().filter(|_| promised).flat_map(|booking| &booking.demand.lanes);
+            let mut parts = profiles.map(|profile| Firm {
+                read_s: guaranteed::read_s(model, profile, round_s),
+                target_read_s: guaranteed::read_s(model, profile, target_s),
+                buffer_s: guaranteed::buffer_s(model, profile, target_s),
+                reserve_bytes: guaranteed::reserve_bytes(model, profile, target_s),
+            });
+            stream.lanes.iter_mut().for_each(|lane| lane.firm = parts.next());
+        }
+    }
+
+    fn conditions(&self, now_s: f64) -> Conditions {
+        let (mut leads, mut rates) = (0.0, 0.0);
+        for stream in self.streams.values().filter(|stream| stream.has_run) {
+            let rate = stream.booking.as_ref().map_or(0.0, |booking| booking.demand.mean_bytes_per_s());
+            leads += rate * stream.lead_s_max.min(LEAD_S_MAX);
+            rates += rate;
+        }
+        Conditions {
+            expected: self.settings.model.slowed(self.window.slowdown(now_s)),
+            worst: self.settings.model.slowed(self.window.overrun(now_s)),
+            memory_bytes: self.settings.memory_bytes - self.watermark_bytes(),
+            seeking_share: self.planning.seeking_share(now_s),
+            lead_s: if rates > 0.0 { leads / rates } else { 0.0 },
+        }
+    }
+
+    fn book(&mut self, now_s: f64, id: StreamId, booking: Booking) {
+        let Some(stream) = self.streams.get_mut(&id) else { return };
+        stream.advance(now_s);
+        // A guarantee holds only from a safe state, so even a running stream must start afresh.
+        let must_start = booking.demand.class == Class::Guaranteed && stream.is_active();
+        stream.booking = Some(booking);
+        stream.planned = stream.phase == Phase::Running && !must_start;
+        if must_start {
+            (stream.phase, stream.since_s) = (Phase::Starting, now_s);
+        }
+        self.planning.invalidate();
+    }
+
+    fn unbook(&mut self, id: StreamId) -> Option<Booking> {
+        let stream = self.streams.get_mut(&id)?;
+        let booking = stream.booking.take()?;
+        stream.planned = false;
+        stream.lanes.iter_mut().for_each(|lane| lane.firm = None);
+        self.planning.invalidate();
+        Some(booking)
+    }
+}
+
+fn planned_booking(stream: &Stream) -> Option<&Booking> {
+    stream.booking.as_ref().filter(|_| stream.planned)
+}

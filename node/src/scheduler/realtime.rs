@@ -1,0 +1,107 @@
+//! Which running lane is read next, and for how long.
+
+use super::choose::Choice;
+use super::guard::Guard;
+use super::memory::Victims;
+use super::survey::{Need, Survey};
+use super::{LaneId, Scheduler, Traffic};
+use ropewalk_placement::predictive::BATCH_READS_MAX;
+
+/// A lane with less workahead than this does not wait for memory to come free.
+const URGENT_S: f64 = 1.0;
+
+impl Scheduler {
+    pub(super) fn choose_realtime(&mut self, survey: &Survey, guard: &Guard) -> Option<Choice> {
+        let mut need = self.next_need(survey)?;
+        // Memory frees as others play. Waiting until the whole read fits keeps reads long.
+        let keep_bytes = self.watermark_bytes() as i64;
+        let lacking_bytes = self.lacking_bytes(need.lane, self.planned_end(survey, &need)?);
+        let mut free_bytes = self.make_room(lacking_bytes + keep_bytes, Victims::Idle, Some(need.lane));
+        // But not while slack runs out.
+        let pressed = survey.settled_slack_s < self.planning.plan.kept_slack_s();
+        if lacking_bytes / if pressed { 3 } else { 1 } > (free_bytes - keep_bytes).max(0) {
+            if need.workahead_s >= URGENT_S {
+                need = *survey
+                    .needs
+                    .iter()
+                    .find(|need| need.due_end.is_some() && need.workahead_s < URGENT_S)?;
+            }
+            let least_end = self.planned_end(survey, &need)?.min(self.surveyed(need.lane).1.put + 2);
+            free_bytes =
+                self.make_room(self.lacking_bytes(need.lane, least_end), Victims::Anyone, Some(need.lane));
+        }
+        let end = self.clip(need.lane, self.planned_end(survey, &need)?, free_bytes, guard)?;
+        self.batch.retain(|&lane| lane != need.lane);
+        Some(Choice::Read(need.lane, end, Traffic::Realtime))
+    }
+
+    /// What a read up to `end` needs beyond the memory that is set aside for the lane.
+    fn lacking_bytes(&self, id: LaneId, end: usize) -> i64 {
+        let (_, lane) = self.surveyed(id);
+        lane.curve.bytes(lane.put..end) as i64 - self.room_bytes(lane, 0) as i64
+    }
+
+    fn next_need(&mut self, survey: &Survey) -> Option<Need> {
+        let due = || survey.needs.iter().filter(|need| need.due_end.is_some());
+        let first = *due().next()?;
+        if first.workahead_s < 0.0 {
+            // An overflow: time is missing, and goes missing for whoever can best afford it.
+            let bearable_s =
+                |need: &Need| need.workahead_s + self.streams[&need.lane.stream].affordability_s();
+            return due().min_by(|a, b| bearable_s(a).total_cmp(&bearable_s(b))).copied();
+        }
+        self.batch.retain(|&lane| due().any(|need| need.lane == lane));
+        if self.batch.is_empty() {
+            self.form_batch(survey);
+        }
+        // Going out of turn delays only the more urgent lanes, so only their slack matters.
+        let place = survey.needs.iter().position(|need| Some(&need.lane) == self.batch.front());
+        let in_order = place.filter(|&place| {
+            let cost_s = self.planned_cost_s(survey, &survey.needs[place]);
+            survey.needs[..place].iter().all(|earlier| earlier.due_end.is_none() || earlier.slack_s >= cost_s)
+        });
+        Some(in_order.map_or(first, |place| survey.needs[place]))
+    }
+
+    /// Takes the most urgent lanes that can all wait for each other, in the cheapest order.
+    fn form_batch(&mut self, survey: &Survey) {
+        let model = self.planning.conditions.expected;
+        let size_max = if model.is_rotational() { BATCH_READS_MAX } else { 1 };
+        let (mut lanes, mut spans) = (Vec::new(), Vec::new());
+        let (mut cost_s, mut patience_s) = (0.0, f64::INFINITY);
+        for need in survey.needs.iter().filter(|need| need.due_end.is_some()).take(size_max) {
+            let (Some(end), (_, lane)) = (self.planned_end(survey, need), self.surveyed(need.lane)) else {
+                continue;
+            };
+            cost_s += model.random_s(lane.curve.bytes(lane.put..end) as f64);
+            if need.settled {
+                patience_s = patience_s.min(need.workahead_s);
+            }
+            if cost_s > patience_s && !lanes.is_empty() {
+                break;
+            }
+            lanes.push(need.lane);
+            spans.push(lane.extents.span(lane.curve.range(lane.put..end)));
+        }
+        let order =
+            self.settings.read_order.arrange(self.head, &spans, |from, to| model.positioning_s(from, to));
+        self.batch = order.into_iter().map(|number| lanes[number]).collect();
+    }
+
+    /// Where the policy would end a read for `need`.
+    fn planned_end(&self, survey: &Survey, need: &Need) -> Option<usize> {
+        let (_, lane) = self.surveyed(need.lane);
+        let span_s = self.settings.policy.span_s(survey, need, self.planning.plan.kept_slack_s());
+        let longest =
+            lane.curve.blocks_within(lane.put, self.planning.conditions.expected.operation_bytes_max());
+        let end =
+            lane.curve.blocks_before(lane.curve.due_s(lane.put) + span_s).min(need.due_end?).min(longest);
+        lane.can_read().then_some(end.max(lane.put + 1))
+    }
+
+    fn planned_cost_s(&self, survey: &Survey, need: &Need) -> f64 {
+        let (_, lane) = self.surveyed(need.lane);
+        let bytes = self.planned_end(survey, need).map_or(0, |end| lane.curve.bytes(lane.put..end));
+        self.planning.conditions.expected.random_s(bytes as f64)
+    }
+}

@@ -1,0 +1,336 @@
+//! A stream's logical clock, its lanes' FIFOs, and how full these should be.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use ropewalk_placement::predictive::{self, Plan, STOCK_S_MIN};
+use ropewalk_placement::{Booking, CUSHION_S, Curve, Extents};
+
+use super::OperationId;
+use super::planning::Planning;
+use super::spare::background_limits_s;
+
+/// A reader further ahead of its clock than this is downloading, not watching.
+const DOWNLOAD_LEAD_S: f64 = 12.0;
+/// How many seeks in quick succession start on the reservation; further ones use spare time.
+pub(super) const SEEK_CREDIT_MAX: f64 = 10.0;
+const SEEK_CREDIT_PER_S: f64 = 0.5;
+
+/// Where a stream stands.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Progress {
+    /// Whether its reader may take blocks. It may not while the read-ahead is being read.
+    pub released: bool,
+    /// Whether it holds a reservation.
+    pub reserved: bool,
+    /// The playing time that was read ahead when it last started.
+    pub read_ahead_s: f64,
+    /// Its logical clock.
+    pub clock_s: f64,
+    /// How far its reader is ahead of the clock.
+    pub lead_s: f64,
+    /// The playing time in memory beyond the reader.
+    pub buffered_s: f64,
+    /// How long its clock has stood still for lack of a block.
+    pub late_s: f64,
+}
+
+#[derive(Debug)]
+pub(super) struct Lane {
+    pub curve: Arc<Curve>,
+    pub extents: Arc<Extents>,
+    pub mean_bytes_per_s: f64,
+    pub stretch: f64,
+    /// The block that the reader is in, which a range request may ask for again.
+    first: usize,
+    /// The get point: the next block that the reader will begin.
+    pub get: usize,
+    /// The put point: the first block that is not in memory.
+    pub put: usize,
+    /// The read in flight, and where it ends.
+    pub reading: Option<(OperationId, usize)>,
+    failed: bool,
+    /// What it was promised, if it is guaranteed.
+    pub firm: Option<Firm>,
+}
+
+/// A guaranteed lane's part in the schedule.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Firm {
+    /// The bound on its read in the round that is in force.
+    pub read_s: f64,
+    /// The same in the round that a newcomer is waiting for.
+    pub target_read_s: f64,
+    pub buffer_s: f64,
+    pub reserve_bytes: u64,
+}
+
+impl Lane {
+    pub fn new(curve: Arc<Curve>, extents: Arc<Extents>) -> Self {
+        let mean_bytes_per_s = curve.mean_bytes_per_s().max(1.0);
+        let stretch = predictive::stretch(mean_bytes_per_s);
+        let (first, get, put) = (0, 0, 0);
+        Self {
+            curve,
+            extents,
+            mean_bytes_per_s,
+            stretch,
+            first,
+            get,
+            put,
+            reading: None,
+            failed: false,
+            firm: None,
+        }
+    }
+
+    pub fn held(&self) -> Range<usize> {
+        self.first..self.put
+    }
+
+    /// The put point once the read in flight is done.
+    pub fn asked(&self) -> usize {
+        self.reading.map_or(self.put, |(_, end)| end)
+    }
+
+    /// The memory that it holds or is reading into.
+    pub fn used_bytes(&self) -> u64 {
+        self.curve.bytes(self.first..self.asked())
+    }
+
+    /// Whether the disk will have to read for it again.
+    pub fn has_more(&self) -> bool {
+        !self.failed && self.put < self.curve.count()
+    }
+
+    pub fn can_read(&self) -> bool {
+        self.has_more() && self.reading.is_none()
+    }
+
+    /// Whether `get` is where the reader is, or the block that it is in.
+    pub fn continues_at(&self, get: usize) -> bool {
+        (self.first..=self.get).contains(&get)
+    }
+
+    /// Moves the get point, keeping whatever still lies ahead of it.
+    pub fn move_to(&mut self, get: usize) {
+        let get = get.min(self.curve.count());
+        if !self.continues_at(get) {
+            if !(self.first..=self.put).contains(&get) {
+                (self.put, self.reading) = (get, None);
+            }
+            self.first = get;
+        }
+        (self.get, self.failed) = (get, false);
+    }
+
+    /// Returns whether the operation was the one that this lane was waiting for.
+    pub fn complete(&mut self, id: OperationId, succeeded: bool) -> bool {
+        let Some((_, end)) = self.reading.take_if(|reading| reading.0 == id) else { return false };
+        if succeeded {
+            self.put = end;
+        }
+        self.failed = !succeeded;
+        true
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Phase {
+    /// No reader: nothing is read.
+    Suspended,
+    /// The read-ahead is being read.
+    Starting,
+    Running,
+}
+
+#[derive(Debug)]
+pub(super) struct Stream {
+    pub lanes: Vec<Lane>,
+    pub booking: Option<Booking>,
+    pub phase: Phase,
+    /// When the phase began.
+    pub since_s: f64,
+    /// Whether the plan counts it yet. Newcomers join one at a time, so rounds lengthen in steps.
+    pub planned: bool,
+    /// Whether it has ever been released.
+    pub has_run: bool,
+    /// Whether it began with a seek, in which case another is likely.
+    pub sought: bool,
+    pub seek_credit: f64,
+    pub clock_s: f64,
+    /// Where it last started.
+    pub start_s: f64,
+    pub read_ahead_s: f64,
+    pub lead_s_max: f64,
+    /// The spare time that it has had, on the scale of [`super::spare::Spare`].
+    pub spare_s: f64,
+    played_s: f64,
+    late_s: f64,
+    updated_s: f64,
+}
+
+impl Stream {
+    pub fn new(now_s: f64) -> Self {
+        Self {
+            lanes: Vec::new(),
+            booking: None,
+            phase: Phase::Suspended,
+            since_s: now_s,
+            planned: false,
+            has_run: false,
+            sought: false,
+            seek_credit: SEEK_CREDIT_MAX,
+            clock_s: 0.0,
+            start_s: 0.0,
+            read_ahead_s: 0.0,
+            lead_s_max: 0.0,
+            spare_s: 0.0,
+            played_s: 0.0,
+            late_s: 0.0,
+            updated_s: now_s,
+        }
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.phase != Phase::Suspended
+    }
+
+    /// Whether it plays on a reservation.
+    pub fn is_promised(&self) -> bool {
+        self.phase == Phase::Running && self.booking.is_some()
+    }
+
+    pub fn is_firm(&self) -> bool {
+        self.lanes.iter().any(|lane| lane.firm.is_some())
+    }
+
+    /// The time before which the reader has begun every block.
+    pub fn get_s(&self) -> f64 {
+        self.earliest_s(|lane| lane.get)
+    }
+
+    /// The time before which every block is in memory or taken.
+    pub fn put_s(&self) -> f64 {
+        self.earliest_s(|lane| lane.put)
+    }
+
+    fn earliest_s(&self, point: impl Fn(&Lane) -> usize) -> f64 {
+        let end_s = self.lanes.iter().map(|lane| lane.curve.end_s()).fold(0.0, f64::max);
+        self.lanes.iter().map(|lane| lane.curve.due_s(point(lane))).fold(end_s, f64::min)
+    }
+
+    /// Whether the clock has caught up with the reader, as in a pause.
+    pub fn is_stopped(&self) -> bool {
+        self.clock_s >= self.get_s()
+    }
+
+    /// Runs the logical clock up to `now_s`.
+    pub fn advance(&mut self, now_s: f64) {
+        let elapsed_s = (now_s - std::mem::replace(&mut self.updated_s, now_s)).max(0.0);
+        let get_s = self.get_s();
+        let played_s = elapsed_s.min(get_s - self.clock_s).max(0.0);
+        self.clock_s = (self.clock_s + elapsed_s).min(get_s);
+        self.played_s += played_s;
+        self.seek_credit = (self.seek_credit + elapsed_s * SEEK_CREDIT_PER_S).min(SEEK_CREDIT_MAX);
+        if self.is_promised()
+            && self.lanes.iter().any(|lane| lane.has_more() && lane.curve.due_s(lane.put) <= get_s)
+        {
+            self.late_s += elapsed_s - played_s;
+        }
+    }
+
+    pub fn take(&mut self, now_s: f64, lane: usize, block: usize) {
+        self.advance(now_s);
+        if let Some(lane) = self.lanes.get_mut(lane).filter(|lane| lane.held().contains(&block)) {
+            (lane.first, lane.get) = (block, block + 1);
+        }
+        self.lead_s_max = self.lead_s_max.max(self.get_s() - self.clock_s);
+    }
+
+    pub fn suspend(&mut self, now_s: f64) {
+        self.advance(now_s);
+        (self.phase, self.since_s) = (Phase::Suspended, now_s);
+    }
+
+    /// How long a lane whose put point is `put` can wait before it dips into its cushion.
+    pub fn workahead_s(&self, lane: &Lane, put: usize) -> f64 {
+        lane.curve.due_s(put) - self.clock_s - CUSHION_S
+    }
+
+    /// How much more lateness it has agreed to bear (Vin, Goyal and Goyal 1995, eq. 13, less the
+    /// read-ahead, which the workahead counts).
+    pub fn affordability_s(&self) -> f64 {
+        (1.0 - self.tolerance()) * self.played_s - self.late_s
+    }
+
+    pub fn tolerance(&self) -> f64 {
+        self.booking.as_ref().map_or(1.0, |booking| booking.demand.tolerance)
+    }
+
+    /// Whether it holds a long read-ahead in place of a full share of the disk.
+    pub fn has_advance(&self) -> bool {
+        self.booking.as_ref().is_some_and(|booking| booking.advance_bytes > 0)
+    }
+
+    /// What is left of that read-ahead, which is used up evenly to the end.
+    pub fn advance_left_s(&self) -> f64 {
+        let end_s = self.earliest_s(|lane| lane.curve.count());
+        let left = (end_s - self.clock_s) / (end_s - self.start_s).max(1.0);
+        if self.has_advance() { self.read_ahead_s * left } else { 0.0 }
+    }
+
+    /// A bound on the FIFOs after a seek, which grows as it becomes likelier that the viewer will stay.
+    pub fn trial_s(&self) -> f64 {
+        let played_s = self.clock_s - self.start_s;
+        let bound_s = self.read_ahead_s + (10.0 * played_s).min(STOCK_S_MIN) + played_s / 2.0;
+        if self.sought { bound_s } else { f64::INFINITY }
+    }
+
+    /// How far beyond the reader a lane is filled for someone who watches. Its reservation pays
+    /// for reads while its workahead is below this.
+    pub fn paid_level_s(&self, lane: &Lane, plan: &Plan) -> f64 {
+        let watching_s = (plan.stock_s + plan.run_s * lane.stretch).min(self.trial_s() * lane.stretch);
+        (watching_s + self.advance_left_s()).max(lane.firm.map_or(0.0, |firm| firm.buffer_s))
+    }
+
+    /// How far beyond the reader a lane should be filled.
+    pub fn level_s(&self, lane: &Lane, planning: &Planning) -> f64 {
+        // A download gets reads long enough to run at the disk's full rate, whatever its bitrate.
+        let rate: f64 = self.lanes.iter().map(|lane| lane.mean_bytes_per_s).sum();
+        let longest_s = planning.conditions.expected.operation_bytes_max() as f64 / rate;
+        let download_s =
+            (self.get_s() - self.clock_s - DOWNLOAD_LEAD_S).min(longest_s) * lane.stretch.min(4.0);
+        self.paid_level_s(lane, &planning.plan).max(download_s)
+    }
+
+    /// Where a read for `lane` would end, if it has room for one that is worth the seek.
+    pub fn wanted_end(&self, lane: &Lane, planning: &Planning) -> Option<usize> {
+        // A session that is opened and never read gets its first read and no more.
+        let unread = self.get_s() <= self.start_s && self.put_s() > self.start_s && lane.firm.is_none();
+        if !lane.can_read() || self.phase != Phase::Running || unread {
+            return None;
+        }
+        let (get_s, level_s) = (self.get_s(), self.level_s(lane, planning));
+        let longest_s = planning.conditions.expected.operation_bytes_max() as f64 / lane.mean_bytes_per_s;
+        // One that will be needed within the round takes less, or many could fall due together.
+        let soon =
+            self.workahead_s(lane, lane.put) < planning.plan.round_s + background_limits_s(&planning.plan).1;
+        let run_s = (planning.plan.run_s * lane.stretch).min(longest_s) / if soon { 3.0 } else { 1.0 };
+        let end = lane.curve.blocks_before(get_s + level_s);
+        (end > lane.put && lane.curve.due_s(lane.put) - get_s <= (level_s - run_s).max(STOCK_S_MIN))
+            .then_some(end)
+    }
+
+    pub fn progress(&self) -> Progress {
+        Progress {
+            released: self.phase == Phase::Running,
+            reserved: self.booking.is_some(),
+            read_ahead_s: self.read_ahead_s,
+            clock_s: self.clock_s,
+            lead_s: self.get_s() - self.clock_s,
+            buffered_s: self.put_s() - self.get_s(),
+            late_s: self.late_s,
+        }
+    }
+}

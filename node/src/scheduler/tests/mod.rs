@@ -1,0 +1,3 @@
+mod guarantee;
+mod load;
+mod world;

@@ -1,0 +1,94 @@
+//! How long a session keeps its reservation without a sign of life.
+
+use std::time::{Duration, Instant};
+
+/// Opened and never read, or read to the end.
+const UNUSED: Duration = Duration::from_secs(10);
+/// Between requests.
+const BETWEEN: Duration = Duration::from_secs(20);
+/// With a response open that the client is not reading, as a browser does in a pause.
+const STUCK: Duration = Duration::from_secs(60);
+/// In a pause that the player has announced.
+const PAUSED: Duration = Duration::from_secs(300);
+/// The most that a player's own buffer adds: it has no reason to call before that has played.
+const LEAD_MAX: Duration = Duration::from_secs(120);
+/// A client that took a block this recently is taken to be playing.
+const LIVELY: Duration = Duration::from_secs(2);
+
+/// What a session's client has lately done.
+#[derive(Debug, Clone)]
+pub(super) struct Lease {
+    renewed: Instant,
+    lead: Duration,
+    pub responses: usize,
+    /// Whether it has asked for media.
+    pub mid_play: bool,
+    /// Whether its last response reached the end.
+    pub finished: bool,
+    pub paused: bool,
+}
+
+impl Lease {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            renewed: now,
+            lead: Duration::ZERO,
+            responses: 0,
+            mid_play: false,
+            finished: false,
+            paused: false,
+        }
+    }
+
+    pub fn renew(&mut self, now: Instant) {
+        self.renewed = now;
+    }
+
+    pub fn note_lead(&mut self, lead_s: f64) {
+        self.lead = Duration::from_secs_f64(lead_s.clamp(0.0, LEAD_MAX.as_secs_f64()));
+    }
+
+    pub fn length(&self) -> Duration {
+        match self {
+            Self { paused: true, .. } => PAUSED,
+            Self { responses: 1.., .. } => STUCK + self.lead,
+            Self { mid_play: true, finished: false, .. } => BETWEEN + self.lead,
+            _ => UNUSED,
+        }
+    }
+
+    pub fn renewed(&self) -> Instant {
+        self.renewed
+    }
+
+    pub fn has_lapsed(&self, now: Instant) -> bool {
+        now > self.renewed + self.length()
+    }
+
+    pub fn is_playing(&self, now: Instant) -> bool {
+        self.mid_play && now <= self.renewed + LIVELY
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lease_lasts_as_long_as_the_client_has_reason_to_be_quiet() {
+        let start = Instant::now();
+        let lapses_after_s =
+            |lease: &Lease| (0..).find(|&s| lease.has_lapsed(start + Duration::from_secs(s + 1))).unwrap();
+        let mut lease = Lease::new(start);
+        assert_eq!(lapses_after_s(&lease), 10);
+        lease.mid_play = true;
+        lease.note_lead(30.0);
+        assert_eq!(lapses_after_s(&lease), 50);
+        lease.responses = 1;
+        lease.note_lead(7200.0);
+        assert_eq!(lapses_after_s(&lease), 180);
+        lease.paused = true;
+        lease.renew(start + Duration::from_secs(100));
+        assert_eq!(lapses_after_s(&lease), 400);
+    }
+}
