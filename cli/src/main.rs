@@ -1,2 +1,77 @@
-//! Crate.
-fn main() {}
+//! The `ropewalk` binary: flags, the wiring of a coordinator and a node into one server, and the
+//! client commands.
+//!
+//! It decides nothing about ropes, disks or viewers. The client commands use only the REST API.
+
+mod client;
+mod serve;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// A video-on-demand server for a large library on your own disks.
+#[derive(Parser)]
+#[command(version, max_term_width = 110, after_help = EXAMPLE)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+const EXAMPLE: &str = "\
+Example:
+  ropewalk serve --data ./data &
+  export ROPEWALK_TOKEN_FILE=./data/admin-token
+  ropewalk upload lecture.mp4 --public
+  ropewalk ls";
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a server: a coordinator and a node in one process, on one port
+    Serve(serve::Flags),
+    #[command(flatten)]
+    Client(client::Command),
+    /// Print the REST API's OpenAPI description
+    Openapi,
+}
+
+fn main() -> ExitCode {
+    let result = match Arguments::parse().command {
+        Command::Serve(flags) => serve::run(flags),
+        Command::Client(command) => client::run(command),
+        Command::Openapi => print(ropewalk_coordinator::openapi()),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            complain(&error);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Writes a line to stdout. A reader that has seen enough, such as `head`, is no error.
+fn print(line: &str) -> anyhow::Result<()> {
+    match writeln!(io::stdout(), "{line}") {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            anyhow::bail!("cannot write the output: {error}")
+        }
+        _ => Ok(()),
+    }
+}
+
+fn complain(error: &anyhow::Error) {
+    let lines: Vec<_> = format!("{error:#}").lines().map(client::printable).collect();
+    let _ = writeln!(io::stderr(), "ropewalk: {}", lines.join("\n"));
+}
+
+/// A secret from the environment, where an empty value counts as none.
+fn secret_from_env(name: &str) -> anyhow::Result<Option<String>> {
+    match std::env::var(name) {
+        Ok(value) => Ok(Some(value.trim().to_owned()).filter(|value| !value.is_empty())),
+        Err(std::env::VarError::NotPresent) => Ok(None),
+        // The error would show the value.
+        Err(std::env::VarError::NotUnicode(_)) => anyhow::bail!("{name} is not valid text"),
+    }
+}

@@ -1,0 +1,146 @@
+//! Results as text for a terminal.
+
+use bytesize::ByteSize;
+use ropewalk_api::{Cluster, DiskStatus, NodeStatus, Role, Rope, Track};
+
+/// `text` with escapes for the characters that could drive a terminal or reorder a line.
+///
+/// The escapes are JSON's, so a line of JSON keeps its meaning.
+pub fn printable(text: &str) -> String {
+    let mut out = String::with_capacity(text.len());
+    for character in text.chars() {
+        if character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            out += &format!("\\u{:04x}", u32::from(character));
+        } else {
+            out.push(character);
+        }
+    }
+    out
+}
+
+pub fn rope_line(rope: &Rope) -> String {
+    format!("{}  {}", rope.id, printable(&rope.title))
+}
+
+pub fn ropes(ropes: &[Rope]) -> String {
+    let rows = ropes.iter().map(|rope| {
+        let created = rope.created_at.strftime("%Y-%m-%d").to_string();
+        [
+            rope.id.to_string(),
+            clock(rope.duration_s),
+            size(rope.size_bytes),
+            access(rope),
+            created,
+            rope.title.clone(),
+        ]
+    });
+    table(["ID", "LENGTH", "SIZE", "ACCESS", "CREATED", "TITLE"], rows)
+}
+
+pub fn rope(rope: &Rope, server_url: &str) -> String {
+    let mut facts = vec![
+        ["Id".into(), rope.id.to_string()],
+        ["Version".into(), rope.version.to_string()],
+        ["Length".into(), clock(rope.duration_s)],
+        ["Size".into(), size(rope.size_bytes)],
+        ["Access".into(), access(rope)],
+        ["Created".into(), rope.created_at.strftime("%Y-%m-%d %H:%M:%S UTC").to_string()],
+        ["Watch".into(), format!("{server_url}/watch/{}", rope.id)],
+        ["MP4".into(), format!("{server_url}/play/{}.mp4", rope.id)],
+    ];
+    facts.extend(rope.left_out.iter().map(|sentence| ["Left out".into(), sentence.clone()]));
+    let tracks =
+        table(["TRACK", "MEDIUM", "CODEC", "LENGTH", "BITRATE", "FORMAT"], rope.tracks.iter().map(track));
+    format!("{}\n\n{tracks}", table(["Title", &rope.title], facts))
+}
+
+fn track(track: &Track) -> [String; 6] {
+    let format = [
+        track.width.zip(track.height).map(|(width, height)| format!("{width}x{height}")),
+        track.rotation_degrees.filter(|&degrees| degrees != 0).map(|degrees| format!("turned {degrees}°")),
+        track.sample_rate_hz.map(|rate| format!("{rate} Hz")),
+        track.channels.map(|channels| format!("{channels} ch")),
+        track.language.clone(),
+    ];
+    let format = format.into_iter().flatten().collect::<Vec<_>>().join(", ");
+    let (id, medium) = (track.id.to_string(), track.medium.to_string());
+    [id, medium, track.codec.clone(), clock(track.duration_s), bitrate(track.bitrate_bps), format]
+}
+
+pub fn cluster(cluster: &Cluster) -> String {
+    let facts = [
+        ["Release".into(), cluster.release.clone()],
+        ["Ropes".into(), cluster.ropes.to_string()],
+        ["Under-replicated strands".into(), cluster.under_replicated.to_string()],
+    ];
+    let coordinators = cluster.coordinators.iter().map(|member| {
+        let role = match member.role {
+            Role::Leader => "leader",
+            Role::Follower => "follower",
+            Role::Learner => "learner",
+        };
+        [member.id.clone(), role.into(), member.url.clone()]
+    });
+    let disks = cluster.nodes.iter().flat_map(|node| &node.disks).map(disk);
+    [
+        table(["Cluster", &cluster.id.to_string()], facts),
+        table(["COORDINATOR", "ROLE", "URL"], coordinators),
+        table(["NODE", "SESSIONS", "MEMORY", "NETWORK BOOKED", "URL"], cluster.nodes.iter().map(node)),
+        table(["DISK", "DEVICE", "FREE", "HEADROOM", "SESSIONS", "SPEED", "STATE"], disks),
+    ]
+    .join("\n\n")
+}
+
+fn node(node: &NodeStatus) -> [String; 5] {
+    let memory = format!("{} of {}", size(node.memory_used_bytes), size(node.memory_bytes));
+    let limit = node.network_bps.map_or("unlimited".into(), bitrate);
+    let network = format!("{} of {limit}", bitrate(node.network_booked_bps));
+    [node.id.to_string(), node.sessions.to_string(), memory, network, node.url.clone()]
+}
+
+fn disk(disk: &DiskStatus) -> [String; 7] {
+    [
+        disk.path.clone(),
+        disk.device.clone(),
+        format!("{} of {}", size(disk.free_bytes), size(disk.capacity_bytes)),
+        format!("{:.0}%", disk.headroom * 100.0),
+        disk.sessions.to_string(),
+        format!("{} MB/s, {:.1} ms", disk.transfer_bytes_per_s / 1_000_000, disk.positioning_s * 1e3),
+        disk.fault.clone().unwrap_or_else(|| "working".into()),
+    ]
+}
+
+/// Aligned columns. Every cell is made printable, since any may come from outside.
+fn table<const N: usize>(first: [&str; N], rest: impl IntoIterator<Item = [String; N]>) -> String {
+    let rest = rest.into_iter().map(|row| row.map(|cell| printable(&cell)));
+    let rows: Vec<_> = std::iter::once(first.map(printable)).chain(rest).collect();
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: Vec<_> = (0..N - 1).map(width).collect();
+    let lines = rows.iter().map(|row| {
+        let padded: String =
+            row.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}  ")).collect();
+        (padded + &row[N - 1]).trim_end().to_owned()
+    });
+    lines.collect::<Vec<_>>().join("\n")
+}
+
+fn access(rope: &Rope) -> String {
+    if rope.public { "public" } else { "private" }.into()
+}
+
+fn size(bytes: u64) -> String {
+    ByteSize(bytes).to_string()
+}
+
+fn clock(seconds: f64) -> String {
+    let whole = seconds.round() as u64;
+    format!("{}:{:02}:{:02}", whole / 3600, whole / 60 % 60, whole % 60)
+}
+
+fn bitrate(bps: u64) -> String {
+    match bps {
+        ..1_000_000 => format!("{} kbit/s", bps / 1000),
+        1_000_000..1_000_000_000 => format!("{:.1} Mbit/s", bps as f64 / 1e6),
+        _ => format!("{:.1} Gbit/s", bps as f64 / 1e9),
+    }
+}

@@ -1,0 +1,168 @@
+//! The commands that call a server.
+
+mod display;
+mod upload;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use clap::{Args, Subcommand};
+use ropewalk_api::{Client, ClientError, PAGE_ITEMS_MAX, PageOptions, ProblemKind, RopePage, RopePatch};
+use ropewalk_rope::RopeId;
+use serde::Serialize;
+
+pub use display::printable;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Store MP4 or MOV files as ropes
+    Upload(Call<upload::Upload>),
+    /// List the ropes, newest first
+    Ls(Call<Ls>),
+    /// Show a rope and its tracks
+    Show(Call<Show>),
+    /// Give a rope another title
+    Rename(Call<Rename>),
+    /// Delete ropes, for good
+    Rm(Call<Rm>),
+    /// Show the cluster's members and disks
+    Status(Call<Status>),
+}
+
+// The options of every client command, after its own. A doc comment would replace the command's help.
+#[derive(Args)]
+pub struct Call<Own: Args> {
+    #[command(flatten)]
+    own: Own,
+    /// The server's address
+    #[arg(long, env = "ROPEWALK_URL", default_value = "http://127.0.0.1:8080")]
+    url: String,
+    /// A file that holds the token, such as DATA/admin-token [default: the token in ROPEWALK_TOKEN]
+    #[arg(long, env = "ROPEWALK_TOKEN_FILE", value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// Print each result as a line of JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Args)]
+pub struct Ls {
+    /// List only the newest so many
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(1..))]
+    limit: Option<u32>,
+}
+
+#[derive(Args)]
+pub struct Show {
+    /// The rope, as `ropewalk ls` names it
+    id: RopeId,
+}
+
+#[derive(Args)]
+pub struct Rename {
+    /// The rope, as `ropewalk ls` names it
+    id: RopeId,
+    /// Its new title
+    title: String,
+}
+
+#[derive(Args)]
+pub struct Rm {
+    /// The ropes, as `ropewalk ls` names them
+    #[arg(required = true, value_name = "ID")]
+    ids: Vec<RopeId>,
+}
+
+#[derive(Args)]
+pub struct Status {}
+
+pub fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Upload(call) => call.run(upload::upload),
+        Command::Ls(call) => call.run(list),
+        Command::Show(call) => call.run(async |server, Show { id }| {
+            server.print(&server.client.rope(id).await?, |rope| display::rope(rope, server.client.url()))
+        }),
+        Command::Rename(call) => call.run(async |server, Rename { id, title }| {
+            let patch = RopePatch { title: Some(title), public: None };
+            server.print(&server.client.update_rope(id, &patch).await?, display::rope_line)
+        }),
+        Command::Rm(call) => call.run(async |server, Rm { ids }| {
+            each(&ids, async |&id| {
+                server.client.delete_rope(id).await.with_context(|| id.to_string())?;
+                server.print(&serde_json::json!({"id": id, "deleted": true}), |_| format!("Deleted {id}"))
+            })
+            .await
+        }),
+        Command::Status(call) => call
+            .run(async |server, Status {}| server.print(&server.client.cluster().await?, display::cluster)),
+    }
+}
+
+/// A server, and how to show what it says.
+pub struct Server {
+    client: Client,
+    json: bool,
+}
+
+impl Server {
+    fn print<T: Serialize>(&self, result: &T, as_text: impl FnOnce(&T) -> String) -> Result<()> {
+        // JSON leaves some control characters as they are, and a terminal may obey them.
+        crate::print(&if self.json { printable(&serde_json::to_string(result)?) } else { as_text(result) })
+    }
+}
+
+impl<Own: Args> Call<Own> {
+    fn run(self, command: impl AsyncFnOnce(&Server, Own) -> Result<()>) -> Result<()> {
+        let token = match &self.token_file {
+            Some(path) => std::fs::read_to_string(path)
+                .with_context(|| format!("cannot read the token in {}", path.display()))?,
+            None => crate::secret_from_env("ROPEWALK_TOKEN")?
+                .context("no token: set ROPEWALK_TOKEN, or give --token-file DATA/admin-token")?,
+        };
+        let server = Server { client: Client::new(&self.url, Some(token.trim()))?, json: self.json };
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let result = runtime.block_on(command(&server, self.own));
+        // A read of stdin can't be cancelled, and would hold up the exit.
+        runtime.shutdown_background();
+        result
+    }
+}
+
+/// Goes on after a failure, unless the rest would fail for the same reason.
+async fn each<T>(items: &[T], mut action: impl AsyncFnMut(&T) -> Result<()>) -> Result<()> {
+    let mut failures = 0;
+    for item in items {
+        let Err(error) = action(item).await else { continue };
+        let hopeless = error.downcast_ref().is_some_and(|error| match error {
+            ClientError::Problem(problem) => problem.is(ProblemKind::Unauthorized),
+            other => matches!(other, ClientError::Unreachable { .. }),
+        });
+        if hopeless || items.len() == 1 {
+            return Err(error);
+        }
+        crate::complain(&error);
+        failures += 1;
+    }
+    if failures > 0 {
+        bail!("{failures} of {} failed", items.len());
+    }
+    Ok(())
+}
+
+async fn list(server: &Server, Ls { limit }: Ls) -> Result<()> {
+    let mut all = RopePage { items: Vec::new(), next: None };
+    loop {
+        let wanted = limit.unwrap_or(u32::MAX).saturating_sub(all.items.len() as u32).min(PAGE_ITEMS_MAX);
+        if wanted == 0 {
+            break;
+        }
+        let page = server.client.ropes(&PageOptions { limit: Some(wanted), cursor: all.next.take() }).await?;
+        all.items.extend(page.items);
+        all.next = page.next;
+        if all.next.is_none() {
+            break;
+        }
+    }
+    server.print(&all, |page| display::ropes(&page.items))
+}
