@@ -125,6 +125,15 @@ impl Ropewalk {
         send(self.request(Method::DELETE, &format!("/api/v1/ropes/{id}"))).await.map(drop)
     }
 
+    /// Deletes the ropes of this title, among the newest.
+    pub async fn delete_titled(&self, title: &str) -> Result<()> {
+        let page: Value = send(self.request(Method::GET, "/api/v1/ropes")).await?.json().await?;
+        for rope in page["items"].as_array().into_iter().flatten().filter(|rope| rope["title"] == title) {
+            self.delete(&id_of(rope)?).await?;
+        }
+        Ok(())
+    }
+
     /// Opens a session and, if it is admitted, stops it again.
     pub async fn probe(&self, title: &Title) -> Result<Probe> {
         let asked = Instant::now();

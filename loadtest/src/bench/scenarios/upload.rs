@@ -15,6 +15,8 @@ use crate::bench::ropewalk::Ropewalk;
 use crate::drive::model::{BYTES_PER_S, Counters};
 use crate::titles::Moov;
 
+const TITLE: &str = "upload";
+
 /// Uploads that never end. Each is deleted once acknowledged, since the drive is nearly full.
 struct Uploads {
     file: PathBuf,
@@ -31,14 +33,15 @@ impl Uploads {
 
     /// Two at a time, so that the disk has work while one of them commits.
     async fn run(&self, server: &Ropewalk) -> Result<Infallible> {
+        // The end of an earlier run may have fallen between an upload's commit and its deletion.
+        server.delete_titled(TITLE).await?;
         beside(self.one_after_another(server), self.one_after_another(server)).await
     }
 
     async fn one_after_another(&self, server: &Ropewalk) -> Result<Infallible> {
         loop {
-            let id = server
-                .upload(&self.file, "upload", |bytes| self.sent_bytes.update(|sent| sent + bytes))
-                .await?;
+            let id =
+                server.upload(&self.file, TITLE, |bytes| self.sent_bytes.update(|sent| sent + bytes)).await?;
             self.acknowledged.update(|count| count + 1);
             server.delete(&id).await?;
         }
