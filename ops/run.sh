@@ -14,13 +14,11 @@ case $profile in
 esac
 ropewalk=$(ropewalk_binary "$profile")
 
-client() { env -u ROPEWALK_TOKEN ROPEWALK_URL="$url" "$ropewalk" "$@" --token-file "$token_file"; }
-
 # Prints what a JavaScript expression makes of `json`, the document on stdin.
 from_json() { node -p "const json = JSON.parse(fs.readFileSync(0, 'utf8')); String($1)"; }
 
 add_demo_clip() (
-    count=$(client ls --json | from_json json.items.length) || exit
+    count=$("$ropewalk" ls --limit 1 --json | from_json json.items.length) || exit
     ((count == 0)) || exit 0
 
     say "Making a demo clip"
@@ -29,8 +27,8 @@ add_demo_clip() (
     ffmpeg -nostdin -v error -f lavfi -i testsrc2=s=1280x720:r=25:d=20 \
         -f lavfi -i sine=f=220:beep_factor=2:r=48000:d=20 \
         -c:v libx264 -preset veryfast -g 25 -c:a aac "$scratch/demo.mp4" || exit
-    id=$(client upload "$scratch/demo.mp4" --title "Demo clip" --public --json | from_json json.id) || exit
-    say "Watch it at $url/watch/$id"
+    id=$("$ropewalk" upload "$scratch/demo.mp4" --title "Demo clip" --public --json | from_json json.id) || exit
+    say "Watch it at $ROPEWALK_URL/watch/$id"
 )
 
 # Passes on the server's output, and acts on the two lines that say that it is ready.
@@ -39,11 +37,12 @@ greet() {
     while IFS= read -r line; do
         printf '%s\n' "$line"
         case $line in
-            "Ropewalk is listening on "*) url=${line##* } ;;
-            "The admin token is in "*)
-                token_file=${line#The admin token is in }
+            "Ropewalk is listening on "*) export ROPEWALK_URL=${line##* } ;;
+            "The admin token is "*)
+                # If it is in no file, the client looks in ROPEWALK_TOKEN.
+                [[ $line != "The admin token is in "* ]] || export ROPEWALK_TOKEN_FILE=${line#* is in }
                 add_demo_clip || say "The demo clip could not be added; the server runs without it"
-                say "The library is at $url. Ctrl-C stops the server."
+                say "The library is at $ROPEWALK_URL. Ctrl-C stops the server."
                 # Outlive Ctrl-C, so that the server can write until it has stopped.
                 trap '' INT
                 ;;

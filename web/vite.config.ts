@@ -1,9 +1,10 @@
 import { defineConfig } from "vite";
 
+const root = `${import.meta.dirname}/pages`;
 const server = process.env.ROPEWALK_URL ?? "http://127.0.0.1:8080";
 
 export default defineConfig({
-  root: "pages",
+  root,
   build: {
     outDir: "../dist",
     emptyOutDir: true,
@@ -11,7 +12,7 @@ export default defineConfig({
     assetsInlineLimit: 0,
     modulePreload: { polyfill: false },
     reportCompressedSize: false,
-    rolldownOptions: { input: { library: "pages/index.html", watch: "pages/watch.html" } },
+    rolldownOptions: { input: { library: `${root}/index.html`, watch: `${root}/watch.html` } },
   },
   // `npm run dev` serves the pages from their sources and leaves the rest to a running server.
   server: { proxy: { "/api/": server, "/play/": server } },

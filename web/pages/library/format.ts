@@ -27,5 +27,7 @@ function picture({ tracks }: Rope): string {
 
 /** The line under a title. */
 export function summary(rope: Rope): string {
-  return [picture(rope), size(rope.size_bytes), DATE.format(new Date(rope.created_at))].join(" · ");
+  const facts = [picture(rope), size(rope.size_bytes), DATE.format(new Date(rope.created_at))];
+  // A narrow screen breaks the line only between facts.
+  return facts.map((fact) => fact.replaceAll(" ", "\u00a0")).join("\u00a0· ");
 }

@@ -93,20 +93,14 @@ function explain(error: MediaError | null): string {
 }
 
 function Failure({ error, retry }: { error: unknown; retry: () => void }) {
-  if (hasStatus(error, 401)) {
+  // The server does not tell a stranger which it is. A link that was cut short is a bad request.
+  if (hasStatus(error, 404) || hasStatus(error, 400)) {
     return (
       <Notice role="alert" title="This title is private, or does not exist">
         <p>Check the link, or ask its owner to make it public.</p>
         <a className="button" href="/">
-          Sign in
+          Go to the library
         </a>
-      </Notice>
-    );
-  }
-  if (hasStatus(error, 404) || hasStatus(error, 400)) {
-    return (
-      <Notice role="alert" title="There is no such title">
-        <p>The link may be incomplete, or the title may have been deleted.</p>
       </Notice>
     );
   }

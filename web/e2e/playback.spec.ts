@@ -1,0 +1,107 @@
+import { once } from "node:events";
+import { createServer } from "node:http";
+import type { AddressInfo } from "node:net";
+
+import { expect, type Page } from "@playwright/test";
+
+import { expectPlaying, expectSeek, FRAMES_PER_S, makeClip, shownFrame } from "./clip";
+import { chooseFile, signIn, test } from "./fixtures";
+
+const clip = makeClip(20);
+
+/** Opens a page of another origin that holds nothing but a `<video>`. */
+async function embed(page: Page, src: string) {
+  const site = createServer((_request, response) => {
+    response.setHeader("Content-Type", "text/html");
+    // With `crossorigin` the picture can be read, if the server's CORS headers are right.
+    response.end(`<video src="${src}" autoplay crossorigin></video>`);
+  });
+  await once(site.listen(0, "127.0.0.1"), "listening");
+  try {
+    await page.goto(`http://127.0.0.1:${(site.address() as AddressInfo).port}`);
+  } finally {
+    site.close().closeAllConnections();
+  }
+  return page.locator("video");
+}
+
+test("an upload survives kill -9, then plays, seeks and reaches its end", async ({ page, server }) => {
+  await signIn(page, server);
+  await chooseFile(page, "First lecture.mp4", clip);
+  await expect(page.getByRole("link", { name: "First lecture" })).toBeVisible();
+
+  await server.kill();
+  await server.start();
+  await page.evaluate(() => localStorage.clear());
+  await signIn(page, server);
+  await page.getByRole("link", { name: "First lecture" }).click();
+
+  const video = page.locator("video");
+  await expectPlaying(video);
+  await expect(page).toHaveTitle("First lecture · Ropewalk");
+  for (const frame of [137, 40, 61, 185]) await expectSeek(video, frame);
+
+  await video.evaluate((video: HTMLVideoElement) => video.play());
+  await expect(video).toHaveJSProperty("ended", true);
+  await expect.poll(() => shownFrame(video)).toBe(20 * FRAMES_PER_S - 1);
+});
+
+test("a stranger plays a public rope, on its page and in a bare video element", async ({ page, server }) => {
+  const { id } = await server.upload(clip, "Open day", "public");
+
+  await page.goto(`${server.url}/watch/${id}`);
+  await expectPlaying(page.locator("video"));
+  await expect(page.getByRole("heading", { name: "Open day" })).toBeVisible();
+
+  const video = await embed(page, `${server.url}/play/${id}.mp4`);
+  await expectPlaying(video);
+  await expectSeek(video, 153);
+});
+
+test("a stranger cannot play a private rope", async ({ page, server }) => {
+  const { id } = await server.upload(clip, "Board meeting", "private");
+
+  await page.goto(`${server.url}/watch/${id}`);
+  await expect(page.getByRole("alert")).toContainText("private");
+  await expect(page.locator("body")).not.toContainText("Board meeting");
+
+  const answer = page.waitForResponse(/\/play\//);
+  const video = await embed(page, `${server.url}/play/${id}.mp4`);
+  expect((await answer).status()).toBe(404);
+  await expect(video).not.toHaveJSProperty("error", null);
+  expect(await server.reservations()).toBe(0);
+});
+
+test("a token that no longer works does not bar a public rope", async ({ page, server }) => {
+  const { id } = await server.upload(clip, "Open day", "public");
+  await page.addInitScript(() => localStorage.setItem("ropewalk.token", "stale"));
+  await page.goto(`${server.url}/watch/${id}`);
+  await expectPlaying(page.locator("video"));
+});
+
+test("a viewer who seeks many times holds one reservation", async ({ page, server }) => {
+  // Too large for the browser to fetch whole, so that seeks become requests.
+  const { id } = await server.upload(makeClip(120, 8_000_000), "Long", "public");
+  const ranges = new Set<string | undefined>();
+  page.on("request", (request) => {
+    if (request.resourceType() === "media") ranges.add(request.headers().range);
+  });
+
+  async function seekAround() {
+    const video = page.locator("video");
+    ranges.clear();
+    await expectPlaying(video);
+    for (const frame of [1105, 303, 907, 511, 1009, 205, 707, 415, 813, 611]) {
+      await expectSeek(video, frame);
+      expect(await server.reservations()).toBe(1);
+    }
+    expect(ranges.size).toBeGreaterThan(5);
+  }
+
+  await page.goto(`${server.url}/watch/${id}`);
+  await seekAround();
+  await page.goto(server.url);
+  await expect.poll(() => server.reservations()).toBe(0);
+  await embed(page, `${server.url}/play/${id}.mp4`);
+  await seekAround();
+});
