@@ -76,8 +76,8 @@ impl Disk {
     }
 
     pub fn report(&self) -> DiskReport {
-        let (space, status, fault) =
-            (self.health.lock().clone().unwrap_or_default(), self.device.status(), self.fault());
+        let space = self.health.lock().clone().unwrap_or_default();
+        let (status, fault) = (self.device.status(), self.fault());
         DiskReport {
             id: self.directory.id,
             path: self.directory.path.display().to_string(),

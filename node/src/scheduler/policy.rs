@@ -88,3 +88,38 @@ impl FromStr for Policy {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::scheduler::{LaneId, StreamId};
+
+    /// Three lanes that each take a tenth of the disk, in rounds of 10 s.
+    fn spans_s(workaheads_s: [f64; 3]) -> [f64; 5] {
+        let need = |number: usize| Need {
+            lane: LaneId { stream: StreamId(0), lane: number },
+            workahead_s: workaheads_s[number],
+            base_s: 10.0,
+            cost_s: 1.0,
+            cost_per_s: 0.1,
+            slack_s: workaheads_s[number] - (number + 1) as f64,
+            due_end: Some(100),
+            settled: true,
+        };
+        let needs: Vec<_> = (0..3).map(need).collect();
+        let slack_s = needs.iter().map(|need| need.slack_s).fold(f64::INFINITY, f64::min);
+        let survey = Survey { needs, slack_s, settled_slack_s: slack_s };
+        Policy::ALL.map(|policy| (policy.span_s(&survey, &survey.needs[0], 0.0) * 1e3).round() / 1e3)
+    }
+
+    #[test]
+    fn each_policy_spends_slack_as_the_paper_says() {
+        // Slack is 1 s, or 4 s without the first lane. Cyclical raises 12, 16 and 40 s to a common level.
+        assert_eq!(spans_s([2.0, 6.0, 30.0]), [10.0, 20.0, 17.0, 50.0, 32.0]);
+    }
+
+    #[test]
+    fn without_slack_every_policy_reads_one_round() {
+        assert_eq!(spans_s([0.5, 1.0, 2.0]), [10.0; 5]);
+    }
+}

@@ -1,20 +1,20 @@
 //! Predictive viewers, spare time and overload, on a drive slowed so that few viewers fill it.
 
 use ropewalk_placement::admission::Shortage;
-use ropewalk_placement::{Class, Demand};
+use ropewalk_placement::{Class, Demand, DiskModel};
 
 use super::world::{DRIVE, World, settings, steady};
-use crate::scheduler::{Policy, Settings, Traffic};
+use crate::scheduler::{Settings, Traffic};
 
 /// What the slowed drive's transfer rate is worth in viewers.
 const VIEWERS_MAX: usize = 45;
 
-fn world_with(policy: Policy, seed: u64) -> World {
-    World::new(Settings { model: DRIVE.slowed(4.0), policy, ..settings(512) }, seed)
+fn drive(transfer_bytes_per_s: f64) -> DiskModel {
+    DiskModel { transfer_bytes_per_s, transfer_bytes_per_s_min: transfer_bytes_per_s, ..DRIVE }
 }
 
 fn world(seed: u64) -> World {
-    world_with(Policy::default(), seed)
+    World::new(Settings { model: drive(VIEWERS_MAX as f64 * 1e6), ..settings(512) }, seed)
 }
 
 /// Offers `count` viewers, one a second.
@@ -131,7 +131,7 @@ fn spare_time_is_shared_evenly_and_none_is_left_idle() {
     world.run(60.0);
     let gained = [0, 1].map(|n| read(&world)[n] - before[n]);
     assert!((0.85..1.18).contains(&(gained[0] / gained[1])), "{gained:?}");
-    assert!(world.busy_s.iter().sum::<f64>() - busy_before_s > 57.0);
+    assert!(world.busy_s.iter().sum::<f64>() - busy_before_s > 57.0, "{:?}", world.busy_s);
 }
 
 #[test]
@@ -200,7 +200,7 @@ fn missing_time_falls_on_those_who_said_that_they_could_bear_it() {
 
 #[test]
 fn a_viewer_who_waits_for_a_longer_read_ahead_then_plays_through() {
-    let mut world = World::new(Settings { model: DRIVE.slowed(40.0), ..settings(1024) }, 13);
+    let mut world = World::new(Settings { model: drive(4.2e6), ..settings(1024) }, 13);
     for _ in 0..10 {
         let _ = world.arrive(Class::Predictive, &steady(1_100_000, 900), 10.0);
         world.run(10.0);
@@ -232,18 +232,4 @@ fn the_read_ahead_is_in_memory_when_playback_is_released() {
     }
     let progress = world.progress(number);
     assert!(progress.read_ahead_s > 1.0 && progress.buffered_s >= progress.read_ahead_s, "{progress:?}");
-}
-
-#[test]
-fn the_dynamic_policies_build_slack_faster_than_the_static_one() {
-    let slack_after_a_start = |policy| {
-        let mut world = world_with(policy, 15);
-        for _ in 0..20 {
-            world.arrive(Class::Predictive, &steady(1_000_000, 900), 1.5).unwrap();
-        }
-        world.run(25.0);
-        slack_s(&mut world)
-    };
-    let [fixed, dynamic @ ..] = Policy::ALL.map(slack_after_a_start);
-    assert!(dynamic.iter().all(|&slack_s| slack_s > fixed), "{fixed} against {dynamic:?}");
 }
