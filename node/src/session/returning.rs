@@ -69,6 +69,11 @@ impl Sessions {
             let state = session.state.lock();
             std::cmp::Reverse((state.share.is_some(), state.lease.renewed()))
         });
+        // One without a reservation would ask for another while the viewer's own is about to come free.
+        let reserved = |session: &Arc<Session>| session.state.lock().share.is_some();
+        if siblings.first().is_some_and(reserved) {
+            siblings.retain(reserved);
+        }
         for session in &siblings {
             let mut state = session.state.lock();
             // From the first byte, it may be anyone, unless this session was only probed.
