@@ -54,6 +54,8 @@ mod tests {
             capacity_bytes: 1000 << 30,
             free_bytes: free_gb << 30,
             headroom,
+            booked: 1.0 - headroom,
+            damaged: Vec::new(),
             sessions: 0,
             transfer_bytes_per_s: 180_000_000,
             positioning_s: 0.012,

@@ -102,6 +102,7 @@ impl NodeApi for Node {
             memory_used_bytes: statuses.iter().map(|status| status.used_bytes).sum(),
             network_bps: self.sessions.network.limit_bps,
             network_booked_bps: self.sessions.network.booked_bps(),
+            playing: Vec::new(),
         })
     }
 

@@ -63,6 +63,7 @@ impl<'db> View<'db> {
             version,
             strands: strands.collect::<Result<_>>()?,
             timeline: record.timeline,
+            holders: Vec::new(),
         }))
     }
 

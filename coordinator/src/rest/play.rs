@@ -78,5 +78,6 @@ fn caller(peer: SocketAddr, headers: &HeaderMap) -> Caller {
         let first = range.to_str().ok().and_then(|range| range.split_once('=')?.1.split_once('-'));
         first.is_some_and(|(start, _)| start.trim().parse() != Ok(0u64))
     });
-    Caller { address: peer.ip().to_canonical(), user_agent: user_agent.collect(), mid_file }
+    let address = peer.ip().to_canonical();
+    Caller { address, user_agent: user_agent.collect(), mid_file, returning_only: false }
 }

@@ -95,7 +95,8 @@ pub async fn admit(
     let (head, playable) =
         rope.filter(|(head, _)| access.may_play(Some(head))).ok_or_else(|| access.not_found("rope"))?;
     let (terms, max_wait_s) = (terms::terms(request, &playable.timeline)?, terms::max_wait_s(request)?);
-    Ok((shared.node.open_session(OpenSession { playable, terms, max_wait_s, caller }).await?, head))
+    let request = OpenSession { playable, terms, max_wait_s, caller, disk: None };
+    Ok((shared.node.open_session(request).await?, head))
 }
 
 async fn find(

@@ -38,6 +38,8 @@ impl NodeApi for FakeNode {
             capacity_bytes: 1 << 30,
             free_bytes: 1 << 30,
             headroom: 1.0,
+            booked: 0.0,
+            damaged: Vec::new(),
             sessions: 0,
             transfer_bytes_per_s: 1 << 27,
             positioning_s: 0.01,
@@ -51,6 +53,7 @@ impl NodeApi for FakeNode {
             memory_used_bytes: 0,
             network_bps: None,
             network_booked_bps: 0,
+            playing: Vec::new(),
         })
     }
 

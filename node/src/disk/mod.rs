@@ -85,6 +85,8 @@ impl Disk {
             capacity_bytes: space.capacity_bytes,
             free_bytes: space.free_bytes,
             headroom: if fault.is_some() { 0.0 } else { status.headroom },
+            booked: 1.0 - status.headroom,
+            damaged: Vec::new(),
             fault,
             sessions: (status.guaranteed + status.predictive) as u32,
             transfer_bytes_per_s: status.model.transfer_bytes_per_s as u64,

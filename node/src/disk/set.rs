@@ -102,6 +102,8 @@ impl Disks {
             capacity_bytes: 0,
             free_bytes: 0,
             headroom: 0.0,
+            booked: 0.0,
+            damaged: Vec::new(),
             sessions: 0,
             transfer_bytes_per_s: 0,
             positioning_s: 0.0,

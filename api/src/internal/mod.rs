@@ -34,6 +34,43 @@ pub trait NodeApi: Send + Sync {
     /// A node removes nothing but what it is told to, so a new or stale catalog costs no media.
     async fn remove_strands(&self, disk: DiskId, strands: Vec<StrandId>) -> Result<Vec<StrandId>, Problem>;
 
+    /// Copies strands to one of its disks, and answers once they are durable.
+    ///
+    /// It checks every checksum, replaces a damaged copy, and skips what is already whole, so a copy
+    /// that broke off is resumed by asking again. Dropping the future stops it.
+    async fn copy_strands(&self, request: CopyStrands) -> Result<(), Problem> {
+        Err(crate::ProblemKind::Unavailable.because(format!("copy_strands is not offered here: {:?}", request)))
+    }
+
+    /// Reads strands from end to end, and names those that are damaged or missing.
+    async fn verify_strands(&self, disk: DiskId, strands: Vec<StrandInfo>) -> Result<Vec<StrandId>, Problem> {
+        Err(crate::ProblemKind::Unavailable.because(format!("verify_strands is not offered here: {:?}", (disk, strands))))
+    }
+
+    /// The first `limit` strands of a disk that sort after `after`, in order.
+    ///
+    /// A page shorter than `limit` is the last. `limit` is at most [`LISTED_STRANDS_MAX`].
+    async fn list_strands(
+        &self,
+        disk: DiskId,
+        after: Option<StrandId>,
+        limit: usize,
+    ) -> Result<Vec<StrandId>, Problem> {
+        Err(crate::ProblemKind::Unavailable.because(format!("list_strands is not offered here: {:?}", (disk, after, limit))))
+    }
+
+    /// Puts the directory at an absolute path in service, also after restarts. Safe to repeat.
+    ///
+    /// A disk that was wiped becomes a new disk, with a new id.
+    async fn add_disk(&self, path: String) -> Result<DiskId, Problem> {
+        Err(crate::ProblemKind::Unavailable.because(format!("add_disk is not offered here: {:?}", path)))
+    }
+
+    /// Takes a disk out of service, also after restarts, and leaves its files. Safe to repeat.
+    async fn remove_disk(&self, disk: DiskId) -> Result<(), Problem> {
+        Err(crate::ProblemKind::Unavailable.because(format!("remove_disk is not offered here: {:?}", disk)))
+    }
+
     /// Admits a viewer or refuses at once. It answers when the read-ahead is in memory.
     async fn open_session(&self, request: OpenSession) -> Result<SessionStatus, Problem>;
 
@@ -53,6 +90,74 @@ pub trait NodeApi: Send + Sync {
 pub trait CatalogApi: Send + Sync {
     /// A rope version, for a viewer whose ticket outlived the node's memory of the session.
     async fn playable(&self, rope: RopeId, version: u64) -> Result<Playable, Problem>;
+
+    /// Makes a node known, or says that it still is, and gives the coordinators' URLs.
+    async fn register_node(&self, node: NodeRegistration) -> Result<Vec<String>, Problem> {
+        Err(crate::ProblemKind::Unavailable.because(format!("register_node is not offered here: {:?}", node)))
+    }
+}
+
+/// The most strands that one call lists.
+pub const LISTED_STRANDS_MAX: usize = 10_000;
+/// How much of a session's id is its node's. The other 96 bits are random.
+const NODE_PREFIX_BYTES: usize = 4;
+
+/// An id for a session that `node` opens.
+pub fn new_session_id(node: NodeId) -> SessionId {
+    let mut bytes: [u8; 16] = crate::random_id();
+    bytes[..NODE_PREFIX_BYTES].copy_from_slice(&node.to_bytes()[..NODE_PREFIX_BYTES]);
+    bytes.into()
+}
+
+/// Whether `node` is one to ask about `session`. It answers even after a failover to another node.
+pub fn is_session_of(session: SessionId, node: NodeId) -> bool {
+    session.to_bytes()[..NODE_PREFIX_BYTES] == node.to_bytes()[..NODE_PREFIX_BYTES]
+}
+
+/// A node as it introduces itself.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeRegistration {
+    /// The node.
+    pub id: NodeId,
+    /// Where members reach it.
+    pub url: String,
+    /// Where viewers reach it, if not at `url`.
+    pub public_url: Option<String>,
+    /// What it may fail together with, such as a rack.
+    pub zone: Option<String>,
+}
+
+/// Where a replica is.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holder {
+    /// The disk.
+    pub disk: DiskId,
+    /// The node that has the disk.
+    pub node: NodeId,
+    /// Where members reach that node.
+    pub url: String,
+}
+
+/// Strands that a disk is to gain.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct CopyStrands {
+    /// The disk to write to.
+    pub disk: DiskId,
+    /// The strands.
+    pub strands: Vec<StrandInfo>,
+    /// Where to read them, best first. Where one is damaged, the next fills in.
+    pub from: Vec<Holder>,
+}
+
+/// The reservations for one rope on one disk.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Playing {
+    /// The rope.
+    pub rope: RopeId,
+    /// The disk.
+    pub disk: DiskId,
+    /// How many.
+    pub sessions: u32,
 }
 
 /// A node's state.
@@ -72,6 +177,8 @@ pub struct NodeReport {
     pub network_bps: Option<u64>,
     /// How much of that is promised.
     pub network_booked_bps: u64,
+    /// What is played most, busiest first.
+    pub playing: Vec<Playing>,
 }
 
 /// A disk's state. Directories on one device report the same device and the same figures.
@@ -91,6 +198,10 @@ pub struct DiskReport {
     pub free_bytes: u64,
     /// The share of its time that is not yet promised, from 0 to 1.
     pub headroom: f64,
+    /// The share of its time that is promised, on the same scale. A fault does not change it.
+    pub booked: f64,
+    /// Strands that were found damaged or missing, until they are replaced or removed.
+    pub damaged: Vec<StrandId>,
     /// Sessions that hold a reservation on it.
     pub sessions: u32,
     /// Its measured transfer rate.
@@ -143,6 +254,8 @@ pub struct Playable {
     pub timeline: Timeline,
     /// Every strand of the timeline.
     pub strands: Vec<StoredStrand>,
+    /// Where the disks of those strands are.
+    pub holders: Vec<Holder>,
 }
 
 /// What a viewer wants of a rope. The coordinator has checked it against the rope.
@@ -171,6 +284,10 @@ pub struct OpenSession {
     pub max_wait_s: f64,
     /// Present for `/play`, to which some players come back on every seek.
     pub caller: Option<Caller>,
+    /// The disk to try. Without one, the node tries all that hold the rope, most headroom first.
+    ///
+    /// With one, it turns to its others only if that disk fails, and not if it is full.
+    pub disk: Option<DiskId>,
 }
 
 /// What tells a returning player from a new one.
@@ -182,6 +299,8 @@ pub struct Caller {
     pub user_agent: String,
     /// Whether its `Range` asks for anything but the file from its first byte.
     pub mid_file: bool,
+    /// Whether to answer `NotFound` rather than admit it as a newcomer.
+    pub returning_only: bool,
 }
 
 /// A session as its node sees it.
