@@ -9,7 +9,7 @@ use crate::common::{Server, media, media_files, problem, until};
 use crate::wire;
 
 fn assert_nothing_is_left(server: &Server) {
-    until("the disk is empty", || media_files(&server.disk()).is_empty());
+    until("the disk is empty", || media_files(&server.disk()).is_empty() && !wire::is_writing(server));
     assert_eq!(server.ropes(), []);
 }
 

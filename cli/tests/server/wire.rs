@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
 
-use crate::common::{PATIENCE, Server, media_files, until};
+use crate::common::{PATIENCE, Server, until};
 
 /// Sends the head of an upload of `size` bytes. `more` holds further header lines.
 pub fn begin_upload(server: &Server, token: &str, size: usize, more: &str) -> TcpStream {
@@ -17,14 +17,21 @@ pub fn begin_upload(server: &Server, token: &str, size: usize, more: &str) -> Tc
     socket
 }
 
-/// Sends all of `file` but its last byte, and waits until the disk shows the upload. The file must
+/// Sends all of `file` but its last byte, and waits until the server has a file open for it. It must
 /// be larger than the node's buffers.
 pub fn almost_upload(server: &Server, file: &[u8]) -> TcpStream {
-    let before = media_files(&server.disk());
+    until("earlier uploads are over", || !is_writing(server));
     let mut socket = begin_upload(server, &server.token, file.len(), "");
     socket.write_all(&file[..file.len() - 1]).unwrap();
-    until("the upload reaches the disk", || media_files(&server.disk()) != before);
+    until("the upload reaches the disk", || is_writing(server));
     socket
+}
+
+/// Whether the server has a file open in `incoming/`. One without a name takes space too.
+pub fn is_writing(server: &Server) -> bool {
+    let incoming = server.disk().join("incoming").canonicalize().unwrap();
+    let open = std::fs::read_dir(format!("/proc/{}/fd", server.pid())).unwrap().flatten();
+    open.flat_map(|entry| entry.path().read_link()).any(|file| file.parent() == Some(&incoming))
 }
 
 /// Reads the head of a response.
