@@ -34,6 +34,7 @@ impl Scheduler {
             return Some(choice);
         }
         let survey = self.survey(now_s, self.planning.round_s);
+        self.planning.step_round(now_s, survey.settled_slack_s);
         let spare_first = self.spare_comes_first(now_s, &survey);
         let none_due = survey.needs.iter().all(|need| need.due_end.is_none());
         let awaited = (self.choose_start(now_s, &survey, &guard))

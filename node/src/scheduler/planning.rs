@@ -11,10 +11,13 @@ use super::{Scheduler, Settings, StreamId};
 
 /// How often the plan follows the measurements when no booking changes.
 const REPLAN_S: f64 = 0.5;
+const ROUND_GROWTH_PER_S: f64 = 0.02;
 /// The time over which the cost of seeks is averaged.
 const SEEKING_WINDOW_S: f64 = 15.0;
+/// That average lags behind a growing audience, and seeks come in bunches.
+const SEEKING_MARGIN: f64 = 1.4;
 /// Restless viewers may take this much from admission and no more.
-const SEEKING_SHARE_MAX: f64 = 0.2;
+const SEEKING_SHARE_MAX: f64 = 0.25;
 
 /// How long a newcomer may have to wait behind others on a disk that is all but unpromised.
 const CROWD_WAIT_S: f64 = 30.0;
@@ -28,7 +31,7 @@ pub struct Status {
     pub headroom: f64,
     /// How long it can leave its sessions alone; infinite if it has none.
     pub slack_s: f64,
-    /// The shortest round in which it keeps up.
+    /// The length of its rounds.
     pub round_s: f64,
     /// Reservations in the guaranteed class.
     pub guaranteed: usize,
@@ -43,13 +46,14 @@ pub(super) struct Planning {
     pub conditions: Conditions,
     /// For the running streams and the newcomers who are starting.
     pub plan: Plan,
-    /// The round in force: that of the running streams alone.
+    /// The round in force, which follows the plan's step by step.
     pub round_s: f64,
     /// The round that the running guaranteed streams are safe in.
     pub firm_round_s: f64,
     /// The round that they need with the newcomers too.
     pub firm_target_s: f64,
     planned_at_s: f64,
+    stepped_at_s: f64,
     seeking_share: f64,
     seeking_at_s: f64,
 }
@@ -64,6 +68,7 @@ impl Planning {
             firm_round_s: ROUND_S_MIN,
             firm_target_s: ROUND_S_MIN,
             planned_at_s: f64::NEG_INFINITY,
+            stepped_at_s: 0.0,
             seeking_share: 0.0,
             seeking_at_s: 0.0,
         }
@@ -71,6 +76,15 @@ impl Planning {
 
     pub fn invalidate(&mut self) {
         self.planned_at_s = f64::NEG_INFINITY;
+    }
+
+    /// Moves the round in force towards the plan's. Going there at once would have the first lanes'
+    /// longer reads starve the last (Rangan and Vin 1991, 3.4), so it goes as far as `slack_s` pays for.
+    pub fn step_round(&mut self, now_s: f64, slack_s: f64) {
+        let elapsed_s = now_s - std::mem::replace(&mut self.stepped_at_s, now_s);
+        // A round that is too short never yields any slack, so it also grows a little without.
+        let step_s = (slack_s - self.plan.kept_slack_s()).max(self.round_s * ROUND_GROWTH_PER_S * elapsed_s);
+        self.round_s = (self.round_s + step_s).min(self.plan.round_s);
     }
 
     /// Counts disk time that a seek made useless.
@@ -101,7 +115,9 @@ impl Scheduler {
         let now_s = now.as_secs_f64();
         let others = self.streams.iter().filter(|(other, _)| **other != id);
         let booked: Vec<_> = others.filter_map(|(_, stream)| stream.booking.as_ref()).collect();
-        let (booking, plan) = admission::admit(&self.conditions(now_s), &booked, demand, max_wait_s)?;
+        let mut conditions = self.conditions(now_s);
+        conditions.seeking_share *= SEEKING_MARGIN;
+        let (booking, plan) = admission::admit(&conditions, &booked, demand, max_wait_s)?;
         self.catch_up(now_s);
         // Room in the long run is not enough: the others must build up the workahead for a longer
         // round first. A crowd at an idle disk can wait its turn, but near the limit that takes minutes.
@@ -134,7 +150,7 @@ impl Scheduler {
             model: self.planning.conditions.expected,
             headroom: plan(&self.planning.conditions, &booked, self.planning.firm_target_s).headroom(),
             slack_s: self.survey(now_s, self.planning.round_s).slack_s,
-            round_s: self.planning.plan.round_s,
+            round_s: self.planning.round_s,
             guaranteed,
             predictive: booked.len() - guaranteed,
             used_bytes: self.lanes().map(|(_, _, lane)| lane.used_bytes()).sum(),
@@ -175,16 +191,7 @@ impl Scheduler {
             planned().map(|booking| &booking.demand).filter(|it| it.class == Class::Guaranteed).collect();
         // On a disk that has slowed, the oldest guarantees that still fit are kept.
         let (kept, target_s) = guaranteed::longest_fitting(&conditions.worst, &firm, conditions.memory_bytes);
-        let all: Vec<_> = planned().collect();
-        let running: Vec<_> =
-            self.streams.values().filter(|stream| stream.has_run).filter_map(planned_booking).collect();
-        self.planning.plan = plan(&conditions, &all, target_s);
-        self.planning.round_s = if running.len() == all.len() {
-            self.planning.plan
-        } else {
-            plan(&conditions, &running, target_s)
-        }
-        .round_s;
+        self.planning.plan = plan(&conditions, &planned().collect::<Vec<_>>(), target_s);
         self.planning.conditions = conditions;
         self.planning.planned_at_s = now_s;
         self.planning.firm_target_s = target_s;

@@ -16,7 +16,7 @@ use super::{Event, LaneId, Scheduler, StreamId, Traffic};
 /// On a disk that can't keep up, a viewer who seeks waits no longer than this for slack.
 const RESTART_WAIT_S_MAX: f64 = 5.0;
 /// About how many short reads follow a seek before they are of full length again.
-const RESTART_READS: f64 = 8.0;
+const RESTART_READS: f64 = 6.0;
 /// A long read-ahead is read in steps of this much playing time.
 const ADVANCE_STEP_S: f64 = 8.0;
 
@@ -87,21 +87,22 @@ impl Scheduler {
 
     /// Releases every starting stream that holds its read-ahead and endangers nobody.
     pub(super) fn release_ready(&mut self, now_s: f64) {
-        let mut slack_s = None;
+        let mut slack_s = [None, None];
         for id in self.starting() {
             if !self.holds_read_ahead(&self.streams[&id]) {
                 continue;
             }
             self.join_plan(now_s, id);
             let stream = &self.streams[&id];
+            // A viewer who seeks is part of the load already, and needs no longer round.
+            let round_s = if stream.has_run { self.planning.round_s } else { self.planning.plan.round_s };
             let safe = if !self.holds_read_ahead(stream) {
                 false
             } else if stream.is_firm() {
                 self.is_safe_with(id) && self.make_room(0, Victims::Anyone, None) >= 0
-            } else if stream.booking.is_some() && stream.put_s() - stream.get_s() < self.planning.plan.round_s
-            {
-                let slack_s =
-                    slack_s.get_or_insert_with(|| self.survey(now_s, self.planning.plan.round_s).slack_s);
+            } else if stream.booking.is_some() && stream.put_s() - stream.get_s() < round_s {
+                let slack_s = slack_s[usize::from(stream.has_run)]
+                    .get_or_insert_with(|| self.survey(now_s, round_s).slack_s);
                 let cost_s = self.round_cost_s(stream);
                 let safe = cost_s <= *slack_s || is_overdue(now_s, stream);
                 *slack_s -= if safe { cost_s } else { 0.0 };
@@ -116,7 +117,6 @@ impl Scheduler {
                     self.planning.firm_round_s = self.planning.firm_target_s;
                     self.replan(now_s);
                 }
-                self.planning.round_s = self.planning.plan.round_s;
             }
         }
     }
