@@ -6,12 +6,15 @@
 mod client;
 mod cluster;
 pub mod internal;
+mod members;
+pub mod peer;
 mod problem;
 mod ropes;
 mod sessions;
 
 pub use client::{Client, ClientError};
 pub use cluster::{Cluster, CoordinatorStatus, DiskStatus, NodeStatus, Role};
+pub use members::{Handover, Invitation};
 pub use problem::{Problem, ProblemKind, Resource};
 pub use ropes::{
     PAGE_ITEMS_MAX, PageOptions, Rope, RopePage, RopePatch, TITLE_CHARS_MAX, Track, UploadOptions,

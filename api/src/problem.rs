@@ -90,6 +90,7 @@ kinds! {
     Internal = 500 "internal" "The server failed",
     Refused = 503 "refused" "There is no room for another viewer",
     Unavailable = 503 "unavailable" "The server cannot do this now",
+    Stranger = 503 "stranger" "The members do not accept each other",
     DiskFull = 507 "disk-full" "There is no space for the file",
 }
 

@@ -1,0 +1,201 @@
+//! Calls between the members of a cluster, each of which proves the cluster key without sending it.
+//!
+//! A call is a POST under [`PREFIX`] whose body is JSON, which a stream of bytes may follow. The
+//! JSON of calls and answers is authenticated. Streams are not, and nothing is encrypted.
+
+mod guard;
+mod proof;
+#[cfg(test)]
+mod tests;
+
+use std::error::Error;
+use std::io;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use ropewalk_rope::ClusterId;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::internal::ByteStream;
+use crate::{Problem, ProblemKind};
+pub use guard::{Call, CallWithBody};
+use proof::{Claim, Key, Seen};
+
+/// What the path of every internal route starts with.
+pub const PREFIX: &str = "/internal/v1/";
+/// The one route that takes a caller who has the key but does not yet know the cluster's id. It is
+/// called with `null` and answers with a [`Greeting`].
+pub const HELLO_PATH: &str = "/internal/v1/hello";
+/// The most JSON in one call or answer.
+const JSON_BYTES_MAX: usize = 32 << 20;
+/// Stands for the cluster in a call to [`HELLO_PATH`].
+const NO_CLUSTER: [u8; 16] = [0; 16];
+
+/// What a member tells a machine that wants to join.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Greeting {
+    /// Its cluster.
+    pub cluster: ClusterId,
+    /// Where the coordinators are.
+    pub coordinators: Vec<String>,
+}
+
+/// This process as a member of its cluster. Clones share their connections.
+///
+/// A call that gets no answer fails as [`ProblemKind::Unavailable`], and one that either side does
+/// not accept as a member's as [`ProblemKind::Stranger`]. Any other problem is the handler's own.
+#[derive(Clone)]
+pub struct Peer(Arc<Inner>);
+
+struct Inner {
+    cluster: ClusterId,
+    key: Key,
+    http: reqwest::Client,
+    seen: Mutex<Seen>,
+    complaints: guard::Complaints,
+}
+
+impl std::fmt::Debug for Peer {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Peer").field(&self.0.cluster).finish()
+    }
+}
+
+impl Peer {
+    /// A member of `cluster`. Make one for each process, since it remembers which calls it has taken.
+    pub fn new(cluster: ClusterId, key: &[u8]) -> Self {
+        let http = reqwest::Client::builder()
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none())
+            .connect_timeout(Duration::from_secs(3))
+            // Below the time after which a server closes an idle connection.
+            .pool_idle_timeout(Duration::from_secs(20))
+            .pool_max_idle_per_host(64)
+            .tcp_keepalive(Duration::from_secs(10))
+            .tcp_keepalive_interval(Duration::from_secs(5))
+            // It would also end an upload that a busy disk holds back.
+            .tcp_user_timeout(None)
+            .build()
+            .expect("a client without TLS has nothing to load");
+        let (seen, complaints) = Default::default();
+        Self(Arc::new(Inner { cluster, key: Key::new(key), http, seen, complaints }))
+    }
+
+    /// Asks the member at `base_url` which cluster it is in.
+    pub async fn hello(base_url: &str, key: &[u8], timeout: Duration) -> Result<Greeting, Problem> {
+        Self::new(NO_CLUSTER.into(), key).call(base_url, HELLO_PATH, &(), timeout).await
+    }
+
+    /// Its cluster.
+    pub fn cluster(&self) -> ClusterId {
+        self.0.cluster
+    }
+
+    /// Sends JSON and gets JSON. `path` starts with [`PREFIX`]; the handler takes a [`Call`].
+    pub async fn call<Req: Serialize + ?Sized, Resp: DeserializeOwned>(
+        &self,
+        base_url: &str,
+        path: &str,
+        request: &Req,
+        timeout: Duration,
+    ) -> Result<Resp, Problem> {
+        let (claim, builder, json) = self.prepare(base_url, path, request)?;
+        let response = builder.timeout(timeout).body(json).send().await;
+        self.read_json(base_url, &claim, response.map_err(|error| unreachable(base_url, &error))?).await
+    }
+
+    /// Sends JSON and then `body`, and gets JSON, with no limit on time. The handler takes a
+    /// [`CallWithBody`].
+    pub async fn send<Req: Serialize + ?Sized, Resp: DeserializeOwned>(
+        &self,
+        base_url: &str,
+        path: &str,
+        request: &Req,
+        body: ByteStream,
+    ) -> Result<Resp, Problem> {
+        let (claim, builder, json) = self.prepare(base_url, path, request)?;
+        let body = reqwest::Body::wrap_stream(stream::iter([Ok(json)]).chain(body));
+        let response = builder.body(body).send().await.map_err(|error| unreachable(base_url, &error))?;
+        self.read_json(base_url, &claim, response).await
+    }
+
+    /// Sends JSON and gets a stream, with no limit on time. The handler takes a [`Call`], and answers
+    /// with any body whose `Content-Type` is not JSON.
+    pub async fn fetch<Req: Serialize + ?Sized>(
+        &self,
+        base_url: &str,
+        path: &str,
+        request: &Req,
+    ) -> Result<ByteStream, Problem> {
+        let (claim, builder, json) = self.prepare(base_url, path, request)?;
+        let response = builder.body(json).send().await.map_err(|error| unreachable(base_url, &error))?;
+        if !response.status().is_success() {
+            let result = self.read_json::<()>(base_url, &claim, response).await;
+            return Err(result.expect_err("the status is that of a problem"));
+        }
+        if !self.0.key.proves_answer(&claim, response.status(), response.headers(), b"") {
+            return Err(unproven(base_url, b""));
+        }
+        Ok(response.bytes_stream().map_err(io::Error::other).boxed())
+    }
+
+    fn prepare<Req: Serialize + ?Sized>(
+        &self,
+        base_url: &str,
+        path: &str,
+        request: &Req,
+    ) -> Result<(Claim, reqwest::RequestBuilder, Bytes), Problem> {
+        let json = serde_json::to_vec(request).map_err(|error| ProblemKind::Internal.because(error))?;
+        let claim = Claim::new(self.0.cluster, &json);
+        let builder = self.0.http.post(format!("{}{path}", base_url.trim_end_matches('/')));
+        let builder = builder.headers(self.0.key.prove_call(&claim, "POST", path));
+        Ok((claim, builder, json.into()))
+    }
+
+    async fn read_json<Resp: DeserializeOwned>(
+        &self,
+        base_url: &str,
+        claim: &Claim,
+        mut response: reqwest::Response,
+    ) -> Result<Resp, Problem> {
+        let mut json = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(|error| unreachable(base_url, &error))? {
+            if json.len() + chunk.len() > JSON_BYTES_MAX {
+                return Err(ProblemKind::Internal.because(format!("the answer of {base_url} is too large")));
+            }
+            json.extend_from_slice(&chunk);
+        }
+        if !self.0.key.proves_answer(claim, response.status(), response.headers(), &json) {
+            return Err(unproven(base_url, &json));
+        }
+        let garbled =
+            |error| ProblemKind::Internal.because(format!("the answer of {base_url} is not valid: {error}"));
+        if !response.status().is_success() {
+            return Err(serde_json::from_slice(&json).unwrap_or_else(garbled));
+        }
+        // A handler that returns `()` sends no body.
+        serde_json::from_slice(if json.is_empty() { b"null" } else { &json }).map_err(garbled)
+    }
+}
+
+fn unreachable(base_url: &str, error: &reqwest::Error) -> Problem {
+    let cause = std::iter::successors(Some(error as &dyn Error), |&error| error.source()).last();
+    let cause = cause.filter(|_| !error.is_timeout()).map_or("timed out".into(), ToString::to_string);
+    ProblemKind::Unavailable.because(format!("the member at {base_url} does not answer: {cause}"))
+}
+
+/// Whoever refuses a call proves nothing, so only the words of a refusal are taken, never its kind.
+fn unproven(base_url: &str, body: &[u8]) -> Problem {
+    match serde_json::from_slice::<Problem>(body) {
+        Ok(problem) if problem.is(ProblemKind::Stranger) => {
+            let detail: String = problem.detail.chars().filter(|c| !c.is_control()).take(400).collect();
+            ProblemKind::Stranger.because(format!("{base_url} refused this member: {detail}"))
+        }
+        _ => ProblemKind::Unavailable.because(format!(
+            "what answers at {base_url} is not a member of this cluster that takes this call; check the address"
+        )),
+    }
+}
