@@ -50,7 +50,7 @@ impl Bench {
         groups: &[Group],
     ) -> Result<Played> {
         let Audience { ramp_s, hold_s, .. } = groups.first().context("a load has no viewers")?.audience;
-        eprintln!("{name}: playing for {} s", ramp_s + hold_s);
+        eprintln!("{name}: playing for {:.0} s", ramp_s + hold_s);
         let cpu_s = || server.map(Usage::cpu_s).transpose();
         let hold = async {
             sleep(Duration::from_secs_f64(ramp_s)).await;

@@ -91,7 +91,7 @@ impl Scale {
         title_s: 22,
         large_title_s: 20,
         seek_every_s: Span(1.0, 2.0),
-        slowdown: 20.0,
+        slowdown: 50.0,
     };
 
     /// What `full` viewers or titles become at this scale.

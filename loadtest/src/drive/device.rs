@@ -183,8 +183,12 @@ impl Filesystem for Files {
     ) {
         if ino == CONTROL {
             let json = serde_json::to_vec(&self.0.model().counters).unwrap_or_default();
-            let rest = json.get(offset as usize..).unwrap_or_default();
-            reply.data(&rest[..rest.len().min(size as usize)]);
+            // All or nothing: pieces would come from different moments.
+            match offset {
+                0 if json.len() <= size as usize => reply.data(&json),
+                0 => reply.error(Errno::EINVAL),
+                _ => reply.data(&[]),
+            }
         } else if size > COMMAND_BYTES_MAX {
             reply.error(Errno::EIO);
         } else {

@@ -5,7 +5,7 @@ mod device;
 pub mod model;
 
 use std::fs::{self, File};
-use std::io::{ErrorKind, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -148,7 +148,9 @@ impl Drive {
 
     /// What the drive has done since the mode was last set.
     pub fn stats(&self) -> Result<Counters> {
-        Ok(serde_json::from_str(&std::io::read_to_string(self.control()?)?)?)
+        let mut json = [0; 4096];
+        let length = self.control()?.read(&mut json)?;
+        Ok(serde_json::from_slice(&json[..length])?)
     }
 
     /// Makes the kernel forget what it has cached of the drive's files.
