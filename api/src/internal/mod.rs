@@ -1,5 +1,8 @@
 //! The calls between coordinators and nodes, which know each other only through these traits.
 
+mod remote_catalog;
+mod remote_node;
+
 use std::io;
 use std::net::IpAddr;
 
@@ -10,6 +13,8 @@ use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, Medium, NodeId, RopeId, RopeTime, SessionId, StrandId, Timeline, UploadId};
 use serde::{Deserialize, Serialize};
 
+pub use self::remote_catalog::{RemoteCatalog, catalog_routes};
+pub use self::remote_node::{RemoteNode, node_routes};
 use crate::{Problem, ServiceClass, SessionCommand, SessionState};
 
 /// A request body on its way to a node.

@@ -1,0 +1,80 @@
+//! [`CatalogApi`] across the network: the calling side and the answering side.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use axum::extract::State;
+use axum::routing::post;
+use axum::{Json, Router};
+use ropewalk_rope::RopeId;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{CatalogApi, NodeRegistration, Playable};
+use crate::peer::{Call, Peer};
+use crate::{Problem, ProblemKind};
+
+const PLAYABLE: &str = "/internal/v1/catalog/playable";
+const REGISTER_NODE: &str = "/internal/v1/catalog/register-node";
+/// For each coordinator. It is long enough for an election.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// The catalog, through whichever coordinator answers.
+#[derive(Debug, Clone)]
+pub struct RemoteCatalog {
+    peer: Peer,
+    /// In the order in which they are tried.
+    urls: Arc<Mutex<Vec<String>>>,
+}
+
+impl RemoteCatalog {
+    /// Each registration replaces `coordinator_urls` with the cluster's own list.
+    pub fn new(peer: Peer, coordinator_urls: Vec<String>) -> Self {
+        Self { peer, urls: Arc::new(Mutex::new(coordinator_urls)) }
+    }
+
+    fn urls(&self) -> MutexGuard<'_, Vec<String>> {
+        self.urls.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    async fn call<T: DeserializeOwned>(&self, path: &str, request: &impl Serialize) -> Result<T, Problem> {
+        let mut last = ProblemKind::Unavailable.because("no coordinator is known; start the node with --join");
+        let urls = self.urls().clone();
+        for url in urls {
+            match self.peer.call(&url, path, request, PATIENCE).await {
+                Err(problem) if problem.status >= 500 => last = problem,
+                answer => return answer,
+            }
+            self.urls().sort_by_key(|other| *other == url);
+        }
+        Err(last)
+    }
+}
+
+#[async_trait]
+impl CatalogApi for RemoteCatalog {
+    async fn playable(&self, rope: RopeId, version: u64) -> Result<Playable, Problem> {
+        self.call(PLAYABLE, &(rope, version)).await
+    }
+
+    async fn register_node(&self, node: NodeRegistration) -> Result<Vec<String>, Problem> {
+        let current: Vec<String> = self.call(REGISTER_NODE, &node).await?;
+        if !current.is_empty() {
+            let (mut urls, mut ordered) = (self.urls(), current.clone());
+            ordered.sort_by_key(|url| urls.iter().position(|known| known == url).unwrap_or(usize::MAX));
+            *urls = ordered;
+        }
+        Ok(current)
+    }
+}
+
+/// What a [`RemoteCatalog`] calls. Mount it behind [`Peer::guard`].
+pub fn catalog_routes(catalog: Arc<dyn CatalogApi>) -> Router {
+    type Catalog = State<Arc<dyn CatalogApi>>;
+    let playable = |catalog: Catalog, Call((rope, version))| async move {
+        catalog.playable(rope, version).await.map(Json)
+    };
+    let register = |catalog: Catalog, Call(node)| async move { catalog.register_node(node).await.map(Json) };
+    Router::new().route(PLAYABLE, post(playable)).route(REGISTER_NODE, post(register)).with_state(catalog)
+}

@@ -1,0 +1,143 @@
+//! [`NodeApi`] across the network: the calling side and the answering side.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use axum::extract::State;
+use axum::routing::post;
+use axum::{Json, Router};
+use ropewalk_rope::strand::StrandInfo;
+use ropewalk_rope::{DiskId, SessionId, StrandId, UploadId};
+
+use super::{ByteStream, CopyStrands, Ingest, Ingested, NodeApi, NodeReport, OpenSession, SessionStatus};
+use crate::peer::{Call, CallWithBody, Peer};
+use crate::{Problem, SessionCommand};
+
+const REPORT: &str = "/internal/v1/node/report";
+const INGEST: &str = "/internal/v1/node/uploads/ingest";
+const DISCARD_UPLOAD: &str = "/internal/v1/node/uploads/discard";
+const REMOVE_STRANDS: &str = "/internal/v1/node/strands/remove";
+const COPY_STRANDS: &str = "/internal/v1/node/strands/copy";
+const VERIFY_STRANDS: &str = "/internal/v1/node/strands/verify";
+const LIST_STRANDS: &str = "/internal/v1/node/strands/list";
+const ADD_DISK: &str = "/internal/v1/node/disks/add";
+const REMOVE_DISK: &str = "/internal/v1/node/disks/remove";
+const OPEN_SESSION: &str = "/internal/v1/node/sessions/open";
+const SESSION: &str = "/internal/v1/node/sessions/show";
+const CONTROL_SESSION: &str = "/internal/v1/node/sessions/control";
+const STOP_SESSION: &str = "/internal/v1/node/sessions/stop";
+
+/// For what a node answers from memory.
+const AT_ONCE: Duration = Duration::from_secs(5);
+/// For what waits its turn at a disk.
+const SOON: Duration = Duration::from_secs(120);
+/// For what moves whole strands in spare time. Keep-alive probes find a node that has vanished.
+const EVENTUALLY: Duration = Duration::from_secs(24 * 3600);
+
+/// A node in another process.
+#[derive(Debug, Clone)]
+pub struct RemoteNode {
+    peer: Peer,
+    url: String,
+}
+
+impl RemoteNode {
+    /// The node that serves [`node_routes`] at `url`.
+    pub fn new(peer: Peer, url: impl Into<String>) -> Self {
+        Self { peer, url: url.into() }
+    }
+}
+
+#[async_trait]
+impl NodeApi for RemoteNode {
+    async fn report(&self) -> Result<NodeReport, Problem> {
+        self.peer.call(&self.url, REPORT, &(), AT_ONCE).await
+    }
+
+    async fn ingest(&self, request: Ingest, body: ByteStream) -> Result<Ingested, Problem> {
+        self.peer.send(&self.url, INGEST, &request, body).await
+    }
+
+    async fn discard_upload(&self, disk: DiskId, upload: UploadId) -> Result<(), Problem> {
+        self.peer.call(&self.url, DISCARD_UPLOAD, &(disk, upload), SOON).await
+    }
+
+    async fn remove_strands(&self, disk: DiskId, strands: Vec<StrandId>) -> Result<Vec<StrandId>, Problem> {
+        self.peer.call(&self.url, REMOVE_STRANDS, &(disk, strands), SOON).await
+    }
+
+    async fn copy_strands(&self, request: CopyStrands) -> Result<(), Problem> {
+        self.peer.call(&self.url, COPY_STRANDS, &request, EVENTUALLY).await
+    }
+
+    async fn verify_strands(&self, disk: DiskId, strands: Vec<StrandInfo>) -> Result<Vec<StrandId>, Problem> {
+        self.peer.call(&self.url, VERIFY_STRANDS, &(disk, strands), EVENTUALLY).await
+    }
+
+    async fn list_strands(
+        &self,
+        disk: DiskId,
+        after: Option<StrandId>,
+        limit: usize,
+    ) -> Result<Vec<StrandId>, Problem> {
+        self.peer.call(&self.url, LIST_STRANDS, &(disk, after, limit), EVENTUALLY).await
+    }
+
+    async fn add_disk(&self, path: String) -> Result<DiskId, Problem> {
+        self.peer.call(&self.url, ADD_DISK, &path, SOON).await
+    }
+
+    async fn remove_disk(&self, disk: DiskId) -> Result<(), Problem> {
+        self.peer.call(&self.url, REMOVE_DISK, &disk, SOON).await
+    }
+
+    async fn open_session(&self, request: OpenSession) -> Result<SessionStatus, Problem> {
+        self.peer.call(&self.url, OPEN_SESSION, &request, SOON).await
+    }
+
+    async fn session(&self, id: SessionId) -> Result<SessionStatus, Problem> {
+        self.peer.call(&self.url, SESSION, &id, AT_ONCE).await
+    }
+
+    async fn control_session(
+        &self,
+        id: SessionId,
+        command: SessionCommand,
+    ) -> Result<SessionStatus, Problem> {
+        self.peer.call(&self.url, CONTROL_SESSION, &(id, command), SOON).await
+    }
+
+    async fn stop_session(&self, id: SessionId) -> Result<(), Problem> {
+        self.peer.call(&self.url, STOP_SESSION, &id, AT_ONCE).await
+    }
+}
+
+/// What a [`RemoteNode`] calls. Mount it behind [`Peer::guard`].
+pub fn node_routes(node: Arc<dyn NodeApi>) -> Router {
+    macro_rules! answer {
+        ($method:ident($($argument:ident),*)) => {
+            post(|State(node): State<Arc<dyn NodeApi>>, #[allow(unused_parens)] Call(($($argument),*))| async move {
+                node.$method($($argument),*).await.map(Json)
+            })
+        };
+    }
+    let ingest = |State(node): State<Arc<dyn NodeApi>>, CallWithBody(request, body)| async move {
+        node.ingest(request, body).await.map(Json)
+    };
+    Router::new()
+        .route(REPORT, answer!(report()))
+        .route(INGEST, post(ingest))
+        .route(DISCARD_UPLOAD, answer!(discard_upload(disk, upload)))
+        .route(REMOVE_STRANDS, answer!(remove_strands(disk, strands)))
+        .route(COPY_STRANDS, answer!(copy_strands(request)))
+        .route(VERIFY_STRANDS, answer!(verify_strands(disk, strands)))
+        .route(LIST_STRANDS, answer!(list_strands(disk, after, limit)))
+        .route(ADD_DISK, answer!(add_disk(path)))
+        .route(REMOVE_DISK, answer!(remove_disk(disk)))
+        .route(OPEN_SESSION, answer!(open_session(request)))
+        .route(SESSION, answer!(session(id)))
+        .route(CONTROL_SESSION, answer!(control_session(id, command)))
+        .route(STOP_SESSION, answer!(stop_session(id)))
+        .with_state(node)
+}
