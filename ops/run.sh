@@ -24,7 +24,7 @@ add_demo_clip() (
     say "Making a demo clip"
     scratch=$(mktemp -d) || exit
     trap 'rm -rf "$scratch"' EXIT
-    ffmpeg -nostdin -v error -f lavfi -i testsrc2=s=1280x720:r=25:d=20 \
+    ffmpeg -nostdin -v error -f lavfi -i testsrc2=s=960x540:r=25:d=20 \
         -f lavfi -i sine=f=220:beep_factor=2:r=48000:d=20 \
         -c:v libx264 -preset veryfast -g 25 -c:a aac "$scratch/demo.mp4" || exit
     id=$("$ropewalk" upload "$scratch/demo.mp4" --title "Demo clip" --public --json | from_json json.id) || exit

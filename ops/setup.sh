@@ -13,9 +13,10 @@ needs=(g++ clang libclang-dev librocksdb-dev protobuf-compiler pkg-config)
 case $target in
     build) ;;
     run) needs+=(ffmpeg) ;;
-    test) needs+=(ffmpeg chromium shellcheck) ;;
+    test) needs+=(ffmpeg chromium shellcheck iproute2 nftables util-linux) ;;
+    faults) needs+=(ffmpeg iproute2 nftables util-linux) ;;
     bench) needs+=(ffmpeg nginx fuse3) ;;
-    *) die "usage: $0 build|run|test|bench" ;;
+    *) die "usage: $0 build|run|test|faults|bench" ;;
 esac
 
 check_toolchains() {
@@ -47,6 +48,9 @@ is_met() {
         protobuf-compiler) have protoc ;;
         ffmpeg) have ffmpeg && have ffprobe ;;
         fuse3) have fusermount3 ;;
+        iproute2) PATH=$PATH:/usr/sbin:/sbin have ip ;;
+        nftables) PATH=$PATH:/usr/sbin:/sbin have nft ;;
+        util-linux) have unshare && have nsenter ;;
         nginx) have nginx || [[ -x /usr/sbin/nginx ]] ;;
         chromium) find_chromium >/dev/null ;;
         # Other systems ship libclang with clang, and can do with the bundled RocksDB.
