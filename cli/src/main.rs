@@ -29,7 +29,28 @@ Example:
 #[derive(Subcommand)]
 enum Command {
     /// Run a server: a coordinator and a node in one process, on one port
-    Serve(serve::Flags),
+    Serve {
+        #[command(flatten)]
+        flags: serve::Flags,
+        #[command(flatten)]
+        node: serve::NodeFlags,
+        #[command(flatten)]
+        coordinator: serve::CoordinatorFlags,
+    },
+    /// Run a coordinator alone: it keeps the catalog and takes calls, and holds no media
+    Coordinator {
+        #[command(flatten)]
+        flags: serve::Flags,
+        #[command(flatten)]
+        coordinator: serve::CoordinatorFlags,
+    },
+    /// Run a node alone: it stores and streams media, and passes calls on to a coordinator
+    Node {
+        #[command(flatten)]
+        flags: serve::Flags,
+        #[command(flatten)]
+        node: serve::NodeFlags,
+    },
     #[command(flatten)]
     Client(client::Command),
     /// Print the REST API's OpenAPI description
@@ -38,7 +59,9 @@ enum Command {
 
 fn main() -> ExitCode {
     let result = match Arguments::parse().command {
-        Command::Serve(flags) => serve::run(flags),
+        Command::Serve { flags, node, coordinator } => serve::run(flags, Some(coordinator), Some(node)),
+        Command::Coordinator { flags, coordinator } => serve::run(flags, Some(coordinator), None),
+        Command::Node { flags, node } => serve::run(flags, None, Some(node)),
         Command::Client(command) => client::run(command),
         Command::Openapi => print(ropewalk_coordinator::openapi()),
     };

@@ -181,6 +181,13 @@ impl Peer {
     }
 }
 
+/// Whether only its own machine can reach `url`.
+pub fn is_loopback(url: &str) -> bool {
+    let uri = url.parse::<axum::http::Uri>().unwrap_or_default();
+    let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+    host == "localhost" || host.parse::<std::net::IpAddr>().is_ok_and(|address| address.is_loopback())
+}
+
 fn unreachable(base_url: &str, error: &reqwest::Error) -> Problem {
     let cause = std::iter::successors(Some(error as &dyn Error), |&error| error.source()).last();
     let cause = cause.filter(|_| !error.is_timeout()).map_or("timed out".into(), ToString::to_string);

@@ -66,7 +66,8 @@ async fn a_wrong_key_and_another_cluster_are_each_refused_by_name() {
 #[tokio::test]
 async fn a_call_is_taken_once_and_only_as_it_was_made() {
     let (peer, url) = (member(), guarded().await);
-    let outcome = async |builder: reqwest::RequestBuilder| builder.send().await.unwrap().text().await.unwrap();
+    let outcome =
+        async |builder: reqwest::RequestBuilder| builder.send().await.unwrap().text().await.unwrap();
     let fresh = || peer.prepare(&url, ECHO, "hello").unwrap().1.body("\"hello\"");
 
     let call = fresh();

@@ -7,10 +7,32 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use ropewalk_coordinator::catalog::{Catalog, Identity, TokenHash};
+use ropewalk_rope::ClusterId;
 use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;
+use serde::{Deserialize, Serialize};
 
 use crate::secret_from_env;
+
+const TOKEN_FILE: &str = "admin-token";
+const KEY_FILE: &str = "cluster-key";
+const MEMBER_FILE: &str = "member.json";
+const MEMBER_VERSION: u32 = 1;
+
+/// What a process needs to find its cluster again.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MemberRecord {
+    version: u32,
+    pub cluster: ClusterId,
+    /// The URLs of the coordinators, other than its own.
+    pub coordinators: Vec<String>,
+}
+
+impl MemberRecord {
+    pub fn new(cluster: ClusterId, coordinators: Vec<String>) -> Self {
+        Self { version: MEMBER_VERSION, cluster, coordinators }
+    }
+}
 
 /// A data directory that no other process has.
 pub struct DataDirectory {
@@ -53,20 +75,47 @@ impl DataDirectory {
         self.path.join("disk")
     }
 
-    /// The cluster's identity, made now if this is its first start, and a sentence on where its
-    /// admin token is.
-    pub async fn identity(&self, catalog: &Catalog) -> Result<(Identity, String)> {
-        let (given, file) = (secret_from_env("ROPEWALK_TOKEN")?, self.path.join("admin-token"));
-        let identity = match catalog.identity().await? {
-            Some(identity) => identity,
-            None => {
-                // The file comes first: a crash between the two must not lock the admin out.
-                let token = given.clone().map_or_else(|| generate_secret(&file), Ok)?;
-                let plain = token.bytes().all(|byte| byte.is_ascii_graphic());
-                ensure!(plain, "ROPEWALK_TOKEN may hold only ASCII letters, digits and punctuation");
-                catalog.found(TokenHash::of(token.as_bytes())).await?
-            }
+    /// The cluster that it belongs to, if it has founded or joined one.
+    pub fn member(&self) -> Result<Option<MemberRecord>> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: u32,
+        }
+        let file = self.path.join(MEMBER_FILE);
+        let Some(text) = read_if_there(&file)? else { return Ok(None) };
+        let damaged = || format!("{} is damaged; remove it, and start with --join", file.display());
+        let Versioned { version } = serde_json::from_str(&text).with_context(damaged)?;
+        ensure!(
+            version <= MEMBER_VERSION,
+            "{} has format version {version}, and this release reads up to {MEMBER_VERSION}; upgrade Ropewalk",
+            file.display()
+        );
+        serde_json::from_str(&text).with_context(damaged)
+    }
+
+    pub fn keep_member(&self, record: &MemberRecord) -> Result<()> {
+        write_privately(&self.path.join(MEMBER_FILE), &serde_json::to_string_pretty(record)?)
+    }
+
+    /// Gives a new cluster its identity.
+    pub async fn found(&self, catalog: &Catalog) -> Result<Identity> {
+        // What an earlier run committed may not have been applied yet.
+        if let Some(identity) = catalog.identity().await? {
+            return Ok(identity);
+        }
+        // The file comes first: a crash between the two must not lock the admin out.
+        let token = match secret_from_env("ROPEWALK_TOKEN")? {
+            Some(token) => token,
+            None => generate_secret(&self.path.join(TOKEN_FILE))?,
         };
+        let plain = token.bytes().all(|byte| byte.is_ascii_graphic());
+        ensure!(plain, "ROPEWALK_TOKEN may hold only ASCII letters, digits and punctuation");
+        Ok(catalog.found(TokenHash::of(token.as_bytes())).await?)
+    }
+
+    /// A sentence on where the cluster's admin token is.
+    pub fn token_whereabouts(&self, identity: &Identity) -> Result<String> {
+        let (given, file) = (secret_from_env("ROPEWALK_TOKEN")?, self.path.join(TOKEN_FILE));
         let is_admin = |token: &str| identity.admin_token.matches(token.trim().as_bytes());
         let given_is_admin = given.as_deref().map(is_admin);
         if given_is_admin == Some(false) {
@@ -74,46 +123,61 @@ impl DataDirectory {
                 "ROPEWALK_TOKEN is ignored: it sets the admin token only at a cluster's first start"
             );
         }
-        let whereabouts = if fs::read_to_string(&file).is_ok_and(|token| is_admin(&token)) {
+        Ok(if fs::read_to_string(&file).is_ok_and(|token| is_admin(&token)) {
             format!("The admin token is in {}", file.display())
         } else if given_is_admin == Some(true) {
             "The admin token is the one in ROPEWALK_TOKEN".into()
         } else {
             "The admin token is the one from the cluster's first start".into()
-        };
-        Ok((identity, whereabouts))
+        })
     }
 
     /// The secret that members share, and that signs tickets.
-    pub fn cluster_key(&self) -> Result<Vec<u8>> {
+    pub fn cluster_key(&self) -> Result<Option<String>> {
         if let Some(key) = secret_from_env("ROPEWALK_CLUSTER_KEY")? {
-            return Ok(key.into());
+            return Ok(Some(key));
         }
-        let file = self.path.join("cluster-key");
-        let key = match fs::read_to_string(&file) {
-            Ok(key) => key.trim().to_owned(),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => generate_secret(&file)?,
-            Err(error) => bail!("cannot read {}: {error}", file.display()),
-        };
-        ensure!(!key.is_empty(), "{} is empty; remove it to have a new key made", file.display());
-        Ok(key.into())
+        let file = self.path.join(KEY_FILE);
+        let key = read_if_there(&file)?.map(|key| key.trim().to_owned());
+        ensure!(key.as_deref() != Some(""), "{} is empty; remove it to have a new key made", file.display());
+        Ok(key)
+    }
+
+    pub fn generate_cluster_key(&self) -> Result<String> {
+        generate_secret(&self.path.join(KEY_FILE))
+    }
+
+    /// So that a restart needs nothing from the invitation.
+    pub fn keep_cluster_key(&self, key: &str) -> Result<()> {
+        write_privately(&self.path.join(KEY_FILE), key)
     }
 }
 
-/// Puts 256 random bits, as text, in a file that only its owner can read and that is whole or absent.
+fn read_if_there(path: &Path) -> Result<Option<String>> {
+    match fs::read_to_string(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        text => text.map(Some).with_context(|| format!("cannot read {}", path.display())),
+    }
+}
+
+/// Puts 256 random bits, as text, in a file.
 fn generate_secret(path: &Path) -> Result<String> {
     let half = || u128::from_be_bytes(ropewalk_api::random_id());
     let secret = format!("{:032x}{:032x}", half(), half());
+    write_privately(path, &secret).map(|()| secret)
+}
+
+/// Makes a file that only its owner can read, and that is whole or as it was.
+fn write_privately(path: &Path, text: &str) -> Result<()> {
     let write = || {
         let draft = path.with_extension("new");
         // One that a crash left might have another mode.
         let _ = fs::remove_file(&draft);
         let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
-        writeln!(file, "{secret}")?;
+        writeln!(file, "{text}")?;
         file.sync_all()?;
         fs::rename(&draft, path)?;
         File::open(path.with_file_name("."))?.sync_all()
     };
-    write().with_context(|| format!("cannot write {}", path.display()))?;
-    Ok(secret)
+    write().with_context(|| format!("cannot write {}", path.display()))
 }

@@ -3,6 +3,7 @@
 // Each test binary uses a part of it.
 #![allow(dead_code)]
 
+pub mod cluster;
 pub mod media;
 
 use std::fs::{self, File};
@@ -23,11 +24,13 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_ropewalk");
 /// How long anything may take, on a machine that is busy with other things.
 pub const PATIENCE: Duration = Duration::from_secs(120);
 
-/// A `ropewalk serve`. Dropping it kills it, and shows its log if the test has failed.
+/// A `ropewalk serve`, or another server command. Dropping it kills it, and shows its log if the test has failed.
 pub struct Server {
     /// Such as `http://127.0.0.1:40123`.
     pub url: String,
     pub token: String,
+    /// `serve`, `coordinator` or `node`.
+    pub command: String,
     /// The two lines that it printed at its last start.
     pub announcement: Vec<String>,
     /// Flags for the next start, besides `--data` and `--listen`.
@@ -49,10 +52,44 @@ impl Server {
     }
 
     pub fn start_with(flags: &[&str]) -> Self {
+        Self::start_as("serve", flags)
+    }
+
+    /// Founds a cluster with `serve` or `coordinator`.
+    pub fn start_as(command: &str, flags: &[&str]) -> Self {
         let mut server = Self::unstarted();
+        server.command = command.into();
         server.flags = flags.iter().map(|&flag| flag.into()).collect();
         server.restart();
         server
+    }
+
+    /// A `serve` in the cluster of `member`.
+    pub fn join(member: &Self, flags: &[&str]) -> Self {
+        Self::join_as("serve", member, flags)
+    }
+
+    /// The same for `serve`, `coordinator` or `node`. Its restarts get neither `--join` nor the key.
+    pub fn join_as(command: &str, member: &Self, flags: &[&str]) -> Self {
+        let mut server = Self::unstarted();
+        server.command = command.into();
+        server.flags = flags.iter().map(|&flag| flag.into()).collect();
+        server.start_joining(member);
+        server
+    }
+
+    /// The first start of an [unstarted](Self::unstarted) server, in the cluster of `member`.
+    pub fn start_joining(&mut self, member: &Self) {
+        self.token.clone_from(&member.token);
+        self.flags.push(format!("--join={}", member.url));
+        self.env.push(("ROPEWALK_CLUSTER_KEY".into(), member.cluster_key()));
+        self.restart();
+        self.flags.pop();
+        self.env.pop();
+    }
+
+    pub fn cluster_key(&self) -> String {
+        fs::read_to_string(self.data().join("cluster-key")).unwrap().trim().into()
     }
 
     /// For a test that sets things up and then calls [`Self::restart`].
@@ -61,6 +98,7 @@ impl Server {
         Self {
             url: "http://127.0.0.1:0".into(),
             token: String::new(),
+            command: "serve".into(),
             announcement: Vec::new(),
             flags: Vec::new(),
             env: Vec::new(),
@@ -74,8 +112,14 @@ impl Server {
 
     /// Kills it if it runs, starts it on the same port and data, and waits until it is ready.
     pub fn restart(&mut self) {
+        self.launch();
+        self.await_announcement();
+    }
+
+    /// The first half of [`Self::restart`], so that several can start together.
+    pub fn launch(&mut self) {
         self.kill();
-        let words: Vec<_> = self.wrapper.iter().map(String::as_str).chain([BINARY, "serve"]).collect();
+        let words: Vec<_> = self.wrapper.iter().map(String::as_str).chain([BINARY, &self.command]).collect();
         let mut child = clean_command(words[0])
             .args(&words[1..])
             .args(["--listen", self.address(), "--data"])
@@ -87,7 +131,12 @@ impl Server {
             .spawn()
             .unwrap();
         let lines = lines_of(child.stdout.take().unwrap());
-        let lines = self.running.insert((child, lines.into())).1.get_mut().unwrap();
+        self.running = Some((child, lines.into()));
+    }
+
+    /// The second half. A member that has no quorum announces itself without being ready.
+    pub fn await_announcement(&mut self) {
+        let lines = self.running.as_mut().unwrap().1.get_mut().unwrap();
         self.announcement =
             (0..2).map(|_| lines.recv_timeout(PATIENCE).expect("the server did not start")).collect();
         self.url = self.announcement[0].strip_prefix("Ropewalk is listening on ").unwrap().into();
@@ -113,6 +162,10 @@ impl Server {
         let status = eventually("the server exits", || self.running.as_mut().unwrap().0.try_wait().unwrap());
         assert_eq!(self.running.take().unwrap().1.into_inner().unwrap().iter().collect::<Vec<_>>(), [""; 0]);
         status
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.running.is_some()
     }
 
     pub fn pid(&self) -> u32 {
@@ -205,7 +258,7 @@ impl Drop for Server {
     fn drop(&mut self) {
         self.kill();
         if std::thread::panicking() {
-            eprintln!("The server's log:\n{}", self.log());
+            eprintln!("The log of {}:\n{}", self.url, self.log());
         }
     }
 }

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use parking_lot::RwLock;
 use rocksdb::{BlockBasedOptions, Cache, DB, LogLevel, Options, WriteBatch, WriteOptions};
 
+use super::snapshot;
 use crate::consensus::StoreError;
 
 /// The catalog format that this release writes, and the newest that it reads.
@@ -28,7 +29,7 @@ impl Database {
 
     pub fn reopen(&self) -> Result<(), StoreError> {
         self.close();
-        make_durably(&self.directory).map_err(|error| StoreError::Io(error.to_string()))?;
+        make_durably(&self.directory)?;
         let options = options();
         // A later format may have more families, and RocksDB opens all or none.
         let families = DB::list_cf(&options, &self.directory).unwrap_or_default();
@@ -43,6 +44,7 @@ impl Database {
                 }
             }
         }
+        snapshot::resume(&db)?;
         *self.open.write() = Some(db);
         Ok(())
     }
@@ -52,7 +54,17 @@ impl Database {
     }
 
     pub fn with<T>(&self, work: impl FnOnce(&DB) -> Result<T, StoreError>) -> Result<T, StoreError> {
-        work(self.open.read().as_ref().ok_or_else(|| StoreError::Io("the database is closed".into()))?)
+        work(self.open.read().as_ref().ok_or_else(closed)?)
+    }
+
+    /// Keeps readers out during `work`. If that fails the database is closed, so none sees half of it.
+    pub fn exclusively(&self, work: impl FnOnce(&DB) -> Result<(), StoreError>) -> Result<(), StoreError> {
+        let mut open = self.open.write();
+        work(open.as_ref().ok_or_else(closed)?).inspect_err(|_| *open = None)
+    }
+
+    pub fn directory(&self) -> &Path {
+        &self.directory
     }
 
     pub fn write(&self, batch: WriteBatch, sync: bool) -> Result<(), StoreError> {
@@ -60,6 +72,10 @@ impl Database {
         options.set_sync(sync);
         self.with(|db| Ok(db.write_opt(batch, &options)?))
     }
+}
+
+fn closed() -> StoreError {
+    StoreError::Io("the database is closed".into())
 }
 
 /// RocksDB syncs what is in its directory, but not the directory's own entry.
@@ -89,6 +105,15 @@ fn options() -> Options {
     options.set_max_log_file_size(1 << 20);
     options.set_keep_log_file_num(3);
     options
+}
+
+impl From<std::io::Error> for StoreError {
+    fn from(error: std::io::Error) -> Self {
+        match error.kind() {
+            std::io::ErrorKind::StorageFull => Self::Full,
+            _ => Self::Io(error.to_string()),
+        }
+    }
 }
 
 impl From<rocksdb::Error> for StoreError {

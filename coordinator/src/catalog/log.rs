@@ -3,19 +3,19 @@
 use std::sync::Arc;
 
 use prost::Message;
-use raft::prelude::{ConfState, Entry, HardState, Snapshot};
+use raft::prelude::{Entry, HardState, Snapshot, SnapshotMetadata};
 use raft::{GetEntriesContext, RaftState, Storage, StorageError};
 use rocksdb::WriteBatch;
 use serde::{Deserialize, Serialize};
 
 use super::database::Database;
 use super::records::{decode, encode};
-use super::{Command, Outcome, View, state};
-use crate::consensus::{Store, StoreError};
+use super::{Command, Origin, Outcome, View, snapshot, state};
+use crate::consensus::{Roster, Store, StoreError};
 
 const POSITION_KEY: &[u8] = b"P";
 const HARD_STATE_KEY: &[u8] = b"H";
-const CONF_STATE_KEY: &[u8] = b"C";
+const ROSTER_KEY: &[u8] = b"M";
 
 fn entry_key(index: u64) -> Vec<u8> {
     [&b"L"[..], &index.to_be_bytes()].concat()
@@ -30,26 +30,36 @@ struct Position {
     compacted_term: u64,
     applied: u64,
     last: u64,
+    /// Whether it has been told that it was removed.
+    retired: bool,
 }
 
 pub struct Log {
     database: Arc<Database>,
     position: Position,
+    roster: Roster,
 }
 
 impl Log {
-    pub fn open(database: Arc<Database>) -> Result<Self, StoreError> {
+    /// `origin` matters only if the database is new.
+    pub fn open(database: Arc<Database>, origin: Origin) -> Result<Self, StoreError> {
         database.reopen()?;
         if let Some(bytes) = database.with(|db| Ok(db.get(POSITION_KEY)?))? {
-            return Ok(Self { database, position: decode(&bytes)? });
+            let roster = database.with(|db| db.get(ROSTER_KEY)?.ok_or_else(|| damaged(ROSTER_KEY)))?;
+            return Ok(Self { database, position: decode(&bytes)?, roster: Roster::decode(&roster)? });
         }
         let member = (u128::from_le_bytes(ropewalk_api::random_id()) as u64).max(1);
-        // The log starts after entry 1, so a member that joins needs a snapshot, which names the voters.
-        let position = Position { member, compacted: 1, compacted_term: 1, applied: 1, last: 1 };
+        // A founder's log starts after entry 1, so a newcomer needs a snapshot, which names the members.
+        let (at, roster) = match origin {
+            Origin::Founder => (1, Roster::founded_by(member)),
+            Origin::Newcomer => (0, Roster::default()),
+        };
+        let position =
+            Position { member, compacted: at, compacted_term: at, applied: at, last: at, retired: false };
         let mut batch = WriteBatch::default();
-        batch.put(HARD_STATE_KEY, HardState { term: 1, vote: 0, commit: 1 }.encode_to_vec());
-        batch.put(CONF_STATE_KEY, ConfState { voters: vec![member], ..ConfState::default() }.encode_to_vec());
-        let mut log = Self { database, position };
+        batch.put(HARD_STATE_KEY, HardState { term: at, vote: 0, commit: at }.encode_to_vec());
+        batch.put(ROSTER_KEY, roster.encode());
+        let mut log = Self { database, position, roster };
         log.write(batch, position, true)?;
         Ok(log)
     }
@@ -64,8 +74,26 @@ impl Log {
     fn message<M: Message + Default>(&self, key: &[u8]) -> Result<M, StoreError> {
         let bytes = self.database.with(|db| Ok(db.get(key)?))?;
         let message = bytes.and_then(|bytes| M::decode(&bytes[..]).ok());
-        message.ok_or_else(|| StoreError::Damaged(format!("Raft's record {}", key.escape_ascii())))
+        message.ok_or_else(|| damaged(key))
     }
+}
+
+/// Which entry `state` is as of, with the roster as data.
+pub fn describe(state: &rocksdb::Snapshot<'_>) -> Result<Snapshot, StoreError> {
+    let record = |key: &[u8]| state.get(key)?.ok_or_else(|| damaged(key));
+    let (position, data): (Position, _) = (decode(&record(POSITION_KEY)?)?, record(ROSTER_KEY)?);
+    let (index, key) = (position.applied, entry_key(position.applied));
+    let term = if index == position.compacted {
+        position.compacted_term
+    } else {
+        Entry::decode(&record(&key)?[..]).map_err(|_| damaged(&key))?.term
+    };
+    let conf_state = Some(Roster::decode(&data)?.conf_state());
+    Ok(Snapshot { data, metadata: Some(SnapshotMetadata { conf_state, index, term }) })
+}
+
+fn damaged(key: &[u8]) -> StoreError {
+    StoreError::Damaged(format!("Raft's record {}", key.escape_ascii()))
 }
 
 impl From<StoreError> for raft::Error {
@@ -79,7 +107,7 @@ impl Storage for Log {
         let mut hard_state: HardState = self.message(HARD_STATE_KEY)?;
         // Whatever was applied was committed, which saves a write for each commit.
         hard_state.commit = hard_state.commit.max(self.position.applied);
-        Ok(RaftState::new(hard_state, self.message(CONF_STATE_KEY)?))
+        Ok(RaftState::new(hard_state, self.roster.conf_state()))
     }
 
     fn entries(
@@ -126,9 +154,10 @@ impl Storage for Log {
         Ok(self.position.last)
     }
 
-    /// A lone voter has nobody to send one to.
+    /// Only a description. Whoever sends it streams the records, from a state that may be later.
     fn snapshot(&self, _: u64, _: u64) -> raft::Result<Snapshot> {
-        Err(StorageError::SnapshotTemporarilyUnavailable.into())
+        let described = self.database.with(|db| describe(&db.snapshot()));
+        described.map_err(|_| StorageError::SnapshotTemporarilyUnavailable.into())
     }
 }
 
@@ -141,6 +170,18 @@ impl Store for Log {
 
     fn applied(&self) -> u64 {
         self.position.applied
+    }
+
+    fn roster(&self) -> &Roster {
+        &self.roster
+    }
+
+    fn retired(&self) -> bool {
+        self.position.retired
+    }
+
+    fn retire(&mut self) -> Result<(), StoreError> {
+        self.write(WriteBatch::default(), Position { retired: true, ..self.position }, true)
     }
 
     fn persist(
@@ -174,6 +215,30 @@ impl Store for Log {
         // No sync: the entry is durable, and is applied again if this is lost.
         self.write(batch, Position { applied: index, ..self.position }, false)?;
         Ok(outcome)
+    }
+
+    fn apply_roster(&mut self, index: u64, roster: Roster) -> Result<(), StoreError> {
+        let mut batch = WriteBatch::default();
+        batch.put(ROSTER_KEY, roster.encode());
+        // Synced, so that no member comes back from a crash with voters that it had left behind.
+        self.write(batch, Position { applied: index, ..self.position }, true)?;
+        self.roster = roster;
+        Ok(())
+    }
+
+    fn install(&mut self, snapshot: &Snapshot, state: HardState) -> Result<(), StoreError> {
+        let roster = Roster::decode(&snapshot.data)?;
+        let &SnapshotMetadata { index, term, .. } = snapshot.get_metadata();
+        let position =
+            Position { compacted: index, compacted_term: term, applied: index, last: index, ..self.position };
+        let mut batch = WriteBatch::default();
+        batch.delete_range(entry_key(0), entry_key(u64::MAX));
+        batch.put(HARD_STATE_KEY, HardState { commit: index, ..state }.encode_to_vec());
+        batch.put(ROSTER_KEY, roster.encode());
+        batch.put(POSITION_KEY, encode(&position));
+        self.database.exclusively(|db| snapshot::install(db, batch))?;
+        (self.position, self.roster) = (position, roster);
+        Ok(())
     }
 
     fn compact(&mut self, index: u64) -> Result<(), StoreError> {

@@ -6,38 +6,49 @@
 mod commands;
 mod database;
 mod log;
-mod records;
+pub(crate) mod records;
+pub(crate) mod snapshot;
 mod state;
 mod view;
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use async_trait::async_trait;
+use axum::Router;
 use jiff::Timestamp;
 use prometheus::Registry;
-use ropewalk_api::internal::{CatalogApi, Playable};
-use ropewalk_api::{Problem, ProblemKind};
-use ropewalk_rope::RopeId;
+use ropewalk_api::{CoordinatorStatus, Problem, ProblemKind};
 use tokio::sync::Semaphore;
 
-use crate::consensus::{Consensus, Failure, Settings, StoreError};
+use crate::consensus::{Consensus, Failure, Refusal, Settings, StoreError};
+pub use crate::members::Membership;
+use crate::members::{self, Network};
 pub(crate) use commands::{Command, NewRope, Outcome, Rejection};
-use database::Database;
+pub(crate) use database::{Database, FORMAT_VERSION};
 use log::Log;
 pub(crate) use records::{Garbage, Head, Intent};
 pub use records::{Identity, TokenHash};
-pub(crate) use view::View;
+pub(crate) use view::{Entry, View};
 
 /// Reads may wait for the disk, so each takes a thread.
 const READERS_MAX: usize = 8;
+
+/// How a catalog that does not exist yet begins.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    /// With this member as its only voter.
+    Founder,
+    /// Empty, until a leader sends it a snapshot.
+    Newcomer,
+}
 
 /// A handle on this member's catalog. Clones share it.
 #[derive(Clone)]
 pub struct Catalog(Arc<Inner>);
 
 struct Inner {
-    consensus: Consensus<Outcome>,
+    consensus: Arc<Consensus<Outcome>>,
+    network: OnceLock<Arc<Network>>,
     database: Arc<Database>,
     readers: Arc<Semaphore>,
 }
@@ -45,21 +56,72 @@ struct Inner {
 impl Catalog {
     /// Opens the catalog in `directory`, or makes one with this member as its only voter.
     pub async fn open(directory: &Path, registry: &Registry) -> Result<Self, StoreError> {
-        Self::open_with(directory, Settings::default(), registry).await
+        Self::open_with(directory, Origin::Founder, Settings::default(), registry).await
     }
 
-    async fn open_with(
+    /// Opens the catalog in `directory`, or makes one as `origin` says.
+    pub async fn open_with(
         directory: &Path,
+        origin: Origin,
         settings: Settings,
         registry: &Registry,
     ) -> Result<Self, StoreError> {
         let (database, registry) = (Arc::new(Database::new(directory)), registry.clone());
         blocking(move || {
             let for_log = database.clone();
-            let consensus = Consensus::start(move || Log::open(for_log.clone()), settings, &registry)?;
-            Ok(Self(Arc::new(Inner { consensus, database, readers: Arc::new(Semaphore::new(READERS_MAX)) })))
+            let consensus =
+                Consensus::start(move || Log::open(for_log.clone(), origin), settings, &registry)?;
+            let (consensus, readers) = (Arc::new(consensus), Arc::new(Semaphore::new(READERS_MAX)));
+            Ok(Self(Arc::new(Inner { consensus, network: OnceLock::new(), database, readers })))
         })
         .await
+    }
+
+    /// Starts to talk to the other coordinators, until [`Self::close`]. Only the first call counts.
+    pub fn connect(&self, membership: Membership) {
+        let Inner { consensus, database, network, .. } = &*self.0;
+        network.get_or_init(|| Network::start(membership, consensus.clone(), database.clone()));
+    }
+
+    /// The routes that the other coordinators call; none before [`Self::connect`].
+    pub fn internal_router(&self) -> Router {
+        self.0.network.get().map_or_else(Router::new, Network::router)
+    }
+
+    /// Has this coordinator added as a learner, unless it is a member already.
+    pub async fn enrol(&self) -> Result<(), Problem> {
+        self.network()?.enrol().await
+    }
+
+    /// Has the leader pass the lead on, and answers when another has it.
+    pub async fn hand_over(&self) -> Result<(), Problem> {
+        self.network()?.hand_over(None).await.map(drop)
+    }
+
+    /// Whether this member leads, as far as it knows. For a moment two may think so.
+    pub fn is_leader(&self) -> bool {
+        self.0.consensus.standing().borrow().leader == Some(self.member())
+    }
+
+    /// Whether this member knows that it was removed.
+    pub fn is_removed(&self) -> bool {
+        self.0.consensus.standing().borrow().removed
+    }
+
+    /// The coordinators as this member knows them, with a quorum or without.
+    pub async fn members(&self) -> Vec<CoordinatorStatus> {
+        let mut standing = self.0.consensus.standing().borrow().clone();
+        if let Some((own, network)) =
+            standing.roster.members.get_mut(&self.member()).zip(self.0.network.get())
+        {
+            own.url.clone_from(&network.membership.url);
+        }
+        members::list(&standing)
+    }
+
+    /// The cluster's identity if this member has it. It never changes, so no quorum is needed.
+    pub async fn local_identity(&self) -> Result<Option<Identity>, Problem> {
+        self.read_local(|view| view.identity()).await
     }
 
     /// The cluster's identity; `None` before its first start is complete.
@@ -94,8 +156,9 @@ impl Catalog {
         self.0.consensus.member()
     }
 
-    pub(crate) fn leading(&self) -> bool {
-        self.0.consensus.leading()
+    pub(crate) fn network(&self) -> Result<&Network, Problem> {
+        let network = self.0.network.get().map(Arc::as_ref);
+        network.ok_or_else(|| ProblemKind::Unavailable.because("this coordinator is on no network"))
     }
 
     /// Answers once the command is durable and applied.
@@ -109,6 +172,14 @@ impl Catalog {
         query: impl FnOnce(&View<'_>) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, Problem> {
         self.0.consensus.catch_up().await.map_err(problem)?;
+        self.read_local(query).await
+    }
+
+    /// Runs `query` on this member's state, which may be behind. It needs no quorum.
+    pub(crate) async fn read_local<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&View<'_>) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, Problem> {
         let permit = self.0.readers.clone().acquire_owned().await;
         let database = self.0.database.clone();
         let result = blocking(move || {
@@ -119,23 +190,18 @@ impl Catalog {
     }
 }
 
-#[async_trait]
-impl CatalogApi for Catalog {
-    async fn playable(&self, rope: RopeId, version: u64) -> Result<Playable, Problem> {
-        let playable = self.read(move |view| view.playable(rope, version)).await?;
-        playable.ok_or_else(|| Rejection::NoRope.into())
-    }
-}
-
-async fn blocking<T: Send + 'static>(
+pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, StoreError> + Send + 'static,
 ) -> Result<T, StoreError> {
     tokio::task::spawn_blocking(work).await.unwrap_or_else(|error| Err(StoreError::Io(error.to_string())))
 }
 
-fn problem(failure: Failure) -> Problem {
+pub(crate) fn problem(failure: Failure) -> Problem {
     match failure {
         Failure::Store(StoreError::Damaged(_) | StoreError::Newer { .. }) => ProblemKind::Internal,
+        Failure::Refused(Refusal::Unknown) => ProblemKind::NotFound,
+        Failure::Refused(Refusal::WasRemoved) => ProblemKind::Gone,
+        Failure::Refused(_) => ProblemKind::Conflict,
         _ => ProblemKind::Unavailable,
     }
     .because(failure)

@@ -14,6 +14,7 @@ pub struct Metrics {
     pub proposals: IntCounter,
     pub failures: IntCounter,
     pub store_failures: IntCounter,
+    pub snapshots: IntCounter,
     pub commit_duration: Histogram,
 }
 
@@ -38,6 +39,7 @@ impl Metrics {
                 "ropewalk_raft_store_failures_total",
                 "Times that the catalog's storage failed",
             ),
+            snapshots: counter("ropewalk_raft_snapshots_installed_total", "Snapshots taken from a leader"),
             commit_duration: register(registry, Histogram::with_opts(commit_duration)),
         }
     }
@@ -48,9 +50,5 @@ impl Metrics {
         self.committed.set(status.committed as i64);
         self.applied.set(status.applied as i64);
         self.log_entries.set(status.log_entries as i64);
-    }
-
-    pub fn leading(&self) -> bool {
-        self.leader.get() == 1
     }
 }

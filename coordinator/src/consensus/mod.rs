@@ -6,11 +6,17 @@
 mod driver;
 mod logger;
 mod metrics;
+mod orders;
+mod requests;
+mod roster;
 mod thread;
 
-pub use driver::{Answer, Driver, Failure, RequestId, Settings, Status};
-use raft::prelude::{Entry, HardState};
-pub(crate) use thread::Consensus;
+pub use driver::{Driver, Settings, Status};
+pub use orders::Order;
+use raft::prelude::{Entry, HardState, Snapshot};
+pub use requests::{Answer, Failure, Refusal, RequestId};
+pub use roster::{MEMBERS_MAX, Member, Roster};
+pub(crate) use thread::{Consensus, Event, Standing};
 
 /// A member's log and state machine.
 pub trait Store: raft::Storage {
@@ -23,12 +29,28 @@ pub trait Store: raft::Storage {
     /// The last entry that the state machine holds.
     fn applied(&self) -> u64;
 
+    /// The members as of that entry.
+    fn roster(&self) -> &Roster;
+
+    /// Whether [`Self::retire`] was ever called.
+    fn retired(&self) -> bool;
+
+    /// Records durably that this member was removed.
+    fn retire(&mut self) -> Result<(), StoreError>;
+
     /// Replaces the log from the first of `entries` on. With `sync`, all is durable on return.
     fn persist(&mut self, entries: &[Entry], state: Option<&HardState>, sync: bool)
     -> Result<(), StoreError>;
 
     /// Applies the entry at `index` and records that it did, atomically. A leader's first has no command.
     fn apply(&mut self, index: u64, command: Option<&[u8]>) -> Result<Option<Self::Outcome>, StoreError>;
+
+    /// The same for an entry that changes the members.
+    fn apply_roster(&mut self, index: u64, roster: Roster) -> Result<(), StoreError>;
+
+    /// Replaces the log, the state machine and the roster, atomically and durably. Of `state`, it
+    /// keeps the term and the vote.
+    fn install(&mut self, snapshot: &Snapshot, state: HardState) -> Result<(), StoreError>;
 
     /// Drops the entries up to `index`, whose term stays known.
     fn compact(&mut self, index: u64) -> Result<(), StoreError>;
@@ -50,6 +72,12 @@ pub enum StoreError {
     /// It holds what this release would never have written.
     #[error("the catalog is damaged ({0}); restore the data directory from a backup")]
     Damaged(String),
+    /// It lacks entries that it told the leader it had.
+    #[error(
+        "this coordinator's catalog has gone back in time, as an old copy would; remove the coordinator \
+         from the cluster, delete its DATA/catalog and start it again"
+    )]
+    Forgetful,
     /// Its file system is full.
     #[error("the file system that holds the catalog is full; free some space there")]
     Full,
@@ -58,5 +86,9 @@ pub enum StoreError {
     Io(String),
 }
 
+#[cfg(test)]
+mod memory;
+#[cfg(test)]
+mod simulation;
 #[cfg(test)]
 mod tests;

@@ -1,104 +1,8 @@
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use raft::prelude::Snapshot;
-use raft::storage::MemStorage;
-use raft::{GetEntriesContext, RaftState, Storage};
-
+use super::memory::Memory;
 use super::*;
-
-/// A state machine that lists its commands, and answers each with its place in the list.
-#[derive(Clone)]
-struct Memory {
-    member: u64,
-    log: MemStorage,
-    applied: u64,
-    commands: Vec<Vec<u8>>,
-    syncs: u32,
-    full: Arc<AtomicBool>,
-}
-
-impl Memory {
-    fn new(member: u64, voters: u64) -> Self {
-        let log = MemStorage::new_with_conf_state((Vec::from_iter(1..=voters), vec![]));
-        Self { member, log, applied: 0, commands: Vec::new(), syncs: 0, full: Arc::default() }
-    }
-}
-
-impl Storage for Memory {
-    fn initial_state(&self) -> raft::Result<RaftState> {
-        self.log.initial_state()
-    }
-
-    fn entries(
-        &self,
-        low: u64,
-        high: u64,
-        max_size: impl Into<Option<u64>>,
-        context: GetEntriesContext,
-    ) -> raft::Result<Vec<Entry>> {
-        self.log.entries(low, high, max_size, context)
-    }
-
-    fn term(&self, index: u64) -> raft::Result<u64> {
-        self.log.term(index)
-    }
-
-    fn first_index(&self) -> raft::Result<u64> {
-        self.log.first_index()
-    }
-
-    fn last_index(&self) -> raft::Result<u64> {
-        self.log.last_index()
-    }
-
-    fn snapshot(&self, index: u64, to: u64) -> raft::Result<Snapshot> {
-        self.log.snapshot(index, to)
-    }
-}
-
-impl Store for Memory {
-    type Outcome = usize;
-
-    fn member(&self) -> u64 {
-        self.member
-    }
-
-    fn applied(&self) -> u64 {
-        self.applied
-    }
-
-    fn persist(
-        &mut self,
-        entries: &[Entry],
-        state: Option<&HardState>,
-        sync: bool,
-    ) -> Result<(), StoreError> {
-        if self.full.load(Ordering::SeqCst) {
-            return Err(StoreError::Full);
-        }
-        self.log.wl().append(entries).unwrap();
-        if let Some(state) = state {
-            self.log.wl().set_hardstate(state.clone());
-        }
-        self.syncs += u32::from(sync);
-        Ok(())
-    }
-
-    fn apply(&mut self, index: u64, command: Option<&[u8]>) -> Result<Option<usize>, StoreError> {
-        assert_eq!(index, self.applied + 1);
-        assert!(index <= self.log.last_index().unwrap(), "applied before it was stored");
-        self.applied = index;
-        self.commands.extend(command.map(<[u8]>::to_vec));
-        Ok(command.map(|_| self.commands.len()))
-    }
-
-    fn compact(&mut self, index: u64) -> Result<(), StoreError> {
-        self.log.wl().compact(index).unwrap();
-        Ok(())
-    }
-}
 
 /// Members on a network with no delay, and a clock that jumps.
 struct Group {
@@ -128,7 +32,7 @@ impl Group {
             }
             let cut = self.isolated.map_or(0, |index| index as u64 + 1);
             for message in messages.into_iter().filter(|message| message.to != cut && message.from != cut) {
-                self.members[message.to as usize - 1].handle_message(message);
+                self.members[message.to as usize - 1].handle_message(self.now, message).unwrap();
             }
         }
     }
@@ -149,6 +53,29 @@ impl Group {
         self.until(|group| {
             (0..group.members.len()).find(|&n| Some(n) != group.isolated && group.members[n].status().leading)
         })
+    }
+
+    fn order(&mut self, order: Order) -> Answer<usize> {
+        loop {
+            let leader = self.leader();
+            self.members[leader].order(self.now, order.clone());
+            match self.answer(leader).1 {
+                Answer::Failed(Failure::Unsettled) => self.pass(Duration::from_millis(100)),
+                answer => return answer,
+            }
+        }
+    }
+
+    fn pass(&mut self, time: Duration) {
+        let end = self.now + time;
+        self.until(|group| (group.now >= end).then_some(()));
+    }
+
+    /// How many vote once the leader has had time to decide.
+    fn voters(&mut self) -> usize {
+        self.pass(Duration::from_secs(3));
+        let leader = self.leader();
+        self.members[leader].store().roster().voters().count()
     }
 
     fn answer(&mut self, member: usize) -> (RequestId, Answer<usize>) {
@@ -180,14 +107,14 @@ fn a_request_beyond_the_bound_is_refused_and_has_no_effect() {
     let mut group = Group::new(1, Settings { waiting_max: 2, ..Settings::default() });
     let ids = [1, 2, 3].map(|n| group.members[0].propose(group.now, vec![n]));
     assert_eq!(group.answer(0), (ids[2], Answer::Failed(Failure::Busy)));
-    assert_eq!(group.members[0].store().commands, [[1], [2]]);
+    assert_eq!(group.members[0].store().commands(), [[1], [2]]);
 }
 
 #[test]
-fn a_read_asked_for_before_there_is_a_leader_is_answered_once_there_is() {
+fn calls_made_before_there_is_a_leader_are_answered_once_there_is() {
     let mut group = Group::new(3, Settings { patience: Duration::from_secs(600), ..Settings::default() });
     let (read, write) = (group.members[0].read(group.now), group.members[0].propose(group.now, vec![1]));
-    assert_eq!(group.answer(0), (write, Answer::Failed(Failure::NoLeader)));
+    assert_eq!(group.answer(0), (write, Answer::Applied(1)));
     assert_eq!(group.answer(0), (read, Answer::Readable));
 }
 
@@ -199,12 +126,12 @@ fn a_follower_that_missed_a_write_reads_only_after_applying_it() {
     group.isolated = Some(behind);
     let write = group.members[other].propose(group.now, vec![7]);
     assert_eq!(group.answer(other), (write, Answer::Applied(1)));
-    assert!(group.members[behind].store().commands.is_empty());
+    assert!(group.members[behind].store().commands().is_empty());
 
     group.isolated = None;
     let read = group.members[behind].read(group.now);
     assert_eq!(group.answer(behind), (read, Answer::Readable));
-    assert_eq!(group.members[behind].store().commands, [[7]]);
+    assert_eq!(group.members[behind].store().commands(), [[7]]);
 }
 
 #[test]
@@ -213,16 +140,65 @@ fn a_leader_that_is_cut_off_answers_no_read_and_no_write() {
     let leader = group.leader();
     group.isolated = Some(leader);
     let ids = [group.members[leader].read(group.now), group.members[leader].propose(group.now, vec![1])];
-    for id in ids {
-        assert_eq!(group.answer(leader), (id, Answer::Failed(Failure::TimedOut)));
+    assert_eq!(group.answer(leader), (ids[0], Answer::Failed(Failure::NoLeader)));
+    assert_eq!(group.answer(leader), (ids[1], Answer::Failed(Failure::TimedOut)));
+
+    group.pass(Settings::default().patience);
+    let write = group.members[leader].propose(group.now, vec![2]);
+    assert_eq!(group.members[leader].poll_answer(), Some((write, Answer::Failed(Failure::NoLeader))));
+}
+
+#[test]
+fn a_write_sent_to_a_dead_leader_is_applied_once_and_within_three_seconds() {
+    let mut group = Group::new(3, Settings::default());
+    for round in 1..=50 {
+        let leader = group.leader();
+        group.pass(Duration::from_millis(500));
+        group.isolated = Some(leader);
+        let (follower, lost_at) = ((leader + 1) % 3, group.now);
+        let write = group.members[follower].propose(group.now, vec![1]);
+        assert_eq!(group.answer(follower), (write, Answer::Applied(round)));
+        assert!(group.now - lost_at < Duration::from_secs(3));
+        group.isolated = None;
+        group.pass(Duration::from_millis(500));
     }
+}
+
+#[test]
+fn one_three_or_five_vote_as_members_come_and_go() {
+    let mut group = Group::new(1, Settings::default());
+    assert_eq!(group.order(Order::Remove(1)), Answer::Failed(Refusal::LastVoter.into()));
+    let enrol = |id| Order::Enrol { id, url: format!("member {id}") };
+    for (id, voters) in [(2, 1), (3, 3), (4, 3), (5, 5), (6, 5), (7, 5)] {
+        group.members.push(Driver::new(group.now, Memory::new(id, 0), id, Settings::default()).unwrap());
+        assert_eq!((group.order(enrol(id)), group.voters()), (Answer::Changed, voters));
+    }
+    for (id, voters) in [(1, 5), (2, 5), (3, 3), (4, 3), (5, 1)] {
+        assert_eq!((group.order(Order::Remove(id)), group.voters()), (Answer::Changed, voters));
+    }
+    assert_eq!(group.order(enrol(1)), Answer::Failed(Refusal::WasRemoved.into()));
+    assert_eq!(group.order(Order::Remove(99)), Answer::Failed(Refusal::Unknown.into()));
+}
+
+#[test]
+fn no_order_relies_on_a_member_that_does_not_answer() {
+    let mut group = Group::new(3, Settings::default());
+    let leader = group.leader();
+    let (dead, live) = ((leader + 1) % 3, (leader + 2) % 3);
+    group.isolated = Some(dead);
+    assert_eq!(group.voters(), 3);
+    let [dead, live] = [dead, live].map(|index| index as u64 + 1);
+    assert_eq!(group.order(Order::Remove(live)), Answer::Failed(Refusal::NoQuorumLeft.into()));
+    assert_eq!(group.order(Order::HandOver(Some(dead))), Answer::Failed(Refusal::NoSuccessor.into()));
+    assert_eq!(group.order(Order::HandOver(None)), Answer::HandingOver(live));
+    assert_eq!((group.order(Order::Remove(dead)), group.voters()), (Answer::Changed, 1));
 }
 
 #[tokio::test]
 async fn a_store_that_fails_refuses_calls_and_is_opened_again() {
     let store = Memory::new(1, 1);
     let full = store.full.clone();
-    let open = move || Ok(store.clone());
+    let open = move || Ok(store.after_power_cut());
     let consensus = Consensus::start(open, Settings::default(), &prometheus::Registry::new()).unwrap();
     assert_eq!(consensus.propose(vec![1]).await, Ok(1));
 

@@ -5,27 +5,54 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender, TrySendError};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use prometheus::Registry;
-use tokio::sync::oneshot;
+use raft::prelude::{Message, MessageType};
+use tokio::sync::{mpsc as async_mpsc, oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::metrics::Metrics;
-use super::{Answer, Driver, Failure, RequestId, Settings, Status, Store, StoreError};
+use super::{Answer, Driver, Failure, Order, RequestId, Roster, Settings, Status, Store, StoreError};
 
 const REOPEN_DELAY: Duration = Duration::from_secs(1);
+const OUTBOX_MESSAGES_MAX: usize = 1024;
 
 type Reply<Outcome> = oneshot::Sender<Answer<Outcome>>;
 
-struct Request<Outcome> {
-    /// `None` for a read.
-    command: Option<Vec<u8>>,
-    reply: Reply<Outcome>,
+enum Request {
+    Propose(Vec<u8>),
+    Read,
+    Order(Order),
+}
+
+/// What the network has to tell the driver.
+pub enum Event {
+    Messages(Vec<Message>),
+    Unreachable(u64),
+    SnapshotSent { to: u64, arrived: bool },
+    Removed,
+}
+
+enum Input<Outcome> {
+    Request(Request, Reply<Outcome>),
+    /// The sender is told once the event has had all its effects on the store.
+    Event(Event, oneshot::Sender<()>),
+}
+
+/// What a member knows of its cluster without asking.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Standing {
+    pub leader: Option<u64>,
+    pub removed: bool,
+    pub roster: Roster,
 }
 
 /// A running member. Dropping it stops the thread.
 pub struct Consensus<Outcome> {
     member: u64,
-    requests: SyncSender<Request<Outcome>>,
+    inputs: SyncSender<Input<Outcome>>,
+    outbox: Mutex<Option<async_mpsc::Receiver<Message>>>,
+    standing: watch::Receiver<Standing>,
     metrics: Arc<Metrics>,
     stop: CancellationToken,
     stopped: CancellationToken,
@@ -39,17 +66,21 @@ impl<Outcome: Send + 'static> Consensus<Outcome> {
         registry: &Registry,
     ) -> Result<Self, StoreError> {
         let driver = start_driver(open()?, settings)?;
-        let (requests, inbox) = mpsc::sync_channel(settings.waiting_max);
+        let (inputs, inbox) = mpsc::sync_channel(settings.waiting_max);
+        let (outbox, outgoing) = async_mpsc::channel(OUTBOX_MESSAGES_MAX);
+        let (standing, watched) = watch::channel(Standing::default());
         let handle = Self {
             member: driver.store().member(),
-            requests,
+            inputs,
+            outbox: Mutex::new(Some(outgoing)),
+            standing: watched,
             metrics: Arc::new(Metrics::new(registry)),
             stop: CancellationToken::new(),
             stopped: CancellationToken::new(),
         };
-        handle.metrics.show(driver.status());
         let (metrics, stop) = (handle.metrics.clone(), handle.stop.clone());
-        let worker = Worker { inbox, replies: HashMap::new(), settings, metrics, stop };
+        let worker = Worker { inbox, outbox, standing, replies: HashMap::new(), settings, metrics, stop };
+        worker.publish(&driver);
         let stopped = handle.stopped.clone().drop_guard();
         std::thread::Builder::new()
             .name("raft".into())
@@ -65,19 +96,46 @@ impl<Outcome: Send + 'static> Consensus<Outcome> {
         self.member
     }
 
-    pub fn leading(&self) -> bool {
-        self.metrics.leading()
+    pub fn standing(&self) -> &watch::Receiver<Standing> {
+        &self.standing
+    }
+
+    /// The messages for other members, for the first who asks.
+    pub fn take_outbox(&self) -> Option<async_mpsc::Receiver<Message>> {
+        self.outbox.lock().take()
+    }
+
+    /// Cancelled when the member is told to stop.
+    pub fn stopping(&self) -> CancellationToken {
+        self.stop.child_token()
     }
 
     /// Commits a command. Dropping the future does not take the command back.
     pub async fn propose(&self, command: Vec<u8>) -> Result<Outcome, Failure> {
         self.metrics.proposals.inc();
-        Ok(self.ask(Some(command)).await?.expect("a proposal is answered with its outcome"))
+        match self.ask(Request::Propose(command)).await? {
+            Answer::Applied(outcome) => Ok(outcome),
+            _ => unreachable!("a proposal is answered with its outcome"),
+        }
     }
 
     /// Waits until the state machine holds every write answered so far.
     pub async fn catch_up(&self) -> Result<(), Failure> {
-        self.ask(None).await.map(drop)
+        self.ask(Request::Read).await.map(drop)
+    }
+
+    /// Carries out an order, if this member leads. A handover names the successor.
+    pub async fn order(&self, order: Order) -> Result<Option<u64>, Failure> {
+        match self.ask(Request::Order(order)).await? {
+            Answer::HandingOver(successor) => Ok(Some(successor)),
+            _ => Ok(None),
+        }
+    }
+
+    /// Queues an event. The receiver says when it has been dealt with, and fails if it never will be.
+    pub fn tell(&self, event: Event) -> Result<oneshot::Receiver<()>, Failure> {
+        let (done, dealt_with) = oneshot::channel();
+        self.enqueue(Input::Event(event, done)).map(|()| dealt_with)
     }
 
     /// Waits until the thread has let go of the store.
@@ -86,20 +144,25 @@ impl<Outcome: Send + 'static> Consensus<Outcome> {
         self.stopped.cancelled().await;
     }
 
-    async fn ask(&self, command: Option<Vec<u8>>) -> Result<Option<Outcome>, Failure> {
+    fn enqueue(&self, input: Input<Outcome>) -> Result<(), Failure> {
+        self.inputs.try_send(input).map_err(|error| match error {
+            TrySendError::Full(_) => Failure::Busy,
+            TrySendError::Disconnected(_) => Failure::Stopped,
+        })
+    }
+
+    async fn ask(&self, request: Request) -> Result<Answer<Outcome>, Failure> {
         let (reply, answer) = oneshot::channel();
-        let answer = match self.requests.try_send(Request { command, reply }) {
+        let answer = match self.enqueue(Input::Request(request, reply)) {
             Ok(()) => answer.await.unwrap_or(Answer::Failed(Failure::Stopped)),
-            Err(TrySendError::Full(_)) => Answer::Failed(Failure::Busy),
-            Err(TrySendError::Disconnected(_)) => Answer::Failed(Failure::Stopped),
+            Err(failure) => Answer::Failed(failure),
         };
         match answer {
-            Answer::Applied(outcome) => Ok(Some(outcome)),
-            Answer::Readable => Ok(None),
             Answer::Failed(failure) => {
                 self.metrics.failures.inc();
                 Err(failure)
             }
+            answer => Ok(answer),
         }
     }
 }
@@ -118,7 +181,9 @@ fn start_driver<S: Store>(store: S, settings: Settings) -> Result<Driver<S>, Sto
 }
 
 struct Worker<Outcome> {
-    inbox: Receiver<Request<Outcome>>,
+    inbox: Receiver<Input<Outcome>>,
+    outbox: async_mpsc::Sender<Message>,
+    standing: watch::Sender<Standing>,
     replies: HashMap<RequestId, Reply<Outcome>>,
     settings: Settings,
     metrics: Arc<Metrics>,
@@ -135,10 +200,15 @@ impl<Outcome> Worker<Outcome> {
     ) {
         let mut driver = Ok(first);
         while let Err(error) = driver.and_then(|driver| self.serve(driver)) {
-            tracing::error!(%error, "the catalog is out of service; trying again");
+            tracing::error!(%error, "the catalog is out of service");
             self.metrics.store_failures.inc();
             self.metrics.show(Status::default());
+            self.standing.send_modify(|standing| standing.leader = None);
             self.refuse(&error, Instant::now() + REOPEN_DELAY);
+            // Such a member may have forgotten its votes too, so it must cast no more.
+            while error == StoreError::Forgetful && !self.stop.is_cancelled() {
+                self.refuse(&error, Instant::now() + REOPEN_DELAY);
+            }
             if self.stop.is_cancelled() {
                 return;
             }
@@ -154,41 +224,90 @@ impl<Outcome> Worker<Outcome> {
                 first => first.ok(),
             };
             // Whatever arrived during the last sync shares the next.
-            let (now, mut writing) = (Instant::now(), false);
-            for request in first.into_iter().chain(self.inbox.try_iter()).take(self.settings.waiting_max) {
-                writing |= request.command.is_some();
-                let id = match request.command {
-                    Some(command) => driver.propose(now, command),
-                    None => driver.read(now),
-                };
-                self.replies.insert(id, request.reply);
+            let (now, before, mut told) = (Instant::now(), driver.status(), Vec::new());
+            for input in first.into_iter().chain(self.inbox.try_iter()).take(self.settings.waiting_max) {
+                match input {
+                    Input::Request(request, reply) => {
+                        let id = match request {
+                            Request::Propose(command) => driver.propose(now, command),
+                            Request::Read => driver.read(now),
+                            Request::Order(order) => driver.order(now, order),
+                        };
+                        self.replies.insert(id, reply);
+                    }
+                    Input::Event(event, done) => {
+                        handle_event(&mut driver, now, event)?;
+                        told.push(done);
+                    }
+                }
             }
             driver.handle_timeout(now);
             driver.advance()?;
-            if writing {
+            let after = driver.status();
+            if after.applied > before.applied {
                 self.metrics.commit_duration.observe(now.elapsed().as_secs_f64());
             }
-            self.metrics.show(driver.status());
-            while let Some(message) = driver.poll_message() {
-                tracing::warn!(to = message.to, "dropped a Raft message for an unknown member");
-            }
-            while let Some((id, answer)) = driver.poll_answer() {
-                if let Some(reply) = self.replies.remove(&id) {
-                    let _ = reply.send(answer);
-                }
+            self.metrics.snapshots.inc_by(after.snapshots - before.snapshots);
+            self.publish(&driver);
+            self.deliver(&mut driver);
+            for done in told {
+                let _ = done.send(());
             }
         }
         Ok(())
     }
 
+    fn deliver<S: Store<Outcome = Outcome>>(&mut self, driver: &mut Driver<S>) {
+        while let Some(message) = driver.poll_message() {
+            let (to, kind) = (message.to, message.msg_type());
+            match self.outbox.try_send(message) {
+                Ok(()) => {}
+                Err(_) if kind == MessageType::MsgSnapshot => driver.handle_snapshot_sent(to, false),
+                Err(_) => driver.handle_unreachable(to),
+            }
+        }
+        while let Some((id, answer)) = driver.poll_answer() {
+            if let Some(reply) = self.replies.remove(&id) {
+                let _ = reply.send(answer);
+            }
+        }
+    }
+
+    fn publish<S: Store>(&self, driver: &Driver<S>) {
+        let (status, roster) = (driver.status(), driver.store().roster());
+        self.metrics.show(status);
+        self.standing.send_if_modified(|old| {
+            let changed = (old.leader, old.removed, &old.roster) != (status.leader, status.removed, roster);
+            if changed {
+                *old = Standing { leader: status.leader, removed: status.removed, roster: roster.clone() };
+            }
+            changed
+        });
+    }
+
     fn refuse(&mut self, error: &StoreError, until: Instant) {
         let waiting = self.replies.drain().map(|(_, reply)| reply);
         let arriving = std::iter::from_fn(|| {
-            let request = self.inbox.recv_timeout(until.checked_duration_since(Instant::now())?).ok()?;
-            Some(request.reply)
+            self.inbox.recv_timeout(until.checked_duration_since(Instant::now())?).ok()
+        });
+        let arriving = arriving.filter_map(|input| match input {
+            Input::Request(_, reply) => Some(reply),
+            Input::Event(..) => None,
         });
         for reply in waiting.chain(arriving) {
             let _ = reply.send(Answer::Failed(error.clone().into()));
         }
     }
+}
+
+fn handle_event<S: Store>(driver: &mut Driver<S>, now: Instant, event: Event) -> Result<(), StoreError> {
+    match event {
+        Event::Messages(messages) => {
+            messages.into_iter().try_for_each(|message| driver.handle_message(now, message))?;
+        }
+        Event::Unreachable(member) => driver.handle_unreachable(member),
+        Event::SnapshotSent { to, arrived } => driver.handle_snapshot_sent(to, arrived),
+        Event::Removed => driver.handle_removal()?,
+    }
+    Ok(())
 }

@@ -1,0 +1,203 @@
+//! Which cluster this process is in, how it joins one, and how it keeps track of the coordinators.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use async_trait::async_trait;
+use axum::routing::post;
+use axum::{Json, Router};
+use ropewalk_api::internal::{CatalogApi, NodeRegistration, Playable, RemoteCatalog};
+use ropewalk_api::peer::{Greeting, HELLO_PATH, Peer, is_loopback};
+use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_coordinator::catalog::Catalog;
+use ropewalk_rope::RopeId;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep};
+
+use super::data::{DataDirectory, MemberRecord};
+
+/// How long a first start waits for the cluster, which may be starting too.
+const JOIN_PATIENCE: Duration = Duration::from_secs(30);
+const HELLO_PATIENCE: Duration = Duration::from_secs(3);
+const RETRY_DELAY: Duration = Duration::from_millis(250);
+const REGISTER_INTERVAL: Duration = Duration::from_secs(2);
+
+/// The URLs of the coordinators, other than this process's own.
+pub type Coordinators = watch::Sender<Vec<String>>;
+
+/// Where the other members reach a process that listens on `address`.
+pub fn default_url(address: SocketAddr) -> String {
+    let mut ip = address.ip();
+    if ip.is_unspecified() {
+        let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
+        let outward =
+            interfaces.iter().filter(|it| it.is_oper_up() && !it.is_loopback() && !it.is_link_local());
+        // A socket on `[::]` takes IPv4 too.
+        let usable = outward.map(|interface| interface.ip()).filter(|found| found.is_ipv4() || ip.is_ipv6());
+        let best = usable.min_by_key(|found| found.is_ipv4() != ip.is_ipv4());
+        ip = best.unwrap_or(IpAddr::from([127, 0, 0, 1]));
+    }
+    format!("http://{}", SocketAddr::new(ip, address.port()))
+}
+
+/// The cluster key, and the cluster that the process belongs to unless it is to found one.
+pub async fn find(
+    data: &DataDirectory,
+    join: Option<&str>,
+    own_url: &str,
+) -> Result<(String, Option<MemberRecord>)> {
+    let record = data.member()?;
+    let alone = join.is_none() && record.as_ref().is_none_or(|record| record.coordinators.is_empty());
+    let key = match data.cluster_key()? {
+        Some(key) => key,
+        None if alone => data.generate_cluster_key()?,
+        None => bail!("set ROPEWALK_CLUSTER_KEY to the cluster's key; `ropewalk cluster invite` shows it"),
+    };
+    let Some(url) = join else { return Ok((key, record)) };
+
+    let patience = if record.is_some() { Duration::ZERO } else { JOIN_PATIENCE };
+    let greeting = match persist(patience, || Peer::hello(url, key.as_bytes(), HELLO_PATIENCE)).await {
+        // Members start in any order.
+        Err(problem) if record.is_some() && problem.is(ProblemKind::Unavailable) => {
+            tracing::warn!(%problem, "going on without an answer from --join");
+            return Ok((key, record));
+        }
+        greeting => greeting.with_context(|| format!("cannot join {url}"))?,
+    };
+    if let Some(own) = record.as_ref().filter(|own| own.cluster != greeting.cluster) {
+        bail!(
+            "cannot join {url}: it is in cluster {}, and this data directory belongs to another cluster, {}; \
+             join with an empty one",
+            greeting.cluster,
+            own.cluster
+        );
+    }
+    ensure!(
+        !is_loopback(own_url) || greeting.coordinators.iter().all(|url| is_loopback(url)),
+        "cannot join {url}: the other members could not reach {own_url}; \
+         give --listen 0.0.0.0:PORT, or --advertise-url"
+    );
+    if record.is_none() {
+        data.keep_cluster_key(&key)?;
+    }
+    let others = greeting.coordinators.into_iter().filter(|url| url != own_url).collect();
+    let record = MemberRecord::new(greeting.cluster, others);
+    data.keep_member(&record)?;
+    Ok((key, Some(record)))
+}
+
+/// Has a new coordinator added as a learner.
+pub async fn enrol(catalog: &Catalog) -> Result<()> {
+    persist(JOIN_PATIENCE, || catalog.enrol()).await.context("cannot join the coordinators")
+}
+
+/// Tries again for as long as the trouble may pass.
+async fn persist<T, F>(patience: Duration, attempt: impl Fn() -> F) -> Result<T, Problem>
+where
+    F: Future<Output = Result<T, Problem>>,
+{
+    let (deadline, mut said) = (Instant::now() + patience, false);
+    loop {
+        match attempt().await {
+            Err(problem) if problem.is(ProblemKind::Unavailable) && Instant::now() < deadline => {
+                if !std::mem::replace(&mut said, true) {
+                    tracing::warn!(%problem, "waiting up to {} s to join", patience.as_secs());
+                }
+                sleep(RETRY_DELAY).await;
+            }
+            result => return result,
+        }
+    }
+}
+
+/// Any member can be joined through. `own_url` is given if it is a coordinator.
+pub fn hello_route(peer: &Peer, own_url: Option<String>, others: &Coordinators) -> Router {
+    let (cluster, others) = (peer.cluster(), others.subscribe());
+    let greet = move || {
+        let coordinators = own_url.iter().chain(others.borrow().iter()).cloned().collect();
+        std::future::ready(Json(Greeting { cluster, coordinators }))
+    };
+    peer.guard(Router::new().route(HELLO_PATH, post(greet)))
+}
+
+/// Makes `urls` the list of coordinators, unless that would be no list at all.
+pub fn update(coordinators: &Coordinators, mut urls: Vec<String>, own_url: &str) {
+    if !urls.is_empty() {
+        urls.retain(|url| url != own_url);
+        coordinators.send_if_modified(|known| std::mem::replace(known, urls) != *known);
+    }
+}
+
+/// Keeps the list of coordinators as the catalog has it.
+pub async fn follow_catalog(catalog: Catalog, coordinators: Coordinators, own_url: String) {
+    while !catalog.is_removed() {
+        let urls = catalog.members().await.into_iter().map(|member| member.url).collect();
+        update(&coordinators, urls, &own_url);
+        sleep(RETRY_DELAY).await;
+    }
+}
+
+/// Writes the list of coordinators down as it changes, for a start without `--join`.
+pub async fn remember(data: Arc<DataDirectory>, peer: Peer, mut coordinators: watch::Receiver<Vec<String>>) {
+    while coordinators.changed().await.is_ok() {
+        let record = MemberRecord::new(peer.cluster(), coordinators.borrow_and_update().clone());
+        let data = data.clone();
+        if let Ok(Err(error)) = tokio::task::spawn_blocking(move || data.keep_member(&record)).await {
+            tracing::warn!("could not record where the coordinators are: {error:#}");
+        }
+    }
+}
+
+/// Says again and again where the node is. `outcome` has how the last attempt went.
+pub async fn keep_registered(
+    catalog: Arc<dyn CatalogApi>,
+    node: NodeRegistration,
+    coordinators: Coordinators,
+    outcome: watch::Sender<Option<Result<(), Problem>>>,
+) {
+    loop {
+        let result = catalog.register_node(node.clone()).await;
+        let result = result.map(|urls| update(&coordinators, urls, &node.url));
+        let failed_before = matches!(outcome.send_replace(Some(result.clone())), Some(Err(_)));
+        match &result {
+            Err(problem) if !failed_before => tracing::warn!(%problem, "the node cannot register"),
+            Ok(()) if failed_before => tracing::info!("the node is registered"),
+            _ => {}
+        }
+        sleep(if result.is_ok() { REGISTER_INTERVAL } else { 2 * RETRY_DELAY }).await;
+    }
+}
+
+/// The catalog for a node whose process has a coordinator: that one's, until it is removed.
+pub struct NearestCatalog {
+    local: Catalog,
+    remote: OnceLock<RemoteCatalog>,
+    peer: Peer,
+    coordinators: Coordinators,
+}
+
+impl NearestCatalog {
+    pub fn new(local: Catalog, peer: Peer, coordinators: Coordinators) -> Self {
+        Self { local, remote: OnceLock::new(), peer, coordinators }
+    }
+
+    fn nearest(&self) -> &dyn CatalogApi {
+        if !self.local.is_removed() {
+            return &self.local;
+        }
+        self.remote.get_or_init(|| RemoteCatalog::new(self.peer.clone(), self.coordinators.borrow().clone()))
+    }
+}
+
+#[async_trait]
+impl CatalogApi for NearestCatalog {
+    async fn playable(&self, rope: RopeId, version: u64) -> Result<Playable, Problem> {
+        self.nearest().playable(rope, version).await
+    }
+
+    async fn register_node(&self, node: NodeRegistration) -> Result<Vec<String>, Problem> {
+        self.nearest().register_node(node).await
+    }
+}

@@ -1,0 +1,274 @@
+//! Starts a process's parts in order, and stops them in the reverse.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use axum::Router;
+use prometheus::Registry;
+use prometheus::process_collector::ProcessCollector;
+use ropewalk_api::internal::{
+    CatalogApi, NodeApi, NodeRegistration, RemoteCatalog, catalog_routes, node_routes,
+};
+use ropewalk_api::peer::Peer;
+use ropewalk_api::{Problem, Role};
+use ropewalk_coordinator::catalog::{Catalog, Identity, Membership, Origin};
+use ropewalk_coordinator::{Coordinator, consensus};
+use ropewalk_node::Node;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio_util::sync::CancellationToken;
+
+use super::cluster::{self, Coordinators, NearestCatalog};
+use super::data::{DataDirectory, MemberRecord};
+use super::forward::Forwarder;
+use super::gate::Gate;
+use super::listener::{Connections, Listener};
+use super::settings::Settings;
+use super::{Parts, STEP_GRACE};
+
+/// How long uploads and calls get to finish at a stop. With the rest, it fits in the 30 s that
+/// supervisors commonly allow.
+const CALLS_GRACE: Duration = Duration::from_secs(15);
+/// How long a start waits for a leader before it announces itself without one.
+const LEADER_PATIENCE: Duration = Duration::from_secs(2);
+/// How long it waits for the rest of the cluster's part in getting ready.
+const READY_PATIENCE: Duration = Duration::from_secs(10);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
+
+/// What has been started so far, which a stop may interrupt at any point.
+pub struct Process {
+    parts: Parts,
+    settings: Settings,
+    data: Arc<DataDirectory>,
+    registry: Registry,
+    gate: Gate,
+    close_port: CancellationToken,
+    coordinators: Coordinators,
+    registration: watch::Sender<Option<Result<(), Problem>>>,
+    catalog: Option<Catalog>,
+    connections: Option<Connections>,
+    node: Option<Node>,
+    coordinator: Option<Coordinator>,
+}
+
+impl Process {
+    pub fn new(parts: Parts, settings: Settings, data: Arc<DataDirectory>) -> Self {
+        Self {
+            parts,
+            settings,
+            data,
+            registry: Registry::new(),
+            gate: Gate::default(),
+            close_port: CancellationToken::new(),
+            coordinators: Coordinators::default(),
+            registration: watch::Sender::default(),
+            catalog: None,
+            connections: None,
+            node: None,
+            coordinator: None,
+        }
+    }
+
+    /// Returns once the process has announced itself, for which only a newcomer needs a quorum.
+    pub async fn start(&mut self, listener: Listener) -> Result<()> {
+        self.registry.register(Box::new(ProcessCollector::for_self()))?;
+        let address = listener.address();
+        let url = self.settings.advertise_url.clone().unwrap_or_else(|| cluster::default_url(address));
+        let (key, record) = cluster::find(&self.data, self.settings.join.as_deref(), &url).await?;
+        let record = self.open_catalog(record).await?;
+        let peer = Peer::new(record.cluster, key.as_bytes());
+        self.coordinators.send_replace(record.coordinators.clone());
+        tokio::spawn(cluster::remember(self.data.clone(), peer.clone(), self.coordinators.subscribe()));
+
+        let own_url = self.catalog.is_some().then(|| url.clone());
+        let mut early = cluster::hello_route(&peer, own_url, &self.coordinators);
+        if let Some(catalog) = &self.catalog {
+            let (peer, cluster_key, seeds) = (peer.clone(), key.clone(), record.coordinators);
+            catalog.connect(Membership { peer, url: url.clone(), cluster_key, seeds });
+            early = early.merge(catalog.internal_router());
+            tokio::spawn(cluster::follow_catalog(catalog.clone(), self.coordinators.clone(), url.clone()));
+        }
+        self.connections = Some(listener.serve(self.gate.router(early), self.close_port.clone()));
+        let coordinating = match self.catalog.clone() {
+            Some(catalog) => Some((await_identity(&catalog, &url).await?, catalog)),
+            None => None,
+        };
+
+        let mut routes = ropewalk_web::router();
+        if self.parts != Parts::Coordinator {
+            routes = routes.merge(self.start_node(&peer, key, address.ip(), &url).await?);
+        }
+        let node = self.node.clone().map(|node| Arc::new(node) as Arc<dyn NodeApi>);
+        let mut second_line = format!("It is a node of cluster {}", peer.cluster());
+        match (coordinating, node) {
+            (Some((identity, catalog)), node) => {
+                second_line = self.data.token_whereabouts(&identity)?;
+                let routes = routes.merge(peer.guard(catalog_routes(Arc::new(catalog.clone()))));
+                let public_url = self.settings.public_url.clone();
+                let config = ropewalk_coordinator::Config { listen_url: url.clone(), public_url, peer };
+                let coordinator = Coordinator::start(config, identity, catalog, node, &self.registry);
+                self.gate.open(self.coordinator.insert(coordinator).router(routes));
+            }
+            (None, node) => {
+                let node = node.context("a process has a coordinator or a node")?;
+                let (known, registration) = (self.coordinators.subscribe(), self.registration.subscribe());
+                self.gate
+                    .open(Forwarder::start(known, registration, node, self.registry.clone())?.router(routes));
+            }
+        }
+
+        match self.await_readiness().await {
+            Ok(()) => tracing::info!(%address, url, release = env!("CARGO_PKG_VERSION"), "ready"),
+            Err(why) => tracing::warn!(%address, url, problem = %why, "running, but not ready"),
+        }
+        if let Err(error) = crate::print(&format!("Ropewalk is listening on http://{address}\n{second_line}"))
+        {
+            tracing::warn!(%error, "could not announce the address");
+        }
+        Ok(())
+    }
+
+    pub async fn stop(self) {
+        let deadline = Instant::now() + CALLS_GRACE;
+        if let Some(catalog) = &self.catalog
+            && catalog.members().await.len() > 1
+        {
+            // Calls under way need Raft, and Raft needs the port.
+            let _ =
+                timeout_at(deadline, async { tokio::join!(self.gate.drain(), step_aside(catalog)) }).await;
+        }
+        self.close_port.cancel();
+        if let Some(connections) = &self.connections {
+            let deadline = deadline.max(Instant::now() + STEP_GRACE);
+            if timeout_at(deadline, connections.calls_answered()).await.is_err() {
+                tracing::warn!(
+                    "cutting off unfinished calls; the next start removes what their uploads left"
+                );
+            }
+            self.node.iter().for_each(Node::end_streams);
+            let _ = timeout(STEP_GRACE, connections.closed()).await;
+        }
+        if let Some(coordinator) = &self.coordinator {
+            let _ = timeout(STEP_GRACE, coordinator.stop()).await;
+        } else if let Some(catalog) = &self.catalog {
+            let _ = timeout(STEP_GRACE, catalog.close()).await;
+        }
+    }
+
+    /// Opens the catalog if the process has one, and founds a cluster if there is none to belong to.
+    async fn open_catalog(&mut self, record: Option<MemberRecord>) -> Result<MemberRecord> {
+        let with_others = record.clone().filter(|record| !record.coordinators.is_empty());
+        if self.parts == Parts::Node {
+            return with_others.context("a node needs a cluster; give --join URL");
+        }
+        let origin = if with_others.is_some() { Origin::Newcomer } else { Origin::Founder };
+        let settings =
+            consensus::Settings { entries_kept: self.settings.raft_log_entries, ..Default::default() };
+        let directory = self.data.catalog();
+        let catalog = Catalog::open_with(&directory, origin, settings, &self.registry).await;
+        let catalog =
+            self.catalog.insert(catalog.with_context(|| format!("cannot open {}", directory.display()))?);
+        let identity = catalog.local_identity().await?;
+        if let Some(record) = with_others {
+            let agrees = identity.is_none_or(|identity| identity.cluster == record.cluster);
+            ensure!(agrees, "{} belongs to another cluster; join with an empty --data", directory.display());
+            return Ok(record);
+        }
+        let identity = match identity {
+            Some(identity) => identity,
+            None => self.data.found(catalog).await?,
+        };
+        let own = MemberRecord::new(identity.cluster, Vec::new());
+        if record.as_ref() != Some(&own) {
+            self.data.keep_member(&own)?;
+        }
+        Ok(own)
+    }
+
+    /// Gives the node's routes.
+    async fn start_node(
+        &mut self,
+        peer: &Peer,
+        key: String,
+        ip: std::net::IpAddr,
+        url: &str,
+    ) -> Result<Router> {
+        let catalog: Arc<dyn CatalogApi> = match self.catalog.clone() {
+            Some(local) => Arc::new(NearestCatalog::new(local, peer.clone(), self.coordinators.clone())),
+            None => Arc::new(RemoteCatalog::new(peer.clone(), self.coordinators.borrow().clone())),
+        };
+        let config = ropewalk_node::Config {
+            data: self.data.node(),
+            disks: self.settings.disks.clone(),
+            default_disk: self.data.default_disk(),
+            cluster: peer.cluster(),
+            cluster_key: key.into(),
+            peer: peer.clone(),
+            memory_bytes: self.settings.memory_bytes,
+            network: self.settings.network_rate.for_node(ip),
+            policy: self.settings.policy,
+            read_order: self.settings.read_order,
+        };
+        let node = self.node.insert(Node::start(config, catalog.clone(), &self.registry).await?);
+        let (public_url, zone) = (self.settings.public_url.clone(), self.settings.zone.clone());
+        let registration = NodeRegistration { id: node.id(), url: url.into(), public_url, zone };
+        let (coordinators, outcome) = (self.coordinators.clone(), self.registration.clone());
+        tokio::spawn(cluster::keep_registered(catalog, registration, coordinators, outcome));
+        let internal = node.internal_router().merge(node_routes(Arc::new(node.clone())));
+        Ok(node.router().merge(peer.guard(internal)))
+    }
+
+    async fn await_readiness(&self) -> Result<()> {
+        if let Some(catalog) = &self.catalog {
+            let led = async {
+                while !catalog.members().await.iter().any(|member| member.role == Role::Leader) {
+                    sleep(POLL_INTERVAL).await;
+                }
+            };
+            timeout(LEADER_PATIENCE, led).await.ok().context("the coordinators have no quorum yet")?;
+        }
+        if self.node.is_some() {
+            let mut registration = self.registration.subscribe();
+            let outcome = timeout(READY_PATIENCE, registration.wait_for(Option::is_some)).await;
+            outcome.ok().and_then(|outcome| outcome.ok()?.clone()).context("no coordinator answers")??;
+        }
+        let Some(coordinator) = &self.coordinator else { return Ok(()) };
+        if self.coordinators.borrow().is_empty() && self.node.is_some() {
+            coordinator.recovered().await;
+        } else if self.node.is_some() {
+            let _ = timeout(READY_PATIENCE, coordinator.recovered()).await;
+        }
+        Ok(coordinator.readiness().await?)
+    }
+}
+
+/// A newcomer has none until the leader has sent it the catalog.
+async fn await_identity(catalog: &Catalog, url: &str) -> Result<Identity> {
+    if let Some(identity) = catalog.local_identity().await? {
+        return Ok(identity);
+    }
+    cluster::enrol(catalog).await?;
+    let mut next_warning = Instant::now() + READY_PATIENCE;
+    loop {
+        if let Ok(Some(identity)) = catalog.local_identity().await {
+            return Ok(identity);
+        }
+        if Instant::now() > next_warning {
+            tracing::warn!(url, "still waiting for the catalog; can the leader reach this --advertise-url?");
+            next_warning += READY_PATIENCE;
+        }
+        sleep(POLL_INTERVAL).await;
+    }
+}
+
+/// Spares the cluster an election.
+async fn step_aside(catalog: &Catalog) {
+    let has_successor = catalog.members().await.iter().any(|member| member.role == Role::Follower);
+    if catalog.is_leader() && has_successor {
+        match catalog.hand_over().await {
+            Ok(()) => tracing::info!("handed over the lead"),
+            Err(problem) => tracing::warn!(%problem, "could not hand over the lead"),
+        }
+    }
+}
