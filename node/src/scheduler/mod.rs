@@ -197,6 +197,11 @@ impl Scheduler {
         }
     }
 
+    /// Changes the memory for its streams. The plan follows when it is next made.
+    pub fn set_memory_bytes(&mut self, bytes: u64) {
+        self.settings.memory_bytes = bytes;
+    }
+
     /// A stream with no lanes yet. Until it is admitted, it lives on spare time.
     pub fn open(&mut self, now: Duration) -> StreamId {
         let id = StreamId(self.next_id());

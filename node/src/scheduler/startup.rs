@@ -46,8 +46,10 @@ impl Scheduler {
         if goes_on && stream.is_active() {
             return;
         }
+        // A reader who hung up may have dropped its buffer, even if it comes back for the next block.
+        stream.clock_s = stream.get_s();
         if !goes_on {
-            (stream.clock_s, stream.start_s, stream.sought) = (stream.get_s(), stream.get_s(), true);
+            (stream.start_s, stream.sought) = (stream.get_s(), true);
             stream.seek_credit = (stream.seek_credit - 1.0).max(-1.0);
             if stream.booking.is_some() && stream.has_run {
                 let wasted_s =

@@ -140,16 +140,14 @@ impl World {
         self.scheduler.admit(now, stream, demand, wait_s).inspect_err(|_| self.scheduler.close(stream))?;
         let curves: Vec<_> =
             title.iter().map(|sizes| Arc::new(Curve::of_sizes(sizes.iter().copied()))).collect();
-        let mut position = self.random.u64(..self.settings.model.stroke_bytes);
-        let mut place = |curve: &Arc<Curve>| {
-            position += curve.bytes(0..curve.count());
-            Arc::new(Extents::contiguous(position - curve.bytes(0..curve.count())))
-        };
-        let extents: Vec<_> = curves.iter().map(&mut place).collect();
+        // File systems put a title's strands wherever each fits.
+        let stroke_bytes = self.settings.model.stroke_bytes;
+        let extents: Vec<_> =
+            title.iter().map(|_| Arc::new(Extents::contiguous(self.random.u64(..stroke_bytes)))).collect();
         self.scheduler.load(stream, curves.iter().cloned().zip(extents.iter().cloned()));
         // As a node does, it reads each strand's index first.
         let mut index = None;
-        for extents in extents.iter().rev() {
+        for extents in &extents {
             let task = Task {
                 interactive: true,
                 bytes: 4096,
@@ -184,6 +182,7 @@ impl World {
         viewer.next.fill(block);
         viewer.index = None;
         (viewer.played_s, viewer.playing, viewer.asked_s) = (block as f64, false, self.now_s);
+        self.scheduler.suspend(now, viewer.stream);
         self.scheduler.seek(now, viewer.stream, &viewer.next);
     }
 
