@@ -29,10 +29,10 @@ pub enum Error {
     /// The file could not be read.
     #[error("the file could not be read: {0}")]
     Io(#[from] io::Error),
-    /// A selection holds no media. Only [`mp4`](crate::mp4) gives this.
+    /// A selection holds no media. No upload gives this.
     #[error("the selection holds nothing to play: {0}")]
     NothingSelected(String),
-    /// A stored strand is missing or disagrees with its index. Only [`mp4`](crate::mp4) gives this.
+    /// A stored strand is missing or disagrees with its index. No upload gives this.
     #[error("the rope can't be played from this copy: {0}")]
     BadStrand(String),
 }

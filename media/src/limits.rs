@@ -23,3 +23,13 @@ pub const BOXES_MAX: usize = 100_000;
 
 /// The most that [`inspect_head`](crate::demux::inspect_head) asks for.
 pub const HEAD_BYTES_MAX: usize = 16 << 20;
+
+/// The size of an SRT or WebVTT file. A film's is about 100 KiB.
+pub const SUBTITLE_FILE_BYTES_MAX: usize = 16 << 20;
+
+/// Cues in one text track. A day of speech has about 30,000.
+pub const CUES_MAX: usize = 500_000;
+
+/// The size of a text strand, in which a cue is repeated wherever another starts or ends during it.
+/// All text tracks of an MP4 file share one such allowance.
+pub const TEXT_BYTES_MAX: usize = 64 << 20;

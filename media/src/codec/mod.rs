@@ -7,7 +7,7 @@ mod video;
 use ropewalk_rope::{Medium, Sound};
 
 use crate::Error;
-use crate::boxes::{Fields, Kind, children, find, name};
+use crate::boxes::{Fields, Kind, Writer, children, find, name};
 use crate::error::damaged;
 use crate::limits::SAMPLE_ENTRIES_MAX;
 
@@ -25,6 +25,7 @@ pub(crate) struct Entry {
 pub(crate) enum Shape {
     Picture { width: u16, height: u16 },
     Sound(Sound),
+    Text,
 }
 
 /// The first six bytes of every entry are reserved, and the next two pick data reference 1.
@@ -47,6 +48,7 @@ pub(crate) fn read_entries(stsd: &[u8], medium: Medium, track: &str) -> Result<V
         }
         let entry = match medium {
             Medium::Video => video::read(kind, body, track)?,
+            Medium::Text => text_entry(kind, body, track)?,
             _ => audio::read(kind, body, version, track)?,
         };
         if entries.first().is_some_and(|first| first.bytes[4..8] != entry.bytes[4..8]) {
@@ -60,6 +62,16 @@ pub(crate) fn read_entries(stsd: &[u8], medium: Medium, track: &str) -> Result<V
         return Err(damaged(format!("{track} does not say which codec it is in")));
     }
     Ok(entries)
+}
+
+/// Text is stored in another form, so its entry serves only to read it.
+fn text_entry(kind: Kind, body: &[u8], track: &str) -> Result<Entry, Error> {
+    if !matches!(&kind, b"tx3g" | b"text" | b"wvtt") {
+        return Err(Error::Unsupported(format!("{track} is in {}", familiar_name(kind))));
+    }
+    let mut out = Writer::with_capacity(body.len() + 8);
+    out.boxed(&kind, |out| out.put(body));
+    Ok(Entry { bytes: out.into_bytes(), codec: name(kind), shape: Shape::Text })
 }
 
 /// Whether the first entry of an `stsd` body is in a format made for single pictures.

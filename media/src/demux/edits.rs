@@ -32,7 +32,7 @@ pub(super) struct Presentation {
     /// When it first shows anything, in rope time.
     pub start: i128,
     /// From then on.
-    edits: Vec<Edit>,
+    pub edits: Vec<Edit>,
 }
 
 impl EditList {
@@ -132,8 +132,8 @@ impl Presentation {
 
 /// From the first frame shown to the end of the last, counted from the first decode time.
 ///
-/// An edit can't name a time below zero, so if any sample is shown that early, all are shown later
-/// and the track's clock is set back to match.
+/// If any sample is shown before it is decoded, all are shown later and the track's clock is set back
+/// to match: in fragments, ffmpeg takes negative offsets for a delay of the whole track.
 fn presentation_times(track: &mut Gathered, timescale: Timescale) -> Result<Range<i128>, Error> {
     let (mut decode_time, mut first, mut end) = (0i64, i64::MAX, i64::MIN);
     for sample in &track.samples {
@@ -142,7 +142,8 @@ fn presentation_times(track: &mut Gathered, timescale: Timescale) -> Result<Rang
         decode_time += i64::from(sample.duration);
     }
     bounded(rope_time(decode_time.into(), timescale))?;
-    let shift = (-first).max(0);
+    let least = track.samples.iter().map(|sample| i64::from(sample.composition_offset)).min();
+    let shift = -least.unwrap_or(0).min(0);
     if shift > 0 {
         for sample in &mut track.samples {
             let offset = i32::try_from(i64::from(sample.composition_offset) + shift);

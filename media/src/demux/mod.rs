@@ -1,4 +1,4 @@
-//! Finds the tracks and samples of an MP4 or MOV file without reading any sample.
+//! Finds the tracks and samples of an MP4 or MOV file without reading any video or audio.
 
 mod edits;
 mod fragments;
@@ -7,6 +7,7 @@ mod movie;
 mod samples;
 mod source;
 mod tables;
+mod text;
 mod top_level;
 mod trak;
 
@@ -21,13 +22,16 @@ use self::movie::Moov;
 use self::samples::Budget;
 use self::source::Source;
 use self::top_level::Opening;
+use crate::text::TextTrack;
 use crate::{Error, ReadAt};
 
 /// What a file holds.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Movie {
-    /// In the file's order: at least one, and at most [`ropewalk_rope::TRACKS_MAX`].
+    /// Video and audio, in the file's order: at least one.
     pub tracks: Vec<SourceTrack>,
+    /// Subtitles and chapters. With `tracks`, at most [`ropewalk_rope::TRACKS_MAX`].
+    pub text: Vec<TextTrack>,
     /// A sentence for each thing that is not kept.
     pub left_out: Vec<String>,
 }
@@ -73,7 +77,7 @@ pub enum Head {
     NeedsWholeFile,
 }
 
-/// Reads the index of a whole file, and checks that every sample lies within it.
+/// Reads the index and the text of a whole file, and checks that every sample lies within it.
 pub fn read(file: &mut impl ReadAt) -> Result<Movie, Error> {
     let mut source = Source::new(file);
     let place = top_level::find_moov(&mut source)?;
@@ -83,7 +87,7 @@ pub fn read(file: &mut impl ReadAt) -> Result<Movie, Error> {
     if moov.fragmented {
         fragments::read_all(&mut source, place.end, &mut moov.traks, &mut budget)?;
     }
-    moov.finish()
+    moov.finish(&mut source)
 }
 
 /// Looks at the first bytes of a file that is still arriving, and refuses it if they already show why.
@@ -98,11 +102,12 @@ pub fn inspect_head(mut head: &[u8]) -> Result<Head, Error> {
     };
     let mut source = Source::new(&mut head);
     let mut moov = Moov::read(&mut source, place)?;
-    if moov.fragmented || moov.kept_sample_count() > place.end + SAMPLES_ON_TRUST {
+    let has_text = moov.traks.iter().any(trak::Trak::is_text);
+    if moov.fragmented || has_text || moov.kept_sample_count() > place.end + SAMPLES_ON_TRUST {
         return Ok(Head::NeedsWholeFile);
     }
     moov.read_tables(&mut source, &mut Budget::new(u64::MAX))?;
-    let movie = moov.finish()?;
+    let movie = moov.finish(&mut source)?;
     Ok(if movie.is_in_order_from(place.end) { Head::Complete(movie) } else { Head::NeedsWholeFile })
 }
 

@@ -2,16 +2,19 @@
 
 use std::collections::BTreeSet;
 
+use ropewalk_rope::Role::{Chapters, Subtitles};
 use ropewalk_rope::strand::Sample;
-use ropewalk_rope::{Format, Medium, TRACKS_MAX, Timescale};
+use ropewalk_rope::{Format, Medium, RopeTime, TRACKS_MAX, Timescale};
 
 use super::edits::EditList;
 use super::fragments::Defaults;
 use super::samples::Budget;
 use super::source::{Place, Source};
 use super::trak::{Kept, Role, Trak, read_matrix, read_timescale};
-use super::{Movie, SourceTrack};
+use super::{Movie, SourceTrack, text};
 use crate::error::{Error, damaged};
+use crate::limits::TEXT_BYTES_MAX;
+use crate::text::TextTrack;
 
 /// Tracks of every kind, kept or not.
 const TRAKS_MAX: usize = 4 * TRACKS_MAX;
@@ -23,6 +26,8 @@ pub(super) struct Moov {
     timescale: Option<Timescale>,
     /// One for each of `traks`, once the tables are read.
     edit_lists: Vec<EditList>,
+    /// The body of the `chpl` box, or nothing.
+    nero_chapters: Vec<u8>,
 }
 
 impl Moov {
@@ -41,7 +46,11 @@ impl Moov {
         let matrix = read_matrix(&mut mvhd)?;
         let traks =
             moov.all(b"trak").map(|trak| Trak::read(source, trak, matrix)).collect::<Result<_, _>>()?;
-        let mut this = Self { traks, fragmented: false, timescale, edit_lists: Vec::new() };
+        let nero_chapters = match moov.get(b"udta").map(|udta| read_nero_chapters(source, udta)) {
+            Some(Err(error @ Error::Io(_))) => return Err(error),
+            found => found.and_then(Result::ok).unwrap_or_default(),
+        };
+        let mut this = Self { traks, fragmented: false, timescale, edit_lists: Vec::new(), nero_chapters };
         if let Some(mvex) = moov.get(b"mvex") {
             this.read_extends(source, mvex)?;
         }
@@ -57,20 +66,30 @@ impl Moov {
 
     pub fn read_tables(&mut self, source: &mut Source, budget: &mut Budget) -> Result<(), Error> {
         for trak in &mut self.traks {
-            trak.read_tables(source, budget)?;
-            self.edit_lists.push(match &trak.role {
-                Role::Kept(kept) => EditList::read(source, kept.elst, self.timescale)?,
-                _ => EditList::default(),
+            let before = *budget;
+            let edit_list = trak.read_tables(source, budget).and_then(|()| match &trak.role {
+                Role::Kept(kept) => EditList::read(source, kept.elst, self.timescale),
+                _ => Ok(EditList::default()),
+            });
+            self.edit_lists.push(match edit_list {
+                Err(error) if trak.is_text() && !matches!(error, Error::Io(_)) => {
+                    (trak.role, *budget) = (Role::Other("damaged text".into()), before);
+                    EditList::default()
+                }
+                other => other?,
             });
         }
         Ok(())
     }
 
     /// Turns the gathered samples into tracks on one timeline that starts at zero.
-    pub fn finish(mut self) -> Result<Movie, Error> {
+    pub fn finish(mut self, source: &mut Source) -> Result<Movie, Error> {
         self.check_tracks()?;
         let (mut kept_tracks, mut left_out) = (Vec::new(), Vec::new());
-        for (mut trak, edit_list) in self.traks.into_iter().zip(self.edit_lists) {
+        let chapter_ids: Vec<u32> = self.traks.iter().flat_map(|trak| trak.chapter_ids.clone()).collect();
+        let all = std::mem::take(&mut self.traks).into_iter().zip(std::mem::take(&mut self.edit_lists));
+        let (text_traks, others): (Vec<_>, Vec<_>) = all.partition(|(trak, _)| trak.is_text());
+        for (mut trak, edit_list) in others {
             let mut leave_out = |reason: &str| left_out.push(format!("Left out {}: {reason}.", trak.name));
             match trak.role {
                 Role::Other(contents) => leave_out(&format!("it holds {contents}")),
@@ -111,7 +130,60 @@ impl Moov {
                     default,
                 })
             });
-        Ok(Movie { tracks: tracks.collect::<Result<_, Error>>()?, left_out })
+        let mut movie = Movie { tracks: tracks.collect::<Result<_, Error>>()?, text: Vec::new(), left_out };
+        self.add_text(source, text_traks, &chapter_ids, origin, &mut movie)?;
+        Ok(movie)
+    }
+
+    /// Adds subtitles, and the first list of chapters. The timeline starts at the file's `origin`.
+    fn add_text(
+        &self,
+        source: &mut Source,
+        mut traks: Vec<(Trak, EditList)>,
+        chapter_ids: &[u32],
+        origin: i128,
+        movie: &mut Movie,
+    ) -> Result<(), Error> {
+        let on_timeline =
+            |time: i128| RopeTime((time - origin).clamp(i64::MIN.into(), i64::MAX.into()) as i64);
+        let ends = movie.tracks.iter().map(|track| track.edits.iter().map(|edit| edit.duration).sum());
+        let end = ends.max().unwrap_or_default();
+        let has_room = |movie: &Movie| movie.tracks.len() + movie.text.len() < TRACKS_MAX;
+        let has_chapters = |movie: &Movie| movie.text.iter().any(|track| track.role == Chapters);
+        let mut allowance_bytes = TEXT_BYTES_MAX;
+        traks.sort_by_key(|(trak, _)| chapter_ids.iter().position(|&id| id == trak.id));
+        for (mut trak, edit_list) in traks {
+            let Role::Kept(kept) = trak.role else { continue };
+            let role = if chapter_ids.contains(&trak.id) { Chapters } else { Subtitles };
+            let shown = (!trak.gathered.samples.is_empty())
+                .then(|| edit_list.apply(&mut trak.gathered, kept.format.timescale, self.fragmented));
+            let reason = match shown {
+                None | Some(Ok(None)) => "it is empty",
+                Some(Err(_)) => "its times are damaged",
+                _ if role == Chapters && has_chapters(movie) => {
+                    "it holds links or further titles for chapters"
+                }
+                _ if !has_room(movie) => "the file has too many tracks",
+                Some(Ok(Some(shown))) => {
+                    let (track, time) = ((&*kept, &trak.gathered), on_timeline(shown.start)..end);
+                    match text::read_cues(source, track, &shown.edits, time, &mut allowance_bytes)? {
+                        None => "it has too much text",
+                        Some(cues) if cues.cues.is_empty() => "it is empty",
+                        Some(cues) => {
+                            // Writers enable the first subtitle track whether or not it is meant to show.
+                            let language = kept.language;
+                            movie.text.push(TextTrack { role, language, name: None, default: false, cues });
+                            continue;
+                        }
+                    }
+                }
+            };
+            movie.left_out.push(format!("Left out {}: {reason}.", trak.name));
+        }
+        if has_room(movie) && !has_chapters(movie) {
+            movie.text.extend(text::nero_chapters(&self.nero_chapters, on_timeline(0), end));
+        }
+        Ok(())
     }
 
     fn read_extends(&mut self, source: &mut Source, mvex: Place) -> Result<(), Error> {
@@ -145,6 +217,11 @@ impl Moov {
             _ => Ok(()),
         }
     }
+}
+
+fn read_nero_chapters(source: &mut Source, udta: Place) -> Result<Vec<u8>, Error> {
+    let chpl = source.children(udta)?.require(b"chpl")?;
+    Ok(source.body(chpl)?.rest().to_vec())
 }
 
 /// Mends what writers commonly get wrong and players overlook.

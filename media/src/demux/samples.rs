@@ -8,6 +8,7 @@ use crate::error::{Error, damaged};
 use crate::limits::{SAMPLE_BYTES_MAX, SAMPLES_MAX};
 
 /// What all tracks together have claimed so far.
+#[derive(Clone, Copy)]
 pub(super) struct Budget {
     file_bytes: u64,
     sample_count: u64,

@@ -37,7 +37,7 @@ pub(super) enum Role {
     },
 }
 
-/// Audio or video that can be copied.
+/// Audio or video that can be copied, or text that can be read.
 pub(super) struct Kept {
     pub format: Format,
     pub entries: Vec<Entry>,
@@ -75,34 +75,56 @@ impl Trak {
             sample_count: 0,
             gathered: Gathered::default(),
         };
-        let medium = match &handler {
-            b"vide" => Medium::Video,
-            b"soun" => Medium::Audio,
-            _ => return Ok(this),
-        };
-        this.name = format!("{medium} {}", this.name);
+        match &handler {
+            b"vide" => this.read_media(source, &trak, &mdia, &header, Medium::Video)?,
+            b"soun" => this.read_media(source, &trak, &mdia, &header, Medium::Audio)?,
+            // Text that can't be read is no reason to refuse the picture and the sound.
+            b"text" | b"sbtl" | b"subt" => match this.read_media(source, &trak, &mdia, &header, Medium::Text)
+            {
+                Err(error @ Error::Io(_)) => return Err(error),
+                Ok(()) if this.entries().is_some() => {}
+                _ => this.role = Role::Other(contents(handler)),
+            },
+            _ => {}
+        }
+        Ok(this)
+    }
 
+    fn read_media(
+        &mut self,
+        source: &mut Source,
+        trak: &Children,
+        mdia: &Children,
+        header: &TrackHeader,
+        medium: Medium,
+    ) -> Result<(), Error> {
+        self.name = format!("{medium} {}", self.name);
         let minf = source.children(mdia.require(b"minf")?)?;
         let stbl = source.children(minf.require(b"stbl")?)?;
         let sizes = Sizes::find(source, &stbl)?;
-        this.sample_count = sizes.map_or(0, |sizes| sizes.count.into());
+        self.sample_count = sizes.map_or(0, |sizes| sizes.count.into());
         let stsd = source.body(stbl.require(b"stsd")?)?.rest();
         let still_image = codec::is_still_image(stsd);
-        let kept = codec::read_entries(stsd, medium, &this.name).and_then(|entries| {
-            check_storage(source, &minf, sizes, medium, &this.name)?;
+        let kept = codec::read_entries(stsd, medium, &self.name).and_then(|entries| {
+            check_storage(source, &minf, sizes, medium, &self.name)?;
             let (timescale, language) = read_media_header(source.body(mdia.require(b"mdhd")?)?)?;
             let edts = trak.get(b"edts").map(|edts| source.children(edts)).transpose()?;
             let elst = edts.and_then(|edts| edts.get(b"elst"));
             let format = header.format(&entries[0], timescale);
-            let TrackHeader { enabled, alternate_group, .. } = header;
+            let TrackHeader { enabled, alternate_group, .. } = *header;
             Ok(Kept { format, entries, language, enabled, alternate_group, elst, stbl, sizes })
         });
-        this.role = match kept {
+        self.role = match kept {
             Ok(kept) => Role::Kept(Box::new(kept)),
             Err(error @ (Error::Encrypted(_) | Error::Io(_))) => return Err(error),
             Err(error) => Role::Refused { error, still_image },
         };
-        Ok(this)
+        Ok(())
+    }
+
+    /// Whether it is text that can be read.
+    pub fn is_text(&self) -> bool {
+        matches!(&self.role, Role::Kept(kept) if kept.format.medium == Medium::Text)
     }
 
     /// Its sample entries, if it is kept.
@@ -151,6 +173,7 @@ impl TrackHeader {
 
     fn format(&self, entry: &Entry, timescale: Timescale) -> Format {
         let (medium, picture, sound) = match entry.shape {
+            Shape::Text => (Medium::Text, None, None),
             Shape::Sound(sound) => (Medium::Audio, None, Some(sound)),
             Shape::Picture { width, height } => {
                 let (width, height) = (u32::from(width), u32::from(height));
@@ -243,7 +266,9 @@ fn check_storage(
 fn contents(handler: Kind) -> String {
     match &handler {
         b"tmcd" => "timecode".into(),
-        b"text" | b"sbtl" | b"subt" | b"subp" | b"clcp" => "text (subtitles or chapters)".into(),
+        b"text" | b"sbtl" | b"subt" | b"subp" | b"clcp" => {
+            "subtitles or captions in a format that is not read".into()
+        }
         b"meta" => "timed metadata".into(),
         b"hint" => "streaming hints".into(),
         _ => format!("`{}` data", name(handler)),

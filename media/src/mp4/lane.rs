@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use ropewalk_rope::strand::{Block, StrandIndex};
-use ropewalk_rope::{Medium, Piece, RopeTime, Ticks, Timescale, Track, TrackId};
+use ropewalk_rope::{Format, Medium, Piece, RopeTime, StrandId, Ticks, Timescale, Track, TrackId};
 
 use crate::Error;
 
@@ -13,12 +13,12 @@ use crate::Error;
 const PRE_ROLL_KEPT: RopeTime = RopeTime::SECOND;
 
 /// Sound that a decoder needs ahead of a seek. Opus asks for the most: 80 ms (RFC 7845, 4.6).
-pub(super) const PRE_ROLL_NEEDED: RopeTime = RopeTime(RopeTime::SECOND.0 * 80 / 1000);
+pub(crate) const PRE_ROLL_NEEDED: RopeTime = RopeTime(RopeTime::SECOND.0 * 80 / 1000);
 
 /// The most frames that H.264 and HEVC may hold back for reordering.
 const REORDER_FRAMES_MAX: u32 = 16;
 
-/// One track of the file.
+/// One track of an MP4, or one stream of a presentation.
 #[derive(Debug)]
 pub struct Lane {
     /// The strand that it plays.
@@ -27,17 +27,17 @@ pub struct Lane {
     pub blocks: Range<usize>,
     /// The rope's track.
     pub track: TrackId,
-    pub(super) language: Option<String>,
-    pub(super) default: bool,
+    pub(crate) language: Option<String>,
+    pub(crate) default: bool,
     /// In playing order: at least one.
-    pub(super) spans: Vec<Span>,
-    /// The chunk number of each block.
-    pub(super) chunks: Vec<u32>,
+    pub(crate) spans: Vec<Span>,
+    /// The chunk number of each block of an MP4.
+    pub(crate) chunks: Vec<u32>,
 }
 
 /// An interval of the strand, placed on the file's timeline.
 #[derive(Debug)]
-pub(super) struct Span {
+pub(crate) struct Span {
     pub at: Range<RopeTime>,
     /// The presentation time in the strand that is shown first.
     pub start: Ticks,
@@ -45,10 +45,19 @@ pub(super) struct Span {
     reach: usize,
 }
 
+impl Span {
+    /// The presentation times of the strand that it shows.
+    pub fn shown(&self, timescale: Timescale) -> Range<Ticks> {
+        self.start..self.start + (self.at.end - self.at.start).to_ticks(timescale)
+    }
+}
+
 impl Lane {
-    /// The part of `track` within `window`, or `None` if it shows nothing there.
-    pub(super) fn plan(
+    /// The part of `track` within `window`, or `None` if it shows nothing there. It is labelled as
+    /// `original` is.
+    pub(crate) fn plan(
         track: &Track,
+        original: &Track,
         strands: &[Arc<StrandIndex>],
         window: &Range<RopeTime>,
     ) -> Result<Option<Self>, Error> {
@@ -74,17 +83,18 @@ impl Lane {
                 return Err(Error::BadStrand(format!("an interval starts before strand {id} does")));
             }
             let start = interval.start + (from - piece_start).to_ticks(timescale);
-            let blocks = blocks_showing(strand, start..start + (to - from).to_ticks(timescale));
+            let span = Span { at: from - window.start..to - window.start, start, reach };
+            let blocks = blocks_showing(strand, span.shown(timescale));
             (first, reach) = (first.min(blocks.start), reach.max(blocks.end));
-            spans.push(Span { at: from - window.start..to - window.start, start, reach });
+            spans.push(Span { reach, ..span });
         }
         spans.shrink_to_fit();
         Ok((!spans.is_empty()).then(|| Self {
             strand: Arc::clone(strand),
             blocks: first..reach,
             track: track.id,
-            language: track.language.clone(),
-            default: track.default,
+            language: original.language.clone(),
+            default: original.default,
             spans,
             chunks: Vec::new(),
         }))
@@ -113,33 +123,33 @@ impl Lane {
         self.spans.last().map_or(RopeTime::ZERO, |span| span.at.end)
     }
 
-    pub(super) fn timescale(&self) -> Timescale {
+    pub(crate) fn timescale(&self) -> Timescale {
         self.strand.description.format.timescale
     }
 
     /// The index entries of its blocks.
-    pub(super) fn entries(&self) -> &[Block] {
+    pub(crate) fn entries(&self) -> &[Block] {
         &self.strand.blocks[self.blocks.clone()]
     }
 
     /// The decode time of `block` in the file, where the first is zero.
-    pub(super) fn decode_time(&self, block: usize) -> Ticks {
+    pub(crate) fn decode_time(&self, block: usize) -> Ticks {
         self.strand.blocks.start_of(self.blocks.start + block)
             - self.strand.blocks.start_of(self.blocks.start)
     }
 
     /// The size of its first `block` blocks.
-    pub(super) fn bytes_before(&self, block: usize) -> u64 {
+    pub(crate) fn bytes_before(&self, block: usize) -> u64 {
         self.strand.blocks.offset_of(self.blocks.start + block)
             - self.strand.blocks.offset_of(self.blocks.start)
     }
 
-    pub(super) fn blocks_before(&self, chunk: usize) -> usize {
+    pub(crate) fn blocks_before(&self, chunk: usize) -> usize {
         self.chunks.partition_point(|&number| (number as usize) < chunk)
     }
 
     /// The block with the keyframe for whatever it shows at `time` or next; `None` once it has ended.
-    pub(super) fn block_to_start_at(&self, time: RopeTime) -> Option<usize> {
+    pub(crate) fn block_to_start_at(&self, time: RopeTime) -> Option<usize> {
         let span = self.spans.get(self.spans.partition_point(|span| span.at.end <= time))?;
         let pre_roll = if self.medium() == Medium::Audio { PRE_ROLL_NEEDED } else { RopeTime::ZERO };
         let target =
@@ -154,15 +164,19 @@ impl Lane {
         Some(found.unwrap_or(0))
     }
 
-    pub(super) fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         self.chunks.capacity() * size_of::<u32>()
             + self.spans.capacity() * size_of::<Span>()
             + self.language.as_ref().map_or(0, String::capacity)
     }
 }
 
+pub(crate) fn format_of(strands: &[Arc<StrandIndex>], id: StrandId) -> Option<&Format> {
+    strands.iter().find(|strand| strand.description.id == id).map(|strand| &strand.description.format)
+}
+
 /// The blocks that must be decoded to show the presentation times `shown`: at least one.
-fn blocks_showing(strand: &StrandIndex, shown: Range<Ticks>) -> Range<usize> {
+pub(crate) fn blocks_showing(strand: &StrandIndex, shown: Range<Ticks>) -> Range<usize> {
     let (format, blocks) = (&strand.description.format, &strand.blocks);
     let pre_roll = if format.medium == Medium::Audio { PRE_ROLL_KEPT } else { RopeTime::ZERO };
     let target = shown.start - pre_roll.to_ticks(format.timescale);
@@ -190,6 +204,6 @@ fn opens_by(block: &Block, time: Ticks) -> bool {
     block.starts_with_keyframe() && first_shown(block) <= time
 }
 
-fn first_shown(block: &Block) -> Ticks {
+pub(crate) fn first_shown(block: &Block) -> Ticks {
     block.start + Ticks(block.first_composition_offset.into())
 }

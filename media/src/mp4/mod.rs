@@ -2,9 +2,10 @@
 //!
 //! The layout follows from the block tables alone. Only [`Mp4::header`] needs sample tables.
 
-mod lane;
-mod moov;
-mod stbl;
+pub(crate) mod lane;
+pub(crate) mod moov;
+pub(crate) mod selection;
+pub(crate) mod stbl;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -14,22 +15,12 @@ use ropewalk_rope::strand::StrandIndex;
 use ropewalk_rope::{Medium, RopeTime, Timeline};
 
 pub use self::lane::Lane;
+pub use self::selection::Selection;
 use crate::Error;
 use crate::boxes::Writer;
 
 /// Changes whenever the same rope and selection would give other bytes. It goes in the ETag.
 pub const GENERATOR_VERSION: u32 = 1;
-
-/// Which part of a rope to play. The default is all of it.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Selection {
-    /// Where to start; this becomes time zero.
-    pub start: Option<RopeTime>,
-    /// Where to stop.
-    pub end: Option<RopeTime>,
-    /// Which media to include; empty for all.
-    pub media: Vec<Medium>,
-}
 
 /// One whole block in the file.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -54,26 +45,18 @@ pub struct Mp4 {
 }
 
 impl Mp4 {
-    /// Lays out the video and audio tracks of `timeline`, whose strands are among `strands`.
+    /// Lays out the [`Selection::tracks`] of `timeline`, whose strands are among `strands`.
     pub fn plan(
         timeline: &Timeline,
         strands: &[Arc<StrandIndex>],
         selection: &Selection,
     ) -> Result<Self, Error> {
-        let window = selection.start.unwrap_or_default().max(RopeTime::ZERO)
-            ..selection.end.unwrap_or(RopeTime(i64::MAX));
-        let wanted = |medium| {
-            medium != Medium::Text && (selection.media.is_empty() || selection.media.contains(&medium))
-        };
         let mut lanes = Vec::new();
-        for track in timeline.tracks.iter().filter(|track| wanted(track.medium)) {
-            lanes.extend(Lane::plan(track, strands, &window)?);
+        for group in selection.groups(timeline, |id| lane::format_of(strands, id)) {
+            lanes.extend(Lane::plan(group.tracks[0], group.original, strands, &selection.window())?);
         }
         if lanes.is_empty() {
-            return Err(Error::NothingSelected(format!(
-                "choose media that the rope has, and a start before the end and within its {:.3} s",
-                timeline.duration().seconds()
-            )));
+            return Err(selection::nothing_selected(timeline));
         }
         lanes.shrink_to_fit();
         interleave(&mut lanes);

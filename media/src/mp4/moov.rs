@@ -1,6 +1,6 @@
 //! The boxes that describe the movie and its tracks (ISO/IEC 14496-12, 8.2 to 8.6).
 
-use ropewalk_rope::{Medium, Picture, RopeTime};
+use ropewalk_rope::{Format, Medium, Picture, RopeTime, Timescale};
 
 use super::stbl::{self, Blanks};
 use super::{Lane, Mp4};
@@ -10,6 +10,25 @@ use crate::boxes::Writer;
 const NORMAL_SPEED: u32 = 0x1_0000;
 /// One in 8.8 fixed point.
 const FULL_VOLUME: u16 = 0x100;
+
+/// What a track's headers say of it.
+#[derive(Clone, Copy)]
+pub(crate) struct Media<'a> {
+    pub format: &'a Format,
+    pub entries: &'a [Vec<u8>],
+    pub language: Option<&'a str>,
+}
+
+impl<'a> Media<'a> {
+    pub fn of(lane: &'a Lane) -> Self {
+        let description = &lane.strand.description;
+        Self {
+            format: &description.format,
+            entries: &description.sample_entries,
+            language: lane.language.as_deref(),
+        }
+    }
+}
 
 /// The `ftyp` box. Roll groups need the brand `iso2`, and negative composition offsets `iso4`.
 pub(super) fn file_type(lanes: &[Lane]) -> Vec<u8> {
@@ -29,12 +48,21 @@ pub(super) fn file_type(lanes: &[Lane]) -> Vec<u8> {
 pub(super) fn write(out: &mut Writer, mp4: &Mp4) -> Vec<Blanks> {
     let clock = MovieClock::exact_for(&mp4.lanes);
     out.boxed(b"moov", |out| {
-        write_movie_header(out, mp4, clock);
+        write_movie_header(out, clock.timescale(), clock.ticks(mp4.duration()), mp4.lanes.len());
         let traks = mp4.lanes.iter().enumerate().map(|(number, lane)| {
             out.boxed(b"trak", |out| {
-                write_track_header(out, &mp4.lanes, number, clock);
+                write_track_header(
+                    out,
+                    Media::of(lane),
+                    number,
+                    choice(&mp4.lanes, number),
+                    clock.ticks(lane.duration()),
+                );
                 out.boxed(b"edts", |out| write_edit_list(out, lane, clock));
-                out.boxed(b"mdia", |out| write_media(out, lane, mp4.wide))
+                let duration = lane.decode_time(lane.blocks.len()).0 as u64;
+                write_media(out, Media::of(lane), lane.timescale(), duration, |out| {
+                    stbl::write(out, lane, mp4.wide)
+                })
             })
         });
         traks.collect()
@@ -64,7 +92,7 @@ impl MovieClock {
     }
 }
 
-fn greatest_common_divisor(a: i64, b: i64) -> i64 {
+pub(crate) fn greatest_common_divisor(a: i64, b: i64) -> i64 {
     if b == 0 { a } else { greatest_common_divisor(b, a % b) }
 }
 
@@ -82,29 +110,31 @@ fn write_matrix(out: &mut Writer, matrix: [i32; 9]) {
     matrix.into_iter().for_each(|value| out.u32(value as u32));
 }
 
-fn write_movie_header(out: &mut Writer, mp4: &Mp4, clock: MovieClock) {
-    let duration = clock.ticks(mp4.duration());
+pub(crate) fn write_movie_header(out: &mut Writer, timescale: u32, duration: u64, track_count: usize) {
     let wide = is_wide(duration);
     out.full(b"mvhd", wide.into(), 0, |out| {
         write_dates(out, wide);
-        out.u32(clock.timescale());
+        out.u32(timescale);
         out.sized(wide, duration);
         out.u32(NORMAL_SPEED);
         out.u16(FULL_VOLUME);
         out.zeros(10);
         write_matrix(out, Picture::UPRIGHT);
         out.zeros(24);
-        out.u32(mp4.lanes.len() as u32 + 1);
+        out.u32(track_count as u32 + 1);
     });
 }
 
-fn write_track_header(out: &mut Writer, lanes: &[Lane], number: usize, clock: MovieClock) {
+pub(crate) fn write_track_header(
+    out: &mut Writer,
+    media: Media,
+    number: usize,
+    (enabled, alternate_group): (bool, u16),
+    duration: u64,
+) {
     const IN_MOVIE: u32 = 2;
-    let lane = &lanes[number];
-    let (enabled, alternate_group) = choice(lanes, number);
-    let duration = clock.ticks(lane.duration());
     let wide = is_wide(duration);
-    let picture = lane.strand.description.format.picture;
+    let picture = media.format.picture;
     out.full(b"tkhd", wide.into(), IN_MOVIE | u32::from(enabled), |out| {
         write_dates(out, wide);
         out.u32(number as u32 + 1);
@@ -112,7 +142,7 @@ fn write_track_header(out: &mut Writer, lanes: &[Lane], number: usize, clock: Mo
         out.sized(wide, duration);
         out.zeros(10);
         out.u16(alternate_group);
-        out.u16(if lane.medium() == Medium::Audio { FULL_VOLUME } else { 0 });
+        out.u16(if media.format.medium == Medium::Audio { FULL_VOLUME } else { 0 });
         out.zeros(2);
         write_matrix(out, picture.map_or(Picture::UPRIGHT, |picture| picture.matrix));
         picture.map_or([0; 2], |picture| picture.display_size).into_iter().for_each(|side| out.u32(side));
@@ -143,11 +173,16 @@ fn write_edit_list(out: &mut Writer, lane: &Lane, clock: MovieClock) {
         rows.push((clock.ticks(span.at.end - span.at.start), (span.start - first_decode_time).0));
         time = span.at.end;
     }
+    write_edits(out, &rows);
+}
+
+/// An `elst` box of durations and media times.
+pub(crate) fn write_edits(out: &mut Writer, rows: &[(u64, i64)]) {
     let wide =
         rows.iter().any(|&(duration, media_time)| is_wide(duration) || is_wide(media_time.unsigned_abs()));
     out.full(b"elst", wide.into(), 0, |out| {
         out.u32(rows.len() as u32);
-        for (duration, media_time) in rows {
+        for &(duration, media_time) in rows {
             out.sized(wide, duration);
             out.sized(wide, media_time as u64);
             out.u32(NORMAL_SPEED);
@@ -155,25 +190,41 @@ fn write_edit_list(out: &mut Writer, lane: &Lane, clock: MovieClock) {
     });
 }
 
-fn write_media(out: &mut Writer, lane: &Lane, wide_offsets: bool) -> Blanks {
-    const SAME_FILE: u32 = 1;
-    let is_video = lane.medium() == Medium::Video;
-    let language = lane.language.as_deref();
+/// The `mdia` box, in which `tables` writes what follows `stsd`.
+pub(crate) fn write_media<T>(
+    out: &mut Writer,
+    media: Media,
+    timescale: Timescale,
+    duration: u64,
+    tables: impl FnOnce(&mut Writer) -> T,
+) -> T {
+    out.boxed(b"mdia", |out| {
+        write_media_headers(out, media, timescale, duration);
+        write_media_information(out, media, tables)
+    })
+}
+
+fn write_media_headers(out: &mut Writer, media: Media, timescale: Timescale, duration: u64) {
+    let (handler, name) = match media.format.medium {
+        Medium::Video => (b"vide", "VideoHandler\0"),
+        Medium::Audio => (b"soun", "SoundHandler\0"),
+        _ => (b"text", "TextHandler\0"),
+    };
+    let language = media.language;
     let packed_language = language.and_then(pack_language);
-    let duration = lane.decode_time(lane.blocks.len()).0 as u64;
     let wide = is_wide(duration);
     out.full(b"mdhd", wide.into(), 0, |out| {
         write_dates(out, wide);
-        out.u32(lane.timescale().get());
+        out.u32(timescale.get());
         out.sized(wide, duration);
         out.u16(packed_language.or(pack_language("und")).unwrap_or_default());
         out.zeros(2);
     });
     out.full(b"hdlr", 0, 0, |out| {
         out.zeros(4);
-        out.put(if is_video { b"vide" } else { b"soun" });
+        out.put(handler);
         out.zeros(12);
-        out.put(if is_video { b"VideoHandler\0" } else { b"SoundHandler\0" });
+        out.put(name.as_bytes());
     });
     if let (Some(language), None) = (language, packed_language) {
         out.full(b"elng", 0, 0, |out| {
@@ -181,19 +232,30 @@ fn write_media(out: &mut Writer, lane: &Lane, wide_offsets: bool) -> Blanks {
             out.zeros(1);
         });
     }
+}
+
+fn write_media_information<T>(out: &mut Writer, media: Media, tables: impl FnOnce(&mut Writer) -> T) -> T {
+    const SAME_FILE: u32 = 1;
     out.boxed(b"minf", |out| {
-        if is_video {
-            out.full(b"vmhd", 0, 1, |out| out.zeros(8));
-        } else {
-            out.full(b"smhd", 0, 0, |out| out.zeros(4));
-        }
+        let (kind, flags, bytes) = match media.format.medium {
+            Medium::Video => (b"vmhd", 1, 8),
+            Medium::Audio => (b"smhd", 0, 4),
+            _ => (b"nmhd", 0, 0),
+        };
+        out.full(kind, 0, flags, |out| out.zeros(bytes));
         out.boxed(b"dinf", |out| {
             out.full(b"dref", 0, 0, |out| {
                 out.u32(1);
                 out.full(b"url ", 0, SAME_FILE, |_| ());
             });
         });
-        out.boxed(b"stbl", |out| stbl::write(out, lane, wide_offsets))
+        out.boxed(b"stbl", |out| {
+            out.full(b"stsd", 0, 0, |out| {
+                out.u32(media.entries.len() as u32);
+                media.entries.iter().for_each(|entry| out.put(entry));
+            });
+            tables(out)
+        })
     })
 }
 

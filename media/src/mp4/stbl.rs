@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use ropewalk_rope::strand::{Block, Sample};
+use ropewalk_rope::strand::{Block, Sample, StrandIndex};
 
 use super::Lane;
 use super::lane::PRE_ROLL_NEEDED;
@@ -23,7 +23,7 @@ pub(super) struct Blanks {
     run_length: u32,
 }
 
-/// Writes the contents of `stbl`, as far as the block table gives them.
+/// Writes the tables of `stbl`, as far as the block table gives them.
 pub(super) fn write(out: &mut Writer, lane: &Lane, wide_offsets: bool) -> Blanks {
     let blocks = lane.entries();
     let total =
@@ -31,11 +31,6 @@ pub(super) fn write(out: &mut Writer, lane: &Lane, wide_offsets: bool) -> Blanks
     let (sample_count, keyframe_count) =
         (total(|block| block.sample_count), total(|block| block.keyframe_count));
 
-    out.full(b"stsd", 0, 0, |out| {
-        let entries = &lane.strand.description.sample_entries;
-        out.u32(entries.len() as u32);
-        entries.iter().for_each(|entry| out.put(entry));
-    });
     let continued = (0..blocks.len()).filter(|&block| continues_durations(lane, block)).count();
     let durations = blank_table(out, b"stts", 0, total(|block| block.duration_runs) - continued, 8);
     let composition_offsets = blocks.iter().any(Block::has_composition_offsets).then(|| {
@@ -137,7 +132,7 @@ impl Blanks {
         tables: &[u8],
         offset: u64,
     ) -> Result<(), Error> {
-        let samples = read_samples(lane, block, tables)?;
+        let samples = read_samples(&lane.strand, &lane.blocks, lane.blocks.start + block, tables)?;
         let mut put = |blank: &mut Range<usize>, value: u32| {
             header[blank.start..blank.end][..4].copy_from_slice(&value.to_be_bytes());
             blank.start += 4;
@@ -182,13 +177,20 @@ fn same_offset(a: &Sample, b: &Sample) -> bool {
     a.composition_offset == b.composition_offset
 }
 
-/// The samples of `block`, checked against the counts by which the blanks were sized.
-fn read_samples(lane: &Lane, block: usize, tables: &[u8]) -> Result<Vec<Sample>, Error> {
-    let (blocks, number) = (&lane.strand.blocks, lane.blocks.start + block);
-    let (all, own) = (blocks.sample_tables(lane.blocks.clone()), blocks.sample_tables(number..number + 1));
+/// The samples of block `number`, from the sample tables of the blocks `among`. They are checked against
+/// the counts by which sizes were promised.
+pub(crate) fn read_samples(
+    strand: &StrandIndex,
+    among: &Range<usize>,
+    number: usize,
+    tables: &[u8],
+) -> Result<Vec<Sample>, Error> {
+    let blocks = &strand.blocks;
+    let (all, own) = (blocks.sample_tables(among.clone()), blocks.sample_tables(number..number + 1));
     let entry = &blocks[number];
     let agrees = |samples: &Vec<Sample>| {
-        samples.chunk_by(same_duration).count() == usize::from(entry.duration_runs)
+        samples.iter().map(|sample| u64::from(sample.size_bytes)).sum::<u64>() == u64::from(entry.size_bytes)
+            && samples.chunk_by(same_duration).count() == usize::from(entry.duration_runs)
             && samples.chunk_by(same_offset).count() == usize::from(entry.offset_runs)
             && samples.iter().filter(|sample| sample.keyframe).count() == usize::from(entry.keyframe_count)
     };
@@ -197,7 +199,7 @@ fn read_samples(lane: &Lane, block: usize, tables: &[u8]) -> Result<Vec<Sample>,
         .flatten()
         .filter(agrees)
         .ok_or_else(|| {
-            let id = lane.strand.description.id;
+            let id = strand.description.id;
             Error::BadStrand(format!("the sample table of block {number} of strand {id} is damaged"))
         })
 }

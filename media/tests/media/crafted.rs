@@ -75,7 +75,7 @@ fn frames_shown_before_time_zero_are_all_kept() {
     rows.iter_mut().skip(2).step_by(2).for_each(|offset| *offset = offset.wrapping_sub(tick_at(1) as u32));
     let stored = Stored::new(&replace(&with_table(&BASE, "ctts", &rows), "moov/trak/edts", &[]));
     let tracks = &stored.movie.tracks;
-    assert_eq!(tracks[0].edits, [Edit { start: Some(Ticks(0)), duration: seconds(6.0) }]);
+    assert_eq!(tracks[0].edits, [Edit { start: Some(Ticks(FIRST_SHOWN.into())), duration: seconds(6.0) }]);
     assert_eq!(tracks[1].edits[0], Edit { start: None, duration: seconds(1.0) });
 }
 

@@ -1,10 +1,15 @@
-//! Files made by ffmpeg go through the demuxer, strands and the virtual MP4, and ffmpeg judges the result.
+//! Files made by ffmpeg go through the demuxer, strands, the MP4 and CMAF, and ffmpeg judges the result.
 
 mod crafted;
 mod heads;
 mod layout;
 mod mutation;
+mod playlists;
 mod refusals;
+mod renditions;
 mod round_trip;
+mod segments;
 mod selections;
+mod subtitles;
 mod support;
+mod text_tracks;

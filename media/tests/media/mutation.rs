@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use ropewalk_media::cmaf::Presentation;
 use ropewalk_media::demux::{self, Head};
 use ropewalk_media::mp4::{Mp4, Selection};
 use ropewalk_rope::RopeTime;
@@ -9,7 +10,7 @@ use ropewalk_rope::RopeTime;
 use crate::heads::inspect;
 use crate::support::Stored;
 use crate::support::boxes::{places, with_edits};
-use crate::support::ffmpeg::make;
+use crate::support::ffmpeg::{make, make_from};
 
 /// Per file. Set `ROPEWALK_MUTATIONS` for a longer search.
 const MUTATIONS: u64 = 1500;
@@ -28,6 +29,14 @@ fn mutate(file: &mut [u8], indexes: &[Range<usize>], random: &mut fastrand::Rng)
     }
 }
 
+/// Hours of silence are valid, and slow to write.
+fn publish(stored: &Stored, selection: &Selection) {
+    let presentation = Presentation::plan(&stored.timeline, &stored.strands, selection).unwrap();
+    if presentation.duration().seconds() < 600.0 {
+        stored.files(&presentation, selection);
+    }
+}
+
 /// Takes `file` through everything, and says whether it was accepted.
 fn exercise(file: &[u8], random: &mut fastrand::Rng) -> bool {
     let head = inspect(file);
@@ -41,10 +50,13 @@ fn exercise(file: &[u8], random: &mut fastrand::Rng) -> bool {
         assert!(error.to_string().contains("hours out of order"), "what was served can't be read: {error}");
     }
 
+    publish(&stored, &Selection::default());
+
     let mut time = || RopeTime(random.i64(0..=stored.timeline.duration().0));
-    let selection = Selection { start: Some(time()), end: Some(time()), media: Vec::new() };
+    let selection = Selection { start: Some(time()), end: Some(time()), ..Selection::default() };
     if let Ok(mp4) = Mp4::plan(&stored.timeline, &stored.strands, &selection) {
         stored.serve(&selection);
+        publish(&stored, &selection);
         assert!(mp4.chunk_to_start_at(time()) < mp4.chunk_count());
     }
     true
@@ -56,7 +68,9 @@ fn no_damage_to_an_index_causes_a_panic() {
     let small = |options: &str| {
         make(&format!("-f lavfi -i testsrc2=s=32x32:r=5:d=3 -f lavfi -i sine=r=8000:d=3 -g 6 {options}"))
     };
+    let subtitles = b"1\n00:00:01,000 --> 00:00:02,000\n<i>Hello</i>\n";
     for original in [
+        make_from(subtitles, "-i in -f lavfi -i sine=r=8000:d=3 -c:s mov_text out.mp4"),
         with_edits(&small("out.mov"), &[(200, -1), (1000, 16_384), (1000, 4096)]),
         small("-c:v libvpx-vp9 -c:a libopus -frame_duration 60 -movflags faststart out.mp4"),
         small("-c:v libaom-av1 -cpu-used 8 -c:a flac -strict experimental -movflags frag_keyframe out.mp4"),

@@ -153,14 +153,11 @@ fn languages_and_the_default_track_are_kept() {
 }
 
 #[test]
-fn timecode_and_text_are_left_out_with_a_sentence_each() {
+fn timecode_is_left_out_with_a_sentence_and_text_stays_out_of_the_mp4() {
     let subtitles = b"1\n00:00:01,000 --> 00:00:02,000\nHello\n";
     let tracks = format!("-i in {VIDEO} {AUDIO} -map 0 -map 1 -map 2 -t 3 {H264_AAC} -c:s mov_text");
     let stored = assert_round_trip(&make_from(subtitles, &format!("{tracks} -timecode 01:00:00:00 out.mov")));
-    assert_eq!(
-        stored.movie.left_out,
-        ["Left out track 1: it holds text (subtitles or chapters).", "Left out track 4: it holds timecode."]
-    );
+    assert_eq!(stored.movie.left_out, ["Left out track 4: it holds timecode."]);
     // Here each track's samples are placed only by where those of the track before end.
     let flags = "-movflags frag_keyframe+empty_moov+omit_tfhd_offset";
     assert_round_trip(&make_from(subtitles, &format!("{tracks} {flags} out.mp4")));

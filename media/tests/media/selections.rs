@@ -9,7 +9,7 @@ use crate::support::ffmpeg::{AUDIO, BASE, H264_AAC, VIDEO, decode, make, make_fr
 use crate::support::{Stored, seconds};
 
 fn between(start_s: f64, end_s: f64) -> Selection {
-    Selection { start: Some(seconds(start_s)), end: Some(seconds(end_s)), media: Vec::new() }
+    Selection { start: Some(seconds(start_s)), end: Some(seconds(end_s)), ..Selection::default() }
 }
 
 /// Asserts that each window holds just the source's pictures of that time, starting at zero.

@@ -33,7 +33,7 @@ pub fn remux(options: &str) -> Vec<u8> {
 }
 
 /// What the program prints. Any error that it logs fails the test, even one that it recovers from.
-fn run(program: &str, directory: &Path, arguments: &str) -> String {
+pub fn run(program: &str, directory: &Path, arguments: &str) -> String {
     let mut command = Command::new(program);
     command
         .args(["-v", "error"])
@@ -86,22 +86,32 @@ pub fn decode(file: &[u8]) -> Vec<Decoded> {
         streams.map(|facts| Decoded { facts: facts.clone(), frames: Vec::new() }).collect();
 
     let arguments = "-copyts -i in -map 0:V? -map 0:a? -vsync passthrough -enc_time_base:v -1 -f framemd5 -";
-    let mut ticks_s = Vec::new();
-    for line in run("ffmpeg", directory.path(), arguments).lines() {
+    for (track, frame) in checksums(directory.path(), arguments) {
+        tracks[track].frames.push(frame);
+    }
+    let zero = tracks.iter().map(|track| track.frames[0].time_s).fold(f64::INFINITY, f64::min);
+    tracks.iter_mut().flat_map(|track| &mut track.frames).for_each(|frame| frame.time_s -= zero);
+    tracks
+}
+
+/// Decodes one stream of the file `name`, and keeps the times that the file gives.
+pub fn frames(directory: &Path, name: &str, stream: &str) -> Vec<Frame> {
+    let arguments =
+        format!("-copyts -i {name} -map 0:{stream} -vsync passthrough -enc_time_base:v -1 -f framemd5 -");
+    checksums(directory, &arguments).into_iter().map(|(_, frame)| frame).collect()
+}
+
+fn checksums(directory: &Path, arguments: &str) -> Vec<(usize, Frame)> {
+    let (mut ticks_s, mut frames) = (Vec::new(), Vec::new());
+    for line in run("ffmpeg", directory, arguments).lines() {
         let words: Vec<_> = line.split([' ', ',', '/']).filter(|word| !word.is_empty()).collect();
         let number = |index: usize| words[index].parse::<f64>().unwrap();
         if words[0] == "#tb" {
             ticks_s.push(number(2) / number(3));
         } else if !line.starts_with('#') {
             let (track, hash) = (number(0) as usize, words[5].to_owned());
-            tracks[track].frames.push(Frame {
-                time_s: number(2) * ticks_s[track],
-                hash,
-                tick_s: ticks_s[track],
-            });
+            frames.push((track, Frame { time_s: number(2) * ticks_s[track], hash, tick_s: ticks_s[track] }));
         }
     }
-    let zero = tracks.iter().map(|track| track.frames[0].time_s).fold(f64::INFINITY, f64::min);
-    tracks.iter_mut().flat_map(|track| &mut track.frames).for_each(|frame| frame.time_s -= zero);
-    tracks
+    frames
 }

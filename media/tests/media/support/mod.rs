@@ -2,6 +2,7 @@
 
 pub mod boxes;
 pub mod ffmpeg;
+pub mod published;
 mod stored;
 
 use ropewalk_media::mp4::Selection;

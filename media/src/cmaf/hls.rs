@@ -1,0 +1,181 @@
+//! HLS playlists (RFC 8216).
+
+use std::fmt::Write;
+use std::ops::Range;
+
+use ropewalk_rope::{RopeTime, Timescale, TrackId};
+
+use super::labels::{HLG, Label, PQ};
+use super::{Name, Offer, Stream};
+
+const OPENING: &str = "#EXTM3U\n#EXT-X-VERSION:6\n";
+const SUBTITLES_GROUP: &str = "subtitles";
+
+/// Every rendition of the default video track with every tier of audio.
+pub(super) fn multivariant(offer: &Offer) -> String {
+    let mut out = OPENING.to_owned();
+    let video = offer.video.first().map_or(&[][..], Vec::as_slice);
+    if video.iter().all(|stream| stream.is_independent()) {
+        out += "#EXT-X-INDEPENDENT-SEGMENTS\n";
+    }
+    // Each group must hold every language, so one with fewer renditions repeats its first.
+    let tier_count = offer.audio.iter().map(Vec::len).max().unwrap_or(0);
+    let tier = |number| offer.audio.iter().map(|group| *group.get(number).unwrap_or(&group[0])).collect();
+    let tiers: Vec<Vec<&Stream>> = (0..tier_count.max(1)).map(tier).collect();
+    let has_audio_groups = offer.audio.len() > usize::from(video.is_empty());
+
+    for (number, tier) in tiers.iter().enumerate().filter(|_| has_audio_groups) {
+        let members = tier.iter().enumerate().map(|(rank, stream)| {
+            let channels = stream.format().sound.map_or(2, |sound| sound.channels);
+            (&stream.label, rank == 0, stream.lane.track, format!(",CHANNELS=\"{channels}\""))
+        });
+        write_group(&mut out, "AUDIO", &format!("audio-{number}"), members);
+    }
+    let default = offer.subtitles.iter().find(|label| label.default).map(|label| label.track);
+    let members = offer
+        .subtitles
+        .iter()
+        .map(|&label| (label, Some(label.track) == default, label.track, String::new()));
+    write_group(&mut out, "SUBTITLES", SUBTITLES_GROUP, members);
+
+    for (number, tier) in tiers.iter().enumerate() {
+        let mut groups = String::new();
+        if has_audio_groups {
+            groups += &format!(",AUDIO=\"audio-{number}\"");
+        }
+        if !offer.subtitles.is_empty() {
+            groups += &format!(",SUBTITLES=\"{SUBTITLES_GROUP}\"");
+        }
+        if video.is_empty() {
+            write_variant(&mut out, None, tier, &groups);
+        }
+        video.iter().for_each(|stream| write_variant(&mut out, Some(stream), tier, &groups));
+    }
+    for stream in video.iter().filter(|stream| stream.keyframe_count() > 0) {
+        out += &format!(
+            "#EXT-X-I-FRAME-STREAM-INF:BANDWIDTH={},CODECS=\"{}\"{},URI=\"{}\"\n",
+            stream.keyframe_bandwidth().peak,
+            codec(stream),
+            picture_attributes(stream),
+            Name::KeyframePlaylist(stream.lane.track),
+        );
+    }
+    out
+}
+
+/// Each member is a label, whether it is the default, its track, and further attributes.
+fn write_group<'a>(
+    out: &mut String,
+    kind: &str,
+    id: &str,
+    members: impl Iterator<Item = (&'a Label, bool, TrackId, String)>,
+) {
+    let mut names = Vec::new();
+    for (label, default, track, attributes) in members {
+        // A quoted string has no escapes, and names must differ within a group.
+        let mut name = label.name.replace('"', "\u{201d}").replace("{$", "{ $");
+        while names.contains(&name) {
+            name += &format!(" ({})", label.track.0);
+        }
+        let language = label.language.as_ref().map(|tag| format!(",LANGUAGE=\"{tag}\"")).unwrap_or_default();
+        *out += &format!(
+            "#EXT-X-MEDIA:TYPE={kind},GROUP-ID=\"{id}\",NAME=\"{name}\"{language},DEFAULT={},AUTOSELECT=YES\
+             {attributes},URI=\"{}\"\n",
+            if default { "YES" } else { "NO" },
+            Name::Playlist(track),
+        );
+        names.push(name);
+    }
+}
+
+fn write_variant(out: &mut String, video: Option<&Stream>, audio: &[&Stream], groups: &str) {
+    let total = |rate: fn(&Stream) -> u64| {
+        video.map_or(0, rate) + audio.iter().map(|stream| rate(stream)).max().unwrap_or(0)
+    };
+    let mut codecs = Vec::new();
+    for codec in video.iter().chain(audio).map(|stream| codec(stream)) {
+        if !codecs.contains(&codec) {
+            codecs.push(codec);
+        }
+    }
+    let picture = video.map(|stream| {
+        let (frames, seconds) = stream.frame_rate();
+        format!("{},FRAME-RATE={:.3}", picture_attributes(stream), frames as f64 / seconds as f64)
+    });
+    *out += &format!(
+        "#EXT-X-STREAM-INF:BANDWIDTH={},AVERAGE-BANDWIDTH={},CODECS=\"{}\"{}{groups}\n{}\n",
+        total(|stream| stream.bandwidth.peak),
+        total(|stream| stream.bandwidth.mean),
+        codecs.join(","),
+        picture.unwrap_or_default(),
+        Name::Playlist(video.unwrap_or_else(|| audio[0]).lane.track),
+    );
+}
+
+/// HLS has its own name for MP3.
+fn codec(stream: &Stream) -> &str {
+    if stream.is_mp3() { "mp4a.40.34" } else { &stream.format().codec }
+}
+
+fn picture_attributes(stream: &Stream) -> String {
+    let Some(picture) = stream.format().picture else { return String::new() };
+    let [mut width, mut height] = picture.display_size.map(|side| side.saturating_add(0x8000) >> 16);
+    if picture.rotation_degrees() % 180 == 90 {
+        (width, height) = (height, width);
+    }
+    let range = match stream.high_dynamic_range() {
+        Some(PQ) => "PQ",
+        Some(HLG) => "HLG",
+        _ => "SDR",
+    };
+    format!(",RESOLUTION={width}x{height},VIDEO-RANGE={range}")
+}
+
+pub(super) fn media(stream: &Stream, dated: bool) -> String {
+    let (track, schedule) = (stream.lane.track, &stream.schedule);
+    let entries = (0..stream.segment_count()).map(|number| {
+        let window = schedule.window(number);
+        (Name::Segment(track, number), schedule.time(window.start)..schedule.time(window.end))
+    });
+    playlist(&format!("#EXT-X-MAP:URI=\"{}\"\n", Name::Init(track)), dated, entries)
+}
+
+pub(super) fn keyframes(stream: &Stream, dated: bool) -> String {
+    let track = stream.lane.track;
+    let entries = (0..stream.keyframe_count())
+        .map(|number| (Name::Keyframe(track, number), stream.keyframe_time(number)));
+    playlist(&format!("#EXT-X-I-FRAMES-ONLY\n#EXT-X-MAP:URI=\"{}\"\n", Name::Init(track)), dated, entries)
+}
+
+/// Subtitles are small, so one segment holds them all.
+pub(super) fn subtitles(track: TrackId, duration: RopeTime, dated: bool) -> String {
+    playlist("", dated, std::iter::once((Name::HlsText(track), RopeTime::ZERO..duration)))
+}
+
+/// Playlists have no way to say that one starts after another but by dates, which Shaka Player needs.
+fn playlist(tags: &str, dated: bool, entries: impl Iterator<Item = (Name, Range<RopeTime>)>) -> String {
+    const MICROSECONDS: u32 = 1_000_000;
+    let clock = Timescale::new(MICROSECONDS).expect("it is not zero");
+    let (mut body, mut longest, second) = (String::new(), 0, i64::from(MICROSECONDS));
+    for (name, time) in entries {
+        if dated && body.is_empty() {
+            body = format!("#EXT-X-PROGRAM-DATE-TIME:{}\n", date(time.start.to_ticks(clock).0 / 1000));
+        }
+        // The ends are rounded, not the durations, so that these add up however many there are.
+        let duration = (time.end.to_ticks(clock) - time.start.to_ticks(clock)).0;
+        longest = longest.max(duration);
+        writeln!(body, "#EXTINF:{}.{:06},\n{name}", duration / second, duration % second)
+            .expect("a string takes any text");
+    }
+    let target_s = ((longest + second / 2) / second).max(1);
+    format!(
+        "{OPENING}#EXT-X-TARGETDURATION:{target_s}\n#EXT-X-PLAYLIST-TYPE:VOD\n{tags}{body}#EXT-X-ENDLIST\n"
+    )
+}
+
+/// A moment of January 2000. Some players take the Unix epoch for no date at all.
+fn date(milliseconds: i64) -> String {
+    let (seconds, fraction) = (milliseconds / 1000, milliseconds % 1000);
+    let (day, hour) = ((seconds / 86_400 + 1).min(31), seconds / 3600 % 24);
+    format!("2000-01-{day:02}T{hour:02}:{:02}:{:02}.{fraction:03}Z", seconds / 60 % 60, seconds % 60)
+}

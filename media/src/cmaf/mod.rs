@@ -1,0 +1,167 @@
+//! A rope as CMAF streams that are never stored, with HLS playlists and a DASH manifest over them.
+//!
+//! A segment is a generated head, then whole blocks of one strand. Everything but the heads follows
+//! from the block tables alone. `docs/media.md` says how the streams are timed, and why.
+
+mod boundaries;
+mod dash;
+mod fragment;
+mod hls;
+mod labels;
+mod name;
+mod schedule;
+mod silence;
+mod stream;
+mod subtitles;
+
+use std::sync::Arc;
+
+use ropewalk_rope::strand::StrandIndex;
+use ropewalk_rope::{Medium, Role, RopeTime, Timeline, Track, TrackId};
+
+use self::labels::Label;
+pub use self::name::Name;
+pub use self::stream::{KeyframeHead, Segment, Stream};
+use crate::Error;
+use crate::mp4::selection::nothing_selected;
+use crate::mp4::{Lane, Selection, lane};
+use crate::text::Cues;
+
+/// Changes whenever the same rope and selection would give other bytes. It goes in the ETag.
+pub const GENERATOR_VERSION: u32 = 1;
+
+/// The streams of one rope version and selection.
+#[derive(Debug)]
+pub struct Presentation {
+    streams: Vec<Stream>,
+    subtitles: Vec<Label>,
+    duration: RopeTime,
+}
+
+impl Presentation {
+    /// Plans every selected video and audio track of `timeline`, whose strands are among `strands`.
+    /// Text strands need not be.
+    pub fn plan(
+        timeline: &Timeline,
+        strands: &[Arc<StrandIndex>],
+        selection: &Selection,
+    ) -> Result<Self, Error> {
+        let mut groups = Vec::new();
+        for group in selection.groups(timeline, |id| lane::format_of(strands, id)) {
+            let mut lanes = Vec::new();
+            for track in group.tracks {
+                lanes.extend(Lane::plan(track, group.original, strands, &selection.window())?);
+            }
+            groups.push((Label::of(group.original), lanes));
+        }
+        let lanes = || groups.iter().flat_map(|(_, lanes)| lanes);
+        let duration = lanes().map(Lane::duration).max().ok_or_else(|| nothing_selected(timeline))?;
+        let picture_end = lanes().filter(|lane| lane.medium() == Medium::Video).map(Lane::duration).min();
+
+        let mut streams = Vec::new();
+        for (label, lanes) in groups {
+            let boundaries = boundaries::choose(&lanes);
+            for (lane, mut boundaries) in lanes.into_iter().zip(boundaries) {
+                boundaries::join_tail(&lane, &mut boundaries, picture_end.unwrap_or(duration));
+                streams.push(Stream::plan(lane, label.clone(), &boundaries, duration));
+            }
+        }
+        streams.shrink_to_fit();
+        let is_subtitles = |track: &&Track| track.role == Role::Subtitles && selection.includes(Medium::Text);
+        let subtitles = timeline.tracks.iter().filter(is_subtitles).map(Label::of).collect();
+        Ok(Self { streams, subtitles, duration })
+    }
+
+    /// How long it plays: until its last video or audio track ends.
+    pub fn duration(&self) -> RopeTime {
+        self.duration
+    }
+
+    /// One for each video or audio track. Renditions of a track are neighbours, and the first of them
+    /// is the one that the MP4 takes.
+    pub fn streams(&self) -> &[Stream] {
+        &self.streams
+    }
+
+    /// The stream of a video or audio track.
+    pub fn stream(&self, track: TrackId) -> Option<&Stream> {
+        self.streams.iter().find(|stream| stream.lane.track == track)
+    }
+
+    /// [`Name::Multivariant`], with the video, audio and subtitle tracks that are `offered`.
+    pub fn multivariant_playlist(&self, offered: impl Fn(TrackId) -> bool) -> Result<String, Error> {
+        self.offer(&offered).map(|offer| hls::multivariant(&offer))
+    }
+
+    /// [`Name::Manifest`], with the video, audio and subtitle tracks that are `offered`.
+    pub fn manifest(&self, offered: impl Fn(TrackId) -> bool) -> Result<String, Error> {
+        self.offer(&offered).map(|offer| dash::manifest(&offer, self.duration))
+    }
+
+    /// [`Name::Playlist`] of a video, audio or subtitle track.
+    pub fn media_playlist(&self, track: TrackId) -> Option<String> {
+        let is_subtitles = self.subtitles.iter().any(|label| label.track == track);
+        let media = self.stream(track).map(|stream| hls::media(stream, self.is_staggered()));
+        media.or_else(|| is_subtitles.then(|| hls::subtitles(track, self.duration, self.is_staggered())))
+    }
+
+    /// [`Name::KeyframePlaylist`] of a video track.
+    pub fn keyframe_playlist(&self, track: TrackId) -> Option<String> {
+        self.stream(track)
+            .filter(|stream| stream.keyframe_count() > 0)
+            .map(|stream| hls::keyframes(stream, self.is_staggered()))
+    }
+
+    /// A file that has a [`Name::text_track`], from what [`Cues::of_track`] gives for that track and the
+    /// same selection. [`Name::Text`] also serves chapters.
+    pub fn text_file(&self, name: Name, cues: &Cues) -> Result<Vec<u8>, Error> {
+        match (name, self.subtitles.iter().find(|label| Some(label.track) == name.text_track())) {
+            (Name::Text(_), _) => Ok(cues.to_webvtt().into()),
+            (Name::HlsText(_), Some(_)) => Ok(cues.to_hls_webvtt().into()),
+            (Name::DashTextInit(_), Some(label)) => Ok(subtitles::init(label, cues)),
+            (Name::DashText(_), Some(_)) => subtitles::segment(cues, self.duration),
+            _ => Err(Error::NothingSelected(format!("{name} is not among its subtitles"))),
+        }
+    }
+
+    /// The memory that the plan holds, apart from the strands' indexes, which it shares.
+    pub fn heap_bytes(&self) -> usize {
+        let streams = self.streams.iter().map(|stream| size_of::<Stream>() + stream.heap_bytes());
+        let subtitles = self.subtitles.iter().map(|label| size_of::<Label>() + label.heap_bytes());
+        streams.chain(subtitles).sum()
+    }
+
+    fn is_staggered(&self) -> bool {
+        self.streams.iter().any(|stream| stream.schedule.slots[0].start > 0)
+    }
+
+    fn offer(&self, offered: &dyn Fn(TrackId) -> bool) -> Result<Offer<'_>, Error> {
+        let groups = |medium| {
+            let all = self.streams.chunk_by(|a, b| a.label.track == b.label.track);
+            let kept = all.filter(|group| group[0].lane.medium() == medium).map(|group| {
+                let mut kept: Vec<_> = group.iter().filter(|stream| offered(stream.lane.track)).collect();
+                // Chromium takes no MP3 in segments, and hls.js would pick it and play nothing.
+                if !kept.iter().all(|stream| stream.is_mp3()) {
+                    kept.retain(|stream| !stream.is_mp3());
+                }
+                kept
+            });
+            let mut groups: Vec<_> = kept.filter(|group| !group.is_empty()).collect();
+            groups.sort_by_key(|group| !group[0].label.default);
+            groups
+        };
+        let (video, audio) = (groups(Medium::Video), groups(Medium::Audio));
+        if video.is_empty() && audio.is_empty() {
+            return Err(Error::NothingSelected("no video or audio track is offered".into()));
+        }
+        let subtitles = self.subtitles.iter().filter(|label| offered(label.track)).collect();
+        Ok(Offer { video, audio, subtitles })
+    }
+}
+
+/// What one viewer may choose from. Video and audio come as groups of renditions, the default first.
+struct Offer<'a> {
+    video: Vec<Vec<&'a Stream>>,
+    audio: Vec<Vec<&'a Stream>>,
+    subtitles: Vec<&'a Label>,
+}
