@@ -1,0 +1,23 @@
+#!/bin/sh
+# Makes small valid files for the fuzzer to start from. Needs ffmpeg.
+set -eu
+cd "$(dirname "$0")"
+mkdir -p corpus/demux corpus/subtitles
+
+printf '1\n00:00:01,000 --> 00:00:02,500\n{\\an8}<i>A &amp; <font color="red">b</font></i>\n\n' >corpus/subtitles/a.srt
+printf 'WEBVTT\n\nSTYLE\n::cue {}\n\nNOTE\n\nid\n00:01.000 --> 00:05.000 line:0\nA <00:02.000>b\n\n%s\nC\n' \
+    '00:02.000 --> 00:03.000' >corpus/subtitles/b.vtt
+iconv -t UTF-16 corpus/subtitles/a.srt >corpus/subtitles/c.srt
+
+seed() {
+    name=$1
+    shift
+    ffmpeg -nostdin -v error -y -f lavfi -i color=s=16x16:r=2:d=9 -f lavfi -i anullsrc=r=8000:cl=mono:d=2 \
+        "$@" -g 4 "corpus/demux/$name"
+}
+seed plain.mov
+seed text.mp4 -i corpus/subtitles/a.srt -c:s mov_text -movflags faststart
+seed vp9.mp4 -c:v libvpx-vp9 -c:a libopus -frame_duration 60 -movflags faststart
+seed fragments.mp4 -movflags frag_keyframe+delay_moov+negative_cts_offsets
+printf ';FFMETADATA1\n[CHAPTER]\nTIMEBASE=1/1\nSTART=0\nEND=2\ntitle=One\n' >corpus/chapters.txt
+seed chapters.mp4 -i corpus/chapters.txt -map_chapters 2 -c:a ac3 -ar 32000 -b:a 32k -t 1
