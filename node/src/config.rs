@@ -4,6 +4,7 @@ use std::io;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
+use ropewalk_api::peer::Peer;
 use ropewalk_placement::ReadOrder;
 use ropewalk_rope::ClusterId;
 
@@ -25,6 +26,8 @@ pub struct Config {
     pub cluster: ClusterId,
     /// The secret that signs tickets.
     pub cluster_key: Vec<u8>,
+    /// How it calls other nodes.
+    pub peer: Peer,
     /// The memory for media, which its devices share evenly.
     pub memory_bytes: u64,
     /// How fast it may send.
@@ -64,6 +67,9 @@ pub enum StartError {
          or empty the disk to use it here", path = .0.display()
     )]
     OtherCluster(PathBuf, ClusterId),
+    /// The disk has the marker of another that is in service.
+    #[error("disk {} is a copy of another of this node's disks; empty it to use both", .0.display())]
+    Twin(PathBuf),
     /// A later release wrote the file.
     #[error("{path} has format version {1}, which is newer than this release reads; upgrade Ropewalk", path = .0.display())]
     Newer(PathBuf, u32),

@@ -24,6 +24,7 @@ pub(crate) struct Metrics {
     sessions: IntGaugeVec,
     pub admissions: IntCounterVec,
     pub refusals: IntCounterVec,
+    pub failovers: IntCounterVec,
     pub start_seconds: Histogram,
     pub read_ahead_seconds: Histogram,
 }
@@ -79,6 +80,7 @@ impl Metrics {
             sessions: level("sessions", "Sessions that hold a reservation.", &by_class)?,
             admissions: count("admissions_total", "Reservations made.", &["class"])?,
             refusals: count("refusals_total", "Viewers refused, by what ran out.", &["resource"])?,
+            failovers: count("failovers_total", "Sessions moved to another replica.", &["to"])?,
             start_seconds: histogram(
                 "session_start_seconds",
                 "Time from a session's request to its release.",
@@ -104,6 +106,17 @@ impl Metrics {
         self.busy_seconds.with_label_values(&[device, class]).inc_by(measured_s.max(0.0));
         self.expected_seconds.with_label_values(&[device, class]).inc_by(expected_s);
         self.bytes.with_label_values(&[device, class]).inc_by(bytes);
+    }
+
+    /// Drops the gauges of a device that is gone.
+    pub fn hide_status(&self, device: &str) {
+        for gauge in [&self.headroom, &self.slack, &self.round, &self.transfer_rate, &self.positioning] {
+            let _ = gauge.remove_label_values(&[device]);
+        }
+        let _ = self.buffered_bytes.remove_label_values(&[device]);
+        for class in ["guaranteed", "predictive"] {
+            let _ = self.sessions.remove_label_values(&[device, class]);
+        }
     }
 
     pub fn show_status(&self, device: &str, status: &Status) {

@@ -1,24 +1,29 @@
 //! The node as its coordinator and its process see it.
 
+use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
+use futures_util::TryFutureExt;
 use ropewalk_api::internal::{
-    ByteStream, CatalogApi, Ingest, Ingested, NodeApi, NodeReport, OpenSession, SessionStatus,
+    ByteStream, CatalogApi, CopyStrands, Ingest, Ingested, LISTED_STRANDS_MAX, NodeApi, NodeReport,
+    OpenSession, SessionStatus,
 };
-use ropewalk_api::{Problem, SessionCommand};
+use ropewalk_api::{Problem, ProblemKind, SessionCommand};
+use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, NodeId, SessionId, StrandId, UploadId};
 
-use crate::disk::{Disk, Disks};
+use crate::disk::Disks;
 use crate::ingest::Uploads;
 use crate::metrics::Metrics;
 use crate::network::Network;
-use crate::session::Sessions;
+use crate::repair::{self, Repair};
+use crate::session::{self, Reach, Sessions};
 use crate::{Config, StartError};
 
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
-const HEALTH_INTERVAL: Duration = Duration::from_secs(1);
+const TIDY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A running node. It stops when the last clone, and the last of its responses, is dropped.
 #[derive(Clone)]
@@ -26,6 +31,7 @@ pub struct Node {
     disks: Arc<Disks>,
     sessions: Arc<Sessions>,
     uploads: Arc<Uploads>,
+    repair: Arc<Repair>,
     memory_bytes: u64,
 }
 
@@ -39,21 +45,24 @@ impl Node {
         let metrics = Metrics::new(registry)?;
         let opening = tokio::task::spawn_blocking({
             let (config, metrics) = (config.clone(), metrics.clone());
-            move || Disks::open(&config, &metrics)
+            move || Disks::open(config, metrics)
         });
         let disks = Arc::new(opening.await.map_err(StartError::io(&config.data))??);
         let network = Network::new(config.network);
         tracing::info!(node = %disks.node, network_bps = network.limit_bps, "the node is up");
-        let sessions = Arc::new(Sessions::new(disks.clone(), network, catalog, config.cluster_key, metrics));
-        tokio::spawn(sweep(Arc::downgrade(&sessions)));
-        for disk in &disks.in_service {
-            let (weak, name) = (Arc::downgrade(disk), "disk-health".to_owned());
-            std::thread::Builder::new()
-                .name(name)
-                .spawn(move || watch(&weak))
-                .map_err(StartError::io(&disk.directory.path))?;
-        }
-        Ok(Self { disks, sessions, uploads: Arc::new(Uploads::new()), memory_bytes: config.memory_bytes })
+        let repair = Arc::new(Repair::new(disks.clone(), config.peer.clone()));
+        let sessions =
+            Sessions::new(disks.clone(), network, catalog, config.peer, config.cluster_key, metrics);
+        let sessions = Arc::new(sessions);
+        tokio::spawn(repeat(Arc::downgrade(&sessions), SWEEP_INTERVAL, |it| it.sweep(Instant::now())));
+        tokio::spawn(repeat(Arc::downgrade(&disks), TIDY_INTERVAL, |it| it.tidy()));
+        Ok(Self {
+            disks,
+            sessions,
+            uploads: Arc::new(Uploads::new()),
+            repair,
+            memory_bytes: config.memory_bytes,
+        })
     }
 
     /// The node's id, which lasts as long as its data directory.
@@ -66,34 +75,42 @@ impl Node {
         crate::http::router(self.sessions.clone())
     }
 
+    /// The routes that other nodes call, which are not among `node_routes`. Mount them behind
+    /// `Peer::guard`.
+    pub fn internal_router(&self) -> axum::Router {
+        repair::routes(self.disks.clone()).merge(session::relay_routes(self.sessions.clone()))
+    }
+
+    async fn change_disks<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&Disks) -> Result<T, StartError> + Send + 'static,
+    ) -> Result<T, Problem> {
+        let disks = self.disks.clone();
+        let changed = tokio::task::spawn_blocking(move || change(&disks)).await;
+        changed.map_err(|error| ProblemKind::Internal.because(error))?.map_err(|error| match error {
+            StartError::Io(..) => ProblemKind::BadRequest.because(error),
+            _ => ProblemKind::Conflict.because(error),
+        })
+    }
+
     /// Ends every response. Players retry, and their tickets hold after a restart.
     pub fn end_streams(&self) {
         self.sessions.shutdown.cancel();
     }
 }
 
-async fn sweep(sessions: Weak<Sessions>) {
-    while let Some(alive) = sessions.upgrade() {
-        alive.sweep(Instant::now());
+async fn repeat<T>(subject: Weak<T>, interval: Duration, chore: fn(&Arc<T>)) {
+    while let Some(alive) = subject.upgrade() {
+        chore(&alive);
         drop(alive);
-        tokio::time::sleep(SWEEP_INTERVAL).await;
-    }
-}
-
-/// On a thread of its own, because a dead file system may never answer.
-fn watch(disk: &Weak<Disk>) {
-    while let Some(alive) = disk.upgrade() {
-        alive.device.metrics.show_status(&alive.device.name, &alive.device.status());
-        alive.check_health();
-        drop(alive);
-        std::thread::sleep(HEALTH_INTERVAL);
+        tokio::time::sleep(interval).await;
     }
 }
 
 #[async_trait]
 impl NodeApi for Node {
     async fn report(&self) -> Result<NodeReport, Problem> {
-        let statuses: Vec<_> = self.disks.devices.iter().map(|device| device.status()).collect();
+        let statuses: Vec<_> = self.disks.devices().iter().map(|device| device.status()).collect();
         Ok(NodeReport {
             id: self.id(),
             disks: self.disks.reports(),
@@ -102,21 +119,59 @@ impl NodeApi for Node {
             memory_used_bytes: statuses.iter().map(|status| status.used_bytes).sum(),
             network_bps: self.sessions.network.limit_bps,
             network_booked_bps: self.sessions.network.booked_bps(),
-            playing: Vec::new(),
+            playing: self.sessions.playing(),
         })
     }
 
     async fn ingest(&self, request: Ingest, body: ByteStream) -> Result<Ingested, Problem> {
-        self.uploads.ingest(self.disks.get(request.disk)?, request, body).await
+        let disk = self.disks.get(request.disk)?;
+        disk.while_usable(self.uploads.ingest(&disk, request, body)).await
     }
 
     async fn discard_upload(&self, disk: DiskId, upload: UploadId) -> Result<(), Problem> {
-        self.uploads.discard(self.disks.get(disk)?, upload).await
+        let disk = self.disks.get(disk)?;
+        disk.while_usable(self.uploads.discard(&disk, upload)).await
     }
 
     async fn remove_strands(&self, disk: DiskId, strands: Vec<StrandId>) -> Result<Vec<StrandId>, Problem> {
         let disk = self.disks.get(disk)?;
-        disk.remove_strands(strands).await.map_err(|error| disk.problem("remove strands", &error))
+        let removing = disk.remove_strands(strands).map_err(|error| disk.problem("remove strands", &error));
+        disk.while_usable(removing).await
+    }
+
+    async fn copy_strands(&self, request: CopyStrands) -> Result<(), Problem> {
+        self.repair.copy(request).await
+    }
+
+    async fn verify_strands(&self, disk: DiskId, strands: Vec<StrandInfo>) -> Result<Vec<StrandId>, Problem> {
+        self.repair.verify(disk, strands).await
+    }
+
+    async fn list_strands(
+        &self,
+        disk: DiskId,
+        after: Option<StrandId>,
+        limit: usize,
+    ) -> Result<Vec<StrandId>, Problem> {
+        if limit > LISTED_STRANDS_MAX {
+            return Err(ProblemKind::BadRequest.because(format!("list at most {LISTED_STRANDS_MAX} strands")));
+        }
+        let disk = self.disks.get(disk)?;
+        let listing = disk.list_strands(after, limit).map_err(|error| disk.problem("list strands", &error));
+        disk.while_usable(listing).await
+    }
+
+    async fn add_disk(&self, path: String) -> Result<DiskId, Problem> {
+        let path = PathBuf::from(path);
+        if !path.is_absolute() {
+            let remedy = "give the directory's absolute path on the node";
+            return Err(ProblemKind::BadRequest.because(format!("{path:?} is relative; {remedy}")));
+        }
+        self.change_disks(move |disks| disks.add(&path)).await
+    }
+
+    async fn remove_disk(&self, disk: DiskId) -> Result<(), Problem> {
+        self.change_disks(move |disks| disks.remove(disk)).await
     }
 
     async fn open_session(&self, request: OpenSession) -> Result<SessionStatus, Problem> {
@@ -124,7 +179,7 @@ impl NodeApi for Node {
     }
 
     async fn session(&self, id: SessionId) -> Result<SessionStatus, Problem> {
-        self.sessions.status(id)
+        self.sessions.status(id, Reach::Anywhere).await
     }
 
     async fn control_session(
@@ -132,10 +187,10 @@ impl NodeApi for Node {
         id: SessionId,
         command: SessionCommand,
     ) -> Result<SessionStatus, Problem> {
-        self.sessions.control(id, command).await
+        self.sessions.control(id, command, Reach::Anywhere).await
     }
 
     async fn stop_session(&self, id: SessionId) -> Result<(), Problem> {
-        self.sessions.stop(id)
+        self.sessions.stop(id, Reach::Anywhere).await
     }
 }

@@ -13,10 +13,14 @@ use tokio::sync::oneshot;
 use super::feed::FeedState;
 use super::pages::Pool;
 use crate::metrics::Metrics;
-use crate::scheduler::{Event, LaneId, Operation, Scheduler, Settings, Status, StreamId, Task, TaskId, Work};
+use crate::scheduler::{
+    Event, LaneId, Operation, Scheduler, Settings, Status, StreamId, Task, TaskId, Traffic, Work,
+};
 
 /// An operation is planned to take a fraction of a second, so one that takes this long has hung.
-const HUNG_AFTER: Duration = Duration::from_secs(10);
+pub(super) const HUNG_AFTER: Duration = Duration::from_secs(10);
+/// One that takes this long may have, and viewers can't wait to find out. A slow device gets longer.
+const OVERDUE_AFTER_MIN: Duration = Duration::from_secs(2);
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -34,8 +38,10 @@ pub(super) struct State {
     pub scheduler: Scheduler,
     pub feeds: HashMap<StreamId, FeedState>,
     jobs: HashMap<TaskId, (Job, u64)>,
-    /// For each thread, when it began the operation that it is in.
-    busy_since: Vec<Option<Instant>>,
+    /// For each thread, when it began the operation that it is in, and whether that is a viewer's read.
+    busy_since: Vec<Option<(Instant, bool)>>,
+    /// Its part of `--memory`.
+    pub memory_bytes: u64,
     stopped: bool,
 }
 
@@ -58,16 +64,17 @@ fn stopped() -> io::Error {
 }
 
 impl Device {
-    pub fn start(name: String, settings: Settings, metrics: Metrics) -> io::Result<Arc<Self>> {
+    pub fn start(name: String, settings: Settings, pool: Pool, metrics: Metrics) -> io::Result<Arc<Self>> {
         let threads = settings.model.queue_depth;
         let state = State {
             scheduler: Scheduler::new(settings),
             feeds: HashMap::new(),
             jobs: HashMap::new(),
             busy_since: vec![None; threads],
+            memory_bytes: settings.memory_bytes,
             stopped: false,
         };
-        let (model, pool, epoch) = (settings.model, Pool::default(), Instant::now());
+        let (model, epoch) = (settings.model, Instant::now());
         let device =
             Arc::new(Self { name, model, pool, metrics, epoch, state: state.into(), work: Condvar::new() });
         for number in 0..threads {
@@ -111,14 +118,26 @@ impl Device {
 
     /// For how long an operation has been stuck, if one has.
     pub fn hung_for(&self) -> Option<Duration> {
-        self.state
-            .lock()
-            .busy_since
-            .iter()
-            .flatten()
-            .map(Instant::elapsed)
-            .max()
-            .filter(|&it| it > HUNG_AFTER)
+        let longest = self.state.lock().busy_since.iter().flatten().map(|busy| busy.0.elapsed()).max();
+        longest.filter(|&time| time > HUNG_AFTER)
+    }
+
+    /// For how long a viewer's read has been under way, if that is far longer than any should take.
+    pub fn read_overdue_for(&self) -> Option<Duration> {
+        let state = self.state.lock();
+        let reads = state.busy_since.iter().flatten().filter(|busy| busy.1);
+        reads.map(|busy| busy.0.elapsed()).max().filter(|&time| self.is_overdue(time))
+    }
+
+    /// The same, or else for how long other overdue work has kept every thread from reading.
+    pub fn blocked_for(&self) -> Option<Duration> {
+        let shortest = self.state.lock().busy_since.iter().map(|busy| busy.map(|it| it.0.elapsed())).min();
+        self.read_overdue_for().or(shortest.flatten().filter(|&time| self.is_overdue(time)))
+    }
+
+    fn is_overdue(&self, time: Duration) -> bool {
+        let model = &self.model;
+        time > OVERDUE_AFTER_MIN && time.as_secs_f64() > 4.0 * model.worst_s(model.operation_bytes_max())
     }
 
     /// Calls the scheduler in a way that gives the disk nothing new to do.
@@ -148,7 +167,7 @@ impl Device {
             if let Some(operation) = operation {
                 // There may be work for the next thread as well.
                 self.wake();
-                state.busy_since[thread] = Some(Instant::now());
+                state.busy_since[thread] = Some((Instant::now(), operation.traffic != Traffic::Background));
                 self.perform(&mut state, operation);
                 state.busy_since[thread] = None;
             } else if let Some(interval) = state.scheduler.poll_interval(self.epoch.elapsed()) {

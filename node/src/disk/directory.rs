@@ -37,6 +37,10 @@ pub(crate) fn strand_name(id: StrandId) -> String {
     format!("{id}.strand")
 }
 
+pub(super) fn strand_id(name: &str) -> Option<StrandId> {
+    name.strip_suffix(".strand")?.parse().ok()
+}
+
 impl Directory {
     pub fn open(path: &Path, cluster: ClusterId, used_before: bool) -> Result<Self, StartError> {
         let (id, root) = marker::claim(path, cluster, used_before)?;
@@ -60,11 +64,20 @@ impl Directory {
             Errno::NOENT => io::Error::other("its Ropewalk marker is gone; was it wiped?"),
             other => other.into(),
         })?;
+        if rustix::fs::fstat(&self.strands)?.st_nlink == 0 {
+            return Err(io::Error::other("its strands directory is gone; was it wiped?"));
+        }
         let figures = rustix::fs::fstatvfs(&self.root)?;
         Ok(Space {
             capacity_bytes: figures.f_blocks * figures.f_frsize,
             free_bytes: figures.f_bavail * figures.f_frsize,
         })
+    }
+
+    /// Lets the directory be opened again while sessions still read from it.
+    pub fn unlock(&self) {
+        // If this fails, so does the opening, which says why.
+        let _ = rustix::fs::flock(&self.root, rustix::fs::FlockOperation::Unlock);
     }
 
     /// Moves synced files in among the strands, for good.

@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 use super::device::{Device, State};
 use super::pages::Pieces;
 use super::store::StrandFile;
-use crate::scheduler::{LaneId, Progress, StreamId};
+use crate::scheduler::{LaneId, Progress, StreamId, Task};
 
 /// The blocks of one strand that a session reads.
 #[derive(Debug, Clone)]
@@ -38,8 +38,11 @@ pub(crate) struct Turn(u64);
 pub(crate) enum FeedError {
     #[error("another request has taken the session's place")]
     Displaced,
+    /// A read of several blocks failed, so this one may yet be readable.
     #[error("{0}")]
-    Failed(String),
+    Unreadable(String),
+    #[error("{0}")]
+    Corrupt(String),
 }
 
 pub(super) struct FeedState {
@@ -181,7 +184,7 @@ impl Feed {
             let failure = self.own(state).lanes.iter().find_map(|lane| lane.failure.clone());
             let released =
                 state.scheduler.progress(now, self.stream).is_some_and(|progress| progress.released);
-            failure.map(|(_, cause)| Err(FeedError::Failed(cause))).or(released.then_some(Ok(())))
+            failure.map(|(_, cause)| Err(FeedError::Unreadable(cause))).or(released.then_some(Ok(())))
         })
         .await
     }
@@ -199,7 +202,7 @@ impl Feed {
             }
             let Some((_, bytes)) = buffer.blocks.iter().find(|held| held.0 == block) else {
                 let failure = buffer.failure.as_ref().filter(|failure| failure.0 <= block)?;
-                return Some(Err(FeedError::Failed(failure.1.clone())));
+                return Some(Err(FeedError::Unreadable(failure.1.clone())));
             };
             let found = released.then(|| (bytes.clone(), buffer.source.clone()))?;
             if state.scheduler.handle_take(now, id, block) {
@@ -210,15 +213,39 @@ impl Feed {
         };
         let (bytes, source) = self.wait_until(take).await?;
         // Here rather than on the disk's thread, which would idle the disk meanwhile.
+        self.check(&source, block, bytes)
+    }
+
+    /// Reads one block by itself, outside any reservation.
+    pub async fn salvage(&self, lane: usize, block: usize) -> Result<Pieces, FeedError> {
+        let source = self.device.inspect(|state, _| self.own(state).lanes[lane].source.clone());
+        let (file, range) = (source.file.clone(), source.curve.range(block..block + 1));
+        let (pool, task) = (self.device.pool.clone(), Task::interactive(range.end - range.start));
+        let read = self.device.run(task, move || file.read(&pool, range)).finish().await;
+        self.check(&source, block, read.map_err(|error| FeedError::Unreadable(error.to_string()))?)
+    }
+
+    /// Whether reading ahead has failed, though the reader may not have got there yet.
+    pub fn has_failed(&self) -> bool {
+        self.device.inspect(|state, _| self.own(state).lanes.iter().any(|lane| lane.failure.is_some()))
+    }
+
+    /// For each lane, the first block that is neither sent nor in memory.
+    pub fn put_points(&self) -> Vec<usize> {
+        self.device.inspect(|state, _| {
+            let lanes = 0..self.own(state).lanes.len();
+            lanes.map(|lane| state.scheduler.held(LaneId { stream: self.stream, lane }).end).collect()
+        })
+    }
+
+    fn check(&self, source: &LaneSource, block: usize, bytes: Pieces) -> Result<Pieces, FeedError> {
         let number = source.first_block + block;
-        if bytes.checksum() != source.file.index.blocks[number].checksum {
-            self.device.count_error("checksum");
-            return Err(FeedError::Failed(format!(
-                "block {number} of {} has the wrong checksum",
-                source.file
-            )));
+        if bytes.checksum() == source.file.index.blocks[number].checksum {
+            return Ok(bytes);
         }
-        Ok(bytes)
+        self.device.count_error("checksum");
+        source.file.note_damage();
+        Err(FeedError::Corrupt(format!("block {number} of {} has the wrong checksum", source.file)))
     }
 
     async fn wait_until<T>(&self, check: impl Fn(&mut State, std::time::Duration) -> Option<T>) -> T {

@@ -1,6 +1,6 @@
 //! The small files that say whose a directory is: a disk's marker, and the node's list of its disks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -25,22 +25,55 @@ struct Marker {
 }
 
 /// The node's id, and which disk it last found at each path.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Roster {
     format_version: u32,
     pub id: NodeId,
     pub disks: BTreeMap<PathBuf, DiskId>,
+    /// Paths that are used whatever the settings say.
+    #[serde(default)]
+    pub added: BTreeSet<PathBuf>,
+    /// Paths that are not used whatever the settings say.
+    #[serde(default)]
+    pub removed: BTreeSet<PathBuf>,
 }
 
 impl Roster {
     pub fn load(data: &Path) -> Result<Self, StartError> {
         fs::create_dir_all(data).map_err(StartError::io(data))?;
-        let fresh = || Self { format_version: FORMAT_VERSION, id: random_id(), disks: BTreeMap::new() };
+        let fresh = || Self {
+            format_version: FORMAT_VERSION,
+            id: random_id(),
+            disks: BTreeMap::new(),
+            added: BTreeSet::new(),
+            removed: BTreeSet::new(),
+        };
         Ok(read(&data.join(ROSTER))?.unwrap_or_else(fresh))
     }
 
     pub fn save(&self, data: &Path) -> Result<(), StartError> {
         write(data, ROSTER, self).map_err(StartError::io(data))
+    }
+
+    /// Changes it durably, or not at all.
+    pub fn change(&mut self, data: &Path, change: impl FnOnce(&mut Self)) -> Result<(), StartError> {
+        let mut changed = self.clone();
+        change(&mut changed);
+        changed.save(data).map(|()| *self = changed)
+    }
+
+    pub fn add(&mut self, path: &Path, id: DiskId) {
+        // It may have been mounted elsewhere before.
+        self.remove(id);
+        self.disks.insert(path.to_owned(), id);
+        self.added.insert(path.to_owned());
+        self.removed.remove(path);
+    }
+
+    pub fn remove(&mut self, id: DiskId) {
+        self.removed.extend(self.disks.iter().filter(|disk| *disk.1 == id).map(|disk| disk.0.clone()));
+        self.disks.retain(|_, other| *other != id);
+        self.added.retain(|path| !self.removed.contains(path));
     }
 }
 

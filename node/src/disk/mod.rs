@@ -1,11 +1,14 @@
 //! Disks: directories of strands, each on a device whose scheduler does all its reads and writes.
 
+mod background;
+mod budget;
 mod device;
 mod directory;
 mod feed;
 mod fiemap;
 mod file;
 mod hardware;
+mod health;
 mod marker;
 mod pages;
 mod probe;
@@ -21,63 +24,58 @@ use parking_lot::Mutex;
 use ropewalk_api::internal::DiskReport;
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_placement::Extents;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 pub(crate) use self::device::{Device, Pending};
 use self::directory::{Directory, Space};
 pub(crate) use self::feed::{Feed, FeedError, LaneSource, Turn};
 use self::file::DirectFile;
+pub(crate) use self::health::GLANCE_INTERVAL;
+use self::health::Health;
 pub(crate) use self::marker::MARKER;
 pub(crate) use self::pages::{PAGE_BYTES, Pieces};
 pub(crate) use self::set::Disks;
 use self::store::Interests;
-pub(crate) use self::store::StrandFile;
+pub(crate) use self::store::{StrandFile, check_sample_tables};
 pub(crate) use self::writer::{Draft, Writer};
+
+/// How many copies and scrubs run on one disk. Further ones wait.
+const REPAIRS_MAX: usize = 8;
+/// How many reads for other nodes' copies are in memory for one disk.
+const EXPORTS_MAX: usize = 4;
 
 /// A directory in service.
 pub(crate) struct Disk {
     pub directory: Directory,
     pub device: Arc<Device>,
-    /// Its space when last checked, or what is wrong with it.
-    health: Mutex<Result<Space, String>>,
+    pub repairs: Arc<Semaphore>,
+    pub exports: Arc<Semaphore>,
+    health: Arc<Health>,
     interests: Mutex<Interests>,
     rewrite_turn: tokio::sync::Mutex<()>,
 }
 
 impl Disk {
-    fn new(directory: Directory, device: Arc<Device>) -> Self {
-        let health = Mutex::new(Ok(Space::default()));
-        let disk =
-            Self { directory, device, health, interests: Mutex::default(), rewrite_turn: Default::default() };
-        disk.check_health();
-        disk
-    }
-
-    /// Looks at the marker and the free space. It blocks if the file system does.
-    pub fn check_health(&self) {
-        let health = self
-            .directory
-            .space()
-            .map_err(|error| format!("disk {}: {error}", self.directory.path.display()));
-        let before = std::mem::replace(&mut *self.health.lock(), health.clone());
-        if let (Ok(_), Err(fault)) = (before, health) {
-            tracing::error!(%fault, "a disk is out of service");
+    fn new(directory: Directory, device: Arc<Device>, space: Space) -> Self {
+        Self {
+            directory,
+            device,
+            repairs: Semaphore::new(REPAIRS_MAX).into(),
+            exports: Semaphore::new(EXPORTS_MAX).into(),
+            health: Health::new(space).into(),
+            interests: Mutex::default(),
+            rewrite_turn: Default::default(),
         }
-        self.interests.lock().forget_closed();
     }
 
-    /// What is wrong with it, from memory.
-    pub fn fault(&self) -> Option<String> {
-        let path = self.directory.path.display();
-        let hung = self
-            .device
-            .hung_for()
-            .map(|time| format!("disk {path} has not answered for {} s", time.as_secs()));
-        hung.or_else(|| self.health.lock().clone().err())
+    pub async fn place_among(places: &Arc<Semaphore>) -> Result<OwnedSemaphorePermit, Problem> {
+        places.clone().acquire_owned().await.map_err(|error| ProblemKind::Internal.because(error))
     }
 
     pub fn report(&self) -> DiskReport {
-        let space = self.health.lock().clone().unwrap_or_default();
-        let (status, fault) = (self.device.status(), self.fault());
+        let (space, status) = (self.health.space(), self.device.status());
+        // A slow sync is no reason to keep viewers away, but a slow read is.
+        let fault = self.fault().or_else(|| self.device.read_overdue_for().map(|time| self.silence(time)));
         DiskReport {
             id: self.directory.id,
             path: self.directory.path.display().to_string(),
@@ -86,7 +84,7 @@ impl Disk {
             free_bytes: space.free_bytes,
             headroom: if fault.is_some() { 0.0 } else { status.headroom },
             booked: 1.0 - status.headroom,
-            damaged: Vec::new(),
+            damaged: self.health.damaged(),
             fault,
             sessions: (status.guaranteed + status.predictive) as u32,
             transfer_bytes_per_s: status.model.transfer_bytes_per_s as u64,

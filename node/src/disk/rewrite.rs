@@ -22,10 +22,13 @@ impl Disk {
             return;
         }
         let mut interests = self.interests.lock();
-        if interests.rewriting.len() >= QUEUED_MAX || !interests.rewritten.insert(id) {
+        if interests.claimed.len() >= QUEUED_MAX
+            || interests.rewritten.contains(&id)
+            || !interests.claim_all(&[id])
+        {
             return;
         }
-        interests.rewriting.insert(id);
+        interests.rewritten.insert(id);
         let (disk, pieces) = (self.clone(), extents.count());
         tokio::spawn(async move {
             let turn = disk.rewrite_turn.lock().await;
@@ -46,7 +49,7 @@ impl Disk {
             let draft = move || directory::remove(&owner.directory.incoming, &strand_name(id));
             // A draft that can't be removed now goes at the next start.
             let _ = disk.device.run(Task::upkeep(1), draft).finish().await;
-            disk.interests.lock().rewriting.remove(&id);
+            disk.interests.lock().claimed.remove(&id);
             drop(turn);
         });
     }

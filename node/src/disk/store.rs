@@ -8,11 +8,12 @@ use std::{fmt, io};
 use bytes::Bytes;
 use ropewalk_placement::Extents;
 use ropewalk_rope::StrandId;
-use ropewalk_rope::strand::{StrandIndex, StrandInfo};
+use ropewalk_rope::strand::{self, BlockTable, StrandIndex, StrandInfo};
 
 use super::Disk;
 use super::directory::strand_name;
 use super::file::DirectFile;
+use super::health::Health;
 use super::pages::{Pieces, Pool};
 use crate::scheduler::Task;
 
@@ -27,6 +28,7 @@ pub(crate) struct StrandFile {
     pub(super) file: DirectFile,
     sample_tables: Option<Bytes>,
     disk_path: String,
+    health: Arc<Health>,
 }
 
 /// Who holds which strand.
@@ -35,10 +37,23 @@ pub(super) struct Interests {
     open: HashMap<StrandId, Weak<StrandFile>>,
     /// Strands that are being rewritten, or for which that was tried in vain.
     pub rewritten: HashSet<StrandId>,
-    pub rewriting: HashSet<StrandId>,
+    /// Strands that are being rewritten, copied or removed.
+    pub claimed: HashSet<StrandId>,
 }
 
 impl Interests {
+    /// Claims all of `ids` or none.
+    pub fn claim_all(&mut self, ids: &[StrandId]) -> bool {
+        let free = !ids.iter().any(|id| self.claimed.contains(id));
+        self.claimed.extend(ids.iter().filter(|_| free));
+        free
+    }
+
+    /// Whoever opens the strand next reads its file afresh.
+    pub fn forget(&mut self, id: StrandId) {
+        self.open.remove(&id);
+    }
+
     pub fn forget_closed(&mut self) {
         self.open.retain(|_, file| file.strong_count() > 0);
     }
@@ -52,8 +67,28 @@ impl fmt::Display for StrandFile {
 
 impl StrandFile {
     pub(super) fn read(&self, pool: &Pool, range: Range<u64>) -> io::Result<Pieces> {
-        self.file.read(pool, range)
+        let read = self.file.read(pool, range);
+        read.inspect_err(|error| self.health.note_failed_read(self.index.description.id, error))
     }
+
+    pub fn note_damage(&self) {
+        self.health.note_damage(self.index.description.id);
+    }
+}
+
+/// Checks `tables`, which are those of `blocks`.
+pub(crate) fn check_sample_tables(
+    index: &BlockTable,
+    blocks: Range<usize>,
+    tables: &[u8],
+) -> Result<(), strand::Error> {
+    let start = index.sample_tables(blocks.clone()).start;
+    blocks.into_iter().try_for_each(|number| {
+        let table = index.sample_tables(number..number + 1);
+        index
+            .samples(number, tables.get(table.start - start..table.end - start).unwrap_or_default())
+            .map(drop)
+    })
 }
 
 impl Disk {
@@ -75,14 +110,20 @@ impl Disk {
             })
         });
         async move {
-            let (extents, file, head) = match opening {
+            let pending = match opening {
                 Ok(shared) => return Ok(shared),
-                Err(pending) => pending.finish().await?,
+                Err(pending) => pending,
             };
-            let index = StrandIndex::decode(&head).map_err(io::Error::other)?;
-            if index.description.id != id || index.sections != sections {
-                return Err(io::Error::other("the file holds another strand"));
-            }
+            let decoded = pending.finish().await.and_then(|(extents, file, head)| {
+                let invalid = |cause| io::Error::new(io::ErrorKind::InvalidData, cause);
+                let index = StrandIndex::decode(&head).map_err(|error| invalid(error.to_string()))?;
+                if index.description.id != id || index.sections != sections {
+                    return Err(invalid("the file holds another strand".into()));
+                }
+                Ok((extents, file, head, index))
+            });
+            let (extents, file, head, index) =
+                decoded.inspect_err(|error| disk.health.note_failed_read(id, error))?;
             let opened = Arc::new(StrandFile {
                 sample_tables: with_tables
                     .then(|| Bytes::copy_from_slice(&head[sections.index_bytes as usize..])),
@@ -90,6 +131,7 @@ impl Disk {
                 extents: Arc::new(extents),
                 file,
                 disk_path: disk.directory.path.display().to_string(),
+                health: disk.health.clone(),
             });
             let mut interests = disk.interests.lock();
             if let Some(first) = interests.open.get(&id).and_then(Weak::upgrade) {
@@ -123,12 +165,16 @@ impl Disk {
         let removal = self.device.run(task, move || {
             let mut interests = disk.interests.lock();
             interests.forget_closed();
-            ids.retain(|id| !interests.open.contains_key(id) && !interests.rewriting.contains(id));
-            // Nor may a rewrite begin now, and bring the strand back.
-            interests.rewritten.extend(&ids);
+            // Claimed, so that no rewrite brings one back and no copy takes one to be there.
+            ids.retain(|id| !interests.open.contains_key(id) && interests.claim_all(&[*id]));
             drop(interests);
-            let removed = disk.directory.remove(&ids);
-            disk.interests.lock().rewritten.retain(|id| !ids.contains(id));
+            let removed = disk.directory.remove(&ids).inspect(|()| disk.health.clear(&ids));
+            let mut interests = disk.interests.lock();
+            for id in &ids {
+                interests.claimed.remove(id);
+                interests.rewritten.remove(id);
+            }
+            drop(interests);
             disk.check_health();
             removed.map(|()| ids)
         });

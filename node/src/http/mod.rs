@@ -18,7 +18,7 @@ use ropewalk_api::{Problem, ProblemKind};
 use tower_http::cors::{Any, CorsLayer};
 
 use self::range::Wanted;
-use crate::session::{Reader, Sessions};
+use crate::session::{Reach, Reader, Sessions};
 
 pub(crate) fn router(sessions: Arc<Sessions>) -> Router {
     // The ticket is the only credential, so any page that has the URL may read it.
@@ -54,18 +54,18 @@ async fn mp4(
     method: Method,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
-    let (session, playback) = sessions.resume(&ticket).await?;
-    let title = playback.title.clone();
-    let reader = Reader::new(sessions, session, playback);
-    let (size, media_type) = (title.mp4.size_bytes(), title.mp4.content_type());
+    let (session, source) = sessions.resume(&ticket).await?;
+    let file = source.outline().clone();
+    let reader = Reader::new(sessions, session, source, Reach::Anywhere);
+    let (size, media_type) = (file.size_bytes, &file.content_type);
     let content_range = |range: &Range<u64>| format!("bytes {}-{}/{size}", range.start, range.end - 1);
     let response = Response::builder()
-        .header(header::ETAG, &title.etag)
+        .header(header::ETAG, &file.etag)
         .header(header::ACCEPT_RANGES, "bytes")
         .header(header::CACHE_CONTROL, "private, max-age=86400");
 
     let partial = |response: axum::http::response::Builder| response.status(StatusCode::PARTIAL_CONTENT);
-    let (response, parts) = match range::evaluate(&method, &headers, &title.etag, size) {
+    let (response, parts) = match range::evaluate(&method, &headers, &file.etag, size) {
         Wanted::Whole => (response.header(header::CONTENT_TYPE, media_type), vec![Part::Media(0..size)]),
         Wanted::Parts(ranges) if ranges.len() == 1 => (
             partial(response)
@@ -93,7 +93,7 @@ async fn mp4(
         }
         Wanted::NotModified => return finish(response.status(StatusCode::NOT_MODIFIED), Body::empty()),
         Wanted::PreconditionFailed => {
-            return Err(ProblemKind::PreconditionFailed.because(format!("the file's ETag is {}", title.etag)));
+            return Err(ProblemKind::PreconditionFailed.because(format!("the file's ETag is {}", file.etag)));
         }
         Wanted::Unsatisfiable => {
             let problem = ProblemKind::BadRange

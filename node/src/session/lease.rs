@@ -26,6 +26,8 @@ pub(super) struct Lease {
     /// Whether its last response reached the end.
     pub finished: bool,
     pub paused: bool,
+    /// Whether it has moved here, and its client is still playing what the last replica had in memory.
+    pub awaited: bool,
 }
 
 impl Lease {
@@ -37,6 +39,7 @@ impl Lease {
             mid_play: false,
             finished: false,
             paused: false,
+            awaited: false,
         }
     }
 
@@ -52,6 +55,7 @@ impl Lease {
         match self {
             Self { paused: true, .. } => PAUSED,
             Self { responses: 1.., .. } => STUCK + self.lead,
+            Self { awaited: true, .. } => STUCK,
             Self { mid_play: true, finished: false, .. } => BETWEEN + self.lead,
             _ => UNUSED,
         }
@@ -66,7 +70,7 @@ impl Lease {
     }
 
     pub fn is_playing(&self, now: Instant) -> bool {
-        self.mid_play && now <= self.renewed + LIVELY
+        self.awaited || (self.mid_play && now <= self.renewed + LIVELY)
     }
 }
 

@@ -3,13 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use ropewalk_api::internal::{OpenSession, Playable, SessionStatus, Terms};
-use ropewalk_api::{Problem, ProblemKind, Resource, random_id};
-use ropewalk_placement::Demand;
+use ropewalk_api::internal::{OpenSession, Playable, SessionStatus, Terms, new_session_id};
+use ropewalk_api::{Problem, ProblemKind, Resource};
 
 use super::Sessions;
-use super::lease::Lease;
 use super::returning::{Arrival, Habits};
+use super::source::{Reach, Search, Source};
 use super::state::{Playback, Session, State, refusal, reserve};
 use super::ticket::Ticket;
 use super::title::{self, Title};
@@ -20,6 +19,10 @@ use crate::network::Share;
 const START_WAIT_MAX: Duration = Duration::from_secs(45);
 /// How long after its title would have ended a ticket can still be taken up.
 const TICKET_GRACE_S: u64 = 24 * 3600;
+/// How long a request in mid-play waits for members that are restarting. An error would be the end
+/// for a browser, which puts up with about 30 s of silence.
+const RESUME_WAIT_MAX: Duration = Duration::from_secs(20);
+const RESUME_INTERVAL: Duration = Duration::from_millis(250);
 
 fn unix_s() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs())
@@ -46,12 +49,48 @@ impl Sessions {
     }
 
     async fn open_newcomer(&self, request: OpenSession) -> Result<Arc<Session>, Problem> {
-        let (playable, terms) = (&request.playable, &request.terms);
+        if request.caller.as_ref().is_some_and(|caller| caller.returning_only) {
+            return Err(ProblemKind::NotFound.because("the caller has no session here"));
+        }
         self.check_room()?;
-        let demand = title::demand(playable, terms);
-        let (disk, feed, mut share) = self.admit_newcomer(&request, &demand)?;
+        let (mut refused, mut failed, mut failures) = (None, None, Vec::new());
+        for disk in self.disks_for(&request)? {
+            let starting = self.start_on(&disk, &request);
+            match title::unless_overdue(&disk, &request.playable, &request.terms, starting).await {
+                Ok((playback, share)) => {
+                    let (habits, ticket) = (Habits::of(&request, false), self.new_ticket(&request));
+                    let mut state = State::new(request.playable.into(), habits);
+                    state.read_ahead_s = playback.feed.progress().read_ahead_s;
+                    (state.source, state.share) = (Some(Source::Here(playback.into())), Some(share));
+                    state.failures.extend(failures);
+                    let session = self.enter(ticket, state);
+                    self.metrics.admissions.with_label_values(&[session.class_name()]).inc();
+                    return Ok(session);
+                }
+                Err(problem) if problem.is(ProblemKind::Unavailable) => {
+                    failures.push((disk.directory.id, Instant::now()));
+                    failed = Some(problem);
+                }
+                Err(problem)
+                    if problem.is(ProblemKind::Refused) && request.disk != Some(disk.directory.id) =>
+                {
+                    refused = Some(problem);
+                }
+                Err(problem) => return Err(problem),
+            }
+        }
+        Err(refused.or(failed).unwrap_or_else(title::no_replica))
+    }
+
+    /// Reserves on `disk`, and waits for the read-ahead.
+    async fn start_on(&self, disk: &Arc<Disk>, request: &OpenSession) -> Result<(Playback, Share), Problem> {
+        let (playable, terms) = (&request.playable, &request.terms);
+        let (demand, feed) = (title::demand(playable, terms), Feed::open(&disk.device));
+        // Viewers whose reservations lapsed, or who have come from another replica, come first.
+        self.readmit_waiting(Some(&disk.device)).map_err(refusal)?;
+        let mut share = reserve(&self.network, &feed, &demand, request.max_wait_s).map_err(refusal)?;
         let starting = async {
-            let playback = Playback::open(&disk, feed, playable, terms).await?;
+            let playback = Playback::open(disk, feed, playable, terms).await?;
             if playback.demand != demand {
                 // A part of a title can be far from its mean rate, either way.
                 drop(share);
@@ -68,169 +107,136 @@ impl Sessions {
                     .await
                     .map_err(|error| disk.problem("read ahead", &std::io::Error::other(error)))?;
             }
-            Ok::<_, Problem>((playback, share))
+            Ok((playback, share))
         };
         let patience = START_WAIT_MAX + Duration::from_secs_f64(request.max_wait_s.clamp(0.0, 86_400.0));
-        let (playback, share) =
-            tokio::time::timeout(patience, starting).await.map_err(|_| refusal(Resource::DiskTime))??;
-        let (habits, ticket) = (Habits::of(&request, false), new_ticket(&request));
-        let session = self.enter(ticket, request.playable, Some(playback), Some(share), habits);
-        self.metrics.admissions.with_label_values(&[session.class_name()]).inc();
-        Ok(session)
+        tokio::time::timeout(patience, starting).await.map_err(|_| refusal(Resource::DiskTime))?
     }
 
-    /// A reservation on the disk with the most headroom that takes it.
-    fn admit_newcomer(
-        &self,
-        request: &OpenSession,
-        demand: &Demand,
-    ) -> Result<(Arc<Disk>, Feed, Share), Problem> {
-        let mut shortage = Resource::DiskTime;
-        for disk in self.holders(&request.playable, &request.terms)? {
-            let feed = Feed::open(&disk.device);
-            // Viewers whose reservations lapsed come first.
-            let reserved = self.readmit_waiting(Some(&disk.device));
-            match reserved.and_then(|()| reserve(&self.network, &feed, demand, request.max_wait_s)) {
-                Ok(share) => return Ok((disk, feed, share)),
-                Err(resource) => shortage = resource,
+    /// This node's usable disks that hold all that the session reads, in the order to try them.
+    fn disks_for(&self, request: &OpenSession) -> Result<Vec<Arc<Disk>>, Problem> {
+        if title::strands(&request.playable, &request.terms).is_empty() {
+            return Err(ProblemKind::BadRequest.because("the rope has none of those media"));
+        }
+        let (mut usable, mut fault) = (Vec::new(), None);
+        for id in title::whole_disks(&request.playable, &request.terms) {
+            match self.disks.get(id) {
+                Ok(disk) => usable.push(disk),
+                Err(problem) if fault.is_none() || request.disk == Some(id) => fault = Some(problem),
+                Err(_) => {}
             }
         }
-        Err(refusal(shortage))
+        usable.sort_by_cached_key(|disk| {
+            let headroom = (disk.device.status().headroom * 1e6) as u64;
+            std::cmp::Reverse((request.disk == Some(disk.directory.id), headroom))
+        });
+        fault.filter(|_| usable.is_empty()).map_or(Ok(usable), Err)
     }
 
     async fn open_follower(&self, request: OpenSession, sibling: &Session) -> Result<Arc<Session>, Problem> {
         self.check_room()?;
-        let Some(shared) = sibling.state.lock().playback.clone() else {
-            return Box::pin(self.open_newcomer(request)).await;
+        let (source, failures) = {
+            let state = sibling.state.lock();
+            (state.source.clone(), state.failures.clone())
         };
-        let feed = Feed::open(&shared.feed.device);
-        feed.load(&shared.title.lanes);
-        let playback =
-            Playback { title: shared.title.clone(), feed: Arc::new(feed), demand: shared.demand.clone() };
-        let (habits, ticket) = (Habits::of(&request, true), new_ticket(&request));
-        Ok(self.enter(ticket, request.playable, Some(playback), None, habits))
+        let source = match source {
+            Some(Source::Here(shared)) => {
+                let (title, feed) = (shared.title.clone(), Arc::new(Feed::open(&shared.feed.device)));
+                feed.load(&title.lanes);
+                Some(Source::Here(Playback { title, feed, demand: shared.demand.clone() }.into()))
+            }
+            // Its first request finds its own way there.
+            Some(Source::Away(_)) => None,
+            None => return Box::pin(self.open_newcomer(request)).await,
+        };
+        let (habits, ticket) = (Habits::of(&request, true), self.new_ticket(&request));
+        Ok(self.enter(ticket, State { source, failures, ..State::new(request.playable.into(), habits) }))
     }
 
-    /// The session that a URL names, with its title open. It is never refused for lack of room.
-    pub async fn resume(&self, signed_ticket: &str) -> Result<(Arc<Session>, Arc<Playback>), Problem> {
-        let bad =
-            |cause: &str| ProblemKind::BadTicket.because(format!("{cause}; open the rope's /play URL again"));
-        let ticket =
-            Ticket::verify(signed_ticket, &self.key).ok_or_else(|| bad("the ticket was not issued here"))?;
-        let session = match self.find(ticket.session) {
-            Some(session) => session,
-            None if ticket.expires_s < unix_s() => return Err(bad("the ticket has expired")),
+    /// The session that a URL names, with a replica open. It is never refused for lack of room.
+    pub async fn resume(&self, signed_ticket: &str) -> Result<(Arc<Session>, Source), Problem> {
+        let (ticket, deadline) = (self.verify(signed_ticket)?, Instant::now() + RESUME_WAIT_MAX);
+        loop {
+            let (problem, may_pass) = match self.session_of(&ticket).await {
+                Ok(session) => match self.source(&session, Reach::Anywhere).await {
+                    Ok(source) => return Ok((session, source)),
+                    Err(problem) => {
+                        let playable = session.state.lock().playable.clone();
+                        (problem, playable.holders.iter().any(|holder| holder.node != self.disks.node))
+                    }
+                },
+                Err(problem) => (problem, true),
+            };
+            if !may_pass || problem.status < 500 || Instant::now() > deadline {
+                return Err(problem);
+            }
+            tokio::time::sleep(RESUME_INTERVAL).await;
+        }
+    }
+
+    async fn session_of(&self, ticket: &Ticket) -> Result<Arc<Session>, Problem> {
+        match self.find(ticket.session) {
+            Some(session) => Ok(session),
+            None if ticket.expires_s < unix_s() => Err(bad_ticket("the ticket has expired")),
             None => {
                 let playable = self.catalog.playable(ticket.rope, ticket.version).await?;
-                self.enter(ticket, playable, None, None, Habits::default())
-            }
-        };
-        let playback = self.playback(&session).await?;
-        Ok((session, playback))
-    }
-
-    /// The session's playback, opened again if the lease had lapsed.
-    pub(super) async fn playback(&self, session: &Arc<Session>) -> Result<Arc<Playback>, Problem> {
-        let _only = session.reopening.lock().await;
-        if session.stop.is_cancelled() {
-            return Err(ProblemKind::Gone.because("the session was stopped; open another"));
-        }
-        let open = {
-            let mut state = session.state.lock();
-            state.lease.renew(Instant::now());
-            state.playback.clone()
-        };
-        if let Some(playback) = open {
-            return Ok(playback);
-        }
-        self.check_room()?;
-        // The rope may have been deleted meanwhile. With no coordinator to say so, it plays.
-        let (ticket, patience) = (&session.ticket, Duration::from_millis(500));
-        if let Ok(Err(problem)) =
-            tokio::time::timeout(patience, self.catalog.playable(ticket.rope, ticket.version)).await
-            && problem.is(ProblemKind::NotFound)
-        {
-            return Err(problem);
-        }
-        let disk = self.holders(&session.playable, &ticket.terms)?.swap_remove(0);
-        let playback = Arc::new(
-            Playback::open(&disk, Feed::open(&disk.device), &session.playable, &ticket.terms).await?,
-        );
-        {
-            let mut state = session.state.lock();
-            state.lease.renew(Instant::now());
-            state.playback = Some(playback.clone());
-        }
-        self.wake(session);
-        Ok(playback)
-    }
-
-    /// The usable disks that hold all that the session reads, most headroom first: at least one.
-    fn holders(&self, playable: &Playable, terms: &Terms) -> Result<Vec<Arc<Disk>>, Problem> {
-        let strands = title::strands(playable, terms);
-        let first = strands
-            .first()
-            .ok_or_else(|| ProblemKind::BadRequest.because("the rope has none of those media"))?;
-        let whole =
-            first.disks.iter().filter(|disk| strands.iter().all(|strand| strand.disks.contains(disk)));
-        let (mut usable, mut fault) = (Vec::new(), None);
-        for &id in whole {
-            match self.disks.get(id) {
-                Ok(disk) => usable.push(disk.clone()),
-                Err(problem) => fault = Some(problem),
+                Ok(self.take_up(ticket.clone(), playable.into()))
             }
         }
-        if usable.is_empty() {
-            return Err(
-                fault.unwrap_or_else(|| ProblemKind::Unavailable.because("no disk holds the whole rope"))
-            );
-        }
-        usable.sort_by_cached_key(|disk| std::cmp::Reverse((disk.device.status().headroom * 1e6) as u64));
-        Ok(usable)
     }
 
-    fn enter(
-        &self,
-        ticket: Ticket,
-        playable: Playable,
-        playback: Option<Playback>,
-        share: Option<Share>,
-        habits: Habits,
-    ) -> Arc<Session> {
-        let state = State {
-            read_ahead_s: playback.as_ref().map_or(0.0, |playback| playback.feed.progress().read_ahead_s),
-            playback: playback.map(Arc::new),
-            share,
-            lease: Lease::new(Instant::now()),
-            gave_back: false,
-            habits,
-            responses: Default::default(),
-        };
+    /// The session's source, opened again if the lease had lapsed.
+    pub(super) async fn source(&self, session: &Arc<Session>, reach: Reach) -> Result<Source, Problem> {
+        let dormant = session.state.lock().is_dormant(Instant::now());
+        if dormant && !session.stop.is_cancelled() {
+            // The rope may have been deleted or moved meanwhile.
+            self.refresh(session).await?;
+        }
+        session.state.lock().lease.renew(Instant::now());
+        let source = self.find_source(session, &mut Search::new(reach, None)).await?;
+        if dormant {
+            self.wake(session);
+        }
+        Ok(source)
+    }
+
+    pub(super) fn verify(&self, signed_ticket: &str) -> Result<Ticket, Problem> {
+        Ticket::verify(signed_ticket, &self.key).ok_or_else(|| bad_ticket("the ticket was not issued here"))
+    }
+
+    /// Enters a session that was opened elsewhere, or before a restart.
+    pub(super) fn take_up(&self, ticket: Ticket, playable: Arc<Playable>) -> Arc<Session> {
+        self.enter(ticket, State::new(playable, Habits::default()))
+    }
+
+    fn enter(&self, ticket: Ticket, state: State) -> Arc<Session> {
         let (signed_ticket, stop) = (ticket.sign(&self.key), self.shutdown.child_token());
-        self.insert(Session {
-            ticket,
-            signed_ticket,
-            playable,
-            stop,
-            reopening: Default::default(),
-            state: state.into(),
-        })
+        self.insert(Session { ticket, signed_ticket, stop, moving: Default::default(), state: state.into() })
+    }
+
+    fn new_ticket(&self, request: &OpenSession) -> Ticket {
+        let playable = &request.playable;
+        Ticket {
+            session: new_session_id(self.disks.node),
+            rope: playable.rope,
+            version: playable.version,
+            terms: request.terms.clone(),
+            expires_s: unix_s() + playable.timeline.duration().seconds() as u64 + TICKET_GRACE_S,
+        }
     }
 }
 
-fn new_ticket(request: &OpenSession) -> Ticket {
-    let playable = &request.playable;
-    Ticket {
-        session: random_id(),
-        rope: playable.rope,
-        version: playable.version,
-        terms: request.terms.clone(),
-        expires_s: unix_s() + playable.timeline.duration().seconds() as u64 + TICKET_GRACE_S,
-    }
+fn bad_ticket(cause: &str) -> Problem {
+    ProblemKind::BadTicket.because(format!("{cause}; open the rope's /play URL again"))
 }
 
 impl Playback {
-    async fn open(disk: &Arc<Disk>, feed: Feed, playable: &Playable, terms: &Terms) -> Result<Self, Problem> {
+    pub(super) async fn open(
+        disk: &Arc<Disk>,
+        feed: Feed,
+        playable: &Playable,
+        terms: &Terms,
+    ) -> Result<Self, Problem> {
         let title = Title::open(disk, playable, terms).await?;
         let mut demand = title::demand(playable, terms);
         demand.lanes = title.partial_rates(demand.lanes.len()).unwrap_or(demand.lanes);

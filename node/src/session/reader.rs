@@ -1,49 +1,54 @@
-//! One response's walk through a session's MP4.
-//!
-//! The newest response reads from the session's own feed, which has the reservation. An older one
-//! that is still open makes do with spare time, and moves back when the feed is free.
+//! One response's walk through a session's MP4, from whichever replica has the next bytes.
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
+use ropewalk_api::internal::ByteStream;
 use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_rope::DiskId;
 use tokio_util::sync::CancellationToken;
 
 use super::Sessions;
-use super::state::{Playback, Session};
-use crate::disk::{Feed, FeedError, Pieces, Turn};
+use super::cursor::Cursor;
+use super::relay::Relay;
+use super::source::{RETRY_INTERVAL, Reach, Search, Source};
+use super::state::{Session, stopped};
+use crate::disk::{GLANCE_INTERVAL, Pieces};
 
 /// A further response ends the oldest.
 const RESPONSES_MAX: usize = 8;
-/// On a network with a limit, a player may run this far ahead before it is paced as a download.
-const UNPACED_LEAD_S: f64 = 30.0;
-/// While it waits for the disk, a response renews the lease this often.
-const RENEWAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Reader {
-    sessions: Arc<Sessions>,
-    session: Arc<Session>,
-    playback: Arc<Playback>,
-    number: u64,
-    stop: CancellationToken,
+    visit: Visit,
+    source: Source,
+    supply: Supply,
+    /// The disks that have failed to give the next byte.
+    tried: Vec<DiskId>,
     /// What is still to be fetched, after `ready`.
     range: Range<u64>,
     ready: Pieces,
-    place: Option<Place>,
 }
 
-/// Where in a feed the reader is.
-struct Place {
-    feed: Arc<Feed>,
-    turn: Turn,
-    next_chunk: usize,
+/// One open response of a session.
+pub(super) struct Visit {
+    pub sessions: Arc<Sessions>,
+    pub session: Arc<Session>,
+    reach: Reach,
+    number: u64,
+    stop: CancellationToken,
+}
+
+/// A response's place in its source.
+enum Supply {
+    Here(Cursor),
+    Away(Arc<Relay>, Option<ByteStream>),
 }
 
 impl Reader {
     /// A reader with nothing to read yet. It counts as an open response until it is dropped.
-    pub fn new(sessions: Arc<Sessions>, session: Arc<Session>, playback: Arc<Playback>) -> Self {
+    pub fn new(sessions: Arc<Sessions>, session: Arc<Session>, source: Source, reach: Reach) -> Self {
         let (number, stop) = (fastrand::u64(..), session.stop.child_token());
         let mut state = session.state.lock();
         state.responses.push_back((number, stop.clone()));
@@ -51,132 +56,165 @@ impl Reader {
             state.responses.pop_front().into_iter().for_each(|oldest| oldest.1.cancel());
         }
         state.lease.responses += 1;
-        state.gave_back = false;
+        (state.gave_back, state.reach) = (false, reach);
         drop(state);
-        Self { sessions, session, playback, number, stop, range: 0..0, ready: Pieces::default(), place: None }
+        let (visit, supply) = (Visit { sessions, session, reach, number, stop }, Supply::of(&source));
+        Self { visit, source, supply, tried: Vec::new(), range: 0..0, ready: Pieces::default() }
     }
 
     pub fn start(&mut self, range: Range<u64>) {
-        self.leave_feed();
+        self.leave();
         (self.range, self.ready) = (range, Pieces::default());
     }
 
     /// The next bytes of the range, or `None` at its end.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Problem> {
+        let stop = self.visit.stop.clone();
         loop {
-            if let Some(bytes) = self.ready.pop().filter(|_| !self.stop.is_cancelled()) {
+            if let Some(bytes) = self.ready.pop().filter(|_| !stop.is_cancelled()) {
                 return Ok(Some(bytes));
             }
-            if self.range.is_empty() && !self.stop.is_cancelled() {
+            if self.range.is_empty() && !stop.is_cancelled() {
                 return Ok(None);
             }
-            let stopped = || ProblemKind::Gone.because("the session was stopped");
-            let (offset, mut pieces) =
-                self.stop.clone().run_until_cancelled(self.fetch()).await.ok_or_else(stopped)??;
+            let (offset, mut pieces) = stop.run_until_cancelled(self.fetch()).await.ok_or_else(stopped)??;
+            self.tried.clear();
             pieces.split_to((self.range.start - offset) as usize);
             self.ready = pieces.split_to((self.range.end - self.range.start).min(usize::MAX as u64) as usize);
             self.range.start += self.ready.iter().map(|piece| piece.len() as u64).sum::<u64>();
         }
     }
 
-    /// The part of the file that holds the range's start, and where that part starts.
+    /// A part of the file that holds the range's start, and where that part starts. It fails only
+    /// when every replica has failed at this very place.
     async fn fetch(&mut self) -> Result<(u64, Pieces), Problem> {
-        let title = self.playback.title.clone();
-        if self.range.start < title.mp4.opening().len() as u64 {
-            return Ok((0, Bytes::copy_from_slice(title.mp4.opening()).into()));
-        }
-        if self.range.start < title.mp4.header_bytes() {
-            return Ok((0, title.header().await?.into()));
-        }
-        title.forget_header();
-        let number = self
-            .place
-            .as_ref()
-            .map_or_else(|| title.mp4.chunk_at(self.range.start), |place| place.next_chunk);
-        let chunk = title.mp4.chunk(number);
-        let mut displaced = false;
+        let (offset, reach) = (self.range.start, self.visit.reach);
         loop {
-            self.note_activity();
-            let place = self.place_at(number, displaced);
-            let (feed, turn) = (place.feed.clone(), place.turn);
-            match tokio::time::timeout(RENEWAL, feed.block(turn, chunk.lane, chunk.block)).await {
-                Ok(Ok(pieces)) => {
-                    place.next_chunk = number + 1;
-                    self.pace(&feed, &pieces).await;
-                    return Ok((chunk.offset, pieces));
-                }
-                Ok(Err(FeedError::Displaced)) => (self.place, displaced) = (None, true),
-                Ok(Err(error)) => {
-                    return Err(title.disk.problem("read a block", &std::io::Error::other(error)));
-                }
-                Err(_) => {}
+            let mut search = Search { reach, offset: Some(offset), tried: self.tried.clone() };
+            if let Some(source) = self.visit.newer_source(&self.source, &search, offset) {
+                self.switch_to(source)?;
+            }
+            let (visit, source) = (&self.visit, &self.source);
+            let next = tokio::select! {
+                biased;
+                read = self.supply.read(visit, self.range.clone()) => match read {
+                    Ok(part) => return Ok(part),
+                    Err(problem) => {
+                        visit.session.state.lock().failures.insert(source.disk(), Instant::now());
+                        search.tried.push(source.disk());
+                        let found = visit.sessions.find_source(&visit.session, &mut search).await;
+                        self.tried = search.tried;
+                        found.map_err(|_| problem)
+                    }
+                },
+                way_out = visit.way_out(source, offset, self.tried.clone()) => way_out,
+            };
+            match (next, &mut self.supply) {
+                (Ok(source), _) => self.switch_to(source)?,
+                (Err(problem), Supply::Here(cursor)) => return cursor.salvage(offset).await.ok_or(problem),
+                (Err(problem), Supply::Away(..)) => return Err(problem),
             }
         }
     }
 
-    fn place_at(&mut self, chunk: usize, displaced: bool) -> &mut Place {
-        let (own, title) = (self.playback.feed.clone(), self.playback.title.clone());
-        let aside = self.place.as_ref().is_some_and(|place| !Arc::ptr_eq(&place.feed, &own));
-        if aside && own.is_vacant() && self.is_newest() {
-            self.place = None;
+    fn switch_to(&mut self, source: Source) -> Result<(), Problem> {
+        if source.outline() != self.source.outline() {
+            return Err(ProblemKind::Internal.because("the replicas give different files"));
         }
-        let step_aside = displaced && self.place.is_none() && !(own.is_vacant() && self.is_newest());
-        self.place.get_or_insert_with(|| {
-            let feed = if step_aside { Arc::new(Feed::open(&own.device)) } else { own };
-            if step_aside {
-                feed.load(&title.lanes);
-            }
-            Place { turn: feed.take_turn(&title.mp4.blocks_before(chunk)), feed, next_chunk: chunk }
-        })
+        (self.supply, self.source) = (Supply::of(&source), source);
+        Ok(())
     }
 
-    fn is_newest(&self) -> bool {
+    fn leave(&mut self) {
+        match &mut self.supply {
+            // A client that got all that it asked for will ask for what follows. One that hung up won't.
+            Supply::Here(cursor) => cursor.leave(self.range.is_empty()),
+            Supply::Away(_, body) => *body = None,
+        }
+    }
+}
+
+impl Supply {
+    fn of(source: &Source) -> Self {
+        match source {
+            Source::Here(playback) => Self::Here(Cursor::new(playback.clone())),
+            Source::Away(relay) => Self::Away(relay.clone(), None),
+        }
+    }
+
+    async fn read(&mut self, visit: &Visit, range: Range<u64>) -> Result<(u64, Pieces), Problem> {
+        match self {
+            Self::Here(cursor) => cursor.read(visit, range.start).await,
+            Self::Away(relay, body) => {
+                visit.note_playing(false);
+                let body = match body {
+                    Some(body) => body,
+                    None => body.insert(relay.read(&visit.session, range.clone()).await?),
+                };
+                Ok((range.start, relay.next(body).await?.into()))
+            }
+        }
+    }
+}
+
+impl Visit {
+    pub fn is_newest(&self) -> bool {
         self.session.state.lock().responses.back().is_some_and(|newest| newest.0 == self.number)
     }
 
-    fn note_activity(&self) {
+    /// A response that is `starting` asks for a missing reservation at once. Later tries are the sweep's.
+    pub fn note_playing(&self, starting: bool) {
         let (now, mut state) = (Instant::now(), self.session.state.lock());
         state.lease.renew(now);
-        state.lease.mid_play = true;
-        // At once for a new request. Later tries are the sweep's.
-        if self.place.is_none() && state.wants_reservation(now) && !state.habits.is_following(now) {
+        (state.lease.mid_play, state.lease.awaited) = (true, state.lease.awaited && !starting);
+        if starting && state.wants_reservation(now) && !state.habits.is_following(now) {
             let _ = state.readmit(&self.sessions.network);
         }
     }
 
-    /// Holds a block back if sending it now would use network that others were promised.
-    async fn pace(&self, feed: &Feed, pieces: &Pieces) {
-        let progress = feed.progress();
-        self.session.state.lock().lease.note_lead(progress.lead_s);
-        let early = Duration::from_secs_f64((progress.lead_s - UNPACED_LEAD_S).max(0.0));
-        let bytes = pieces.iter().map(|piece| piece.len() as u64).sum();
-        let wait = self.sessions.network.pace(
-            Instant::now(),
-            bytes,
-            if progress.reserved { early } else { Duration::MAX },
-        );
-        if !wait.is_zero() {
-            tokio::time::sleep(wait).await;
-        }
+    /// The source that the session has moved to, if it has, and was read ahead there from `offset` or before.
+    fn newer_source(&self, own: &Source, search: &Search, offset: u64) -> Option<Source> {
+        let state = self.session.state.lock();
+        state
+            .source
+            .as_ref()
+            .filter(|it| !it.is(own) && search.accepts(it) && offset >= state.moved_at)
+            .cloned()
     }
 
-    fn leave_feed(&mut self) {
-        if let Some(place) = self.place.take() {
-            // A client that got all that it asked for will ask for what follows. One that hung up won't.
-            place.feed.end_turn(place.turn, self.range.is_empty());
+    /// While a read keeps the response waiting: renews the lease, and ends if it is better to stop waiting.
+    async fn way_out(&self, own: &Source, offset: u64, tried: Vec<DiskId>) -> Result<Source, Problem> {
+        let search = || Search { reach: self.reach, offset: Some(offset), tried: tried.clone() };
+        let mut next_try = Instant::now();
+        loop {
+            tokio::time::sleep(GLANCE_INTERVAL).await;
+            self.session.state.lock().lease.renew(Instant::now());
+            if let Some(source) = self.newer_source(own, &search(), u64::MAX) {
+                return Ok(source);
+            }
+            let overdue = matches!(own, Source::Here(playback) if playback.title.disk.trouble().is_some());
+            if overdue && Instant::now() >= next_try {
+                let mut search = search();
+                search.tried.push(own.disk());
+                let found = self.sessions.find_source(&self.session, &mut search).await;
+                // With nowhere to go, it waits for the disk. A node that relays has more places to go.
+                if found.is_ok() || self.reach == Reach::Here {
+                    return found;
+                }
+                next_try = Instant::now() + RETRY_INTERVAL;
+            }
         }
     }
 }
 
 impl Drop for Reader {
     fn drop(&mut self) {
-        let at_end = self.place.is_some() && self.range.start == self.playback.title.mp4.size_bytes();
-        self.leave_feed();
-        let mut state = self.session.state.lock();
-        state.responses.retain(|response| response.0 != self.number);
+        self.leave();
+        let mut state = self.visit.session.state.lock();
+        state.responses.retain(|response| response.0 != self.visit.number);
         state.lease.responses -= 1;
         state.lease.renew(Instant::now());
         state.habits.visited = true;
-        state.lease.finished = at_end;
+        state.lease.finished = self.range.start == self.source.outline().size_bytes;
     }
 }

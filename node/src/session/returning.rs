@@ -67,10 +67,10 @@ impl Sessions {
         siblings.retain(|session| session.state.lock().habits.caller == key);
         siblings.sort_by_cached_key(|session| {
             let state = session.state.lock();
-            std::cmp::Reverse((state.share.is_some(), state.lease.renewed()))
+            std::cmp::Reverse((state.is_reserved(), state.lease.renewed()))
         });
         // One without a reservation would ask for another while the viewer's own is about to come free.
-        let reserved = |session: &Arc<Session>| session.state.lock().share.is_some();
+        let reserved = |session: &Arc<Session>| session.state.lock().is_reserved();
         if siblings.first().is_some_and(reserved) {
             siblings.retain(reserved);
         }
@@ -78,7 +78,7 @@ impl Sessions {
             let mut state = session.state.lock();
             // From the first byte, it may be anyone, unless this session was only probed.
             let same_viewer =
-                caller.mid_file || (state.share.is_some() && (!state.lease.mid_play || state.habits.returns));
+                caller.mid_file || (state.is_reserved() && (!state.lease.mid_play || state.habits.returns));
             if is_idle(&state) && same_viewer {
                 state.habits.visited = false;
                 state.habits.returns |= caller.mid_file;
@@ -97,7 +97,7 @@ impl Sessions {
     pub(super) fn inherit(&self, follower: &Arc<Session>) {
         let (key, Some(playback)) = ({
             let state = follower.state.lock();
-            (state.habits.caller.clone(), state.playback.clone())
+            (state.habits.caller.clone(), state.playback().cloned())
         }) else {
             return;
         };
@@ -109,11 +109,12 @@ impl Sessions {
         });
         let share = siblings.iter().find_map(|session| {
             let mut state = session.state.lock();
-            let theirs = state.playback.clone().filter(|_| state.habits.caller == key && is_idle(&state))?;
+            let theirs =
+                state.playback().cloned().filter(|_| state.habits.caller == key && is_idle(&state))?;
             let share = state.share.take_if(|_| Arc::ptr_eq(&theirs.feed.device, &mine.device))?;
             theirs.feed.hand_over(mine);
             // It is not waiting for a reservation, and holds nothing that anyone will come back for.
-            (state.playback, state.lease.mid_play) = (None, false);
+            (state.source, state.lease.mid_play) = (None, false);
             Some(share)
         });
         let mut state = follower.state.lock();

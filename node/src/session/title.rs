@@ -10,10 +10,11 @@ use ropewalk_api::{Problem, ProblemKind, ServiceClass};
 use ropewalk_media::mp4::{self, Mp4, Selection};
 use ropewalk_placement::{Class, Curve, Demand};
 use ropewalk_rope::strand::Block;
-use ropewalk_rope::{Medium, RateProfile};
+use ropewalk_rope::{DiskId, Medium, RateProfile};
+use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::disk::{Disk, LaneSource, PAGE_BYTES, StrandFile};
+use crate::disk::{Disk, LaneSource, PAGE_BYTES, StrandFile, check_sample_tables};
 use crate::ingest::media_problem;
 
 /// What a connection's write buffer can hold on to.
@@ -27,9 +28,44 @@ pub(crate) struct Title {
     pub disk: Arc<Disk>,
     pub mp4: Mp4,
     pub lanes: Vec<LaneSource>,
-    pub etag: String,
+    pub outline: Outline,
     /// The MP4's header, while requests may be about to want it again.
     header: tokio::sync::Mutex<Option<Bytes>>,
+}
+
+/// What a response's headers say of the file. It is the same on every node.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Outline {
+    pub size_bytes: u64,
+    pub content_type: String,
+    pub etag: String,
+}
+
+pub(super) fn no_replica() -> Problem {
+    ProblemKind::Unavailable.because("no disk that holds the whole rope can be read; see `ropewalk status`")
+}
+
+/// The disks, on any node, that hold all that a session with these terms reads.
+pub(super) fn whole_disks(playable: &Playable, terms: &Terms) -> Vec<DiskId> {
+    let strands = strands(playable, terms);
+    let mut disks = strands.first().map(|first| first.disks.clone()).unwrap_or_default();
+    disks.retain(|disk| strands.iter().all(|strand| strand.disks.contains(disk)));
+    disks
+}
+
+/// Gives `work` up as soon as `disk` is in trouble, or, if it has the only replica, once it has a fault.
+pub(super) async fn unless_overdue<T>(
+    disk: &Disk,
+    playable: &Playable,
+    terms: &Terms,
+    work: impl Future<Output = Result<T, Problem>>,
+) -> Result<T, Problem> {
+    let ask = if whole_disks(playable, terms).len() > 1 { Disk::trouble } else { Disk::fault };
+    tokio::select! {
+        biased;
+        cause = disk.until(ask) => Err(ProblemKind::Unavailable.because(cause)),
+        done = work => done,
+    }
 }
 
 /// The strands that a session with these terms reads, one per lane.
@@ -88,7 +124,8 @@ impl Title {
         let deciding = (mp4::GENERATOR_VERSION, &playable.timeline, terms.start, terms.end, &terms.media);
         let digest = Sha256::digest(serde_json::to_vec(&deciding).expect("a timeline is plain data"));
         let etag = format!("\"{}\"", data_encoding::HEXLOWER.encode(&digest[..16]));
-        Ok(Self { disk: disk.clone(), mp4, lanes, etag, header: Default::default() })
+        let outline = Outline { size_bytes: mp4.size_bytes(), content_type: mp4.content_type().into(), etag };
+        Ok(Self { disk: disk.clone(), mp4, lanes, outline, header: Default::default() })
     }
 
     /// The rates of just the blocks that it plays, unless these are whole strands.
@@ -114,10 +151,20 @@ impl Title {
             .map_err(|error| self.disk.problem("read the rope's index", &error))?;
         let title = self.clone();
         let building = tokio::task::spawn_blocking(move || {
-            title.mp4.header(&tables.iter().map(|table| &table[..]).collect::<Vec<_>>())
+            let tables: Vec<_> = tables.iter().map(|table| &table[..]).collect();
+            title.mp4.header(&tables).inspect_err(|_| title.note_damaged(&tables))
         });
         let built = building.await.map_err(|error| ProblemKind::Internal.because(error))?;
         Ok(kept.insert(built.map_err(|error| media_problem(&error))?.into()).clone())
+    }
+
+    fn note_damaged(&self, tables: &[&[u8]]) {
+        for ((source, lane), tables) in self.lanes.iter().zip(self.mp4.lanes()).zip(tables) {
+            if check_sample_tables(&lane.strand.blocks, lane.blocks.clone(), tables).is_err() {
+                self.disk.device.count_error("checksum");
+                source.file.note_damage();
+            }
+        }
     }
 
     /// A long title's header is megabytes, and a player that has reached the media has read it.

@@ -1,0 +1,175 @@
+//! A node's part in repair: copying strands to its disks and scrubbing them.
+//!
+//! What is copied where, and when, is the coordinator's to decide.
+
+mod origin;
+mod walk;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use ropewalk_api::internal::CopyStrands;
+use ropewalk_api::peer::Peer;
+use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_rope::strand::StrandInfo;
+use ropewalk_rope::{DiskId, StrandId};
+use tokio::runtime::Handle;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio_util::sync::CancellationToken;
+
+use self::origin::Origin;
+pub(crate) use self::origin::routes;
+use self::walk::Walk;
+use crate::disk::{Disk, Disks, Draft, Writer};
+
+/// The size of one read or write, which all that run together share, within these bounds. A copy
+/// holds three at a time.
+const STEPS_BYTES: u64 = 16 << 20;
+const STEP_BYTES_MIN: u64 = 1 << 20;
+const STEP_BYTES_MAX: u64 = 8 << 20;
+/// How many strands are allocated side by side.
+const GROUP_STRANDS_MAX: usize = 16;
+
+pub(crate) struct Repair {
+    disks: Arc<Disks>,
+    peer: Peer,
+    running: Arc<AtomicU64>,
+}
+
+/// One copy or scrub, with its place at its disk.
+struct Job {
+    disk: Arc<Disk>,
+    running: Arc<AtomicU64>,
+    _place: OwnedSemaphorePermit,
+}
+
+impl Repair {
+    pub fn new(disks: Arc<Disks>, peer: Peer) -> Self {
+        Self { disks, peer, running: Arc::default() }
+    }
+
+    pub async fn verify(&self, disk: DiskId, strands: Vec<StrandInfo>) -> Result<Vec<StrandId>, Problem> {
+        let (job, mut damaged) = (self.job(disk).await?, Vec::new());
+        for strand in &strands {
+            damaged.extend((!job.is_whole(strand).await?).then_some(strand.id));
+        }
+        Ok(damaged)
+    }
+
+    pub async fn copy(&self, mut request: CopyStrands) -> Result<(), Problem> {
+        request.strands.sort_by_key(|strand| strand.id);
+        request.strands.dedup_by_key(|strand| strand.id);
+        let (mut origins, mut fault) = (Vec::new(), None);
+        for holder in request.from.into_iter().filter(|holder| holder.disk != request.disk) {
+            if holder.node == self.disks.node {
+                origins.extend(self.disks.get(holder.disk).map_err(|it| fault = Some(it)).map(Origin::Here));
+            } else {
+                origins.push(Origin::Away(self.peer.clone(), holder));
+            }
+        }
+        let origins =
+            if origins.is_empty() { Err(fault.unwrap_or_else(walk::no_origin)) } else { Ok(origins) };
+        let job = Arc::new(self.job(request.disk).await?);
+        for group in request.strands.chunks(GROUP_STRANDS_MAX) {
+            job.disk.while_usable(job.copy(group, origins.clone())).await?;
+        }
+        Ok(())
+    }
+
+    async fn job(&self, disk: DiskId) -> Result<Job, Problem> {
+        let disk = self.disks.get(disk)?;
+        let place = disk.while_usable(Disk::place_among(&disk.repairs)).await?;
+        self.running.fetch_add(1, Ordering::Relaxed);
+        Ok(Job { disk, running: self.running.clone(), _place: place })
+    }
+}
+
+impl Job {
+    fn step_bytes(&self) -> u64 {
+        (STEPS_BYTES / self.running.load(Ordering::Relaxed).max(1)).clamp(STEP_BYTES_MIN, STEP_BYTES_MAX)
+    }
+
+    /// An error means that it can't be told.
+    async fn is_whole(&self, strand: &StrandInfo) -> Result<bool, Problem> {
+        let mut walk = Walk::new(strand, vec![Origin::Here(self.disk.clone())]);
+        loop {
+            match walk.next(self.step_bytes()).await {
+                Ok(Some(_)) => {}
+                Ok(None) => break self.disk.note_whole(strand.id),
+                Err(problem) if problem.is(ProblemKind::DamagedMedia) => return Ok(false),
+                Err(problem) => return Err(problem),
+            }
+        }
+        Ok(true)
+    }
+
+    async fn copy(
+        self: &Arc<Self>,
+        strands: &[StrandInfo],
+        origins: Result<Vec<Origin>, Problem>,
+    ) -> Result<(), Problem> {
+        let claim = self.disk.claim(strands.iter().map(|strand| strand.id).collect()).await;
+        let mut wanted = Vec::new();
+        for strand in strands {
+            let present = self.disk.has_strand(strand.id).await.map_err(|error| self.problem(&error))?;
+            if !present || !self.is_whole(strand).await? {
+                let mut origins = origins.clone()?;
+                // A damaged copy may still have the blocks that the others lack.
+                origins.extend(present.then(|| Origin::Here(self.disk.clone())));
+                wanted.push((strand.clone(), origins));
+            }
+        }
+        let (job, cancel) = (self.clone(), CancellationToken::new());
+        let _abandon = cancel.clone().drop_guard();
+        let thread = tokio::task::spawn_blocking(move || {
+            let written = job.write_all(wanted, &cancel).inspect_err(|_| claim.discard_drafts());
+            job.disk.check_health();
+            written
+        });
+        thread.await.map_err(|error| ProblemKind::Internal.because(format!("the copy failed: {error}")))?
+    }
+
+    /// Blocks. Each strand is kept as soon as it is whole.
+    fn write_all(
+        &self,
+        wanted: Vec<(StrandInfo, Vec<Origin>)>,
+        cancel: &CancellationToken,
+    ) -> Result<(), Problem> {
+        if wanted.is_empty() {
+            // Whoever wrote them may have died before their entries were synced.
+            return self.disk.publish(&[]).map_err(|error| self.problem(&error));
+        }
+        let sizes = wanted.iter().map(|(strand, _)| (strand.id, strand.sections.file_bytes())).collect();
+        let drafts = self.disk.draft_strands(sizes).map_err(|error| self.problem(&error))?;
+        for ((strand, origins), draft) in wanted.into_iter().zip(&drafts) {
+            self.write(Walk::new(&strand, origins), draft, cancel)?;
+            self.disk.publish(&[(strand.id, draft)]).map_err(|error| self.problem(&error))?;
+            self.disk.note_replaced(strand.id);
+        }
+        Ok(())
+    }
+
+    fn write(&self, mut walk: Walk, draft: &Draft, cancel: &CancellationToken) -> Result<(), Problem> {
+        let mut writer = Writer::new(draft, 0);
+        let abandoned = || ProblemKind::Conflict.because("the copy was abandoned");
+        loop {
+            let step_bytes = self.step_bytes();
+            let next = Handle::current().block_on(cancel.run_until_cancelled(walk.next(step_bytes)));
+            let Some(mut pieces) = next.ok_or_else(abandoned)?? else { break };
+            while let Some(piece) = pieces.pop() {
+                writer.write(&piece, step_bytes as usize).map_err(|error| self.problem(&error))?;
+            }
+        }
+        writer.finish().map_err(|error| self.problem(&error))
+    }
+
+    fn problem(&self, error: &std::io::Error) -> Problem {
+        self.disk.problem("store a replica", error)
+    }
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        self.running.fetch_sub(1, Ordering::Relaxed);
+    }
+}
