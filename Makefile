@@ -4,14 +4,15 @@ LISTEN = 127.0.0.1:8080
 PROFILE = release
 ARGS =
 
-.PHONY: help run test bench api-types
+.PHONY: help run test test-faults bench api-types
 .NOTPARALLEL:
 
 help:
-	@echo 'make run        build and start a server with a demo clip (DATA=, LISTEN=, PROFILE=)'
-	@echo 'make test       check format, lints and types, and run every test (CHROMIUM=)'
-	@echo 'make bench      compare Ropewalk with nginx (ARGS=--help lists the options)'
-	@echo 'make api-types  regenerate the API types of the web pages'
+	@echo 'make run          build and start a server with a demo clip (DATA=, LISTEN=, PROFILE=)'
+	@echo 'make test         check format, lints and types, and run every test (CHROMIUM=)'
+	@echo 'make test-faults  partition a cluster between network namespaces, and check its history'
+	@echo 'make bench        compare Ropewalk with nginx (ARGS=--help lists the options)'
+	@echo 'make api-types    regenerate the API types of the web pages'
 
 run:
 	@ops/setup.sh run
@@ -20,6 +21,10 @@ run:
 test:
 	@ops/setup.sh test
 	@ops/test.sh
+
+test-faults:
+	@ops/setup.sh faults
+	@ops/test-faults.sh
 
 bench:
 	@ops/setup.sh bench

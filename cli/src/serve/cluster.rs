@@ -32,12 +32,11 @@ pub fn default_url(address: SocketAddr) -> String {
     let mut ip = address.ip();
     if ip.is_unspecified() {
         let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
-        let outward =
-            interfaces.iter().filter(|it| it.is_oper_up() && !it.is_loopback() && !it.is_link_local());
-        // A socket on `[::]` takes IPv4 too.
-        let usable = outward.map(|interface| interface.ip()).filter(|found| found.is_ipv4() || ip.is_ipv6());
-        let best = usable.min_by_key(|found| found.is_ipv4() != ip.is_ipv4());
-        ip = best.unwrap_or(IpAddr::from([127, 0, 0, 1]));
+        let outward = interfaces.iter().filter(|it| !it.is_loopback() && !it.is_link_local());
+        // A socket on `[::]` takes IPv4 too. Soon after boot, no link may be up yet.
+        let usable = outward.filter(|it| it.ip().is_ipv4() || ip.is_ipv6());
+        let best = usable.min_by_key(|it| (!it.is_oper_up(), it.ip().is_ipv4() != ip.is_ipv4()));
+        ip = best.map_or(IpAddr::from([127, 0, 0, 1]), |it| it.ip());
     }
     format!("http://{}", SocketAddr::new(ip, address.port()))
 }
@@ -79,10 +78,17 @@ pub async fn find(
         "cannot join {url}: the other members could not reach {own_url}; \
          give --listen 0.0.0.0:PORT, or --advertise-url"
     );
+    let (own, others): (Vec<_>, Vec<_>) = greeting.coordinators.into_iter().partition(|url| url == own_url);
+    let reachable = is_loopback(url) || others.iter().any(|url| !is_loopback(url));
+    ensure!(
+        record.is_some() || reachable && !others.is_empty(),
+        "cannot join {url}: this machine could not reach its coordinators at {}; \
+         restart them with another --listen or --advertise-url",
+        [own, others].concat().join(", ")
+    );
     if record.is_none() {
         data.keep_cluster_key(&key)?;
     }
-    let others = greeting.coordinators.into_iter().filter(|url| url != own_url).collect();
     let record = MemberRecord::new(greeting.cluster, others);
     data.keep_member(&record)?;
     Ok((key, Some(record)))

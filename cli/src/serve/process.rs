@@ -236,7 +236,7 @@ impl Process {
         let Some(coordinator) = &self.coordinator else { return Ok(()) };
         if self.coordinators.borrow().is_empty() && self.node.is_some() {
             coordinator.recovered().await;
-        } else if self.node.is_some() {
+        } else {
             let _ = timeout(READY_PATIENCE, coordinator.recovered()).await;
         }
         Ok(coordinator.readiness().await?)

@@ -13,6 +13,7 @@ mod view;
 
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use axum::Router;
 use jiff::Timestamp;
@@ -32,6 +33,7 @@ pub(crate) use view::{Entry, View};
 
 /// Reads may wait for the disk, so each takes a thread.
 const READERS_MAX: usize = 8;
+const RECALL_DELAY: Duration = Duration::from_secs(2);
 
 /// How a catalog that does not exist yet begins.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -173,6 +175,20 @@ impl Catalog {
     ) -> Result<T, Problem> {
         self.0.consensus.catch_up().await.map_err(problem)?;
         self.read_local(query).await
+    }
+
+    /// Like [`Self::read`], but without a quorum it soon settles for what this member has. Only a
+    /// quorum can say that something does not exist.
+    pub(crate) async fn read_or_recall<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&View<'_>) -> Result<Option<T>, StoreError> + Send + 'static,
+    ) -> Result<Option<T>, Problem> {
+        let caught_up = tokio::time::timeout(RECALL_DELAY, self.0.consensus.catch_up()).await;
+        match caught_up.unwrap_or(Err(Failure::NoLeader)) {
+            Ok(()) => self.read_local(query).await,
+            Err(Failure::Removed) => Err(problem(Failure::Removed)),
+            Err(failure) => self.read_local(query).await?.map(Some).ok_or_else(|| problem(failure)),
+        }
     }
 
     /// Runs `query` on this member's state, which may be behind. It needs no quorum.
