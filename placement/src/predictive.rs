@@ -11,7 +11,7 @@ use crate::admission::Conditions;
 use crate::{Booking, CUSHION_S, Class, guaranteed};
 
 /// The share of a disk's time that may be promised. The rest starts newcomers and absorbs error.
-pub const UTILISATION_MAX: f64 = 0.985;
+pub const UTILISATION_MAX: f64 = 0.98;
 
 /// The share of its time at which a disk only just keeps up.
 const UTILISATION_FULL: f64 = 0.995;
@@ -21,9 +21,9 @@ pub const BATCH_READS_MAX: usize = 32;
 /// The batch that admission counts on. Memory is booked for waiting that long.
 const BATCH_READS_BOOKED: usize = 16;
 
-const KEPT_SLACK_S_MAX: f64 = 2.0;
+const KEPT_SLACK_S_MAX: f64 = 3.0;
 /// How much longer than the least a round is, where memory leaves a choice.
-const RECOVERY_S: f64 = 6.0;
+const RECOVERY_S: f64 = 5.0;
 
 /// The shortest round: a block.
 pub const ROUND_S_MIN: f64 = 1.0;
@@ -99,7 +99,7 @@ impl<'a> Load<'a> {
             last_true(ROUND_S_MIN, longest_s, |round_s| self.utilisation(round_s) > UTILISATION_FULL);
         // Longer than the least (Rangan and Vin 1991, eq. 18), or a disk that fell behind would stay behind.
         let round_s =
-            (least_s + (1.5 * least_s).min(RECOVERY_S * (1.0 - least_s / longest_s).powi(2))).min(longest_s);
+            (least_s + (1.5 * least_s).min(RECOVERY_S * (1.0 - least_s / longest_s))).min(longest_s);
         // Well above the least, so that the disk has time over for everything else.
         let run_s = (8.0 * least_s).min(longest_s);
         let budget = self.conditions.memory_bytes as f64;
