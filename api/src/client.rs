@@ -4,13 +4,14 @@ use std::error::Error;
 use std::time::Duration;
 
 use reqwest::{Body, Method, RequestBuilder, Response, StatusCode, Url, header};
-use ropewalk_rope::{RopeId, SessionId};
+use ropewalk_rope::{DiskId, NodeId, RopeId, SessionId};
 use serde::de::DeserializeOwned;
 
 use crate::internal::ByteStream;
 use crate::{
-    Cluster, NewSession, PageOptions, Problem, Rope, RopePage, RopePatch, Session, SessionCommand,
-    UploadOptions,
+    Cluster, CoordinatorStatus, DiskPage, DiskStatus, Handover, Invitation, NewDisk, NewSession, NodeStatus,
+    PageOptions, Problem, RemovalOptions, Replicas, Rope, RopePage, RopePatch, Session, SessionCommand,
+    Settings, SettingsPatch, UploadOptions,
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -150,6 +151,73 @@ impl Client {
     /// The cluster's members and disks.
     pub async fn cluster(&self) -> Result<Cluster, ClientError> {
         self.fetch(self.call(Method::GET, "cluster")).await
+    }
+
+    /// Where a rope's replicas are, and their headroom.
+    pub async fn replicas(&self, id: RopeId) -> Result<Replicas, ClientError> {
+        self.fetch(self.call(Method::GET, &format!("ropes/{id}/replicas"))).await
+    }
+
+    /// The cluster's settings.
+    pub async fn settings(&self) -> Result<Settings, ClientError> {
+        self.fetch(self.call(Method::GET, "cluster/settings")).await
+    }
+
+    /// Changes the cluster's settings.
+    pub async fn update_settings(&self, patch: &SettingsPatch) -> Result<Settings, ClientError> {
+        self.fetch(self.call(Method::PATCH, "cluster/settings").json(patch)).await
+    }
+
+    /// The cluster's disks.
+    pub async fn disks(&self) -> Result<DiskPage, ClientError> {
+        self.fetch(self.call(Method::GET, "cluster/disks")).await
+    }
+
+    /// Puts a directory in service.
+    pub async fn add_disk(&self, disk: &NewDisk) -> Result<DiskStatus, ClientError> {
+        self.fetch(self.call(Method::POST, "cluster/disks").json(disk)).await
+    }
+
+    /// Starts to drain a disk, or with `drain` false stops.
+    pub async fn drain_disk(&self, id: DiskId, drain: bool) -> Result<DiskStatus, ClientError> {
+        let method = if drain { Method::POST } else { Method::DELETE };
+        self.fetch(self.call(method, &format!("cluster/disks/{id}/drain"))).await
+    }
+
+    /// Starts a scrub.
+    pub async fn scrub_disk(&self, id: DiskId) -> Result<DiskStatus, ClientError> {
+        self.fetch(self.call(Method::POST, &format!("cluster/disks/{id}/scrub"))).await
+    }
+
+    /// Removes a disk that is drained or dead.
+    pub async fn remove_disk(&self, id: DiskId, options: RemovalOptions) -> Result<(), ClientError> {
+        self.send(self.call(Method::DELETE, &format!("cluster/disks/{id}")).query(&options)).await.map(drop)
+    }
+
+    /// Starts to drain a node, or with `drain` false stops.
+    pub async fn drain_node(&self, id: NodeId, drain: bool) -> Result<NodeStatus, ClientError> {
+        let method = if drain { Method::POST } else { Method::DELETE };
+        self.fetch(self.call(method, &format!("cluster/nodes/{id}/drain"))).await
+    }
+
+    /// Removes a node that is drained or dead.
+    pub async fn remove_node(&self, id: NodeId, options: RemovalOptions) -> Result<(), ClientError> {
+        self.send(self.call(Method::DELETE, &format!("cluster/nodes/{id}")).query(&options)).await.map(drop)
+    }
+
+    /// The command that joins another machine.
+    pub async fn invite(&self) -> Result<Invitation, ClientError> {
+        self.fetch(self.call(Method::POST, "cluster/invitations")).await
+    }
+
+    /// Removes a coordinator.
+    pub async fn remove_coordinator(&self, id: &str) -> Result<(), ClientError> {
+        self.send(self.call(Method::DELETE, &format!("cluster/coordinators/{id}"))).await.map(drop)
+    }
+
+    /// Hands the lead to another coordinator.
+    pub async fn hand_over(&self, handover: &Handover) -> Result<CoordinatorStatus, ClientError> {
+        self.fetch(self.call(Method::POST, "cluster/leader").json(handover)).await
     }
 
     fn call(&self, method: Method, path: &str) -> RequestBuilder {

@@ -1,8 +1,11 @@
 //! The cluster as an operator sees it.
 
+use jiff::Timestamp;
 use ropewalk_rope::{ClusterId, DiskId, NodeId};
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
+
+use crate::ReserveSetting;
 
 /// The cluster's members and the size of its library.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -20,6 +23,18 @@ pub struct Cluster {
     pub ropes: u64,
     /// How many strands have fewer working replicas than wanted.
     pub under_replicated: u64,
+    /// How many of those have none.
+    pub unavailable: u64,
+    /// The reserve that is in force; never `auto`.
+    pub reserve: ReserveSetting,
+    /// The headroom beyond the reserve, added up over the working devices: 1 is an idle one.
+    pub headroom: f64,
+    /// An estimate of the same as a rate.
+    pub headroom_bps: u64,
+    /// A sentence for each thing that is wrong, the gravest first.
+    pub problems: Vec<String>,
+    /// A sentence for each thing that repair has in hand.
+    pub repairs: Vec<String>,
 }
 
 /// A member that keeps the catalog.
@@ -53,6 +68,14 @@ pub struct NodeStatus {
     pub id: NodeId,
     /// Where it serves media.
     pub url: String,
+    /// Its `--zone`.
+    #[schema(required)]
+    pub zone: Option<String>,
+    /// Why it is absent; null while it answers. The figures of an absent node are 0.
+    #[schema(required)]
+    pub fault: Option<String>,
+    /// Whether its replicas are to move elsewhere.
+    pub draining: bool,
     /// Sessions that hold a reservation.
     pub sessions: u32,
     /// Its `--memory`.
@@ -74,6 +97,9 @@ pub struct DiskStatus {
     /// Its id, wherever it is mounted.
     #[schema(value_type = String)]
     pub id: DiskId,
+    /// Its node.
+    #[schema(value_type = String)]
+    pub node: NodeId,
     /// The directory.
     pub path: String,
     /// The device under it, such as `sda`.
@@ -81,6 +107,19 @@ pub struct DiskStatus {
     /// What is wrong with it; null while it works.
     #[schema(required)]
     pub fault: Option<String>,
+    /// Whether its replicas are to move elsewhere.
+    pub draining: bool,
+    /// How many strands the catalog lists on it.
+    pub strands: u64,
+    /// Their size.
+    pub stored_bytes: u64,
+    /// How many strand files it has that the catalog does not know. They are left alone.
+    pub unknown_files: u64,
+    /// Whether a scrub is under way.
+    pub scrubbing: bool,
+    /// When its last scrub ended.
+    #[schema(required, value_type = Option<String>, format = DateTime)]
+    pub scrubbed_at: Option<Timestamp>,
     /// The size of its file system.
     pub capacity_bytes: u64,
     /// The space left on that.
@@ -95,4 +134,35 @@ pub struct DiskStatus {
     pub positioning_s: f64,
     /// How many operations it usefully takes at once.
     pub queue_depth: u32,
+}
+
+/// The cluster's disks.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct DiskPage {
+    /// The disks, by node.
+    pub items: Vec<DiskStatus>,
+    /// Null, since one page has them all.
+    #[schema(required)]
+    pub next: Option<String>,
+}
+
+/// A directory to put in service.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewDisk {
+    /// The node that has it; needed if there are several.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    pub node: Option<NodeId>,
+    /// Its absolute path there.
+    pub path: String,
+}
+
+/// How to remove a disk or a node.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(default, deny_unknown_fields)]
+pub struct RemovalOptions {
+    /// Remove it though it holds replicas, even the last of a rope.
+    pub force: bool,
 }

@@ -11,15 +11,20 @@ pub mod peer;
 mod problem;
 mod ropes;
 mod sessions;
+mod settings;
 
 pub use client::{Client, ClientError};
-pub use cluster::{Cluster, CoordinatorStatus, DiskStatus, NodeStatus, Role};
+pub use cluster::{
+    Cluster, CoordinatorStatus, DiskPage, DiskStatus, NewDisk, NodeStatus, RemovalOptions, Role,
+};
 pub use members::{Handover, Invitation};
 pub use problem::{Problem, ProblemKind, Resource};
 pub use ropes::{
-    PAGE_ITEMS_MAX, PageOptions, Rope, RopePage, RopePatch, TITLE_CHARS_MAX, Track, UploadOptions,
+    PAGE_ITEMS_MAX, PageOptions, Replica, ReplicaState, Replicas, Rope, RopePage, RopePatch, TITLE_CHARS_MAX,
+    Track, UploadOptions,
 };
 pub use sessions::{NewSession, ServiceClass, Session, SessionCommand, SessionState};
+pub use settings::{REPLICAS_MAX, ReserveSetting, Settings, SettingsPatch};
 
 /// A new id of any kind, or 16 secret bytes, from the system's random source.
 pub fn random_id<Id: From<[u8; 16]>>() -> Id {

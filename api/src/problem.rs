@@ -40,6 +40,8 @@ pub enum Resource {
     Network,
     /// The node's table of sessions.
     Sessions,
+    /// The room beyond what is kept for the viewers of a disk or node that fails.
+    Reserve,
 }
 
 impl Resource {
@@ -50,6 +52,7 @@ impl Resource {
             Self::Memory => "memory",
             Self::Network => "network",
             Self::Sessions => "sessions",
+            Self::Reserve => "reserve",
         }
     }
 }
@@ -87,6 +90,7 @@ kinds! {
     BadRange = 416 "bad-range" "The range cannot be satisfied",
     DamagedMedia = 422 "damaged-media" "The file is damaged or incomplete",
     EncryptedMedia = 422 "encrypted-media" "The file is encrypted",
+    KeyReused = 422 "idempotency-key-reused" "The Idempotency-Key belongs to another request",
     Internal = 500 "internal" "The server failed",
     Refused = 503 "refused" "There is no room for another viewer",
     Unavailable = 503 "unavailable" "The server cannot do this now",

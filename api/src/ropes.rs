@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use jiff::Timestamp;
-use ropewalk_rope::{Medium, RopeId};
+use ropewalk_rope::{DiskId, Medium, NodeId, RopeId};
 use serde::{Deserialize, Serialize};
 use utoipa::openapi::{ObjectBuilder, RefOr, Schema, Type};
 use utoipa::{IntoParams, PartialSchema, ToSchema};
@@ -30,6 +30,10 @@ pub struct Rope {
     pub public: bool,
     /// The space that one replica of its strands takes.
     pub size_bytes: u64,
+    /// How many whole replicas it has on working disks.
+    pub replicas: u32,
+    /// How many it should have.
+    pub replicas_wanted: u32,
     /// When it was stored.
     #[schema(value_type = String, format = DateTime)]
     pub created_at: Timestamp,
@@ -71,6 +75,48 @@ pub struct Track {
     /// How many channels audio has.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub channels: Option<u16>,
+}
+
+/// Where a rope's replicas are, and how much room they have for viewers.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Replicas {
+    /// The replicas.
+    pub items: Vec<Replica>,
+    /// How many the cluster's setting asks for.
+    pub wanted: u32,
+    /// How many more it is to have because it is in demand.
+    pub extra: u32,
+    /// The headroom beyond the reserve, added up over the devices with a whole replica: 1 is an idle one.
+    pub headroom: f64,
+    /// An estimate of the same as a rate.
+    pub headroom_bps: u64,
+}
+
+/// A copy of all of a rope's strands on one disk.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Replica {
+    /// The disk.
+    #[schema(value_type = String)]
+    pub disk: DiskId,
+    /// The disk's node.
+    #[schema(value_type = String)]
+    pub node: NodeId,
+    /// Where it stands.
+    pub state: ReplicaState,
+}
+
+/// Where a replica stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum ReplicaState {
+    /// It can be played.
+    Whole,
+    /// It is being made.
+    Copying,
+    /// Some of it is wrong or missing.
+    Damaged,
+    /// Its disk is out of service.
+    Absent,
 }
 
 /// Part of the library, newest first.

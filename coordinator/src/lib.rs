@@ -3,24 +3,33 @@
 //! It knows nodes only through the traits in `ropewalk_api::internal`, and nothing of container
 //! formats, disk schedules or sockets. Media bytes pass through it and never enter the Raft log.
 
+mod admission;
 pub mod catalog;
-mod collector;
 pub mod consensus;
-mod disk_choice;
+mod fleet;
+mod members;
+mod repair;
 mod rest;
+mod status;
 mod terms;
 mod uploads;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Router;
 use prometheus::Registry;
 use ropewalk_api::Problem;
 use ropewalk_api::internal::NodeApi;
+use ropewalk_api::peer::Peer;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
+use admission::Admission;
 use catalog::{Catalog, Identity};
-use collector::Collector;
-pub use rest::openapi;
+use fleet::Fleet;
+use repair::Repair;
+pub use rest::{drain_unread_body, openapi};
 use uploads::Uploads;
 
 /// Where clients find this process.
@@ -30,25 +39,39 @@ pub struct Config {
     pub listen_url: String,
     /// The address to give out, if not the one that each client used.
     pub public_url: Option<String>,
+    /// How it calls other members.
+    pub peer: Peer,
 }
 
-/// The services that run over a catalog.
-pub struct Coordinator(Arc<Shared>);
+/// The services that run over a catalog. Dropping it stops their background work.
+pub struct Coordinator {
+    shared: Arc<Shared>,
+    tasks: Vec<AbortOnDropHandle<()>>,
+}
 
-/// What every handler sees.
+/// What every handler and task sees.
 struct Shared {
     config: Config,
     identity: Identity,
     catalog: Catalog,
-    node: Arc<dyn NodeApi>,
-    uploads: Arc<Uploads>,
-    collector: Collector,
+    fleet: Arc<Fleet>,
+    admission: Arc<Admission>,
+    uploads: Uploads,
+    repair: Repair,
+    /// Set once the intents of this member's earlier runs are abandoned.
+    intents_checked: CancellationToken,
+    /// Set once their files are gone too.
+    recovered: CancellationToken,
     registry: Registry,
     http_metrics: rest::HttpMetrics,
+    replica_metrics: rest::ReplicaMetrics,
 }
 
 impl Coordinator {
-    /// Starts to clear up after earlier runs. `/metrics` shows all that is in `registry`.
+    /// Starts to poll the nodes, to clear up after earlier runs, and to repair whenever it leads.
+    /// `/metrics` shows all that is in `registry`.
+    ///
+    /// `local_node` is called without the network. It must register like any other.
     ///
     /// # Panics
     ///
@@ -57,37 +80,88 @@ impl Coordinator {
         config: Config,
         identity: Identity,
         catalog: Catalog,
-        node: Arc<dyn NodeApi>,
+        local_node: Option<Arc<dyn NodeApi>>,
         registry: &Registry,
     ) -> Self {
-        let uploads = Arc::new(Uploads::new(catalog.clone(), node.clone()));
-        let collector = Collector::start(catalog.clone(), node.clone(), uploads.clone());
-        let (http_metrics, registry) = (rest::HttpMetrics::new(registry), registry.clone());
-        Self(Arc::new(Shared { config, identity, catalog, node, uploads, collector, registry, http_metrics }))
+        let fleet = Arc::new(Fleet::new(catalog.clone(), config.peer.clone(), local_node));
+        let shared = Arc::new(Shared {
+            admission: Arc::new(Admission::new(
+                catalog.clone(),
+                config.peer.clone(),
+                fleet.clone(),
+                registry,
+            )),
+            uploads: Uploads::new(catalog.clone(), fleet.clone()),
+            repair: Repair::new(registry),
+            intents_checked: CancellationToken::new(),
+            recovered: CancellationToken::new(),
+            registry: registry.clone(),
+            http_metrics: rest::HttpMetrics::new(registry),
+            replica_metrics: rest::ReplicaMetrics::new(registry),
+            config,
+            identity,
+            catalog,
+            fleet,
+        });
+        let tasks = [
+            tokio::spawn(shared.fleet.clone().run()),
+            tokio::spawn(shared.admission.clone().run()),
+            tokio::spawn(uploads::expire_intents(shared.clone())),
+            tokio::spawn(repair::run(shared.clone())),
+            tokio::spawn(recover(shared.clone())),
+        ];
+        Self { shared, tasks: tasks.map(AbortOnDropHandle::new).into() }
     }
 
     /// Every route of the process: the coordinator's own, and `others`, which must have no fallback.
     ///
     /// Requests must carry a `ConnectInfo<SocketAddr>`.
     pub fn router(&self, others: Router) -> Router {
-        rest::router(self.0.clone(), others)
+        rest::router(self.shared.clone(), others)
     }
 
-    /// Waits until no working disk holds anything of an earlier run's unfinished uploads.
+    /// Waits until the local node is in service, and none of its working disks holds anything of an
+    /// earlier run's unfinished uploads.
     pub async fn recovered(&self) {
-        self.0.collector.recovered().await;
+        self.shared.recovered.cancelled().await;
     }
 
     /// Whether it can take an upload and admit a viewer, and if not, why not.
     pub async fn readiness(&self) -> Result<(), Problem> {
-        rest::readiness(&self.0).await
+        rest::readiness(&self.shared).await
     }
 
-    /// Stops collecting and closes the catalog. The next start takes up whatever is left.
+    /// Stops the background work and closes the catalog. The next start takes up whatever is left.
     pub async fn stop(&self) {
-        self.0.collector.stop();
-        self.0.catalog.close().await;
+        self.tasks.iter().for_each(AbortOnDropHandle::abort);
+        self.shared.catalog.close().await;
     }
+}
+
+async fn recover(shared: Arc<Shared>) {
+    shared.intents_checked.cancelled().await;
+    let mut pause = Duration::from_millis(10);
+    while !has_recovered(&shared).await.unwrap_or(false) {
+        shared.repair.wake();
+        tokio::time::sleep(pause).await;
+        pause = (pause * 3 / 2).min(Duration::from_secs(1));
+    }
+    shared.recovered.cancel();
+}
+
+async fn has_recovered(shared: &Shared) -> Result<bool, Problem> {
+    let picture = shared.fleet.survey().await?;
+    let Some(node) = shared.fleet.local_id() else { return Ok(true) };
+    let Some(report) = picture.node_report(node) else {
+        return Ok(picture.roster.nodes.contains_key(&node) && !picture.is_unheard(node));
+    };
+    for disk in report.disks.iter().filter(|disk| disk.fault.is_none()).map(|disk| disk.id) {
+        let abandoned = shared.catalog.read_local(move |view| view.abandoned_uploads(disk)).await?;
+        if !picture.map.disks.contains_key(&disk) || (picture.is_readable(disk) && !abandoned.is_empty()) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 /// Adds a metric whose name is fixed in the source, so that a failure is a bug.

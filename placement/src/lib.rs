@@ -1,5 +1,5 @@
 //! What a disk can carry and how to use it: the disk model, the admission tests, read-ahead, read
-//! order and layout.
+//! order and layout; and across disks, replica choice, the reserve and repair.
 //!
 //! Everything here is pure, so the node and a simulator get the same answers. It knows nothing of
 //! files, threads or clocks. Times are estimates in floating-point seconds; none of them ever
@@ -9,12 +9,16 @@ pub mod admission;
 mod curve;
 mod demand;
 mod extents;
+pub mod extra;
 pub mod guaranteed;
 pub mod layout;
 mod model;
 mod order;
 pub mod predictive;
 pub mod read_ahead;
+pub mod repair;
+pub mod replicas;
+pub mod reserve;
 mod window;
 
 pub use curve::Curve;

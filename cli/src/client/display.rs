@@ -1,7 +1,7 @@
 //! Results as text for a terminal.
 
 use bytesize::ByteSize;
-use ropewalk_api::{Cluster, DiskStatus, NodeStatus, Role, Rope, Track};
+use ropewalk_api::{Cluster, DiskStatus, NodeStatus, ReserveSetting, Role, Rope, Settings, Track};
 
 /// `text` with escapes for the characters that could drive a terminal or reorder a line.
 ///
@@ -43,6 +43,7 @@ pub fn rope(rope: &Rope, server_url: &str) -> String {
         ["Version".into(), rope.version.to_string()],
         ["Length".into(), clock(rope.duration_s)],
         ["Size".into(), size(rope.size_bytes)],
+        ["Replicas".into(), format!("{} of {} wanted", rope.replicas, rope.replicas_wanted)],
         ["Access".into(), access(rope)],
         ["Created".into(), rope.created_at.strftime("%Y-%m-%d %H:%M:%S UTC").to_string()],
         ["Watch".into(), format!("{server_url}/watch/{}", rope.id)],
@@ -72,6 +73,11 @@ pub fn cluster(cluster: &Cluster) -> String {
         ["Release".into(), cluster.release.clone()],
         ["Ropes".into(), cluster.ropes.to_string()],
         ["Under-replicated strands".into(), cluster.under_replicated.to_string()],
+        ["Reserve".into(), reserve(cluster.reserve)],
+        [
+            "Headroom".into(),
+            format!("{:.1} disks, about {}", cluster.headroom, bitrate(cluster.headroom_bps)),
+        ],
     ];
     let coordinators = cluster.coordinators.iter().map(|member| {
         let role = match member.role {
@@ -81,33 +87,81 @@ pub fn cluster(cluster: &Cluster) -> String {
         };
         [member.id.clone(), role.into(), member.url.clone()]
     });
-    let disks = cluster.nodes.iter().flat_map(|node| &node.disks).map(disk);
-    [
+    let all_disks: Vec<_> = cluster.nodes.iter().flat_map(|node| node.disks.clone()).collect();
+    let mut parts = vec![
         table(["Cluster", &cluster.id.to_string()], facts),
         table(["COORDINATOR", "ROLE", "URL"], coordinators),
-        table(["NODE", "SESSIONS", "MEMORY", "NETWORK BOOKED", "URL"], cluster.nodes.iter().map(node)),
-        table(["DISK", "DEVICE", "FREE", "HEADROOM", "SESSIONS", "SPEED", "STATE"], disks),
-    ]
-    .join("\n\n")
+        table(
+            ["NODE", "ZONE", "STATE", "SESSIONS", "MEMORY", "NETWORK BOOKED", "URL"],
+            cluster.nodes.iter().map(node),
+        ),
+        disks(&all_disks),
+    ];
+    for (heading, sentences) in [("PROBLEMS", &cluster.problems), ("REPAIRS", &cluster.repairs)] {
+        if !sentences.is_empty() {
+            parts.push(table([heading], sentences.iter().map(|sentence| [sentence.clone()])));
+        }
+    }
+    parts.join("\n\n")
 }
 
-fn node(node: &NodeStatus) -> [String; 5] {
+fn node(node: &NodeStatus) -> [String; 7] {
     let memory = format!("{} of {}", size(node.memory_used_bytes), size(node.memory_bytes));
     let limit = node.network_bps.map_or("unlimited".into(), bitrate);
     let network = format!("{} of {limit}", bitrate(node.network_booked_bps));
-    [node.id.to_string(), node.sessions.to_string(), memory, network, node.url.clone()]
+    let state = if node.fault.is_some() { "absent".into() } else { service(node.draining) };
+    let zone = node.zone.clone().unwrap_or_else(|| "-".into());
+    [node.id.to_string(), zone, state, node.sessions.to_string(), memory, network, node.url.clone()]
 }
 
-fn disk(disk: &DiskStatus) -> [String; 7] {
-    [
-        disk.path.clone(),
-        disk.device.clone(),
-        format!("{} of {}", size(disk.free_bytes), size(disk.capacity_bytes)),
-        format!("{:.0}%", disk.headroom * 100.0),
-        disk.sessions.to_string(),
-        format!("{} MB/s, {:.1} ms", disk.transfer_bytes_per_s / 1_000_000, disk.positioning_s * 1e3),
-        disk.fault.clone().unwrap_or_else(|| "working".into()),
-    ]
+pub fn disks(disks: &[DiskStatus]) -> String {
+    let rows = disks.iter().map(|disk| {
+        [
+            disk.id.to_string(),
+            // Enough to find the node by in `status`.
+            format!("{:.6}", disk.node),
+            disk.path.clone(),
+            disk.device.clone(),
+            size(disk.stored_bytes),
+            format!("{} of {}", size(disk.free_bytes), size(disk.capacity_bytes)),
+            format!("{:.0}%", disk.headroom * 100.0),
+            disk.sessions.to_string(),
+            format!("{} MB/s, {:.1} ms", disk.transfer_bytes_per_s / 1_000_000, disk.positioning_s * 1e3),
+            disk.fault.clone().unwrap_or_else(|| service(disk.draining)),
+        ]
+    });
+    table(
+        ["DISK", "NODE", "PATH", "DEVICE", "STORED", "FREE", "HEADROOM", "SESSIONS", "SPEED", "STATE"],
+        rows,
+    )
+}
+
+pub fn settings(settings: &Settings) -> String {
+    let switch = |on| if on { "on" } else { "off" }.into();
+    let rows = [
+        ["reserve".into(), reserve(settings.reserve)],
+        ["repair-grace-s".into(), settings.repair_grace_s.to_string()],
+        ["scrub-interval-s".into(), settings.scrub_interval_s.to_string()],
+        ["rebalance".into(), switch(settings.rebalance)],
+        ["extra-replicas".into(), switch(settings.extra_replicas)],
+        ["extra-replica-hold-s".into(), settings.extra_replica_hold_s.to_string()],
+    ];
+    table(["replicas", &settings.replicas.to_string()], rows)
+}
+
+pub fn draining(id: impl std::fmt::Display, cancelled: bool) -> String {
+    match cancelled {
+        true => format!("Stopped draining {id}"),
+        false => format!("Draining {id}; `ropewalk status` shows how far it is"),
+    }
+}
+
+fn reserve(reserve: ReserveSetting) -> String {
+    format!("{reserve:?}").to_lowercase()
+}
+
+fn service(draining: bool) -> String {
+    if draining { "draining" } else { "working" }.into()
 }
 
 /// Aligned columns. Every cell is made printable, since any may come from outside.

@@ -1,5 +1,7 @@
 //! The commands that call a server.
 
+mod cluster;
+mod disk;
 mod display;
 mod upload;
 
@@ -25,8 +27,14 @@ pub enum Command {
     Rename(Call<Rename>),
     /// Delete ropes, for good
     Rm(Call<Rm>),
-    /// Show the cluster's members and disks
-    Status(Call<Status>),
+    /// Show the cluster's members and disks, what is wrong and what is being done
+    Status(Call<Nothing>),
+    /// List, add, drain, remove and scrub disks
+    #[command(subcommand)]
+    Disk(disk::Command),
+    /// Change the cluster's settings and members
+    #[command(subcommand)]
+    Cluster(cluster::Command),
 }
 
 // The options of every client command, after its own. A doc comment would replace the command's help.
@@ -74,7 +82,7 @@ pub struct Rm {
 }
 
 #[derive(Args)]
-pub struct Status {}
+pub struct Nothing {}
 
 pub fn run(command: Command) -> Result<()> {
     match command {
@@ -95,7 +103,9 @@ pub fn run(command: Command) -> Result<()> {
             .await
         }),
         Command::Status(call) => call
-            .run(async |server, Status {}| server.print(&server.client.cluster().await?, display::cluster)),
+            .run(async |server, Nothing {}| server.print(&server.client.cluster().await?, display::cluster)),
+        Command::Disk(command) => disk::run(command),
+        Command::Cluster(command) => cluster::run(command),
     }
 }
 
@@ -106,6 +116,10 @@ pub struct Server {
 }
 
 impl Server {
+    fn print_removed(&self, id: &str) -> Result<()> {
+        self.print(&serde_json::json!({"id": id, "removed": true}), |_| format!("Removed {id}"))
+    }
+
     fn print<T: Serialize>(&self, result: &T, as_text: impl FnOnce(&T) -> String) -> Result<()> {
         // JSON leaves some control characters as they are, and a terminal may obey them.
         crate::print(&if self.json { printable(&serde_json::to_string(result)?) } else { as_text(result) })

@@ -1,7 +1,5 @@
-use std::fs::{self, File};
-use std::io::{Cursor, ErrorKind, Write};
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::fs;
+use std::io::{Cursor, Write};
 
 use reqwest::Method;
 use reqwest::blocking::Body;
@@ -9,35 +7,8 @@ use ropewalk_api::{ProblemKind, Rope};
 use serde_json::json;
 
 use crate::common::{Server, json, media, media_files, problem, until};
+use crate::tmpfs::{fill, start_on_tmpfs};
 use crate::wire;
-
-/// Starts a server with a small file system of its own on `mount_point`, and gives the path by which
-/// the test reaches that. `None` where the system lets no user mount one.
-fn start_on_tmpfs(server: &mut Server, mount_point: &Path) -> Option<PathBuf> {
-    fs::create_dir(mount_point).unwrap();
-    let script = r#"mount -t tmpfs -o size=256m tmpfs "$0" && exec "$@""#;
-    server.wrapper =
-        ["unshare", "-rm", "sh", "-c", script, mount_point.to_str().unwrap()].map(String::from).into();
-    if !Command::new("unshare")
-        .args(&server.wrapper[1..])
-        .arg("true")
-        .status()
-        .is_ok_and(|status| status.success())
-    {
-        eprintln!("skipped: `unshare -rm` cannot mount a tmpfs here");
-        return None;
-    }
-    server.restart();
-    Some(format!("/proc/{}/root{}", server.pid(), mount_point.display()).into())
-}
-
-/// Makes `filler` take all of its file system but `left_bytes`.
-fn fill(filler: &Path, left_bytes: u64) {
-    let mut file = File::options().create(true).append(true).open(filler).unwrap();
-    let full = std::iter::repeat_with(|| file.write_all(&[0; 1 << 16])).find_map(Result::err).unwrap();
-    assert_eq!(full.kind(), ErrorKind::StorageFull);
-    file.set_len(file.metadata().unwrap().len() - left_bytes).unwrap();
-}
 
 #[test]
 fn a_full_disk_is_a_507_and_leaves_nothing() {
@@ -107,6 +78,7 @@ fn a_disk_without_its_marker_is_reported_and_never_written_to() {
     }
     server.flags = vec![format!("--disk={}", first.display())];
     server.restart();
+    assert!(server.client(&["cluster", "set", "--replicas=1"]).output().unwrap().status.success());
     let rope = server.upload(&media::base());
     server.kill();
 

@@ -9,4 +9,5 @@ mod crashes;
 mod disks;
 mod library;
 mod process;
+mod tmpfs;
 mod wire;

@@ -1,12 +1,14 @@
 //! What goes into the Raft log. Ids and times are chosen by the proposer, so that members agree.
 
 use jiff::Timestamp;
-use ropewalk_api::internal::Ingested;
-use ropewalk_api::{Problem, ProblemKind};
-use ropewalk_rope::{DiskId, RopeId, UploadId};
+use ropewalk_api::internal::{Ingested, NodeRegistration};
+use ropewalk_api::{Problem, ProblemKind, SettingsPatch};
+use ropewalk_placement::repair::Condition;
+use ropewalk_placement::replicas::Service;
+use ropewalk_rope::{DiskId, NodeId, RopeId, StrandId, UploadId};
 use serde::{Deserialize, Serialize};
 
-use super::records::{self, Garbage, Identity, Intent};
+use super::records::{self, Garbage, Identity, Intent, Receipt, Scrub};
 use crate::consensus::StoreError;
 
 /// The command format that this release writes, and the newest that it applies.
@@ -20,16 +22,46 @@ pub enum Command {
     Found { identity: Identity },
     /// Comes before an upload's first byte is written, so that no file is ever unaccounted for.
     BeginUpload { intent: Intent },
-    /// Turns an intent into a rope.
-    CommitUpload { upload: UploadId, rope: NewRope, media: Ingested },
+    /// Names more disks in an intent.
+    ExtendUpload { upload: UploadId, disks: Vec<DiskId> },
+    /// Turns an intent into a rope, with whole replicas on `disks`.
+    CommitUpload { upload: UploadId, rope: NewRope, media: Ingested, disks: Vec<DiskId> },
     /// Turns into garbage those of these intents that are still open.
     AbandonUploads { uploads: Vec<UploadId> },
     /// Sets what is given.
     UpdateRope { rope: RopeId, title: Option<String>, public: Option<bool>, at: Timestamp },
     /// Removes a rope with all its versions and their interests.
     DeleteRope { rope: RopeId },
-    /// Forgets garbage that a node has removed.
-    Collected { disk: DiskId, garbage: Vec<Garbage> },
+    /// Comes before a node is told to remove strands.
+    ClaimGarbage { disk: DiskId, garbage: Vec<Garbage>, claim: u64 },
+    /// Forgets garbage that a node has removed under `claim`.
+    Collected { disk: DiskId, garbage: Vec<Garbage>, claim: u64, at: Timestamp },
+    /// Names, completes or drops a replica, if the bundle is still at `revision`.
+    SetReplica { bundle: UploadId, revision: u64, disk: DiskId, condition: Option<Condition> },
+    /// Marks as damaged the whole replicas on `disk` that have any of `strands`.
+    ReportDamage { disk: DiskId, strands: Vec<StrandId> },
+    /// Turns into garbage those of `strands` that are not to be on `disk`.
+    Disown { disk: DiskId, strands: Vec<StrandId> },
+    /// Sets how many replicas a bundle should have beyond the cluster's setting.
+    SetExtra { bundle: UploadId, extra: u8 },
+    /// Sets what is given.
+    UpdateSettings { patch: SettingsPatch },
+    /// Records a node, or its new address or zone.
+    RegisterNode { node: NodeRegistration },
+    /// Records a disk, or its new place. With `revive`, one that was removed is in service again.
+    RegisterDisk { disk: DiskId, node: NodeId, path: String, revive: bool, at: Timestamp },
+    /// Drains or removes a disk, or ends its drain. Only `force` removes a last whole replica.
+    SetDiskService { disk: DiskId, service: Service, force: bool },
+    /// The same for a node and all its disks.
+    SetNodeService { node: NodeId, service: Service, force: bool },
+    /// Starts a scrub from the beginning.
+    StartScrub { disk: DiskId, at: Timestamp },
+    /// Records how far a scrub has come, unless another has been started since.
+    AdvanceScrub { disk: DiskId, scrub: Scrub, finished_at: Option<Timestamp> },
+    /// Records what the listing of a disk found.
+    ReportUnknown { disk: DiskId, files: u64 },
+    /// Carries out `command` unless a write with the same key was. Without one, it only keeps the receipt.
+    Once { receipt: Receipt, command: Option<Box<Command>> },
 }
 
 /// What the proposer chooses about a rope.
@@ -46,9 +78,17 @@ pub struct NewRope {
 pub type Outcome = Result<(), Rejection>;
 
 /// Why a command does not fit the catalog.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Rejection {
     NoRope,
+    NoDisk,
+    NoNode,
+    /// The bundle has changed since the step was decided, or is gone.
+    Outdated,
+    LastReplica,
+    /// An earlier copy of the strands is still to be removed from the disk.
+    RemovalPending,
+    KeyReused,
     UploadAbandoned,
     /// The id is taken, or the media names a strand that it doesn't bring.
     Inconsistent,
@@ -58,6 +98,20 @@ impl From<Rejection> for Problem {
     fn from(rejection: Rejection) -> Self {
         match rejection {
             Rejection::NoRope => ProblemKind::NotFound.because("there is no rope with that id"),
+            Rejection::NoDisk => ProblemKind::NotFound.because("there is no disk with that id"),
+            Rejection::NoNode => ProblemKind::NotFound.because("there is no node with that id"),
+            Rejection::Outdated => {
+                ProblemKind::PreconditionFailed.because("the replicas have changed meanwhile")
+            }
+            Rejection::LastReplica => ProblemKind::Conflict.because(
+                "it has the last whole replica of some ropes; drain it or bring it back first, \
+                 or force the removal and lose them",
+            ),
+            Rejection::RemovalPending => {
+                ProblemKind::Conflict.because("an earlier copy is still being removed from the disk")
+            }
+            Rejection::KeyReused => ProblemKind::KeyReused
+                .because("this Idempotency-Key was used for another request; give each request its own"),
             Rejection::UploadAbandoned => ProblemKind::Conflict
                 .because("the upload was given up before it could be committed; send it again"),
             Rejection::Inconsistent => ProblemKind::Internal
@@ -67,6 +121,14 @@ impl From<Rejection> for Problem {
 }
 
 impl Command {
+    /// The same, to be carried out only once for `receipt`, if there is one.
+    pub fn once(self, receipt: Option<Receipt>) -> Self {
+        match receipt {
+            Some(receipt) => Self::Once { receipt, command: Some(Box::new(self)) },
+            None => self,
+        }
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         [&FORMAT_VERSION.to_be_bytes(), &records::encode(self)[..]].concat()
     }

@@ -3,7 +3,11 @@
 use std::marker::PhantomData;
 
 use jiff::Timestamp;
-use ropewalk_api::internal::StoredStrand;
+use ropewalk_api::Settings;
+use ropewalk_api::internal::NodeRegistration;
+use ropewalk_placement::repair::Layout;
+use ropewalk_placement::replicas::Service;
+use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{ClusterId, DiskId, NodeId, RopeId, StrandId, Timeline, UploadId};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -43,7 +47,8 @@ impl TokenHash {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Totals {
     pub ropes: u64,
-    pub replicas: u64,
+    /// Rises whenever a bundle changes, so that a reader of all layouts knows when to read again.
+    pub revision: u64,
     /// The [`Head::sequence`] of the last rope made.
     pub sequence: u64,
 }
@@ -75,19 +80,111 @@ pub struct Version {
 /// A strand, and how many versions use it (Rangan and Vin 1991, 4).
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Strand {
-    pub stored: StoredStrand,
+    pub info: StrandInfo,
+    pub bundle: UploadId,
     pub interests: u64,
 }
 
-/// An upload that may have files on a disk, and is not yet a rope.
+/// The strands of one upload, which lie together on each of their disks.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Bundle {
+    pub id: UploadId,
+    pub strands: Vec<StrandId>,
+    /// The size of one replica.
+    pub size_bytes: u64,
+    pub layout: Layout,
+    /// Rises with every change, so that a step decided on an older state has no effect.
+    pub revision: u64,
+}
+
+/// How much some bundles hold.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    pub strands: u64,
+    pub bytes: u64,
+}
+
+/// The bundles that share a layout.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tally {
+    pub layout: Layout,
+    pub usage: Usage,
+}
+
+/// A node. One that was removed stays on record, so that it can't slip back in.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Node {
+    pub registration: NodeRegistration,
+    pub service: Service,
+}
+
+/// A disk. One that was removed stays on record too.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Disk {
+    pub id: DiskId,
+    pub node: NodeId,
+    pub path: String,
+    pub service: Service,
+    pub added_at: Timestamp,
+    pub scrub: Option<Scrub>,
+    pub scrubbed_at: Option<Timestamp>,
+    /// How many strand files it had, when last listed, that the catalog does not account for.
+    pub unknown_files: u64,
+}
+
+/// A scrub under way.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Scrub {
+    pub started_at: Timestamp,
+    /// The last bundle that it has read.
+    pub after: Option<UploadId>,
+}
+
+/// An upload that may have files on some disks, and is not yet a rope.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Intent {
     pub upload: UploadId,
     /// The coordinator that took the request, and so knows whether it is still under way.
     pub member: u64,
-    pub node: NodeId,
-    pub disk: DiskId,
+    pub disks: Vec<DiskId>,
     pub started_at: Timestamp,
+}
+
+/// A write that was made under an `Idempotency-Key`. Hashes are SHA-256, in hexadecimal.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Receipt {
+    pub key_hash: String,
+    pub request_hash: String,
+    pub at: Timestamp,
+    /// The rope that it made, if it made one.
+    pub rope: Option<RopeId>,
+}
+
+impl Receipt {
+    const KEPT_S: i64 = 24 * 3600;
+
+    pub fn has_expired(&self, now: Timestamp) -> bool {
+        now.as_second() - self.at.as_second() > Self::KEPT_S
+    }
+}
+
+/// The numbers of the oldest receipt and of the next.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ReceiptQueue {
+    pub first: u64,
+    pub next: u64,
+}
+
+/// Garbage, and who is removing it. While it is on record, its strand is not copied to its disk.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Removal {
+    pub item: Garbage,
+    /// Names the calls that may be removing it. A collector takes a new one after a call without an answer.
+    pub claim: Option<u64>,
+    /// Whether a call under an earlier claim may still be on its way.
+    pub doubtful: bool,
+    /// Once a doubtful strand is gone: when no such call can arrive any more.
+    pub rests_until: Option<Timestamp>,
 }
 
 /// Something to remove from a disk.
@@ -138,9 +235,79 @@ pub fn strand(strand: StrandId) -> Key<Strand> {
     key(&[b"s", &strand.to_bytes()])
 }
 
-/// How many replicas a disk holds.
-pub fn replicas_on(disk: DiskId) -> Key<u64> {
+pub fn settings() -> Key<Settings> {
+    key(&[b"o"])
+}
+
+pub fn nodes() -> Key<Node> {
+    key(&[b"h"])
+}
+
+pub fn node(node: NodeId) -> Key<Node> {
+    key(&[&nodes().0, &node.to_bytes()])
+}
+
+pub fn disks() -> Key<Disk> {
+    key(&[b"k"])
+}
+
+pub fn disk(disk: DiskId) -> Key<Disk> {
+    key(&[&disks().0, &disk.to_bytes()])
+}
+
+pub fn usage(disk: DiskId) -> Key<Usage> {
     key(&[b"d", &disk.to_bytes()])
+}
+
+pub fn bundle(bundle: UploadId) -> Key<Bundle> {
+    key(&[b"b", &bundle.to_bytes()])
+}
+
+pub fn bundles_on(disk: DiskId) -> Key<UploadId> {
+    key(&[b"c", &disk.to_bytes()])
+}
+
+pub fn bundle_on(disk: DiskId, bundle: UploadId) -> Key<UploadId> {
+    key(&[&bundles_on(disk).0, &bundle.to_bytes()])
+}
+
+/// Spelled out, so that a key does not depend on how JSON is written.
+fn layout_hash(layout: &Layout) -> [u8; 16] {
+    let mut hasher = Sha256::new_with_prefix([layout.extra]);
+    for (disk, &condition) in &layout.replicas {
+        hasher.update(disk.to_bytes());
+        hasher.update([condition as u8]);
+    }
+    *hasher.finalize().first_chunk().expect("a SHA-256 has 32 bytes")
+}
+
+pub fn tallies() -> Key<Tally> {
+    key(&[b"p"])
+}
+
+pub fn tally(layout: &Layout) -> Key<Tally> {
+    key(&[&tallies().0, &layout_hash(layout)])
+}
+
+/// Each value is a bundle's id and size.
+pub fn bundles_with(layout: &Layout) -> Key<(UploadId, u64)> {
+    key(&[b"q", &layout_hash(layout)])
+}
+
+pub fn bundle_with(layout: &Layout, bundle: UploadId) -> Key<(UploadId, u64)> {
+    key(&[&bundles_with(layout).0, &bundle.to_bytes()])
+}
+
+pub fn receipt(key_hash: &str) -> Key<Receipt> {
+    key(&[b"y", key_hash.as_bytes()])
+}
+
+pub fn receipt_queue() -> Key<ReceiptQueue> {
+    key(&[b"w"])
+}
+
+pub fn queued_receipt(number: u64) -> Key<Receipt> {
+    key(&[b"x", &number.to_be_bytes()])
 }
 
 pub fn intents() -> Key<Intent> {
@@ -151,11 +318,11 @@ pub fn intent(upload: UploadId) -> Key<Intent> {
     key(&[&intents().0, &upload.to_bytes()])
 }
 
-pub fn garbage_on(disk: DiskId) -> Key<Garbage> {
+pub fn garbage_on(disk: DiskId) -> Key<Removal> {
     key(&[b"g", &disk.to_bytes()])
 }
 
-pub fn garbage(disk: DiskId, item: Garbage) -> Key<Garbage> {
+pub fn garbage(disk: DiskId, item: Garbage) -> Key<Removal> {
     match item {
         Garbage::Strand(strand) => key(&[&garbage_on(disk).0, b"s", &strand.to_bytes()]),
         Garbage::Upload(upload) => key(&[&garbage_on(disk).0, b"u", &upload.to_bytes()]),

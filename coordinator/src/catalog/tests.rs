@@ -2,9 +2,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use raft::prelude::{Entry, HardState};
 use raft::{GetEntriesContext, Storage};
-use ropewalk_api::internal::Ingested;
+use ropewalk_api::internal::{CatalogApi, Ingested};
 use ropewalk_api::random_id;
-use ropewalk_rope::{DiskId, UploadId};
+use ropewalk_rope::{DiskId, RopeId, UploadId};
 use tempfile::tempdir;
 
 use super::*;
@@ -12,6 +12,7 @@ use crate::consensus::Store;
 
 #[path = "../../tests/rest/media.rs"]
 mod media;
+mod replicas;
 
 fn disk(number: u8) -> DiskId {
     [number; 16].into()
@@ -19,12 +20,12 @@ fn disk(number: u8) -> DiskId {
 
 async fn open(directory: &Path) -> Catalog {
     let settings = Settings { entries_kept: 8, ..Settings::default() };
-    Catalog::open_with(directory, settings, &Registry::new()).await.unwrap()
+    Catalog::open_with(directory, Origin::Founder, settings, &Registry::new()).await.unwrap()
 }
 
 async fn begin(catalog: &Catalog, disk: DiskId) -> UploadId {
     let (upload, member) = (random_id(), catalog.member());
-    let intent = Intent { upload, member, node: random_id(), disk, started_at: Timestamp::now() };
+    let intent = Intent { upload, member, disks: vec![disk], started_at: Timestamp::now() };
     catalog.write(Command::BeginUpload { intent }).await.unwrap();
     upload
 }
@@ -32,7 +33,10 @@ async fn begin(catalog: &Catalog, disk: DiskId) -> UploadId {
 async fn commit(catalog: &Catalog, upload: UploadId, media: Ingested) -> Result<RopeId, Problem> {
     let (id, created_at) = (random_id(), Timestamp::now());
     let rope = NewRope { id, title: "Title".into(), public: false, creator: "admin".into(), created_at };
-    catalog.write(Command::CommitUpload { upload, rope, media }).await.map(|()| id)
+    catalog
+        .write(Command::CommitUpload { upload, rope, media, disks: vec![disk(1), disk(2)] })
+        .await
+        .map(|()| id)
 }
 
 async fn add(catalog: &Catalog) -> RopeId {
@@ -42,15 +46,16 @@ async fn add(catalog: &Catalog) -> RopeId {
 
 async fn listed(catalog: &Catalog) -> Vec<RopeId> {
     let ropes = catalog.read(|view| view.newest(None, 1000)).await.unwrap();
-    ropes.iter().rev().map(|(head, _)| head.id).collect()
+    ropes.iter().rev().map(|rope| rope.head.id).collect()
 }
 
 async fn garbage(catalog: &Catalog, disk: DiskId) -> BTreeSet<Garbage> {
-    catalog.read(move |view| view.garbage(disk, None, usize::MAX)).await.unwrap().into_iter().collect()
+    let removals = catalog.read(move |view| view.garbage(disk, None, usize::MAX)).await.unwrap();
+    removals.into_iter().map(|removal| removal.item).collect()
 }
 
 fn open_log(directory: &Path) -> Log {
-    Log::open(Arc::new(Database::new(directory))).unwrap()
+    Log::open(Arc::new(Database::new(directory)), Origin::Founder).unwrap()
 }
 
 fn entry(index: u64, term: u64, data: Vec<u8>) -> Entry {
@@ -198,8 +203,9 @@ async fn interests_and_garbage_agree_with_a_recount() {
             !recount.contains_key(&strand)
         );
     }
-    let (totals, on_first) =
-        catalog.read(|view| Ok((view.totals()?, view.replicas_on(disk(1))?))).await.unwrap();
-    assert_eq!((totals.ropes as usize, totals.replicas as usize), (ropes.len(), recount.len()));
+    let counts = catalog.read(|view| Ok((view.totals()?, view.tallies()?, view.usage(disk(1))?.strands)));
+    let (totals, tallies, on_first) = counts.await.unwrap();
+    let strands: u64 = tallies.iter().map(|tally| tally.usage.strands).sum();
+    assert_eq!((totals.ropes as usize, strands as usize, tallies.len()), (ropes.len(), recount.len(), 2));
     assert_eq!(on_first as usize, recount.keys().filter(|strand| written[strand] == disk(1)).count());
 }

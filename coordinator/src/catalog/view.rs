@@ -1,14 +1,31 @@
 //! Queries on one state of the catalog.
 
+use std::collections::BTreeSet;
+
 use rocksdb::{DB, Direction, IteratorMode, PrefixRange, ReadOptions, Snapshot};
-use ropewalk_api::internal::Playable;
-use ropewalk_rope::{DiskId, RopeId};
+use ropewalk_api::Settings;
+use ropewalk_api::internal::{Holder, Playable, StoredStrand};
+use ropewalk_placement::repair::{Condition, Layout, Shelf};
+use ropewalk_placement::replicas::Service;
+use ropewalk_rope::strand::StrandInfo;
+use ropewalk_rope::{DiskId, NodeId, RopeId, StrandId, UploadId};
 use serde::de::DeserializeOwned;
 
-use super::records::{self, Garbage, Head, Identity, Intent, Key, Totals};
+use super::records::{
+    self, Bundle, Disk, Garbage, Head, Identity, Intent, Key, Node, Receipt, Removal, Tally, Totals, Usage,
+};
 use crate::consensus::StoreError;
 
 type Result<T> = std::result::Result<T, StoreError>;
+
+/// A rope at its current version.
+pub struct Entry {
+    pub head: Head,
+    pub playable: Playable,
+    pub bundles: Vec<UploadId>,
+    /// The disks that have all its bundles, each with the worst of their conditions there.
+    pub layout: Layout,
+}
 
 /// The catalog as it was when the view was made.
 pub struct View<'db>(Snapshot<'db>);
@@ -44,8 +61,62 @@ impl<'db> View<'db> {
         Ok(self.get(&records::totals())?.unwrap_or_default())
     }
 
-    pub fn replicas_on(&self, disk: DiskId) -> Result<u64> {
-        Ok(self.get(&records::replicas_on(disk))?.unwrap_or_default())
+    pub fn settings(&self) -> Result<Settings> {
+        Ok(self.get(&records::settings())?.unwrap_or_default())
+    }
+
+    pub fn node(&self, node: NodeId) -> Result<Option<Node>> {
+        self.get(&records::node(node))
+    }
+
+    pub fn nodes(&self) -> Result<Vec<Node>> {
+        self.scan(&records::nodes(), None, usize::MAX)
+    }
+
+    pub fn disk(&self, disk: DiskId) -> Result<Option<Disk>> {
+        self.get(&records::disk(disk))
+    }
+
+    pub fn disks(&self) -> Result<Vec<Disk>> {
+        self.scan(&records::disks(), None, usize::MAX)
+    }
+
+    pub fn usage(&self, disk: DiskId) -> Result<Usage> {
+        Ok(self.get(&records::usage(disk))?.unwrap_or_default())
+    }
+
+    pub fn tallies(&self) -> Result<Vec<Tally>> {
+        self.scan(&records::tallies(), None, usize::MAX)
+    }
+
+    pub fn bundle(&self, bundle: UploadId) -> Result<Option<Bundle>> {
+        self.get(&records::bundle(bundle))
+    }
+
+    pub fn bundle_of(&self, strand: StrandId) -> Result<Option<Bundle>> {
+        self.get(&records::strand(strand))?.map_or(Ok(None), |strand| self.bundle(strand.bundle))
+    }
+
+    /// The bundles with a replica on `disk`, in any condition, in the order of their ids.
+    pub fn bundles_on(&self, disk: DiskId, after: Option<UploadId>, limit: usize) -> Result<Vec<Bundle>> {
+        let ids =
+            self.scan(&records::bundles_on(disk), after.map(|id| records::bundle_on(disk, id)), limit)?;
+        ids.into_iter()
+            .map(|id| self.bundle(id)?.ok_or_else(|| missing(format_args!("bundle {id}"))))
+            .collect()
+    }
+
+    pub fn bundle_with_strands(&self, bundle: UploadId) -> Result<Option<(Bundle, Vec<StrandInfo>)>> {
+        let Some(bundle) = self.bundle(bundle)? else { return Ok(None) };
+        let info = |&id| {
+            Ok(self.get(&records::strand(id))?.ok_or_else(|| missing(format_args!("strand {id}")))?.info)
+        };
+        let strands = bundle.strands.iter().map(info).collect::<Result<_>>()?;
+        Ok(Some((bundle, strands)))
+    }
+
+    pub fn receipt(&self, key_hash: &str) -> Result<Option<Receipt>> {
+        self.get(&records::receipt(key_hash))
     }
 
     pub fn head(&self, rope: RopeId) -> Result<Option<Head>> {
@@ -53,29 +124,61 @@ impl<'db> View<'db> {
     }
 
     pub fn playable(&self, rope: RopeId, version: u64) -> Result<Option<Playable>> {
-        let Some(record) = self.get(&records::version(rope, version))? else { return Ok(None) };
-        let strands = record.timeline.strands().into_iter().map(|id| {
-            let strand = self.get(&records::strand(id))?;
-            strand.map(|strand| strand.stored).ok_or_else(|| missing(format_args!("strand {id}")))
-        });
-        Ok(Some(Playable {
-            rope,
-            version,
-            strands: strands.collect::<Result<_>>()?,
-            timeline: record.timeline,
-            holders: Vec::new(),
-        }))
+        Ok(self.version(rope, version)?.map(|(playable, _)| playable))
     }
 
-    /// A rope at its current version.
-    pub fn rope(&self, rope: RopeId) -> Result<Option<(Head, Playable)>> {
+    fn version(&self, rope: RopeId, version: u64) -> Result<Option<(Playable, Vec<Bundle>)>> {
+        let Some(record) = self.get(&records::version(rope, version))? else { return Ok(None) };
+        let (mut strands, mut bundles, mut holders) = (Vec::new(), Vec::<Bundle>::new(), Vec::new());
+        for id in record.timeline.strands() {
+            let strand =
+                self.get(&records::strand(id))?.ok_or_else(|| missing(format_args!("strand {id}")))?;
+            let bundle = match bundles.iter().position(|bundle| bundle.id == strand.bundle) {
+                Some(place) => &bundles[place],
+                None => {
+                    let bundle = self.bundle(strand.bundle)?;
+                    bundles.push(bundle.ok_or_else(|| missing(format_args!("the bundle of strand {id}")))?);
+                    &bundles[bundles.len() - 1]
+                }
+            };
+            // A damaged replica comes last. Most of its blocks may still stand in for another's.
+            let replicas = &bundle.layout.replicas;
+            let disks = [Condition::Whole, Condition::Damaged].into_iter().flat_map(|wanted| {
+                replicas.iter().filter(move |replica| *replica.1 == wanted).map(|replica| *replica.0)
+            });
+            strands.push(StoredStrand { info: strand.info, disks: disks.collect() });
+        }
+        let mut seen = BTreeSet::new();
+        for &disk in strands.iter().flat_map(|strand| &strand.disks).filter(|&&disk| seen.insert(disk)) {
+            holders.extend(self.holder(disk)?);
+        }
+        Ok(Some((Playable { rope, version, strands, timeline: record.timeline, holders }, bundles)))
+    }
+
+    fn holder(&self, disk: DiskId) -> Result<Option<Holder>> {
+        let Some(record) = self.disk(disk)?.filter(|disk| disk.service != Service::Removed) else {
+            return Ok(None);
+        };
+        Ok(self.node(record.node)?.map(|node| Holder { disk, node: record.node, url: node.registration.url }))
+    }
+
+    pub fn rope(&self, rope: RopeId) -> Result<Option<Entry>> {
         let Some(head) = self.head(rope)? else { return Ok(None) };
-        let playable = self.playable(rope, head.version)?;
-        Ok(Some((head, playable.ok_or_else(|| missing(format_args!("a version of rope {rope}")))?)))
+        let version = self.version(rope, head.version)?;
+        let (playable, bundles) = version.ok_or_else(|| missing(format_args!("a version of rope {rope}")))?;
+        let layouts = bundles.iter().map(|bundle| bundle.layout.clone());
+        let common = layouts.reduce(|mut common, other| {
+            common.replicas.retain(|disk, condition| {
+                other.replicas.get(disk).inspect(|&&theirs| *condition = theirs.max(*condition)).is_some()
+            });
+            common
+        });
+        let bundles = bundles.iter().map(|bundle| bundle.id).collect();
+        Ok(Some(Entry { head, playable, bundles, layout: common.unwrap_or_default() }))
     }
 
     /// The newest ropes whose sequence is below `before`. The cost does not grow with the library.
-    pub fn newest(&self, before: Option<u64>, limit: usize) -> Result<Vec<(Head, Playable)>> {
+    pub fn newest(&self, before: Option<u64>, limit: usize) -> Result<Vec<Entry>> {
         let ids = self.scan(&records::listings(), before.map(records::listing), limit)?;
         ids.into_iter().map(|id| self.rope(id)?.ok_or_else(|| missing(format_args!("rope {id}")))).collect()
     }
@@ -84,8 +187,33 @@ impl<'db> View<'db> {
         self.scan(&records::intents(), None, usize::MAX)
     }
 
-    pub fn garbage(&self, disk: DiskId, after: Option<Garbage>, limit: usize) -> Result<Vec<Garbage>> {
+    pub fn garbage(&self, disk: DiskId, after: Option<Garbage>, limit: usize) -> Result<Vec<Removal>> {
         self.scan(&records::garbage_on(disk), after.map(|item| records::garbage(disk, item)), limit)
+    }
+
+    pub fn removal(&self, disk: DiskId, item: Garbage) -> Result<Option<Removal>> {
+        self.get(&records::garbage(disk, item))
+    }
+
+    pub fn abandoned_uploads(&self, disk: DiskId) -> Result<Vec<UploadId>> {
+        // Uploads sort after strands.
+        let removals = self.garbage(disk, Some(Garbage::Strand([255; 16].into())), usize::MAX)?;
+        let upload =
+            |removal: Removal| if let Garbage::Upload(upload) = removal.item { Some(upload) } else { None };
+        Ok(removals.into_iter().filter_map(upload).collect())
+    }
+}
+
+impl Shelf for View<'_> {
+    type Error = StoreError;
+
+    fn bundles(
+        &self,
+        layout: &Layout,
+        after: Option<UploadId>,
+        limit: usize,
+    ) -> Result<Vec<(UploadId, u64)>> {
+        self.scan(&records::bundles_with(layout), after.map(|id| records::bundle_with(layout, id)), limit)
     }
 }
 

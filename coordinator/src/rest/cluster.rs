@@ -1,62 +1,87 @@
-//! The cluster's state.
+//! The cluster's state and settings.
+
+use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Json;
-use ropewalk_api::internal::{DiskReport, NodeReport};
-use ropewalk_api::{Cluster, CoordinatorStatus, DiskStatus, NodeStatus, Problem, Role};
+use ropewalk_api::{Cluster, Problem, ProblemKind, REPLICAS_MAX, ReserveSetting, Settings, SettingsPatch};
+use ropewalk_placement::reserve::Reserve;
 
 use super::State;
+use super::extract::JsonBody;
+use super::idempotency::Retry;
+use crate::catalog::Command;
+use crate::fleet::Picture;
+use crate::{Shared, status};
 
-/// Show the cluster's members and disks
+/// How long the status waits for a quorum, which it is most needed without.
+const QUORUM_PATIENCE: Duration = Duration::from_secs(2);
+
+/// Show the cluster's members and disks, what is wrong and what is being done
+///
+/// Without a quorum it gives what this coordinator last knew, and says so.
 #[utoipa::path(get, path = "/api/v1/cluster", tag = "operation",
     responses((status = 200, description = "The cluster", body = Cluster)))]
 pub async fn get_cluster(shared: State) -> Result<Json<Cluster>, Problem> {
-    let report = shared.node.report().await?;
-    let working: Vec<_> =
-        report.disks.iter().filter(|disk| disk.fault.is_none()).map(|disk| disk.id).collect();
-    let counts = shared.catalog.read(move |view| {
-        let reachable = working.into_iter().map(|disk| view.replicas_on(disk)).sum::<Result<u64, _>>()?;
-        Ok((view.totals()?, reachable))
-    });
-    let (totals, reachable) = counts.await?;
-    let url = shared.config.public_url.as_ref().unwrap_or(&shared.config.listen_url);
-    let role = if shared.catalog.leading() { Role::Leader } else { Role::Follower };
-    let id = format!("{:016x}", shared.catalog.member());
+    let (picture, is_current) = look(&shared).await?;
+    let mut problems = status::problems(&picture);
+    if !is_current {
+        problems
+            .insert(0, "the coordinators have no quorum, so writes fail and this may be out of date".into());
+    }
+    let (headroom, bytes_per_s) = shared.admission.load().total_headroom(picture.map.disks.keys().copied());
     Ok(Json(Cluster {
         id: shared.identity.cluster,
         release: env!("CARGO_PKG_VERSION").into(),
-        coordinators: vec![CoordinatorStatus { id, url: url.clone(), role }],
-        nodes: vec![node_status(report, url)],
-        ropes: totals.ropes,
-        // A strand has one replica.
-        under_replicated: totals.replicas.saturating_sub(reachable),
+        coordinators: shared.catalog.members().await,
+        nodes: status::nodes(&picture),
+        ropes: picture.roster.totals.ropes,
+        under_replicated: status::strands_below(&picture, picture.roster.settings.replicas.into()),
+        unavailable: status::strands_below(&picture, 1),
+        reserve: match picture.reserve() {
+            Reserve::None => ReserveSetting::None,
+            Reserve::Disk => ReserveSetting::Disk,
+            Reserve::Node => ReserveSetting::Node,
+        },
+        headroom,
+        headroom_bps: (8.0 * bytes_per_s) as u64,
+        problems,
+        repairs: status::repairs(&picture),
     }))
 }
 
-fn node_status(node: NodeReport, url: &str) -> NodeStatus {
-    NodeStatus {
-        id: node.id,
-        url: url.into(),
-        sessions: node.sessions,
-        memory_bytes: node.memory_bytes,
-        memory_used_bytes: node.memory_used_bytes,
-        network_bps: node.network_bps,
-        network_booked_bps: node.network_booked_bps,
-        disks: node.disks.into_iter().map(disk_status).collect(),
-    }
+/// The cluster now, and whether a quorum vouches for the catalog's part in that.
+pub async fn look(shared: &Shared) -> Result<(Arc<Picture>, bool), Problem> {
+    let caught_up = tokio::time::timeout(QUORUM_PATIENCE, shared.catalog.read(|_| Ok(()))).await;
+    Ok((shared.fleet.survey().await?, matches!(caught_up, Ok(Ok(())))))
 }
 
-fn disk_status(disk: DiskReport) -> DiskStatus {
-    DiskStatus {
-        id: disk.id,
-        path: disk.path,
-        device: disk.device,
-        fault: disk.fault,
-        capacity_bytes: disk.capacity_bytes,
-        free_bytes: disk.free_bytes,
-        headroom: disk.headroom,
-        sessions: disk.sessions,
-        transfer_bytes_per_s: disk.transfer_bytes_per_s,
-        positioning_s: disk.positioning_s,
-        queue_depth: disk.queue_depth,
+/// Show the cluster's settings
+#[utoipa::path(get, path = "/api/v1/cluster/settings", tag = "operation",
+    responses((status = 200, description = "The settings", body = Settings)))]
+pub async fn get_settings(shared: State) -> Result<Json<Settings>, Problem> {
+    shared.catalog.read(|view| view.settings()).await.map(Json)
+}
+
+/// Change the cluster's settings
+#[utoipa::path(patch, path = "/api/v1/cluster/settings", tag = "operation", params(Retry), request_body = SettingsPatch,
+    responses((status = 200, description = "All the settings", body = Settings)))]
+pub async fn update_settings(
+    shared: State,
+    retry: Retry,
+    JsonBody(patch): JsonBody<SettingsPatch>,
+) -> Result<Json<Settings>, Problem> {
+    if patch.replicas.is_some_and(|replicas| !(1..=REPLICAS_MAX).contains(&replicas)) {
+        return Err(ProblemKind::BadRequest.because(format!("replicas must be from 1 to {REPLICAS_MAX}")));
     }
+    let picture = change(&shared, Command::UpdateSettings { patch }.once(retry.receipt(&patch))).await?;
+    Ok(Json(picture.roster.settings))
+}
+
+/// Makes a change that repair acts on, and gives the cluster after it.
+pub async fn change(shared: &Shared, command: Command) -> Result<Arc<Picture>, Problem> {
+    shared.catalog.write(command).await?;
+    let picture = shared.fleet.reload().await;
+    shared.repair.wake();
+    picture
 }

@@ -9,7 +9,7 @@ use utoipa::OpenApi;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{Content, Ref, RefOr, Response};
 
-use super::{cluster, health, play, ropes, sessions};
+use super::{cluster, disks, health, members, play, ropes, sessions};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -17,7 +17,10 @@ use super::{cluster, health, play, ropes, sessions};
     paths(
         ropes::upload_rope, ropes::list_ropes, ropes::get_rope, ropes::update_rope, ropes::delete_rope,
         sessions::open_session, sessions::get_session, sessions::control_session, sessions::stop_session,
-        play::play_mp4, cluster::get_cluster,
+        play::play_mp4, ropes::get_replicas, cluster::get_cluster, cluster::get_settings, cluster::update_settings,
+        disks::list_disks, disks::add_disk, disks::drain_disk, disks::end_disk_drain, disks::scrub_disk,
+        disks::remove_disk, disks::drain_node, disks::end_node_drain, disks::remove_node,
+        members::invite, members::remove_coordinator, members::hand_over,
         health::get_health, health::get_readiness, health::get_metrics, get_openapi,
     ),
     components(schemas(Problem)),

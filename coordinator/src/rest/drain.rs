@@ -21,6 +21,7 @@ use tokio::sync::oneshot;
 const DRAIN_BYTES_MAX: usize = 1 << 30;
 const DRAIN_TIME_MAX: Duration = Duration::from_secs(30);
 
+/// A layer that reads and throws away what a handler has left of a request's body.
 pub async fn drain_unread_body(request: Request, next: Next) -> Response {
     if request.body().is_end_stream() {
         return next.run(request).await;

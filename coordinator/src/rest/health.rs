@@ -2,11 +2,33 @@
 
 use axum::http::header;
 use axum::response::IntoResponse;
-use prometheus::TextEncoder;
+use prometheus::{IntGauge, Registry, TextEncoder};
 use ropewalk_api::{Problem, ProblemKind};
 
 use super::State;
-use crate::Shared;
+use crate::{Shared, register, status};
+
+/// Set when they are asked for.
+pub struct ReplicaMetrics {
+    under_replicated: IntGauge,
+    unavailable: IntGauge,
+}
+
+impl ReplicaMetrics {
+    pub fn new(registry: &Registry) -> Self {
+        let gauge = |name, help| register(registry, IntGauge::new(name, help));
+        Self {
+            under_replicated: gauge(
+                "ropewalk_under_replicated_strands",
+                "Strands with fewer working replicas than wanted",
+            ),
+            unavailable: gauge(
+                "ropewalk_unavailable_strands",
+                "Strands with no whole replica on a working disk",
+            ),
+        }
+    }
+}
 
 /// Whether the process is running
 #[utoipa::path(get, path = "/healthz", tag = "operation", security(),
@@ -30,11 +52,14 @@ pub async fn readiness(shared: &Shared) -> Result<(), Problem> {
         .identity()
         .await
         .map_err(|_| not_ready("the catalog is out of service; the log says why"))?;
-    let disks = shared.node.report().await?.disks;
-    if disks.iter().all(|disk| disk.fault.is_some()) {
+    let picture = shared.fleet.picture();
+    if !picture.disks().any(|(_, disk)| disk.is_readable()) {
         return Err(not_ready("no disk is working; `ropewalk status` says why"));
     }
-    if !shared.collector.has_recovered(&disks) {
+    if !picture.disks().any(|(_, disk)| disk.is_writable() && disk.room_bytes > 0) {
+        return Err(not_ready("every disk is full or draining; add a disk"));
+    }
+    if !shared.recovered.is_cancelled() {
         return Err(not_ready("unfinished uploads from before the last start are still being removed"));
     }
     Ok(())
@@ -44,6 +69,11 @@ pub async fn readiness(shared: &Shared) -> Result<(), Problem> {
 #[utoipa::path(get, path = "/metrics", tag = "operation", security(),
     responses((status = 200, description = "The metrics", body = String)))]
 pub async fn get_metrics(shared: State) -> Result<impl IntoResponse, Problem> {
+    let (picture, metrics) = (shared.fleet.picture(), &shared.replica_metrics);
+    metrics
+        .under_replicated
+        .set(status::strands_below(&picture, picture.roster.settings.replicas.into()) as i64);
+    metrics.unavailable.set(status::strands_below(&picture, 1) as i64);
     let registry = shared.registry.clone();
     // The process's own figures come from files, one for each open descriptor.
     let text =

@@ -3,9 +3,13 @@
 mod access;
 mod cluster;
 mod description;
+mod disks;
 mod drain;
 mod extract;
 mod health;
+mod idempotency;
+mod internal;
+mod members;
 mod observe;
 mod play;
 mod ropes;
@@ -24,7 +28,8 @@ use tower_http::cors::{AllowHeaders, Any, CorsLayer};
 
 use crate::Shared;
 pub use description::openapi;
-pub use health::readiness;
+pub use drain::drain_unread_body;
+pub use health::{ReplicaMetrics, readiness};
 pub use observe::HttpMetrics;
 
 type State = axum::extract::State<Arc<Shared>>;
@@ -36,7 +41,11 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
             "/api/v1/ropes/{id}",
             get(ropes::get_rope).patch(ropes::update_rope).delete(ropes::delete_rope),
         )
+        .route("/api/v1/ropes/{id}/replicas", get(ropes::get_replicas))
         .route("/api/v1/cluster", get(cluster::get_cluster))
+        .route("/api/v1/cluster/settings", get(cluster::get_settings).patch(cluster::update_settings))
+        .merge(disks::routes())
+        .merge(members::routes().route_layer(from_fn_with_state(shared.clone(), idempotency::remember_order)))
         .route_layer(from_fn_with_state(shared.clone(), access::require_token));
     // Each of these asks whether the caller may play the rope.
     let playback = Router::new()
@@ -52,6 +61,7 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
     let own = guarded.merge(playback).merge(open).fallback(no_route).with_state(shared.clone());
     own.layer(map_response(forbid_caching))
         .layer(cors())
+        .merge(internal::routes(shared.clone()))
         .merge(others)
         .layer(map_response(explain_wrong_method))
         .layer(from_fn(drain::drain_unread_body))

@@ -59,8 +59,9 @@ pub async fn play_mp4(
     let PlayOptions { class, tolerance, max_wait_s, start_s, end_s, media } = options;
     let (rope, media) = (Segment(id.into()).id()?, media.as_deref().map(parse_media).transpose()?);
     let request = NewSession { rope, class, tolerance, max_wait_s, start_s, end_s, media };
-    let (status, _) = sessions::admit(&shared, access, &request, Some(caller(peer, &headers))).await?;
-    Ok((StatusCode::TEMPORARY_REDIRECT, [(header::LOCATION, status.mp4_path)]))
+    let (admitted, _) = sessions::admit(&shared, access, &request, Some(caller(peer, &headers))).await?;
+    let location = sessions::node_url(&shared, admitted.node).unwrap_or_default() + &admitted.status.mp4_path;
+    Ok((StatusCode::TEMPORARY_REDIRECT, [(header::LOCATION, location)]))
 }
 
 fn parse_media(list: &str) -> Result<Vec<Medium>, Problem> {

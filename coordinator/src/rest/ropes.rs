@@ -10,8 +10,8 @@ use futures_util::{StreamExt, TryStreamExt};
 use jiff::Timestamp;
 use ropewalk_api::internal::{Playable, StoredStrand};
 use ropewalk_api::{
-    PAGE_ITEMS_MAX, PageOptions, Problem, ProblemKind, Rope, RopePage, RopePatch, TITLE_CHARS_MAX, Track,
-    UploadOptions,
+    PAGE_ITEMS_MAX, PageOptions, Problem, ProblemKind, Replicas, Rope, RopePage, RopePatch, TITLE_CHARS_MAX,
+    Track, UploadOptions, random_id,
 };
 use ropewalk_rope::RopeId;
 use utoipa::openapi::{KnownFormat, ObjectBuilder, RefOr, Schema, SchemaFormat, Type};
@@ -19,9 +19,10 @@ use utoipa::openapi::{KnownFormat, ObjectBuilder, RefOr, Schema, SchemaFormat, T
 use super::State;
 use super::access::ADMIN;
 use super::extract::{JsonBody, QueryString, Segment};
-use crate::Shared;
-use crate::catalog::{Command, Head, Rejection};
-use crate::uploads::Upload;
+use super::idempotency::{Retry, was_made};
+use crate::catalog::{Command, Entry, NewRope, Rejection};
+use crate::fleet::Picture;
+use crate::{Shared, status};
 
 const PAGE_ITEMS_DEFAULT: u32 = 100;
 
@@ -40,7 +41,7 @@ impl utoipa::PartialSchema for MediaFile {
 /// Upload a file
 ///
 /// The answer comes once the media and the rope are durable. After an error, nothing is left.
-#[utoipa::path(post, path = "/api/v1/ropes", tag = "ropes", params(UploadOptions),
+#[utoipa::path(post, path = "/api/v1/ropes", tag = "ropes", params(UploadOptions, Retry),
     request_body(content = inline(MediaFile), content_type = "application/octet-stream", description = "An MP4 or MOV file"),
     responses(
         (status = 201, description = "The new rope", body = Rope),
@@ -50,6 +51,7 @@ impl utoipa::PartialSchema for MediaFile {
 pub async fn upload_rope(
     shared: State,
     QueryString(options): QueryString<UploadOptions>,
+    retry: Retry,
     headers: HeaderMap,
     body: Body,
 ) -> Result<impl IntoResponse, Problem> {
@@ -58,15 +60,26 @@ pub async fn upload_rope(
         let detail = "send the file itself as the body, not a form; with curl, use -T FILE -X POST";
         return Err(ProblemKind::UnsupportedMedia.because(detail));
     }
-    let upload = Upload {
-        title: options.title.map_or_else(|| Ok("Untitled".into()), checked_title)?,
-        public: options.public.unwrap_or(false),
-        creator: ADMIN.into(),
-        size_bytes: text_of(header::CONTENT_LENGTH).and_then(|length| length.parse().ok()),
-        body: body.into_data_stream().map_err(io::Error::other).boxed(),
+    let title = options.title.map_or_else(|| Ok("Untitled".into()), checked_title)?;
+    let size_bytes = text_of(header::CONTENT_LENGTH).and_then(|length| length.parse().ok());
+    let is_repeat = retry.is_used(&shared).await?;
+    let (body, receipt) = retry.watch(body.into_data_stream().map_err(io::Error::other).boxed());
+    let storing = async {
+        let stored = if is_repeat { None } else { Some(shared.uploads.store(size_bytes, body).await?) };
+        let (receipt, mut id) = (receipt.await?, None);
+        if let Some(stored) = stored {
+            let (public, creator) = (options.public.unwrap_or(false), ADMIN.into());
+            let rope =
+                NewRope { id: *id.insert(random_id()), title, public, creator, created_at: Timestamp::now() };
+            stored.commit(rope, receipt.clone()).await?;
+        }
+        // Of two requests with one key, the first to commit makes the rope.
+        let made = was_made(&shared, receipt.as_ref()).await?.and_then(|receipt| receipt.rope).or(id);
+        made.ok_or_else(|| {
+            ProblemKind::Conflict.because("the Idempotency-Key expired meanwhile; send the file again")
+        })
     };
-    let stored = shared.uploads.store(upload).await;
-    let id = stored.inspect_err(|problem| tracing::info!(%problem, "an upload failed"))?;
+    let id = storing.await.inspect_err(|problem| tracing::info!(%problem, "an upload failed"))?;
     tracing::info!(rope = %id, "stored a rope");
     let location = [(header::LOCATION, format!("/api/v1/ropes/{id}"))];
     Ok((StatusCode::CREATED, location, current(&shared, id).await?))
@@ -91,9 +104,10 @@ pub async fn list_ropes(
     let before = before.map(|sequence| sequence.ok_or_else(bad_cursor)).transpose()?;
 
     let mut ropes = shared.catalog.read(move |view| view.newest(before, limit + 1)).await?;
-    let next = (ropes.len() > limit).then(|| format!("{:016x}", ropes[limit - 1].0.sequence));
+    let next = (ropes.len() > limit).then(|| format!("{:016x}", ropes[limit - 1].head.sequence));
     ropes.truncate(limit);
-    Ok(Json(RopePage { items: ropes.into_iter().map(describe).collect(), next }))
+    let picture = shared.fleet.reload().await?;
+    Ok(Json(RopePage { items: ropes.into_iter().map(|rope| describe(&picture, rope)).collect(), next }))
 }
 
 /// Show a rope
@@ -103,19 +117,31 @@ pub async fn get_rope(shared: State, path: Segment) -> Result<Json<Rope>, Proble
     current(&shared, path.id()?).await
 }
 
+/// Show where a rope's replicas are, and their headroom
+#[utoipa::path(get, path = "/api/v1/ropes/{id}/replicas", tag = "ropes", params(("id" = String, Path)),
+    responses((status = 200, description = "The replicas", body = Replicas), (status = 404, description = "No such rope")))]
+pub async fn get_replicas(shared: State, path: Segment) -> Result<Json<Replicas>, Problem> {
+    let id = path.id()?;
+    let rope = shared.catalog.read(move |view| view.rope(id)).await?.ok_or(Rejection::NoRope)?;
+    let picture = shared.fleet.survey().await?;
+    Ok(Json(status::replicas(&picture, &shared.admission.load(), &rope.layout)))
+}
+
 /// Rename a rope, or make it public or private
-#[utoipa::path(patch, path = "/api/v1/ropes/{id}", tag = "ropes", params(("id" = String, Path)),
+#[utoipa::path(patch, path = "/api/v1/ropes/{id}", tag = "ropes", params(("id" = String, Path), Retry),
     request_body = RopePatch,
     responses((status = 200, description = "The rope", body = Rope), (status = 404, description = "No such rope")))]
 pub async fn update_rope(
     shared: State,
     path: Segment,
+    retry: Retry,
     JsonBody(patch): JsonBody<RopePatch>,
 ) -> Result<Json<Rope>, Problem> {
+    let receipt = retry.receipt(&patch);
     let (rope, title) = (path.id()?, patch.title.map(checked_title).transpose()?);
     shared
         .catalog
-        .write(Command::UpdateRope { rope, title, public: patch.public, at: Timestamp::now() })
+        .write(Command::UpdateRope { rope, title, public: patch.public, at: Timestamp::now() }.once(receipt))
         .await?;
     current(&shared, rope).await
 }
@@ -123,19 +149,20 @@ pub async fn update_rope(
 /// Delete a rope
 ///
 /// Its space is freed as soon as no session plays it.
-#[utoipa::path(delete, path = "/api/v1/ropes/{id}", tag = "ropes", params(("id" = String, Path)),
+#[utoipa::path(delete, path = "/api/v1/ropes/{id}", tag = "ropes", params(("id" = String, Path), Retry),
     responses((status = 204, description = "Deleted"), (status = 404, description = "No such rope")))]
-pub async fn delete_rope(shared: State, path: Segment) -> Result<StatusCode, Problem> {
+pub async fn delete_rope(shared: State, path: Segment, retry: Retry) -> Result<StatusCode, Problem> {
     let rope = path.id()?;
-    shared.catalog.write(Command::DeleteRope { rope }).await?;
+    shared.catalog.write(Command::DeleteRope { rope }.once(retry.receipt(&()))).await?;
     tracing::info!(%rope, "deleted a rope");
-    shared.collector.wake();
+    shared.repair.wake();
     Ok(StatusCode::NO_CONTENT)
 }
 
 async fn current(shared: &Shared, id: RopeId) -> Result<Json<Rope>, Problem> {
     let rope = shared.catalog.read(move |view| view.rope(id)).await?;
-    Ok(Json(describe(rope.ok_or(Rejection::NoRope)?)))
+    let picture = shared.fleet.reload().await?;
+    Ok(Json(describe(&picture, rope.ok_or(Rejection::NoRope)?)))
 }
 
 fn checked_title(title: String) -> Result<String, Problem> {
@@ -147,7 +174,8 @@ fn checked_title(title: String) -> Result<String, Problem> {
     Ok(title)
 }
 
-fn describe((head, playable): (Head, Playable)) -> Rope {
+fn describe(picture: &Picture, Entry { head, playable, layout, .. }: Entry) -> Rope {
+    let (replicas, replicas_wanted) = status::replica_counts(picture, &layout);
     let Playable { timeline, strands, .. } = playable;
     Rope {
         id: head.id,
@@ -156,6 +184,8 @@ fn describe((head, playable): (Head, Playable)) -> Rope {
         duration_s: timeline.duration().seconds(),
         public: head.public,
         size_bytes: strands.iter().map(|strand| strand.info.sections.file_bytes()).sum(),
+        replicas,
+        replicas_wanted,
         created_at: head.created_at,
         tracks: timeline.tracks.iter().filter_map(|track| describe_track(track, &strands)).collect(),
         left_out: head.left_out,

@@ -4,13 +4,14 @@ use axum::Json;
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::IntoResponse;
-use ropewalk_api::internal::{Caller, OpenSession, SessionStatus};
+use ropewalk_api::internal::{Caller, OpenSession, is_session_of};
 use ropewalk_api::{NewSession, Problem, ProblemKind, Session, SessionCommand};
-use ropewalk_rope::RopeTime;
+use ropewalk_rope::{NodeId, RopeTime, SessionId};
 
 use super::State;
 use super::access::Access;
 use super::extract::{JsonBody, Segment};
+use crate::admission::{Admitted, Application, Title};
 use crate::catalog::Head;
 use crate::{Shared, terms};
 
@@ -30,9 +31,9 @@ pub async fn open_session(
     headers: HeaderMap,
     JsonBody(request): JsonBody<NewSession>,
 ) -> Result<impl IntoResponse, Problem> {
-    let (status, head) = admit(&shared, access, &request, None).await?;
-    let location = [(header::LOCATION, format!("/api/v1/sessions/{}", status.id))];
-    Ok((StatusCode::CREATED, location, describe(&shared, &headers, status, Some(head))))
+    let (admitted, head) = admit(&shared, access, &request, None).await?;
+    let location = [(header::LOCATION, format!("/api/v1/sessions/{}", admitted.status.id))];
+    Ok((StatusCode::CREATED, location, describe(&shared, &headers, admitted, Some(head))))
 }
 
 /// Show a session
@@ -45,8 +46,8 @@ pub async fn get_session(
     headers: HeaderMap,
     path: Segment,
 ) -> Result<Json<Session>, Problem> {
-    let (status, head) = find(&shared, access, &path).await?;
-    Ok(describe(&shared, &headers, status, head))
+    let (admitted, head) = find(&shared, access, &path).await?;
+    Ok(describe(&shared, &headers, admitted, head))
 }
 
 /// Seek, pause, resume or renew a session
@@ -68,9 +69,10 @@ pub async fn control_session(
             ProblemKind::BadRequest.because("to_s must be a number of seconds from the session's start")
         );
     }
-    let (before, head) = find(&shared, access, &path).await?;
-    let status = shared.node.control_session(before.id, command).await?;
-    Ok(describe(&shared, &headers, status, head))
+    let (Admitted { node, status }, head) = find(&shared, access, &path).await?;
+    let status =
+        shared.fleet.on_node(node, async |api| api.control_session(status.id, command).await).await?;
+    Ok(describe(&shared, &headers, Admitted { node, status }, head))
 }
 
 /// End a session and give back its reservation
@@ -78,8 +80,8 @@ pub async fn control_session(
     params(("id" = String, Path)),
     responses((status = 204, description = "Ended"), (status = 404, description = "No such session")))]
 pub async fn stop_session(shared: State, access: Access, path: Segment) -> Result<StatusCode, Problem> {
-    let (status, _) = find(&shared, access, &path).await?;
-    shared.node.stop_session(status.id).await?;
+    let (Admitted { node, status }, _) = find(&shared, access, &path).await?;
+    shared.fleet.on_node(node, async |api| api.stop_session(status.id).await).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -88,37 +90,59 @@ pub async fn admit(
     access: Access,
     request: &NewSession,
     caller: Option<Caller>,
-) -> Result<(SessionStatus, Head), Problem> {
+) -> Result<(Admitted, Head), Problem> {
     let id = request.rope;
     let rope = shared.catalog.read(move |view| view.rope(id)).await?;
     // Access first: an error about the terms would show that the rope exists.
-    let (head, playable) =
-        rope.filter(|(head, _)| access.may_play(Some(head))).ok_or_else(|| access.not_found("rope"))?;
-    let (terms, max_wait_s) = (terms::terms(request, &playable.timeline)?, terms::max_wait_s(request)?);
-    let request = OpenSession { playable, terms, max_wait_s, caller, disk: None };
-    Ok((shared.node.open_session(request).await?, head))
+    let rope =
+        rope.filter(|rope| access.may_play(Some(&rope.head))).ok_or_else(|| access.not_found("rope"))?;
+    let (terms, max_wait_s) = (terms::terms(request, &rope.playable.timeline)?, terms::max_wait_s(request)?);
+    let Title { holders: whole, bundles, .. } = Title::of(&rope);
+    let session = OpenSession { playable: rope.playable, terms, max_wait_s, caller, disk: None };
+    let admitted = shared.admission.admit(Application { session, whole, bundles }).await?;
+    // The leader may know of a node that this member has not heard of yet.
+    if !shared.fleet.picture().roster.nodes.contains_key(&admitted.node) {
+        shared.fleet.reload().await?;
+    }
+    Ok((admitted, rope.head))
 }
 
-async fn find(
-    shared: &Shared,
-    access: Access,
-    path: &Segment,
-) -> Result<(SessionStatus, Option<Head>), Problem> {
-    let status = match shared.node.session(path.id()?).await {
-        Err(problem) if problem.is(ProblemKind::NotFound) => return Err(access.not_found("session")),
-        other => other?,
-    };
-    let rope = status.rope;
+async fn find(shared: &Shared, access: Access, path: &Segment) -> Result<(Admitted, Option<Head>), Problem> {
+    let admitted = locate(shared, path.id()?).await?.ok_or_else(|| access.not_found("session"))?;
+    let rope = admitted.status.rope;
     let head = shared.catalog.read(move |view| view.head(rope)).await?;
-    if access.may_play(head.as_ref()) { Ok((status, head)) } else { Err(access.not_found("session")) }
+    if access.may_play(head.as_ref()) { Ok((admitted, head)) } else { Err(access.not_found("session")) }
 }
 
-fn describe(
-    shared: &Shared,
-    headers: &HeaderMap,
-    status: SessionStatus,
-    head: Option<Head>,
-) -> Json<Session> {
+/// A session's id starts like its node's.
+async fn locate(shared: &Shared, id: SessionId) -> Result<Option<Admitted>, Problem> {
+    let mut picture = shared.fleet.picture();
+    if !picture.roster.nodes.keys().any(|&node| is_session_of(id, node)) {
+        picture = shared.fleet.reload().await?;
+    }
+    let mut outcome = Ok(None);
+    for &node in picture.roster.nodes.keys().filter(|&&node| is_session_of(id, node)) {
+        match shared.fleet.on_node(node, async |api| api.session(id).await).await {
+            Ok(status) => return Ok(Some(Admitted { node, status })),
+            Err(problem) if problem.is(ProblemKind::NotFound) => {}
+            Err(problem) => outcome = Err(problem),
+        }
+    }
+    outcome
+}
+
+/// Where viewers reach a node; `None` if it is in this process and the only one.
+///
+/// With others, the call may have come through one of them, so the host that was called won't do.
+pub fn node_url(shared: &Shared, node: NodeId) -> Option<String> {
+    let nodes = &shared.fleet.picture().roster.nodes;
+    let known =
+        &nodes.get(&node).filter(|_| nodes.len() > 1 || shared.fleet.local_id() != Some(node))?.registration;
+    Some(known.public_url.as_ref().unwrap_or(&known.url).clone())
+}
+
+fn describe(shared: &Shared, headers: &HeaderMap, admitted: Admitted, head: Option<Head>) -> Json<Session> {
+    let Admitted { node, status } = admitted;
     Json(Session {
         id: status.id,
         rope: status.rope,
@@ -130,7 +154,7 @@ fn describe(
         start_s: status.terms.start.map(RopeTime::seconds),
         end_s: status.terms.end.map(RopeTime::seconds),
         media: status.terms.media,
-        mp4_url: base_url(shared, headers) + &status.mp4_path,
+        mp4_url: node_url(shared, node).unwrap_or_else(|| base_url(shared, headers)) + &status.mp4_path,
         read_ahead_s: status.read_ahead_s,
         position_s: status.position_s,
         buffered_s: status.buffered_s,

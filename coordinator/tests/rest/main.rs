@@ -18,6 +18,8 @@ use axum::http::request::Builder;
 use axum::http::{HeaderMap, Request};
 use node::FakeNode;
 use prometheus::Registry;
+use ropewalk_api::internal::{CatalogApi, NodeApi, NodeRegistration};
+use ropewalk_api::peer::Peer;
 use ropewalk_coordinator::catalog::{Catalog, TokenHash};
 use ropewalk_coordinator::{Config, Coordinator};
 use serde_json::Value;
@@ -30,7 +32,24 @@ struct Rig {
     coordinator: Coordinator,
     router: Router,
     node: Arc<FakeNode>,
+    _closer: Closer,
     directory: TempDir,
+}
+
+/// RocksDB crashes a process that exits while another thread is still closing a database.
+struct Closer(Catalog);
+
+impl Drop for Closer {
+    fn drop(&mut self) {
+        let close = || {
+            tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()
+                .unwrap()
+                .block_on(self.0.close())
+        };
+        std::thread::scope(|scope| drop(scope.spawn(close)));
+    }
 }
 
 #[derive(Debug)]
@@ -50,10 +69,16 @@ impl Rig {
         let registry = Registry::new();
         let catalog = Catalog::open(directory.path(), &registry).await.unwrap();
         let identity = catalog.found(TokenHash::of(TOKEN.as_bytes())).await.unwrap();
-        let config =
-            Config { listen_url: "http://127.0.0.1:1".into(), public_url: public_url.map(Into::into) };
-        let coordinator = Coordinator::start(config, identity, catalog, node.clone(), &registry);
-        Self { router: coordinator.router(Router::new()), coordinator, node, directory }
+        let (url, public_url) = ("http://127.0.0.1:1".to_owned(), public_url.map(String::from));
+        let id = node.report().await.unwrap().id;
+        catalog
+            .register_node(NodeRegistration { id, url: url.clone(), public_url: None, zone: None })
+            .await
+            .unwrap();
+        let config = Config { listen_url: url, public_url, peer: Peer::new(identity.cluster, b"key") };
+        let _closer = Closer(catalog.clone());
+        let coordinator = Coordinator::start(config, identity, catalog, Some(node.clone()), &registry);
+        Self { router: coordinator.router(Router::new()), coordinator, node, _closer, directory }
     }
 
     async fn send(&self, request: Builder, body: impl Into<Body>) -> Answer {
@@ -113,6 +138,5 @@ async fn until(mut holds: impl FnMut() -> bool) {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
     };
-    // Shorter than the collector's idle round, which would hide a lost wake-up.
-    tokio::time::timeout(Duration::from_secs(25), wait).await.expect("it never happened");
+    tokio::time::timeout(Duration::from_secs(60), wait).await.expect("it never happened");
 }

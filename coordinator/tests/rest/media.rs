@@ -23,9 +23,19 @@ pub fn ingested(upload: UploadId) -> Ingested {
             let duration = RopeTime::from_ticks(strand.duration, timescale);
             let pieces = vec![Piece::Interval(Interval { strand: strand.id, start: Ticks(0), duration })];
             let id = TrackId(n as u32 + 1);
-            (Track { id, medium, language: None, default: true, role: ropewalk_rope::Role::Main,
- name: None,
- rendition_of: None, pieces }, strand)
+            (
+                Track {
+                    id,
+                    medium,
+                    language: None,
+                    default: true,
+                    role: ropewalk_rope::Role::Main,
+                    name: None,
+                    rendition_of: None,
+                    pieces,
+                },
+                strand,
+            )
         });
     let (tracks, strands) = parts.into_iter().unzip();
     Ingested { timeline: Timeline { tracks }, strands, left_out: Vec::new() }

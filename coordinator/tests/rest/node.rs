@@ -6,9 +6,11 @@ use async_trait::async_trait;
 use futures_util::TryStreamExt;
 use parking_lot::Mutex;
 use ropewalk_api::internal::{
-    ByteStream, DiskReport, Ingest, Ingested, NodeApi, NodeReport, OpenSession, SessionStatus,
+    ByteStream, CopyStrands, DiskReport, Ingest, Ingested, NodeApi, NodeReport, OpenSession, SessionStatus,
+    new_session_id,
 };
-use ropewalk_api::{Problem, ProblemKind, SessionCommand, SessionState, random_id};
+use ropewalk_api::{Problem, ProblemKind, SessionCommand, SessionState};
+use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, SessionId, StrandId, UploadId};
 
 #[derive(Default)]
@@ -91,11 +93,37 @@ impl NodeApi for FakeNode {
         Ok(strands)
     }
 
+    async fn copy_strands(&self, _: CopyStrands) -> Result<(), Problem> {
+        Err(ProblemKind::Unavailable.because("there is one disk"))
+    }
+
+    async fn verify_strands(&self, _: DiskId, strands: Vec<StrandInfo>) -> Result<Vec<StrandId>, Problem> {
+        let state = self.0.lock();
+        Ok(strands.iter().map(|strand| strand.id).filter(|id| !state.strands.contains(id)).collect())
+    }
+
+    async fn list_strands(
+        &self,
+        _: DiskId,
+        after: Option<StrandId>,
+        limit: usize,
+    ) -> Result<Vec<StrandId>, Problem> {
+        Ok(self.0.lock().strands.iter().copied().filter(|&id| Some(id) > after).take(limit).collect())
+    }
+
+    async fn add_disk(&self, _: String) -> Result<DiskId, Problem> {
+        Err(ProblemKind::Unavailable.because("there is one disk"))
+    }
+
+    async fn remove_disk(&self, _: DiskId) -> Result<(), Problem> {
+        Ok(())
+    }
+
     async fn open_session(&self, request: OpenSession) -> Result<SessionStatus, Problem> {
         let mut state = self.0.lock();
         state.refusal.clone().map_or(Ok(()), Err)?;
         let status = SessionStatus {
-            id: random_id(),
+            id: new_session_id([2; 16].into()),
             rope: request.playable.rope,
             version: request.playable.version,
             terms: request.terms.clone(),

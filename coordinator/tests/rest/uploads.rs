@@ -80,6 +80,7 @@ async fn a_start_is_not_ready_until_the_last_run_s_uploads_are_gone() {
 #[tokio::test]
 async fn a_faulty_disk_holds_up_no_start_and_is_cleared_when_it_returns() {
     let rig = Rig::new().await;
+    rig.call("PATCH /api/v1/cluster/settings", json!({"replicas": 1})).await.expect(200);
     rig.upload(false).await;
     let rig = rig.crash(Some("no marker"), false).await;
     rig.coordinator.recovered().await;
@@ -110,4 +111,16 @@ async fn a_file_too_large_for_every_disk_never_reaches_the_node() {
     let request = as_admin("POST /api/v1/ropes").header("content-length", 1u64 << 31);
     rig.send(request, "movie").await.expect_problem(507, "add a disk");
     assert_eq!((rig.strands(), rig.node.0.lock().discards_asked), (0, 0));
+}
+
+#[tokio::test]
+async fn uploads_at_the_same_time_with_one_key_make_one_rope_and_leave_no_other_file() {
+    let rig = Rig::new().await;
+    let upload = |body| rig.send(as_admin("POST /api/v1/ropes").header("idempotency-key", "k"), body);
+    let answers = futures_util::future::join_all(["movie"; 4].map(upload)).await;
+    let ids = Vec::from_iter(answers.into_iter().map(|answer| answer.expect(201).text("id")));
+    assert_eq!(ids, [ids[0].as_str(); 4]);
+    upload("another movie").await.expect_problem(422, "another request");
+    until(|| rig.strands() == 2).await;
+    assert_eq!(rig.ropes().await, 1);
 }

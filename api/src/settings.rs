@@ -1,0 +1,96 @@
+//! The settings that hold for the whole cluster.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+/// The most that `replicas` can be set to.
+pub const REPLICAS_MAX: u8 = 8;
+
+/// What the cluster must be able to lose with no viewer stalling.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum ReserveSetting {
+    /// A disk once three devices work, and until then nothing.
+    Auto,
+    /// Nothing.
+    None,
+    /// Any one disk.
+    Disk,
+    /// Any one node.
+    Node,
+}
+
+/// The cluster's settings.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Settings {
+    /// How many replicas each rope should have, from 1 to 8.
+    pub replicas: u8,
+    /// What admission keeps room for.
+    pub reserve: ReserveSetting,
+    /// How long a node may be absent before its replicas are made again elsewhere.
+    pub repair_grace_s: u64,
+    /// How long after one scrub of a disk the next starts; 0 for only on request.
+    pub scrub_interval_s: u64,
+    /// Whether replicas move from fuller disks to emptier ones.
+    pub rebalance: bool,
+    /// Whether a title in demand gains extra replicas.
+    pub extra_replicas: bool,
+    /// How long it keeps them once the demand has passed.
+    pub extra_replica_hold_s: u64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            replicas: 2,
+            reserve: ReserveSetting::Auto,
+            repair_grace_s: 600,
+            scrub_interval_s: 30 * 24 * 3600,
+            rebalance: true,
+            extra_replicas: true,
+            extra_replica_hold_s: 3600,
+        }
+    }
+}
+
+/// Changes to the [`Settings`]. What is absent stays as it is.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct SettingsPatch {
+    /// From 1 to 8.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replicas: Option<u8>,
+    /// What admission keeps room for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reserve: Option<ReserveSetting>,
+    /// How long an absent node is waited for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub repair_grace_s: Option<u64>,
+    /// The time between scrubs; 0 for only on request.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scrub_interval_s: Option<u64>,
+    /// Whether replicas move to even out the disks.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rebalance: Option<bool>,
+    /// Whether a title in demand gains extra replicas.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub extra_replicas: Option<bool>,
+    /// How long they outlast the demand.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub extra_replica_hold_s: Option<u64>,
+}
+
+impl Settings {
+    /// These, changed by `patch`.
+    pub fn with(self, patch: SettingsPatch) -> Self {
+        Self {
+            replicas: patch.replicas.unwrap_or(self.replicas),
+            reserve: patch.reserve.unwrap_or(self.reserve),
+            repair_grace_s: patch.repair_grace_s.unwrap_or(self.repair_grace_s),
+            scrub_interval_s: patch.scrub_interval_s.unwrap_or(self.scrub_interval_s),
+            rebalance: patch.rebalance.unwrap_or(self.rebalance),
+            extra_replicas: patch.extra_replicas.unwrap_or(self.extra_replicas),
+            extra_replica_hold_s: patch.extra_replica_hold_s.unwrap_or(self.extra_replica_hold_s),
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! `ropewalk cluster`.
+
+use anyhow::{Result, ensure};
+use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
+use clap::{Args, Subcommand};
+use ropewalk_api::{Handover, RemovalOptions, ReserveSetting, SettingsPatch};
+use ropewalk_rope::NodeId;
+
+use super::{Call, Nothing, Server, display, printable};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Print the command that joins another machine; it holds the cluster key
+    Invite(Call<Nothing>),
+    /// Change the cluster's settings, and show them all
+    Set(Call<Set>),
+    /// Move every replica off a node
+    Drain(Call<Drain>),
+    /// Remove a coordinator, or a node that is drained or dead, for good
+    Remove(Call<Remove>),
+    /// Hand the lead to another coordinator
+    Lead(Call<Lead>),
+}
+
+#[derive(Args)]
+pub struct Set {
+    /// How many replicas each rope should have
+    #[arg(long, value_name = "COUNT")]
+    replicas: Option<u8>,
+    /// What to keep room for the loss of; `auto` is a disk once there are three
+    #[arg(long, value_parser = PossibleValuesParser::new(["auto", "none", "disk", "node"]).try_map(reserve))]
+    reserve: Option<ReserveSetting>,
+    /// How long a node may be absent before its replicas are made again elsewhere
+    #[arg(long, value_name = "SECONDS")]
+    repair_grace_s: Option<u64>,
+    /// The time between scrubs of a disk; 0 for only on request
+    #[arg(long, value_name = "SECONDS")]
+    scrub_interval_s: Option<u64>,
+    /// Whether replicas move from fuller disks to emptier ones
+    #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    rebalance: Option<bool>,
+    /// Whether a title in demand gains extra replicas
+    #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    extra_replicas: Option<bool>,
+    /// How long it keeps them once the demand has passed
+    #[arg(long, value_name = "SECONDS")]
+    extra_replica_hold_s: Option<u64>,
+}
+
+#[derive(Args)]
+pub struct Drain {
+    /// The node, as `ropewalk status` names it
+    node: NodeId,
+    /// Stop draining it
+    #[arg(long)]
+    cancel: bool,
+}
+
+#[derive(Args)]
+pub struct Remove {
+    /// The coordinator or node, as `ropewalk status` names it
+    #[arg(value_parser = member)]
+    id: String,
+    /// Remove a node though it holds replicas, even the last of a rope
+    #[arg(long)]
+    force: bool,
+}
+
+#[derive(Args)]
+pub struct Lead {
+    /// The coordinator, as `ropewalk status` names it [default: the follower that is furthest ahead]
+    coordinator: Option<String>,
+}
+
+fn reserve(name: String) -> serde_json::Result<ReserveSetting> {
+    serde_json::from_value(name.into())
+}
+
+fn member(id: &str) -> Result<String> {
+    ensure!(!id.is_empty() && id.chars().all(|c| c.is_ascii_alphanumeric()), "an id is letters and digits");
+    Ok(id.into())
+}
+
+pub fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Invite(call) => call.run(async |server, Nothing {}| {
+            server.print(&server.client.invite().await?, |invitation| printable(&invitation.command))
+        }),
+        Command::Set(call) => call.run(set),
+        Command::Drain(call) => call.run(async |server, Drain { node, cancel }| {
+            server.print(&server.client.drain_node(node, !cancel).await?, |_| display::draining(node, cancel))
+        }),
+        Command::Remove(call) => call.run(async |server, Remove { id, force }| {
+            match id.parse() {
+                Ok(node) => server.client.remove_node(node, RemovalOptions { force }).await?,
+                Err(_) => server.client.remove_coordinator(&id).await?,
+            }
+            server.print_removed(&id)
+        }),
+        Command::Lead(call) => call.run(async |server, Lead { coordinator }| {
+            let leader = server.client.hand_over(&Handover { coordinator }).await?;
+            server.print(&leader, |leader| printable(&format!("{} leads, at {}", leader.id, leader.url)))
+        }),
+    }
+}
+
+async fn set(server: &Server, flags: Set) -> Result<()> {
+    let patch = SettingsPatch {
+        replicas: flags.replicas,
+        reserve: flags.reserve,
+        repair_grace_s: flags.repair_grace_s,
+        scrub_interval_s: flags.scrub_interval_s,
+        rebalance: flags.rebalance,
+        extra_replicas: flags.extra_replicas,
+        extra_replica_hold_s: flags.extra_replica_hold_s,
+    };
+    let settings = match patch == SettingsPatch::default() {
+        true => server.client.settings().await?,
+        false => server.client.update_settings(&patch).await?,
+    };
+    server.print(&settings, display::settings)
+}

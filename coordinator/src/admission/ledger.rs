@@ -1,0 +1,134 @@
+//! The cluster's load: what the nodes report, and the viewers who were sent to them since.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ropewalk_api::internal::Playable;
+use ropewalk_placement::repair::Condition;
+use ropewalk_placement::reserve::{Load, Viewers};
+use ropewalk_rope::{DiskId, Medium, RopeId, UploadId};
+
+use crate::catalog::Entry;
+use crate::fleet::Picture;
+
+/// How long the places of a playing title's replicas are believed.
+const TITLE_AGE_MAX: Duration = Duration::from_secs(3);
+
+/// What admission needs to know of a rope that is being played.
+#[derive(Debug, Clone)]
+pub struct Title {
+    pub bytes_per_s: f64,
+    /// The disks with a whole replica.
+    pub holders: Vec<DiskId>,
+    pub bundles: Vec<UploadId>,
+    read_at: Instant,
+}
+
+impl Title {
+    pub fn of(entry: &Entry) -> Self {
+        let whole = entry.layout.replicas.iter().filter(|replica| *replica.1 == Condition::Whole);
+        Self::new(&entry.playable, whole.map(|replica| *replica.0).collect(), entry.bundles.clone())
+    }
+
+    pub fn new(playable: &Playable, holders: Vec<DiskId>, bundles: Vec<UploadId>) -> Self {
+        Self { bytes_per_s: bytes_per_s(playable, &[]), holders, bundles, read_at: Instant::now() }
+    }
+}
+
+/// About the rate that a session is booked at. `media` is empty for all.
+pub fn bytes_per_s(playable: &Playable, media: &[Medium]) -> f64 {
+    let tracks = playable.timeline.tracks.iter().filter(|track| track.rendition_of.is_none());
+    let firsts = tracks.filter(|track| media.is_empty() || media.contains(&track.medium));
+    let strands = firsts.filter_map(|track| {
+        let first = track.intervals().next()?.strand;
+        playable.strands.iter().find(|strand| strand.info.id == first)
+    });
+    strands.map(|strand| strand.info.rate.mean_bytes_per_s as f64).sum()
+}
+
+struct Claim {
+    viewer: Viewers,
+    /// When its node answered. A report that was asked for after that shows the viewer.
+    settled_at: Option<Instant>,
+}
+
+#[derive(Default)]
+pub struct Ledger {
+    pub titles: HashMap<RopeId, Title>,
+    claims: HashMap<u64, Claim>,
+    claims_made: u64,
+    /// The load with all claims, and the picture that it was made from.
+    load: Option<(Arc<Picture>, Load)>,
+}
+
+impl Ledger {
+    pub fn load(&mut self, picture: &Arc<Picture>) -> &mut Load {
+        let current = self.load.take().filter(|(basis, _)| Arc::ptr_eq(basis, picture));
+        let load = current.unwrap_or_else(|| {
+            self.claims.retain(|_, claim| {
+                let heard = picture.node_of(claim.viewer.disk).and_then(|node| picture.heard.get(&node));
+                claim.settled_at.is_none_or(|at| heard.is_some_and(|heard| heard.asked_at <= at))
+            });
+            let mut load = Load::new(picture.reserve(), &picture.load_reports(), &self.playing(picture));
+            self.claims.values().for_each(|claim| load.add(&claim.viewer));
+            (picture.clone(), load)
+        });
+        &mut self.load.insert(load).1
+    }
+
+    /// A viewer whose rope is not known yet, or not reported, is taken to be like the others and
+    /// to have a replica on every disk.
+    fn playing(&self, picture: &Picture) -> Vec<Viewers> {
+        let rates = self.titles.values().map(|title| title.bytes_per_s);
+        let usual = rates.sum::<f64>() / self.titles.len().max(1) as f64;
+        let mut all = Vec::new();
+        for report in picture.heard.values().filter_map(|heard| heard.report.as_deref().ok()) {
+            let mut unknown: HashMap<_, _> =
+                report.disks.iter().map(|it| (&it.device, (it.id, it.sessions))).collect();
+            for playing in &report.playing {
+                let Some(title) = self.titles.get(&playing.rope) else { continue };
+                let bytes_per_s = f64::from(playing.sessions) * title.bytes_per_s;
+                all.push(Viewers { disk: playing.disk, bytes_per_s, holders: title.holders.clone() });
+                let device =
+                    report.disks.iter().find(|disk| disk.id == playing.disk).map(|disk| &disk.device);
+                if let Some((_, sessions)) = device.and_then(|device| unknown.get_mut(device)) {
+                    *sessions = sessions.saturating_sub(playing.sessions);
+                }
+            }
+            all.extend(unknown.into_values().filter(|unknown| unknown.1 > 0).map(|(disk, sessions)| {
+                Viewers {
+                    disk,
+                    bytes_per_s: f64::from(sessions) * usual,
+                    holders: picture.map.disks.keys().copied().collect(),
+                }
+            }));
+        }
+        all
+    }
+
+    /// Counts a viewer from before its node is asked, so that a rush sees itself.
+    pub fn claim(&mut self, picture: &Arc<Picture>, viewer: Viewers) -> u64 {
+        self.load(picture).add(&viewer);
+        self.claims_made += 1;
+        self.claims.insert(self.claims_made, Claim { viewer, settled_at: None });
+        self.claims_made
+    }
+
+    pub fn settle(&mut self, claim: u64) {
+        self.claims.entry(claim).and_modify(|claim| claim.settled_at = Some(Instant::now()));
+    }
+
+    pub fn withdraw(&mut self, claim: u64) {
+        if let (Some(claim), Some((_, load))) = (self.claims.remove(&claim), &mut self.load) {
+            load.remove(claim.viewer);
+        }
+    }
+
+    /// Forgets the titles that nobody plays, and names those that must be read again.
+    pub fn stale_titles(&mut self, viewers: &HashMap<RopeId, u32>) -> Vec<RopeId> {
+        let is_fresh = |title: &Title| title.read_at.elapsed() < TITLE_AGE_MAX;
+        self.titles.retain(|rope, title| viewers.contains_key(rope) || is_fresh(title));
+        viewers.keys().copied().filter(|rope| !self.titles.get(rope).is_some_and(is_fresh)).collect()
+    }
+}

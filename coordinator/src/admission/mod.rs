@@ -1,0 +1,254 @@
+//! Sends each viewer to a replica that has room.
+
+mod ledger;
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use prometheus::{IntCounter, Registry};
+use ropewalk_api::internal::{Caller, OpenSession, SessionStatus};
+use ropewalk_api::peer::Peer;
+use ropewalk_api::{Problem, ProblemKind, Resource, Role, random_id};
+use ropewalk_placement::replicas::Service;
+use ropewalk_placement::reserve::{Load, Reserve, Viewers};
+use ropewalk_rope::{DiskId, NodeId, RopeId, UploadId};
+use serde::{Deserialize, Serialize};
+use tokio::time::sleep;
+
+use crate::catalog::Catalog;
+use crate::fleet::{FRESHEN_PATIENCE, Fleet, Picture};
+use crate::register;
+use ledger::Ledger;
+pub use ledger::Title;
+
+pub const ADMIT_PATH: &str = "/internal/v1/admit";
+/// Longer than a node may take over a viewer's wait and read-ahead.
+const LEADER_PATIENCE: Duration = Duration::from_secs(120);
+const TICK: Duration = Duration::from_millis(250);
+/// The reserve refuses nobody on reports older than this, if new ones come in as long again.
+const REFUSAL_AGE_MAX: Duration = Duration::from_millis(40);
+
+/// A viewer whose access and terms have been checked.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Application {
+    pub session: OpenSession,
+    /// The disks with a whole replica of the rope.
+    pub whole: Vec<DiskId>,
+    pub bundles: Vec<UploadId>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Admitted {
+    pub node: NodeId,
+    pub status: SessionStatus,
+}
+
+pub struct Admission {
+    catalog: Catalog,
+    peer: Peer,
+    fleet: Arc<Fleet>,
+    ledger: Mutex<Ledger>,
+    reserve_refusals: IntCounter,
+}
+
+/// A claim in the ledger. If the request is dropped the node may have admitted the viewer, so it stands.
+struct Claim<'a>(&'a Admission, u64);
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        self.0.ledger.lock().settle(self.1);
+    }
+}
+
+impl Admission {
+    pub fn new(catalog: Catalog, peer: Peer, fleet: Arc<Fleet>, registry: &Registry) -> Self {
+        let refusals =
+            IntCounter::new("ropewalk_reserve_refusals_total", "Viewers refused to keep the reserve");
+        Self {
+            catalog,
+            peer,
+            fleet,
+            ledger: Mutex::default(),
+            reserve_refusals: register(registry, refusals),
+        }
+    }
+
+    pub fn load(&self) -> Load {
+        let mut ledger = self.ledger.lock();
+        ledger.load(&self.fleet.picture()).clone()
+    }
+
+    /// The titles that are being played, each with its number of viewers.
+    pub fn demand(&self) -> Vec<(Title, u32)> {
+        let (viewers, ledger) = (viewers(&self.fleet.picture()), self.ledger.lock());
+        viewers
+            .into_iter()
+            .filter_map(|(rope, count)| Some((ledger.titles.get(&rope)?.clone(), count)))
+            .collect()
+    }
+
+    /// Keeps up with where the replicas of playing titles are.
+    pub async fn run(self: Arc<Self>) {
+        loop {
+            let stale = self.ledger.lock().stale_titles(&viewers(&self.fleet.picture()));
+            if !stale.is_empty() {
+                let titles = self.catalog.read_local(move |view| {
+                    let entries = stale.into_iter().filter_map(|rope| view.rope(rope).transpose());
+                    entries
+                        .map(|entry| entry.map(|it| (it.head.id, Title::of(&it))))
+                        .collect::<Result<Vec<_>, _>>()
+                });
+                let titles = titles.await.unwrap_or_default();
+                self.ledger.lock().titles.extend(titles);
+            }
+            sleep(TICK).await;
+        }
+    }
+
+    /// While a reserve is kept the leader decides, so that one ledger sees every arrival.
+    pub async fn admit(&self, application: Application) -> Result<Admitted, Problem> {
+        if self.fleet.picture().reserve() != Reserve::None
+            && !self.catalog.is_leader()
+            && let Some(url) = self.leader_url().await
+        {
+            let deposed = async {
+                while self.leader_url().await.as_ref() == Some(&url) {
+                    sleep(TICK).await;
+                }
+            };
+            tokio::select! {
+                answer = self.peer.call(&url, ADMIT_PATH, &application, LEADER_PATIENCE) => match answer {
+                    Ok(decision) => return decision,
+                    Err(problem) => tracing::debug!(%problem, "admitting without the leader"),
+                },
+                () = deposed => {}
+            }
+        }
+        self.decide(application).await
+    }
+
+    async fn leader_url(&self) -> Option<String> {
+        self.catalog
+            .members()
+            .await
+            .into_iter()
+            .find(|member| member.role == Role::Leader)
+            .map(|member| member.url)
+    }
+
+    /// Tries the replicas in turn, best first, until a node takes the viewer.
+    pub async fn decide(&self, application: Application) -> Result<Admitted, Problem> {
+        let Application { session, whole, bundles } = application;
+        let (playable, strands) = (&session.playable, &session.playable.strands);
+        let mut untried: Vec<_> = playable.holders.iter().map(|holder| holder.disk).collect();
+        untried.retain(|disk| strands.iter().all(|strand| strand.disks.contains(disk)));
+        let picture = self.fleet.picture();
+        if untried.iter().any(|disk| !picture.map.disks.contains_key(disk)) {
+            self.fleet.survey().await?;
+        }
+        if let Some(returning) = self.find_returning(&session, &untried).await {
+            return Ok(returning);
+        }
+        self.ledger.lock().titles.insert(playable.rope, Title::new(playable, whole.clone(), bundles));
+        // From the middle of the file it is a viewer coming back, which is what the reserve is for.
+        let privileged = session.caller.as_ref().is_some_and(|caller| caller.mid_file);
+        let bytes_per_s = ledger::bytes_per_s(playable, &session.terms.media);
+
+        let (mut failure, mut freshened) = (None::<Problem>, false);
+        while !untried.is_empty() {
+            let Some((disk, node, claim)) = self.claim(&untried, &whole, bytes_per_s, privileged) else {
+                if std::mem::replace(&mut freshened, true) {
+                    break;
+                }
+                let picture = self.fleet.picture();
+                let stranded = failure.is_none() && !untried.iter().any(|&disk| picture.is_readable(disk));
+                self.fleet
+                    .freshen(REFUSAL_AGE_MAX, if stranded { FRESHEN_PATIENCE } else { REFUSAL_AGE_MAX })
+                    .await;
+                continue;
+            };
+            untried.retain(|&other| other != disk);
+            let request = OpenSession { disk: Some(disk), ..session.clone() };
+            match self.fleet.on_node(node, async |api| api.open_session(request).await).await {
+                Ok(status) => return Ok(Admitted { node, status }),
+                Err(problem) => {
+                    self.ledger.lock().withdraw(claim.1);
+                    if problem.is(ProblemKind::BadRequest) {
+                        return Err(problem);
+                    }
+                    failure = failure.filter(|earlier| earlier.is(ProblemKind::Refused)).or(Some(problem));
+                }
+            }
+        }
+        Err(self.refusal(&untried, failure))
+    }
+
+    /// Picks the best of `untried` and counts the viewer there, in one step.
+    fn claim(
+        &self,
+        untried: &[DiskId],
+        whole: &[DiskId],
+        bytes_per_s: f64,
+        privileged: bool,
+    ) -> Option<(DiskId, NodeId, Claim<'_>)> {
+        let mut ledger = self.ledger.lock();
+        let picture = self.fleet.picture();
+        let load = ledger.load(&picture);
+        let mut ranked = load.rank(untried, bytes_per_s);
+        ranked
+            .sort_by_key(|disk| (!whole.contains(disk), picture.map.disks[disk].service != Service::Active));
+        let mut options =
+            ranked.into_iter().map(|disk| Viewers { disk, bytes_per_s, holders: whole.to_vec() });
+        let viewer = options.find(|viewer| privileged || load.keeps_reserve(viewer))?;
+        Some((viewer.disk, picture.node_of(viewer.disk)?, Claim(self, ledger.claim(&picture, viewer))))
+    }
+
+    /// The session of a player that has come back to `/play`, on whichever node has it.
+    async fn find_returning(&self, session: &OpenSession, disks: &[DiskId]) -> Option<Admitted> {
+        let caller = Caller { returning_only: true, ..session.caller.clone()? };
+        let picture = self.fleet.picture();
+        let working = disks.iter().filter(|&&disk| picture.is_readable(disk));
+        let nodes: BTreeSet<_> = working.filter_map(|&disk| picture.node_of(disk)).collect();
+        // A lone node looks for itself when it is asked, unless the reserve keeps it from being asked.
+        if nodes.len() == 1 && picture.reserve() == Reserve::None {
+            return None;
+        }
+        // One at a time, since a node that finds a session hands it over.
+        for node in nodes {
+            let request = OpenSession { caller: Some(caller.clone()), ..session.clone() };
+            if let Ok(status) = self.fleet.on_node(node, async |api| api.open_session(request).await).await {
+                return Some(Admitted { node, status });
+            }
+        }
+        None
+    }
+
+    /// Anyone may get it, so it names no path.
+    fn refusal(&self, untried: &[DiskId], failure: Option<Problem>) -> Problem {
+        let picture = self.fleet.picture();
+        if untried.iter().any(|&disk| picture.is_readable(disk)) {
+            self.reserve_refusals.inc();
+            // Spread out, so that a refused crowd doesn't come back as one.
+            let retry_after_s = 5 + u32::from(random_id::<[u8; 16]>()[0] % 6);
+            let detail =
+                "what room is left is kept for the viewers of a disk or node that fails; try again shortly";
+            return Problem::refused(Resource::Reserve, retry_after_s, detail);
+        }
+        failure.unwrap_or_else(|| {
+            ProblemKind::Unavailable
+                .because("no disk that holds this rope is working; `ropewalk status` says why")
+        })
+    }
+}
+
+fn viewers(picture: &Picture) -> HashMap<RopeId, u32> {
+    let mut viewers = HashMap::new();
+    for playing in
+        picture.heard.values().filter_map(|heard| heard.report.as_deref().ok()).flat_map(|it| &it.playing)
+    {
+        *viewers.entry(playing.rope).or_default() += playing.sessions;
+    }
+    viewers
+}

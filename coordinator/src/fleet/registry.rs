@@ -1,0 +1,34 @@
+//! The catalog as nodes call it.
+
+use async_trait::async_trait;
+use ropewalk_api::internal::{CatalogApi, NodeRegistration, Playable};
+use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_placement::replicas::Service;
+use ropewalk_rope::RopeId;
+
+use crate::catalog::{Catalog, Command, Rejection};
+
+#[async_trait]
+impl CatalogApi for Catalog {
+    async fn playable(&self, rope: RopeId, version: u64) -> Result<Playable, Problem> {
+        let playable = self.read_or_recall(move |view| view.playable(rope, version)).await?;
+        playable.ok_or_else(|| Rejection::NoRope.into())
+    }
+
+    /// It needs a quorum only if there is something new to record.
+    async fn register_node(&self, node: NodeRegistration) -> Result<Vec<String>, Problem> {
+        let id = node.id;
+        let known = self.read_local(move |view| view.node(id)).await?;
+        if known.as_ref().is_some_and(|known| known.service == Service::Removed) {
+            let detail = format!(
+                "node {id} was removed from the cluster; to join again, start it with an empty --data"
+            );
+            return Err(ProblemKind::Conflict.because(detail));
+        }
+        if known.is_none_or(|known| known.registration != node) {
+            tracing::info!(node = %id, url = node.url, "registering a node");
+            self.write(Command::RegisterNode { node }).await?;
+        }
+        Ok(self.members().await.into_iter().map(|member| member.url).collect())
+    }
+}

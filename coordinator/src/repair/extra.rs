@@ -1,0 +1,74 @@
+//! Gives titles in demand extra replicas, and takes them back. The planner makes and drops them.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use ropewalk_api::Problem;
+use ropewalk_placement::extra::{EXTRA_MAX, Verdict, judge};
+use ropewalk_placement::repair::{Condition, Shelf};
+use ropewalk_rope::UploadId;
+
+use crate::Shared;
+use crate::catalog::Command;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// The most bundles that have extra replicas at one time.
+const FAVOURED_MAX: usize = 256;
+
+pub async fn follow_demand(shared: &Shared) {
+    let mut needless_since = HashMap::new();
+    loop {
+        tokio::time::sleep(INTERVAL).await;
+        if let Err(problem) = round(shared, &mut needless_since).await {
+            tracing::warn!(%problem, "could not adjust extra replicas");
+        }
+    }
+}
+
+async fn round(shared: &Shared, needless_since: &mut HashMap<UploadId, Instant>) -> Result<(), Problem> {
+    let (picture, load) = (shared.fleet.picture(), shared.admission.load());
+    let settings = picture.roster.settings;
+    let mut verdicts = HashMap::new();
+    for (title, viewers) in shared.admission.demand().into_iter().filter(|_| settings.extra_replicas) {
+        let verdict = judge(&picture.map, &load, &title.holders, viewers, title.bytes_per_s);
+        if verdict != Verdict::Shed {
+            verdicts.extend(title.bundles.into_iter().map(|bundle| (bundle, (verdict, title.holders.len()))));
+        }
+    }
+    let gaining: Vec<_> =
+        verdicts.iter().filter(|(_, it)| it.0 == Verdict::Gain).map(|(&bundle, _)| bundle).collect();
+    let tallies = picture.roster.tallies.clone();
+    let found = shared.catalog.read_local(move |view| {
+        let mut favoured = HashMap::new();
+        for layout in tallies.iter().map(|tally| &tally.layout).filter(|layout| layout.extra > 0) {
+            favoured.extend(
+                view.bundles(layout, None, FAVOURED_MAX)?
+                    .into_iter()
+                    .map(|(bundle, _)| (bundle, layout.extra)),
+            );
+        }
+        let gaining = gaining.into_iter().filter_map(|bundle| view.bundle(bundle).transpose());
+        Ok((favoured, gaining.collect::<Result<Vec<_>, _>>()?))
+    });
+    let (mut favoured, gaining) = found.await?;
+
+    needless_since.retain(|bundle, _| favoured.contains_key(bundle) && !verdicts.contains_key(bundle));
+    for (&bundle, &extra) in favoured.iter().filter(|(bundle, _)| !verdicts.contains_key(bundle)) {
+        let needless_s = needless_since.entry(bundle).or_insert_with(Instant::now).elapsed().as_secs();
+        if needless_s >= settings.extra_replica_hold_s || !settings.extra_replicas {
+            shared.catalog.write(Command::SetExtra { bundle, extra: extra - 1 }).await?;
+        }
+    }
+    for bundle in gaining {
+        let (whole, extra) =
+            (bundle.layout.readable(&picture.map, Condition::Whole).len(), bundle.layout.extra);
+        // One at a time: the verdict must have seen the last one at work.
+        let caught_up = whole >= usize::from(settings.replicas + extra) && verdicts[&bundle.id].1 >= whole;
+        if caught_up && extra < EXTRA_MAX && (extra > 0 || favoured.len() < FAVOURED_MAX) {
+            tracing::info!(bundle = %bundle.id, "a title in demand gains a replica");
+            favoured.insert(bundle.id, extra + 1);
+            shared.catalog.write(Command::SetExtra { bundle: bundle.id, extra: extra + 1 }).await?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,186 @@
+//! Compares a disk with the catalog: its list of files whenever it comes into service, and every
+//! byte in a scrub.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use ropewalk_api::Problem;
+use ropewalk_api::internal::LISTED_STRANDS_MAX;
+use ropewalk_placement::repair::Condition;
+use ropewalk_rope::{DiskId, StrandId, TRACKS_MAX, UploadId};
+use tokio::time::sleep;
+
+use super::{DISK_PATIENCE, TICK, report_damage};
+use crate::Shared;
+use crate::catalog::records::Scrub;
+use crate::catalog::{Command, Garbage};
+
+const PAGE_ITEMS: usize = 256;
+const RETRY: Duration = Duration::from_secs(5);
+/// A change of leader costs a scrub no more than this much of its work.
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Runs for as long as the disk stays in service.
+pub async fn keep_sound(shared: Arc<Shared>, disk: DiskId) {
+    let mut reconciled = false;
+    loop {
+        let round = async {
+            if !reconciled {
+                reconcile(&shared, disk).await?;
+                reconciled = true;
+            }
+            scrub_if_due(&shared, disk).await
+        };
+        if let Err(problem) = round.await {
+            tracing::warn!(%disk, %problem, "could not inspect a disk; trying again");
+            sleep(RETRY).await;
+        }
+        sleep(TICK).await;
+    }
+}
+
+async fn list(shared: &Shared, disk: DiskId) -> Result<HashSet<StrandId>, Problem> {
+    let (mut files, mut after) = (HashSet::new(), None);
+    loop {
+        let page = shared.fleet.on_disk(disk, DISK_PATIENCE, async |node| {
+            node.list_strands(disk, after, LISTED_STRANDS_MAX).await
+        });
+        let page = page.await?;
+        after = page.get(LISTED_STRANDS_MAX - 1).copied();
+        files.extend(page);
+        if after.is_none() {
+            return Ok(files);
+        }
+    }
+}
+
+/// Finds the replicas whose files are missing, and the files that belong to no replica.
+async fn reconcile(shared: &Shared, disk: DiskId) -> Result<(), Problem> {
+    let (mut files, mut after) = (list(shared, disk).await?, None);
+    loop {
+        let bundles = shared.catalog.read(move |view| view.bundles_on(disk, after, PAGE_ITEMS)).await?;
+        let Some(last) = bundles.last() else { break };
+        after = Some(last.id);
+        for bundle in bundles {
+            let found = bundle.strands.iter().filter(|strand| files.remove(strand)).count();
+            // It may have been written since the listing, so the node is asked about it.
+            if found < bundle.strands.len() {
+                verify(shared, disk, bundle.id).await?;
+            }
+        }
+    }
+    let mut unknown = Vec::new();
+    for strays in Vec::from_iter(files).chunks(PAGE_ITEMS) {
+        unknown.extend(sort_out(shared, disk, strays.to_vec()).await?);
+    }
+    if !unknown.is_empty() {
+        // Garbage may have been collected since the listing.
+        let files = list(shared, disk).await?;
+        unknown.retain(|strand| files.contains(strand));
+    }
+    if let Some(first) = unknown.first() {
+        tracing::warn!(%disk, %first, count = unknown.len(), "leaving strand files that the catalog does not know");
+    }
+    let files = unknown.len() as u64;
+    if shared.fleet.picture().roster.disks.get(&disk).is_some_and(|(record, _)| record.unknown_files != files)
+    {
+        shared.catalog.write(Command::ReportUnknown { disk, files }).await?;
+    }
+    Ok(())
+}
+
+/// Has those of `strays` removed that are surplus beyond doubt, and gives those that nothing explains.
+async fn sort_out(shared: &Shared, disk: DiskId, strays: Vec<StrandId>) -> Result<Vec<StrandId>, Problem> {
+    let picture = shared.fleet.picture();
+    let sorted = shared.catalog.read(move |view| {
+        let uploads =
+            view.intents()?.into_iter().map(|intent| intent.upload).chain(view.abandoned_uploads(disk)?);
+        let uploading: HashSet<_> =
+            uploads.flat_map(|upload| (0..TRACKS_MAX).map(move |n| upload.strand(n))).collect();
+        let (mut surplus, mut unknown) = (Vec::new(), Vec::new());
+        for strand in strays {
+            if uploading.contains(&strand) || view.removal(disk, Garbage::Strand(strand))?.is_some() {
+                continue;
+            }
+            match view.bundle_of(strand)?.map(|bundle| bundle.layout) {
+                Some(layout) if layout.replicas.contains_key(&disk) => {}
+                Some(layout)
+                    if layout.readable(&picture.map, Condition::Whole).len() >= picture.policy().replicas =>
+                {
+                    surplus.push(strand);
+                }
+                // Repair may yet make a replica of it.
+                Some(_) => {}
+                None => unknown.push(strand),
+            }
+        }
+        Ok((surplus, unknown))
+    });
+    let (strands, unknown) = sorted.await?;
+    if !strands.is_empty() {
+        shared.catalog.write(Command::Disown { disk, strands }).await?;
+    }
+    Ok(unknown)
+}
+
+async fn scrub_if_due(shared: &Shared, disk: DiskId) -> Result<(), Problem> {
+    let roster = shared.fleet.picture().roster.clone();
+    let Some((record, _)) = roster.disks.get(&disk) else { return Ok(()) };
+    let (now, interval_s) = (Timestamp::now(), roster.settings.scrub_interval_s);
+    let age_s = now.duration_since(record.scrubbed_at.unwrap_or(record.added_at)).as_secs_f64();
+    match record.scrub {
+        Some(progress) => scrub(shared, disk, progress).await?,
+        None if interval_s > 0 && age_s >= interval_s as f64 => {
+            shared.catalog.write(Command::StartScrub { disk, at: now }).await?;
+        }
+        None => return Ok(()),
+    }
+    shared.fleet.reload().await.map(drop)
+}
+
+async fn scrub(shared: &Shared, disk: DiskId, mut scrub: Scrub) -> Result<(), Problem> {
+    if scrub.after.is_none() {
+        reconcile(shared, disk).await?;
+    }
+    let (began, mut finished_at) = (Instant::now(), None);
+    loop {
+        let next = shared.catalog.read_local(move |view| view.bundles_on(disk, scrub.after, 1)).await?;
+        let Some(bundle) = next.first() else {
+            tracing::info!(%disk, "finished a scrub");
+            finished_at = Some(Timestamp::now());
+            break;
+        };
+        verify(shared, disk, bundle.id).await?;
+        scrub.after = Some(bundle.id);
+        if began.elapsed() >= PROGRESS_INTERVAL {
+            break;
+        }
+    }
+    shared.catalog.write(Command::AdvanceScrub { disk, scrub, finished_at }).await
+}
+
+/// Reads a replica, and records what was found if that is news.
+async fn verify(shared: &Shared, disk: DiskId, id: UploadId) -> Result<(), Problem> {
+    let found = shared.catalog.read_local(move |view| view.bundle_with_strands(id)).await?;
+    let Some((bundle, strands)) = found else { return Ok(()) };
+    let Some(&condition) = bundle.layout.replicas.get(&disk).filter(|&&it| it != Condition::Copying) else {
+        return Ok(());
+    };
+    let bad = shared
+        .fleet
+        .on_disk(disk, DISK_PATIENCE, async |node| node.verify_strands(disk, strands).await)
+        .await?;
+    if bad.is_empty() && condition == Condition::Damaged {
+        // An operator has put the files back, or the fault has passed. If repair was quicker, so much the better.
+        let command = Command::SetReplica {
+            bundle: id,
+            revision: bundle.revision,
+            disk,
+            condition: Some(Condition::Whole),
+        };
+        let _ = shared.catalog.write(command).await;
+    }
+    report_damage(shared, disk, bad).await
+}

@@ -1,0 +1,162 @@
+//! What the leader does in the background. All its progress is in the catalog, so the next goes on.
+
+mod collector;
+mod extra;
+mod inspection;
+mod steps;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
+use ropewalk_api::Problem;
+use ropewalk_placement::repair::{Condition, Job, Planner};
+use ropewalk_rope::{DiskId, StrandId};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::catalog::Command;
+use crate::{Shared, register};
+
+const TICK: Duration = Duration::from_millis(500);
+/// The least time between two rounds, however quickly jobs end.
+const ROUND_GAP: Duration = Duration::from_millis(20);
+/// How long a disk may be out of service before a call to it is given up.
+const DISK_PATIENCE: Duration = Duration::from_secs(5);
+
+/// What the rest of the coordinator sees of repair.
+pub struct Repair {
+    alarm: watch::Sender<()>,
+    steps: IntCounterVec,
+    damaged: IntCounter,
+}
+
+impl Repair {
+    pub fn new(registry: &Registry) -> Self {
+        let steps =
+            Opts::new("ropewalk_repair_steps_total", "Replicas that this member has copied or dropped");
+        let damaged =
+            IntCounter::new("ropewalk_repair_damaged_strands_total", "Strands found damaged or missing");
+        Self {
+            alarm: watch::Sender::new(()),
+            steps: register(registry, IntCounterVec::new(steps, &["step", "outcome"])),
+            damaged: register(registry, damaged),
+        }
+    }
+
+    /// Has the work looked at now, if this member leads.
+    pub fn wake(&self) {
+        self.alarm.send_replace(());
+    }
+}
+
+/// Leads whenever this member does. All that it started stops when it no longer does.
+pub async fn run(shared: Arc<Shared>) {
+    let until_leading = async |wanted| {
+        while shared.catalog.is_leader() != wanted {
+            sleep(Duration::from_millis(50)).await;
+        }
+    };
+    loop {
+        until_leading(true).await;
+        // Once this answers, the local copy holds all that earlier leaders wrote.
+        if shared.catalog.read(|_| Ok(())).await.is_err() {
+            sleep(TICK).await;
+            continue;
+        }
+        tokio::select! {
+            () = lead(&shared) => {}
+            () = extra::follow_demand(&shared) => {}
+            () = until_leading(false) => {}
+        }
+    }
+}
+
+async fn lead(shared: &Arc<Shared>) {
+    let (planner, began) = (Arc::new(Mutex::new(Planner::default())), Instant::now());
+    let (mut jobs, mut tenders, mut alarm) =
+        (JoinSet::new(), HashMap::new(), shared.repair.alarm.subscribe());
+    loop {
+        // Tasks for each disk, so that one that hangs holds up no other.
+        let picture = shared.fleet.picture();
+        tenders.retain(|&disk, _| picture.is_readable(disk));
+        for (disk, _) in picture.disks().filter(|(_, disk)| disk.is_readable()) {
+            tenders.entry(disk).or_insert_with(|| {
+                let sweeping = tokio::spawn(collector::keep_clean(shared.clone(), disk));
+                [sweeping, tokio::spawn(inspection::keep_sound(shared.clone(), disk))]
+                    .map(AbortOnDropHandle::new)
+            });
+        }
+        match plan(shared, &planner, began).await {
+            Ok(planned) => planned.into_iter().for_each(|job| {
+                let shared = shared.clone();
+                jobs.spawn(async move {
+                    let succeeded = steps::carry_out(&shared, &job).await;
+                    (job, succeeded)
+                });
+            }),
+            Err(problem) => tracing::warn!(%problem, "could not plan repairs"),
+        }
+        sleep(ROUND_GAP).await;
+        let mut ended = tokio::select! {
+            Some(ended) = jobs.join_next() => Some(ended),
+            _ = alarm.changed() => None,
+            () = sleep(TICK) => None,
+        };
+        while let Some(result) = ended.take().or_else(|| jobs.try_join_next()) {
+            // Only a panic loses a job. Starting afresh frees its place.
+            let Ok((job, succeeded)) = result else { return };
+            planner.lock().finish(began.elapsed().as_secs_f64(), &job, succeeded);
+        }
+    }
+}
+
+async fn plan(shared: &Shared, planner: &Arc<Mutex<Planner>>, began: Instant) -> Result<Vec<Job>, Problem> {
+    let picture = shared.fleet.picture();
+    for (disk, _) in picture.disks() {
+        if let Some(report) = picture.disk_report(disk) {
+            report_damage(shared, disk, report.damaged.clone()).await?;
+        }
+    }
+    let (picture, planner) = (shared.fleet.reload().await?, planner.clone());
+    let planned = shared.catalog.read_local(move |view| {
+        let layouts: Vec<_> = picture.roster.tallies.iter().map(|tally| tally.layout.clone()).collect();
+        planner.lock().plan(
+            began.elapsed().as_secs_f64(),
+            picture.map.clone(),
+            picture.policy(),
+            &layouts,
+            view,
+        )
+    });
+    planned.await
+}
+
+/// Records those of `strands` that the catalog still takes to be whole on `disk`.
+async fn report_damage(shared: &Shared, disk: DiskId, strands: Vec<StrandId>) -> Result<(), Problem> {
+    if strands.is_empty() {
+        return Ok(());
+    }
+    let news = shared.catalog.read_local(move |view| {
+        let mut news = Vec::new();
+        for strand in strands {
+            let bundle = view.bundle_of(strand)?;
+            if bundle.is_some_and(|bundle| bundle.layout.replicas.get(&disk) == Some(&Condition::Whole)) {
+                news.push(strand);
+            }
+        }
+        Ok(news)
+    });
+    let strands = news.await?;
+    if let Some(first) = strands.first() {
+        tracing::warn!(%disk, %first, count = strands.len(), "strands are damaged or missing");
+        shared.repair.damaged.inc_by(strands.len() as u64);
+        shared.catalog.write(Command::ReportDamage { disk, strands }).await?;
+        shared.repair.wake();
+    }
+    Ok(())
+}

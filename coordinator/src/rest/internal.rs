@@ -1,0 +1,21 @@
+//! What coordinators ask of each other about viewers and uploads.
+
+use std::sync::Arc;
+
+use axum::routing::post;
+use axum::{Json, Router};
+use ropewalk_api::peer::Call;
+
+use super::State;
+use crate::Shared;
+use crate::admission::ADMIT_PATH;
+use crate::uploads::LIVE_PATH;
+
+pub fn routes(shared: Arc<Shared>) -> Router {
+    // A refusal travels as an answer, so that it is not taken for a failure of the call.
+    let admit = async |shared: State, Call(application)| Json(shared.admission.decide(application).await);
+    let routes = Router::new()
+        .route(ADMIT_PATH, post(admit))
+        .route(LIVE_PATH, post(async |shared: State, Call(()): Call<()>| Json(shared.uploads.live())));
+    shared.config.peer.guard(routes).with_state(shared)
+}

@@ -1,0 +1,191 @@
+//! An upload's steps: record the intent, store the file, copy it, commit the rope.
+//!
+//! Nothing here undoes a step. An intent that outlives its request, for whatever reason, is no
+//! longer [live](Uploads::live), and expires.
+
+mod body;
+mod expiry;
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use ropewalk_api::internal::{ByteStream, CopyStrands, Ingest, Ingested};
+use ropewalk_api::{Problem, ProblemKind, random_id};
+use ropewalk_rope::{DiskId, UploadId};
+use tokio::sync::Notify;
+
+use crate::catalog::records::Receipt;
+use crate::catalog::{Catalog, Command, Intent, NewRope, Rejection};
+use crate::fleet::{Fleet, Picture};
+pub use body::bounded;
+pub use expiry::{LIVE_PATH, expire_intents};
+
+const UPLOADS_MAX: usize = 256;
+/// How long the disk that takes the body may be out of service. The body can't be sent twice.
+const INGEST_PATIENCE: Duration = Duration::from_secs(20);
+/// The same for a disk that takes a copy, which another can replace.
+const COPY_PATIENCE: Duration = Duration::from_secs(2);
+const COPY_ROUNDS_MAX: usize = 3;
+
+/// The uploads that this coordinator has in hand.
+pub struct Uploads {
+    catalog: Catalog,
+    fleet: Arc<Fleet>,
+    /// Each with its disks and its size, if that is known.
+    live: Mutex<HashMap<UploadId, (Vec<DiskId>, u64)>>,
+    ended: Notify,
+}
+
+/// Keeps an upload live from before its intent is proposed until its request ends or is dropped.
+struct Live<'a> {
+    uploads: &'a Uploads,
+    intent: Intent,
+    committed: bool,
+}
+
+impl Drop for Live<'_> {
+    fn drop(&mut self) {
+        self.uploads.live.lock().remove(&self.intent.upload);
+        if !self.committed {
+            self.uploads.ended.notify_one();
+        }
+    }
+}
+
+/// An upload whose strands are durable, and which is no rope yet.
+pub struct Stored<'a> {
+    live: Live<'a>,
+    media: Ingested,
+    disks: Vec<DiskId>,
+}
+
+impl Uploads {
+    pub fn new(catalog: Catalog, fleet: Arc<Fleet>) -> Self {
+        Self { catalog, fleet, live: Mutex::default(), ended: Notify::new() }
+    }
+
+    pub fn live(&self) -> Vec<UploadId> {
+        self.live.lock().keys().copied().collect()
+    }
+
+    /// Answers once the file is on as many disks as are wanted and will take it, and at least on one.
+    pub async fn store(&self, size_bytes: Option<u64>, body: ByteStream) -> Result<Stored<'_>, Problem> {
+        self.catalog.read(|_| Ok(())).await?;
+        let picture = self.fleet.survey().await?;
+        let mut live = self.place(&picture, size_bytes)?;
+        self.catalog.write(Command::BeginUpload { intent: live.intent.clone() }).await?;
+
+        let (upload, disk, cut_off) = (live.intent.upload, live.intent.disks[0], Arc::new(OnceLock::new()));
+        let body = bounded(body, picture.map.disks[&disk].room_bytes, cut_off.clone());
+        let request = Ingest { upload, disk, size_bytes };
+        let ingested =
+            self.fleet.on_disk(disk, INGEST_PATIENCE, async |node| node.ingest(request, body).await).await;
+        // The node sees only that the body failed; the reason is known here.
+        let media = cut_off.get().cloned().map_or(ingested, Err)?;
+        let disks = self.replicate(&mut live, &media).await?;
+        Ok(Stored { live, media, disks })
+    }
+
+    fn place(&self, picture: &Picture, size_bytes: Option<u64>) -> Result<Live<'_>, Problem> {
+        let (upload, mut live) = (random_id(), self.live.lock());
+        if live.len() >= UPLOADS_MAX {
+            let detail = format!("{UPLOADS_MAX} uploads are under way; wait for some to finish");
+            return Err(ProblemKind::Unavailable.because(detail));
+        }
+        // Those under way count, so that a burst spreads before any report shows it.
+        let mut map = picture.map.clone();
+        for (disks, size_bytes) in live.values() {
+            for id in disks {
+                map.disks.entry(*id).and_modify(|disk| {
+                    disk.writes += 1;
+                    disk.stored_bytes += size_bytes;
+                });
+            }
+        }
+        let mut disks = map.choose(upload, size_bytes.unwrap_or(0), picture.policy().replicas, &[], &[]);
+        if disks.is_empty() {
+            return Err(no_place(picture));
+        }
+        // The first takes the body: the one in this process saves a hop, but an unknown size needs room most.
+        disks.sort_by_key(|id| match size_bytes {
+            Some(_) => u64::from(picture.node_of(*id) != self.fleet.local_id()),
+            None => !map.disks[id].room_bytes,
+        });
+        live.insert(upload, (disks.clone(), size_bytes.unwrap_or(0)));
+        let intent = Intent { upload, member: self.catalog.member(), disks, started_at: Timestamp::now() };
+        Ok(Live { uploads: self, intent, committed: false })
+    }
+
+    /// Copies the strands from the intent's first disk, and gives the disks that have them whole.
+    async fn replicate(&self, live: &mut Live<'_>, media: &Ingested) -> Result<Vec<DiskId>, Problem> {
+        let (upload, mut whole) = (live.intent.upload, live.intent.disks.clone());
+        let mut targets = whole.split_off(1);
+        let size_bytes = media.strands.iter().map(|strand| strand.sections.file_bytes()).sum();
+        for round in 1..=COPY_ROUNDS_MAX {
+            let picture = self.fleet.picture();
+            let copies = targets.iter().map(async |&disk| {
+                let request = CopyStrands {
+                    disk,
+                    strands: media.strands.clone(),
+                    from: picture.sources(disk, whole.clone()),
+                };
+                let copied = self
+                    .fleet
+                    .on_disk(disk, COPY_PATIENCE, async |node| node.copy_strands(request).await)
+                    .await;
+                copied
+                    .inspect_err(|problem| tracing::warn!(%disk, %problem, "could not copy an upload"))
+                    .map(|()| disk)
+            });
+            let copied = join_all(copies).await;
+            let failed = copied.iter().any(Result::is_err);
+            whole.extend(copied.into_iter().flatten());
+            if !failed || round == COPY_ROUNDS_MAX {
+                break;
+            }
+            let picture = self.fleet.survey().await?;
+            let chosen =
+                picture.map.choose(upload, size_bytes, picture.policy().replicas, &whole, &live.intent.disks);
+            targets = chosen[whole.len()..].to_vec();
+            if !targets.is_empty() {
+                live.intent.disks.extend(&targets);
+                self.catalog.write(Command::ExtendUpload { upload, disks: targets.clone() }).await?;
+            }
+        }
+        Ok(whole)
+    }
+}
+
+impl Stored<'_> {
+    /// Makes it a rope, unless the write that `receipt` stands for has been made before.
+    pub async fn commit(self, rope: NewRope, receipt: Option<Receipt>) -> Result<(), Problem> {
+        let Self { mut live, media, disks } = self;
+        let (catalog, keyed) = (&live.uploads.catalog, receipt.is_some());
+        let command = Command::CommitUpload { upload: live.intent.upload, rope, media, disks };
+        let outcome = catalog.write(command.once(receipt)).await;
+        if outcome == Err(Rejection::UploadAbandoned.into()) {
+            // The leader took this member for dead, and may have cleared up before the last file was written.
+            catalog.write(Command::BeginUpload { intent: live.intent.clone() }).await?;
+        }
+        live.committed = outcome.is_ok() && !keyed;
+        outcome
+    }
+}
+
+/// Why no disk takes an upload.
+fn no_place(picture: &Picture) -> Problem {
+    let writable = picture.disks().filter(|(_, disk)| disk.is_writable());
+    if let Some(room_bytes) = writable.map(|(_, disk)| disk.room_bytes).max() {
+        return body::no_room(room_bytes);
+    }
+    let causes: Vec<_> =
+        picture.disks().take(4).map(|(id, _)| picture.fault(id).unwrap_or("it is draining".into())).collect();
+    ProblemKind::Unavailable.because(match causes.is_empty() {
+        true => "the cluster has no disk; join a node to it".into(),
+        false => format!("no disk is working: {}", causes.join("; ")),
+    })
+}

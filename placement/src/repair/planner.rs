@@ -1,0 +1,163 @@
+//! Which steps run when: the most endangered first, and only a few at a time.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ropewalk_rope::{DiskId, UploadId};
+
+use super::{Condition, Layout, Policy, Step, next_steps};
+use crate::replicas::Map;
+
+const JOBS_MAX: usize = 32;
+/// More would only make one disk seek between them.
+const COPIES_PER_DISK_MAX: usize = 2;
+/// How many of a layout's bundles one round looks at. The next goes on from there.
+const PAGE_BUNDLES: usize = 32;
+/// How many layouts one round looks into, of those in need and of the others.
+const LAYOUTS_PER_ROUND: usize = 64;
+/// How long a disk is passed over for a bundle after a step failed there. It doubles each time.
+const SHUN_S_MIN: f64 = 2.0;
+const SHUN_S_MAX: f64 = 900.0;
+const SHUNNED_MAX: usize = 100_000;
+
+/// The catalog's bundles, by layout.
+pub trait Shelf {
+    /// Why the catalog can't be read.
+    type Error;
+
+    /// The first `limit` bundles with `layout` whose ids come after `after`, in order, with their sizes.
+    fn bundles(
+        &self,
+        layout: &Layout,
+        after: Option<UploadId>,
+        limit: usize,
+    ) -> Result<Vec<(UploadId, u64)>, Self::Error>;
+}
+
+/// A step to carry out, unless the bundle's layout has changed meanwhile.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Job {
+    /// The bundle.
+    pub bundle: UploadId,
+    /// Its size.
+    pub size_bytes: u64,
+    /// The layout that the step follows from.
+    pub layout: Layout,
+    /// What to do.
+    pub step: Step,
+}
+
+/// What one leader has under way. Nothing is lost with it.
+#[derive(Debug, Default)]
+pub struct Planner {
+    running: BTreeMap<UploadId, Job>,
+    /// Until when, and for how long.
+    shunned: BTreeMap<(UploadId, DiskId), (f64, f64)>,
+    cursors: BTreeMap<Layout, UploadId>,
+    round: usize,
+}
+
+impl Planner {
+    /// The jobs to start now. Each must be [finished](Self::finish).
+    ///
+    /// The cost grows with the number of layouts, and not with the number of bundles.
+    pub fn plan<S: Shelf>(
+        &mut self,
+        now_s: f64,
+        mut map: Map,
+        policy: Policy,
+        layouts: &[Layout],
+        shelf: &S,
+    ) -> Result<Vec<Job>, S::Error> {
+        self.round += 1;
+        self.shunned.retain(|_, &mut (until_s, _)| now_s < until_s + SHUN_S_MAX);
+        let present: BTreeSet<_> = layouts.iter().collect();
+        self.cursors.retain(|layout, _| present.contains(layout));
+        // The catalog counts a copy's size from its start, and the disk's room shrinks only as it goes on.
+        self.running.values().for_each(|job| book(&mut map, job, false));
+
+        let (mut settled, mut needy): (Vec<_>, Vec<_>) =
+            layouts.iter().partition(|layout| layout.is_settled(&map, policy));
+        for layouts in [&mut settled, &mut needy] {
+            let start = self.round.wrapping_mul(LAYOUTS_PER_ROUND + 1) % layouts.len().max(1);
+            layouts.rotate_left(start);
+        }
+        needy.sort_by_cached_key(|layout| {
+            (layout.readable(&map, Condition::Whole).len(), layout.kept(&map).len())
+        });
+        settled.truncate(LAYOUTS_PER_ROUND);
+
+        let (mut jobs, mut looked) = (BTreeMap::new(), 0);
+        for layout in needy.into_iter().chain(settled) {
+            if self.running.len() + jobs.len() >= JOBS_MAX || looked >= 2 * LAYOUTS_PER_ROUND {
+                break;
+            }
+            // What helps no bundle of one byte helps none.
+            if next_steps(&map, policy, layout, ([0; 16].into(), 1), &[]).is_empty() {
+                continue;
+            }
+            looked += 1;
+            let page = shelf.bundles(layout, self.cursors.remove(layout), PAGE_BUNDLES)?;
+            if let Some(last) = page.get(PAGE_BUNDLES - 1) {
+                self.cursors.insert(layout.clone(), last.0);
+            }
+            // After the last page comes the first, so that a round that could start a job does.
+            let page = if page.is_empty() { shelf.bundles(layout, None, PAGE_BUNDLES)? } else { page };
+            for (bundle, size_bytes) in page {
+                if self.running.len() + jobs.len() >= JOBS_MAX || self.running.contains_key(&bundle) {
+                    continue;
+                }
+                let steps =
+                    next_steps(&map, policy, layout, (bundle, size_bytes), &self.shunned_for(now_s, bundle));
+                let has_slot = |step: &Step| {
+                    let alike = self.running.values().chain(jobs.values()).filter(|job| job.step == *step);
+                    matches!(step, Step::Drop(_)) || alike.count() < COPIES_PER_DISK_MAX
+                };
+                if let Some(step) = steps.into_iter().find(has_slot) {
+                    let job = Job { bundle, size_bytes, layout: layout.clone(), step };
+                    book(&mut map, &job, true);
+                    jobs.insert(bundle, job);
+                }
+            }
+        }
+        self.running.extend(jobs.clone());
+        Ok(jobs.into_values().collect())
+    }
+
+    /// Frees a job's place. After a failed copy, the bundle tries other disks for a while.
+    pub fn finish(&mut self, now_s: f64, job: &Job, succeeded: bool) {
+        self.running.remove(&job.bundle);
+        let Step::Copy(disk) = job.step else { return };
+        let earlier = self.shunned.remove(&(job.bundle, disk));
+        if !succeeded {
+            if self.shunned.len() >= SHUNNED_MAX {
+                self.shunned.pop_first();
+            }
+            let length_s = earlier.map_or(SHUN_S_MIN, |(_, length_s)| (2.0 * length_s).min(SHUN_S_MAX));
+            self.shunned.insert((job.bundle, disk), (now_s + length_s, length_s));
+        }
+    }
+
+    fn shunned_for(&self, now_s: f64, bundle: UploadId) -> Vec<DiskId> {
+        let all = self.shunned.range((bundle, [0; 16].into())..=(bundle, [255; 16].into()));
+        all.filter(|(_, (until_s, _))| now_s < *until_s).map(|(key, _)| key.1).collect()
+    }
+}
+
+/// Makes `map` show what `job` will do. The catalog does not count a `fresh` job yet.
+fn book(map: &mut Map, job: &Job, fresh: bool) {
+    let Some(disk) = map.disks.get_mut(&job.step.disk()) else { return };
+    match job.step {
+        Step::Copy(id) => {
+            disk.writes += 1;
+            disk.room_bytes = disk.room_bytes.saturating_sub(job.size_bytes);
+            if fresh && !job.layout.replicas.contains_key(&id) {
+                disk.stored_bytes += job.size_bytes;
+            }
+        }
+        Step::Drop(_) if fresh => {
+            disk.stored_bytes = disk.stored_bytes.saturating_sub(job.size_bytes);
+            disk.room_bytes += job.size_bytes;
+        }
+        Step::Drop(_) => {}
+    }
+}
