@@ -134,6 +134,15 @@ impl Feed {
                 failure: None,
             };
             self.own(state).lanes = lanes.iter().map(buffer).collect();
+            for (lane, source) in lanes.iter().enumerate() {
+                let opening = std::mem::take(&mut *source.file.opening.lock());
+                let count =
+                    source.curve.blocks_within(0, opening.iter().map(|piece| piece.len() as u64).sum());
+                if source.first_block == 0 && count > 0 {
+                    state.scheduler.preload(LaneId { stream: self.stream, lane }, count);
+                    self.own(state).deliver(lane, 0..count, Ok(opening));
+                }
+            }
         });
     }
 

@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use std::{fmt, io};
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use ropewalk_placement::Extents;
 use ropewalk_rope::StrandId;
 use ropewalk_rope::strand::{self, BlockTable, StrandIndex, StrandInfo};
@@ -20,6 +21,11 @@ use crate::scheduler::Task;
 /// Sample tables up to this size are read with the index, which saves a short title a seek.
 const KEPT_TABLES_BYTES_MAX: u64 = 64 << 10;
 
+/// A strand up to this rate is light: its opening costs less to read than to come back for.
+const LIGHT_BYTES_PER_S: u64 = 48 << 10;
+const OPENING_S: u64 = 120;
+const OPENING_BYTES_MAX: u64 = 2 << 20;
+
 /// An open strand. Holding one is an interest in it.
 #[derive(Debug)]
 pub(crate) struct StrandFile {
@@ -27,6 +33,8 @@ pub(crate) struct StrandFile {
     pub extents: Arc<Extents>,
     pub(super) file: DirectFile,
     sample_tables: Option<Bytes>,
+    /// The first bytes of its blocks, if they came with the index, until a feed takes them.
+    pub(super) opening: Mutex<Pieces>,
     disk_path: String,
     health: Arc<Health>,
 }
@@ -93,20 +101,36 @@ pub(crate) fn check_sample_tables(
 
 impl Disk {
     /// Opens a strand. The read is queued at once, so strands opened together are read together.
+    ///
+    /// For a viewer who plays `from_start`, a light strand's first blocks come with its index.
     pub fn open_strand(
         self: &Arc<Self>,
         info: &StrandInfo,
+        from_start: bool,
     ) -> impl Future<Output = io::Result<Arc<StrandFile>>> + use<> {
         let (id, sections, disk) = (info.id, info.sections, self.clone());
         let shared = self.interests.lock().open.get(&id).and_then(Weak::upgrade);
         let with_tables = sections.sample_tables_bytes <= KEPT_TABLES_BYTES_MAX;
         let bytes = if with_tables { sections.sample_tables().end } else { sections.index_bytes };
+        let rate = info.rate.mean_bytes_per_s;
+        let early_bytes = (rate * OPENING_S).min(OPENING_BYTES_MAX).min(sections.blocks_bytes);
+        let early = from_start && rate <= LIGHT_BYTES_PER_S && self.device.model.is_rotational();
+        let end = if early && sections.blocks_start() <= OPENING_BYTES_MAX {
+            sections.blocks_start() + early_bytes
+        } else {
+            bytes
+        };
         let opening = shared.ok_or_else(|| {
             let disk = disk.clone();
-            self.device.run(Task { has_sequel: true, ..Task::interactive(bytes) }, move || {
+            self.device.run(Task { has_sequel: true, ..Task::interactive(end) }, move || {
                 let file = DirectFile::open(&disk.directory.strands, &strand_name(id))?;
-                let head = file.read(&disk.device.pool, 0..bytes)?.to_vec();
-                Ok((disk.extents(&file), file, head))
+                // A bad sector among the blocks is left for the read that needs them to find.
+                let read = |end| file.read(&disk.device.pool, 0..end);
+                let mut blocks =
+                    read(end).or_else(|error| if end > bytes { read(bytes) } else { Err(error) })?;
+                let head = blocks.split_to(bytes as usize).to_vec();
+                blocks.split_to((sections.blocks_start() - bytes) as usize);
+                Ok((disk.extents(&file), file, head, blocks))
             })
         });
         async move {
@@ -114,19 +138,20 @@ impl Disk {
                 Ok(shared) => return Ok(shared),
                 Err(pending) => pending,
             };
-            let decoded = pending.finish().await.and_then(|(extents, file, head)| {
+            let decoded = pending.finish().await.and_then(|(extents, file, head, blocks)| {
                 let invalid = |cause| io::Error::new(io::ErrorKind::InvalidData, cause);
                 let index = StrandIndex::decode(&head).map_err(|error| invalid(error.to_string()))?;
                 if index.description.id != id || index.sections != sections {
                     return Err(invalid("the file holds another strand".into()));
                 }
-                Ok((extents, file, head, index))
+                Ok((extents, file, head, blocks, index))
             });
-            let (extents, file, head, index) =
+            let (extents, file, head, blocks, index) =
                 decoded.inspect_err(|error| disk.health.note_failed_read(id, error))?;
             let opened = Arc::new(StrandFile {
                 sample_tables: with_tables
                     .then(|| Bytes::copy_from_slice(&head[sections.index_bytes as usize..])),
+                opening: blocks.into(),
                 index: Arc::new(index),
                 extents: Arc::new(extents),
                 file,

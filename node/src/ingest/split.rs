@@ -8,7 +8,7 @@ use ropewalk_api::internal::Ingested;
 use ropewalk_media::demux::{Movie, SourceTrack};
 use ropewalk_placement::layout;
 use ropewalk_rope::strand::Builder;
-use ropewalk_rope::{RopeTime, Ticks, Timeline, TrackId};
+use ropewalk_rope::{Role, RopeTime, Ticks, Timeline, TrackId};
 
 use super::source::Source;
 use super::{Failure, Job};
@@ -19,6 +19,10 @@ const LIGHT_BUFFER_SHARE: f64 = 1.0 / 16.0;
 
 impl Job {
     pub(super) fn split(&self, mut movie: Movie, source: &mut impl Source) -> Result<Ingested, Failure> {
+        for text in &movie.text {
+            let what = if text.role == Role::Chapters { "The chapters were" } else { "A subtitle track was" };
+            movie.left_out.push(format!("{what} left out: only video and audio are stored."));
+        }
         let ids: Vec<_> = (0..movie.tracks.len()).map(|number| self.request.upload.strand(number)).collect();
         let mut builders: Vec<_> = (movie.tracks.iter_mut().zip(&ids).zip(1..))
             .map(|((track, &id), number)| {

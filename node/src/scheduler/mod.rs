@@ -217,6 +217,14 @@ impl Scheduler {
         self.planning.invalidate();
     }
 
+    /// Notes that the first `count` blocks of a lane that was just loaded are in memory already.
+    pub fn preload(&mut self, id: LaneId, count: usize) {
+        if let Some(lane) = self.streams.get_mut(&id.stream).and_then(|stream| stream.lanes.get_mut(id.lane))
+        {
+            lane.put = count;
+        }
+    }
+
     /// The reader begins a block, which it holds; the one before is done with.
     ///
     /// Returns whether that may have given the disk something to do.

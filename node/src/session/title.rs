@@ -103,8 +103,11 @@ pub(super) fn demand(playable: &Playable, terms: &Terms) -> Demand {
 
 impl Title {
     pub async fn open(disk: &Arc<Disk>, playable: &Playable, terms: &Terms) -> Result<Self, Problem> {
+        // The heaviest goes last, so that the head is still there when its read-ahead is wanted.
+        let mut strands = strands(playable, terms);
+        strands.sort_by_key(|strand| strand.info.rate.mean_bytes_per_s);
         let opening: Vec<_> =
-            strands(playable, terms).iter().map(|strand| disk.open_strand(&strand.info)).collect();
+            strands.iter().map(|strand| disk.open_strand(&strand.info, terms.start.is_none())).collect();
         let files =
             try_join_all(opening).await.map_err(|error| disk.problem("open the rope's strands", &error))?;
         let selection = Selection {
