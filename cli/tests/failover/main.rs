@@ -1,0 +1,10 @@
+//! Viewers who go on watching while disks and members fail, and the node's part in repair.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod damage;
+mod faults;
+mod members;
+mod repair;
+mod stage;
