@@ -230,12 +230,14 @@ impl<S: Store> Driver<S> {
                 self.raft.mut_store().persist(ready.entries(), ready.hs(), ready.must_sync())?;
             }
             self.messages.extend(ready.take_persisted_messages());
-            self.apply(ready.take_committed_entries())?;
+            let committed = ready.take_committed_entries();
             for state in ready.take_read_states() {
                 self.handle_read_state(&state);
             }
             let mut light = self.raft.advance_append(ready);
             self.messages.extend(light.take_messages());
+            // Not earlier: `advance_append` panics on a leader that has applied its own removal.
+            self.apply(committed)?;
             self.apply(light.take_committed_entries())?;
             self.raft.advance_apply();
             self.step_down_if_voteless();

@@ -268,6 +268,12 @@ fn after_any_faults_the_members_agree_and_nothing_acknowledged_is_lost() {
     assert!(mean(|tally| tally.removals) > 0.5, "{tallies:?}");
 }
 
+/// In this run a leader inherits the entry that removes it, and applies it while storing others.
+#[test]
+fn a_leader_survives_applying_its_own_removal() {
+    assert!(simulate(539).removals > 0);
+}
+
 #[test]
 fn a_seed_repeats() {
     assert_eq!(simulate(7), simulate(7));
