@@ -125,7 +125,7 @@ impl NodeApi for Node {
 
     async fn ingest(&self, request: Ingest, body: ByteStream) -> Result<Ingested, Problem> {
         let disk = self.disks.get(request.disk)?;
-        disk.while_usable(self.uploads.ingest(&disk, request, body)).await
+        disk.unless_lost(self.uploads.ingest(&disk, request, body)).await
     }
 
     async fn discard_upload(&self, disk: DiskId, upload: UploadId) -> Result<(), Problem> {

@@ -43,14 +43,10 @@ pub trait NodeApi: Send + Sync {
     ///
     /// It checks every checksum, replaces a damaged copy, and skips what is already whole, so a copy
     /// that broke off is resumed by asking again. Dropping the future stops it.
-    async fn copy_strands(&self, request: CopyStrands) -> Result<(), Problem> {
-        Err(crate::ProblemKind::Unavailable.because(format!("copy_strands is not offered here: {:?}", request)))
-    }
+    async fn copy_strands(&self, request: CopyStrands) -> Result<(), Problem>;
 
     /// Reads strands from end to end, and names those that are damaged or missing.
-    async fn verify_strands(&self, disk: DiskId, strands: Vec<StrandInfo>) -> Result<Vec<StrandId>, Problem> {
-        Err(crate::ProblemKind::Unavailable.because(format!("verify_strands is not offered here: {:?}", (disk, strands))))
-    }
+    async fn verify_strands(&self, disk: DiskId, strands: Vec<StrandInfo>) -> Result<Vec<StrandId>, Problem>;
 
     /// The first `limit` strands of a disk that sort after `after`, in order.
     ///
@@ -60,21 +56,15 @@ pub trait NodeApi: Send + Sync {
         disk: DiskId,
         after: Option<StrandId>,
         limit: usize,
-    ) -> Result<Vec<StrandId>, Problem> {
-        Err(crate::ProblemKind::Unavailable.because(format!("list_strands is not offered here: {:?}", (disk, after, limit))))
-    }
+    ) -> Result<Vec<StrandId>, Problem>;
 
     /// Puts the directory at an absolute path in service, also after restarts. Safe to repeat.
     ///
     /// A disk that was wiped becomes a new disk, with a new id.
-    async fn add_disk(&self, path: String) -> Result<DiskId, Problem> {
-        Err(crate::ProblemKind::Unavailable.because(format!("add_disk is not offered here: {:?}", path)))
-    }
+    async fn add_disk(&self, path: String) -> Result<DiskId, Problem>;
 
     /// Takes a disk out of service, also after restarts, and leaves its files. Safe to repeat.
-    async fn remove_disk(&self, disk: DiskId) -> Result<(), Problem> {
-        Err(crate::ProblemKind::Unavailable.because(format!("remove_disk is not offered here: {:?}", disk)))
-    }
+    async fn remove_disk(&self, disk: DiskId) -> Result<(), Problem>;
 
     /// Admits a viewer or refuses at once. It answers when the read-ahead is in memory.
     async fn open_session(&self, request: OpenSession) -> Result<SessionStatus, Problem>;
@@ -97,9 +87,7 @@ pub trait CatalogApi: Send + Sync {
     async fn playable(&self, rope: RopeId, version: u64) -> Result<Playable, Problem>;
 
     /// Makes a node known, or says that it still is, and gives the coordinators' URLs.
-    async fn register_node(&self, node: NodeRegistration) -> Result<Vec<String>, Problem> {
-        Err(crate::ProblemKind::Unavailable.because(format!("register_node is not offered here: {:?}", node)))
-    }
+    async fn register_node(&self, node: NodeRegistration) -> Result<Vec<String>, Problem>;
 }
 
 /// The most strands that one call lists.

@@ -39,7 +39,8 @@ impl RemoteCatalog {
     }
 
     async fn call<T: DeserializeOwned>(&self, path: &str, request: &impl Serialize) -> Result<T, Problem> {
-        let mut last = ProblemKind::Unavailable.because("no coordinator is known; start the node with --join");
+        let mut last =
+            ProblemKind::Unavailable.because("no coordinator is known; start the node with --join");
         let urls = self.urls().clone();
         for url in urls {
             match self.peer.call(&url, path, request, PATIENCE).await {

@@ -182,3 +182,18 @@ async fn disks_are_added_replaced_and_removed_for_good() {
     drop(node);
     assert_eq!(disks(&start_node(root.path()).await).await, [(replaced, false)]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_disk_on_a_new_device_is_measured_and_takes_copies() {
+    let (root, in_memory) = (scratch(), tempfile::tempdir_in("/dev/shm").unwrap());
+    let member = Member::start(root.path()).await;
+    let strands = member.ingest().await;
+    let disk = member.api.add_disk(in_memory.path().display().to_string()).await.unwrap();
+    let reports = member.api.report().await.unwrap().disks;
+    assert_ne!(reports[0].device, reports[1].device);
+    assert!(in_memory.path().join("probe").exists());
+
+    let from = vec![member.holder.clone()];
+    member.api.copy_strands(CopyStrands { disk, strands: strands.clone(), from }).await.unwrap();
+    assert_eq!(member.api.verify_strands(disk, strands).await.unwrap(), []);
+}

@@ -4,6 +4,7 @@ use std::collections::BinaryHeap;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_rope::StrandId;
@@ -17,6 +18,7 @@ use crate::scheduler::Task;
 
 /// How many of a directory's entries one operation reads.
 const ENTRIES_PER_STEP: usize = 1024;
+const WRITE_PATIENCE: Duration = Duration::from_secs(50);
 
 /// The sole right to write these strands on a disk. Nothing removes them meanwhile.
 pub(crate) struct Claim {
@@ -53,6 +55,24 @@ impl Disk {
             biased;
             done = work => done,
             fault = self.until(Self::fault) => Err(ProblemKind::Unavailable.because(fault)),
+        }
+    }
+
+    /// The same for `work` that writes. Syncing a large file can pass for a hang, so the fault must last.
+    pub async fn unless_lost<T>(&self, work: impl Future<Output = Result<T, Problem>>) -> Result<T, Problem> {
+        let lost = async {
+            loop {
+                self.until(Self::fault).await;
+                tokio::time::sleep(WRITE_PATIENCE).await;
+                if let Some(fault) = self.fault() {
+                    return ProblemKind::Unavailable.because(fault);
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            done = work => done,
+            problem = lost => Err(problem),
         }
     }
 

@@ -71,7 +71,7 @@ impl Repair {
             if origins.is_empty() { Err(fault.unwrap_or_else(walk::no_origin)) } else { Ok(origins) };
         let job = Arc::new(self.job(request.disk).await?);
         for group in request.strands.chunks(GROUP_STRANDS_MAX) {
-            job.disk.while_usable(job.copy(group, origins.clone())).await?;
+            job.disk.unless_lost(job.copy(group, origins.clone())).await?;
         }
         Ok(())
     }
