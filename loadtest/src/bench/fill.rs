@@ -7,7 +7,8 @@ use anyhow::{Context, Result};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::Bench;
-use super::library::{Kind, Library, Title};
+use super::library::{Kind, Library, Recipe, Title};
+use super::ropewalk::Ropewalk;
 use crate::titles::Moov;
 
 /// One upload arrives while the other is synced.
@@ -21,7 +22,7 @@ impl Bench {
             return Ok(library);
         }
         eprintln!("filling the {} library", kind.name());
-        let mut titles = if kind == Kind::Nginx {
+        let titles = if kind == Kind::Nginx {
             let copy = async |master: &Path, number| {
                 let name = format!("{number}.mp4");
                 let path = library.media_dir().join(&name);
@@ -31,38 +32,39 @@ impl Bench {
                 tokio::task::yield_now().await;
                 Ok(name)
             };
-            self.store_titles(&library, copy).await?
+            self.store_titles(&library.recipe, copy).await?
         } else {
             let name = format!("fill-{}", kind.name());
-            self.with_ropewalk(&library, &name, self.options.memory, async |server| {
-                let upload = async |master: &Path, number| {
-                    server.upload(master, &format!("title-{number}"), |_| {}).await
-                };
-                self.store_titles(&library, upload).await
-            })
-            .await?
+            let upload = async |server: &Ropewalk| self.upload_titles(server, &library.recipe).await;
+            self.with_ropewalk(&library, &name, self.options.memory, upload).await?
         };
-        // In the order of storing, those admitted would all sit on one part of the platter.
-        fastrand::Rng::with_seed(1).shuffle(&mut titles);
         library.titles = titles;
         library.save()?;
         Ok(library)
     }
 
+    pub(super) async fn upload_titles(&self, server: &Ropewalk, recipe: &Recipe) -> Result<Vec<Title>> {
+        let upload =
+            async |master: &Path, number| server.upload(master, &format!("title-{number}"), |_| {}).await;
+        self.store_titles(recipe, upload).await
+    }
+
     async fn store_titles(
         &self,
-        library: &Library,
+        recipe: &Recipe,
         store: impl AsyncFn(&Path, usize) -> Result<String>,
     ) -> Result<Vec<Title>> {
         let master = self.shelf.scratch().join("master.mp4");
         let mut titles = Vec::new();
-        for &(bitrate, copies) in &library.recipe.masters {
-            let mbit = self.clip.write_title(&master, bitrate, library.recipe.title_s, Moov::First).await?;
+        for &(bitrate, copies) in &recipe.masters {
+            let mbit = self.clip.write_title(&master, bitrate, recipe.title_s, Moov::First).await?;
             let numbers = stream::iter(titles.len()..titles.len() + copies);
             let ids: Vec<_> =
                 numbers.map(|number| store(&master, number)).buffered(UPLOADS_AT_ONCE).try_collect().await?;
             titles.extend(ids.into_iter().map(|id| Title { id, mbit }));
         }
+        // In the order of storing, those admitted would all sit on one part of the platter.
+        fastrand::Rng::with_seed(1).shuffle(&mut titles);
         Ok(titles)
     }
 }

@@ -112,7 +112,7 @@ pub struct Library {
 impl Library {
     /// Makes an empty one. The manifest comes first, so that a failure can be taken down.
     pub fn create(dir: PathBuf, recipe: Recipe, storage: Storage) -> Result<Self> {
-        let token = format!("{:016x}{:016x}", random()?, random()?);
+        let token = secret()?;
         fs::create_dir_all(&dir)?;
         let library = Self {
             version: MANIFEST_VERSION,
@@ -214,6 +214,10 @@ impl Library {
         };
         run(command.arg(verb).arg(self.dir.join("drive")).args(arguments.split_whitespace())).map(Some)
     }
+}
+
+pub fn secret() -> Result<String> {
+    Ok(format!("{:016x}{:016x}", random()?, random()?))
 }
 
 fn random() -> Result<u64> {

@@ -1,6 +1,7 @@
 //! Benchmarks of Ropewalk and nginx, each driven through its binary and HTTP.
 
 mod chart;
+mod cluster;
 mod fill;
 mod library;
 mod load;
@@ -19,7 +20,7 @@ use clap::ValueEnum;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::titles::Clip;
-use library::Kind;
+use library::{Kind, Library};
 pub use options::Options;
 use options::Scale;
 use results::{Figure, Results, Target};
@@ -75,10 +76,10 @@ impl Bench {
 
     async fn run_scenarios(&self) -> Result<()> {
         let scenarios = self.choose_scenarios();
-        let mut kinds: Vec<_> = scenarios.iter().map(|scenario| scenario.library()).collect();
+        let mut kinds: Vec<_> = scenarios.iter().filter_map(|scenario| scenario.library()).collect();
         kinds.sort();
         kinds.dedup();
-        if kinds.iter().any(|&kind| kind != Kind::Nginx) {
+        if scenarios.iter().any(|&scenario| scenario != Scenario::Nginx) {
             self.server_program()?;
         }
         if kinds.contains(&Kind::Nginx) {
@@ -94,18 +95,30 @@ impl Bench {
                     continue;
                 }
             };
-            for scenario in scenarios.iter().filter(|scenario| scenario.library() == kind) {
-                if let Err(error) = scenario.run(self, &library).await {
-                    self.record_failure(&scenario.name(), &error);
-                }
-                self.save()?;
-            }
+            self.run_each(&scenarios, Some(kind), Some(&library)).await?;
         }
+        self.run_each(&scenarios, None, None).await?;
         scenarios::compare_with_nginx(self);
         self.save()?;
         let results = self.results.borrow();
         print!("{results}");
         ensure!(results.failures.is_empty(), "not every scenario ran; see {}", self.options.out.display());
+        Ok(())
+    }
+
+    /// Runs those of `scenarios` that use a library of this kind.
+    async fn run_each(
+        &self,
+        scenarios: &[Scenario],
+        kind: Option<Kind>,
+        library: Option<&Library>,
+    ) -> Result<()> {
+        for scenario in scenarios.iter().filter(|scenario| scenario.library() == kind) {
+            if let Err(error) = scenario.run(self, library).await {
+                self.record_failure(&scenario.name(), &error);
+            }
+            self.save()?;
+        }
         Ok(())
     }
 

@@ -18,7 +18,7 @@ use crate::http;
 use crate::process::{Process, Usage};
 
 const LISTENING: &str = "Ropewalk is listening on ";
-const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// A running server.
 pub struct Ropewalk {
@@ -54,12 +54,7 @@ impl Bench {
         let mut process = Process::spawn(command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log))?;
 
         let see_log = || format!("{name} failed (the server's log is {})", log_path.display());
-        let server = Ropewalk {
-            base: await_address(&mut process, &log_path).await.with_context(see_log)?,
-            token: library.token.clone(),
-            client: reqwest::Client::builder().no_proxy().timeout(PATIENCE).build()?,
-            usage: process.usage(),
-        };
+        let server = Ropewalk::attach(&mut process, &log_path, &library.token).await.with_context(see_log)?;
         let result = work(&server).await;
         if let Some(status) = process.ended() {
             bail!("{}: the server ended with {status}", see_log());
@@ -104,6 +99,36 @@ async fn await_address(process: &mut Process, log: &Path) -> Result<Url> {
 }
 
 impl Ropewalk {
+    /// Waits until `process` has announced itself in `log`.
+    pub async fn attach(process: &mut Process, log: &Path, token: &str) -> Result<Self> {
+        Ok(Self {
+            base: await_address(process, log).await?,
+            token: token.to_owned(),
+            client: reqwest::Client::builder().no_proxy().timeout(PATIENCE).build()?,
+            usage: process.usage(),
+        })
+    }
+
+    /// `HOST:PORT`.
+    pub fn address(&self) -> String {
+        self.base.authority().to_owned()
+    }
+
+    pub async fn cluster(&self) -> Result<Value> {
+        Ok(send(self.request(Method::GET, "/api/v1/cluster")).await?.json().await?)
+    }
+
+    pub async fn change_settings(&self, settings: &Value) -> Result<()> {
+        send(self.request(Method::PATCH, "/api/v1/cluster/settings").json(settings)).await.map(drop)
+    }
+
+    /// How often it has moved a session to another replica.
+    pub async fn failovers(&self) -> Result<f64> {
+        let metrics = self.metrics().await?;
+        let series = metrics.lines().filter(|line| line.starts_with("ropewalk_failovers_total{"));
+        series.map(|line| Ok(line.rsplit(' ').next().unwrap_or_default().parse::<f64>()?)).sum()
+    }
+
     pub fn play_url(&self, id: &str) -> Url {
         self.url(&format!("/play/{id}.mp4"))
     }
@@ -153,7 +178,7 @@ impl Ropewalk {
 
     /// The share of the disk's time that is not yet promised.
     pub async fn headroom(&self) -> Result<f64> {
-        let cluster: Value = send(self.request(Method::GET, "/api/v1/cluster")).await?.json().await?;
+        let cluster = self.cluster().await?;
         cluster["nodes"][0]["disks"][0]["headroom"].as_f64().context("the cluster reports no headroom")
     }
 
@@ -170,7 +195,7 @@ impl Ropewalk {
         Ok((background_s, others_s))
     }
 
-    async fn metrics(&self) -> Result<String> {
+    pub async fn metrics(&self) -> Result<String> {
         Ok(send(self.request(Method::GET, "/metrics")).await?.text().await?)
     }
 

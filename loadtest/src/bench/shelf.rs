@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use rustix::fs::{FlockOperation, flock, statvfs};
 
-use super::library::{Kind, Library, Storage, remove};
+use super::library::{Kind, Library, Recipe, Storage, remove};
 use super::options::{Options, Scale};
 use crate::drive::Mode;
 
@@ -16,6 +16,8 @@ use crate::drive::Mode;
 const MARKER: &str = "ropewalk-bench.lock";
 /// For the files being uploaded, the catalog and the logs.
 const MARGIN_BYTES: u64 = 2 << 30;
+/// The drives of a cluster's nodes, which are never kept.
+const NODE_DRIVES: [&str; 3] = ["node-1", "node-2", "node-3"];
 
 pub struct Shelf {
     root: PathBuf,
@@ -103,6 +105,27 @@ impl Shelf {
         Library::create(dir, recipe, storage)
     }
 
+    /// New and empty drives for `count` nodes, in place of any earlier ones.
+    pub fn node_drives(&self, count: usize, recipe: &Recipe) -> Result<Vec<Library>> {
+        let (needed, mut free) =
+            (count as u64 * (recipe.drive_gib() << 30) + MARGIN_BYTES, self.free_bytes()?);
+        for other in libraries(&self.root)?.into_iter().rev() {
+            if !self.keep || !other.is_ready() || free < needed {
+                free += other.recipe.drive_gib() << 30;
+                other.take_down()?;
+            }
+        }
+        ensure!(
+            needed <= free,
+            "the nodes' drives need {} in {}; make room",
+            ByteSize(needed),
+            self.root.display()
+        );
+        let storage = Storage::Emulated { tool: self.drive_tool.clone() };
+        let create = |name| Library::create(self.root.join(name), recipe.clone(), storage.clone());
+        NODE_DRIVES[..count].iter().map(create).collect()
+    }
+
     fn storage(&self, kind: Kind) -> Storage {
         if self.disk.is_none() && kind != Kind::Large {
             return Storage::Emulated { tool: self.drive_tool.clone() };
@@ -144,7 +167,8 @@ fn lock(root: &Path) -> Result<File> {
 }
 
 fn libraries(root: &Path) -> Result<Vec<Library>> {
-    Kind::ALL.iter().filter_map(|kind| Library::load(root.join(kind.name())).transpose()).collect()
+    let names = Kind::ALL.map(Kind::name).into_iter().chain(NODE_DRIVES.map(String::from));
+    names.filter_map(|name| Library::load(root.join(name)).transpose()).collect()
 }
 
 fn tidy(root: &Path, keep: bool) -> Result<()> {

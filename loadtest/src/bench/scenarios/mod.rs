@@ -2,7 +2,9 @@
 
 mod download;
 mod large_file;
+mod leader_loss;
 mod nginx;
+mod nodes;
 mod playback;
 mod slowdown;
 mod upload;
@@ -10,7 +12,7 @@ mod upload;
 use std::convert::Infallible;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::ValueEnum;
 use tokio::time::{Instant, sleep_until};
 
@@ -44,6 +46,12 @@ pub enum Scenario {
     Download,
     /// Time and memory to upload and serve a 5 GB file.
     LargeFile,
+    /// The time until writes resume when the leader is killed.
+    LeaderLoss,
+    /// The smooth viewers of three nodes against those of one.
+    Scaling,
+    /// One of three drives fails at full load, with the reserve on.
+    DriveFailure,
 }
 
 impl Scenario {
@@ -51,32 +59,38 @@ impl Scenario {
         self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
     }
 
-    pub(super) fn library(self) -> Kind {
-        match self {
+    /// A cluster's scenarios have none: they fill drives of their own.
+    pub(super) fn library(self) -> Option<Kind> {
+        Some(match self {
+            Self::LeaderLoss | Self::Scaling | Self::DriveFailure => return None,
             Self::Nginx => Kind::Nginx,
             Self::Mixed => Kind::Mixed,
             Self::Variable => Kind::Variable,
             Self::LargeFile => Kind::Large,
             _ => Kind::Constant,
-        }
+        })
     }
 
     pub fn needs_emulator(self) -> bool {
-        matches!(self, Self::HalfLoad | Self::Slowdown)
+        matches!(self, Self::HalfLoad | Self::Slowdown | Self::Scaling | Self::DriveFailure)
     }
 
-    pub(super) async fn run(self, bench: &Bench, library: &Library) -> Result<()> {
+    pub(super) async fn run(self, bench: &Bench, library: Option<&Library>) -> Result<()> {
+        let library = || library.context("the scenario has no library");
         match self {
-            Self::Headline => playback::headline(bench, library).await,
-            Self::Nginx => nginx::run(bench, library).await,
-            Self::Upload => upload::at_full_load(bench, library).await,
-            Self::Mixed => playback::mixed(bench, library).await,
-            Self::Variable => playback::variable(bench, library).await,
-            Self::Seeking => playback::seeking(bench, library).await,
-            Self::HalfLoad => upload::at_half_load(bench, library).await,
-            Self::Slowdown => slowdown::run(bench, library).await,
-            Self::Download => download::run(bench, library).await,
-            Self::LargeFile => large_file::run(bench, library).await,
+            Self::Headline => playback::headline(bench, library()?).await,
+            Self::Nginx => nginx::run(bench, library()?).await,
+            Self::Upload => upload::at_full_load(bench, library()?).await,
+            Self::Mixed => playback::mixed(bench, library()?).await,
+            Self::Variable => playback::variable(bench, library()?).await,
+            Self::Seeking => playback::seeking(bench, library()?).await,
+            Self::HalfLoad => upload::at_half_load(bench, library()?).await,
+            Self::Slowdown => slowdown::run(bench, library()?).await,
+            Self::Download => download::run(bench, library()?).await,
+            Self::LargeFile => large_file::run(bench, library()?).await,
+            Self::LeaderLoss => leader_loss::run(bench).await,
+            Self::Scaling => nodes::scaling(bench).await,
+            Self::DriveFailure => nodes::drive_failure(bench).await,
         }
     }
 }
