@@ -11,7 +11,10 @@ export interface paths {
             path?: never;
             cookie?: never;
         };
-        /** Show the cluster's members and disks */
+        /**
+         * Show the cluster's members and disks, what is wrong and what is being done
+         * @description Without a quorum it gives what this coordinator last knew, and says so.
+         */
         get: operations["get_cluster"];
         put?: never;
         post?: never;
@@ -19,6 +22,186 @@ export interface paths {
         options?: never;
         head?: never;
         patch?: never;
+        trace?: never;
+    };
+    "/api/v1/cluster/coordinators/{id}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        post?: never;
+        /** Remove a coordinator for good */
+        delete: operations["remove_coordinator"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/cluster/disks": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** List the disks */
+        get: operations["list_disks"];
+        put?: never;
+        /** Put a directory of a node in service as a disk */
+        post: operations["add_disk"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/cluster/disks/{id}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        post?: never;
+        /** Remove a disk that is drained or dead */
+        delete: operations["remove_disk"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/cluster/disks/{id}/drain": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Move every replica off a disk
+         * @description It answers at once. The drain is over when the disk has no `strands`.
+         */
+        post: operations["drain_disk"];
+        /** Let a draining disk keep replicas again */
+        delete: operations["end_disk_drain"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/cluster/disks/{id}/scrub": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Read all of a disk's replicas, and repair those that are damaged
+         * @description It answers at once. The scrub is over when the disk is no longer `scrubbing`.
+         */
+        post: operations["scrub_disk"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/cluster/invitations": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /** Get the command that joins another machine to the cluster */
+        post: operations["invite"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/cluster/leader": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /** Hand the lead to another coordinator */
+        post: operations["hand_over"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/cluster/nodes/{id}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        post?: never;
+        /** Remove a node that is drained or dead, for good */
+        delete: operations["remove_node"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/cluster/nodes/{id}/drain": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /** Move every replica off a node */
+        post: operations["drain_node"];
+        /** Let a draining node keep replicas again */
+        delete: operations["end_node_drain"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/cluster/settings": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show the cluster's settings */
+        get: operations["get_settings"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        /** Change the cluster's settings */
+        patch: operations["update_settings"];
         trace?: never;
     };
     "/api/v1/openapi.json": {
@@ -82,6 +265,23 @@ export interface paths {
         head?: never;
         /** Rename a rope, or make it public or private */
         patch: operations["update_rope"];
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/replicas": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show where a rope's replicas are, and their headroom */
+        get: operations["get_replicas"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
         trace?: never;
     };
     "/api/v1/sessions": {
@@ -218,17 +418,38 @@ export interface components {
         Cluster: {
             /** @description The members that keep the catalog. */
             coordinators: components["schemas"]["CoordinatorStatus"][];
+            /**
+             * Format: double
+             * @description The headroom beyond the reserve, added up over the working devices: 1 is an idle one.
+             */
+            headroom: number;
+            /**
+             * Format: int64
+             * @description An estimate of the same as a rate.
+             */
+            headroom_bps: number;
             /** @description Its id, from its first start on. */
             id: string;
             /** @description The members that keep the media. */
             nodes: components["schemas"]["NodeStatus"][];
+            /** @description A sentence for each thing that is wrong, the gravest first. */
+            problems: string[];
             /** @description The Ropewalk release of the coordinator that answers. */
             release: string;
+            /** @description A sentence for each thing that repair has in hand. */
+            repairs: string[];
+            /** @description The reserve that is in force; never `auto`. */
+            reserve: components["schemas"]["ReserveSetting"];
             /**
              * Format: int64
              * @description How many ropes there are.
              */
             ropes: number;
+            /**
+             * Format: int64
+             * @description How many of those have none.
+             */
+            unavailable: number;
             /**
              * Format: int64
              * @description How many strands have fewer working replicas than wanted.
@@ -244,6 +465,13 @@ export interface components {
             /** @description Where it takes calls. */
             url: string;
         };
+        /** @description The cluster's disks. */
+        DiskPage: {
+            /** @description The disks, by node. */
+            items: components["schemas"]["DiskStatus"][];
+            /** @description Null, since one page has them all. */
+            next: string | null;
+        };
         /** @description A `--disk` directory. Those on one device show the same device and the same figures. */
         DiskStatus: {
             /**
@@ -253,6 +481,8 @@ export interface components {
             capacity_bytes: number;
             /** @description The device under it, such as `sda`. */
             device: string;
+            /** @description Whether its replicas are to move elsewhere. */
+            draining: boolean;
             /** @description What is wrong with it; null while it works. */
             fault: string | null;
             /**
@@ -267,6 +497,8 @@ export interface components {
             headroom: number;
             /** @description Its id, wherever it is mounted. */
             id: string;
+            /** @description Its node. */
+            node: string;
             /** @description The directory. */
             path: string;
             /**
@@ -280,18 +512,57 @@ export interface components {
              */
             queue_depth: number;
             /**
+             * Format: date-time
+             * @description When its last scrub ended.
+             */
+            scrubbed_at: string | null;
+            /** @description Whether a scrub is under way. */
+            scrubbing: boolean;
+            /**
              * Format: int32
              * @description Sessions that hold a reservation on it.
              */
             sessions: number;
             /**
              * Format: int64
+             * @description Their size.
+             */
+            stored_bytes: number;
+            /**
+             * Format: int64
+             * @description How many strands the catalog lists on it.
+             */
+            strands: number;
+            /**
+             * Format: int64
              * @description Its measured transfer rate.
              */
             transfer_bytes_per_s: number;
+            /**
+             * Format: int64
+             * @description How many strand files it has that the catalog does not know. They are left alone.
+             */
+            unknown_files: number;
+        };
+        /** @description Who is to lead. */
+        Handover: {
+            /** @description A voting coordinator's id; by default the follower that is furthest ahead. */
+            coordinator?: string | null;
+        };
+        /** @description How another machine joins the cluster. */
+        Invitation: {
+            /** @description The shell command to run there. It holds the cluster key, so it is a secret. */
+            command: string;
         };
         /** @enum {string} */
         Medium: "video" | "audio" | "text";
+        /** @description A directory to put in service. */
+        NewDisk: {
+            /** @description The node that has it; needed if there are several. */
+            node?: string | null;
+            /** @description Its absolute path there. */
+            path: string;
+        };
         /** @description A request for a session. Only `rope` is needed. */
         NewSession: {
             class?: null | components["schemas"]["ServiceClass"];
@@ -326,6 +597,10 @@ export interface components {
         NodeStatus: {
             /** @description Its `--disk` directories. */
             disks: components["schemas"]["DiskStatus"][];
+            /** @description Whether its replicas are to move elsewhere. */
+            draining: boolean;
+            /** @description Why it is absent; null while it answers. The figures of an absent node are 0. */
+            fault: string | null;
             /** @description Its id, whatever its address. */
             id: string;
             /**
@@ -355,6 +630,8 @@ export interface components {
             sessions: number;
             /** @description Where it serves media. */
             url: string;
+            /** @description Its `--zone`. */
+            zone: string | null;
         };
         /** @description An error that names its cause and, where there is one, the remedy. */
         Problem: {
@@ -376,11 +653,55 @@ export interface components {
             /** @description A URI for the kind of problem, such as `urn:ropewalk:problem:not-found`. Programs match on it. */
             type: string;
         };
+        /** @description A copy of all of a rope's strands on one disk. */
+        Replica: {
+            /** @description The disk. */
+            disk: string;
+            /** @description The disk's node. */
+            node: string;
+            /** @description Where it stands. */
+            state: components["schemas"]["ReplicaState"];
+        };
+        /**
+         * @description Where a replica stands.
+         * @enum {string}
+         */
+        ReplicaState: "whole" | "copying" | "damaged" | "absent";
+        /** @description Where a rope's replicas are, and how much room they have for viewers. */
+        Replicas: {
+            /**
+             * Format: int32
+             * @description How many more it is to have because it is in demand.
+             */
+            extra: number;
+            /**
+             * Format: double
+             * @description The headroom beyond the reserve, added up over the devices with a whole replica: 1 is an idle one.
+             */
+            headroom: number;
+            /**
+             * Format: int64
+             * @description An estimate of the same as a rate.
+             */
+            headroom_bps: number;
+            /** @description The replicas. */
+            items: components["schemas"]["Replica"][];
+            /**
+             * Format: int32
+             * @description How many the cluster's setting asks for.
+             */
+            wanted: number;
+        };
+        /**
+         * @description What the cluster must be able to lose with no viewer stalling.
+         * @enum {string}
+         */
+        ReserveSetting: "auto" | "none" | "disk" | "node";
         /**
          * @description What a session needs a share of.
          * @enum {string}
          */
-        Resource: "disk_time" | "memory" | "network" | "sessions";
+        Resource: "disk_time" | "memory" | "network" | "sessions" | "reserve";
         /**
          * @description A coordinator's part in Raft.
          * @enum {string}
@@ -404,6 +725,16 @@ export interface components {
             left_out: string[];
             /** @description Whether it plays without a token. */
             public: boolean;
+            /**
+             * Format: int32
+             * @description How many whole replicas it has on working disks.
+             */
+            replicas: number;
+            /**
+             * Format: int32
+             * @description How many it should have.
+             */
+            replicas_wanted: number;
             /**
              * Format: int64
              * @description The space that one replica of its strands takes.
@@ -526,6 +857,63 @@ export interface components {
          * @enum {string}
          */
         SessionState: "playing" | "paused" | "released";
+        /** @description The cluster's settings. */
+        Settings: {
+            /**
+             * Format: int64
+             * @description How long it keeps them once the demand has passed.
+             */
+            extra_replica_hold_s: number;
+            /** @description Whether a title in demand gains extra replicas. */
+            extra_replicas: boolean;
+            /** @description Whether replicas move from fuller disks to emptier ones. */
+            rebalance: boolean;
+            /**
+             * Format: int64
+             * @description How long a node may be absent before its replicas are made again elsewhere.
+             */
+            repair_grace_s: number;
+            /**
+             * Format: int32
+             * @description How many replicas each rope should have, from 1 to 8.
+             */
+            replicas: number;
+            /** @description What admission keeps room for. */
+            reserve: components["schemas"]["ReserveSetting"];
+            /**
+             * Format: int64
+             * @description How long after one scrub of a disk the next starts; 0 for only on request.
+             */
+            scrub_interval_s: number;
+        };
+        /** @description Changes to the [`Settings`]. What is absent stays as it is. */
+        SettingsPatch: {
+            /**
+             * Format: int64
+             * @description How long they outlast the demand.
+             */
+            extra_replica_hold_s?: number | null;
+            /** @description Whether a title in demand gains extra replicas. */
+            extra_replicas?: boolean | null;
+            /** @description Whether replicas move to even out the disks. */
+            rebalance?: boolean | null;
+            /**
+             * Format: int64
+             * @description How long an absent node is waited for.
+             */
+            repair_grace_s?: number | null;
+            /**
+             * Format: int32
+             * @description From 1 to 8.
+             */
+            replicas?: number | null;
+            reserve?: null | components["schemas"]["ReserveSetting"];
+            /**
+             * Format: int64
+             * @description The time between scrubs; 0 for only on request.
+             */
+            scrub_interval_s?: number | null;
+        };
         /** @description One medium along a rope. Fields that don't apply to the medium are absent. */
         Track: {
             /**
@@ -613,6 +1001,594 @@ export interface operations {
             };
         };
     };
+    remove_coordinator: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                /** @description The coordinator's id */
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description It is removed */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description There is no such coordinator */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The others would have no quorum */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    list_disks: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description All of them, in one page */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["DiskPage"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    add_disk: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path?: never;
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["NewDisk"];
+            };
+        };
+        responses: {
+            /** @description The disk */
+            201: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["DiskStatus"];
+                };
+            };
+            /** @description No such node */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    remove_disk: {
+        parameters: {
+            query?: {
+                /** @description Remove it though it holds replicas, even the last of a rope. */
+                force?: boolean;
+            };
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Removed */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such disk */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description It is still needed */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    drain_disk: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The disk */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["DiskStatus"];
+                };
+            };
+            /** @description No such disk */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    end_disk_drain: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The disk */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["DiskStatus"];
+                };
+            };
+            /** @description No such disk */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    scrub_disk: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The disk */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["DiskStatus"];
+                };
+            };
+            /** @description No such disk */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    invite: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The command, which holds the cluster key */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Invitation"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    hand_over: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["Handover"];
+            };
+        };
+        responses: {
+            /** @description The new leader */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["CoordinatorStatus"];
+                };
+            };
+            /** @description There is no such coordinator */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description It has no vote, does not answer or is behind */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    remove_node: {
+        parameters: {
+            query?: {
+                /** @description Remove it though it holds replicas, even the last of a rope. */
+                force?: boolean;
+            };
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Removed */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such node */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description It is still needed */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    drain_node: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The node */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["NodeStatus"];
+                };
+            };
+            /** @description No such node */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    end_node_drain: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The node */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["NodeStatus"];
+                };
+            };
+            /** @description No such node */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_settings: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The settings */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Settings"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    update_settings: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path?: never;
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["SettingsPatch"];
+            };
+        };
+        responses: {
+            /** @description All the settings */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Settings"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
     get_openapi: {
         parameters: {
             query?: never;
@@ -684,7 +1660,10 @@ export interface operations {
                 /** @description Whether it plays without a token; by default not. */
                 public?: boolean;
             };
-            header?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
             path?: never;
             cookie?: never;
         };
@@ -785,7 +1764,10 @@ export interface operations {
     delete_rope: {
         parameters: {
             query?: never;
-            header?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
             path: {
                 id: string;
             };
@@ -823,7 +1805,10 @@ export interface operations {
     update_rope: {
         parameters: {
             query?: never;
-            header?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
             path: {
                 id: string;
             };
@@ -842,6 +1827,46 @@ export interface operations {
                 };
                 content: {
                     "application/json": components["schemas"]["Rope"];
+                };
+            };
+            /** @description No such rope */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_replicas: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The replicas */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Replicas"];
                 };
             };
             /** @description No such rope */

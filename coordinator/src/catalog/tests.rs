@@ -18,6 +18,7 @@ fn disk(number: u8) -> DiskId {
     [number; 16].into()
 }
 
+/// Close it before the test ends: RocksDB crashes a process that exits while a database is closing.
 async fn open(directory: &Path) -> Catalog {
     let settings = Settings { entries_kept: 8, ..Settings::default() };
     Catalog::open_with(directory, Origin::Founder, settings, &Registry::new()).await.unwrap()
@@ -98,7 +99,9 @@ async fn an_entry_that_was_stored_but_not_applied_is_applied_at_the_next_start()
         Identity { cluster: random_id(), admin_token: TokenHash::of(b"t"), created_at: Timestamp::now() };
     let command = Command::Found { identity: identity.clone() }.encode();
     open_log(directory.path()).persist(&[entry(2, 1, command)], None, true).unwrap();
-    assert_eq!(open(directory.path()).await.identity().await.unwrap().unwrap().cluster, identity.cluster);
+    let catalog = open(directory.path()).await;
+    assert_eq!(catalog.identity().await.unwrap().unwrap().cluster, identity.cluster);
+    catalog.close().await;
 }
 
 #[test]
@@ -150,6 +153,7 @@ async fn of_commit_and_abandon_only_the_first_has_an_effect() {
     assert_eq!(commit(&catalog, lost, media::ingested(lost)).await, Err(Rejection::UploadAbandoned.into()));
     assert_eq!(listed(&catalog).await, [rope]);
     assert_eq!(garbage(&catalog, disk(1)).await, [Garbage::Upload(lost)].into());
+    catalog.close().await;
 }
 
 #[tokio::test]
@@ -162,6 +166,7 @@ async fn a_rope_that_names_a_strand_it_does_not_bring_changes_nothing() {
     assert_eq!(commit(&catalog, upload, media).await, Err(Rejection::Inconsistent.into()));
     let state = catalog.read(|view| Ok((view.totals()?, view.intents()?.len()))).await.unwrap();
     assert_eq!(state, (records::Totals::default(), 1));
+    catalog.close().await;
 }
 
 #[tokio::test]
@@ -208,4 +213,5 @@ async fn interests_and_garbage_agree_with_a_recount() {
     let strands: u64 = tallies.iter().map(|tally| tally.usage.strands).sum();
     assert_eq!((totals.ropes as usize, strands as usize, tallies.len()), (ropes.len(), recount.len(), 2));
     assert_eq!(on_first as usize, recount.keys().filter(|strand| written[strand] == disk(1)).count());
+    catalog.close().await;
 }

@@ -40,6 +40,7 @@ async fn a_replica_is_named_before_it_is_whole_and_the_last_whole_one_is_never_d
 
     catalog.write(Command::Disown { disk: disk(1), strands: vec![bundle.strand(0)] }).await.unwrap();
     assert_eq!(garbage(&catalog, disk(1)).await, [].into());
+    catalog.close().await;
 }
 
 #[tokio::test]
@@ -70,6 +71,7 @@ async fn no_copy_is_named_while_a_call_to_remove_it_may_be_on_its_way() {
     assert!(removals[0].rests_until.unwrap() > Timestamp::now() + SignedDuration::from_mins(3));
     claim(2).await;
     assert_eq!(collect_and_copy(2).await, Ok(()), "after the rest");
+    catalog.close().await;
 }
 
 #[tokio::test]
@@ -95,4 +97,5 @@ async fn a_keyed_write_is_made_once_until_its_receipt_expires_or_is_crowded_out(
     let kept = catalog.read(|view| view.scan(&records::receipt(""), None, usize::MAX)).await.unwrap();
     assert_eq!(kept.len(), 16);
     assert_eq!(rename("39", "r", 25, "again").await.unwrap(), "crowd");
+    catalog.close().await;
 }
