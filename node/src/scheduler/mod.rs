@@ -283,6 +283,9 @@ impl Scheduler {
         let model = &self.settings.model;
         self.anticipating_until_s =
             if done.has_sequel && model.is_rotational() { now_s + model.settle_s } else { 0.0 };
+        if done.operation.traffic == Traffic::Background {
+            self.spare.note_background(now_s, measured_s);
+        }
         let mut wanted = false;
         if let Work::Read(lane, _) = done.operation.work {
             if succeeded && done.telling {

@@ -20,6 +20,9 @@ const BACKGROUND_BAND_S: f64 = 2.0;
 /// A task that has waited this long goes ahead without slack, though only one in every such span.
 const INTERACTIVE_PATIENCE_S: f64 = 0.25;
 const BACKGROUND_PATIENCE_S: f64 = 5.0;
+/// On a full disk that is keeping up, background work has this share of the time. Counting time
+/// rather than tasks lets an upload's last, small steps pass quickly.
+const BACKGROUND_SHARE_MIN: f64 = 0.02;
 
 /// The slack below which spare work stops, and that above which it resumes.
 pub(super) fn background_limits_s(plan: &Plan) -> (f64, f64) {
@@ -55,6 +58,8 @@ pub(super) struct Spare {
     background: Queue,
     /// The spare time that background work has had; it claims a share like one stream.
     background_s: f64,
+    /// When background work has next earned its least share.
+    background_due_s: f64,
     /// The account of whoever was served last. Nobody's counts as lower, so idling earns no credit.
     floor_s: f64,
 }
@@ -88,6 +93,10 @@ impl Spare {
         self.background_s = self.charge(self.background_s, cost_s);
     }
 
+    pub fn note_background(&mut self, now_s: f64, measured_s: f64) {
+        self.background_due_s = now_s + measured_s / BACKGROUND_SHARE_MIN;
+    }
+
     fn queue(&mut self, interactive: bool) -> &mut Queue {
         if interactive { &mut self.interactive } else { &mut self.background }
     }
@@ -114,7 +123,9 @@ impl Scheduler {
         let (low_s, high_s) = background_limits_s(&self.planning.plan);
         let queue = &mut self.spare.background;
         let open = queue.gate.is_open(survey.settled_slack_s, (low_s, high_s));
-        let starved = !queue.tasks.is_empty() && now_s - queue.served_s > BACKGROUND_PATIENCE_S;
+        let keeping_up = survey.settled_slack_s > self.planning.plan.kept_slack_s() / 2.0;
+        let earned = keeping_up && now_s >= self.spare.background_due_s;
+        let starved = !queue.tasks.is_empty() && (earned || now_s - queue.served_s > BACKGROUND_PATIENCE_S);
         starved
             || (open && !survey.needs.iter().any(|need| need.due_end.is_some() && need.workahead_s < low_s))
     }

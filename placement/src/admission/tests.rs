@@ -129,5 +129,5 @@ fn reads_grow_with_load() {
     let (full, _) = fill(&conditions, vec![], |title| demand(Class::Predictive, &video, title));
     let booked: Vec<_> = full.iter().collect();
     let run_s = |count: usize| Load::new(&conditions, &booked[..count], 1.0).plan().unwrap().run_s;
-    assert!(run_s(10) < run_s(130) && run_s(130) < run_s(booked.len()));
+    assert!(run_s(10) < run_s(90) && run_s(90) < run_s(booked.len()));
 }

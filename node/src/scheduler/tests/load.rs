@@ -233,3 +233,32 @@ fn the_read_ahead_is_in_memory_when_playback_is_released() {
     let progress = world.progress(number);
     assert!(progress.read_ahead_s > 1.0 && progress.buffered_s >= progress.read_ahead_s, "{progress:?}");
 }
+
+#[test]
+fn a_download_outruns_real_time_however_small_the_memory() {
+    for memory_mib in [12, 16, 20, 24, 32, 64] {
+        let mut world = World::new(settings(memory_mib), 15);
+        world.arrive(Class::Predictive, &steady(1_000_000, 900), f64::INFINITY).unwrap();
+        world.run(5.0);
+        assert!(
+            world.viewers[0].fetched_s() > 100.0,
+            "{} s with {memory_mib} MiB",
+            world.viewers[0].fetched_s()
+        );
+    }
+}
+
+#[test]
+fn small_background_steps_pass_quickly_on_a_full_disk() {
+    let mut world = world(16);
+    offer(&mut world, Class::Predictive, 70, 1.5);
+    let began_s = world.now_s;
+    for _ in 0..10 {
+        let task = world.submit(false, 4096);
+        while !world.tasks_done.iter().any(|done| done.0 == task) {
+            world.run(0.1);
+        }
+    }
+    assert!(world.now_s - began_s < 15.0, "{}", world.now_s - began_s);
+    assert_eq!(world.stalled(), 0);
+}
