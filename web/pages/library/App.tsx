@@ -1,7 +1,7 @@
 import { useMemo, useState } from "react";
 
-import { Page } from "../shared/page";
-import { loadToken, saveToken } from "../shared/token";
+import { Page } from "../common/page";
+import { loadToken, saveToken } from "../common/token";
 import { Client } from "./client";
 import { Library } from "./Library";
 import { SignIn } from "./SignIn";

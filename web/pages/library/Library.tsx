@@ -1,6 +1,6 @@
 import { useRef } from "react";
 
-import { Notice } from "../shared/page";
+import { Notice } from "../common/page";
 import type { Client } from "./client";
 import { RopeRow } from "./RopeRow";
 import { UploadRow } from "./UploadRow";

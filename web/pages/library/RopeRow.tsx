@@ -1,6 +1,6 @@
 import { useState } from "react";
 
-import { messageOf, type Schemas } from "../shared/api";
+import { messageOf, type Schemas } from "../common/api";
 import { type Client, type Rope, TITLE_CHARS_MAX } from "./client";
 import { clock, summary } from "./format";
 

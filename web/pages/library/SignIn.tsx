@@ -1,6 +1,6 @@
 import { useState } from "react";
 
-import { hasStatus, messageOf } from "../shared/api";
+import { hasStatus, messageOf } from "../common/api";
 import { Client } from "./client";
 
 const WRONG_TOKEN = "The server does not accept this token.";

@@ -1,4 +1,4 @@
-import { ApiError, call, hasStatus, type Schemas } from "../shared/api";
+import { ApiError, call, hasStatus, type Schemas } from "../common/api";
 
 export type Rope = Schemas["Rope"];
 

@@ -1,4 +1,4 @@
-import { mount } from "../shared/page";
+import { mount } from "../common/page";
 import { App } from "./App";
 
 mount(<App />);

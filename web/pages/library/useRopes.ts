@@ -1,6 +1,6 @@
 import { useEffect, useState } from "react";
 
-import { messageOf } from "../shared/api";
+import { messageOf } from "../common/api";
 import type { Client, Rope } from "./client";
 
 /** The pages of the library that have been fetched so far, and the ways to change them. */

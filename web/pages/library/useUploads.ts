@@ -1,6 +1,6 @@
 import { useEffect, useRef, useState } from "react";
 
-import { messageOf } from "../shared/api";
+import { messageOf } from "../common/api";
 import type { Client, Rope } from "./client";
 
 export interface Upload {

@@ -1,7 +1,7 @@
 import { useEffect, useRef, useState } from "react";
 
-import { hasStatus, messageOf } from "../shared/api";
-import { Notice, Page } from "../shared/page";
+import { hasStatus, messageOf } from "../common/api";
+import { Notice, Page } from "../common/page";
 import { type Admission, holdSession } from "./session";
 
 /** The player. A new attempt opens a new session and goes on from where the last one was. */

@@ -1,4 +1,4 @@
-import { mount } from "../shared/page";
+import { mount } from "../common/page";
 import { Watch } from "./Watch";
 
 mount(<Watch rope={location.pathname.slice("/watch/".length)} />);

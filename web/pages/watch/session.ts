@@ -1,5 +1,5 @@
-import { call, hasStatus, type Schemas } from "../shared/api";
-import { loadToken } from "../shared/token";
+import { call, hasStatus, type Schemas } from "../common/api";
+import { loadToken } from "../common/token";
 
 export type Admission =
   | { kind: "opening" }
