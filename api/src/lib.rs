@@ -3,10 +3,13 @@
 //!
 //! It makes no decisions and knows nothing of disks or Raft.
 
+pub mod access;
 mod client;
 mod cluster;
+pub mod http;
 pub mod internal;
 mod members;
+mod origin;
 pub mod peer;
 mod problem;
 mod ropes;
@@ -18,6 +21,7 @@ pub use cluster::{
     Cluster, CoordinatorStatus, DiskPage, DiskStatus, NewDisk, NodeStatus, RemovalOptions, Role,
 };
 pub use members::{Handover, Invitation};
+pub use origin::Origin;
 pub use problem::{Problem, ProblemKind, Resource};
 pub use ropes::{
     PAGE_ITEMS_MAX, PageOptions, Replica, ReplicaState, Replicas, Rope, RopePage, RopePatch, TITLE_CHARS_MAX,

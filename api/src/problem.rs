@@ -78,6 +78,7 @@ macro_rules! kinds {
 kinds! {
     BadRequest = 400 "bad-request" "The request is not valid",
     Unauthorized = 401 "unauthorized" "A valid token is needed",
+    Forbidden = 403 "forbidden" "The caller may not do this",
     BadTicket = 403 "bad-ticket" "The ticket is not valid",
     NotFound = 404 "not-found" "There is no such thing",
     MethodNotAllowed = 405 "method-not-allowed" "The route does not take this method",
@@ -91,6 +92,7 @@ kinds! {
     DamagedMedia = 422 "damaged-media" "The file is damaged or incomplete",
     EncryptedMedia = 422 "encrypted-media" "The file is encrypted",
     KeyReused = 422 "idempotency-key-reused" "The Idempotency-Key belongs to another request",
+    TooManyRequests = 429 "too-many-requests" "The caller has reached a limit",
     Internal = 500 "internal" "The server failed",
     Refused = 503 "refused" "There is no room for another viewer",
     Unavailable = 503 "unavailable" "The server cannot do this now",

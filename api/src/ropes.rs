@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use jiff::Timestamp;
-use ropewalk_rope::{DiskId, Medium, NodeId, RopeId};
+use ropewalk_rope::{DiskId, Medium, NodeId, Role, RopeId};
 use serde::{Deserialize, Serialize};
 use utoipa::openapi::{ObjectBuilder, RefOr, Schema, Type};
 use utoipa::{IntoParams, PartialSchema, ToSchema};
@@ -39,6 +39,8 @@ pub struct Rope {
     pub created_at: Timestamp,
     /// In the order that players list them.
     pub tracks: Vec<Track>,
+    /// A sentence for each track of the uploaded file that was converted, or gained a rendition.
+    pub converted: Vec<String>,
     /// A sentence for each track of the uploaded file that was not stored.
     pub left_out: Vec<String>,
 }
@@ -48,9 +50,20 @@ pub struct Rope {
 pub struct Track {
     /// Its number within the rope, the same in every version.
     pub id: u32,
-    /// Video, audio or text.
+    /// Video, audio, text or image.
     #[schema(value_type = MediumSchema)]
     pub medium: Medium,
+    /// What it is for.
+    #[schema(value_type = RoleSchema)]
+    pub role: Role,
+    /// What a player's menu calls it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// Whether a player picks it unasked.
+    pub default: bool,
+    /// The track that this one repeats in another codec or bitrate.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rendition_of: Option<u32>,
     /// The codec as RFC 6381 names it, such as `avc1.64001f`.
     pub codec: String,
     /// When it ends, from the start of the rope.
@@ -171,7 +184,8 @@ pub(crate) struct MediumSchema;
 
 impl PartialSchema for MediumSchema {
     fn schema() -> RefOr<Schema> {
-        let names = [Medium::Video, Medium::Audio, Medium::Text].map(|medium| medium.to_string());
+        let names =
+            [Medium::Video, Medium::Audio, Medium::Text, Medium::Image].map(|medium| medium.to_string());
         ObjectBuilder::new().schema_type(Type::String).enum_values(Some(names)).into()
     }
 }
@@ -179,5 +193,22 @@ impl PartialSchema for MediumSchema {
 impl ToSchema for MediumSchema {
     fn name() -> Cow<'static, str> {
         "Medium".into()
+    }
+}
+
+/// Describes a track's [`Role`].
+pub(crate) struct RoleSchema;
+
+impl PartialSchema for RoleSchema {
+    fn schema() -> RefOr<Schema> {
+        let roles = [Role::Main, Role::Subtitles, Role::Chapters, Role::Poster, Role::Sprite, Role::Slides];
+        let names = roles.map(|role| serde_json::json!(role));
+        ObjectBuilder::new().schema_type(Type::String).enum_values(Some(names)).into()
+    }
+}
+
+impl ToSchema for RoleSchema {
+    fn name() -> Cow<'static, str> {
+        "TrackRole".into()
     }
 }

@@ -3,6 +3,7 @@
 //! It knows nodes only through the traits in `ropewalk_api::internal`, and nothing of container
 //! formats, disk schedules or sockets. Media bytes pass through it and never enter the Raft log.
 
+mod access;
 mod admission;
 pub mod catalog;
 pub mod consensus;

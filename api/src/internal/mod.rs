@@ -223,6 +223,8 @@ pub struct Ingested {
     pub timeline: Timeline,
     /// Its strands.
     pub strands: Vec<StrandInfo>,
+    /// A sentence for each track that was converted.
+    pub converted: Vec<String>,
     /// A sentence for each track that was left out.
     pub left_out: Vec<String>,
 }
@@ -243,6 +245,10 @@ pub struct Playable {
     pub rope: RopeId,
     /// Its version.
     pub version: u64,
+    /// Stands for what the version plays. It stays when the same media moves to other strands.
+    pub identity: String,
+    /// Whether a recording is still adding to this version.
+    pub recording: bool,
     /// What plays when.
     pub timeline: Timeline,
     /// Every strand of the timeline.

@@ -67,7 +67,7 @@ impl std::fmt::Debug for Peer {
 impl Peer {
     /// A member of `cluster`. Make one for each process, since it remembers which calls it has taken.
     pub fn new(cluster: ClusterId, key: &[u8]) -> Self {
-        let http = reqwest::Client::builder()
+        let http = crate::http::client_builder()
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(Duration::from_secs(3))

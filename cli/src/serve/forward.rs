@@ -40,7 +40,7 @@ impl Forwarder {
         node: Arc<dyn NodeApi>,
         registry: Registry,
     ) -> Result<Arc<Self>> {
-        let http = reqwest::Client::builder()
+        let http = ropewalk_api::http::client_builder()
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(PROBE_PATIENCE)

@@ -94,6 +94,7 @@ impl Server {
 
     /// For a test that sets things up and then calls [`Self::restart`].
     pub fn unstarted() -> Self {
+        ropewalk_api::http::install_tls_provider();
         let http = Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none()).timeout(PATIENCE);
         Self {
             url: "http://127.0.0.1:0".into(),

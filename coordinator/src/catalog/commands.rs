@@ -1,13 +1,14 @@
 //! What goes into the Raft log. Ids and times are chosen by the proposer, so that members agree.
 
 use jiff::Timestamp;
-use ropewalk_api::internal::{Ingested, NodeRegistration};
+use ropewalk_api::internal::NodeRegistration;
 use ropewalk_api::{Problem, ProblemKind, SettingsPatch};
 use ropewalk_placement::repair::Condition;
 use ropewalk_placement::replicas::Service;
 use ropewalk_rope::{DiskId, NodeId, RopeId, StrandId, UploadId};
 use serde::{Deserialize, Serialize};
 
+use super::Commit;
 use super::records::{self, Garbage, Identity, Intent, Receipt, Scrub};
 use crate::consensus::StoreError;
 
@@ -24,8 +25,8 @@ pub enum Command {
     BeginUpload { intent: Intent },
     /// Names more disks in an intent.
     ExtendUpload { upload: UploadId, disks: Vec<DiskId> },
-    /// Turns an intent into a rope, with whole replicas on `disks`.
-    CommitUpload { upload: UploadId, rope: NewRope, media: Ingested, disks: Vec<DiskId> },
+    /// Makes a rope or a version, and a bundle of the intent under which its new strands were made.
+    Commit(Box<Commit>),
     /// Turns into garbage those of these intents that are still open.
     AbandonUploads { uploads: Vec<UploadId> },
     /// Sets what is given.
@@ -64,16 +65,6 @@ pub enum Command {
     Once { receipt: Receipt, command: Option<Box<Command>> },
 }
 
-/// What the proposer chooses about a rope.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct NewRope {
-    pub id: RopeId,
-    pub title: String,
-    pub public: bool,
-    pub creator: String,
-    pub created_at: Timestamp,
-}
-
 /// A rejected command changes nothing.
 pub type Outcome = Result<(), Rejection>;
 
@@ -83,6 +74,8 @@ pub enum Rejection {
     NoRope,
     NoDisk,
     NoNode,
+    /// The rope has a newer version than the one that was edited.
+    Superseded,
     /// The bundle has changed since the step was decided, or is gone.
     Outdated,
     LastReplica,
@@ -100,6 +93,8 @@ impl From<Rejection> for Problem {
             Rejection::NoRope => ProblemKind::NotFound.because("there is no rope with that id"),
             Rejection::NoDisk => ProblemKind::NotFound.because("there is no disk with that id"),
             Rejection::NoNode => ProblemKind::NotFound.because("there is no node with that id"),
+            Rejection::Superseded => ProblemKind::PreconditionFailed
+                .because("the rope was edited meanwhile; fetch it and try again"),
             Rejection::Outdated => {
                 ProblemKind::PreconditionFailed.because("the replicas have changed meanwhile")
             }

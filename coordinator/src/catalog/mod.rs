@@ -4,6 +4,7 @@
 //! gives the formats.
 
 mod commands;
+mod commit;
 mod database;
 mod log;
 pub(crate) mod records;
@@ -24,7 +25,8 @@ use tokio::sync::Semaphore;
 use crate::consensus::{Consensus, Failure, Refusal, Settings, StoreError};
 pub use crate::members::Membership;
 use crate::members::{self, Network};
-pub(crate) use commands::{Command, NewRope, Outcome, Rejection};
+pub(crate) use commands::{Command, Outcome, Rejection};
+pub(crate) use commit::{Commit, NewBundle, NewRope, NewVersion, Target};
 pub(crate) use database::{Database, FORMAT_VERSION};
 use log::Log;
 pub(crate) use records::{Garbage, Head, Intent};

@@ -4,6 +4,7 @@ use std::marker::PhantomData;
 
 use jiff::Timestamp;
 use ropewalk_api::Settings;
+use ropewalk_api::access::UserId;
 use ropewalk_api::internal::NodeRegistration;
 use ropewalk_placement::repair::Layout;
 use ropewalk_placement::replicas::Service;
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
+use crate::access::RopeAccess;
 use crate::consensus::StoreError;
 
 /// What a cluster is given at its first start.
@@ -63,9 +65,12 @@ pub struct Head {
     pub version: u64,
     pub title: String,
     pub public: bool,
-    pub creator: String,
+    pub access: RopeAccess,
+    /// Whether a recording is still adding to its current version.
+    pub recording: bool,
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
+    pub converted: Vec<String>,
     pub left_out: Vec<String>,
 }
 
@@ -73,6 +78,10 @@ pub struct Head {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Version {
     pub number: u64,
+    /// See [`ropewalk_api::internal::Playable::identity`].
+    pub identity: String,
+    pub author: UserId,
+    pub summary: String,
     pub timeline: Timeline,
     pub created_at: Timestamp,
 }
@@ -156,7 +165,7 @@ pub struct Receipt {
     pub key_hash: String,
     pub request_hash: String,
     pub at: Timestamp,
-    /// The rope that it made, if it made one.
+    /// The rope that it made, or made a version of.
     pub rope: Option<RopeId>,
 }
 
@@ -198,7 +207,7 @@ pub enum Garbage {
 /// The key of a `Value`, or the start of several.
 pub struct Key<Value>(pub Vec<u8>, PhantomData<Value>);
 
-fn key<Value>(parts: &[&[u8]]) -> Key<Value> {
+pub fn key<Value>(parts: &[&[u8]]) -> Key<Value> {
     Key(parts.concat(), PhantomData)
 }
 

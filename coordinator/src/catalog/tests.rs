@@ -2,12 +2,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use raft::prelude::{Entry, HardState};
 use raft::{GetEntriesContext, Storage};
+use ropewalk_api::access::UserId;
 use ropewalk_api::internal::{CatalogApi, Ingested};
 use ropewalk_api::random_id;
 use ropewalk_rope::{DiskId, RopeId, UploadId};
 use tempfile::tempdir;
 
 use super::*;
+use crate::access::RopeAccess;
 use crate::consensus::Store;
 
 #[path = "../../tests/rest/media.rs"]
@@ -32,12 +34,11 @@ async fn begin(catalog: &Catalog, disk: DiskId) -> UploadId {
 }
 
 async fn commit(catalog: &Catalog, upload: UploadId, media: Ingested) -> Result<RopeId, Problem> {
-    let (id, created_at) = (random_id(), Timestamp::now());
-    let rope = NewRope { id, title: "Title".into(), public: false, creator: "admin".into(), created_at };
-    catalog
-        .write(Command::CommitUpload { upload, rope, media, disks: vec![disk(1), disk(2)] })
-        .await
-        .map(|()| id)
+    let (id, access) = (random_id(), RopeAccess::of(UserId("admin".into())));
+    let target = Target::Rope(NewRope::new(id, "Title".into(), false, access, "Uploaded"));
+    let bundle = Some(NewBundle { upload, strands: media.strands, disks: vec![disk(1), disk(2)] });
+    let commit = Commit { target, timeline: media.timeline, bundle };
+    catalog.write(Command::Commit(commit.into())).await.map(|()| id)
 }
 
 async fn add(catalog: &Catalog) -> RopeId {

@@ -35,12 +35,12 @@ impl<'db> View<'db> {
         Self(db.snapshot())
     }
 
-    pub(super) fn get<Value: DeserializeOwned>(&self, key: &Key<Value>) -> Result<Option<Value>> {
+    pub(crate) fn get<Value: DeserializeOwned>(&self, key: &Key<Value>) -> Result<Option<Value>> {
         self.0.get(&key.0)?.map(|bytes| records::decode(&bytes)).transpose()
     }
 
     /// Up to `limit` values whose keys start with `prefix` and come after `after`.
-    pub(super) fn scan<Value: DeserializeOwned>(
+    pub(crate) fn scan<Value: DeserializeOwned>(
         &self,
         prefix: &Key<Value>,
         after: Option<Key<Value>>,
@@ -152,7 +152,9 @@ impl<'db> View<'db> {
         for &disk in strands.iter().flat_map(|strand| &strand.disks).filter(|&&disk| seen.insert(disk)) {
             holders.extend(self.holder(disk)?);
         }
-        Ok(Some((Playable { rope, version, strands, timeline: record.timeline, holders }, bundles)))
+        let recording = self.head(rope)?.is_some_and(|head| head.recording && head.version == version);
+        let (identity, timeline) = (record.identity, record.timeline);
+        Ok(Some((Playable { rope, version, identity, recording, strands, timeline, holders }, bundles)))
     }
 
     fn holder(&self, disk: DiskId) -> Result<Option<Holder>> {

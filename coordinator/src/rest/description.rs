@@ -9,13 +9,13 @@ use utoipa::OpenApi;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{Content, Ref, RefOr, Response};
 
-use super::{cluster, disks, health, members, play, ropes, sessions};
+use super::{cluster, disks, health, library, members, play, ropes, sessions, upload};
 
 #[derive(OpenApi)]
 #[openapi(
     info(title = "Ropewalk", description = "A video-on-demand server. Every error is an RFC 9457 problem document."),
     paths(
-        ropes::upload_rope, ropes::list_ropes, ropes::get_rope, ropes::update_rope, ropes::delete_rope,
+        upload::upload_rope, library::list_ropes, ropes::get_rope, ropes::update_rope, ropes::delete_rope,
         sessions::open_session, sessions::get_session, sessions::control_session, sessions::stop_session,
         play::play_mp4, ropes::get_replicas, cluster::get_cluster, cluster::get_settings, cluster::update_settings,
         disks::list_disks, disks::add_disk, disks::drain_disk, disks::end_disk_drain, disks::scrub_disk,
@@ -40,7 +40,15 @@ pub fn openapi() -> &'static str {
         let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
         description.components.get_or_insert_default().add_security_scheme("token", bearer);
         for item in description.paths.paths.values_mut() {
-            let operations = [&mut item.get, &mut item.post, &mut item.patch, &mut item.delete];
+            let operations = [
+                &mut item.get,
+                &mut item.head,
+                &mut item.options,
+                &mut item.post,
+                &mut item.put,
+                &mut item.patch,
+                &mut item.delete,
+            ];
             for responses in
                 operations.into_iter().flatten().map(|operation| &mut operation.responses.responses)
             {

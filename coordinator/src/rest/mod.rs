@@ -1,6 +1,6 @@
 //! The REST API. Handlers parse, call and answer.
 
-mod access;
+pub(crate) mod access;
 mod cluster;
 mod description;
 mod disks;
@@ -9,11 +9,13 @@ mod extract;
 mod health;
 mod idempotency;
 mod internal;
+mod library;
 mod members;
 mod observe;
 mod play;
 mod ropes;
 mod sessions;
+mod upload;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -36,7 +38,7 @@ type State = axum::extract::State<Arc<Shared>>;
 
 pub fn router(shared: Arc<Shared>, others: Router) -> Router {
     let guarded = Router::new()
-        .route("/api/v1/ropes", get(ropes::list_ropes).post(ropes::upload_rope))
+        .route("/api/v1/ropes", get(library::list_ropes).post(upload::upload_rope))
         .route(
             "/api/v1/ropes/{id}",
             get(ropes::get_rope).patch(ropes::update_rope).delete(ropes::delete_rope),

@@ -11,6 +11,7 @@ use ropewalk_rope::{NodeId, RopeTime, SessionId};
 use super::State;
 use super::access::Access;
 use super::extract::{JsonBody, Segment};
+use crate::access::Right;
 use crate::admission::{Admitted, Application, Title};
 use crate::catalog::Head;
 use crate::{Shared, terms};
@@ -91,11 +92,8 @@ pub async fn admit(
     request: &NewSession,
     caller: Option<Caller>,
 ) -> Result<(Admitted, Head), Problem> {
-    let id = request.rope;
-    let rope = shared.catalog.read(move |view| view.rope(id)).await?;
     // Access first: an error about the terms would show that the rope exists.
-    let rope =
-        rope.filter(|rope| access.may_play(Some(&rope.head))).ok_or_else(|| access.not_found("rope"))?;
+    let rope = access.rope(shared, request.rope, Right::Play).await?;
     let (terms, max_wait_s) = (terms::terms(request, &rope.playable.timeline)?, terms::max_wait_s(request)?);
     let Title { holders: whole, bundles, .. } = Title::of(&rope);
     let session = OpenSession { playable: rope.playable, terms, max_wait_s, caller, disk: None };
@@ -111,7 +109,11 @@ async fn find(shared: &Shared, access: Access, path: &Segment) -> Result<(Admitt
     let admitted = locate(shared, path.id()?).await?.ok_or_else(|| access.not_found("session"))?;
     let rope = admitted.status.rope;
     let head = shared.catalog.read(move |view| view.head(rope)).await?;
-    if access.may_play(head.as_ref()) { Ok((admitted, head)) } else { Err(access.not_found("session")) }
+    if head.as_ref().map_or(access.user().is_ok(), |head| access.may(Right::Play, head)) {
+        Ok((admitted, head))
+    } else {
+        Err(access.not_found("session"))
+    }
 }
 
 /// A session's id starts like its node's.

@@ -13,13 +13,14 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use ropewalk_api::internal::{ByteStream, CopyStrands, Ingest, Ingested};
+use ropewalk_api::internal::{ByteStream, CopyStrands, Ingest, Ingested, NodeApi};
 use ropewalk_api::{Problem, ProblemKind, random_id};
-use ropewalk_rope::{DiskId, UploadId};
+use ropewalk_rope::strand::StrandInfo;
+use ropewalk_rope::{DiskId, Timeline, UploadId};
 use tokio::sync::Notify;
 
 use crate::catalog::records::Receipt;
-use crate::catalog::{Catalog, Command, Intent, NewRope, Rejection};
+use crate::catalog::{Catalog, Command, Commit, Intent, NewBundle, Rejection, Target};
 use crate::fleet::{Fleet, Picture};
 pub use body::bounded;
 pub use expiry::{LIVE_PATH, expire_intents};
@@ -56,11 +57,18 @@ impl Drop for Live<'_> {
     }
 }
 
-/// An upload whose strands are durable, and which is no rope yet.
+/// Strands that are durable, and belong to no rope yet.
 pub struct Stored<'a> {
     live: Live<'a>,
-    media: Ingested,
-    disks: Vec<DiskId>,
+    bundle: NewBundle,
+}
+
+/// Where a node is to make strands.
+pub struct Site {
+    pub node: Arc<dyn NodeApi>,
+    pub upload: UploadId,
+    pub disk: DiskId,
+    pub room_bytes: u64,
 }
 
 impl Uploads {
@@ -73,24 +81,49 @@ impl Uploads {
     }
 
     /// Answers once the file is on as many disks as are wanted and will take it, and at least on one.
-    pub async fn store(&self, size_bytes: Option<u64>, body: ByteStream) -> Result<Stored<'_>, Problem> {
-        self.catalog.read(|_| Ok(())).await?;
-        let picture = self.fleet.survey().await?;
-        let mut live = self.place(&picture, size_bytes)?;
-        self.catalog.write(Command::BeginUpload { intent: live.intent.clone() }).await?;
-
-        let (upload, disk, cut_off) = (live.intent.upload, live.intent.disks[0], Arc::new(OnceLock::new()));
-        let body = bounded(body, picture.map.disks[&disk].room_bytes, cut_off.clone());
-        let request = Ingest { upload, disk, size_bytes };
-        let ingested =
-            self.fleet.on_disk(disk, INGEST_PATIENCE, async |node| node.ingest(request, body).await).await;
-        // The node sees only that the body failed; the reason is known here.
-        let media = cut_off.get().cloned().map_or(ingested, Err)?;
-        let disks = self.replicate(&mut live, &media).await?;
-        Ok(Stored { live, media, disks })
+    pub async fn store(
+        &self,
+        size_bytes: Option<u64>,
+        body: ByteStream,
+    ) -> Result<(Stored<'_>, Ingested), Problem> {
+        let ingest = |Site { node, upload, disk, room_bytes }| async move {
+            let cut_off = Arc::new(OnceLock::new());
+            let body = bounded(body, room_bytes, cut_off.clone());
+            let ingested = node.ingest(Ingest { upload, disk, size_bytes }, body).await;
+            // The node sees only that the body failed; the reason is known here.
+            let media = cut_off.get().cloned().map_or(ingested, Err)?;
+            Ok((media.strands.clone(), media))
+        };
+        self.make(size_bytes, &[], ingest).await
     }
 
-    fn place(&self, picture: &Picture, size_bytes: Option<u64>) -> Result<Live<'_>, Problem> {
+    /// Has `work` make strands on one disk, and replicates them. They lie on the disks in `near` where
+    /// these have room, so that a rope stays together.
+    pub async fn make<T, Work: Future<Output = Result<(Vec<StrandInfo>, T), Problem>>>(
+        &self,
+        size_bytes: Option<u64>,
+        near: &[DiskId],
+        work: impl FnOnce(Site) -> Work,
+    ) -> Result<(Stored<'_>, T), Problem> {
+        self.catalog.read(|_| Ok(())).await?;
+        let picture = self.fleet.survey().await?;
+        let mut live = self.place(&picture, size_bytes, near)?;
+        self.catalog.write(Command::BeginUpload { intent: live.intent.clone() }).await?;
+
+        let (upload, disk) = (live.intent.upload, live.intent.disks[0]);
+        let room_bytes = picture.map.disks[&disk].room_bytes;
+        let making = |node| work(Site { node, upload, disk, room_bytes });
+        let (strands, made) = self.fleet.on_disk(disk, INGEST_PATIENCE, making).await?;
+        let disks = self.replicate(&mut live, &strands).await?;
+        Ok((Stored { live, bundle: NewBundle { upload, strands, disks } }, made))
+    }
+
+    fn place(
+        &self,
+        picture: &Picture,
+        size_bytes: Option<u64>,
+        near: &[DiskId],
+    ) -> Result<Live<'_>, Problem> {
         let (upload, mut live) = (random_id(), self.live.lock());
         if live.len() >= UPLOADS_MAX {
             let detail = format!("{UPLOADS_MAX} uploads are under way; wait for some to finish");
@@ -106,7 +139,12 @@ impl Uploads {
                 });
             }
         }
-        let mut disks = map.choose(upload, size_bytes.unwrap_or(0), picture.policy().replicas, &[], &[]);
+        let (needed_bytes, replicas) = (size_bytes.unwrap_or(0), picture.policy().replicas);
+        let fits = |id: &DiskId| {
+            map.disks.get(id).is_some_and(|it| it.is_writable() && it.room_bytes > needed_bytes)
+        };
+        let near: Vec<_> = near.iter().copied().filter(fits).take(replicas).collect();
+        let mut disks = map.choose(upload, needed_bytes, replicas, &near, &[]);
         if disks.is_empty() {
             return Err(no_place(picture));
         }
@@ -121,16 +159,16 @@ impl Uploads {
     }
 
     /// Copies the strands from the intent's first disk, and gives the disks that have them whole.
-    async fn replicate(&self, live: &mut Live<'_>, media: &Ingested) -> Result<Vec<DiskId>, Problem> {
+    async fn replicate(&self, live: &mut Live<'_>, strands: &[StrandInfo]) -> Result<Vec<DiskId>, Problem> {
         let (upload, mut whole) = (live.intent.upload, live.intent.disks.clone());
         let mut targets = whole.split_off(1);
-        let size_bytes = media.strands.iter().map(|strand| strand.sections.file_bytes()).sum();
+        let size_bytes = strands.iter().map(|strand| strand.sections.file_bytes()).sum();
         for round in 1..=COPY_ROUNDS_MAX {
             let picture = self.fleet.picture();
             let copies = targets.iter().map(async |&disk| {
                 let request = CopyStrands {
                     disk,
-                    strands: media.strands.clone(),
+                    strands: strands.to_vec(),
                     from: picture.sources(disk, whole.clone()),
                 };
                 let copied = self
@@ -161,17 +199,33 @@ impl Uploads {
 }
 
 impl Stored<'_> {
-    /// Makes it a rope, unless the write that `receipt` stands for has been made before.
-    pub async fn commit(self, rope: NewRope, receipt: Option<Receipt>) -> Result<(), Problem> {
-        let Self { mut live, media, disks } = self;
-        let (catalog, keyed) = (&live.uploads.catalog, receipt.is_some());
-        let command = Command::CommitUpload { upload: live.intent.upload, rope, media, disks };
-        let outcome = catalog.write(command.once(receipt)).await;
+    /// Commits a timeline that uses the strands, unless the write that `receipt` stands for has been made.
+    pub async fn commit(
+        &mut self,
+        target: Target,
+        timeline: Timeline,
+        receipt: Option<Receipt>,
+    ) -> Result<(), Problem> {
+        self.commit_as(
+            |bundle| Command::Commit(Commit { target, timeline, bundle: Some(bundle) }.into()),
+            receipt,
+        )
+        .await
+    }
+
+    /// Writes a command that takes the bundle in. After a rejection, another may be tried.
+    pub async fn commit_as(
+        &mut self,
+        command: impl FnOnce(NewBundle) -> Command,
+        receipt: Option<Receipt>,
+    ) -> Result<(), Problem> {
+        let (catalog, keyed) = (&self.live.uploads.catalog, receipt.is_some());
+        let outcome = catalog.write(command(self.bundle.clone()).once(receipt)).await;
         if outcome == Err(Rejection::UploadAbandoned.into()) {
             // The leader took this member for dead, and may have cleared up before the last file was written.
-            catalog.write(Command::BeginUpload { intent: live.intent.clone() }).await?;
+            catalog.write(Command::BeginUpload { intent: self.live.intent.clone() }).await?;
         }
-        live.committed = outcome.is_ok() && !keyed;
+        self.live.committed = outcome.is_ok() && !keyed;
         outcome
     }
 }

@@ -38,5 +38,5 @@ pub fn ingested(upload: UploadId) -> Ingested {
             )
         });
     let (tracks, strands) = parts.into_iter().unzip();
-    Ingested { timeline: Timeline { tracks }, strands, left_out: Vec::new() }
+    Ingested { timeline: Timeline { tracks }, strands, converted: Vec::new(), left_out: Vec::new() }
 }

@@ -104,7 +104,7 @@ impl Ropewalk {
         Ok(Self {
             base: await_address(process, log).await?,
             token: token.to_owned(),
-            client: reqwest::Client::builder().no_proxy().timeout(PATIENCE).build()?,
+            client: ropewalk_api::http::client_builder().no_proxy().timeout(PATIENCE).build()?,
             usage: process.usage(),
         })
     }

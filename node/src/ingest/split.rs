@@ -57,8 +57,12 @@ impl Job {
         }
         source.finish()?;
 
-        let mut ingested =
-            Ingested { timeline: Timeline::default(), strands: Vec::new(), left_out: movie.left_out };
+        let mut ingested = Ingested {
+            timeline: Timeline::default(),
+            strands: Vec::new(),
+            converted: Vec::new(),
+            left_out: movie.left_out,
+        };
         for ((builder, writer), draft) in builders.into_iter().zip(writers).zip(&drafts) {
             writer.finish()?;
             let sealed = builder

@@ -50,9 +50,7 @@ impl Change<'_> {
             }
             Command::BeginUpload { intent } => self.begin_upload(&intent),
             Command::ExtendUpload { upload, disks } => self.extend_upload(upload, disks),
-            Command::CommitUpload { upload, rope, media, disks } => {
-                self.commit_upload(upload, rope, media, &disks)
-            }
+            Command::Commit(commit) => self.commit(*commit),
             Command::AbandonUploads { uploads } => self.abandon_uploads(uploads),
             Command::UpdateRope { rope, title, public, at } => self.update_rope(rope, title, public, at),
             Command::DeleteRope { rope } => self.delete_rope(rope),

@@ -19,8 +19,8 @@ impl Change<'_> {
                 Err(Rejection::KeyReused)
             });
         }
-        if let Some(Command::CommitUpload { rope, .. }) = &command {
-            receipt.rope = Some(rope.id);
+        if let Some(Command::Commit(commit)) = &command {
+            receipt.rope = Some(commit.target.rope());
         }
         let mut queue = self.get(&records::receipt_queue())?.unwrap_or_default();
         for _ in 0..EVICTIONS_MAX {

@@ -1,14 +1,16 @@
 //! Uploads, ropes and their interests.
 
+use std::collections::BTreeSet;
+
 use jiff::Timestamp;
-use ropewalk_api::internal::Ingested;
 use ropewalk_placement::repair::{Condition, Layout};
 use ropewalk_rope::{DiskId, RopeId, StrandId, UploadId};
+use sha2::{Digest, Sha256};
 
 use super::{Change, Result};
 use crate::catalog::records::{self, Bundle, Garbage, Head, Intent, Strand, Version};
 use crate::catalog::view::missing;
-use crate::catalog::{NewRope, Outcome, Rejection};
+use crate::catalog::{Commit, NewBundle, NewRope, NewVersion, Outcome, Rejection, Target};
 
 impl Change<'_> {
     pub fn begin_upload(&mut self, intent: &Intent) -> Result<Outcome> {
@@ -37,13 +39,69 @@ impl Change<'_> {
         Ok(Ok(()))
     }
 
-    pub fn commit_upload(
-        &mut self,
-        upload: UploadId,
-        rope: NewRope,
-        media: Ingested,
-        whole: &[DiskId],
-    ) -> Result<Outcome> {
+    pub fn commit(&mut self, Commit { target, timeline, bundle }: Commit) -> Result<Outcome> {
+        let strands = timeline.strands();
+        if let Some(Err(rejection)) = bundle.map(|bundle| self.add_bundle(bundle, &strands)).transpose()? {
+            return Ok(Err(rejection));
+        }
+        for strand in strands {
+            if !self.add_interest(strand)? {
+                return Ok(Err(Rejection::Inconsistent));
+            }
+        }
+        let (head, author, summary) = match target {
+            Target::Rope(rope) if self.view.head(rope.id)?.is_some() => {
+                return Ok(Err(Rejection::Inconsistent));
+            }
+            Target::Rope(rope) => {
+                let (author, summary) = (rope.access.creator.clone(), rope.summary.clone());
+                (self.enlist(rope)?, author, summary)
+            }
+            Target::Version(NewVersion { rope, base, author, summary, created_at }) => {
+                let Some(head) = self.view.head(rope)? else { return Ok(Err(Rejection::NoRope)) };
+                if head.version != base {
+                    return Ok(Err(Rejection::Superseded));
+                }
+                (Head { version: base + 1, updated_at: created_at, ..head }, author, summary)
+            }
+        };
+        let (number, created_at) = (head.version, head.updated_at);
+        let digest =
+            Sha256::new_with_prefix(head.id.to_bytes()).chain_update(number.to_be_bytes()).finalize();
+        let identity = data_encoding::HEXLOWER.encode(&digest[..16]);
+        let version = Version { number, identity, author, summary, timeline, created_at };
+        self.put(records::version(head.id, number), &version);
+        self.put(records::head(head.id), &head);
+        Ok(Ok(()))
+    }
+
+    /// Gives a new rope its place in the library.
+    fn enlist(&mut self, rope: NewRope) -> Result<Head> {
+        let NewRope { id, title, public, access, created_at, converted, left_out, .. } = rope;
+        let totals = self.update(records::totals(), |totals| {
+            totals.ropes += 1;
+            totals.sequence += 1;
+        })?;
+        let (sequence, version, recording, updated_at) = (totals.sequence, 1, false, created_at);
+        self.put(records::listing(sequence), &id);
+        Ok(Head {
+            id,
+            sequence,
+            version,
+            title,
+            public,
+            access,
+            recording,
+            created_at,
+            updated_at,
+            converted,
+            left_out,
+        })
+    }
+
+    /// Turns an intent into a bundle of those of its strands that are `wanted`, as yet without interests.
+    pub fn add_bundle(&mut self, new: NewBundle, wanted: &BTreeSet<StrandId>) -> Result<Outcome> {
+        let NewBundle { upload, strands, disks: whole } = new;
         let Some(intent) = self.remove(records::intent(upload))? else {
             return Ok(Err(Rejection::UploadAbandoned));
         };
@@ -60,14 +118,12 @@ impl Change<'_> {
         if !self.has_whole_replica(&layout)? {
             return Ok(Err(Rejection::UploadAbandoned));
         }
-        let Ingested { timeline, strands, left_out } = media;
-        let mut wanted = timeline.strands();
         let mut bundle = Bundle { id: upload, strands: Vec::new(), size_bytes: 0, layout, revision: 0 };
         for info in strands {
             if self.get(&records::strand(info.id))?.is_some() {
                 return Ok(Err(Rejection::Inconsistent));
             }
-            let used = wanted.remove(&info.id);
+            let used = wanted.contains(&info.id);
             for &disk in
                 intent.disks.iter().filter(|disk| !used || !bundle.layout.replicas.contains_key(disk))
             {
@@ -76,24 +132,10 @@ impl Change<'_> {
             if used {
                 bundle.strands.push(info.id);
                 bundle.size_bytes += info.sections.file_bytes();
-                self.put(records::strand(info.id), &Strand { info, bundle: upload, interests: 1 });
+                self.put(records::strand(info.id), &Strand { info, bundle: upload, interests: 0 });
             }
         }
-        let NewRope { id, title, public, creator, created_at } = rope;
-        if !wanted.is_empty() || self.view.head(id)?.is_some() {
-            return Ok(Err(Rejection::Inconsistent));
-        }
         self.store_bundle(bundle)?;
-        let totals = self.update(records::totals(), |totals| {
-            totals.ropes += 1;
-            totals.sequence += 1;
-        })?;
-        let (sequence, updated_at) = (totals.sequence, created_at);
-        let head =
-            Head { id, sequence, version: 1, title, public, creator, created_at, updated_at, left_out };
-        self.put(records::head(id), &head);
-        self.put(records::version(id, 1), &Version { number: 1, timeline, created_at });
-        self.put(records::listing(sequence), &id);
         Ok(Ok(()))
     }
 
@@ -123,7 +165,14 @@ impl Change<'_> {
         Ok(Ok(()))
     }
 
-    fn drop_interest(&mut self, id: StrandId) -> Result<()> {
+    /// Returns whether there is such a strand.
+    pub fn add_interest(&mut self, id: StrandId) -> Result<bool> {
+        let Some(strand) = self.get(&records::strand(id))? else { return Ok(false) };
+        self.put(records::strand(id), &Strand { interests: strand.interests + 1, ..strand });
+        Ok(true)
+    }
+
+    pub fn drop_interest(&mut self, id: StrandId) -> Result<()> {
         let strand = self.remove(records::strand(id))?.ok_or_else(|| missing(format_args!("strand {id}")))?;
         if strand.interests > 1 {
             self.put(records::strand(id), &Strand { interests: strand.interests - 1, ..strand });
