@@ -1,29 +1,10 @@
-import { once } from "node:events";
-import { createServer } from "node:http";
-import type { AddressInfo } from "node:net";
-
-import { expect, type Page } from "@playwright/test";
+import { expect } from "@playwright/test";
 
 import { expectPlaying, expectSeek, FRAMES_PER_S, makeClip, shownFrame } from "./clip";
 import { chooseFile, signIn, test } from "./fixtures";
+import { embed } from "./players";
 
 const clip = makeClip(20);
-
-/** Opens a page of another origin that holds nothing but a `<video>`. */
-async function embed(page: Page, src: string) {
-  const site = createServer((_request, response) => {
-    response.setHeader("Content-Type", "text/html");
-    // With `crossorigin` the picture can be read, if the server's CORS headers are right.
-    response.end(`<video src="${src}" autoplay crossorigin></video>`);
-  });
-  await once(site.listen(0, "127.0.0.1"), "listening");
-  try {
-    await page.goto(`http://127.0.0.1:${(site.address() as AddressInfo).port}`);
-  } finally {
-    site.close().closeAllConnections();
-  }
-  return page.locator("video");
-}
 
 test("an upload survives kill -9, then plays, seeks and reaches its end", async ({ page, server }) => {
   await signIn(page, server);
