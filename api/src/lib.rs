@@ -6,6 +6,7 @@
 pub mod access;
 mod client;
 mod cluster;
+pub mod edits;
 pub mod http;
 pub mod internal;
 mod members;

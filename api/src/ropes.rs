@@ -30,7 +30,7 @@ pub struct Rope {
     pub public: bool,
     /// The space that one replica of its strands takes.
     pub size_bytes: u64,
-    /// How many whole replicas it has on working disks.
+    /// How many whole replicas its least replicated strand has on working disks.
     pub replicas: u32,
     /// How many it should have.
     pub replicas_wanted: u32,
@@ -105,7 +105,7 @@ pub struct Replicas {
     pub headroom_bps: u64,
 }
 
-/// A copy of all of a rope's strands on one disk.
+/// A copy of a rope's strands on one disk.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Replica {
     /// The disk.
@@ -116,6 +116,8 @@ pub struct Replica {
     pub node: NodeId,
     /// Where it stands.
     pub state: ReplicaState,
+    /// Whether the disk has only some of the strands, as it may for an edited rope.
+    pub partial: bool,
 }
 
 /// Where a replica stands.

@@ -37,6 +37,8 @@ pub struct Settings {
     pub extra_replicas: bool,
     /// How long it keeps them once the demand has passed.
     pub extra_replica_hold_s: u64,
+    /// How long a version is kept once an edit has replaced it.
+    pub version_keep_s: u64,
 }
 
 impl Default for Settings {
@@ -49,6 +51,7 @@ impl Default for Settings {
             rebalance: true,
             extra_replicas: true,
             extra_replica_hold_s: 3600,
+            version_keep_s: 30 * 24 * 3600,
         }
     }
 }
@@ -78,6 +81,9 @@ pub struct SettingsPatch {
     /// How long they outlast the demand.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub extra_replica_hold_s: Option<u64>,
+    /// How long old versions are kept.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub version_keep_s: Option<u64>,
 }
 
 impl Settings {
@@ -91,6 +97,7 @@ impl Settings {
             rebalance: patch.rebalance.unwrap_or(self.rebalance),
             extra_replicas: patch.extra_replicas.unwrap_or(self.extra_replicas),
             extra_replica_hold_s: patch.extra_replica_hold_s.unwrap_or(self.extra_replica_hold_s),
+            version_keep_s: patch.version_keep_s.unwrap_or(self.version_keep_s),
         }
     }
 }

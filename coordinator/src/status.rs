@@ -72,21 +72,28 @@ pub fn replica_counts(picture: &Picture, layout: &Layout) -> (u32, u32) {
     (layout.readable(&picture.map, Condition::Whole).len() as u32, picture.roster.settings.replicas.into())
 }
 
-pub fn replicas(picture: &Picture, load: &Load, layout: &Layout) -> Replicas {
-    let items = layout.replicas.iter().filter_map(|(&disk, condition)| {
+/// The replicas of a rope whose bundles have `layouts`. Its headroom is that of the tightest.
+pub fn replicas(picture: &Picture, load: &Load, layouts: &[Layout]) -> Replicas {
+    let mut disks = BTreeMap::new();
+    for (&disk, &condition) in layouts.iter().flat_map(|layout| &layout.replicas) {
+        let (worst, count) = disks.entry(disk).or_insert((condition, 0));
+        (*worst, *count) = (condition.max(*worst), *count + 1);
+    }
+    let items = disks.into_iter().filter_map(|(disk, (condition, count))| {
         let state = match condition {
             _ if !picture.is_readable(disk) => ReplicaState::Absent,
             Condition::Whole => ReplicaState::Whole,
             Condition::Damaged => ReplicaState::Damaged,
             Condition::Copying => ReplicaState::Copying,
         };
-        Some(Replica { disk, node: picture.node_of(disk)?, state })
+        Some(Replica { disk, node: picture.node_of(disk)?, state, partial: count < layouts.len() })
     });
-    let (headroom, bytes_per_s) = load.total_headroom(layout.readable(&picture.map, Condition::Whole));
+    let rooms = layouts.iter().map(|it| load.total_headroom(it.readable(&picture.map, Condition::Whole)));
+    let (headroom, bytes_per_s) = rooms.min_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default();
     Replicas {
         items: items.collect(),
         wanted: picture.roster.settings.replicas.into(),
-        extra: layout.extra.into(),
+        extra: layouts.iter().map(|layout| layout.extra).max().unwrap_or(0).into(),
         headroom,
         headroom_bps: (8.0 * bytes_per_s) as u64,
     }

@@ -14,6 +14,7 @@ mod error;
 pub mod limits;
 pub mod mp4;
 mod read_at;
+pub mod recode;
 pub mod text;
 
 pub use error::Error;

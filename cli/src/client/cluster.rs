@@ -45,6 +45,9 @@ pub struct Set {
     /// How long it keeps them once the demand has passed
     #[arg(long, value_name = "SECONDS")]
     extra_replica_hold_s: Option<u64>,
+    /// How long a version of a rope is kept once an edit has replaced it
+    #[arg(long, value_name = "SECONDS")]
+    version_keep_s: Option<u64>,
 }
 
 #[derive(Args)]
@@ -113,6 +116,7 @@ async fn set(server: &Server, flags: Set) -> Result<()> {
         rebalance: flags.rebalance,
         extra_replicas: flags.extra_replicas,
         extra_replica_hold_s: flags.extra_replica_hold_s,
+        version_keep_s: flags.version_keep_s,
     };
     let settings = match patch == SettingsPatch::default() {
         true => server.client.settings().await?,

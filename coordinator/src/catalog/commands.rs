@@ -27,6 +27,8 @@ pub enum Command {
     ExtendUpload { upload: UploadId, disks: Vec<DiskId> },
     /// Makes a rope or a version, and a bundle of the intent under which its new strands were made.
     Commit(Box<Commit>),
+    /// Edits, gathers or forgets versions.
+    Versions(super::versions::Command),
     /// Turns into garbage those of these intents that are still open.
     AbandonUploads { uploads: Vec<UploadId> },
     /// Sets what is given.

@@ -10,6 +10,7 @@ mod log;
 pub(crate) mod records;
 pub(crate) mod snapshot;
 mod state;
+pub(crate) mod versions;
 mod view;
 
 use std::path::Path;

@@ -1,6 +1,7 @@
 //! Queries on one state of the catalog.
 
-use std::collections::BTreeSet;
+use std::collections::btree_map::Entry::{Occupied, Vacant};
+use std::collections::{BTreeMap, BTreeSet};
 
 use rocksdb::{DB, Direction, IteratorMode, PrefixRange, ReadOptions, Snapshot};
 use ropewalk_api::Settings;
@@ -13,6 +14,7 @@ use serde::de::DeserializeOwned;
 
 use super::records::{
     self, Bundle, Disk, Garbage, Head, Identity, Intent, Key, Node, Receipt, Removal, Tally, Totals, Usage,
+    Version,
 };
 use crate::consensus::StoreError;
 
@@ -25,6 +27,8 @@ pub struct Entry {
     pub bundles: Vec<UploadId>,
     /// The disks that have all its bundles, each with the worst of their conditions there.
     pub layout: Layout,
+    /// The different layouts of its bundles. It is as safe as the weakest.
+    pub layouts: Vec<Layout>,
 }
 
 /// The catalog as it was when the view was made.
@@ -124,21 +128,20 @@ impl<'db> View<'db> {
     }
 
     pub fn playable(&self, rope: RopeId, version: u64) -> Result<Option<Playable>> {
-        Ok(self.version(rope, version)?.map(|(playable, _)| playable))
+        let Some(record) = self.get(&records::version(rope, version))? else { return Ok(None) };
+        Ok(Some(self.resolve(rope, record)?.0))
     }
 
-    fn version(&self, rope: RopeId, version: u64) -> Result<Option<(Playable, Vec<Bundle>)>> {
-        let Some(record) = self.get(&records::version(rope, version))? else { return Ok(None) };
-        let (mut strands, mut bundles, mut holders) = (Vec::new(), Vec::<Bundle>::new(), Vec::new());
+    fn resolve(&self, rope: RopeId, record: Version) -> Result<(Playable, Vec<Bundle>)> {
+        let (mut strands, mut bundles, mut holders) = (Vec::new(), BTreeMap::new(), Vec::new());
         for id in record.timeline.strands() {
             let strand =
                 self.get(&records::strand(id))?.ok_or_else(|| missing(format_args!("strand {id}")))?;
-            let bundle = match bundles.iter().position(|bundle| bundle.id == strand.bundle) {
-                Some(place) => &bundles[place],
-                None => {
+            let bundle = match bundles.entry(strand.bundle) {
+                Occupied(known) => known.into_mut(),
+                Vacant(place) => {
                     let bundle = self.bundle(strand.bundle)?;
-                    bundles.push(bundle.ok_or_else(|| missing(format_args!("the bundle of strand {id}")))?);
-                    &bundles[bundles.len() - 1]
+                    place.insert(bundle.ok_or_else(|| missing(format_args!("the bundle of strand {id}")))?)
                 }
             };
             // A damaged replica comes last. Most of its blocks may still stand in for another's.
@@ -152,9 +155,11 @@ impl<'db> View<'db> {
         for &disk in strands.iter().flat_map(|strand| &strand.disks).filter(|&&disk| seen.insert(disk)) {
             holders.extend(self.holder(disk)?);
         }
+        let version = record.number;
         let recording = self.head(rope)?.is_some_and(|head| head.recording && head.version == version);
         let (identity, timeline) = (record.identity, record.timeline);
-        Ok(Some((Playable { rope, version, identity, recording, strands, timeline, holders }, bundles)))
+        let playable = Playable { rope, version, identity, recording, strands, timeline, holders };
+        Ok((playable, bundles.into_values().collect()))
     }
 
     fn holder(&self, disk: DiskId) -> Result<Option<Holder>> {
@@ -166,23 +171,33 @@ impl<'db> View<'db> {
 
     pub fn rope(&self, rope: RopeId) -> Result<Option<Entry>> {
         let Some(head) = self.head(rope)? else { return Ok(None) };
-        let version = self.version(rope, head.version)?;
-        let (playable, bundles) = version.ok_or_else(|| missing(format_args!("a version of rope {rope}")))?;
-        let layouts = bundles.iter().map(|bundle| bundle.layout.clone());
-        let common = layouts.reduce(|mut common, other| {
+        let record = self.get(&records::version(rope, head.version))?;
+        let record = record.ok_or_else(|| missing(format_args!("a version of rope {rope}")))?;
+        self.entry(head, record).map(Some)
+    }
+
+    pub(super) fn entry(&self, head: Head, record: Version) -> Result<Entry> {
+        let (playable, bundles) = self.resolve(head.id, record)?;
+        let mut layouts = Vec::new();
+        for bundle in &bundles {
+            if !layouts.contains(&bundle.layout) {
+                layouts.push(bundle.layout.clone());
+            }
+        }
+        let common = layouts.iter().cloned().reduce(|mut common, other| {
             common.replicas.retain(|disk, condition| {
                 other.replicas.get(disk).inspect(|&&theirs| *condition = theirs.max(*condition)).is_some()
             });
             common
         });
         let bundles = bundles.iter().map(|bundle| bundle.id).collect();
-        Ok(Some(Entry { head, playable, bundles, layout: common.unwrap_or_default() }))
+        Ok(Entry { head, playable, bundles, layout: common.unwrap_or_default(), layouts })
     }
 
     /// The newest ropes whose sequence is below `before`. The cost does not grow with the library.
     pub fn newest(&self, before: Option<u64>, limit: usize) -> Result<Vec<Entry>> {
         let ids = self.scan(&records::listings(), before.map(records::listing), limit)?;
-        ids.into_iter().map(|id| self.rope(id)?.ok_or_else(|| missing(format_args!("rope {id}")))).collect()
+        ids.into_iter().map(|id| self.listed(id)?.ok_or_else(|| missing(format_args!("rope {id}")))).collect()
     }
 
     pub fn intents(&self) -> Result<Vec<Intent>> {

@@ -28,7 +28,7 @@ pub async fn get_replicas(shared: State, path: Segment) -> Result<Json<Replicas>
     let id = path.id()?;
     let rope = shared.catalog.read(move |view| view.rope(id)).await?.ok_or(Rejection::NoRope)?;
     let picture = shared.fleet.survey().await?;
-    Ok(Json(status::replicas(&picture, &shared.admission.load(), &rope.layout)))
+    Ok(Json(status::replicas(&picture, &shared.admission.load(), &rope.layouts)))
 }
 
 /// Rename a rope, or make it public or private
@@ -64,7 +64,7 @@ pub async fn delete_rope(shared: State, path: Segment, retry: Retry) -> Result<S
 }
 
 pub async fn current(shared: &Shared, id: RopeId) -> Result<Json<Rope>, Problem> {
-    let rope = shared.catalog.read(move |view| view.rope(id)).await?;
+    let rope = shared.catalog.read(move |view| view.listed(id)).await?;
     let picture = shared.fleet.reload().await?;
     Ok(Json(describe(&picture, rope.ok_or(Rejection::NoRope)?)))
 }
@@ -78,8 +78,10 @@ pub fn checked_title(title: String) -> Result<String, Problem> {
     Ok(title)
 }
 
-pub fn describe(picture: &Picture, Entry { head, playable, layout, .. }: Entry) -> Rope {
-    let (replicas, replicas_wanted) = status::replica_counts(picture, &layout);
+/// It needs only what [`View::listed`](crate::catalog::View::listed) gives.
+pub fn describe(picture: &Picture, Entry { head, playable, layouts, .. }: Entry) -> Rope {
+    let replicas = layouts.iter().map(|layout| status::replica_counts(picture, layout).0).min().unwrap_or(0);
+    let replicas_wanted = picture.roster.settings.replicas.into();
     let Playable { timeline, strands, .. } = playable;
     Rope {
         id: head.id,

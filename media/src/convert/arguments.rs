@@ -22,11 +22,11 @@ const TONE_MAP: &str = "zscale=t=linear:npl=203,format=gbrpf32le,zscale=p=bt709,
 
 /// A command line.
 #[derive(Debug, Default)]
-pub(super) struct Arguments(pub Vec<OsString>);
+pub(crate) struct Arguments(pub Vec<OsString>);
 
 /// A file for ffmpeg to read.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Input<'a> {
+pub(crate) struct Input<'a> {
     /// Absolute.
     pub path: &'a Path,
     pub container: Container,
@@ -37,13 +37,13 @@ pub(super) struct Input<'a> {
 
 impl Arguments {
     /// Adds the words of `text`.
-    fn add(&mut self, text: impl AsRef<str>) -> &mut Self {
+    pub(crate) fn add(&mut self, text: impl AsRef<str>) -> &mut Self {
         self.0.extend(text.as_ref().split_whitespace().map(OsString::from));
         self
     }
 
     /// ffmpeg, up to and including its input.
-    fn ffmpeg(input: Input, options: &str) -> Self {
+    pub(crate) fn ffmpeg(input: Input, options: &str) -> Self {
         let mut this = Self::default();
         let threads = input.threads;
         this.add("-nostdin -v error -nostats -y -progress pipe:1 -vsync passthrough");
@@ -114,7 +114,7 @@ impl Arguments {
     }
 
     /// Ends an MP4, with no tag of the source's: they include the place of recording.
-    fn mp4(&mut self, input: Input, name: &str) {
+    pub(crate) fn mp4(&mut self, input: Input, name: &str) {
         self.add(format!("-threads {} -max_muxing_queue_size 65536", input.threads));
         self.add(format!("-map_metadata -1 -map_chapters -1 -write_tmcd 0 -f mp4 {name}"));
     }
@@ -253,7 +253,7 @@ fn still_filters(stream: &Stream, ImageSize { width, height }: ImageSize, tone_m
 }
 
 /// `zscale` fails on a frame whose colours are only partly described.
-fn tone_map_filters(stream: &Stream) -> String {
+pub(crate) fn tone_map_filters(stream: &Stream) -> String {
     let transfer = if stream.color_transfer == "smpte2084" { "smpte2084" } else { "arib-std-b67" };
     let primaries = if stream.color_primaries.is_empty() { ":color_primaries=bt2020" } else { "" };
     let matrix = if stream.color_space.is_empty() { ":colorspace=bt2020nc" } else { "" };

@@ -21,7 +21,7 @@ const OUTPUT_BYTES_MAX: usize = 4 << 20;
 /// How much of the end of its log is held.
 const LOG_BYTES_MAX: usize = 4 << 10;
 
-pub(super) struct Job<'a> {
+pub(crate) struct Job<'a> {
     converter: &'a Converter,
     control: Control<'a>,
     /// Absolute.
@@ -33,7 +33,7 @@ pub(super) struct Job<'a> {
 
 /// The size of one run of ffmpeg.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Work {
+pub(crate) struct Work {
     /// How much media it goes through, or zero if that is not known.
     pub length: RopeTime,
     /// How many pictures it encodes at once.

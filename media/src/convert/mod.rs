@@ -5,21 +5,21 @@
 //! which the caller removes. What to do is decided in `plan`, `ladder`, `keyframes` and `arguments`,
 //! which are pure; `job` and `process` run it.
 
-mod arguments;
+pub(crate) mod arguments;
 mod error;
 mod image;
-mod job;
+pub(crate) mod job;
 mod keyframes;
 mod ladder;
 mod plan;
-mod probe;
+pub(crate) mod probe;
 mod process;
 mod renditions;
 mod settings;
 mod sniff;
 mod text;
 mod thumbnails;
-mod title;
+pub(crate) mod title;
 
 use std::path::{Path, PathBuf};
 

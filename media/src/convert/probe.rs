@@ -19,7 +19,7 @@ const NAME_CHARS_MAX: usize = 200;
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-pub(super) struct Probe {
+pub(crate) struct Probe {
     pub streams: Vec<Stream>,
     pub chapters: Vec<Section>,
     format: Section,
@@ -29,7 +29,7 @@ pub(super) struct Probe {
 /// A chapter, or the file as a whole.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-pub(super) struct Section {
+pub(crate) struct Section {
     start_time: String,
     end_time: String,
     duration: String,
@@ -38,7 +38,7 @@ pub(super) struct Section {
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-pub(super) struct Stream {
+pub(crate) struct Stream {
     pub index: usize,
     pub codec_type: String,
     pub codec_name: String,
@@ -72,7 +72,7 @@ struct SideData {
 }
 
 #[derive(Debug, Default, Deserialize)]
-pub(super) struct Tags(BTreeMap<String, String>);
+pub(crate) struct Tags(BTreeMap<String, String>);
 
 impl Probe {
     /// Where the file's clock starts.

@@ -143,7 +143,7 @@ pub(super) fn read_if_supported(path: &Path) -> Result<Option<Movie>, Error> {
 }
 
 /// Drops the boxes that describe HDR, which ffmpeg carries over to a picture that it has tone-mapped.
-pub(super) fn forget_hdr(track: &mut SourceTrack) {
+pub(crate) fn forget_hdr(track: &mut SourceTrack) {
     /// The fields of a visual sample entry, between its header and its boxes.
     const FIELDS: std::ops::Range<usize> = 8..86;
     for entry in &mut track.sample_entries {

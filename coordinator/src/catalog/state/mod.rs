@@ -4,6 +4,7 @@ mod members;
 mod receipts;
 mod replicas;
 mod ropes;
+mod versions;
 
 use std::collections::BTreeMap;
 
@@ -51,6 +52,7 @@ impl Change<'_> {
             Command::BeginUpload { intent } => self.begin_upload(&intent),
             Command::ExtendUpload { upload, disks } => self.extend_upload(upload, disks),
             Command::Commit(commit) => self.commit(*commit),
+            Command::Versions(command) => self.change_versions(command),
             Command::AbandonUploads { uploads } => self.abandon_uploads(uploads),
             Command::UpdateRope { rope, title, public, at } => self.update_rope(rope, title, public, at),
             Command::DeleteRope { rope } => self.delete_rope(rope),

@@ -1,4 +1,4 @@
-//! Uploads, ropes and their interests.
+//! Uploads and ropes.
 
 use std::collections::BTreeSet;
 
@@ -9,7 +9,6 @@ use sha2::{Digest, Sha256};
 
 use super::{Change, Result};
 use crate::catalog::records::{self, Bundle, Garbage, Head, Intent, Strand, Version};
-use crate::catalog::view::missing;
 use crate::catalog::{Commit, NewBundle, NewRope, NewVersion, Outcome, Rejection, Target};
 
 impl Change<'_> {
@@ -44,11 +43,6 @@ impl Change<'_> {
         if let Some(Err(rejection)) = bundle.map(|bundle| self.add_bundle(bundle, &strands)).transpose()? {
             return Ok(Err(rejection));
         }
-        for strand in strands {
-            if !self.add_interest(strand)? {
-                return Ok(Err(Rejection::Inconsistent));
-            }
-        }
         let (head, author, summary) = match target {
             Target::Rope(rope) if self.view.head(rope.id)?.is_some() => {
                 return Ok(Err(Rejection::Inconsistent));
@@ -62,6 +56,7 @@ impl Change<'_> {
                 if head.version != base {
                     return Ok(Err(Rejection::Superseded));
                 }
+                self.supersede(rope, base, created_at)?;
                 (Head { version: base + 1, updated_at: created_at, ..head }, author, summary)
             }
         };
@@ -70,9 +65,8 @@ impl Change<'_> {
             Sha256::new_with_prefix(head.id.to_bytes()).chain_update(number.to_be_bytes()).finalize();
         let identity = data_encoding::HEXLOWER.encode(&digest[..16]);
         let version = Version { number, identity, author, summary, timeline, created_at };
-        self.put(records::version(head.id, number), &version);
         self.put(records::head(head.id), &head);
-        Ok(Ok(()))
+        self.store_version(head.id, &version)
     }
 
     /// Gives a new rope its place in the library.
@@ -156,35 +150,6 @@ impl Change<'_> {
         let Some(head) = self.remove(records::head(rope))? else { return Ok(Err(Rejection::NoRope)) };
         self.remove(records::listing(head.sequence))?;
         self.update(records::totals(), |totals| totals.ropes -= 1)?;
-        for version in self.view.scan(&records::versions(rope), None, usize::MAX)? {
-            self.remove(records::version(rope, version.number))?;
-            for strand in version.timeline.strands() {
-                self.drop_interest(strand)?;
-            }
-        }
-        Ok(Ok(()))
-    }
-
-    /// Returns whether there is such a strand.
-    pub fn add_interest(&mut self, id: StrandId) -> Result<bool> {
-        let Some(strand) = self.get(&records::strand(id))? else { return Ok(false) };
-        self.put(records::strand(id), &Strand { interests: strand.interests + 1, ..strand });
-        Ok(true)
-    }
-
-    pub fn drop_interest(&mut self, id: StrandId) -> Result<()> {
-        let strand = self.remove(records::strand(id))?.ok_or_else(|| missing(format_args!("strand {id}")))?;
-        if strand.interests > 1 {
-            self.put(records::strand(id), &Strand { interests: strand.interests - 1, ..strand });
-            return Ok(());
-        }
-        let bundle = self.get(&records::bundle(strand.bundle))?;
-        let mut bundle = bundle.ok_or_else(|| missing(format_args!("the bundle of strand {id}")))?;
-        for &disk in bundle.layout.replicas.keys() {
-            self.discard(disk, Garbage::Strand(id))?;
-        }
-        bundle.strands.retain(|&other| other != id);
-        bundle.size_bytes -= strand.info.sections.file_bytes();
-        self.store_bundle(bundle)
+        self.remove_versions(rope, head.version).map(Ok)
     }
 }
