@@ -56,8 +56,9 @@ pub fn admit(
     // shortens everyone's rounds and so lowers that rate, hence the search.
     const STEPS: u64 = 40;
     let (total_bytes, rate) = (booking.demand.total_bytes(), booking.demand.mean_bytes_per_s());
-    let block_bytes: u64 = booking.demand.lanes.iter().map(|lane| lane.peak_bytes(1.0)).sum();
-    let most = total_bytes as f64 * max_wait_s / (booking.demand.duration_s + max_wait_s);
+    let block_bytes: u64 = booking.demand.flows().map(|lane| lane.peak_bytes(1.0)).sum();
+    let most =
+        total_bytes as f64 * max_wait_s / (booking.demand.duration_s / booking.demand.speed + max_wait_s);
     for step in 1..=STEPS {
         booking.advance_bytes = (most as u64 * step / STEPS).max(block_bytes);
         let wait_s = booking.advance_bytes as f64 / (rate * booking.share());
@@ -89,9 +90,9 @@ fn test(conditions: &Conditions, booked: &[&Booking], newcomer: &Booking) -> Res
 pub fn network_bytes_per_s(demand: &Demand) -> f64 {
     // Players ride out shorter peaks on their own buffers.
     const SPAN_S: f64 = 8.0;
-    (demand.lanes.iter())
+    (demand.flows())
         .map(|lane| {
-            let mean = lane.mean_bytes_per_s as f64;
+            let mean = lane.mean_bytes_per_s();
             match demand.class {
                 Class::Guaranteed => mean.max(lane.peak_bytes(SPAN_S) as f64 / SPAN_S),
                 Class::Predictive => mean + lane.deviation_bytes_per_s(SPAN_S) / 2.0,

@@ -2,6 +2,8 @@
 
 use ropewalk_rope::RateProfile;
 
+use crate::{Seams, Writes};
+
 /// How far the data in hand must stay ahead of a session's logical clock: Y in Anderson, Osawa and
 /// Govindan 1992. It covers the delay between the disk and the socket.
 pub const CUSHION_S: f64 = 1.0;
@@ -22,9 +24,15 @@ pub struct Demand {
     pub class: Class,
     /// The share of its blocks that must be on time.
     pub tolerance: f64,
-    /// One profile per strand that it reads side by side.
+    /// One profile per lane that it reads side by side, at normal speed.
     pub lanes: Vec<RateProfile>,
-    /// How long it plays.
+    /// The seams of each lane. Lanes beyond the last entry have none.
+    pub seams: Vec<Seams>,
+    /// How many times faster than normal it plays.
+    pub speed: f64,
+    /// What it writes, if it records.
+    pub writes: Option<Writes>,
+    /// How long it plays at normal speed.
     pub duration_s: f64,
     /// The same for sessions of one title, whose busy scenes may well coincide.
     pub title: u64,
@@ -32,15 +40,114 @@ pub struct Demand {
     pub fixed_bytes: u64,
 }
 
+impl Default for Demand {
+    /// Nothing, at normal speed.
+    fn default() -> Self {
+        Self {
+            class: Class::Predictive,
+            tolerance: 0.0,
+            lanes: Vec::new(),
+            seams: Vec::new(),
+            speed: 1.0,
+            writes: None,
+            duration_s: 0.0,
+            title: 0,
+            fixed_bytes: 0,
+        }
+    }
+}
+
 impl Demand {
-    /// The mean rate of all its lanes.
+    /// That of a recorder.
+    pub fn of_writes(writes: Writes) -> Self {
+        let fixed_bytes = writes.buffer_bytes();
+        Self { class: Class::Guaranteed, writes: Some(writes), fixed_bytes, ..Self::default() }
+    }
+
+    /// Its lanes in real time.
+    pub fn flows(&self) -> impl Iterator<Item = Flow<'_>> {
+        let seams = self.seams.iter().chain(std::iter::repeat(&Seams::NONE));
+        self.lanes.iter().zip(seams).map(|(rate, seams)| Flow { rate, seams, speed: self.speed })
+    }
+
+    /// One demand per lane, for a player that reads its lanes independently.
+    pub fn split(&self) -> Vec<Self> {
+        let fixed_bytes = self.fixed_bytes.div_ceil(self.lanes.len().max(1) as u64);
+        let alone = |flow: Flow| Self {
+            lanes: vec![flow.rate.clone()],
+            seams: vec![*flow.seams],
+            fixed_bytes,
+            ..self.clone()
+        };
+        self.flows().map(alone).collect()
+    }
+
+    /// Whether it asks for no more than `other` in any round, so that it can take its place untested.
+    pub fn is_within(&self, other: &Self) -> bool {
+        let lighter = |(own, its): (Flow, Flow)| {
+            own.mean_bytes_per_s() <= its.mean_bytes_per_s()
+                && own.seams_per_s() <= its.seams_per_s()
+                && (1..=64).map(f64::from).all(|span_s| {
+                    own.peak_bytes(span_s) <= its.peak_bytes(span_s)
+                        && own.peak_seams(span_s) <= its.peak_seams(span_s)
+                })
+        };
+        // A lighter rendition's index may be a little larger, but its buffer is far smaller.
+        let memory_bytes = |demand: &Self| demand.fixed_bytes as f64 + demand.mean_bytes_per_s() * CUSHION_S;
+        (self.class, self.writes, self.lanes.len()) == (other.class, other.writes, other.lanes.len())
+            && self.tolerance <= other.tolerance
+            && memory_bytes(self) <= memory_bytes(other)
+            && self.flows().zip(other.flows()).all(lighter)
+    }
+
+    /// The mean rate of all its lanes, at its speed.
     pub fn mean_bytes_per_s(&self) -> f64 {
-        self.lanes.iter().map(|lane| lane.mean_bytes_per_s as f64).sum()
+        self.flows().map(|flow| flow.mean_bytes_per_s()).sum()
     }
 
     /// The size of all that it plays.
     pub fn total_bytes(&self) -> u64 {
         self.lanes.iter().map(|lane| lane.total_bytes).sum()
+    }
+}
+
+/// One lane of a demand, with times and rates as they are at its speed.
+#[derive(Debug, Clone, Copy)]
+pub struct Flow<'a> {
+    rate: &'a RateProfile,
+    seams: &'a Seams,
+    speed: f64,
+}
+
+impl Flow<'_> {
+    /// The size of all its blocks.
+    pub fn total_bytes(&self) -> u64 {
+        self.rate.total_bytes
+    }
+
+    /// The mean rate.
+    pub fn mean_bytes_per_s(&self) -> f64 {
+        self.rate.mean_bytes_per_s as f64 * self.speed
+    }
+
+    /// An upper bound on the bytes that fall due within any `span_s` seconds.
+    pub fn peak_bytes(&self, span_s: f64) -> u64 {
+        self.rate.peak_bytes(span_s * self.speed)
+    }
+
+    /// The standard deviation of the rate averaged over `span_s` seconds.
+    pub fn deviation_bytes_per_s(&self, span_s: f64) -> f64 {
+        self.rate.deviation_bytes_per_s(span_s * self.speed) * self.speed
+    }
+
+    /// The rate of seams that the predictive class books.
+    pub fn seams_per_s(&self) -> f64 {
+        self.seams.busy_per_s() * self.speed
+    }
+
+    /// An upper bound on the seams within any `span_s` seconds.
+    pub fn peak_seams(&self, span_s: f64) -> u32 {
+        self.seams.peak(span_s * self.speed)
     }
 }
 

@@ -20,16 +20,22 @@ pub struct Span {
     pub end: u64,
     /// How often it moves from one extent to the next.
     pub jumps: u32,
+    /// The sum of the square roots of those distances, which is what seek times go by.
+    pub jump_roots: u64,
 }
 
 /// A file's extents in order. Each reaches to the next, and the last to the file's end.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Extents(Vec<Extent>);
+pub struct Extents {
+    list: Vec<Extent>,
+    /// For each, the [`Span::jump_roots`] from the file's start.
+    jump_roots: Vec<u64>,
+}
 
 impl Extents {
     /// A file in one piece.
     pub fn contiguous(position_bytes: u64) -> Self {
-        Self(vec![Extent { offset_bytes: 0, position_bytes }])
+        Self { list: vec![Extent { offset_bytes: 0, position_bytes }], jump_roots: vec![0] }
     }
 
     /// From a file system's list, whose neighbours are joined where they touch. `None` if it is empty.
@@ -38,22 +44,52 @@ impl Extents {
         let shift = |extent: &Extent| extent.position_bytes.wrapping_sub(extent.offset_bytes);
         extents.dedup_by_key(|extent| shift(extent));
         extents.first_mut()?.offset_bytes = 0;
-        Some(Self(extents))
+        let mut jump_roots = vec![0];
+        for (number, pair) in extents.windows(2).enumerate() {
+            let distance = shift(&pair[1]).wrapping_sub(shift(&pair[0])).cast_signed().unsigned_abs();
+            jump_roots.push(jump_roots[number] + distance.isqrt());
+        }
+        Some(Self { list: extents, jump_roots })
+    }
+
+    /// Ranges of several files, as if they made up one.
+    pub fn joined<'a>(parts: impl IntoIterator<Item = (&'a Self, Range<u64>)>) -> Self {
+        let (mut list, mut before) = (Vec::new(), 0);
+        for (file, range) in parts.into_iter().filter(|part| !part.1.is_empty()) {
+            for extent in &file.list[file.holding(range.start)..=file.holding(range.end - 1)] {
+                let start = extent.offset_bytes.max(range.start);
+                list.push(Extent {
+                    offset_bytes: before + start - range.start,
+                    position_bytes: extent.position_bytes + start - extent.offset_bytes,
+                });
+            }
+            before += range.end - range.start;
+        }
+        Self::new(list).unwrap_or_else(|| Self::contiguous(0))
     }
 
     /// How many pieces the file is in.
     pub fn count(&self) -> usize {
-        self.0.len()
+        self.list.len()
     }
 
     /// Where `range` of the file lies.
     pub fn span(&self, range: Range<u64>) -> Span {
-        let holding = |offset| self.0.partition_point(|extent| extent.offset_bytes <= offset) - 1;
-        let (first, last) = (holding(range.start), holding(range.end.saturating_sub(1).max(range.start)));
+        let first = self.holding(range.start);
+        let last = self.holding(range.end.saturating_sub(1).max(range.start));
         let at = |number: usize, offset: u64| {
-            self.0[number].position_bytes + (offset - self.0[number].offset_bytes)
+            self.list[number].position_bytes + (offset - self.list[number].offset_bytes)
         };
-        Span { start: at(first, range.start), end: at(last, range.end), jumps: (last - first) as u32 }
+        Span {
+            start: at(first, range.start),
+            end: at(last, range.end),
+            jumps: (last - first) as u32,
+            jump_roots: self.jump_roots[last] - self.jump_roots[first],
+        }
+    }
+
+    fn holding(&self, offset: u64) -> usize {
+        self.list.partition_point(|extent| extent.offset_bytes <= offset) - 1
     }
 }
 
@@ -68,7 +104,9 @@ mod tests {
             Extents::new(list.map(|(offset_bytes, position_bytes)| Extent { offset_bytes, position_bytes }))
                 .unwrap();
         assert_eq!(extents.count(), 2);
-        assert_eq!(extents.span(50..200), Span { start: 1050, end: 1200, jumps: 0 });
-        assert_eq!(extents.span(150..230), Span { start: 1150, end: 80, jumps: 1 });
+        assert_eq!(extents.span(50..200), Span { start: 1050, end: 1200, jumps: 0, jump_roots: 0 });
+        assert_eq!(extents.span(150..230), Span { start: 1150, end: 80, jumps: 1, jump_roots: 33 });
+        let joined = Extents::joined([(&extents, 190..210), (&Extents::contiguous(0), 160..170)]);
+        assert_eq!(joined.span(0..30), Span { start: 1190, end: 170, jumps: 2, jump_roots: 33 + 10 });
     }
 }

@@ -19,11 +19,15 @@ pub mod read_ahead;
 pub mod repair;
 pub mod replicas;
 pub mod reserve;
+pub mod seams;
 mod window;
+mod writes;
 
 pub use curve::Curve;
-pub use demand::{Booking, CUSHION_S, Class, Demand};
+pub use demand::{Booking, CUSHION_S, Class, Demand, Flow};
 pub use extents::{Extent, Extents, Span};
 pub use model::{DiskModel, Measurements};
 pub use order::ReadOrder;
+pub use seams::Seams;
 pub use window::{Observation, Window};
+pub use writes::{COMMIT_VISITS, Writes};

@@ -70,6 +70,12 @@ impl DiskModel {
         model
     }
 
+    /// A disk of which only the transfer rate and the mean positioning time are known.
+    pub fn reported(transfer_bytes_per_s: f64, positioning_s: f64) -> Self {
+        let shape = Self::HARD_DRIVE.slowed(positioning_s / Self::HARD_DRIVE.ordered_positioning_s(1));
+        Self { transfer_bytes_per_s, transfer_bytes_per_s_min: transfer_bytes_per_s, ..shape }
+    }
+
     /// Whether the order of reads matters.
     pub fn is_rotational(&self) -> bool {
         self.settle_s >= ROTATIONAL_S
@@ -99,7 +105,9 @@ impl DiskModel {
         // A read that goes on where the last one ended shares a sector with it.
         let follows_on = head.abs_diff(span.start) <= 4096;
         let reaching = if follows_on { 0.0 } else { self.positioning_s(head, span.start) };
-        reaching + f64::from(span.jumps) * self.settle_s + bytes as f64 / self.transfer_bytes_per_s
+        let strokes = span.jump_roots as f64 / (self.stroke_bytes as f64).sqrt();
+        let jumping = f64::from(span.jumps) * self.settle_s + strokes.min(span.jumps.into()) * self.stroke_s;
+        reaching + jumping + bytes as f64 / self.transfer_bytes_per_s
     }
 
     /// The expected time to move `bytes` at a random place.
@@ -107,11 +115,21 @@ impl DiskModel {
         self.ordered_positioning_s(1) + bytes / self.transfer_bytes_per_s
     }
 
+    /// The same for a read that crosses `seams`.
+    pub fn random_across_s(&self, bytes: f64, seams: f64) -> f64 {
+        self.random_s(bytes) + seams * self.ordered_positioning_s(1)
+    }
+
     /// A bound on the time to move `bytes` of a strand from anywhere: U in Anderson, Osawa and
     /// Govindan 1992.
     pub fn worst_s(&self, bytes: u64) -> f64 {
         self.positioning_s_max()
             + bytes as f64 / self.transfer_bytes_per_s_min * (1.0 + 2.0 * SCATTERING_SHARE)
+    }
+
+    /// The same for a read that crosses `seams`.
+    pub fn worst_across_s(&self, bytes: u64, seams: u32) -> f64 {
+        self.worst_s(bytes) + f64::from(seams) * self.positioning_s_max()
     }
 
     /// The most bytes for which [`Self::worst_s`] is within `time_s`.

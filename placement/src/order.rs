@@ -110,7 +110,7 @@ mod tests {
         for _ in 0..20 {
             let reads: Vec<_> = (0..count)
                 .map(|_| random.u64(..100_000))
-                .map(|start| Span { start, end: start + 1, jumps: 0 })
+                .map(|start| Span { start, end: start + 1, ..Span::default() })
                 .collect();
             let (mut head, mut path) = (50_000, order.arrange(50_000, &reads, cost));
             for &read in &path {

@@ -5,10 +5,8 @@
 
 use std::collections::BTreeMap;
 
-use ropewalk_rope::RateProfile;
-
 use crate::admission::Conditions;
-use crate::{Booking, CUSHION_S, Class, guaranteed};
+use crate::{Booking, CUSHION_S, Class, Flow, guaranteed};
 
 /// The share of a disk's time that may be promised. The rest starts newcomers and absorbs error.
 pub const UTILISATION_MAX: f64 = 0.98;
@@ -58,12 +56,19 @@ pub struct Plan {
     pub stock_s: f64,
     /// The share of the disk's time that is promised.
     pub utilisation: f64,
+    /// The part of that which recorders take, ahead of any read.
+    pub writing_share: f64,
 }
 
 impl Plan {
     /// The share of the time that may be promised and is not.
     pub fn headroom(&self) -> f64 {
         (1.0 - self.utilisation / UTILISATION_MAX).max(0.0)
+    }
+
+    /// How long reads that take `busy_s` last, with the recorders' writes in between.
+    pub fn elapsed_s(&self, busy_s: f64) -> f64 {
+        busy_s / (1.0 - self.writing_share).max(1.0 - UTILISATION_MAX)
     }
 
     /// The slack that is never spent. Reads can be put in order only while they can wait for each
@@ -105,25 +110,40 @@ impl<'a> Load<'a> {
         let budget = self.conditions.memory_bytes as f64;
         let stock_s =
             last_true(STOCK_S_MIN, STOCK_S_MAX, |stock_s| self.memory_bytes(run_s, stock_s) <= budget);
-        Plan { round_s, run_s, stock_s, utilisation: self.utilisation(longest_s) }
+        Plan {
+            round_s,
+            run_s,
+            stock_s,
+            utilisation: self.utilisation(longest_s),
+            writing_share: self.writing_share(),
+        }
     }
 
     /// The estimated service time of a round over its length: the left of eq. 3 over the right.
     pub fn utilisation(&self, round_s: f64) -> f64 {
         let model = &self.conditions.expected;
-        let (mut reads_per_s, mut bytes_per_s, mut lanes) = (0.0, 0.0, 0);
+        let (mut reads_per_s, mut bytes_per_s, mut seams_per_s, mut lanes) = (0.0, 0.0, 0.0, 0);
         for (booking, lane) in self.lanes() {
-            let mean = lane.mean_bytes_per_s as f64;
+            let mean = lane.mean_bytes_per_s();
             let per_s = (1.0 / (round_s * stretch(mean))).max(mean / model.operation_bytes_max() as f64);
             reads_per_s += booking.share() * per_s;
             bytes_per_s += booking.share() * mean;
+            seams_per_s += booking.share() * lane.seams_per_s();
             lanes += 1;
         }
         // Only a small part of the lanes is due at any moment.
         let positioning_s = model.ordered_positioning_s((lanes / 8).min(BATCH_READS_BOOKED));
         reads_per_s * positioning_s
+            + seams_per_s * model.ordered_positioning_s(1)
+            + self.writing_share()
             + (bytes_per_s + self.surge_bytes_per_s(round_s)) / model.transfer_bytes_per_s
             + self.conditions.seeking_share
+    }
+
+    /// The share of the disk's time that is booked for recorders.
+    fn writing_share(&self) -> f64 {
+        let writes = self.bookings.iter().filter_map(|booking| booking.demand.writes);
+        writes.map(|writes| writes.share(&self.conditions.expected)).sum()
     }
 
     /// How far above their means the sessions together may be in one round.
@@ -135,7 +155,7 @@ impl<'a> Load<'a> {
         let (mut to_peaks, mut tolerance) = (0.0, 0.0f64);
         for (booking, lane) in self.lanes() {
             *titles.entry(booking.demand.title).or_default() += lane.deviation_bytes_per_s(round_s);
-            to_peaks += (lane.peak_bytes(round_s) as f64 / round_s - lane.mean_bytes_per_s as f64).max(0.0);
+            to_peaks += (lane.peak_bytes(round_s) as f64 / round_s - lane.mean_bytes_per_s()).max(0.0);
             tolerance = tolerance.max(booking.demand.tolerance);
         }
         let variance: f64 = titles.values().map(|deviation| deviation * deviation).sum();
@@ -148,26 +168,26 @@ impl<'a> Load<'a> {
         let credit_s = self.conditions.lead_s.min(LEAD_S_MAX) / 2.0;
         let (mut total, mut largest_half) = (0.0, 0.0f64);
         for (booking, lane) in self.lanes() {
-            let mean = lane.mean_bytes_per_s as f64;
+            let mean = lane.mean_bytes_per_s();
             let half_s = round_s * stretch(mean) / 2.0;
             let held_s = stock_s + half_s - credit_s.min(half_s / 2.0);
             let mut bytes =
-                (mean * held_s).max(lane.peak_bytes(STOCK_S_MIN) as f64).min(lane.total_bytes as f64);
+                (mean * held_s).max(lane.peak_bytes(STOCK_S_MIN) as f64).min(lane.total_bytes() as f64);
             if booking.demand.class == Class::Guaranteed {
                 let reserve =
                     guaranteed::reserve_bytes(&self.conditions.worst, lane, self.guaranteed_round_s);
                 bytes = bytes.max(reserve as f64);
             }
             total += bytes;
-            largest_half = largest_half.max((mean * half_s).min(lane.total_bytes as f64 - bytes));
+            largest_half = largest_half.max((mean * half_s).min(lane.total_bytes() as f64 - bytes));
         }
         let fixed: u64 =
             self.bookings.iter().map(|booking| booking.demand.fixed_bytes + booking.advance_bytes).sum();
         total + largest_half + fixed as f64
     }
 
-    fn lanes(&self) -> impl Iterator<Item = (&Booking, &RateProfile)> {
-        self.bookings.iter().flat_map(|&booking| booking.demand.lanes.iter().map(move |lane| (booking, lane)))
+    fn lanes(&self) -> impl Iterator<Item = (&Booking, Flow<'_>)> {
+        self.bookings.iter().flat_map(|&booking| booking.demand.flows().map(move |lane| (booking, lane)))
     }
 }
 

@@ -140,9 +140,7 @@ impl Claim {
     /// Removes whatever drafts are left of its strands. It blocks.
     pub fn discard_drafts(&self) {
         let (disk, ids) = (self.disk.clone(), self.ids.clone());
-        let remove = move || {
-            ids.iter().try_for_each(|&id| directory::remove(&disk.directory.incoming, &strand_name(id)))
-        };
+        let remove = move || disk.directory.discard(&ids);
         // A draft that can't be removed now goes at the next start.
         let _ = self.disk.device.run(Task::upkeep(2), remove).wait();
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ropewalk_placement::{Class, Demand};
+use ropewalk_placement::Demand;
 
 use super::Device;
 use crate::config::DEVICE_MEMORY_BYTES_MIN;
@@ -40,18 +40,10 @@ impl Device {
 
     /// Makes do with `bytes` less, if its reservations still pass admission then.
     fn give_up(&self, bytes: u64) -> bool {
-        let nothing = Demand {
-            class: Class::Predictive,
-            tolerance: 0.0,
-            lanes: Vec::new(),
-            duration_s: 0.0,
-            title: 0,
-            fixed_bytes: 0,
-        };
         self.change(|state, now| {
             state.scheduler.set_memory_bytes(state.memory_bytes - bytes);
             let trial = state.scheduler.open(now);
-            let fits = state.scheduler.admit(now, trial, nothing, 0.0).is_ok();
+            let fits = state.scheduler.admit(now, trial, Demand::default(), 0.0).is_ok();
             state.scheduler.close(trial);
             state.memory_bytes -= if fits { bytes } else { 0 };
             state.scheduler.set_memory_bytes(state.memory_bytes);
@@ -85,14 +77,7 @@ mod tests {
         let devices = [device(TOTAL_BYTES), device(DEVICE_MEMORY_BYTES_MIN)];
         let second = |number| RopeTime(RopeTime::SECOND.0 * number);
         let rate = RateProfile::of_blocks((0..600).map(|number| (second(number), 1_000_000)), second(600));
-        let demand = Demand {
-            class: Class::Predictive,
-            tolerance: 0.999,
-            lanes: vec![rate],
-            duration_s: 600.0,
-            title: 0,
-            fixed_bytes: 0,
-        };
+        let demand = Demand { tolerance: 0.999, lanes: vec![rate], duration_s: 600.0, ..Demand::default() };
         let admitted =
             || Some(Feed::open(&devices[0])).filter(|feed| feed.admit(demand.clone(), 0.0).is_ok());
         let viewers: Vec<_> = std::iter::from_fn(admitted).collect();

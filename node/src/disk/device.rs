@@ -102,11 +102,29 @@ impl Device {
         task: Task,
         job: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
+        self.queue(Scheduler::submit, task, job)
+    }
+
+    /// The same for work that a recorder's reservation has paid for.
+    pub(super) fn run_booked<T: Send + 'static>(
+        &self,
+        task: Task,
+        job: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        self.queue(Scheduler::submit_booked, task, job)
+    }
+
+    fn queue<T: Send + 'static>(
+        &self,
+        submit: fn(&mut Scheduler, Duration, Task) -> TaskId,
+        task: Task,
+        job: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
         let (sender, receiver) = oneshot::channel();
         self.change(|state, now| {
             if !state.stopped {
                 let job: Job = Box::new(move || drop(sender.send(job())));
-                state.jobs.insert(state.scheduler.submit(now, task), (job, task.bytes));
+                state.jobs.insert(submit(&mut state.scheduler, now, task), (job, task.bytes));
             }
         });
         Pending(receiver)
@@ -167,7 +185,9 @@ impl Device {
             if let Some(operation) = operation {
                 // There may be work for the next thread as well.
                 self.wake();
-                state.busy_since[thread] = Some((Instant::now(), operation.traffic != Traffic::Background));
+                let reads =
+                    matches!(operation.work, Work::Read(..)) || operation.traffic == Traffic::Interactive;
+                state.busy_since[thread] = Some((Instant::now(), reads));
                 self.perform(&mut state, operation);
                 state.busy_since[thread] = None;
             } else if let Some(interval) = state.scheduler.poll_interval(self.epoch.elapsed()) {
@@ -187,9 +207,9 @@ impl Device {
                 (bytes, state.scheduler.handle_completion(self.epoch.elapsed(), operation.id, true))
             }
             Work::Read(lane, ref blocks) => {
-                let (file, range) = state.feeds[&lane.stream].source(lane.lane, blocks.clone());
-                let bytes = range.end - range.start;
-                let read = MutexGuard::unlocked(state, move || file.read(&self.pool, range));
+                let source = state.feeds[&lane.stream].source(lane.lane);
+                let bytes = blocks.clone().map(|block| source.size_bytes(block) as u64).sum();
+                let read = MutexGuard::unlocked(state, move || source.read(&self.pool, blocks.clone()));
                 let completion =
                     state.scheduler.handle_completion(self.epoch.elapsed(), operation.id, read.is_ok());
                 if read.is_err() {

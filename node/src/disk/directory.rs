@@ -11,6 +11,7 @@ use ropewalk_rope::{ClusterId, DiskId, StrandId};
 use rustix::fs::{AtFlags, Dir, Mode, OFlags};
 use rustix::io::Errno;
 
+use super::file::DirectFile;
 use super::hardware::Hardware;
 use super::marker::{self, MARKER};
 use crate::StartError;
@@ -87,6 +88,22 @@ impl Directory {
         }
         // After a crash, a synced file without its entry is still lost.
         Ok(rustix::fs::fsync(&self.strands)?)
+    }
+
+    /// The same for new strands whose files are not synced yet, so that one commit covers it all.
+    ///
+    /// A crash may leave part of one among the strands. No rope names it yet, so it is collected.
+    pub fn publish_unsynced(&self, files: &[(StrandId, DirectFile)]) -> io::Result<()> {
+        for name in files.iter().map(|file| strand_name(file.0)) {
+            rustix::fs::renameat(&self.incoming, &name, &self.strands, &name)?;
+        }
+        files.iter().try_for_each(|file| file.1.sync())?;
+        Ok(rustix::fs::fsync(&self.strands)?)
+    }
+
+    /// Removes whatever drafts there are of these strands.
+    pub fn discard(&self, ids: &[StrandId]) -> io::Result<()> {
+        ids.iter().try_for_each(|&id| remove(&self.incoming, &strand_name(id)))
     }
 
     /// Removes strands for good, finished or not.

@@ -10,6 +10,7 @@ use ropewalk_placement::{Curve, Demand};
 use tokio::sync::Notify;
 
 use super::device::{Device, State};
+use super::lane::{Lane, LaneBuilder};
 use super::pages::Pieces;
 use super::store::StrandFile;
 use crate::scheduler::{LaneId, Progress, StreamId, Task};
@@ -54,7 +55,7 @@ pub(super) struct FeedState {
 }
 
 struct LaneBuffer {
-    source: LaneSource,
+    source: Lane,
     /// Consecutive blocks with their numbers.
     blocks: VecDeque<(usize, Pieces)>,
     /// The block at which reading failed, and why.
@@ -62,27 +63,26 @@ struct LaneBuffer {
 }
 
 impl FeedState {
-    pub fn source(&self, lane: usize, blocks: Range<usize>) -> (Arc<StrandFile>, Range<u64>) {
-        let source = &self.lanes[lane].source;
-        (source.file.clone(), source.curve.range(blocks))
+    pub fn source(&self, lane: usize) -> Lane {
+        self.lanes[lane].source.clone()
     }
 
     pub fn deliver(&mut self, lane: usize, blocks: Range<usize>, read: io::Result<Pieces>) {
         let lane = &mut self.lanes[lane];
         match read {
             Ok(mut bytes) => {
-                let size = |block| lane.source.curve.bytes(block..block + 1) as usize;
+                let size = |block| lane.source.size_bytes(block);
                 lane.blocks.extend(blocks.map(|block| (block, bytes.split_to(size(block)))));
             }
-            Err(error) => {
-                lane.failure = Some((blocks.start, format!("{} can't be read: {error}", lane.source.file)))
-            }
+            Err(error) => lane.failure = Some((blocks.start, error.to_string())),
         }
         self.wake_readers();
     }
 
     pub fn retain(&mut self, lane: usize, held: Range<usize>) {
-        self.lanes[lane].blocks.retain(|block| held.contains(&block.0));
+        if let Some(lane) = self.lanes.get_mut(lane) {
+            lane.blocks.retain(|block| held.contains(&block.0));
+        }
     }
 
     pub fn wake_readers(&self) {
@@ -109,39 +109,79 @@ impl Feed {
         Self { device: device.clone(), stream, changed }
     }
 
+    /// Books `demand` in place of any reservation that it has, or changes nothing.
     pub fn admit(&self, demand: Demand, max_wait_s: f64) -> Result<(), Shortage> {
         self.device.change(|state, now| state.scheduler.admit(now, self.stream, demand, max_wait_s))
+    }
+
+    /// The same for the feeds of one session on one device: all or none.
+    pub fn admit_together(demands: &[(&Self, Demand)], max_wait_s: f64) -> Result<(), Shortage> {
+        let Some((first, _)) = demands.first() else { return Ok(()) };
+        first.device.change(|state, now| state.scheduler.admit_together(now, by_stream(demands), max_wait_s))
+    }
+
+    /// What [`Self::admit_together`] would say.
+    pub fn would_admit(demands: &[(&Self, Demand)]) -> Result<(), Shortage> {
+        let Some((first, _)) = demands.first() else { return Ok(()) };
+        first.device.inspect(|state, now| state.scheduler.would_admit(now, by_stream(demands)))
+    }
+
+    /// Whether a recorder's reservation covers storing this much now. If so, it is charged.
+    pub(super) fn charge_store(&self, bytes: u64, strands: u32) -> bool {
+        self.device.inspect(|state, now| state.scheduler.charge_store(now, self.stream, bytes, strands))
     }
 
     pub fn release(&self) {
         self.device.change(|state, _| state.scheduler.release(self.stream));
     }
 
-    /// Gives its reservation to a feed of the same title on the same device.
+    /// Gives its reservation to another feed on the same device, untested.
     pub fn hand_over(&self, to: &Self) {
         self.device.change(|state, now| state.scheduler.hand_over(now, self.stream, to.stream));
     }
 
-    /// Call it once.
+    /// Loads lanes of one strand each.
     pub fn load(&self, lanes: &[LaneSource]) {
-        self.device.inspect(|state, _| {
-            state
-                .scheduler
-                .load(self.stream, lanes.iter().map(|lane| (lane.curve.clone(), lane.file.extents.clone())));
-            let buffer = |source: &LaneSource| LaneBuffer {
-                source: source.clone(),
-                blocks: VecDeque::new(),
-                failure: None,
-            };
-            self.own(state).lanes = lanes.iter().map(buffer).collect();
+        let lane = |source: &LaneSource| {
+            let (mut builder, first) = (LaneBuilder::default(), source.first_block);
+            builder.push(&source.file, first..first + source.curve.count(), |block| {
+                source.curve.due_s(block - first)
+            });
+            builder.finish()
+        };
+        self.load_lanes(&lanes.iter().map(lane).collect::<Vec<_>>());
+    }
+
+    /// Gives it lanes in place of any that it has. Its turn ends and its reservation stays.
+    pub fn load_lanes(&self, lanes: &[Lane]) {
+        let scheduled = Lane::schedule(lanes);
+        let buffer =
+            |source: &Lane| LaneBuffer { source: source.clone(), blocks: VecDeque::new(), failure: None };
+        // Bound to a name, so that their pages and files are let go outside the lock.
+        let _replaced = self.device.inspect(|state, _| {
+            state.scheduler.load(self.stream, scheduled);
+            let feed = self.own(state);
+            let replaced = std::mem::replace(&mut feed.lanes, lanes.iter().map(buffer).collect());
+            (feed.turn, feed.vacant) = (Turn(feed.turn.0 + 1), true);
+            feed.wake_readers();
             for (lane, source) in lanes.iter().enumerate() {
-                let opening = std::mem::take(&mut *source.file.opening.lock());
-                let count =
-                    source.curve.blocks_within(0, opening.iter().map(|piece| piece.len() as u64).sum());
-                if source.first_block == 0 && count > 0 {
+                if let Some((count, opening)) = source.take_opening() {
                     state.scheduler.preload(LaneId { stream: self.stream, lane }, count);
                     self.own(state).deliver(lane, 0..count, Ok(opening));
                 }
+            }
+            replaced
+        });
+    }
+
+    /// Lengthens a lane. `longer` begins with the blocks that it has now.
+    pub fn extend_lane(&self, lane: usize, longer: &Lane) {
+        self.device.change(|state, now| {
+            let buffers = &mut self.own(state).lanes;
+            if let Some(buffer) = buffers.get_mut(lane).filter(|it| it.source.count() < longer.count()) {
+                buffer.source = longer.clone();
+                let lanes: Vec<_> = buffers.iter().map(|buffer| buffer.source.clone()).collect();
+                state.scheduler.extend(now, self.stream, Lane::schedule(&lanes));
             }
         });
     }
@@ -205,10 +245,10 @@ impl Feed {
             let released =
                 state.scheduler.progress(now, self.stream).is_some_and(|progress| progress.released);
             let feed = self.own(state);
-            let buffer = &feed.lanes[lane];
             if feed.turn != turn {
                 return Some(Err(FeedError::Displaced));
             }
+            let buffer = &feed.lanes[lane];
             let Some((_, bytes)) = buffer.blocks.iter().find(|held| held.0 == block) else {
                 let failure = buffer.failure.as_ref().filter(|failure| failure.0 <= block)?;
                 return Some(Err(FeedError::Unreadable(failure.1.clone())));
@@ -228,9 +268,9 @@ impl Feed {
     /// Reads one block by itself, outside any reservation.
     pub async fn salvage(&self, lane: usize, block: usize) -> Result<Pieces, FeedError> {
         let source = self.device.inspect(|state, _| self.own(state).lanes[lane].source.clone());
-        let (file, range) = (source.file.clone(), source.curve.range(block..block + 1));
-        let (pool, task) = (self.device.pool.clone(), Task::interactive(range.end - range.start));
-        let read = self.device.run(task, move || file.read(&pool, range)).finish().await;
+        let (lane, pool) = (source.clone(), self.device.pool.clone());
+        let task = Task::interactive(source.size_bytes(block) as u64);
+        let read = self.device.run(task, move || lane.read(&pool, block..block + 1)).finish().await;
         self.check(&source, block, read.map_err(|error| FeedError::Unreadable(error.to_string()))?)
     }
 
@@ -247,14 +287,9 @@ impl Feed {
         })
     }
 
-    fn check(&self, source: &LaneSource, block: usize, bytes: Pieces) -> Result<Pieces, FeedError> {
-        let number = source.first_block + block;
-        if bytes.checksum() == source.file.index.blocks[number].checksum {
-            return Ok(bytes);
-        }
-        self.device.count_error("checksum");
-        source.file.note_damage();
-        Err(FeedError::Corrupt(format!("block {number} of {} has the wrong checksum", source.file)))
+    fn check(&self, source: &Lane, block: usize, bytes: Pieces) -> Result<Pieces, FeedError> {
+        let (file, number) = source.locate(block);
+        file.check(number, &bytes).map(|()| bytes).map_err(|error| FeedError::Corrupt(error.to_string()))
     }
 
     async fn wait_until<T>(&self, check: impl Fn(&mut State, std::time::Duration) -> Option<T>) -> T {
@@ -271,6 +306,12 @@ impl Feed {
     fn own<'a>(&self, state: &'a mut State) -> &'a mut FeedState {
         state.feeds.get_mut(&self.stream).expect("a feed's state lasts until it is dropped")
     }
+}
+
+fn by_stream(demands: &[(&Feed, Demand)]) -> Vec<(StreamId, Demand)> {
+    let together = demands.windows(2).all(|pair| Arc::ptr_eq(&pair[0].0.device, &pair[1].0.device));
+    assert!(together, "feeds that are booked together are on one device");
+    demands.iter().map(|(feed, demand)| (feed.stream, demand.clone())).collect()
 }
 
 impl Drop for Feed {

@@ -67,12 +67,18 @@ impl DirectFile {
 
     /// A range whose start is aligned.
     pub fn read_pages(&self, pool: &Pool, range: Range<u64>) -> io::Result<Vec<Page>> {
+        let mut pages = pool.take((range.end.next_multiple_of(ALIGNMENT_BYTES) - range.start) as usize);
+        self.read_into(&mut pages, 0, range).map(|()| pages)
+    }
+
+    /// The same, into `pages` from their aligned byte `at` on.
+    pub fn read_into(&self, pages: &mut [Page], at: usize, range: Range<u64>) -> io::Result<()> {
         let length = (range.end.next_multiple_of(ALIGNMENT_BYTES) - range.start) as usize;
-        let mut pages = pool.take(length);
-        let mut slices: Vec<_> = pages
+        let mut skip = at % PAGE_BYTES;
+        let mut slices: Vec<_> = pages[at / PAGE_BYTES..]
             .iter_mut()
-            .zip(lengths(length))
-            .map(|(page, length)| IoSliceMut::new(&mut page.as_mut()[..length]))
+            .zip(lengths(skip + length))
+            .map(|(page, end)| IoSliceMut::new(&mut page.as_mut()[std::mem::take(&mut skip)..end]))
             .collect();
         let (mut rest, mut offset) = (&mut slices[..], range.start);
         while offset < range.end {
@@ -83,7 +89,7 @@ impl DirectFile {
             IoSliceMut::advance_slices(&mut rest, count);
             offset += count as u64;
         }
-        Ok(pages)
+        Ok(())
     }
 
     /// Writes the first `length` bytes of `pages`. The offset and the length are aligned.

@@ -9,9 +9,13 @@ mod fiemap;
 mod file;
 mod hardware;
 mod health;
+mod holds;
+mod lane;
 mod marker;
+mod opening;
 mod pages;
 mod probe;
+mod recorder;
 mod rewrite;
 mod set;
 mod store;
@@ -32,8 +36,12 @@ pub(crate) use self::feed::{Feed, FeedError, LaneSource, Turn};
 use self::file::DirectFile;
 pub(crate) use self::health::GLANCE_INTERVAL;
 use self::health::Health;
+pub(crate) use self::holds::Hold;
+use self::holds::Holds;
+pub(crate) use self::lane::{Lane, LaneBuilder};
 pub(crate) use self::marker::MARKER;
 pub(crate) use self::pages::{PAGE_BYTES, Pieces};
+pub(crate) use self::recorder::{Stored, WriteSession};
 pub(crate) use self::set::Disks;
 use self::store::Interests;
 pub(crate) use self::store::{StrandFile, check_sample_tables};
@@ -52,6 +60,7 @@ pub(crate) struct Disk {
     pub exports: Arc<Semaphore>,
     health: Arc<Health>,
     interests: Mutex<Interests>,
+    holds: Holds,
     rewrite_turn: tokio::sync::Mutex<()>,
 }
 
@@ -64,6 +73,7 @@ impl Disk {
             exports: Semaphore::new(EXPORTS_MAX).into(),
             health: Health::new(space).into(),
             interests: Mutex::default(),
+            holds: Holds::default(),
             rewrite_turn: Default::default(),
         }
     }

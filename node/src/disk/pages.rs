@@ -41,6 +41,22 @@ impl Pool {
         };
         (0..bytes.div_ceil(PAGE_BYTES)).map(|_| Page { bytes: next(), pool: self.clone() }).collect()
     }
+
+    /// Pages that hold `pieces` and then zeros, and the length of the pieces together.
+    pub fn copy_of(&self, pieces: Vec<Bytes>) -> (Vec<Page>, usize) {
+        let length = pieces.iter().map(Bytes::len).sum();
+        let (mut pages, mut rest) = (self.take(length), Pieces(pieces.into()));
+        for page in &mut pages {
+            let mut room = page.as_mut();
+            for piece in rest.split_to(PAGE_BYTES).0 {
+                let filled;
+                (filled, room) = room.split_at_mut(piece.len());
+                filled.copy_from_slice(&piece);
+            }
+            room.fill(0);
+        }
+        (pages, length)
+    }
 }
 
 /// Zeroed memory comes straight from the kernel, and is not resident until it is used.
@@ -99,6 +115,10 @@ impl Pieces {
             front.0.push_back(piece);
         }
         front
+    }
+
+    pub fn append(&mut self, mut more: Self) {
+        self.0.append(&mut more.0);
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Bytes> {

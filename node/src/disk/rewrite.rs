@@ -7,7 +7,7 @@ use ropewalk_placement::{Extents, layout};
 use ropewalk_rope::StrandId;
 
 use super::Disk;
-use super::directory::{self, strand_name};
+use super::directory::strand_name;
 use super::file::DirectFile;
 use crate::scheduler::Task;
 
@@ -46,7 +46,7 @@ impl Disk {
                 }
             }
             let owner = disk.clone();
-            let draft = move || directory::remove(&owner.directory.incoming, &strand_name(id));
+            let draft = move || owner.directory.discard(&[id]);
             // A draft that can't be removed now goes at the next start.
             let _ = disk.device.run(Task::upkeep(1), draft).finish().await;
             disk.interests.lock().claimed.remove(&id);
@@ -85,6 +85,7 @@ impl Disk {
         let disk = self.clone();
         let publish = move || files.1.sync().and_then(|()| disk.directory.publish(&[id]));
         self.device.run(Task::upkeep(6), publish).finish().await?;
+        self.interests.lock().recent.forget(id);
         Ok(Some(new_pieces))
     }
 }

@@ -1,4 +1,4 @@
-//! The strands of one disk: opening them for sessions, and removing them.
+//! The strands of one disk: sharing the open ones among sessions, and removing them.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
@@ -9,40 +9,34 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use ropewalk_placement::Extents;
 use ropewalk_rope::StrandId;
-use ropewalk_rope::strand::{self, BlockTable, StrandIndex, StrandInfo};
+use ropewalk_rope::strand::{self, BlockTable, StrandIndex};
 
 use super::Disk;
 use super::directory::strand_name;
 use super::file::DirectFile;
-use super::health::Health;
-use super::pages::{Pieces, Pool};
+use super::holds::Hold;
+use super::opening::{Head, Recent};
+use super::pages::Pieces;
 use crate::scheduler::Task;
 
-/// Sample tables up to this size are read with the index, which saves a short title a seek.
-const KEPT_TABLES_BYTES_MAX: u64 = 64 << 10;
-
-/// A strand up to this rate is light: its opening costs less to read than to come back for.
-const LIGHT_BYTES_PER_S: u64 = 48 << 10;
-const OPENING_S: u64 = 120;
-const OPENING_BYTES_MAX: u64 = 2 << 20;
-
-/// An open strand. Holding one is an interest in it.
-#[derive(Debug)]
+/// An open strand. It is not removed meanwhile.
 pub(crate) struct StrandFile {
     pub index: Arc<StrandIndex>,
     pub extents: Arc<Extents>,
-    pub(super) file: DirectFile,
+    /// One of a rope's many strands keeps no descriptor, and is opened for each read.
+    file: Option<DirectFile>,
     sample_tables: Option<Bytes>,
     /// The first bytes of its blocks, if they came with the index, until a feed takes them.
     pub(super) opening: Mutex<Pieces>,
-    disk_path: String,
-    health: Arc<Health>,
+    disk: Arc<Disk>,
+    _hold: Hold,
 }
 
-/// Who holds which strand.
+/// Who is using which strand.
 #[derive(Debug, Default)]
 pub(super) struct Interests {
     open: HashMap<StrandId, Weak<StrandFile>>,
+    pub recent: Recent,
     /// Strands that are being rewritten, or for which that was tried in vain.
     pub rewritten: HashSet<StrandId>,
     /// Strands that are being rewritten, copied or removed.
@@ -60,6 +54,7 @@ impl Interests {
     /// Whoever opens the strand next reads its file afresh.
     pub fn forget(&mut self, id: StrandId) {
         self.open.remove(&id);
+        self.recent.forget(id);
     }
 
     pub fn forget_closed(&mut self) {
@@ -69,18 +64,45 @@ impl Interests {
 
 impl fmt::Display for StrandFile {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "strand {} on disk {}", self.index.description.id, self.disk_path)
+        write!(f, "strand {} on disk {}", self.index.description.id, self.disk.directory.path.display())
+    }
+}
+
+impl fmt::Debug for StrandFile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
     }
 }
 
 impl StrandFile {
-    pub(super) fn read(&self, pool: &Pool, range: Range<u64>) -> io::Result<Pieces> {
-        let read = self.file.read(pool, range);
-        read.inspect_err(|error| self.health.note_failed_read(self.index.description.id, error))
+    /// Where `blocks` lie in the file.
+    pub(super) fn range(&self, blocks: Range<usize>) -> Range<u64> {
+        let offset = |block| self.index.sections.blocks_start() + self.index.blocks.offset_of(block);
+        offset(blocks.start)..offset(blocks.end)
+    }
+
+    /// Reads from the file, and notes a failure.
+    pub(super) fn with_file<T>(&self, read: impl FnOnce(&DirectFile) -> io::Result<T>) -> io::Result<T> {
+        let id = self.index.description.id;
+        match &self.file {
+            Some(file) => read(file).inspect_err(|error| self.disk.health.note_failed_read(id, error)),
+            None => self.disk.with_strand(id, read),
+        }
+    }
+
+    /// Compares block `number` with its checksum, and notes a difference.
+    pub(super) fn check(&self, number: usize, bytes: &Pieces) -> io::Result<()> {
+        if bytes.checksum() == self.index.blocks[number].checksum {
+            return Ok(());
+        }
+        self.disk.device.count_error("checksum");
+        self.note_damage();
+        let cause = format!("block {number} of {self} has the wrong checksum");
+        Err(io::Error::new(io::ErrorKind::InvalidData, cause))
     }
 
     pub fn note_damage(&self) {
-        self.health.note_damage(self.index.description.id);
+        self.disk.health.note_damage(self.index.description.id);
     }
 }
 
@@ -100,73 +122,38 @@ pub(crate) fn check_sample_tables(
 }
 
 impl Disk {
-    /// Opens a strand. The read is queued at once, so strands opened together are read together.
-    ///
-    /// For a viewer who plays `from_start`, a light strand's first blocks come with its index.
-    pub fn open_strand(
+    pub(super) fn already_open(&self, id: StrandId) -> Option<Arc<StrandFile>> {
+        self.interests.lock().open.get(&id).and_then(Weak::upgrade)
+    }
+
+    /// Shares a strand that was just opened, unless another session got there first.
+    pub(super) fn enter(
         self: &Arc<Self>,
-        info: &StrandInfo,
-        from_start: bool,
-    ) -> impl Future<Output = io::Result<Arc<StrandFile>>> + use<> {
-        let (id, sections, disk) = (info.id, info.sections, self.clone());
-        let shared = self.interests.lock().open.get(&id).and_then(Weak::upgrade);
-        let with_tables = sections.sample_tables_bytes <= KEPT_TABLES_BYTES_MAX;
-        let bytes = if with_tables { sections.sample_tables().end } else { sections.index_bytes };
-        let rate = info.rate.mean_bytes_per_s;
-        let early_bytes = (rate * OPENING_S).min(OPENING_BYTES_MAX).min(sections.blocks_bytes);
-        let early = from_start && rate <= LIGHT_BYTES_PER_S && self.device.model.is_rotational();
-        let end = if early && sections.blocks_start() <= OPENING_BYTES_MAX {
-            sections.blocks_start() + early_bytes
-        } else {
-            bytes
-        };
-        let opening = shared.ok_or_else(|| {
-            let disk = disk.clone();
-            self.device.run(Task { has_sequel: true, ..Task::interactive(end) }, move || {
-                let file = DirectFile::open(&disk.directory.strands, &strand_name(id))?;
-                // A bad sector among the blocks is left for the read that needs them to find.
-                let read = |end| file.read(&disk.device.pool, 0..end);
-                let mut blocks =
-                    read(end).or_else(|error| if end > bytes { read(bytes) } else { Err(error) })?;
-                let head = blocks.split_to(bytes as usize).to_vec();
-                blocks.split_to((sections.blocks_start() - bytes) as usize);
-                Ok((disk.extents(&file), file, head, blocks))
-            })
-        });
-        async move {
-            let pending = match opening {
-                Ok(shared) => return Ok(shared),
-                Err(pending) => pending,
-            };
-            let decoded = pending.finish().await.and_then(|(extents, file, head, blocks)| {
-                let invalid = |cause| io::Error::new(io::ErrorKind::InvalidData, cause);
-                let index = StrandIndex::decode(&head).map_err(|error| invalid(error.to_string()))?;
-                if index.description.id != id || index.sections != sections {
-                    return Err(invalid("the file holds another strand".into()));
-                }
-                Ok((extents, file, head, blocks, index))
-            });
-            let (extents, file, head, blocks, index) =
-                decoded.inspect_err(|error| disk.health.note_failed_read(id, error))?;
-            let opened = Arc::new(StrandFile {
-                sample_tables: with_tables
-                    .then(|| Bytes::copy_from_slice(&head[sections.index_bytes as usize..])),
-                opening: blocks.into(),
-                index: Arc::new(index),
-                extents: Arc::new(extents),
-                file,
-                disk_path: disk.directory.path.display().to_string(),
-                health: disk.health.clone(),
-            });
-            let mut interests = disk.interests.lock();
-            if let Some(first) = interests.open.get(&id).and_then(Weak::upgrade) {
-                return Ok(first);
-            }
-            interests.open.insert(id, Arc::downgrade(&opened));
-            drop(interests);
-            disk.check_scattering(id, &opened.extents, sections.file_bytes());
-            Ok(opened)
+        head: Head,
+        file: Option<DirectFile>,
+        opening: Pieces,
+    ) -> Arc<StrandFile> {
+        let (id, Head { index, extents, sample_tables }) = (head.index.description.id, head);
+        let (disk, _hold, opening) = (self.clone(), self.hold([id]), opening.into());
+        let opened = Arc::new(StrandFile { index, extents, file, sample_tables, opening, disk, _hold });
+        let mut interests = self.interests.lock();
+        if let Some(first) = interests.open.get(&id).and_then(Weak::upgrade) {
+            return first;
         }
+        interests.open.insert(id, Arc::downgrade(&opened));
+        drop(interests);
+        self.check_scattering(id, &opened.extents, opened.index.sections.file_bytes());
+        opened
+    }
+
+    /// Opens a strand's file for one use, and notes a failure. It blocks.
+    pub(super) fn with_strand<T>(
+        &self,
+        id: StrandId,
+        read: impl FnOnce(&DirectFile) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let done = DirectFile::open(&self.directory.strands, &strand_name(id)).and_then(|file| read(&file));
+        done.inspect_err(|error| self.health.note_failed_read(id, error))
     }
 
     /// The sample tables of `blocks` of a strand.
@@ -180,7 +167,28 @@ impl Disk {
         let task =
             Task { span: Some(strand.extents.span(range.clone())), ..Task::interactive(tables.len() as u64) };
         let (strand, pool) = (strand.clone(), self.device.pool.clone());
-        self.device.run(task, move || Ok(strand.read(&pool, range)?.to_vec().into())).finish().await
+        self.device
+            .run(task, move || Ok(strand.with_file(|file| file.read(&pool, range))?.to_vec().into()))
+            .finish()
+            .await
+    }
+
+    /// `blocks` of a strand, checked, for someone who waits. A wrong checksum is `InvalidData`.
+    pub async fn read_blocks(&self, strand: &Arc<StrandFile>, blocks: Range<usize>) -> io::Result<Pieces> {
+        let (range, mut read) = (strand.range(blocks.clone()), Pieces::default());
+        for start in range.clone().step_by(self.device.model.operation_bytes_max().max(1) as usize) {
+            let step = start..range.end.min(start + self.device.model.operation_bytes_max().max(1));
+            let span = Some(strand.extents.span(step.clone()));
+            let task = Task { span, ..Task::interactive(step.end - step.start) };
+            let (strand, pool) = (strand.clone(), self.device.pool.clone());
+            let reading = self.device.run(task, move || strand.with_file(|file| file.read(&pool, step)));
+            read.append(reading.finish().await?);
+        }
+        let mut unchecked = read.clone();
+        for number in blocks {
+            strand.check(number, &unchecked.split_to(strand.index.blocks[number].size_bytes as usize))?;
+        }
+        Ok(read)
     }
 
     /// Removes the strands that nothing holds, and names them.
@@ -189,9 +197,9 @@ impl Disk {
         let task = Task::upkeep(2 + ids.len().min(4) as u32);
         let removal = self.device.run(task, move || {
             let mut interests = disk.interests.lock();
-            interests.forget_closed();
             // Claimed, so that no rewrite brings one back and no copy takes one to be there.
-            ids.retain(|id| !interests.open.contains_key(id) && interests.claim_all(&[*id]));
+            ids.retain(|&id| !disk.holds.contains(id) && interests.claim_all(&[id]));
+            ids.iter().for_each(|&id| interests.forget(id));
             drop(interests);
             let removed = disk.directory.remove(&ids).inspect(|()| disk.health.clear(&ids));
             let mut interests = disk.interests.lock();

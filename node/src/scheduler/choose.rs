@@ -12,6 +12,8 @@ pub(super) enum Choice {
     Read(LaneId, usize, Traffic),
     /// Runs the oldest task of a class.
     Task { interactive: bool },
+    /// Runs the oldest of the recorders' booked writes.
+    Write,
 }
 
 impl Scheduler {
@@ -30,16 +32,19 @@ impl Scheduler {
     fn choose(&mut self, now_s: f64) -> Option<Choice> {
         let free_bytes = self.make_room(0, Victims::Anyone, None);
         let guard = self.guard();
-        if let Some(choice) = self.choose_pressing(&guard, free_bytes) {
+        let overdue = self.choose_write(now_s, 0.0, &guard);
+        if let Some(choice) = overdue.or_else(|| self.choose_pressing(&guard, free_bytes)) {
             return Some(choice);
         }
         let survey = self.survey(now_s, self.planning.round_s);
         self.planning.step_round(now_s, survey.settled_slack_s);
         let spare_first = self.spare_comes_first(now_s, &survey);
         let none_due = survey.needs.iter().all(|need| need.due_end.is_none());
-        let awaited = (self.choose_start(now_s, &survey, &guard))
+        let anticipating = now_s < self.anticipating_until_s;
+        let awaited = (self.choose_write(now_s, survey.slack_s, &guard).filter(|_| !anticipating))
+            .or_else(|| self.choose_start(now_s, &survey, &guard))
             .or_else(|| self.choose_interactive(now_s, &survey, &guard));
-        if awaited.is_some() || now_s < self.anticipating_until_s {
+        if awaited.is_some() || anticipating {
             return awaited;
         }
         (spare_first.then(|| self.choose_spare(survey.slack_s, &guard)).flatten())
@@ -52,12 +57,10 @@ impl Scheduler {
     pub(super) fn clip(&self, id: LaneId, end: usize, free_bytes: i64, guard: &Guard) -> Option<usize> {
         let (_, lane) = self.surveyed(id);
         let conditions = &self.planning.conditions;
-        let allowed_bytes =
-            conditions.worst.bytes_within(guard.slack_s).min(self.room_bytes(lane, free_bytes));
         // A block is read whole even if it is larger than an operation should be.
-        let longest =
-            lane.curve.blocks_within(lane.put, conditions.expected.operation_bytes_max()).max(lane.put + 1);
-        let end = end.min(longest).min(lane.curve.blocks_within(lane.put, allowed_bytes));
+        let end = (end.min(lane.longest_end(&conditions.expected).max(lane.put + 1)))
+            .min(lane.end_within(&conditions.worst, guard.slack_s))
+            .min(lane.curve.blocks_within(lane.put, self.room_bytes(lane, free_bytes)));
         (end > lane.put).then_some(end)
     }
 
@@ -72,7 +75,7 @@ impl Scheduler {
                 let (bytes, span) =
                     (lane.curve.bytes(blocks.clone()), lane.extents.span(lane.curve.range(blocks.clone())));
                 // By the model as measured at the start, which is what the window compares with.
-                let costs_s = (model.expected_s(self.head, span, bytes), model.worst_s(bytes));
+                let costs_s = (model.expected_s(self.head, span, bytes), lane.worst_s(model, end));
                 if traffic == Traffic::Spare {
                     stream.spare_s = self.spare.charge(stream.spare_s, costs_s.0 / stream.tolerance());
                 }
@@ -88,8 +91,13 @@ impl Scheduler {
                 let traffic = if interactive { Traffic::Interactive } else { Traffic::Background };
                 (Work::Task(task_id), traffic, task.bytes, costs_s, task.span)
             }
+            Choice::Write => {
+                let (_, task_id, task) = self.writes.pop_front()?;
+                (Work::Task(task_id), Traffic::Realtime, task.bytes, self.task_costs_s(&task), task.span)
+            }
         };
-        let telling = !std::mem::replace(&mut self.head_lost, span.is_none());
+        // Silence is read without the disk.
+        let telling = !std::mem::replace(&mut self.head_lost, span.is_none() || bytes == 0) && bytes > 0;
         self.head = span.map_or(self.head, |span| span.end);
         let operation = Operation { id, traffic, work };
         self.in_flight.push(InFlight {

@@ -48,12 +48,13 @@ impl Scheduler {
         let base_end = curve.blocks_before(until_s);
 
         let level_end = curve.blocks_before(stream.get_s() + stream.level_s(lane, &self.planning));
-        let bytes_max = (model.bytes_within(guard.slack_s.max(0.0) + firm.read_s))
-            .min(model.operation_bytes_max())
-            .min(self.room_bytes(lane, free_bytes - self.watermark_bytes() as i64));
-        let end = level_end.min(curve.blocks_within(lane.put, bytes_max)).max(base_end);
+        let room_bytes = self.room_bytes(lane, free_bytes - self.watermark_bytes() as i64);
+        let end = (level_end.min(lane.end_within(model, guard.slack_s.max(0.0) + firm.read_s)))
+            .min(lane.longest_end(model))
+            .min(curve.blocks_within(lane.put, room_bytes))
+            .max(base_end);
         // The disk may finish operations in any order, so this one joins others only on slack.
-        let fits = self.in_flight.is_empty() || model.worst_s(curve.bytes(lane.put..end)) <= guard.slack_s;
+        let fits = self.in_flight.is_empty() || lane.worst_s(model, end) <= guard.slack_s;
         (end > lane.put && fits).then_some(Choice::Read(id, end, Traffic::Realtime))
     }
 

@@ -1,7 +1,7 @@
 //! Decides what one disk does next. It performs no I/O and is handed the time, so a simulator runs
 //! it too.
 //!
-//! A *stream* is what a session reads from this disk, and a *lane* is one strand of it. Every lane
+//! A *stream* is what a session reads from this disk, and a *lane* is one track of it. Every lane
 //! is a FIFO in the sense of Anderson, Osawa and Govindan 1992: the disk adds blocks at its put
 //! point, the reader takes them at its get point, and the stream's logical clock follows the reader
 //! at no more than real time. `docs/scheduling.md` tells the whole story.
@@ -16,6 +16,7 @@ mod spare;
 mod startup;
 mod stream;
 mod survey;
+mod writes;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
@@ -29,7 +30,7 @@ pub use self::planning::Status;
 pub use self::policy::Policy;
 use self::spare::Spare;
 pub use self::stream::Progress;
-use self::stream::{Lane, Stream};
+use self::stream::{Lane, Phase, Stream};
 
 /// How a scheduler is set up.
 #[derive(Debug, Clone, Copy)]
@@ -164,6 +165,7 @@ pub struct Scheduler {
     planning: Planning,
     streams: BTreeMap<StreamId, Stream>,
     spare: Spare,
+    writes: writes::Queue,
     /// Lanes whose reads were put in order together, the next one first.
     batch: VecDeque<LaneId>,
     in_flight: Vec<InFlight>,
@@ -185,6 +187,7 @@ impl Scheduler {
             planning: Planning::new(&settings),
             streams: BTreeMap::new(),
             spare: Spare::default(),
+            writes: writes::Queue::new(),
             batch: VecDeque::new(),
             in_flight: Vec::new(),
             events: VecDeque::new(),
@@ -209,12 +212,35 @@ impl Scheduler {
         id
     }
 
-    /// Gives a stream its lanes. Nothing is read until [`Self::seek`] says where.
-    pub fn load(&mut self, stream: StreamId, lanes: impl IntoIterator<Item = (Arc<Curve>, Arc<Extents>)>) {
+    /// Gives a stream its lanes, in place of any that it has. Nothing is read until [`Self::seek`]
+    /// says where.
+    pub fn load(&mut self, stream: StreamId, lanes: impl IntoIterator<Item = (Curve, Arc<Extents>)>) {
         if let Some(stream) = self.streams.get_mut(&stream) {
-            stream.lanes = lanes.into_iter().map(|(curve, extents)| Lane::new(curve, extents)).collect();
+            let lane = |(curve, extents): (Curve, _)| Lane::new(curve.at_speed(stream.speed), extents);
+            stream.lanes = lanes.into_iter().map(lane).collect();
+            stream.phase = Phase::Suspended;
         }
         self.planning.invalidate();
+    }
+
+    /// Gives a stream's lanes more blocks at their ends. What they hold stays.
+    pub fn extend(
+        &mut self,
+        now: Duration,
+        id: StreamId,
+        lanes: impl IntoIterator<Item = (Curve, Arc<Extents>)>,
+    ) {
+        let Some(stream) = self.streams.get_mut(&id) else { return };
+        stream.advance(now.as_secs_f64());
+        let had_ended = stream.lanes.iter().any(|lane| !lane.has_more());
+        for (lane, (curve, extents)) in stream.lanes.iter_mut().zip(lanes) {
+            lane.set_curve(curve.at_speed(stream.speed));
+            lane.extents = extents;
+        }
+        // The guard has not been counting a lane that had ended, so it must join afresh.
+        if had_ended && stream.is_firm() && stream.is_active() {
+            (stream.phase, stream.since_s) = (Phase::Starting, now.as_secs_f64());
+        }
     }
 
     /// Notes that the first `count` blocks of a lane that was just loaded are in memory already.
@@ -312,7 +338,8 @@ impl Scheduler {
         if now.as_secs_f64() < self.anticipating_until_s {
             return Some(Duration::from_secs_f64(self.anticipating_until_s - now.as_secs_f64()));
         }
-        let busy = self.spare.has_tasks() || self.streams.values().any(Stream::is_active);
+        let busy =
+            self.spare.has_tasks() || !self.writes.is_empty() || self.streams.values().any(Stream::is_active);
         busy.then_some(Duration::from_millis(25))
     }
 

@@ -33,7 +33,7 @@ pub struct Status {
     pub slack_s: f64,
     /// The length of its rounds.
     pub round_s: f64,
-    /// Reservations in the guaranteed class.
+    /// Reservations in the guaranteed class, recorders among them.
     pub guaranteed: usize,
     /// Reservations in the predictive class.
     pub predictive: usize,
@@ -78,6 +78,10 @@ impl Planning {
         self.planned_at_s = f64::NEG_INFINITY;
     }
 
+    pub fn is_invalid(&self) -> bool {
+        self.planned_at_s == f64::NEG_INFINITY
+    }
+
     /// Moves the round in force towards the plan's. Going there at once would have the first lanes'
     /// longer reads starve the last (Rangan and Vin 1991, 3.4), so it goes as far as `slack_s` pays for.
     pub fn step_round(&mut self, now_s: f64, slack_s: f64) {
@@ -112,20 +116,66 @@ impl Scheduler {
         demand: Demand,
         max_wait_s: f64,
     ) -> Result<(), Shortage> {
-        let now_s = now.as_secs_f64();
-        let others = self.streams.iter().filter(|(other, _)| **other != id);
-        let booked: Vec<_> = others.filter_map(|(_, stream)| stream.booking.as_ref()).collect();
+        let bookings = self.test(now.as_secs_f64(), vec![(id, demand)], max_wait_s)?;
+        bookings.into_iter().for_each(|(id, booking)| self.book(now.as_secs_f64(), id, booking));
+        Ok(())
+    }
+
+    /// The same for the streams of one session, whose player reads them independently: all or none.
+    pub fn admit_together(
+        &mut self,
+        now: Duration,
+        demands: Vec<(StreamId, Demand)>,
+        max_wait_s: f64,
+    ) -> Result<(), Shortage> {
+        let first = demands.first().map(|first| first.0);
+        for (id, booking) in self.test(now.as_secs_f64(), demands, max_wait_s)? {
+            self.streams.entry(id).and_modify(|stream| stream.companion = Some(id) != first);
+            self.book(now.as_secs_f64(), id, booking);
+        }
+        Ok(())
+    }
+
+    /// What [`Self::admit_together`] would say.
+    pub fn would_admit(&mut self, now: Duration, demands: Vec<(StreamId, Demand)>) -> Result<(), Shortage> {
+        self.test(now.as_secs_f64(), demands, 0.0).map(drop)
+    }
+
+    /// The bookings that change if `demands` take the place of what their streams have.
+    fn test(
+        &mut self,
+        now_s: f64,
+        mut demands: Vec<(StreamId, Demand)>,
+        max_wait_s: f64,
+    ) -> Result<Vec<(StreamId, Booking)>, Shortage> {
+        let plain = |(id, demand)| (id, Booking { demand, advance_bytes: 0 });
+        // Stepping down relieves the disk, so not even an overloaded one refuses it.
+        let steps_down = demands.iter().all(|(id, demand)| {
+            let held = self.streams.get(id).and_then(|stream| stream.booking.as_ref());
+            held.is_some_and(|held| held.advance_bytes == 0 && demand.is_within(&held.demand))
+        });
+        demands.sort_by(|a, b| a.1.mean_bytes_per_s().total_cmp(&b.1.mean_bytes_per_s()));
+        // Only the heaviest may have to wait for a longer read-ahead.
+        let Some((id, heaviest)) = demands.pop_if(|_| !steps_down) else {
+            return Ok(demands.into_iter().map(plain).collect());
+        };
+        let mut bookings: Vec<_> = demands.into_iter().map(plain).collect();
+        let stays = |other: &StreamId| *other != id && bookings.iter().all(|new| new.0 != *other);
+        let others = self.streams.iter().filter(|(other, _)| stays(other));
+        let booked: Vec<_> = (others.filter_map(|(_, stream)| stream.booking.as_ref()))
+            .chain(bookings.iter().map(|new| &new.1))
+            .collect();
         let mut conditions = self.conditions(now_s);
         conditions.seeking_share *= SEEKING_MARGIN;
-        let (booking, plan) = admission::admit(&conditions, &booked, demand, max_wait_s)?;
+        let (booking, plan) = admission::admit(&conditions, &booked, heaviest, max_wait_s)?;
+        bookings.push((id, booking));
         self.catch_up(now_s);
         // Room in the long run is not enough: the others must build up the workahead for a longer
         // round first. A crowd at an idle disk can wait its turn, but near the limit that takes minutes.
-        if self.transition_s(now_s, &booking, &plan) > max_wait_s + 0.5 + CROWD_WAIT_S * plan.headroom() {
+        if self.transition_s(now_s, &bookings, &plan) > max_wait_s + 0.5 + CROWD_WAIT_S * plan.headroom() {
             return Err(Shortage::DiskTime);
         }
-        self.book(now_s, id, booking);
-        Ok(())
+        Ok(bookings)
     }
 
     /// Takes a stream's reservation away. It goes on from spare time.
@@ -133,9 +183,11 @@ impl Scheduler {
         self.unbook(id);
     }
 
-    /// Moves a reservation from one stream to another of the same title, with no test.
+    /// Moves a reservation from one stream to another that is to take its place, with no test.
     pub fn hand_over(&mut self, now: Duration, from: StreamId, to: StreamId) {
         if let Some(booking) = self.unbook(from) {
+            let companion = self.streams[&from].companion;
+            self.streams.entry(to).and_modify(|stream| stream.companion = companion);
             self.book(now.as_secs_f64(), to, booking);
         }
     }
@@ -145,30 +197,38 @@ impl Scheduler {
         let now_s = now.as_secs_f64();
         self.catch_up(now_s);
         let booked: Vec<_> = self.streams.values().filter_map(|stream| stream.booking.as_ref()).collect();
-        let guaranteed = booked.iter().filter(|booking| booking.demand.class == Class::Guaranteed).count();
+        let sessions = |class| {
+            let leading = self.streams.values().filter(|stream| !stream.companion);
+            leading
+                .filter(|stream| stream.booking.as_ref().is_some_and(|it| it.demand.class == class))
+                .count()
+        };
         Status {
             model: self.planning.conditions.expected,
             headroom: plan(&self.planning.conditions, &booked, self.planning.firm_target_s).headroom(),
             slack_s: self.survey(now_s, self.planning.round_s).slack_s,
             round_s: self.planning.round_s,
-            guaranteed,
-            predictive: booked.len() - guaranteed,
+            guaranteed: sessions(Class::Guaranteed),
+            predictive: sessions(Class::Predictive),
             used_bytes: self.lanes().map(|(_, _, lane)| lane.used_bytes()).sum(),
         }
     }
 
-    /// About how long it would be until the disk has the slack to start `newcomer` under `plan`.
-    fn transition_s(&self, now_s: f64, newcomer: &Booking, plan: &Plan) -> f64 {
+    /// About how long it would be until the disk has the slack to start `newcomers` under `plan`.
+    fn transition_s(&self, now_s: f64, newcomers: &[(StreamId, Booking)], plan: &Plan) -> f64 {
         let model = &self.planning.conditions.expected;
-        let waiting = self
-            .streams
-            .values()
-            .filter(|stream| !stream.has_run)
-            .filter_map(|stream| stream.booking.as_ref());
+        // A lane that its player has left unread for long is not about to start.
+        let waiting = (self.streams.iter())
+            .filter(|(id, stream)| !stream.has_run && newcomers.iter().all(|new| new.0 != **id))
+            .filter(|(_, stream)| stream.is_active() || now_s - stream.since_s < CROWD_WAIT_S)
+            .filter_map(|(_, stream)| stream.booking.as_ref());
         let (mut first_reads_s, mut waiting_share) = (0.0, 0.0);
-        for lane in waiting.chain([newcomer]).flat_map(|booking| &booking.demand.lanes) {
-            let mean = lane.mean_bytes_per_s as f64;
-            first_reads_s += model.random_s(mean * (plan.round_s / 2.0 + plan.kept_slack_s()));
+        let first_s = plan.round_s / 2.0 + plan.kept_slack_s();
+        for lane in
+            waiting.chain(newcomers.iter().map(|new| &new.1)).flat_map(|booking| booking.demand.flows())
+        {
+            let mean = lane.mean_bytes_per_s();
+            first_reads_s += model.random_across_s(mean * first_s, lane.seams_per_s() * first_s);
             waiting_share += mean / model.transfer_bytes_per_s;
         }
         let slack_s = self.survey(now_s, plan.round_s).settled_slack_s.min(plan.stock_s + plan.run_s);
@@ -208,7 +268,7 @@ impl Scheduler {
             let promised = places > 0 && is_firm(&&*stream);
             places -= usize::from(promised);
             let profiles =
-                stream.booking.iter().filter(|_| promised).flat_map(|booking| &booking.demand.lanes);
+                stream.booking.iter().filter(|_| promised).flat_map(|booking| booking.demand.flows());
             let mut parts = profiles.map(|profile| Firm {
                 read_s: guaranteed::read_s(model, profile, round_s),
                 target_read_s: guaranteed::read_s(model, profile, target_s),
@@ -238,9 +298,15 @@ impl Scheduler {
     fn book(&mut self, now_s: f64, id: StreamId, booking: Booking) {
         let Some(stream) = self.streams.get_mut(&id) else { return };
         stream.advance(now_s);
+        if stream.booking.as_ref() == Some(&booking) {
+            return;
+        }
+        stream.set_speed(booking.demand.speed);
         // A guarantee holds only from a safe state, so even a running stream must start afresh.
-        let must_start = booking.demand.class == Class::Guaranteed && stream.is_active();
+        let must_start = booking.demand.class == Class::Guaranteed
+            && (stream.is_active() || booking.demand.writes.is_some());
         stream.booking = Some(booking);
+        stream.lanes.iter_mut().for_each(|lane| lane.firm = None);
         stream.planned = stream.phase == Phase::Running && !must_start;
         if must_start {
             (stream.phase, stream.since_s) = (Phase::Starting, now_s);

@@ -76,7 +76,7 @@ impl Scheduler {
             let (Some(end), (_, lane)) = (self.planned_end(survey, need), self.surveyed(need.lane)) else {
                 continue;
             };
-            cost_s += model.random_s(lane.curve.bytes(lane.put..end) as f64);
+            cost_s += self.planning.plan.elapsed_s(lane.random_s(&model, end));
             if need.settled {
                 patience_s = patience_s.min(need.workahead_s);
             }
@@ -95,8 +95,7 @@ impl Scheduler {
     fn planned_end(&self, survey: &Survey, need: &Need) -> Option<usize> {
         let (_, lane) = self.surveyed(need.lane);
         let span_s = self.settings.policy.span_s(survey, need, self.planning.plan.kept_slack_s());
-        let longest =
-            lane.curve.blocks_within(lane.put, self.planning.conditions.expected.operation_bytes_max());
+        let longest = lane.longest_end(&self.planning.conditions.expected);
         let end =
             lane.curve.blocks_before(lane.curve.due_s(lane.put) + span_s).min(need.due_end?).min(longest);
         lane.can_read().then_some(end.max(lane.put + 1))
@@ -104,7 +103,6 @@ impl Scheduler {
 
     fn planned_cost_s(&self, survey: &Survey, need: &Need) -> f64 {
         let (_, lane) = self.surveyed(need.lane);
-        let bytes = self.planned_end(survey, need).map_or(0, |end| lane.curve.bytes(lane.put..end));
-        self.planning.conditions.expected.random_s(bytes as f64)
+        lane.random_s(&self.planning.conditions.expected, self.planned_end(survey, need).unwrap_or(lane.put))
     }
 }

@@ -136,7 +136,7 @@ impl Scheduler {
         let model = &self.planning.conditions.expected;
         let reads = self.lanes().filter_map(|(id, stream, lane)| {
             let end = self.spare_end(id, stream, lane, free_bytes, guard)?;
-            let fits = model.random_s(lane.curve.bytes(lane.put..end) as f64) <= slack_s;
+            let fits = lane.random_s(model, end) <= slack_s;
             fits.then(|| {
                 (
                     stream.spare_s.max(floor_s),

@@ -28,6 +28,10 @@ impl Scheduler {
     pub fn seek(&mut self, now: Duration, id: StreamId, gets: &[usize]) {
         let now_s = now.as_secs_f64();
         let model = self.planning.conditions.expected;
+        // Lanes that were just loaded learn from the plan whether they are guaranteed.
+        if self.planning.is_invalid() && self.streams.get(&id).is_some_and(|stream| stream.planned) {
+            self.catch_up(now_s);
+        }
         let Some(stream) = self.streams.get_mut(&id) else { return };
         stream.advance(now_s);
         let goes_on = stream.lanes.iter().zip(gets).all(|(lane, &get)| lane.continues_at(get));
@@ -68,10 +72,10 @@ impl Scheduler {
         // The next read waits for the operation in progress, and then takes its own time.
         let latency_s = CUSHION_S + 2.0 * model.random_s(model.operation_bytes_max() as f64);
         stream.read_ahead_s = stream.booking.as_ref().map_or(latency_s, |booking| {
-            let lanes: Vec<_> = stream.lanes.iter().map(|lane| (&*lane.curve, lane.get)).collect();
+            let lanes: Vec<_> = stream.lanes.iter().map(|lane| (&lane.curve, lane.get)).collect();
             let demand = &booking.demand;
             // In a busy scene it has the surge that admission allowed for, and the disk's headroom.
-            let deviation: f64 = demand.lanes.iter().map(|lane| lane.deviation_bytes_per_s(1.0)).sum();
+            let deviation: f64 = demand.flows().map(|lane| lane.deviation_bytes_per_s(1.0)).sum();
             let bytes_per_s = demand.mean_bytes_per_s()
                 + predictive::deviations_for(demand.tolerance) * deviation
                 + plan.headroom() * model.transfer_bytes_per_s;
@@ -133,17 +137,16 @@ impl Scheduler {
         let model = &self.planning.conditions.expected;
         let least_end = lane.curve.blocks_before(stream.get_s() + self.read_ahead_s(stream)).min(end);
         let least_bytes = lane.curve.bytes(lane.put..least_end).min(model.operation_bytes_max());
+        let least_s = lane.random_s(model, least_end.min(lane.longest_end(model)));
         // Those who play predictively may not keep a guaranteed viewer waiting.
         let patient = !stream.is_firm() && !is_overdue(now_s, stream);
         let kept_s = if stream.has_run { 0.0 } else { self.planning.plan.kept_slack_s() / 2.0 };
-        if patient && model.random_s(least_bytes as f64) > survey.slack_s.min(survey.settled_slack_s - kept_s)
-        {
+        if patient && least_s > survey.slack_s.min(survey.settled_slack_s - kept_s) {
             return None;
         }
         // Beyond a round, it reads on only with its part of the slack that the others can spare.
         let spare_s = (survey.slack_s - self.planning.plan.kept_slack_s()) / starting.len() as f64;
-        let affordable_end =
-            lane.curve.blocks_within(lane.put, (spare_s * model.transfer_bytes_per_s) as u64);
+        let affordable_end = lane.end_like(model, (spare_s * model.transfer_bytes_per_s) as u64);
         let round_end = lane.curve.blocks_before(stream.get_s() + self.planning.plan.round_s * lane.stretch);
         let end = end.min(affordable_end.max(round_end)).max(least_end);
         let needed_bytes = least_bytes.max(lane.curve.bytes(lane.put..lane.put + 1));
@@ -205,7 +208,12 @@ impl Scheduler {
     fn round_cost_s(&self, stream: &Stream) -> f64 {
         let round_s = if stream.sought { stream.read_ahead_s } else { self.planning.plan.round_s };
         let lanes = stream.lanes.iter().filter(|lane| lane.has_more());
-        lanes.map(|lane| self.planning.conditions.expected.random_s(lane.mean_bytes_per_s * round_s)).sum()
+        let model = &self.planning.conditions.expected;
+        lanes
+            .map(|lane| {
+                model.random_across_s(lane.mean_bytes_per_s * round_s, lane.curve.seams_per_s() * round_s)
+            })
+            .sum()
     }
 
     /// Viewers who seek come before newcomers, and each kind in order of arrival.

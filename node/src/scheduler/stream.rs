@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use ropewalk_placement::predictive::{self, Plan, STOCK_S_MIN};
-use ropewalk_placement::{Booking, CUSHION_S, Curve, Extents};
+use ropewalk_placement::{Booking, CUSHION_S, Curve, DiskModel, Extents, Writes};
 
 use super::OperationId;
 use super::planning::Planning;
@@ -16,7 +16,7 @@ const DOWNLOAD_LEAD_S: f64 = 12.0;
 pub(super) const SEEK_CREDIT_MAX: f64 = 10.0;
 const SEEK_CREDIT_PER_S: f64 = 0.5;
 
-/// Where a stream stands.
+/// Where a stream stands. Times are real: at twice the speed, a second plays two of the rope's.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Progress {
     /// Whether its reader may take blocks. It may not while the read-ahead is being read.
@@ -37,7 +37,7 @@ pub struct Progress {
 
 #[derive(Debug)]
 pub(super) struct Lane {
-    pub curve: Arc<Curve>,
+    pub curve: Curve,
     pub extents: Arc<Extents>,
     pub mean_bytes_per_s: f64,
     pub stretch: f64,
@@ -66,22 +66,57 @@ pub(super) struct Firm {
 }
 
 impl Lane {
-    pub fn new(curve: Arc<Curve>, extents: Arc<Extents>) -> Self {
-        let mean_bytes_per_s = curve.mean_bytes_per_s().max(1.0);
-        let stretch = predictive::stretch(mean_bytes_per_s);
-        let (first, get, put) = (0, 0, 0);
-        Self {
-            curve,
+    pub fn new(curve: Curve, extents: Arc<Extents>) -> Self {
+        let mut lane = Self {
+            curve: curve.clone(),
             extents,
-            mean_bytes_per_s,
-            stretch,
-            first,
-            get,
-            put,
+            mean_bytes_per_s: 0.0,
+            stretch: 0.0,
+            first: 0,
+            get: 0,
+            put: 0,
             reading: None,
             failed: false,
             firm: None,
+        };
+        lane.set_curve(curve);
+        lane
+    }
+
+    pub fn set_curve(&mut self, curve: Curve) {
+        self.mean_bytes_per_s = curve.mean_bytes_per_s().max(1.0);
+        self.stretch = predictive::stretch(self.mean_bytes_per_s);
+        self.curve = curve;
+    }
+
+    /// The expected time of a read up to `end`, from a random place.
+    pub fn random_s(&self, model: &DiskModel, end: usize) -> f64 {
+        model.random_across_s(self.curve.bytes(self.put..end) as f64, self.curve.seams(self.put..end).into())
+    }
+
+    /// The bound on it.
+    pub fn worst_s(&self, model: &DiskModel, end: usize) -> f64 {
+        model.worst_across_s(self.curve.bytes(self.put..end), self.curve.seams(self.put..end))
+    }
+
+    /// The end of the longest read that is sure to take at most `time_s`.
+    pub fn end_within(&self, model: &DiskModel, time_s: f64) -> usize {
+        if time_s < model.positioning_s_max() {
+            return self.put;
         }
+        let seam_bytes = model.bytes_within(2.0 * model.positioning_s_max()) + 1;
+        self.curve.blocks_weighing(self.put, model.bytes_within(time_s), seam_bytes)
+    }
+
+    /// The end of the longest read that is expected to take as long as `bytes` in one piece.
+    pub fn end_like(&self, model: &DiskModel, bytes: u64) -> usize {
+        let seam_bytes = model.ordered_positioning_s(1) * model.transfer_bytes_per_s;
+        self.curve.blocks_weighing(self.put, bytes, seam_bytes as u64)
+    }
+
+    /// The end of the longest read that one operation should be.
+    pub fn longest_end(&self, model: &DiskModel) -> usize {
+        self.end_like(model, model.operation_bytes_max())
     }
 
     pub fn held(&self) -> Range<usize> {
@@ -148,6 +183,12 @@ pub(super) enum Phase {
 pub(super) struct Stream {
     pub lanes: Vec<Lane>,
     pub booking: Option<Booking>,
+    /// Whether another stream stands for its session in the counts.
+    pub companion: bool,
+    /// That of its last booking.
+    pub speed: f64,
+    /// For a recorder, the time up to which its booked share of the disk is spent.
+    pub written_until_s: f64,
     pub phase: Phase,
     /// When the phase began.
     pub since_s: f64,
@@ -175,6 +216,9 @@ impl Stream {
         Self {
             lanes: Vec::new(),
             booking: None,
+            companion: false,
+            speed: 1.0,
+            written_until_s: f64::NEG_INFINITY,
             phase: Phase::Suspended,
             since_s: now_s,
             planned: false,
@@ -202,7 +246,18 @@ impl Stream {
     }
 
     pub fn is_firm(&self) -> bool {
-        self.lanes.iter().any(|lane| lane.firm.is_some())
+        self.lanes.iter().any(|lane| lane.firm.is_some()) || self.writes().is_some()
+    }
+
+    pub fn writes(&self) -> Option<Writes> {
+        self.booking.as_ref()?.demand.writes
+    }
+
+    /// Goes on from the same place at another speed.
+    pub fn set_speed(&mut self, speed: f64) {
+        let ratio = std::mem::replace(&mut self.speed, speed) / speed;
+        (self.clock_s, self.start_s) = (self.clock_s * ratio, self.start_s * ratio);
+        self.lanes.iter_mut().for_each(|lane| lane.set_curve(lane.curve.at_speed(speed)));
     }
 
     /// The time before which the reader has begun every block.

@@ -67,12 +67,22 @@ impl Scheduler {
         let base_s = round_s.min(if stream.sought { stream.trial_s() } else { f64::INFINITY }) * lane.stretch;
         let left_bytes = lane.curve.bytes(lane.asked()..lane.curve.count()) as f64;
         let bytes = (base_s * lane.mean_bytes_per_s).min(left_bytes);
+        let seams_per_s = lane.curve.seams_per_s();
+        let seams = if seams_per_s > 0.0 {
+            let end = lane.curve.blocks_before(lane.curve.due_s(lane.asked()) + base_s);
+            lane.curve.seams(lane.asked()..end)
+        } else {
+            0
+        };
+        let seam_s = model.ordered_positioning_s(1);
+        let reaching_s = model.ordered_positioning_s(8) + f64::from(seams) * seam_s;
         Some(Need {
             lane: id,
             workahead_s,
             base_s,
-            cost_s: model.ordered_positioning_s(8) + bytes / model.transfer_bytes_per_s,
-            cost_per_s: lane.mean_bytes_per_s / model.transfer_bytes_per_s,
+            cost_s: plan.elapsed_s(reaching_s + bytes / model.transfer_bytes_per_s),
+            cost_per_s: plan
+                .elapsed_s(lane.mean_bytes_per_s / model.transfer_bytes_per_s + seams_per_s * seam_s),
             slack_s: 0.0,
             // What a reader wants beyond that, it gets from spare time.
             due_end: wanted_end.filter(|_| workahead_s < stream.paid_level_s(lane, plan)),

@@ -98,6 +98,7 @@ pub(super) fn demand(playable: &Playable, terms: &Terms) -> Demand {
         duration_s: (end - terms.start.unwrap_or_default()).seconds(),
         title: title.finish(),
         fixed_bytes: CONNECTION_BYTES + strands.iter().map(index_bytes).sum::<u64>(),
+        ..Demand::default()
     }
 }
 

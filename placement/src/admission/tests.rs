@@ -10,7 +10,7 @@ fn drive(memory_bytes: u64) -> Conditions {
 
 fn demand(class: Class, video: &RateProfile, title: u64) -> Demand {
     let tolerance = if class == Class::Guaranteed { 1.0 } else { 0.999 };
-    Demand { class, tolerance, lanes: vec![video.clone()], duration_s: 600.0, title, fixed_bytes: 0 }
+    Demand { class, tolerance, lanes: vec![video.clone()], duration_s: 600.0, title, ..Demand::default() }
 }
 
 fn constant() -> RateProfile {

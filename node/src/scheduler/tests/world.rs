@@ -121,6 +121,7 @@ impl World {
             duration_s: title[0].len() as f64,
             title: self.viewers.len() as u64,
             fixed_bytes: 256 << 10,
+            ..Demand::default()
         }
     }
 
@@ -144,7 +145,7 @@ impl World {
         let stroke_bytes = self.settings.model.stroke_bytes;
         let extents: Vec<_> =
             title.iter().map(|_| Arc::new(Extents::contiguous(self.random.u64(..stroke_bytes)))).collect();
-        self.scheduler.load(stream, curves.iter().cloned().zip(extents.iter().cloned()));
+        self.scheduler.load(stream, curves.iter().map(|it| Curve::clone(it)).zip(extents.iter().cloned()));
         // As a node does, it reads each strand's index first.
         let mut index = None;
         for extents in &extents {

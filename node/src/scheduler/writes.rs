@@ -1,0 +1,50 @@
+//! Write sessions. What a recorder stores within its booked time goes ahead of viewers' reads, whose
+//! admission has allowed for it. Anything beyond is background work.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use ropewalk_placement::Writes;
+
+use super::choose::Choice;
+use super::guard::Guard;
+use super::{Scheduler, StreamId, Task, TaskId};
+
+/// How long a booked write gives way to reads that are short of slack.
+const PATIENCE_S: f64 = 0.5;
+
+/// The booked writes, each with the time at which it came.
+pub(super) type Queue = VecDeque<(f64, TaskId, Task)>;
+
+impl Scheduler {
+    /// Charges a write session for storing `strands` of `bytes` together, if its reservation covers
+    /// that. If so, the work may go to [`Self::submit_booked`].
+    pub fn charge_store(&mut self, now: Duration, id: StreamId, bytes: u64, strands: u32) -> bool {
+        let (now_s, model) = (now.as_secs_f64(), &self.settings.model);
+        let Some(stream) = self.streams.get_mut(&id) else { return false };
+        let Some(writes) = stream.writes() else { return false };
+        // Time that went unused is kept for as long as the recorder's buffer lasts.
+        let from_s = stream.written_until_s.max(now_s - writes.buffer_s());
+        let until_s = from_s + Writes::store_s(model, bytes, strands) / writes.share(model);
+        let covered = until_s <= now_s + 1e-6;
+        if covered {
+            stream.written_until_s = until_s;
+        }
+        covered
+    }
+
+    /// Queues a task that [`Self::charge_store`] has covered.
+    pub fn submit_booked(&mut self, now: Duration, task: Task) -> TaskId {
+        let id = TaskId(self.next_id());
+        self.writes.push_back((now.as_secs_f64(), id, task));
+        id
+    }
+
+    /// The oldest booked write, if it fits in `slack_s` or has waited long enough.
+    pub(super) fn choose_write(&self, now_s: f64, slack_s: f64, guard: &Guard) -> Option<Choice> {
+        let (since_s, _, task) = self.writes.front()?;
+        let (expected_s, worst_s) = self.task_costs_s(task);
+        let wanted = expected_s <= slack_s || now_s - since_s > PATIENCE_S;
+        (wanted && worst_s <= guard.slack_s).then_some(Choice::Write)
+    }
+}
