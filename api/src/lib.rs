@@ -9,6 +9,7 @@ mod cluster;
 pub mod edits;
 pub mod http;
 pub mod internal;
+mod jobs;
 mod members;
 mod origin;
 pub mod peer;
@@ -16,20 +17,27 @@ mod problem;
 mod ropes;
 mod sessions;
 mod settings;
+mod upload_calls;
+mod uploads;
 
 pub use client::{Client, ClientError};
 pub use cluster::{
     Cluster, CoordinatorStatus, DiskPage, DiskStatus, NewDisk, NodeStatus, RemovalOptions, Role,
 };
+pub use jobs::{Job, JobId, JobKind, JobPage, JobStage, JobState};
 pub use members::{Handover, Invitation};
 pub use origin::Origin;
 pub use problem::{Problem, ProblemKind, Resource};
 pub use ropes::{
     PAGE_ITEMS_MAX, PageOptions, Replica, ReplicaState, Replicas, Rope, RopePage, RopePatch, TITLE_CHARS_MAX,
-    Track, UploadOptions,
+    Track,
 };
 pub use sessions::{NewSession, ServiceClass, Session, SessionCommand, SessionState};
 pub use settings::{REPLICAS_MAX, ReserveSetting, Settings, SettingsPatch};
+pub use uploads::{
+    EarlierUpload, FingerprintQuery, Ladder, ResumableUpload, SlideOptions, SubtitleOptions,
+    TUS_CONTENT_TYPE, TUS_VERSION, UploadOptions,
+};
 
 /// A new id of any kind, or 16 secret bytes, from the system's random source.
 pub fn random_id<Id: From<[u8; 16]>>() -> Id {

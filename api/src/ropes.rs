@@ -156,19 +156,6 @@ pub struct PageOptions {
     pub cursor: Option<String>,
 }
 
-/// What an upload is to be called, and who may play it.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, IntoParams)]
-#[into_params(parameter_in = Query)]
-#[serde(deny_unknown_fields)]
-pub struct UploadOptions {
-    /// Up to 500 characters; by default `Untitled`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub title: Option<String>,
-    /// Whether it plays without a token; by default not.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub public: Option<bool>,
-}
-
 /// Changes to a rope. What is absent stays as it is.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]

@@ -8,6 +8,7 @@ mod admission;
 pub mod catalog;
 pub mod consensus;
 mod fleet;
+mod jobs;
 mod members;
 mod repair;
 mod rest;
@@ -31,6 +32,7 @@ use catalog::{Catalog, Identity};
 use fleet::Fleet;
 use repair::Repair;
 pub use rest::{drain_unread_body, openapi};
+pub use uploads::UploadLimits;
 use uploads::Uploads;
 
 /// Where clients find this process.
@@ -42,6 +44,8 @@ pub struct Config {
     pub public_url: Option<String>,
     /// How it calls other members.
     pub peer: Peer,
+    /// Its bounds on uploads.
+    pub uploads: UploadLimits,
 }
 
 /// The services that run over a catalog. Dropping it stops their background work.
@@ -58,6 +62,7 @@ struct Shared {
     fleet: Arc<Fleet>,
     admission: Arc<Admission>,
     uploads: Uploads,
+    jobs: jobs::Jobs,
     repair: Repair,
     /// Set once the intents of this member's earlier runs are abandoned.
     intents_checked: CancellationToken,
@@ -92,7 +97,8 @@ impl Coordinator {
                 fleet.clone(),
                 registry,
             )),
-            uploads: Uploads::new(catalog.clone(), fleet.clone()),
+            uploads: Uploads::new(catalog.clone(), fleet.clone(), config.uploads),
+            jobs: jobs::Jobs::new(registry),
             repair: Repair::new(registry),
             intents_checked: CancellationToken::new(),
             recovered: CancellationToken::new(),
@@ -108,6 +114,8 @@ impl Coordinator {
             tokio::spawn(shared.fleet.clone().run()),
             tokio::spawn(shared.admission.clone().run()),
             tokio::spawn(uploads::expire_intents(shared.clone())),
+            tokio::spawn(uploads::resumable::expire(shared.clone())),
+            tokio::spawn(jobs::sweep(shared.clone())),
             tokio::spawn(repair::run(shared.clone())),
             tokio::spawn(recover(shared.clone())),
         ];

@@ -36,6 +36,8 @@ pub struct Config {
     pub policy: Policy,
     /// How they order reads.
     pub read_order: ReadOrder,
+    /// How it runs ffmpeg.
+    pub converting: crate::Converting,
 }
 
 /// How fast a node may send.

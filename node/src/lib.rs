@@ -15,6 +15,7 @@ pub mod scheduler;
 mod session;
 
 pub use config::{Config, NetworkRate, StartError};
+pub use ingest::Converting;
 pub use node::Node;
 pub use ropewalk_placement::ReadOrder;
 pub use scheduler::Policy;

@@ -7,15 +7,15 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use futures_util::TryFutureExt;
 use ropewalk_api::internal::{
-    ByteStream, CatalogApi, CopyStrands, Ingest, Ingested, LISTED_STRANDS_MAX, NodeApi, NodeReport,
-    OpenSession, SessionStatus,
+    Advance, ByteStream, CatalogApi, CopyStrands, Ingest, Ingested, LISTED_STRANDS_MAX, NodeApi, NodeReport,
+    OpenSession, Partial, SessionStatus,
 };
 use ropewalk_api::{Problem, ProblemKind, SessionCommand};
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, NodeId, SessionId, StrandId, UploadId};
 
 use crate::disk::Disks;
-use crate::ingest::Uploads;
+use crate::ingest::{Uploads, Workshop};
 use crate::metrics::Metrics;
 use crate::network::Network;
 use crate::repair::{self, Repair};
@@ -48,6 +48,7 @@ impl Node {
             move || Disks::open(config, metrics)
         });
         let disks = Arc::new(opening.await.map_err(StartError::io(&config.data))??);
+        let workshop = Workshop::open(&config.converting, &config.data, disks.node, registry)?;
         let network = Network::new(config.network);
         tracing::info!(node = %disks.node, network_bps = network.limit_bps, "the node is up");
         let repair = Arc::new(Repair::new(disks.clone(), config.peer.clone()));
@@ -59,7 +60,7 @@ impl Node {
         Ok(Self {
             disks,
             sessions,
-            uploads: Arc::new(Uploads::new()),
+            uploads: Arc::new(Uploads::new(workshop)),
             repair,
             memory_bytes: config.memory_bytes,
         })
@@ -126,6 +127,15 @@ impl NodeApi for Node {
     async fn ingest(&self, request: Ingest, body: ByteStream) -> Result<Ingested, Problem> {
         let disk = self.disks.get(request.disk)?;
         disk.unless_lost(self.uploads.ingest(&disk, request, body)).await
+    }
+
+    async fn advance(&self, upload: UploadId) -> Result<Option<Advance>, Problem> {
+        Ok(self.uploads.advance(upload))
+    }
+
+    async fn partial(&self, request: Partial, body: ByteStream) -> Result<u64, Problem> {
+        let disk = self.disks.get(request.disk)?;
+        disk.unless_lost(self.uploads.partial(&disk, request, body)).await
     }
 
     async fn discard_upload(&self, disk: DiskId, upload: UploadId) -> Result<(), Problem> {

@@ -1,5 +1,6 @@
 //! The calls between coordinators and nodes, which know each other only through these traits.
 
+mod ingest;
 mod remote_catalog;
 mod remote_node;
 
@@ -13,6 +14,7 @@ use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, Medium, NodeId, RopeId, RopeTime, SessionId, StrandId, Timeline, UploadId};
 use serde::{Deserialize, Serialize};
 
+pub use self::ingest::{Advance, Content, Conversion, Partial, PartialStep};
 pub use self::remote_catalog::{RemoteCatalog, catalog_routes};
 pub use self::remote_node::{RemoteNode, node_routes};
 use crate::{Problem, ServiceClass, SessionCommand, SessionState};
@@ -30,6 +32,12 @@ pub trait NodeApi: Send + Sync {
     ///
     /// Dropping the future abandons the upload. After any failure, call [`Self::discard_upload`].
     async fn ingest(&self, request: Ingest, body: ByteStream) -> Result<Ingested, Problem>;
+
+    /// How far an upload has come, if it is running.
+    async fn advance(&self, upload: UploadId) -> Result<Option<Advance>, Problem>;
+
+    /// Works on a resumable upload's file, and gives its length afterwards, all of which is durable.
+    async fn partial(&self, request: Partial, body: ByteStream) -> Result<u64, Problem>;
 
     /// Stops an upload that was never committed and durably removes all that it left. Safe to repeat.
     async fn discard_upload(&self, disk: DiskId, upload: UploadId) -> Result<(), Problem>;
@@ -214,6 +222,8 @@ pub struct Ingest {
     pub disk: DiskId,
     /// The body's length, if the client gave it.
     pub size_bytes: Option<u64>,
+    /// What the file is.
+    pub content: Content,
 }
 
 /// What an upload became.

@@ -10,12 +10,17 @@ use axum::{Json, Router};
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, SessionId, StrandId, UploadId};
 
-use super::{ByteStream, CopyStrands, Ingest, Ingested, NodeApi, NodeReport, OpenSession, SessionStatus};
+use super::{
+    Advance, ByteStream, CopyStrands, Ingest, Ingested, NodeApi, NodeReport, OpenSession, Partial,
+    SessionStatus,
+};
 use crate::peer::{Call, CallWithBody, Peer};
 use crate::{Problem, SessionCommand};
 
 const REPORT: &str = "/internal/v1/node/report";
 const INGEST: &str = "/internal/v1/node/uploads/ingest";
+const ADVANCE: &str = "/internal/v1/node/uploads/advance";
+const PARTIAL: &str = "/internal/v1/node/uploads/partial";
 const DISCARD_UPLOAD: &str = "/internal/v1/node/uploads/discard";
 const REMOVE_STRANDS: &str = "/internal/v1/node/strands/remove";
 const COPY_STRANDS: &str = "/internal/v1/node/strands/copy";
@@ -57,6 +62,14 @@ impl NodeApi for RemoteNode {
 
     async fn ingest(&self, request: Ingest, body: ByteStream) -> Result<Ingested, Problem> {
         self.peer.send(&self.url, INGEST, &request, body).await
+    }
+
+    async fn advance(&self, upload: UploadId) -> Result<Option<Advance>, Problem> {
+        self.peer.call(&self.url, ADVANCE, &upload, AT_ONCE).await
+    }
+
+    async fn partial(&self, request: Partial, body: ByteStream) -> Result<u64, Problem> {
+        self.peer.send(&self.url, PARTIAL, &request, body).await
     }
 
     async fn discard_upload(&self, disk: DiskId, upload: UploadId) -> Result<(), Problem> {
@@ -125,9 +138,14 @@ pub fn node_routes(node: Arc<dyn NodeApi>) -> Router {
     let ingest = |State(node): State<Arc<dyn NodeApi>>, CallWithBody(request, body)| async move {
         node.ingest(request, body).await.map(Json)
     };
+    let partial = |State(node): State<Arc<dyn NodeApi>>, CallWithBody(request, body)| async move {
+        node.partial(request, body).await.map(Json)
+    };
     Router::new()
         .route(REPORT, answer!(report()))
         .route(INGEST, post(ingest))
+        .route(ADVANCE, answer!(advance(upload)))
+        .route(PARTIAL, post(partial))
         .route(DISCARD_UPLOAD, answer!(discard_upload(disk, upload)))
         .route(REMOVE_STRANDS, answer!(remove_strands(disk, strands)))
         .route(COPY_STRANDS, answer!(copy_strands(request)))

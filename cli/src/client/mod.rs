@@ -17,8 +17,16 @@ pub use display::printable;
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Store MP4 or MOV files as ropes
+    /// Store video and audio files, or whole folders of them, as ropes
     Upload(Call<upload::Upload>),
+    /// Add subtitles, slides or a poster to a rope, or remove such a track
+    #[command(subcommand)]
+    Track(upload::tracks::Command),
+    /// List conversions and other long work, newest first
+    Jobs(Call<upload::jobs::List>),
+    /// Show, wait for or cancel a job
+    #[command(subcommand)]
+    Job(upload::jobs::Command),
     /// List the ropes, newest first
     Ls(Call<Ls>),
     /// Show a rope and its tracks
@@ -87,6 +95,9 @@ pub struct Nothing {}
 pub fn run(command: Command) -> Result<()> {
     match command {
         Command::Upload(call) => call.run(upload::upload),
+        Command::Track(command) => upload::tracks::run(command),
+        Command::Jobs(call) => call.run(upload::jobs::list),
+        Command::Job(command) => upload::jobs::run(command),
         Command::Ls(call) => call.run(list),
         Command::Show(call) => call.run(async |server, Show { id }| {
             server.print(&server.client.rope(id).await?, |rope| display::rope(rope, server.client.url()))

@@ -106,7 +106,12 @@ impl Process {
                 second_line = self.data.token_whereabouts(&identity)?;
                 let routes = routes.merge(peer.guard(catalog_routes(Arc::new(catalog.clone()))));
                 let public_url = self.settings.public_url.clone();
-                let config = ropewalk_coordinator::Config { listen_url: url.clone(), public_url, peer };
+                let config = ropewalk_coordinator::Config {
+                    listen_url: url.clone(),
+                    public_url,
+                    peer,
+                    uploads: Default::default(),
+                };
                 let coordinator = Coordinator::start(config, identity, catalog, node, &self.registry);
                 self.gate.open(self.coordinator.insert(coordinator).router(routes));
             }
@@ -209,6 +214,7 @@ impl Process {
             network: self.settings.network_rate.for_node(ip),
             policy: self.settings.policy,
             read_order: self.settings.read_order,
+            converting: Default::default(),
         };
         let node = self.node.insert(Node::start(config, catalog.clone(), &self.registry).await?);
         let (public_url, zone) = (self.settings.public_url.clone(), self.settings.zone.clone());

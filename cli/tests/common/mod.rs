@@ -211,12 +211,12 @@ impl Server {
     }
 
     pub fn try_upload(&self, body: impl Into<Body>) -> Response {
-        self.request(Method::POST, "/api/v1/ropes").body(body).send().unwrap()
+        self.request(Method::POST, "/api/v1/ropes?images=false").body(body).send().unwrap()
     }
 
-    /// Stores a file as a public rope.
+    /// Stores a file as a public rope, without images.
     pub fn upload(&self, file: &Path) -> Rope {
-        let request = self.request(Method::POST, "/api/v1/ropes?public=true");
+        let request = self.request(Method::POST, "/api/v1/ropes?public=true&images=false");
         json(request.body(File::open(file).unwrap()).send().unwrap(), 201)
     }
 

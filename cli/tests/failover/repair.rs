@@ -5,7 +5,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
-use ropewalk_api::internal::{CopyStrands, Holder, Ingest, NodeApi, RemoteCatalog, RemoteNode, node_routes};
+use ropewalk_api::internal::{
+    Content, CopyStrands, Holder, Ingest, NodeApi, RemoteCatalog, RemoteNode, node_routes,
+};
 use ropewalk_api::peer::Peer;
 use ropewalk_api::{Problem, ProblemKind, random_id};
 use ropewalk_node::{Config, NetworkRate, Node};
@@ -36,6 +38,7 @@ async fn start_node(root: &Path) -> Node {
     let config = Config {
         data: root.join("data"),
         disks: Vec::new(),
+        converting: Default::default(),
         default_disk: root.join("disk"),
         cluster: peer().cluster(),
         cluster_key: b"the key".into(),
@@ -72,7 +75,8 @@ impl Member {
     /// Video, then audio.
     async fn ingest(&self) -> Vec<StrandInfo> {
         let body = stream::iter([Ok(fs::read(media::sized(20, 8_000_000)).unwrap().into())]).boxed();
-        let request = Ingest { upload: random_id(), disk: self.holder.disk, size_bytes: None };
+        let content = Content::File(Default::default());
+        let request = Ingest { upload: random_id(), disk: self.holder.disk, size_bytes: None, content };
         self.api.ingest(request, body).await.unwrap().strands
     }
 

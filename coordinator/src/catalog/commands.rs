@@ -19,6 +19,8 @@ pub const FORMAT_VERSION: u32 = 1;
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Command {
+    /// Changes a job or a resumable upload.
+    Jobs(super::jobs::Command),
     /// Sets the identity, unless there is one.
     Found { identity: Identity },
     /// Comes before an upload's first byte is written, so that no file is ever unaccounted for.

@@ -6,6 +6,7 @@
 mod commands;
 mod commit;
 mod database;
+pub(crate) mod jobs;
 mod log;
 pub(crate) mod records;
 pub(crate) mod snapshot;

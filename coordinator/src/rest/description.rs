@@ -15,7 +15,7 @@ use super::{cluster, disks, health, library, members, play, ropes, sessions, upl
 #[openapi(
     info(title = "Ropewalk", description = "A video-on-demand server. Every error is an RFC 9457 problem document."),
     paths(
-        upload::upload_rope, library::list_ropes, ropes::get_rope, ropes::update_rope, ropes::delete_rope,
+        library::list_ropes, ropes::get_rope, ropes::update_rope, ropes::delete_rope,
         sessions::open_session, sessions::get_session, sessions::control_session, sessions::stop_session,
         play::play_mp4, ropes::get_replicas, cluster::get_cluster, cluster::get_settings, cluster::update_settings,
         disks::list_disks, disks::add_disk, disks::drain_disk, disks::end_disk_drain, disks::scrub_disk,
@@ -37,6 +37,7 @@ struct Description;
 pub fn openapi() -> &'static str {
     static JSON: LazyLock<String> = LazyLock::new(|| {
         let mut description = Description::openapi();
+        description.merge(upload::description());
         let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
         description.components.get_or_insert_default().add_security_scheme("token", bearer);
         for item in description.paths.paths.values_mut() {

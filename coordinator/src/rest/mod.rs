@@ -9,12 +9,15 @@ mod extract;
 mod health;
 mod idempotency;
 mod internal;
+pub(crate) mod jobs;
 mod library;
 mod members;
 mod observe;
 mod play;
-mod ropes;
+pub(crate) mod ropes;
 mod sessions;
+mod tracks;
+mod tus;
 mod upload;
 
 use std::sync::Arc;
@@ -38,7 +41,7 @@ type State = axum::extract::State<Arc<Shared>>;
 
 pub fn router(shared: Arc<Shared>, others: Router) -> Router {
     let guarded = Router::new()
-        .route("/api/v1/ropes", get(library::list_ropes).post(upload::upload_rope))
+        .route("/api/v1/ropes", get(library::list_ropes))
         .route(
             "/api/v1/ropes/{id}",
             get(ropes::get_rope).patch(ropes::update_rope).delete(ropes::delete_rope),
@@ -60,9 +63,15 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
         .route("/healthz", get(health::get_health))
         .route("/readyz", get(health::get_readiness))
         .route("/metrics", get(health::get_metrics));
-    let own = guarded.merge(playback).merge(open).fallback(no_route).with_state(shared.clone());
+    let own = guarded
+        .merge(upload::routes())
+        .merge(playback)
+        .merge(open)
+        .fallback(no_route)
+        .with_state(shared.clone());
     own.layer(map_response(forbid_caching))
         .layer(cors())
+        .layer(from_fn_with_state(shared.clone(), tus::announce))
         .merge(internal::routes(shared.clone()))
         .merge(others)
         .layer(map_response(explain_wrong_method))
@@ -74,7 +83,7 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
 fn cors() -> CorsLayer {
     CorsLayer::new()
         .allow_origin(Any)
-        .allow_methods([Method::GET, Method::HEAD, Method::POST, Method::PATCH, Method::DELETE])
+        .allow_methods([Method::GET, Method::HEAD, Method::POST, Method::PUT, Method::PATCH, Method::DELETE])
         // The wildcard does not cover `Authorization`.
         .allow_headers(AllowHeaders::mirror_request())
         .expose_headers([header::RETRY_AFTER, header::LOCATION])

@@ -1,27 +1,76 @@
 //! A file sent whole, in one request.
 
 use std::io;
+use std::sync::Arc;
+use std::task::Poll;
 
 use axum::body::Body;
-use axum::http::{HeaderMap, StatusCode, header};
-use axum::response::IntoResponse;
-use futures_util::{StreamExt, TryStreamExt};
-use ropewalk_api::{Problem, ProblemKind, Rope, UploadOptions};
+use axum::extract::{FromRequest, Request};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::post;
+use axum::{Json, Router};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use ropewalk_api::internal::{ByteStream, Content};
+use ropewalk_api::{Job, JobKind, Problem, ProblemKind, Rope, UploadOptions};
+use ropewalk_rope::RopeId;
+use tokio_util::sync::CancellationToken;
+use utoipa::OpenApi;
 use utoipa::openapi::{KnownFormat, ObjectBuilder, RefOr, Schema, SchemaFormat, Type};
 
-use super::State;
 use super::access::Access;
 use super::extract::QueryString;
 use super::idempotency::{Retry, was_made};
+use super::jobs::{Prefer, accepted};
 use super::ropes::{checked_title, current};
-use crate::catalog::{NewRope, Target};
+use super::{State, tracks, tus};
+use crate::Shared;
+use crate::catalog::NewRope;
+use crate::catalog::records::Receipt;
+use crate::jobs::{self, NewJob, Progress, Start, Task};
+use crate::uploads::Where;
 
-/// Describes an upload's body.
-struct MediaFile;
+/// Every route by which a file comes in, and those of jobs.
+pub fn routes() -> Router<Arc<Shared>> {
+    let whole = Router::new().route("/api/v1/ropes", post(upload_rope));
+    whole.merge(tus::routes()).merge(tracks::routes()).merge(super::jobs::routes())
+}
 
-impl utoipa::ToSchema for MediaFile {}
+/// Their description.
+pub fn description() -> utoipa::openapi::OpenApi {
+    #[derive(OpenApi)]
+    #[openapi(paths(upload_rope))]
+    struct Description;
 
-impl utoipa::PartialSchema for MediaFile {
+    let others =
+        [tus::Description::openapi(), tracks::Description::openapi(), super::jobs::Description::openapi()];
+    others.into_iter().fold(Description::openapi(), utoipa::openapi::OpenApi::merge_from)
+}
+
+/// A request's body that is a file.
+pub struct FileBody {
+    pub size_bytes: Option<u64>,
+    pub stream: ByteStream,
+}
+
+impl<S: Sync> FromRequest<S> for FileBody {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        let text_of = |name| request.headers().get(name).and_then(|value| value.to_str().ok());
+        if text_of(header::CONTENT_TYPE).is_some_and(|kind| kind.starts_with("multipart/")) {
+            let detail = "send the file itself as the body, not a form; with curl, use -T FILE -X POST";
+            return Err(ProblemKind::UnsupportedMedia.because(detail));
+        }
+        let size_bytes = text_of(header::CONTENT_LENGTH).and_then(|length| length.parse().ok());
+        let body: Body = request.into_body();
+        Ok(Self { size_bytes, stream: body.into_data_stream().map_err(io::Error::other).boxed() })
+    }
+}
+
+impl utoipa::ToSchema for FileBody {}
+
+impl utoipa::PartialSchema for FileBody {
     fn schema() -> RefOr<Schema> {
         let binary = SchemaFormat::KnownFormat(KnownFormat::Binary);
         ObjectBuilder::new().schema_type(Type::String).format(Some(binary)).into()
@@ -30,48 +79,88 @@ impl utoipa::PartialSchema for MediaFile {
 
 /// Upload a file
 ///
-/// The answer comes once the media and the rope are durable. After an error, nothing is left.
-#[utoipa::path(post, path = "/api/v1/ropes", tag = "ropes", params(UploadOptions, Retry),
-    request_body(content = inline(MediaFile), content_type = "application/octet-stream", description = "An MP4 or MOV file"),
+/// The answer comes once the media and the rope are durable, or with `Prefer: respond-async` once the
+/// file has arrived. After an error, nothing is left.
+#[utoipa::path(post, path = "/api/v1/ropes", tag = "ropes", params(UploadOptions, Retry, Prefer),
+    request_body(content = inline(FileBody), content_type = "application/octet-stream", description = "A video or audio file"),
     responses(
         (status = 201, description = "The new rope", body = Rope),
+        (status = 202, description = "The job that stores the file", body = Job),
+        (status = 413, description = "The file is past a limit"),
         (status = 415, description = "The file is not of a kind that can be stored"),
         (status = 422, description = "The file is damaged, incomplete or encrypted"),
         (status = 507, description = "No disk has room for the file")))]
-pub async fn upload_rope(
-    shared: State,
+async fn upload_rope(
+    axum::extract::State(shared): State,
     access: Access,
-    QueryString(options): QueryString<UploadOptions>,
+    options: Result<QueryString<UploadOptions>, Problem>,
     retry: Retry,
-    headers: HeaderMap,
-    body: Body,
-) -> Result<impl IntoResponse, Problem> {
-    let text_of = |name| headers.get(name).and_then(|value| value.to_str().ok());
-    if text_of(header::CONTENT_TYPE).is_some_and(|kind| kind.starts_with("multipart/")) {
-        let detail = "send the file itself as the body, not a form; with curl, use -T FILE -X POST";
-        return Err(ProblemKind::UnsupportedMedia.because(detail));
-    }
-    let title = options.title.map_or_else(|| Ok("Untitled".into()), checked_title)?;
-    let rope = access.new_rope(title, options.public.unwrap_or(false), "Uploaded")?;
-    let size_bytes = text_of(header::CONTENT_LENGTH).and_then(|length| length.parse().ok());
+    Prefer(as_job): Prefer,
+    file: Result<FileBody, Problem>,
+) -> Result<Response, Problem> {
+    access.editor()?;
+    let (QueryString(options), FileBody { size_bytes, stream }) = (options?, file?);
+    let (rope, content) = (new_rope(&access, &options)?, Content::File((&options).into()));
     let is_repeat = retry.is_used(&shared).await?;
-    let (body, receipt) = retry.watch(body.into_data_stream().map_err(io::Error::other).boxed());
-    let storing = async {
-        let stored = if is_repeat { None } else { Some(shared.uploads.store(size_bytes, body).await?) };
-        let (receipt, mut id) = (receipt.await?, None);
-        if let Some((mut stored, media)) = stored {
-            let rope = NewRope { converted: media.converted, left_out: media.left_out, ..rope };
-            id = Some(rope.id);
-            stored.commit(Target::Rope(rope), media.timeline, receipt.clone()).await?;
-        }
-        // Of two requests with one key, the first to commit makes the rope.
-        let made = was_made(&shared, receipt.as_ref()).await?.and_then(|receipt| receipt.rope).or(id);
-        made.ok_or_else(|| {
-            ProblemKind::Conflict.because("the Idempotency-Key expired meanwhile; send the file again")
-        })
+    let (body, receipt) = retry.watch(stream);
+    if is_repeat {
+        return Ok(created(made(&shared, receipt.await?.as_ref(), None).await?));
+    }
+
+    // The receipt covers the body, so it and the job can only follow the body's end.
+    let (arrived, (send_receipt, sent_receipt)) = (CancellationToken::new(), tokio::sync::oneshot::channel());
+    let body = body.chain(on_end(arrived.clone())).boxed();
+    let (progress, id, title) = (Progress::default(), rope.id, rope.title.clone());
+    let (own, reported) = (shared.clone(), as_job.then(|| progress.clone()).unwrap_or_default());
+    let mut storing = Box::pin(async move {
+        let (mut stored, media) =
+            own.uploads.store(content, size_bytes, body, Where::Near(&[]), &reported).await?;
+        let receipt: Option<Receipt> =
+            sent_receipt.await.map_err(|error| ProblemKind::Internal.because(error))?;
+        stored.commit_rope(rope, media, receipt.clone()).await?;
+        made(&own, receipt.as_ref(), Some(id)).await
+    });
+    let logged = |problem: &Problem| tracing::info!(%problem, "an upload failed");
+    tokio::select! {
+        failure = &mut storing => return failure.inspect_err(logged).map(created),
+        () = arrived.cancelled() => {}
+    }
+    let receipt = receipt.await?;
+    if !as_job {
+        let _ = send_receipt.send(receipt);
+        return storing.await.inspect_err(logged).map(created);
+    }
+    let job = NewJob { kind: JobKind::Upload, owner: access.editor()?, title, rope: id, receipt };
+    let work = |task: Task| {
+        let _ = send_receipt.send(Some(task.receipt));
+        storing
     };
-    let id = storing.await.inspect_err(|problem| tracing::info!(%problem, "an upload failed"))?;
-    tracing::info!(rope = %id, "stored a rope");
-    let location = [(header::LOCATION, format!("/api/v1/ropes/{id}"))];
-    Ok((StatusCode::CREATED, location, current(&shared, id).await?))
+    let job = jobs::start(&shared, job, Start { progress, ..Start::default() }, work).await?;
+    Ok(accepted(&shared, job).await)
+}
+
+pub fn new_rope(access: &Access, options: &UploadOptions) -> Result<NewRope, Problem> {
+    let title = options.title.clone().map_or_else(|| Ok("Untitled".into()), checked_title)?;
+    access.new_rope(title, options.public.unwrap_or(false), "Uploaded")
+}
+
+/// Of two requests with one key, the first to commit makes the rope.
+async fn made(shared: &Shared, receipt: Option<&Receipt>, own: Option<RopeId>) -> Result<Rope, Problem> {
+    let id = was_made(shared, receipt).await?.and_then(|receipt| receipt.rope).or(own).ok_or_else(|| {
+        ProblemKind::Conflict.because("the Idempotency-Key expired meanwhile; send the file again")
+    })?;
+    Ok(current(shared, id).await?.0)
+}
+
+fn created(rope: Rope) -> Response {
+    (StatusCode::CREATED, [(header::LOCATION, format!("/api/v1/ropes/{}", rope.id))], Json(rope))
+        .into_response()
+}
+
+fn on_end(token: CancellationToken) -> ByteStream {
+    let end = stream::poll_fn(move |_| {
+        token.cancel();
+        Poll::Ready(None)
+    });
+    end.boxed()
 }

@@ -20,7 +20,17 @@ pub fn no_room(room_bytes: u64) -> Problem {
 
 /// Fails `body` once it breaks, falls silent or outgrows `room_bytes`, and leaves the reason in `cut_off`.
 pub fn bounded(body: ByteStream, room_bytes: u64, cut_off: Arc<OnceLock<Problem>>) -> ByteStream {
-    let chunks = stream::try_unfold((body, 0), move |(mut body, before)| async move {
+    bounded_by(body, room_bytes, no_room(room_bytes), cut_off)
+}
+
+/// The same, with `too_long` as the reason once it passes `bytes_max`.
+pub fn bounded_by(
+    body: ByteStream,
+    bytes_max: u64,
+    too_long: Problem,
+    cut_off: Arc<OnceLock<Problem>>,
+) -> ByteStream {
+    let chunks = stream::try_unfold((body, 0, too_long), move |(mut body, before, too_long)| async move {
         let Ok(next) = tokio::time::timeout(SILENCE_MAX, body.next()).await else {
             let detail =
                 format!("no part of the file arrived for {} s; send it again", SILENCE_MAX.as_secs());
@@ -29,8 +39,8 @@ pub fn bounded(body: ByteStream, room_bytes: u64, cut_off: Arc<OnceLock<Problem>
         let broke = |_| ProblemKind::BadRequest.because("the upload broke off before its end; send it again");
         let Some(chunk) = next.transpose().map_err(broke)? else { return Ok(None) };
         match before + chunk.len() as u64 {
-            received if received > room_bytes => Err(no_room(room_bytes)),
-            received => Ok(Some((chunk, (body, received)))),
+            received if received > bytes_max => Err(too_long),
+            received => Ok(Some((chunk, (body, received, too_long)))),
         }
     });
     chunks

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ropewalk_api::Problem;
-use ropewalk_rope::UploadId;
+use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 
 use crate::Shared;
@@ -50,7 +50,7 @@ async fn round(shared: &Shared, silent_since: &mut HashMap<u64, Instant>) -> Res
         let live = if member == own {
             Some(shared.uploads.live())
         } else {
-            live_at(shared, member, silent_since).await
+            live_at(shared, member, LIVE_PATH, silent_since).await
         };
         let Some(live) = live else { continue };
         let theirs = intents.iter().filter(|intent| intent.member == member).map(|intent| intent.upload);
@@ -62,15 +62,22 @@ async fn round(shared: &Shared, silent_since: &mut HashMap<u64, Instant>) -> Res
     Ok(())
 }
 
-/// A member that was removed, or has long been silent, has none. `None` if it is too early to say.
-async fn live_at(
+/// Where another coordinator is, unless it was removed.
+pub async fn url_of(shared: &Shared, member: u64) -> Option<String> {
+    let id = crate::members::show_id(member);
+    shared.catalog.members().await.into_iter().find(|other| other.id == id).map(|other| other.url)
+}
+
+/// The work that a member says at `path` that it has in hand. One that was removed, or has long been
+/// silent, has none. `None` if it is too early to say.
+pub async fn live_at<Work: DeserializeOwned>(
     shared: &Shared,
     member: u64,
+    path: &str,
     silent_since: &mut HashMap<u64, Instant>,
-) -> Option<Vec<UploadId>> {
-    let (members, id) = (shared.catalog.members().await, crate::members::show_id(member));
-    let Some(owner) = members.iter().find(|other| other.id == id) else { return Some(Vec::new()) };
-    if let Ok(live) = shared.config.peer.call(&owner.url, LIVE_PATH, &(), INTERVAL).await {
+) -> Option<Vec<Work>> {
+    let Some(url) = url_of(shared, member).await else { return Some(Vec::new()) };
+    if let Ok(live) = shared.config.peer.call(&url, path, &(), INTERVAL).await {
         silent_since.remove(&member);
         return Some(live);
     }

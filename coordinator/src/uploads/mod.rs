@@ -5,15 +5,18 @@
 
 mod body;
 mod expiry;
+mod file;
+pub mod resumable;
+pub mod tracks;
 
 use std::collections::HashMap;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use ropewalk_api::internal::{ByteStream, CopyStrands, Ingest, Ingested, NodeApi};
+use ropewalk_api::internal::{CopyStrands, NodeApi};
 use ropewalk_api::{Problem, ProblemKind, random_id};
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, Timeline, UploadId};
@@ -23,7 +26,8 @@ use crate::catalog::records::Receipt;
 use crate::catalog::{Catalog, Command, Commit, Intent, NewBundle, Rejection, Target};
 use crate::fleet::{Fleet, Picture};
 pub use body::bounded;
-pub use expiry::{LIVE_PATH, expire_intents};
+pub use expiry::{LIVE_PATH, expire_intents, live_at, url_of};
+pub use file::UploadLimits;
 
 const UPLOADS_MAX: usize = 256;
 /// How long the disk that takes the body may be out of service. The body can't be sent twice.
@@ -34,6 +38,7 @@ const COPY_ROUNDS_MAX: usize = 3;
 
 /// The uploads that this coordinator has in hand.
 pub struct Uploads {
+    pub limits: UploadLimits,
     catalog: Catalog,
     fleet: Arc<Fleet>,
     /// Each with its disks and its size, if that is known.
@@ -71,30 +76,22 @@ pub struct Site {
     pub room_bytes: u64,
 }
 
+/// Which disks new strands go to.
+#[derive(Debug, Clone, Copy)]
+pub enum Where<'a> {
+    /// These as far as they have room, and then any.
+    Near(&'a [DiskId]),
+    /// They are made on this one, and copied to any.
+    On(DiskId),
+}
+
 impl Uploads {
-    pub fn new(catalog: Catalog, fleet: Arc<Fleet>) -> Self {
-        Self { catalog, fleet, live: Mutex::default(), ended: Notify::new() }
+    pub fn new(catalog: Catalog, fleet: Arc<Fleet>, limits: UploadLimits) -> Self {
+        Self { limits, catalog, fleet, live: Mutex::default(), ended: Notify::new() }
     }
 
     pub fn live(&self) -> Vec<UploadId> {
         self.live.lock().keys().copied().collect()
-    }
-
-    /// Answers once the file is on as many disks as are wanted and will take it, and at least on one.
-    pub async fn store(
-        &self,
-        size_bytes: Option<u64>,
-        body: ByteStream,
-    ) -> Result<(Stored<'_>, Ingested), Problem> {
-        let ingest = |Site { node, upload, disk, room_bytes }| async move {
-            let cut_off = Arc::new(OnceLock::new());
-            let body = bounded(body, room_bytes, cut_off.clone());
-            let ingested = node.ingest(Ingest { upload, disk, size_bytes }, body).await;
-            // The node sees only that the body failed; the reason is known here.
-            let media = cut_off.get().cloned().map_or(ingested, Err)?;
-            Ok((media.strands.clone(), media))
-        };
-        self.make(size_bytes, &[], ingest).await
     }
 
     /// Has `work` make strands on one disk, and replicates them. They lie on the disks in `near` where
@@ -103,6 +100,16 @@ impl Uploads {
         &self,
         size_bytes: Option<u64>,
         near: &[DiskId],
+        work: impl FnOnce(Site) -> Work,
+    ) -> Result<(Stored<'_>, T), Problem> {
+        self.make_at(size_bytes, Where::Near(near), work).await
+    }
+
+    /// The same, with more say in where.
+    pub async fn make_at<T, Work: Future<Output = Result<(Vec<StrandInfo>, T), Problem>>>(
+        &self,
+        size_bytes: Option<u64>,
+        near: Where<'_>,
         work: impl FnOnce(Site) -> Work,
     ) -> Result<(Stored<'_>, T), Problem> {
         self.catalog.read(|_| Ok(())).await?;
@@ -122,7 +129,7 @@ impl Uploads {
         &self,
         picture: &Picture,
         size_bytes: Option<u64>,
-        near: &[DiskId],
+        near: Where<'_>,
     ) -> Result<Live<'_>, Problem> {
         let (upload, mut live) = (random_id(), self.live.lock());
         if live.len() >= UPLOADS_MAX {
@@ -143,13 +150,18 @@ impl Uploads {
         let fits = |id: &DiskId| {
             map.disks.get(id).is_some_and(|it| it.is_writable() && it.room_bytes > needed_bytes)
         };
-        let near: Vec<_> = near.iter().copied().filter(fits).take(replicas).collect();
-        let mut disks = map.choose(upload, needed_bytes, replicas, &near, &[]);
+        let kept = match near {
+            Where::Near(near) => near.iter().copied().filter(fits).take(replicas).collect(),
+            Where::On(disk) if map.disks.contains_key(&disk) => vec![disk],
+            Where::On(_) => return Err(Rejection::NoDisk.into()),
+        };
+        let mut disks = map.choose(upload, needed_bytes, replicas, &kept, &[]);
         if disks.is_empty() {
             return Err(no_place(picture));
         }
         // The first takes the body: the one in this process saves a hop, but an unknown size needs room most.
         disks.sort_by_key(|id| match size_bytes {
+            _ if matches!(near, Where::On(_)) => u64::from(!kept.contains(id)),
             Some(_) => u64::from(picture.node_of(*id) != self.fleet.local_id()),
             None => !map.disks[id].room_bytes,
         });

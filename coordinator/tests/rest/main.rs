@@ -75,7 +75,12 @@ impl Rig {
             .register_node(NodeRegistration { id, url: url.clone(), public_url: None, zone: None })
             .await
             .unwrap();
-        let config = Config { listen_url: url, public_url, peer: Peer::new(identity.cluster, b"key") };
+        let config = Config {
+            uploads: Default::default(),
+            listen_url: url,
+            public_url,
+            peer: Peer::new(identity.cluster, b"key"),
+        };
         let _closer = Closer(catalog.clone());
         let coordinator = Coordinator::start(config, identity, catalog, Some(node.clone()), &registry);
         Self { router: coordinator.router(Router::new()), coordinator, node, _closer, directory }

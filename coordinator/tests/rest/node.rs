@@ -6,8 +6,8 @@ use async_trait::async_trait;
 use futures_util::TryStreamExt;
 use parking_lot::Mutex;
 use ropewalk_api::internal::{
-    ByteStream, CopyStrands, DiskReport, Ingest, Ingested, NodeApi, NodeReport, OpenSession, SessionStatus,
-    new_session_id,
+    Advance, ByteStream, CopyStrands, DiskReport, Ingest, Ingested, NodeApi, NodeReport, OpenSession,
+    Partial, SessionStatus, new_session_id,
 };
 use ropewalk_api::{Problem, ProblemKind, SessionCommand, SessionState};
 use ropewalk_rope::strand::StrandInfo;
@@ -71,6 +71,14 @@ impl NodeApi for FakeNode {
             std::future::pending::<()>().await;
         }
         Ok(media)
+    }
+
+    async fn advance(&self, _: UploadId) -> Result<Option<Advance>, Problem> {
+        Ok(None)
+    }
+
+    async fn partial(&self, _: Partial, _: ByteStream) -> Result<u64, Problem> {
+        Err(ProblemKind::Unavailable.because("this node keeps no parts"))
     }
 
     async fn discard_upload(&self, _: DiskId, upload: UploadId) -> Result<(), Problem> {

@@ -46,3 +46,16 @@ pub enum Error {
     #[error("the server's scratch folder could not be used: {0}")]
     Io(#[from] io::Error),
 }
+
+impl Error {
+    /// The sentence for a title that is stored without `what` because of this.
+    pub fn as_note(&self, what: &str) -> String {
+        match self {
+            Self::NotInstalled { .. } => {
+                format!("Left out {what}: the server has no ffmpeg; install it there (`apt install ffmpeg`).")
+            }
+            Self::Failed(cause) => format!("Left out {what}, which ffmpeg could not make: {cause}."),
+            other => format!("Left out {what}: {other}."),
+        }
+    }
+}

@@ -37,6 +37,9 @@ pub fn needs_rendition<'a>(formats: impl IntoIterator<Item = &'a Format>) -> boo
         let mut parts = format.codec.split('.');
         match (parts.next().unwrap_or_default(), parts.next().unwrap_or_default()) {
             ("hvc1" | "hev1" | "dvh1" | "dvhe" | "ac-3" | "ec-3", _) => true,
+            // Chromium plays MP3 in a whole MP4, but not in segments.
+            ("mp4a", "69" | "6B") => true,
+            ("mp4a", _) => format.codec == "mp4a.40.34",
             // Baseline, Main and High are the profiles that are 4:2:0 in eight bits.
             ("avc1" | "avc3", profile) => !matches!(profile.get(..2), Some("42" | "4d" | "64")),
             ("vp09", profile) => !matches!(profile, "00" | "02"),

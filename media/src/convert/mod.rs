@@ -8,6 +8,8 @@
 pub(crate) mod arguments;
 mod error;
 mod image;
+mod image_strand;
+mod interlace;
 pub(crate) mod job;
 mod keyframes;
 mod ladder;
@@ -27,6 +29,8 @@ use ropewalk_rope::TRACKS_MAX;
 
 pub use self::error::Error;
 pub use self::image::{ImageFormat, ImageSize, check_image};
+pub use self::image_strand::{Grid, IMAGE_BYTES_MAX, ImageTrack};
+pub use self::interlace::may_be_interlaced;
 use self::job::Job;
 pub use self::keyframes::{KEYFRAME_BYTES_MAX, Keyframe, Keyframes, TILES_MAX};
 pub use self::ladder::{LADDER_STEPS_MAX, Purpose, needs_rendition};
@@ -36,7 +40,7 @@ pub use self::sniff::{Container, SNIFF_BYTES, sniff};
 pub use self::text::{Chapter, Subtitles};
 pub use self::thumbnails::{Poster, Sprite, Thumbnails};
 use self::title::Title;
-pub use self::title::read_movie;
+pub use self::title::{can_mend, main_picture, read_movie};
 use crate::demux::Movie;
 
 /// A title that is ready to be stored.
@@ -67,6 +71,14 @@ pub struct Extras {
     pub sprite: Option<Sprite>,
     /// A sentence for each thing that was converted, added or left out, besides [`Movie::left_out`].
     pub notes: Vec<String>,
+}
+
+impl Extras {
+    /// The notes in two lists: what was converted or added, and what is or may be missing.
+    pub fn changes_and_losses(&self) -> (Vec<String>, Vec<String>) {
+        let verbs = ["Converted ", "Kept ", "Added ", "Read "];
+        self.notes.iter().cloned().partition(|note| verbs.iter().any(|verb| note.starts_with(verb)))
+    }
 }
 
 impl Converter {
@@ -135,7 +147,9 @@ fn make_extras(job: &Job, title: &Title, movie: &Movie, options: &Options) -> Re
 fn optional<T: Default>(made: Result<T, Error>, what: &str, notes: &mut Vec<String>) -> Result<T, Error> {
     let cause = match made {
         Err(Error::Failed(cause)) => cause,
-        Err(error @ (Error::Media(_) | Error::OutOfMemory(_))) => error.to_string(),
+        Err(error @ (Error::Media(_) | Error::OutOfMemory(_) | Error::TimedOut(_) | Error::Stalled(_))) => {
+            error.to_string()
+        }
         other => return other,
     };
     notes.push(format!("Left out {what}, which ffmpeg could not make: {cause}."));

@@ -110,7 +110,7 @@ impl Title {
 }
 
 /// The number of the video track that a player shows unasked.
-pub(super) fn main_picture(movie: &Movie) -> Option<usize> {
+pub fn main_picture(movie: &Movie) -> Option<usize> {
     let video = movie.tracks.iter().enumerate().filter(|(_, track)| track.format.medium == Medium::Video);
     video.min_by_key(|(_, track)| !track.default).map(|(number, _)| number)
 }
@@ -134,10 +134,15 @@ pub fn read_movie(path: &Path) -> Result<Movie, Error> {
     Ok(demux::read(&mut Opened(file, size_bytes))?)
 }
 
+/// Whether an MP4 or MOV that the demuxer refused with `error` is one for ffmpeg.
+pub fn can_mend(error: &crate::Error) -> bool {
+    matches!(error, crate::Error::Unsupported(cause) if !cause.contains("in another file"))
+}
+
 /// The movie in an MP4 or MOV, or `None` if the file is sound but needs ffmpeg.
 pub(super) fn read_if_supported(path: &Path) -> Result<Option<Movie>, Error> {
     match read_movie(path) {
-        Err(Error::Media(crate::Error::Unsupported(cause))) if !cause.contains("in another file") => Ok(None),
+        Err(Error::Media(error)) if can_mend(&error) => Ok(None),
         other => other.map(Some),
     }
 }

@@ -119,19 +119,23 @@ impl Movie {
 
     /// Whether one pass over the file from `position` meets each track's runs in turn, one at a time.
     fn is_in_order_from(&self, mut position: u64) -> bool {
-        let run = |track: usize, number: usize| {
-            self.tracks[track].runs.get(number).map(|run| Reverse((run.start, run.end, track, number)))
-        };
-        let mut next: BinaryHeap<_> = (0..self.tracks.len()).filter_map(|track| run(track, 0)).collect();
-        while let Some(Reverse((start, end, track, number))) = next.pop() {
-            if start < position {
-                return false;
-            }
-            position = end;
-            next.extend(run(track, number + 1));
-        }
-        true
+        runs_in_file_order(&self.tracks)
+            .all(|(_, run)| run.start >= std::mem::replace(&mut position, run.end))
     }
+}
+
+/// Every run with its track's place in `tracks`. Each track's keep their order, and whichever comes next
+/// in the file goes next.
+pub fn runs_in_file_order(tracks: &[SourceTrack]) -> impl Iterator<Item = (usize, Range<u64>)> {
+    let run = |track: usize, number: usize| {
+        tracks[track].runs.get(number).map(|run| Reverse((run.start, run.end, track, number)))
+    };
+    let mut next: BinaryHeap<_> = (0..tracks.len()).filter_map(|track| run(track, 0)).collect();
+    std::iter::from_fn(move || {
+        let Reverse((start, end, track, number)) = next.pop()?;
+        next.extend(run(track, number + 1));
+        Some((track, start..end))
+    })
 }
 
 impl SourceTrack {

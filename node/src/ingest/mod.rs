@@ -1,7 +1,14 @@
 //! Uploads: a file arrives, and is split into strands that are durable before anyone is told.
 
+mod extras;
+mod file;
+mod partial;
+mod problems;
 mod source;
 mod split;
+mod strand_writer;
+mod thumbnails;
+mod workshop;
 
 use std::collections::HashMap;
 use std::io;
@@ -11,14 +18,19 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use parking_lot::Mutex;
-use ropewalk_api::internal::{ByteStream, Ingest, Ingested};
-use ropewalk_api::{Problem, ProblemKind};
-use ropewalk_media::demux::{self, Head};
-use ropewalk_rope::{TRACKS_MAX, UploadId};
-use tokio::sync::{Semaphore, mpsc};
+use ropewalk_api::internal::{Advance, ByteStream, Content, Ingest, Ingested, Partial, PartialStep};
+use ropewalk_api::{JobStage, Problem, ProblemKind};
+use ropewalk_rope::{StrandId, TRACKS_MAX, TrackId, UploadId};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
-use self::source::{Arriving, Spool};
+use self::partial::PartialFile;
+use self::problems::abandoned;
+pub(crate) use self::problems::{conversion_problem, media_problem};
+use self::source::Arriving;
+pub(crate) use self::strand_writer::{StrandWriter, store_whole};
+pub use self::workshop::Converting;
+pub(crate) use self::workshop::{Bench, Workshop};
 use crate::disk::Disk;
 
 /// Each has a thread and buffers. Further ones wait for a place.
@@ -32,6 +44,7 @@ const BUFFER_BYTES_MAX: usize = 8 << 20;
 
 /// The uploads in progress.
 pub(crate) struct Uploads {
+    pub workshop: Arc<Workshop>,
     places: Arc<Semaphore>,
     running: Arc<Mutex<HashMap<UploadId, Running>>>,
 }
@@ -40,6 +53,7 @@ pub(crate) struct Uploads {
 struct Running {
     cancel: CancellationToken,
     ended: CancellationToken,
+    advance: Arc<Mutex<Advance>>,
 }
 
 /// One upload, on its own thread.
@@ -47,7 +61,10 @@ struct Job {
     disk: Arc<Disk>,
     request: Ingest,
     cancel: CancellationToken,
+    advance: Arc<Mutex<Advance>>,
+    workshop: Arc<Workshop>,
     places: Arc<Semaphore>,
+    place: Mutex<Option<OwnedSemaphorePermit>>,
 }
 
 /// Why an upload failed.
@@ -62,8 +79,36 @@ enum Failure {
 }
 
 impl Uploads {
-    pub fn new() -> Self {
-        Self { places: Arc::new(Semaphore::new(UPLOADS_MAX)), running: Arc::default() }
+    pub fn new(workshop: Workshop) -> Self {
+        Self {
+            workshop: workshop.into(),
+            places: Semaphore::new(UPLOADS_MAX).into(),
+            running: Arc::default(),
+        }
+    }
+
+    async fn place(&self) -> Result<OwnedSemaphorePermit, Problem> {
+        let place = tokio::time::timeout(PLACE_WAIT_MAX, self.places.clone().acquire_owned()).await;
+        place.ok().and_then(Result::ok).ok_or_else(|| {
+            ProblemKind::Unavailable.because(format!("{UPLOADS_MAX} uploads are running; try again later"))
+        })
+    }
+
+    pub fn advance(&self, upload: UploadId) -> Option<Advance> {
+        self.running.lock().get(&upload).map(|running| *running.advance.lock())
+    }
+
+    pub async fn partial(
+        &self,
+        disk: &Arc<Disk>,
+        request: Partial,
+        body: ByteStream,
+    ) -> Result<u64, Problem> {
+        let _place = match request.step {
+            PartialStep::Append(_) => Some(self.place().await?),
+            _ => None,
+        };
+        PartialFile { disk: disk.clone(), id: request.id }.take_step(request.step, body).await
     }
 
     pub async fn ingest(
@@ -72,19 +117,22 @@ impl Uploads {
         request: Ingest,
         body: ByteStream,
     ) -> Result<Ingested, Problem> {
-        let Ok(Ok(place)) = tokio::time::timeout(PLACE_WAIT_MAX, self.places.clone().acquire_owned()).await
-        else {
-            return Err(ProblemKind::Unavailable
-                .because(format!("{UPLOADS_MAX} uploads are running; try again later")));
-        };
+        let place = Mutex::new(Some(self.place().await?));
         let (id, running, table) = (request.upload, Running::default(), self.running.clone());
         table.lock().insert(id, running.clone());
         let _abandon = running.cancel.clone().drop_guard();
         let (sender, receiver) = mpsc::channel(8);
-        let job =
-            Job { disk: disk.clone(), request, cancel: running.cancel.clone(), places: self.places.clone() };
+        let job = Job {
+            disk: disk.clone(),
+            request,
+            cancel: running.cancel.clone(),
+            advance: running.advance.clone(),
+            workshop: self.workshop.clone(),
+            places: self.places.clone(),
+            place,
+        };
         let mut thread = tokio::task::spawn_blocking(move || {
-            let _held = (place, running.ended.drop_guard());
+            let _ended = running.ended.drop_guard();
             let result = job.run(Arriving::new(receiver)).map_err(|failure| job.problem(failure));
             job.disk.check_health();
             table.lock().remove(&id);
@@ -140,28 +188,25 @@ async fn forward(
 }
 
 impl Job {
-    fn run(&self, mut body: Arriving) -> Result<Ingested, Failure> {
-        let mut wanted_bytes = 1;
-        let head = loop {
-            let head = body.peek(wanted_bytes)?;
-            match demux::inspect_head(head)? {
-                Head::NeedBytes(count) if head.len() >= wanted_bytes => {
-                    wanted_bytes = count.max(head.len() + 1)
-                }
-                Head::Complete(movie) => break Some(movie),
-                _ => break None,
+    fn run(&self, body: Arriving) -> Result<Ingested, Failure> {
+        self.report(JobStage::Storing, 0.0);
+        match &self.request.content {
+            Content::File(wanted) => self.take_arriving(body, wanted),
+            Content::Partial(id, wanted) => {
+                self.take_whole(PartialFile { disk: self.disk.clone(), id: *id }.reader()?, wanted)
             }
-        };
-        // With the index first, the file is split as it arrives. Otherwise it has to be kept until
-        // the index comes, which costs the disk a write and a read more.
-        if let Some(movie) = head {
-            body.expect(movie.end_bytes(), self.request.size_bytes)?;
-            self.split(movie, &mut body)
-        } else {
-            let mut spool = Spool::fill(self, &mut body)?;
-            let movie = demux::read(&mut spool)?;
-            self.split(movie, &mut spool)
+            Content::Subtitles(options) => self.take_subtitles(body, options),
+            Content::Image(role) => self.take_image(body, *role),
         }
+    }
+
+    /// The ids of the upload's strand and track with this number, from zero.
+    fn ids(&self, number: usize) -> (StrandId, TrackId) {
+        (self.request.upload.strand(number), TrackId(number as u32 + 1))
+    }
+
+    fn report(&self, stage: JobStage, share: f64) {
+        *self.advance.lock() = Advance { stage, share };
     }
 
     /// How much this upload should move in one operation.
@@ -182,21 +227,4 @@ impl Job {
             Failure::Other(problem) => problem,
         }
     }
-}
-
-fn abandoned() -> Problem {
-    ProblemKind::Conflict.because("the upload was abandoned; send the file again")
-}
-
-pub(crate) fn media_problem(error: &ropewalk_media::Error) -> Problem {
-    use ropewalk_media::Error;
-    let kind = match error {
-        Error::Empty | Error::NothingSelected(_) => ProblemKind::BadRequest,
-        Error::NotMp4(_) | Error::Unsupported(_) => ProblemKind::UnsupportedMedia,
-        Error::Truncated(_) | Error::Damaged(_) => ProblemKind::DamagedMedia,
-        Error::Encrypted(_) => ProblemKind::EncryptedMedia,
-        Error::TooLarge(_) => ProblemKind::TooLarge,
-        _ => ProblemKind::Unavailable,
-    };
-    kind.because(error)
 }

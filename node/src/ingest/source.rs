@@ -1,14 +1,19 @@
 //! Where an upload's bytes come from: straight off the wire, or from a copy on the disk.
 
+use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 use bytes::{Buf, Bytes};
 use ropewalk_api::Problem;
 use ropewalk_media::ReadAt;
 use tokio::sync::mpsc;
 
-use super::{Failure, Job, abandoned};
+use super::problems::abandoned;
+use super::workshop::scratch_problem;
+use super::{Failure, Job};
 use crate::disk::{Draft, Pending, Pieces, Writer};
 
 /// The uploaded file.
@@ -58,7 +63,8 @@ impl Arriving {
         size_bytes.filter(|&size| size < expected_bytes).map_or(Ok(()), |size| Err(self.truncated(size)))
     }
 
-    fn next(&mut self) -> Result<Option<Bytes>, Problem> {
+    /// The next bytes, from the first on.
+    pub fn next(&mut self) -> Result<Option<Bytes>, Problem> {
         if self.peeked.is_empty() {
             self.receive()
         } else {
@@ -163,6 +169,58 @@ impl ReadAt for Spool<'_> {
         }
         let pieces = self.draft.read(offset..offset + buffer.len() as u64).wait()?;
         buffer.copy_from_slice(&pieces.to_vec());
+        Ok(())
+    }
+}
+
+/// A whole file that some function reads. Going forwards, it reads a window at a time.
+pub(super) struct Windowed {
+    size_bytes: u64,
+    read: Box<dyn Fn(Range<u64>) -> io::Result<Vec<u8>>>,
+    start: u64,
+    window: Bytes,
+}
+
+impl Windowed {
+    const WINDOW_BYTES: u64 = 4 << 20;
+
+    pub fn new(size_bytes: u64, read: impl Fn(Range<u64>) -> io::Result<Vec<u8>> + 'static) -> Self {
+        Self { size_bytes, read: Box::new(read), start: 0, window: Bytes::new() }
+    }
+
+    /// A file in the scratch directory.
+    pub fn scratch(path: &Path) -> Result<Self, Problem> {
+        let file = File::open(path).map_err(scratch_problem)?;
+        Ok(Self::new(file.metadata().map_err(scratch_problem)?.len(), move |range| {
+            let mut bytes = vec![0; (range.end - range.start) as usize];
+            file.read_exact_at(&mut bytes, range.start).map(|()| bytes)
+        }))
+    }
+}
+
+impl Source for Windowed {
+    fn some_of(&mut self, range: Range<u64>) -> Result<Bytes, Failure> {
+        if !(self.start..self.start + self.window.len() as u64).contains(&range.start) {
+            let end = if range.start >= self.start { self.size_bytes.max(range.end) } else { range.end };
+            self.window = (self.read)(range.start..end.min(range.start + Self::WINDOW_BYTES))?.into();
+            self.start = range.start;
+        }
+        let end = (range.end - self.start).min(self.window.len() as u64);
+        Ok(self.window.slice((range.start - self.start) as usize..end as usize))
+    }
+
+    fn finish(&mut self) -> Result<(), Failure> {
+        Ok(())
+    }
+}
+
+impl ReadAt for Windowed {
+    fn size_bytes(&self) -> u64 {
+        self.size_bytes
+    }
+
+    fn read_exact_at(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        buffer.copy_from_slice(&(self.read)(offset..offset + buffer.len() as u64)?);
         Ok(())
     }
 }

@@ -1,85 +1,77 @@
 //! Deals a file's samples out to one strand per track, in a single pass.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
-
-use ropewalk_api::ProblemKind;
-use ropewalk_api::internal::Ingested;
-use ropewalk_media::demux::{Movie, SourceTrack};
+use ropewalk_api::JobStage;
+use ropewalk_media::demux::{self, SourceTrack};
 use ropewalk_placement::layout;
-use ropewalk_rope::strand::Builder;
-use ropewalk_rope::{Role, RopeTime, Ticks, Timeline, TrackId};
+use ropewalk_rope::strand::{Builder, StrandIndex};
+use ropewalk_rope::{RopeTime, Ticks, Track};
 
 use super::source::Source;
+use super::strand_writer::StrandWriter;
 use super::{Failure, Job};
-use crate::disk::Writer;
+use crate::disk::Draft;
 
 /// The least that a light track gathers before it costs the disk a seek.
 const LIGHT_BUFFER_SHARE: f64 = 1.0 / 16.0;
 
+/// Strands that are written, and not yet durable.
+pub(super) struct Split(Vec<(StrandIndex, Draft)>);
+
 impl Job {
-    pub(super) fn split(&self, mut movie: Movie, source: &mut impl Source) -> Result<Ingested, Failure> {
-        for text in &movie.text {
-            let what = if text.role == Role::Chapters { "The chapters were" } else { "A subtitle track was" };
-            movie.left_out.push(format!("{what} left out: only video and audio are stored."));
-        }
-        let ids: Vec<_> = (0..movie.tracks.len()).map(|number| self.request.upload.strand(number)).collect();
-        let mut builders: Vec<_> = (movie.tracks.iter_mut().zip(&ids).zip(1..))
-            .map(|((track, &id), number)| {
-                let granularity = layout::granularity(&self.disk.device.model, mean_bytes_per_s(track));
-                let description = track.description(id, TrackId(number));
-                Builder::new(description, &std::mem::take(&mut track.samples), granularity)
-            })
-            .collect();
+    /// Writes `tracks` as the upload's strands from number `first` on. `label` may change what each
+    /// track is called, and `tap` sees its bytes.
+    pub(super) fn split(
+        &self,
+        mut tracks: Vec<SourceTrack>,
+        first: usize,
+        source: &mut impl Source,
+        label: impl Fn(usize, &mut Track),
+        mut tap: impl FnMut(usize, &[u8]),
+    ) -> Result<Split, Failure> {
+        let plan = |(number, track): (usize, &mut SourceTrack)| {
+            let granularity = layout::granularity(&self.disk.device.model, mean_bytes_per_s(track));
+            let (strand, id) = self.ids(first + number);
+            let mut description = track.description(strand, id);
+            label(number, &mut description.origin);
+            Builder::new(description, &std::mem::take(&mut track.samples), granularity)
+        };
+        let builders: Vec<_> = tracks.iter_mut().enumerate().map(plan).collect();
         let sections: Vec<_> = builders.iter().map(Builder::sections).collect();
-        let drafts = self
-            .disk
-            .draft_strands(ids.iter().zip(&sections).map(|(&id, it)| (id, it.file_bytes())).collect())?;
-        let mut writers: Vec<_> =
-            drafts.iter().zip(&sections).map(|(draft, it)| Writer::new(draft, it.blocks_start())).collect();
+        let sizes = builders.iter().map(|builder| (builder.id(), builder.sections().file_bytes()));
+        let drafts = self.disk.draft_strands(sizes.collect())?;
+        let mut writers: Vec<_> = builders
+            .into_iter()
+            .zip(&drafts)
+            .map(|(builder, draft)| StrandWriter::new(builder, draft))
+            .collect();
         let total_bytes = sections.iter().map(|it| it.blocks_bytes).sum::<u64>().max(1) as f64;
 
-        // Whichever track comes next in the file goes next, so the file is read from front to back.
-        let run = |track: usize, number: usize| {
-            movie.tracks[track].runs.get(number).map(|run| Reverse((run.start, run.end, track, number)))
-        };
-        let mut next: BinaryHeap<_> = (0..ids.len()).filter_map(|track| run(track, 0)).collect();
-        while let Some(Reverse((mut start, end, track, number))) = next.pop() {
+        let mut done_bytes = 0;
+        for (track, mut run) in demux::runs_in_file_order(&tracks) {
             let share = (sections[track].blocks_bytes as f64 / total_bytes).max(LIGHT_BUFFER_SHARE);
-            while start < end {
+            while !run.is_empty() {
                 self.check_cancelled()?;
-                let bytes = source.some_of(start..end)?;
-                builders[track].feed(&bytes);
+                let bytes = source.some_of(run.clone())?;
+                tap(track, &bytes);
                 writers[track].write(&bytes, (self.buffer_bytes() as f64 * share) as usize)?;
-                start += bytes.len() as u64;
+                run.start += bytes.len() as u64;
+                done_bytes += bytes.len() as u64;
+                self.report(JobStage::Storing, done_bytes as f64 / total_bytes);
             }
-            next.extend(run(track, number + 1));
         }
         source.finish()?;
+        let indexes = writers.into_iter().map(StrandWriter::finish).collect::<Result<Vec<_>, _>>()?;
+        Ok(Split(indexes.into_iter().zip(drafts).collect()))
+    }
 
-        let mut ingested = Ingested {
-            timeline: Timeline::default(),
-            strands: Vec::new(),
-            converted: Vec::new(),
-            left_out: movie.left_out,
-        };
-        for ((builder, writer), draft) in builders.into_iter().zip(writers).zip(&drafts) {
-            writer.finish()?;
-            let sealed = builder
-                .seal()
-                .ok_or_else(|| ProblemKind::Internal.because("a track's sizes don't add up"))?;
-            let mut head = Writer::new(draft, 0);
-            head.write(&sealed.head, self.buffer_bytes())?;
-            head.finish()?;
-            ingested.strands.push(sealed.index.info());
-            ingested.timeline.tracks.push(sealed.index.description.origin);
-        }
+    pub(super) fn publish(&self, Split(strands): Split) -> Result<Vec<StrandIndex>, Failure> {
         self.check_cancelled()?;
-        self.disk.publish(&ids.iter().copied().zip(&drafts).collect::<Vec<_>>())?;
-        for (strand, draft) in ingested.strands.iter().zip(&drafts) {
-            self.disk.check_scattering(strand.id, &draft.extents, strand.sections.file_bytes());
+        self.disk
+            .publish(&Vec::from_iter(strands.iter().map(|(index, draft)| (index.description.id, draft))))?;
+        for (index, draft) in &strands {
+            self.disk.check_scattering(index.description.id, &draft.extents, index.sections.file_bytes());
         }
-        Ok(ingested)
+        Ok(strands.into_iter().map(|(index, _)| index).collect())
     }
 }
 

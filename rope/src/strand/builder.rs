@@ -53,6 +53,11 @@ impl Builder {
         Self { index: StrandIndex { description, sections, blocks }, sample_tables, block: 0, fed_bytes: 0 }
     }
 
+    /// The strand that it makes.
+    pub fn id(&self) -> crate::StrandId {
+        self.index.description.id
+    }
+
     /// The sizes of the file's parts.
     pub fn sections(&self) -> Sections {
         self.index.sections

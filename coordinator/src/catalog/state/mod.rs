@@ -1,5 +1,6 @@
 //! The state machine: what each command does. It reads no clock and draws no random number.
 
+mod jobs;
 mod members;
 mod receipts;
 mod replicas;
@@ -49,6 +50,7 @@ impl Change<'_> {
                 }
                 Ok(Ok(()))
             }
+            Command::Jobs(command) => self.change_jobs(command),
             Command::BeginUpload { intent } => self.begin_upload(&intent),
             Command::ExtendUpload { upload, disks } => self.extend_upload(upload, disks),
             Command::Commit(commit) => self.commit(*commit),

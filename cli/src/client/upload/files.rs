@@ -1,0 +1,118 @@
+//! Finds the media among files and folders, and the subtitles that lie beside each.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use ropewalk_api::SubtitleOptions;
+use ropewalk_media::convert::{SNIFF_BYTES, sniff};
+use walkdir::WalkDir;
+
+use super::remark;
+
+/// A file to upload.
+pub struct Item {
+    pub path: PathBuf,
+    pub sidecars: Vec<Sidecar>,
+}
+
+/// Subtitles that are named after a file.
+#[derive(Clone)]
+pub struct Sidecar {
+    pub path: PathBuf,
+    pub options: SubtitleOptions,
+}
+
+/// A file that is named is taken whatever it is, so that the server says what is wrong with it.
+pub fn gather(paths: &[PathBuf]) -> Vec<Item> {
+    let (mut media, mut others) = (Vec::new(), Vec::new());
+    for path in paths {
+        if !path.is_dir() {
+            media.push(path.clone());
+            continue;
+        }
+        let is_hidden = |entry: &walkdir::DirEntry| entry.file_name().as_encoded_bytes().starts_with(b".");
+        let walk = WalkDir::new(path).follow_links(true).sort_by_file_name().into_iter();
+        for entry in walk.filter_entry(|entry| entry.depth() == 0 || !is_hidden(entry)) {
+            match entry {
+                Ok(entry) if !entry.file_type().is_file() => {}
+                // One that can't be read is kept, so that it counts as a failure.
+                Ok(entry) if is_media(entry.path()).unwrap_or(true) => media.push(entry.into_path()),
+                Ok(entry) => others.push(entry.into_path()),
+                Err(error) if error.loop_ancestor().is_some() => {}
+                Err(error) => media.extend(error.path().map(PathBuf::from)),
+            }
+        }
+    }
+    let mut folders = HashMap::new();
+    let with_sidecars = |path: PathBuf| {
+        let folder = path.parent().unwrap_or(&path);
+        let by_stem = folders.entry(folder.to_owned()).or_insert_with(|| sidecars_in(folder));
+        let sidecars =
+            stem(&path).filter(|_| !is_subtitles(&path)).and_then(|stem| by_stem.get(stem).cloned());
+        Item { path, sidecars: sidecars.unwrap_or_default() }
+    };
+    let mut items: Vec<_> = media.into_iter().map(with_sidecars).collect();
+    let attached: HashSet<_> =
+        items.iter().flat_map(|item| &item.sidecars).map(|it| it.path.clone()).collect();
+    items.retain(|item| !attached.contains(&item.path));
+    for path in others.iter().filter(|path| !attached.contains(*path)) {
+        remark(path, "skipped: it is not video or audio");
+    }
+    items
+}
+
+fn is_media(path: &Path) -> io::Result<bool> {
+    let mut head = Vec::new();
+    File::open(path)?.take(SNIFF_BYTES as u64).read_to_end(&mut head)?;
+    // Photographs in HEIF and AVIF open as an MP4 does.
+    let is_photograph =
+        matches!(head.get(4..12), Some(b"ftypheic" | b"ftypheix" | b"ftypmif1" | b"ftypavif"));
+    Ok(sniff(&head).is_ok() && !is_photograph)
+}
+
+/// The subtitles in a folder, by the longest stem of another file that their name starts with.
+fn sidecars_in(folder: &Path) -> HashMap<String, Vec<Sidecar>> {
+    let entries = fs::read_dir(Path::new(".").join(folder)).into_iter().flatten().flatten();
+    let paths: BTreeSet<_> = entries.map(|entry| folder.join(entry.file_name())).collect();
+    let (subtitles, others): (Vec<_>, Vec<_>) = paths.iter().partition(|path| is_subtitles(path));
+    let stems: HashSet<_> = others.into_iter().filter_map(|path| stem(path)).collect();
+    let mut sidecars = HashMap::<_, Vec<_>>::new();
+    for path in subtitles {
+        let name = stem(path).unwrap_or_default();
+        let ends = [name.len()].into_iter().chain(name.rmatch_indices('.').map(|(place, _)| place));
+        if let Some((owner, label)) =
+            ends.map(|end| name.split_at(end)).find(|(owner, _)| stems.contains(owner))
+        {
+            sidecars
+                .entry(owner.into())
+                .or_default()
+                .push(Sidecar { path: path.clone(), options: labelled(label) });
+        }
+    }
+    sidecars
+}
+
+/// What `.en.forced` says.
+fn labelled(label: &str) -> SubtitleOptions {
+    let mut words = label.split('.').filter(|word| !word.is_empty()).peekable();
+    let is_language = |word: &&str| {
+        let (language, region) = word.split_once(['-', '_']).unwrap_or((word, "x"));
+        (2..=3).contains(&language.len())
+            && language.bytes().all(|byte| byte.is_ascii_lowercase())
+            && (1..=8).contains(&region.len())
+            && region.bytes().all(|byte| byte.is_ascii_alphanumeric())
+    };
+    let language = words.next_if(is_language).map(|word| word.replace('_', "-"));
+    let name = Some(words.collect::<Vec<_>>().join(" ")).filter(|name| !name.is_empty());
+    SubtitleOptions { language, name, ..SubtitleOptions::default() }
+}
+
+fn stem(path: &Path) -> Option<&str> {
+    path.file_stem()?.to_str()
+}
+
+fn is_subtitles(path: &Path) -> bool {
+    path.extension().is_some_and(|it| it.eq_ignore_ascii_case("srt") || it.eq_ignore_ascii_case("vtt"))
+}

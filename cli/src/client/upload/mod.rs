@@ -1,0 +1,97 @@
+//! `ropewalk upload`, and the commands for jobs and for what is added to a rope later.
+
+mod files;
+pub mod jobs;
+mod send;
+pub mod tracks;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use ropewalk_api::{Ladder, Rope, UploadOptions};
+use ropewalk_rope::Role;
+
+use self::files::{Item, Sidecar};
+use self::send::Sent;
+use super::{Server, display, each};
+
+#[derive(Args)]
+pub struct Upload {
+    /// Files and folders; `-` is standard input. Subtitles such as NAME.en.srt go with NAME.mp4
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// The rope's title [default: the file's name without its extension]
+    #[arg(long)]
+    title: Option<String>,
+    /// Let anyone play it, without a token
+    #[arg(long)]
+    public: bool,
+    /// Add smaller renditions: the usual ones, or with --ladder=720,360 those heights
+    #[arg(long, value_name = "HEIGHTS", num_args = 0..=1, require_equals = true, default_missing_value = "auto")]
+    ladder: Option<Ladder>,
+    /// Add no H.264 or AAC rendition to tracks that only some browsers play
+    #[arg(long)]
+    no_renditions: bool,
+    /// Make no poster or scrubbing sprite
+    #[arg(long)]
+    no_images: bool,
+    /// Upload also what has been uploaded before
+    #[arg(long)]
+    again: bool,
+}
+
+pub async fn upload(server: &Server, command: Upload) -> Result<()> {
+    let items = files::gather(&command.paths);
+    ensure!(!items.is_empty(), "there is no video or audio file to upload");
+    ensure!(
+        command.title.is_none() || items.len() == 1,
+        "--title names one rope; leave it out, or give one file"
+    );
+    each(&items, async |item| {
+        store(server, &command, item).await.with_context(|| item.path.display().to_string())
+    })
+    .await
+}
+
+async fn store(server: &Server, command: &Upload, Item { path, sidecars }: &Item) -> Result<()> {
+    let name = path.file_stem().filter(|_| path != Path::new("-")).map(|name| name.to_string_lossy().into());
+    let options = UploadOptions {
+        title: command.title.clone().or(name),
+        public: Some(command.public),
+        renditions: command.no_renditions.then_some(false),
+        ladder: command.ladder.clone(),
+        images: command.no_images.then_some(false),
+    };
+    let mut rope = match send::send(&server.client, path, &options, command.again).await? {
+        Sent::Now(rope) => {
+            rope.converted.iter().chain(&rope.left_out).for_each(|sentence| remark(path, sentence));
+            rope
+        }
+        Sent::Before(rope) => {
+            remark(path, "skipped: it has been uploaded already; --again uploads it once more");
+            rope
+        }
+    };
+    let attached = each(sidecars, async |sidecar| {
+        attach(server, &mut rope, sidecar).await.with_context(|| sidecar.path.display().to_string())
+    });
+    let attached = attached.await;
+    server.print(&rope, display::rope_line).and(attached)
+}
+
+/// Leaves alone what an earlier run has attached.
+async fn attach(server: &Server, rope: &mut Rope, Sidecar { path, options }: &Sidecar) -> Result<()> {
+    let mut subtitles = rope.tracks.iter().filter(|track| track.role == Role::Subtitles);
+    if subtitles.any(|track| track.language == options.language && track.name == options.name) {
+        remark(path, "skipped: the rope has subtitles with that language and name");
+    } else {
+        *rope = tracks::add_subtitles(server, rope, path, options).await?;
+    }
+    Ok(())
+}
+
+/// Tells of a file, on stderr.
+fn remark(path: &Path, sentence: &str) {
+    crate::complain(&anyhow::anyhow!("{}: {sentence}", path.display()));
+}

@@ -1,0 +1,311 @@
+//! Long work that outlives its request.
+//!
+//! The catalog says which coordinator runs a job and how it ended. Progress stays in that
+//! coordinator's memory, and the others ask it.
+
+mod sweep;
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::routing::post;
+use axum::{Json, Router};
+use futures_util::future::join_all;
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use prometheus::{IntCounterVec, IntGauge, Opts, Registry};
+use ropewalk_api::access::UserId;
+use ropewalk_api::internal::Advance;
+use ropewalk_api::peer::Call;
+use ropewalk_api::{Job, JobId, JobKind, JobStage, JobState, Problem, ProblemKind, random_id};
+use ropewalk_rope::{RopeId, UploadId};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use sha2::{Digest, Sha256};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::catalog::jobs::{Command, End, JobRecord};
+use crate::catalog::records::Receipt;
+use crate::uploads::resumable;
+use crate::{Shared, register};
+pub use sweep::sweep;
+
+/// Answers with the runs that a coordinator has in hand, and how far each has come.
+const RUNS_PATH: &str = "/internal/v1/jobs/runs";
+const CANCEL_PATH: &str = "/internal/v1/jobs/cancel";
+const RUNS_MAX: usize = 256;
+const CALL_PATIENCE: Duration = Duration::from_secs(2);
+const CANCEL_PATIENCE: Duration = Duration::from_secs(20);
+/// How often a run looks whether another coordinator has ended it.
+const GLANCE_INTERVAL: Duration = Duration::from_secs(1);
+
+/// The jobs that this coordinator runs.
+pub struct Jobs {
+    runs: Mutex<HashMap<UploadId, Run>>,
+    running: IntGauge,
+    ended: IntCounterVec,
+}
+
+#[derive(Clone, Default)]
+struct Run {
+    progress: Progress,
+    cancel: CancellationToken,
+    ended: CancellationToken,
+}
+
+/// Keeps a run live from before it is proposed until its end is recorded.
+struct Live(Arc<Shared>, UploadId);
+
+/// Where work says how far it has come. Clones share it.
+#[derive(Clone, Default)]
+pub struct Progress(Arc<Mutex<Advance>>);
+
+/// What a job is about.
+pub struct NewJob {
+    pub kind: JobKind,
+    pub owner: UserId,
+    pub title: String,
+    /// The rope that it makes or changes.
+    pub rope: RopeId,
+    /// That of the client's `Idempotency-Key`. Requests with the same one share a job.
+    pub receipt: Option<Receipt>,
+}
+
+/// How a job is started, if not afresh.
+#[derive(Default)]
+pub struct Start {
+    pub id: Option<JobId>,
+    /// The run that was cut short.
+    pub replaces: Option<UploadId>,
+    pub progress: Progress,
+}
+
+/// What a job's work is handed.
+pub struct Task {
+    pub progress: Progress,
+    /// To commit with, so that it is known after a crash whether the job had succeeded.
+    pub receipt: Receipt,
+}
+
+impl Progress {
+    /// `share` is how much of `stage` is done.
+    pub fn set(&self, stage: JobStage, share: f64) {
+        *self.0.lock() = Advance { stage, share };
+    }
+
+    /// Whether anything else holds it.
+    pub fn is_followed(&self) -> bool {
+        Arc::strong_count(&self.0) > 1
+    }
+}
+
+impl Jobs {
+    pub fn new(registry: &Registry) -> Self {
+        let ended =
+            Opts::new("ropewalk_jobs_ended_total", "Jobs that this coordinator has seen to their end.");
+        let running = IntGauge::new("ropewalk_jobs_running", "Jobs that this coordinator runs.");
+        let ended = register(registry, IntCounterVec::new(ended, &["kind", "state"]));
+        for state in [JobState::Succeeded, JobState::Failed] {
+            ended.with_label_values(&[JobKind::Upload.name(), state.name()]);
+        }
+        Self { runs: Mutex::default(), running: register(registry, running), ended }
+    }
+
+    fn runs(&self) -> Vec<(UploadId, Advance)> {
+        self.runs.lock().iter().map(|(&id, run)| (id, *run.progress.0.lock())).collect()
+    }
+
+    async fn cancel(&self, run: UploadId) {
+        let Some(run) = self.runs.lock().get(&run).cloned() else { return };
+        run.cancel.cancel();
+        let _ = timeout(CANCEL_PATIENCE, run.ended.cancelled()).await;
+    }
+}
+
+impl Live {
+    fn new(shared: &Arc<Shared>, run: Run) -> Result<Self, Problem> {
+        let (id, mut runs) = (random_id(), shared.jobs.runs.lock());
+        if runs.len() >= RUNS_MAX {
+            let detail = format!("{RUNS_MAX} jobs are running; wait for some to finish");
+            return Err(ProblemKind::Unavailable.because(detail));
+        }
+        runs.insert(id, run);
+        shared.jobs.running.inc();
+        Ok(Self(shared.clone(), id))
+    }
+}
+
+impl Drop for Live {
+    fn drop(&mut self) {
+        self.0.jobs.running.dec();
+        if let Some(run) = self.0.jobs.runs.lock().remove(&self.1) {
+            run.ended.cancel();
+        }
+    }
+}
+
+/// Records a job and runs `work`, which is dropped if the job is cancelled. A job that runs already,
+/// or has succeeded, is given back instead.
+pub async fn start<T: Serialize, Work: Future<Output = Result<T, Problem>> + Send + 'static>(
+    shared: &Arc<Shared>,
+    NewJob { kind, owner, title, rope, receipt }: NewJob,
+    Start { id, replaces, progress }: Start,
+    work: impl FnOnce(Task) -> Work,
+) -> Result<JobRecord, Problem> {
+    let run = Run { progress: progress.clone(), ..Run::default() };
+    let live = Live::new(shared, run.clone())?;
+    let id = id.or(receipt.as_ref().map(id_of)).unwrap_or_else(|| JobId(random_id()));
+    let created_at = Timestamp::now();
+    let own =
+        || Receipt { key_hash: format!("job {id}"), request_hash: String::new(), at: created_at, rope: None };
+    let receipt = receipt.unwrap_or_else(own);
+    let job = JobRecord {
+        id,
+        sequence: 0,
+        kind,
+        owner,
+        title,
+        rope,
+        receipt: receipt.clone(),
+        member: shared.catalog.member(),
+        run: live.1,
+        interruptions: 0,
+        created_at,
+        end: None,
+    };
+    shared.catalog.write(Command::Start { job: job.into(), replaces }.into()).await?;
+    let job = find(shared, id).await?;
+    if job.run == live.1 {
+        let work = work(Task { progress, receipt });
+        let work = async move { Ok(serde_json::to_value(work.await?).ok()) };
+        tokio::spawn(carry_out(live, job.clone(), run.cancel, work));
+    }
+    Ok(job)
+}
+
+fn id_of(receipt: &Receipt) -> JobId {
+    let digest = Sha256::new_with_prefix(&receipt.key_hash).chain_update(&receipt.request_hash).finalize();
+    JobId((*digest.first_chunk::<16>().expect("a SHA-256 has 32 bytes")).into())
+}
+
+async fn carry_out(
+    live: Live,
+    job: JobRecord,
+    cancel: CancellationToken,
+    work: impl Future<Output = Result<Option<serde_json::Value>, Problem>>,
+) {
+    let shared = &live.0;
+    let overruled = async {
+        while !find(shared, job.id).await.is_ok_and(|now| now.run != job.run || now.end.is_some()) {
+            sleep(GLANCE_INTERVAL).await;
+        }
+    };
+    let end = tokio::select! {
+        outcome = work => match outcome {
+            Ok(result) => End { result, ..End::now(JobState::Succeeded, None) },
+            Err(problem) => End::now(JobState::Failed, Some(problem)),
+        },
+        () = cancel.cancelled() => End::now(JobState::Cancelled, None),
+        () = overruled => return,
+    };
+    // If this fails, the sweep finds the run gone and settles the job.
+    if let Err(problem) = finish(shared, &job, end).await {
+        tracing::warn!(job = %job.id, %problem, "could not record a job's end");
+    }
+}
+
+async fn finish(shared: &Shared, job: &JobRecord, end: End) -> Result<(), Problem> {
+    let cause = end.problem.as_ref().map(|problem| problem.detail.clone());
+    shared.catalog.write(Command::End { job: job.id, run: job.run, end: end.into() }.into()).await?;
+    let state = find(shared, job.id).await?.state().name();
+    tracing::info!(job = %job.id, state, cause, "a job ended");
+    shared.jobs.ended.with_label_values(&[job.kind.name(), state]).inc();
+    resumable::tidy(shared, job.id.0).await;
+    Ok(())
+}
+
+/// A job as this member has it, which includes all that this member has written.
+async fn find(shared: &Shared, id: JobId) -> Result<JobRecord, Problem> {
+    let job = shared.catalog.read_local(move |view| view.job(id)).await?;
+    job.ok_or_else(|| ProblemKind::NotFound.because("there is no job with that id"))
+}
+
+/// Waits for a job to end, wherever it runs.
+pub async fn ended(shared: &Shared, mut job: JobRecord) -> Result<JobRecord, Problem> {
+    while job.end.is_none() {
+        let run = shared.jobs.runs.lock().get(&job.run).cloned().unwrap_or_default();
+        let _ = timeout(GLANCE_INTERVAL / 4, run.ended.cancelled()).await;
+        job = find(shared, job.id).await?;
+    }
+    Ok(job)
+}
+
+/// Stops a job that runs, and gives it as it then stands.
+pub async fn cancel(shared: &Shared, job: JobRecord) -> Result<JobRecord, Problem> {
+    if job.end.is_some() {
+        return Ok(job);
+    }
+    // Its own coordinator goes first, so that no commit follows the answer.
+    if job.member == shared.catalog.member() {
+        shared.jobs.cancel(job.run).await;
+    } else {
+        ask::<()>(shared, job.member, CANCEL_PATH, &job.run, CANCEL_PATIENCE).await;
+    }
+    shared.catalog.read(|_| Ok(())).await?;
+    let job = find(shared, job.id).await?;
+    if job.end.is_none() {
+        finish(shared, &job, End::now(JobState::Cancelled, None)).await?;
+    }
+    find(shared, job.id).await
+}
+
+/// Jobs as the API shows them, with the progress that their coordinators report.
+pub async fn describe(shared: &Shared, jobs: Vec<JobRecord>) -> Vec<Job> {
+    let mut members: BTreeSet<_> =
+        jobs.iter().filter(|job| job.end.is_none()).map(|job| job.member).collect();
+    members.remove(&shared.catalog.member());
+    let asking = members.into_iter().map(|it| ask::<Vec<_>>(shared, it, RUNS_PATH, &(), CALL_PATIENCE));
+    let theirs = join_all(asking).await.into_iter().flatten().flatten();
+    let runs: HashMap<UploadId, Advance> = theirs.chain(shared.jobs.runs()).collect();
+    let describe = |job: JobRecord| {
+        let (state, advance) = (job.state(), runs.get(&job.run).copied().unwrap_or_default());
+        let (running, succeeded) = (state == JobState::Running, state == JobState::Succeeded);
+        let finished_at = job.end.as_ref().map(|end| end.at);
+        let (result, problem) = job.end.map(|end| (end.result, end.problem)).unwrap_or_default();
+        Job {
+            id: job.id,
+            kind: job.kind,
+            title: job.title,
+            state,
+            stage: running.then_some(advance.stage),
+            progress: if running { advance.share } else { f64::from(u8::from(succeeded)) },
+            rope: succeeded.then_some(job.rope),
+            result,
+            problem,
+            created_at: job.created_at,
+            finished_at,
+        }
+    };
+    jobs.into_iter().map(describe).collect()
+}
+
+async fn ask<Answer: DeserializeOwned>(
+    shared: &Shared,
+    member: u64,
+    path: &str,
+    request: &(impl Serialize + Sync),
+    patience: Duration,
+) -> Option<Answer> {
+    let url = crate::uploads::url_of(shared, member).await?;
+    shared.config.peer.call(&url, path, request, patience).await.ok()
+}
+
+/// What coordinators ask of each other about jobs.
+pub fn internal_routes() -> Router<Arc<Shared>> {
+    type State = axum::extract::State<Arc<Shared>>;
+    Router::new()
+        .route(RUNS_PATH, post(async |shared: State, Call(()): Call<()>| Json(shared.jobs.runs())))
+        .route(CANCEL_PATH, post(async |shared: State, Call(run)| shared.jobs.cancel(run).await))
+}

@@ -1,0 +1,126 @@
+//! Jobs, and the answer of a call that starts one.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use axum::extract::FromRequestParts;
+use axum::http::request::Parts;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router};
+use ropewalk_api::{Job, JobPage, PAGE_ITEMS_MAX, PageOptions, Problem, ProblemKind};
+use serde::Serialize;
+use utoipa::openapi::path::{Parameter, ParameterBuilder, ParameterIn};
+use utoipa::{IntoParams, OpenApi, PartialSchema};
+
+use super::State;
+use super::access::Access;
+use super::extract::{QueryString, Segment};
+use crate::Shared;
+use crate::catalog::jobs::JobRecord;
+use crate::jobs::{self, NewJob, Start, Task};
+
+const PAGE_ITEMS_DEFAULT: u32 = 100;
+
+#[derive(OpenApi)]
+#[openapi(paths(list_jobs, get_job, cancel_job), tags((name = "jobs", description = "Long work")))]
+pub struct Description;
+
+pub fn routes() -> Router<Arc<Shared>> {
+    Router::new()
+        .route("/api/v1/jobs", get(list_jobs))
+        .route("/api/v1/jobs/{id}", get(get_job).delete(cancel_job))
+}
+
+/// Whether the request has `Prefer: respond-async` (RFC 7240).
+pub struct Prefer(pub bool);
+
+impl<S: Sync> FromRequestParts<S> for Prefer {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
+        let values = parts.headers.get_all("prefer").iter().filter_map(|value| value.to_str().ok());
+        let mut words = values.flat_map(|value| value.split([',', ';']));
+        Ok(Self(words.any(|word| word.trim().eq_ignore_ascii_case("respond-async"))))
+    }
+}
+
+impl IntoParams for Prefer {
+    fn into_params(_: impl Fn() -> Option<ParameterIn>) -> Vec<Parameter> {
+        let header = ParameterBuilder::new().name("Prefer").parameter_in(ParameterIn::Header);
+        let meaning = "With `respond-async`, the answer does not wait for the work, which goes on as a job.";
+        vec![header.description(Some(meaning)).schema(Some(String::schema())).build()]
+    }
+}
+
+/// Starts a job, and answers 202 with it.
+pub async fn accept<T: Serialize, Work: Future<Output = Result<T, Problem>> + Send + 'static>(
+    shared: &Arc<Shared>,
+    job: NewJob,
+    work: impl FnOnce(Task) -> Work,
+) -> Result<Response, Problem> {
+    Ok(accepted(shared, jobs::start(shared, job, Start::default(), work).await?).await)
+}
+
+pub async fn accepted(shared: &Shared, job: JobRecord) -> Response {
+    let location = [(header::LOCATION, format!("/api/v1/jobs/{}", job.id))];
+    let applied = [("preference-applied", "respond-async")];
+    (StatusCode::ACCEPTED, location, applied, shown(shared, job).await).into_response()
+}
+
+/// List jobs, newest first
+///
+/// An admin sees everyone's, and others their own. A job is kept for a week after its end, among the last 10,000.
+#[utoipa::path(get, path = "/api/v1/jobs", tag = "jobs", params(PageOptions),
+    responses((status = 200, description = "One page", body = JobPage)))]
+async fn list_jobs(
+    shared: State,
+    access: Access,
+    QueryString(page): QueryString<PageOptions>,
+) -> Result<Json<JobPage>, Problem> {
+    access.user()?;
+    let limit = Some(page.limit.unwrap_or(PAGE_ITEMS_DEFAULT)).filter(|it| (1..=PAGE_ITEMS_MAX).contains(it));
+    let bad_limit = || ProblemKind::BadRequest.because(format!("limit must be from 1 to {PAGE_ITEMS_MAX}"));
+    let limit = limit.ok_or_else(bad_limit)? as usize;
+    let bad_cursor = |_| ProblemKind::BadRequest.because("cursor must be the `next` of an earlier page");
+    let before = page.cursor.map(|cursor| cursor.parse().map_err(bad_cursor)).transpose()?;
+
+    let mut jobs = shared
+        .catalog
+        .read(move |view| view.jobs(before, limit + 1, |owner| access.stands_for(owner)))
+        .await?;
+    let next = (jobs.len() > limit).then(|| jobs[limit - 1].sequence.to_string());
+    jobs.truncate(limit);
+    let items = jobs::describe(&shared, jobs).await.into_iter().map(|job| Job { result: None, ..job });
+    Ok(Json(JobPage { items: items.collect(), next }))
+}
+
+/// Show a job
+#[utoipa::path(get, path = "/api/v1/jobs/{id}", tag = "jobs", params(("id" = String, Path)),
+    responses((status = 200, description = "The job", body = Job), (status = 404, description = "No such job")))]
+async fn get_job(shared: State, access: Access, path: Segment) -> Result<Json<Job>, Problem> {
+    Ok(shown(&shared, find(&shared, &access, path).await?).await)
+}
+
+/// Cancel a job
+///
+/// A cancelled job changes nothing. One that has ended stays as it is, so see the answer's `state`.
+#[utoipa::path(delete, path = "/api/v1/jobs/{id}", tag = "jobs", params(("id" = String, Path)),
+    responses((status = 200, description = "The job, which has ended", body = Job), (status = 404, description = "No such job")))]
+async fn cancel_job(shared: State, access: Access, path: Segment) -> Result<Json<Job>, Problem> {
+    access.editor()?;
+    let job = jobs::cancel(&shared, find(&shared, &access, path).await?).await?;
+    Ok(shown(&shared, job).await)
+}
+
+async fn find(shared: &Shared, access: &Access, path: Segment) -> Result<JobRecord, Problem> {
+    access.user()?;
+    let id = path.0.parse().map_err(|cause| ProblemKind::NotFound.because(cause))?;
+    let job = shared.catalog.read(move |view| view.job(id)).await?;
+    job.filter(|job| access.stands_for(&job.owner)).ok_or_else(|| access.not_found("job"))
+}
+
+async fn shown(shared: &Shared, job: JobRecord) -> Json<Job> {
+    Json(jobs::describe(shared, vec![job]).await.swap_remove(0))
+}

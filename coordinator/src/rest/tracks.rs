@@ -1,0 +1,238 @@
+//! Subtitles, posters and slides for a rope that exists. Each change makes a version.
+
+use std::sync::Arc;
+
+use axum::extract::Path;
+use axum::extract::rejection::PathRejection;
+use axum::routing::{delete, post, put};
+use axum::{Json, Router};
+use jiff::Timestamp;
+use ropewalk_api::internal::Content;
+use ropewalk_api::{Problem, ProblemKind, Rope, SlideOptions, SubtitleOptions};
+use ropewalk_rope::{Role, RopeId, Timeline, Track, TrackId};
+use utoipa::OpenApi;
+
+use super::State;
+use super::access::Access;
+use super::extract::{QueryString, Segment};
+use super::idempotency::{Retry, was_made};
+use super::ropes::current;
+use super::upload::FileBody;
+use crate::Shared;
+use crate::access::Right;
+use crate::catalog::records::Receipt;
+use crate::catalog::{Command, Commit, Entry, NewVersion, Rejection, Target};
+use crate::jobs::Progress;
+use crate::uploads::{Stored, Where, tracks};
+
+const NAME_CHARS_MAX: usize = 100;
+/// How often a change is made again on a version that another has made meanwhile.
+const RACES_MAX: usize = 100;
+
+#[derive(OpenApi)]
+#[openapi(paths(add_subtitles, set_poster, add_slide, remove_track))]
+pub struct Description;
+
+pub fn routes() -> Router<Arc<Shared>> {
+    Router::new()
+        .route("/api/v1/ropes/{id}/subtitles", post(add_subtitles))
+        .route("/api/v1/ropes/{id}/poster", put(set_poster))
+        .route("/api/v1/ropes/{id}/slides", post(add_slide))
+        .route("/api/v1/ropes/{id}/tracks/{track}", delete(remove_track))
+}
+
+/// Add subtitles
+///
+/// The answer's `converted` and `left_out` end with what was guessed about this file or left out of it.
+#[utoipa::path(post, path = "/api/v1/ropes/{id}/subtitles", tag = "ropes", params(("id" = String, Path), SubtitleOptions, Retry),
+    request_body(content = inline(FileBody), content_type = "application/octet-stream", description = "An SRT or WebVTT file"),
+    responses(
+        (status = 200, description = "The rope, at a new version", body = Rope),
+        (status = 404, description = "No such rope"),
+        (status = 415, description = "The file has no cues"),
+        (status = 422, description = "A line of the file is wrong")))]
+async fn add_subtitles(
+    shared: State,
+    access: Access,
+    path: Segment,
+    options: Result<QueryString<SubtitleOptions>, Problem>,
+    retry: Retry,
+    file: FileBody,
+) -> Result<Json<Rope>, Problem> {
+    let change = Change::of(&shared, &access, path, "Added subtitles").await?;
+    change.attach(Content::Subtitles(checked(options?.0)?), retry, file, tracks::add_subtitles).await
+}
+
+/// Replace the poster
+#[utoipa::path(put, path = "/api/v1/ropes/{id}/poster", tag = "ropes", params(("id" = String, Path), Retry),
+    request_body(content = inline(FileBody), content_type = "application/octet-stream", description = "A JPEG or PNG file"),
+    responses(
+        (status = 200, description = "The rope, at a new version", body = Rope),
+        (status = 404, description = "No such rope"),
+        (status = 415, description = "The file is neither JPEG nor PNG")))]
+async fn set_poster(
+    shared: State,
+    access: Access,
+    path: Segment,
+    retry: Retry,
+    file: FileBody,
+) -> Result<Json<Rope>, Problem> {
+    let change = Change::of(&shared, &access, path, "Replaced the poster").await?;
+    change.attach(Content::Image(Role::Poster), retry, file, tracks::set_poster).await
+}
+
+/// Add a slide
+#[utoipa::path(post, path = "/api/v1/ropes/{id}/slides", tag = "ropes", params(("id" = String, Path), SlideOptions, Retry),
+    request_body(content = inline(FileBody), content_type = "application/octet-stream", description = "A JPEG or PNG file"),
+    responses(
+        (status = 200, description = "The rope, at a new version", body = Rope),
+        (status = 404, description = "No such rope"),
+        (status = 415, description = "The file is neither JPEG nor PNG")))]
+async fn add_slide(
+    shared: State,
+    access: Access,
+    path: Segment,
+    options: Result<QueryString<SlideOptions>, Problem>,
+    retry: Retry,
+    file: FileBody,
+) -> Result<Json<Rope>, Problem> {
+    let (change, at_s) = (Change::of(&shared, &access, path, "Added a slide").await?, options?.0.at_s);
+    tracks::slide_time(&change.rope.playable.timeline, at_s)?;
+    let place = |timeline: &mut Timeline, track| tracks::add_slide(timeline, track, at_s);
+    change.attach(Content::Image(Role::Slides), retry, file, place).await
+}
+
+/// Remove subtitles, chapters, images or a rendition
+#[utoipa::path(delete, path = "/api/v1/ropes/{id}/tracks/{track}", tag = "ropes",
+    params(("id" = String, Path), ("track" = u32, Path, description = "The track's `id`"), Retry),
+    responses(
+        (status = 200, description = "The rope, at a new version", body = Rope),
+        (status = 404, description = "No such rope or track"),
+        (status = 409, description = "The track is the rope's own picture or sound")))]
+async fn remove_track(
+    shared: State,
+    access: Access,
+    path: Result<Path<(String, String)>, PathRejection>,
+    retry: Retry,
+) -> Result<Json<Rope>, Problem> {
+    let (rope, track) = path.map(|path| path.0).unwrap_or_default();
+    let change = Change::of(&shared, &access, Segment(rope), "Removed a track").await?;
+    let (id, track) = (change.rope.head.id, TrackId(track.parse().map_err(|_| tracks::no_track())?));
+    let receipt = retry.receipt(&());
+    if was_made(&shared, receipt.as_ref()).await?.is_none() {
+        change.commit(None, receipt, |timeline| tracks::remove(timeline, track)).await?;
+    }
+    current(&shared, id).await
+}
+
+/// A change to a rope's tracks that its caller may make.
+pub struct Change<'a> {
+    shared: &'a Shared,
+    access: &'a Access,
+    pub rope: Entry,
+    summary: &'static str,
+}
+
+impl<'a> Change<'a> {
+    pub async fn of(
+        shared: &'a Shared,
+        access: &'a Access,
+        path: Segment,
+        summary: &'static str,
+    ) -> Result<Self, Problem> {
+        access.user()?;
+        Ok(Self { shared, access, rope: editable(shared, access, path.id()?).await?, summary })
+    }
+
+    /// Stores `file` beside the rope's strands, and has `place` put its track in the timeline.
+    async fn attach(
+        self,
+        content: Content,
+        retry: Retry,
+        file: FileBody,
+        place: impl Fn(&mut Timeline, Track) -> Result<(), Problem>,
+    ) -> Result<Json<Rope>, Problem> {
+        let (shared, id) = (self.shared, self.rope.head.id);
+        let is_repeat = retry.is_used(shared).await?;
+        let (body, receipt) = retry.watch(file.stream);
+        if is_repeat {
+            was_made(shared, receipt.await?.as_ref()).await?;
+            return current(shared, id).await;
+        }
+        let near = self.rope.playable.strands.iter().max_by_key(|it| it.info.sections.blocks_bytes);
+        let near = Where::Near(near.map_or(&[], |strand| &strand.disks));
+        let (mut stored, mut media) =
+            shared.uploads.store(content, file.size_bytes, body, near, &Progress::default()).await?;
+        let track = media.timeline.tracks.pop().ok_or(Rejection::Inconsistent)?;
+        self.commit(Some(&mut stored), receipt.await?, |timeline| place(timeline, track.clone())).await?;
+        let mut rope = current(shared, id).await?;
+        rope.converted.append(&mut media.converted);
+        rope.left_out.append(&mut media.left_out);
+        Ok(rope)
+    }
+
+    /// Commits what `change` makes of the current version, whichever that is by then.
+    pub async fn commit(
+        mut self,
+        mut stored: Option<&mut Stored<'_>>,
+        receipt: Option<Receipt>,
+        change: impl Fn(&mut Timeline) -> Result<(), Problem>,
+    ) -> Result<(), Problem> {
+        for _ in 0..RACES_MAX {
+            let (rope, mut timeline) = (self.rope.head.id, self.rope.playable.timeline);
+            change(&mut timeline)?;
+            let target = Target::Version(NewVersion {
+                rope,
+                base: self.rope.head.version,
+                author: self.access.user()?,
+                summary: self.summary.into(),
+                created_at: Timestamp::now(),
+            });
+            let outcome = match &mut stored {
+                Some(stored) => stored.commit(target, timeline, receipt.clone()).await,
+                None => {
+                    let command = Command::Commit(Commit { target, timeline, bundle: None }.into());
+                    self.shared.catalog.write(command.once(receipt.clone())).await
+                }
+            };
+            if outcome != Err(Rejection::Superseded.into()) {
+                return outcome;
+            }
+            self.rope = editable(self.shared, self.access, rope).await?;
+        }
+        Err(Rejection::Superseded.into())
+    }
+}
+
+async fn editable(shared: &Shared, access: &Access, id: RopeId) -> Result<Entry, Problem> {
+    let rope = access.rope(shared, id, Right::Edit).await?;
+    if rope.head.recording {
+        return Err(ProblemKind::Conflict.because("the rope is being recorded; stop the recording first"));
+    }
+    Ok(rope)
+}
+
+fn checked(mut options: SubtitleOptions) -> Result<SubtitleOptions, Problem> {
+    if let Some(language) = &mut options.language {
+        let fits = |(place, part): (usize, &str)| match place {
+            0 => (2..=3).contains(&part.len()) && part.bytes().all(|it| it.is_ascii_alphabetic()),
+            _ => {
+                place <= 3
+                    && (1..=8).contains(&part.len())
+                    && part.bytes().all(|it| it.is_ascii_alphanumeric())
+            }
+        };
+        if !language.split('-').enumerate().all(fits) {
+            return Err(ProblemKind::BadRequest.because("language must be a tag such as en, deu or pt-BR"));
+        }
+        let primary = language.find('-').unwrap_or(language.len());
+        language[..primary].make_ascii_lowercase();
+    }
+    options.name.take_if(|name| name.trim().is_empty());
+    let is_line = |name: &str| name.chars().count() <= NAME_CHARS_MAX && !name.contains(char::is_control);
+    if !options.name.as_deref().is_none_or(is_line) {
+        let detail = format!("name must be one line of up to {NAME_CHARS_MAX} characters");
+        return Err(ProblemKind::BadRequest.because(detail));
+    }
+    Ok(options)
+}

@@ -1,0 +1,97 @@
+//! Has a node make strands of a file.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use jiff::Timestamp;
+use ropewalk_api::internal::{ByteStream, Content, Ingest, Ingested, NodeApi};
+use ropewalk_api::{JobStage, Problem, ProblemKind};
+use ropewalk_rope::UploadId;
+
+use super::body::{bounded_by, no_room};
+use super::{Site, Stored, Uploads, Where};
+use crate::catalog::records::Receipt;
+use crate::catalog::{NewRope, Target};
+use crate::jobs::Progress;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
+
+/// The operator's bounds on uploads.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct UploadLimits {
+    /// The size of one file.
+    pub size_bytes_max: u64,
+    /// How long a resumable upload is kept after its last part.
+    pub expiry: Duration,
+}
+
+impl Default for UploadLimits {
+    fn default() -> Self {
+        Self { size_bytes_max: 1 << 40, expiry: Duration::from_secs(24 * 3600) }
+    }
+}
+
+impl Uploads {
+    /// Answers once the file is on as many disks as are wanted and will take it, and at least on one.
+    pub async fn store(
+        &self,
+        content: Content,
+        size_bytes: Option<u64>,
+        body: ByteStream,
+        place: Where<'_>,
+        progress: &Progress,
+    ) -> Result<(Stored<'_>, Ingested), Problem> {
+        self.check_size(size_bytes.unwrap_or(0))?;
+        let ingest = |Site { node, upload, disk, room_bytes }| async move {
+            let (cut_off, limit_bytes) = (Arc::new(OnceLock::new()), self.limits.size_bytes_max);
+            let too_long = if room_bytes < limit_bytes { no_room(room_bytes) } else { self.too_large() };
+            let body = bounded_by(body, room_bytes.min(limit_bytes), too_long, cut_off.clone());
+            let ingested = tokio::select! {
+                ingested = node.ingest(Ingest { upload, disk, size_bytes, content }, body) => ingested,
+                never = follow(&*node, upload, progress), if progress.is_followed() => match never {},
+            };
+            // The node sees only that the body failed; the reason is known here.
+            let media = cut_off.get().cloned().map_or(ingested, Err)?;
+            progress.set(JobStage::Copying, 0.0);
+            Ok((media.strands.clone(), media))
+        };
+        self.make_at(size_bytes, place, ingest).await
+    }
+
+    pub(super) fn check_size(&self, size_bytes: u64) -> Result<(), Problem> {
+        if size_bytes > self.limits.size_bytes_max { Err(self.too_large()) } else { Ok(()) }
+    }
+
+    fn too_large(&self) -> Problem {
+        ProblemKind::TooLarge.because(format_args!(
+            "the file is over this server's limit of {}; split it, or raise --max-upload-size",
+            ByteSize(self.limits.size_bytes_max)
+        ))
+    }
+}
+
+impl Stored<'_> {
+    /// Makes `rope` of an uploaded file.
+    pub async fn commit_rope(
+        &mut self,
+        rope: NewRope,
+        Ingested { timeline, converted, left_out, .. }: Ingested,
+        receipt: Option<Receipt>,
+    ) -> Result<(), Problem> {
+        let (id, created_at) = (rope.id, Timestamp::now());
+        self.commit(Target::Rope(NewRope { converted, left_out, created_at, ..rope }), timeline, receipt)
+            .await?;
+        tracing::info!(rope = %id, "stored a rope");
+        Ok(())
+    }
+}
+
+async fn follow(node: &dyn NodeApi, upload: UploadId, progress: &Progress) -> std::convert::Infallible {
+    loop {
+        tokio::time::sleep(PROGRESS_INTERVAL).await;
+        if let Ok(Some(advance)) = node.advance(upload).await {
+            progress.set(advance.stage, advance.share);
+        }
+    }
+}

@@ -1,0 +1,234 @@
+//! Files that arrive in parts. The catalog names the disk that gathers one, so any coordinator takes
+//! the next part. The whole file is stored by a job with the upload's id, which can start over.
+
+mod expiry;
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use futures_util::{StreamExt, future, stream};
+use jiff::Timestamp;
+use ropewalk_api::access::UserId;
+use ropewalk_api::internal::{ByteStream, Content, Conversion, Partial, PartialStep};
+use ropewalk_api::{EarlierUpload, JobId, JobKind, JobStage, JobState, Problem, ProblemKind, Rope};
+use ropewalk_rope::UploadId;
+use sha2::{Digest, Sha256};
+
+use super::body::bounded_by;
+use super::{INGEST_PATIENCE, Where};
+use crate::Shared;
+use crate::catalog::NewRope;
+use crate::catalog::jobs::{self as records, Command, JobRecord, Resumable};
+use crate::jobs::{self, NewJob, Start, Task};
+use crate::rest::ropes::current;
+pub use expiry::{expire, terminate, tidy};
+
+const RESUMABLES_MAX: u64 = 10_000;
+/// How long a job waits between tries while the cluster can't take its file, and how often.
+const RETRY_PAUSE: Duration = Duration::from_secs(3);
+const RETRIES_MAX: u32 = 20;
+
+/// An upload as it stands.
+pub struct Standing {
+    pub upload: Resumable,
+    pub job: Option<JobRecord>,
+    pub offset_bytes: u64,
+}
+
+/// Sets space aside for a file.
+pub async fn create(
+    shared: &Shared,
+    rope: NewRope,
+    conversion: Conversion,
+    size_bytes: u64,
+    metadata: Option<String>,
+    fingerprint: Option<&str>,
+) -> Result<Resumable, Problem> {
+    shared.uploads.check_size(size_bytes)?;
+    if shared.catalog.read(|view| view.job_counts()).await?.resumables >= RESUMABLES_MAX {
+        let detail = format!("{RESUMABLES_MAX} resumable uploads are open; finish or delete some");
+        return Err(ProblemKind::Unavailable.because(detail));
+    }
+    // The file and its strands lie side by side for a while.
+    let picture = shared.fleet.survey().await?;
+    let place = shared.uploads.place(&picture, Some(size_bytes.saturating_mul(2)), Where::Near(&[]))?;
+    let (id, disk, expires_at) = (place.intent.upload, place.intent.disks[0], next_expiry(shared));
+    let mark = fingerprint.map(|fingerprint| mark_hash(&rope.access.creator, fingerprint));
+    let upload = Resumable { id, disk, size_bytes, metadata, rope, conversion, expires_at, cleared: false };
+    shared.catalog.write(Command::Open { upload: upload.clone().into(), mark }.into()).await?;
+    if let Err(problem) = step(shared, &upload, PartialStep::Create(size_bytes), no_body()).await {
+        // What can't be removed now expires.
+        let _ = terminate(shared, &upload, None).await;
+        return Err(problem);
+    }
+    Ok(upload)
+}
+
+/// An upload that has not expired, and its job.
+pub async fn find(shared: &Shared, id: UploadId) -> Result<Option<(Resumable, Option<JobRecord>)>, Problem> {
+    let found = shared.catalog.read(move |view| view.resumable(id)).await?;
+    Ok(found.filter(|(upload, job)| !expiry::has_expired(upload, job.as_ref())))
+}
+
+/// What has become of the last file that `user` sent with `fingerprint`.
+pub async fn earlier(shared: &Shared, user: &UserId, fingerprint: &str) -> Result<EarlierUpload, Problem> {
+    let key = records::mark(&mark_hash(user, fingerprint));
+    let look = shared.catalog.read(move |view| {
+        let Some(mark) = view.get(&key)? else { return Ok(EarlierUpload::default()) };
+        let upload = view.resumable(mark.upload)?.filter(|(upload, job)| {
+            !upload.cleared
+                && !expiry::has_expired(upload, job.as_ref())
+                && !job.as_ref().is_some_and(is_final)
+        });
+        Ok(EarlierUpload {
+            upload: upload.map(|it| it.0.id),
+            rope: view.head(mark.rope)?.map(|head| head.id),
+        })
+    });
+    look.await
+}
+
+/// Asks the upload's disk how much it has.
+pub async fn measure(
+    shared: &Arc<Shared>,
+    upload: Resumable,
+    mut job: Option<JobRecord>,
+) -> Result<Standing, Problem> {
+    let mut offset_bytes = upload.size_bytes;
+    if job.is_none() && !upload.cleared {
+        offset_bytes = step(shared, &upload, PartialStep::Measure, no_body()).await?;
+        // The request that brought the last byte may have been cut short, and a client that is told
+        // the whole size sends no other.
+        if offset_bytes == upload.size_bytes {
+            job = Some(start_job(shared, upload.clone(), None).await?);
+        }
+    }
+    Ok(Standing { upload, job, offset_bytes })
+}
+
+/// Adds `body` at `offset_bytes`. At the file's end this starts the job, also again after a passing failure.
+pub async fn append(
+    shared: &Arc<Shared>,
+    (mut upload, mut job): (Resumable, Option<JobRecord>),
+    mut offset_bytes: u64,
+    length_bytes: Option<u64>,
+    body: ByteStream,
+) -> Result<Standing, Problem> {
+    let size_bytes = upload.size_bytes;
+    let is_whole = job.is_some() || upload.cleared;
+    if offset_bytes > size_bytes || (is_whole && offset_bytes < size_bytes) {
+        let detail = format!("the upload does not stand at byte {offset_bytes}; ask with HEAD where it does");
+        return Err(ProblemKind::Conflict.because(detail));
+    }
+    let too_long =
+        ProblemKind::TooLarge.because(format!("the part runs past the upload's {size_bytes} bytes"));
+    if length_bytes.is_some_and(|length| length > size_bytes - offset_bytes) {
+        return Err(too_long);
+    }
+    if !is_whole {
+        let cut_off = Arc::new(OnceLock::new());
+        let body = bounded_by(body, size_bytes - offset_bytes, too_long, cut_off.clone());
+        // The node sees a plain end, and keeps what came before it.
+        let body = body.take_while(|chunk| future::ready(chunk.is_ok())).boxed();
+        renew(shared, &mut upload).await?;
+        let fixed = upload.clone();
+        offset_bytes = tokio::select! {
+            length = step(shared, &fixed, PartialStep::Append(offset_bytes), body) => length?,
+            problem = keep_renewing(shared, &mut upload) => return Err(problem),
+        };
+        cut_off.get().cloned().map_or(Ok(()), Err)?;
+    }
+    if offset_bytes == size_bytes && !upload.cleared && !job.as_ref().is_some_and(is_final) {
+        job = Some(start_job(shared, upload.clone(), None).await?);
+    }
+    Ok(Standing { upload, job, offset_bytes })
+}
+
+/// Has a whole file stored, unless that is being done by another run than `replaces`.
+pub async fn start_job(
+    shared: &Arc<Shared>,
+    upload: Resumable,
+    replaces: Option<UploadId>,
+) -> Result<JobRecord, Problem> {
+    let NewRope { id: rope, title, access, .. } = upload.rope.clone();
+    let job = NewJob { kind: JobKind::Upload, owner: access.creator, title, rope, receipt: None };
+    let (start, own) = (Start { id: Some(JobId(upload.id)), replaces, ..Start::default() }, shared.clone());
+    let work = |task: Task| async move {
+        for _ in 0..RETRIES_MAX {
+            match store(&own, &upload, &task).await {
+                Err(problem) if problem.status == 503 => task.progress.set(JobStage::Waiting, 0.0),
+                outcome => return outcome,
+            }
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
+        store(&own, &upload, &task).await
+    };
+    jobs::start(shared, job, start, work).await
+}
+
+async fn store(shared: &Shared, upload: &Resumable, task: &Task) -> Result<Rope, Problem> {
+    let (id, key_hash) = (upload.rope.id, task.receipt.key_hash.clone());
+    let is_made =
+        shared.catalog.read(move |view| Ok(view.receipt(&key_hash)?.is_some() || view.head(id)?.is_some()));
+    if !is_made.await? {
+        let (content, place) =
+            (Content::Partial(upload.id, upload.conversion.clone()), Where::On(upload.disk));
+        let (mut stored, media) =
+            shared.uploads.store(content, Some(upload.size_bytes), no_body(), place, &task.progress).await?;
+        stored.commit_rope(upload.rope.clone(), media, Some(task.receipt.clone())).await?;
+    }
+    Ok(current(shared, id).await?.0)
+}
+
+/// Whether a job has ended in a way that another try would not change.
+fn is_final(job: &JobRecord) -> bool {
+    job.end.as_ref().is_some_and(|end| {
+        end.state != JobState::Failed || end.problem.as_ref().is_some_and(|problem| problem.status < 500)
+    })
+}
+
+async fn step(
+    shared: &Shared,
+    upload: &Resumable,
+    step: PartialStep,
+    body: ByteStream,
+) -> Result<u64, Problem> {
+    let request = Partial { disk: upload.disk, id: upload.id, step };
+    if !shared.fleet.reload().await?.map.disks.contains_key(&upload.disk) {
+        return Err(ProblemKind::NotFound.because("the upload's disk has been removed; start it again"));
+    }
+    shared.fleet.on_disk(upload.disk, INGEST_PATIENCE, async |node| node.partial(request, body).await).await
+}
+
+/// Most parts cost no write to the catalog: the expiry moves in steps of a tenth.
+async fn renew(shared: &Shared, upload: &mut Resumable) -> Result<(), Problem> {
+    let (expires_at, step) = (next_expiry(shared), shared.uploads.limits.expiry / 10);
+    if expires_at.duration_since(upload.expires_at).as_secs_f64() > step.as_secs_f64() {
+        let command = Command::Renew { upload: upload.id, at: Timestamp::now(), expires_at };
+        shared.catalog.write(command.into()).await?;
+        upload.expires_at = expires_at;
+    }
+    Ok(())
+}
+
+async fn keep_renewing(shared: &Shared, upload: &mut Resumable) -> Problem {
+    loop {
+        tokio::time::sleep(shared.uploads.limits.expiry / 4).await;
+        if let Err(problem) = renew(shared, upload).await {
+            return problem;
+        }
+    }
+}
+
+fn next_expiry(shared: &Shared) -> Timestamp {
+    Timestamp::now().checked_add(shared.uploads.limits.expiry).unwrap_or(Timestamp::MAX)
+}
+
+fn mark_hash(user: &UserId, fingerprint: &str) -> String {
+    let digest = Sha256::digest(format!("{}\n{fingerprint}", user.0));
+    data_encoding::HEXLOWER.encode(&digest[..16])
+}
+
+fn no_body() -> ByteStream {
+    stream::empty().boxed()
+}

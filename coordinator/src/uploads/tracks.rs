@@ -1,0 +1,106 @@
+//! Where subtitles, posters and slides go in a timeline. Pure.
+
+use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_rope::{Interval, Medium, Piece, Role, RopeTime, TRACKS_MAX, Timeline, Track, TrackId};
+
+const SLIDES_MAX: usize = 2000;
+
+/// Adds subtitles, in place of any with the same language and name.
+pub fn add_subtitles(timeline: &mut Timeline, track: Track) -> Result<(), Problem> {
+    for other in timeline.tracks.iter_mut().filter(|other| other.role == Role::Subtitles) {
+        other.default &= !track.default;
+    }
+    let (language, name) = (track.language.clone(), track.name.clone());
+    put(timeline, track, |other| other.language == language && other.name == name)
+}
+
+/// Makes the image of `track` the poster.
+pub fn set_poster(timeline: &mut Timeline, track: Track) -> Result<(), Problem> {
+    let pieces = showing(&track, length(timeline)).collect();
+    put(timeline, Track { pieces, ..track }, |_| true)
+}
+
+/// When a slide that is asked for at `at_s` starts.
+pub fn slide_time(timeline: &Timeline, at_s: f64) -> Result<RopeTime, Problem> {
+    let end = length(timeline);
+    let time = (0.0..end.seconds())
+        .contains(&at_s)
+        .then(|| RopeTime((at_s * RopeTime::SECOND.0 as f64).round() as i64));
+    time.filter(|&time| time < end).ok_or_else(|| {
+        ProblemKind::BadRequest
+            .because(format!("at_s must be from 0 to below the rope's {} s", end.seconds()))
+    })
+}
+
+/// Shows the image of `track` from `at_s` until the next slide.
+pub fn add_slide(timeline: &mut Timeline, track: Track, at_s: f64) -> Result<(), Problem> {
+    let at = slide_time(timeline, at_s)?;
+    let slides = timeline.tracks.iter().find(|other| other.role == Role::Slides);
+    let (mut before, mut after, mut clock, mut end) =
+        (Vec::new(), Vec::new(), RopeTime::ZERO, length(timeline));
+    for &piece in slides.iter().flat_map(|slides| &slides.pieces) {
+        match piece {
+            _ if clock < at => before.push(lasting(piece, piece.duration().min(at - clock))),
+            _ if !after.is_empty() => after.push(piece),
+            Piece::Interval(_) if clock > at => (end, after) = (clock, vec![piece]),
+            _ => {}
+        }
+        clock = clock + piece.duration();
+    }
+    before.extend((clock < at).then(|| Piece::Gap(at - clock)));
+    let track =
+        Track { pieces: before.into_iter().chain(showing(&track, end - at)).chain(after).collect(), ..track };
+    if track.intervals().count() > SLIDES_MAX {
+        return Err(ProblemKind::TooLarge.because(format!("a rope has at most {SLIDES_MAX} slides")));
+    }
+    put(timeline, track, |_| true)
+}
+
+/// Removes text, images or a rendition.
+pub fn remove(timeline: &mut Timeline, id: TrackId) -> Result<(), Problem> {
+    let place = timeline.tracks.iter().position(|track| track.id == id).ok_or_else(no_track)?;
+    if is_own(&timeline.tracks[place]) {
+        let detail = format!("track {} is the rope's own picture or sound; change it with an edit", id.0);
+        return Err(ProblemKind::Conflict.because(detail));
+    }
+    timeline.tracks.remove(place);
+    Ok(())
+}
+
+pub fn no_track() -> Problem {
+    ProblemKind::NotFound.because("the rope has no track with that number")
+}
+
+/// Puts `track` in the place of one with its role that it `replaces`, or else at the end.
+pub fn put(timeline: &mut Timeline, track: Track, replaces: impl Fn(&Track) -> bool) -> Result<(), Problem> {
+    let tracks = &mut timeline.tracks;
+    if let Some(old) = tracks.iter_mut().find(|other| other.role == track.role && replaces(other)) {
+        *old = Track { id: old.id, ..track };
+    } else if tracks.len() < TRACKS_MAX {
+        let id = TrackId(tracks.iter().map(|other| other.id.0).max().unwrap_or(0) + 1);
+        tracks.push(Track { id, ..track });
+    } else {
+        let detail = format!("a rope has at most {TRACKS_MAX} tracks; remove one first");
+        return Err(ProblemKind::Conflict.because(detail));
+    }
+    Ok(())
+}
+
+fn is_own(track: &Track) -> bool {
+    matches!(track.medium, Medium::Video | Medium::Audio) && track.rendition_of.is_none()
+}
+
+fn length(timeline: &Timeline) -> RopeTime {
+    timeline.tracks.iter().filter(|track| is_own(track)).map(Track::duration).max().unwrap_or_default()
+}
+
+fn showing(image: &Track, duration: RopeTime) -> impl Iterator<Item = Piece> {
+    image.pieces.iter().map(move |&piece| lasting(piece, duration))
+}
+
+fn lasting(piece: Piece, duration: RopeTime) -> Piece {
+    match piece {
+        Piece::Gap(_) => Piece::Gap(duration),
+        Piece::Interval(interval) => Piece::Interval(Interval { duration, ..interval }),
+    }
+}

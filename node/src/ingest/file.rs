@@ -1,0 +1,214 @@
+//! A video or audio file's way to strands: straight there if it can, and otherwise through ffmpeg.
+
+use std::fs::File;
+use std::io::Write;
+use std::path::Path;
+use std::thread;
+
+use bytes::Bytes;
+use ropewalk_api::internal::{Conversion, Ingested};
+use ropewalk_api::{JobStage, Ladder};
+use ropewalk_media::convert::{self, Container, Converted, Extras, Options, Rendition, SNIFF_BYTES};
+use ropewalk_media::demux::{self, Head, Movie};
+use ropewalk_media::{Error, ReadAt};
+use ropewalk_rope::strand::StrandIndex;
+use ropewalk_rope::{Track, TrackId};
+
+use super::problems::conversion_problem;
+use super::source::{Arriving, Source, Spool, Windowed};
+use super::thumbnails::Collector;
+use super::workshop::scratch_problem;
+use super::{Failure, Job};
+
+/// How much is copied to the scratch directory between looks at its free space.
+const ROOM_STEP_BYTES: u64 = 16 << 20;
+/// Sound up to this size is worth a copy to the scratch directory, to look for cover art.
+const COVERED_BYTES_MAX: u64 = 256 << 20;
+
+/// How an upload is taken in.
+enum Way {
+    /// It is an MP4 that needs ffmpeg for its thumbnails at most.
+    Straight(Movie),
+    /// ffmpeg only looks for cover art.
+    Glance,
+    Convert,
+}
+
+impl Job {
+    pub(super) fn take_arriving(&self, mut body: Arriving, wanted: &Conversion) -> Result<Ingested, Failure> {
+        let size_bytes = self.request.size_bytes;
+        let way = match is_mp4(body.peek(SNIFF_BYTES)?)? {
+            true => match inspect(&mut body) {
+                Ok(Some(movie)) => {
+                    body.expect(movie.end_bytes(), size_bytes)?;
+                    self.way(Ok(movie), wanted)?
+                }
+                // The file has to be kept until its index comes, which costs a write and a read more.
+                Ok(None) => return self.take_whole(Spool::fill(self, &mut body)?, wanted),
+                Err(Failure::Media(error)) => self.way(Err(error), wanted)?,
+                Err(failure) => return Err(failure),
+            },
+            false => Way::Convert,
+        };
+        match way {
+            Way::Straight(movie) => self.store_straight(movie, &mut body, wanted),
+            way => self.convert(way, size_bytes, || Ok(body.next()?), wanted),
+        }
+    }
+
+    pub(super) fn take_whole(
+        &self,
+        mut file: impl Source + ReadAt,
+        wanted: &Conversion,
+    ) -> Result<Ingested, Failure> {
+        let size_bytes = file.size_bytes();
+        let mut head = vec![0; size_bytes.min(SNIFF_BYTES as u64) as usize];
+        file.read_exact_at(&mut head, 0)?;
+        let way = if is_mp4(&head)? { self.way(demux::read(&mut file), wanted)? } else { Way::Convert };
+        if let Way::Straight(movie) = way {
+            return self.store_straight(movie, &mut file, wanted);
+        }
+        let mut rest = 0..size_bytes;
+        let next = move || {
+            let bytes = (!rest.is_empty()).then(|| file.some_of(rest.clone())).transpose()?;
+            Ok(bytes.inspect(|bytes| rest.start += bytes.len() as u64))
+        };
+        self.convert(way, Some(size_bytes), next, wanted)
+    }
+
+    fn way(&self, read: Result<Movie, Error>, wanted: &Conversion) -> Result<Way, Failure> {
+        let movie = match read {
+            Err(error) if convert::can_mend(&error) => return Ok(Way::Convert),
+            read => read?,
+        };
+        let unplayable = convert::needs_rendition(movie.tracks.iter().map(|track| &track.format))
+            || movie.tracks.iter().any(convert::may_be_interlaced);
+        let has_picture = convert::main_picture(&movie).is_some();
+        let is_small = |size_bytes| {
+            size_bytes <= COVERED_BYTES_MAX
+                && self.workshop.folder().is_ok_and(|folder| folder.check_room(2 * size_bytes).is_ok())
+        };
+        Ok(if (wanted.renditions && unplayable) || (has_picture && wanted.ladder != Ladder::None) {
+            Way::Convert
+        } else if !has_picture && wanted.images && self.request.size_bytes.is_some_and(is_small) {
+            Way::Glance
+        } else {
+            Way::Straight(movie)
+        })
+    }
+
+    fn store_straight(
+        &self,
+        movie: Movie,
+        source: &mut impl Source,
+        wanted: &Conversion,
+    ) -> Result<Ingested, Failure> {
+        let mut collector = if wanted.images { Collector::new(&self.workshop, &movie) } else { None };
+        let tap = |track, bytes: &[u8]| collector.iter_mut().for_each(|it| it.take(track, bytes));
+        let split = self.split(movie.tracks, 0, source, |_, _| (), tap)?;
+        // ffmpeg makes the images while the disk syncs.
+        let (strands, extras) = thread::scope(|scope| {
+            let making = collector.map(|it| scope.spawn(|| it.finish(&self.workshop, &self.cancel)));
+            (self.publish(split), making.and_then(|thread| thread.join().ok()).unwrap_or_default())
+        });
+        self.add_extras(strands?, movie.text, extras, movie.left_out)
+    }
+
+    /// Copies the file that `next` gives to the scratch directory, and stores what ffmpeg makes of it.
+    fn convert(
+        &self,
+        way: Way,
+        size_bytes: Option<u64>,
+        mut next: impl FnMut() -> Result<Option<Bytes>, Failure>,
+        wanted: &Conversion,
+    ) -> Result<Ingested, Failure> {
+        let folder = self.workshop.folder()?;
+        folder.check_room(size_bytes.unwrap_or(0))?;
+        let path = folder.path("upload");
+        let (mut file, mut unchecked_bytes) = (File::create(&path).map_err(scratch_problem)?, 0);
+        while let Some(bytes) = next()? {
+            self.check_cancelled()?;
+            unchecked_bytes += bytes.len() as u64;
+            if unchecked_bytes > ROOM_STEP_BYTES {
+                folder.check_room(std::mem::take(&mut unchecked_bytes))?;
+            }
+            file.write_all(&bytes).map_err(scratch_problem)?;
+        }
+        // Neither a spool nor a place among the uploads is held through the wait.
+        drop((next, file, self.place.lock().take()));
+        self.report(JobStage::Waiting, 0.0);
+
+        let bench = self.workshop.bench_in(folder, matches!(way, Way::Glance), &self.cancel)?;
+        let progress = |share| self.report(JobStage::Converting, share);
+        progress(0.0);
+        let converted =
+            bench.run(&self.cancel, &progress, |it, control| it.convert(&path, &options(wanted), control));
+        let Converted { path, movie, mut extras } =
+            converted.or_else(|error| as_uploaded(&path, error, &way))?;
+
+        let name = |number: usize, track: &mut Track| {
+            track.name = extras.names.get(number).cloned().flatten().or(track.name.take());
+        };
+        let mut strands =
+            self.publish(self.split(movie.tracks, 0, &mut Windowed::scratch(&path)?, name, |_, _| ())?)?;
+        for rendition in std::mem::take(&mut extras.renditions) {
+            let original = strands[rendition.of_kept_track].description.origin.clone();
+            strands.extend(self.store_rendition(rendition, strands.len(), original.id, original.name)?);
+        }
+        self.add_extras(strands, movie.text, extras, movie.left_out)
+    }
+
+    pub(super) fn store_rendition(
+        &self,
+        rendition: Rendition,
+        number: usize,
+        original: TrackId,
+        name: Option<String>,
+    ) -> Result<Vec<StrandIndex>, Failure> {
+        let label = |_, track: &mut Track| {
+            (track.rendition_of, track.default, track.name) = (Some(original), false, name.clone());
+        };
+        let mut source = Windowed::scratch(&rendition.path)?;
+        self.publish(self.split(vec![rendition.track], number, &mut source, label, |_, _| ())?)
+    }
+}
+
+fn is_mp4(head: &[u8]) -> Result<bool, Failure> {
+    Ok(convert::sniff(head).map_err(conversion_problem)? == Container::Mp4)
+}
+
+/// The movie, if its index comes first and it can be split as it arrives.
+fn inspect(body: &mut Arriving) -> Result<Option<Movie>, Failure> {
+    let mut wanted_bytes = 1;
+    loop {
+        let head = body.peek(wanted_bytes)?;
+        match demux::inspect_head(head)? {
+            Head::NeedBytes(count) if head.len() >= wanted_bytes => wanted_bytes = count.max(head.len() + 1),
+            Head::Complete(movie) => return Ok(Some(movie)),
+            _ => return Ok(None),
+        }
+    }
+}
+
+/// An MP4 that can be stored as it is does not need ffmpeg to be there, nor to find its cover art.
+fn as_uploaded(path: &Path, error: convert::Error, way: &Way) -> Result<Converted, Failure> {
+    let what = match (&error, way) {
+        (convert::Error::NotInstalled { .. }, Way::Convert) => Some("the renditions and images"),
+        (convert::Error::Cancelled, _) | (_, Way::Convert) => None,
+        _ => Some("any cover art"),
+    };
+    let Some((what, movie)) = what.and_then(|what| Some((what, convert::read_movie(path).ok()?))) else {
+        return Err(conversion_problem(error).into());
+    };
+    let extras = Extras { notes: vec![error.as_note(what)], ..Extras::default() };
+    Ok(Converted { path: path.into(), movie, extras })
+}
+
+pub(super) fn options(wanted: &Conversion) -> Options {
+    let ladder = match &wanted.ladder {
+        Ladder::None => convert::Ladder::None,
+        Ladder::Auto => convert::Ladder::Automatic,
+        Ladder::Heights(heights) => convert::Ladder::Heights(heights.clone()),
+    };
+    Options { renditions: wanted.renditions, ladder, images: wanted.images }
+}

@@ -1,0 +1,177 @@
+//! The files of resumable uploads, under `uploads/` on a media disk and in its background class.
+//!
+//! Such a file only grows, and is synced after every write, so its length is the upload's offset.
+//! Parts start anywhere, which rules out direct I/O; nothing is left in the page cache instead.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use ropewalk_api::internal::{ByteStream, PartialStep};
+use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_rope::UploadId;
+use rustix::fs::{self, Advice, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags};
+use rustix::io::Errno;
+use tokio::time::{Instant, timeout_at};
+
+use super::source::Windowed;
+use crate::disk::{Disk, Pending};
+use crate::scheduler::Task;
+
+const FOLDER: &str = "uploads";
+/// Bytes are written once so many have gathered, or after this long.
+const WRITE_BYTES: usize = 4 << 20;
+const GATHERING_MAX: Duration = Duration::from_secs(1);
+
+/// One resumable upload's file.
+#[derive(Clone)]
+pub(super) struct PartialFile {
+    pub disk: Arc<Disk>,
+    pub id: UploadId,
+}
+
+impl PartialFile {
+    /// Gives the file's length afterwards, all of which is durable.
+    pub async fn take_step(&self, step: PartialStep, body: ByteStream) -> Result<u64, Problem> {
+        let done = match step {
+            PartialStep::Create(size_bytes) => self.run(0, move |it| it.create(size_bytes)).finish().await,
+            PartialStep::Append(offset) => self.append(offset, body).await,
+            PartialStep::Measure => self.measure().finish().await,
+            PartialStep::Remove => self.run(0, Self::remove).finish().await,
+        };
+        done.map_err(|error| self.problem(&error))
+    }
+
+    /// The whole file. It blocks.
+    pub fn reader(self) -> Result<Windowed, Problem> {
+        let size_bytes = self.measure().wait().map_err(|error| self.problem(&error))?;
+        let read = move |range: Range<u64>| {
+            let reading = self.run(range.end - range.start, move |it| {
+                let (file, mut bytes) =
+                    (it.open(OFlags::RDONLY)?, vec![0; (range.end - range.start) as usize]);
+                // The scheduler would not know of the kernel's read-ahead.
+                advise(&file, Advice::Random);
+                file.read_exact_at(&mut bytes, range.start)?;
+                advise(&file, Advice::DontNeed);
+                Ok(bytes)
+            });
+            reading.wait()
+        };
+        Ok(Windowed::new(size_bytes, read))
+    }
+
+    async fn append(&self, mut offset: u64, mut body: ByteStream) -> io::Result<u64> {
+        let mut previous = self.write(offset, Vec::new());
+        loop {
+            let (mut bytes, mut ended, deadline) = (Vec::new(), false, Instant::now() + GATHERING_MAX);
+            while !ended && bytes.len() < WRITE_BYTES {
+                match timeout_at(deadline, body.next()).await {
+                    Ok(Some(Ok(chunk))) => bytes.extend_from_slice(&chunk),
+                    Ok(_) => ended = true,
+                    Err(_) if bytes.is_empty() => {
+                        // Silence costs the disk nothing.
+                        let next = body.next().await.and_then(Result::ok);
+                        ended = next.map(|chunk| bytes.extend_from_slice(&chunk)).is_none();
+                    }
+                    Err(_) => break,
+                }
+            }
+            offset = previous.finish().await?;
+            previous = self.write(offset, bytes);
+            if ended {
+                return previous.finish().await;
+            }
+        }
+    }
+
+    /// Each write checks its own offset, so of two requests that race, one fails and nothing is mixed.
+    fn write(&self, offset: u64, bytes: Vec<u8>) -> Pending<u64> {
+        self.run(bytes.len() as u64, move |it| {
+            let file = it.open(OFlags::WRONLY)?;
+            fs::flock(&file, FlockOperation::LockExclusive)?;
+            let length = file.metadata()?.len();
+            if length != offset {
+                let detail = format!("the upload has {length} bytes, not {offset}; go on from there");
+                return Err(io::Error::other(ProblemKind::Conflict.because(detail)));
+            }
+            file.write_all_at(&bytes, offset)?;
+            file.sync_data()?;
+            advise(&file, Advice::DontNeed);
+            Ok(offset + bytes.len() as u64)
+        })
+    }
+
+    fn measure(&self) -> Pending<u64> {
+        self.run(0, |it| {
+            let file = it.open(OFlags::RDONLY)?;
+            let length = file.metadata()?.len();
+            // A run that was killed may have written without syncing.
+            file.sync_data().map(|()| length)
+        })
+    }
+
+    fn create(&self, size_bytes: u64) -> io::Result<u64> {
+        let root = &self.disk.directory.root;
+        match fs::mkdirat(root, FOLDER, Mode::from(0o750)) {
+            Ok(()) | Err(Errno::EXIST) => root.sync_all()?,
+            Err(error) => return Err(error.into()),
+        }
+        let file = self.open(OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
+        match fs::fallocate(&file, FallocateFlags::KEEP_SIZE, 0, size_bytes) {
+            Ok(()) | Err(Errno::OPNOTSUPP | Errno::NOSYS) => file.sync_all()?,
+            Err(error) => return self.remove().and(Err(error.into())),
+        }
+        self.sync_folder()
+    }
+
+    fn remove(&self) -> io::Result<u64> {
+        match fs::unlinkat(&self.disk.directory.root, self.name(), AtFlags::empty()) {
+            Ok(()) => self.sync_folder(),
+            Err(Errno::NOENT) => Ok(0),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn sync_folder(&self) -> io::Result<u64> {
+        let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
+        fs::fsync(fs::openat(&self.disk.directory.root, FOLDER, flags, Mode::empty())?)?;
+        Ok(0)
+    }
+
+    fn open(&self, flags: OFlags) -> io::Result<File> {
+        let root = &self.disk.directory.root;
+        Ok(fs::openat(root, self.name(), flags | OFlags::CLOEXEC, Mode::from(0o640))?.into())
+    }
+
+    fn name(&self) -> String {
+        format!("{FOLDER}/{}.part", self.id)
+    }
+
+    fn run<T: Send + 'static>(
+        &self,
+        bytes: u64,
+        work: impl FnOnce(&Self) -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        let file = self.clone();
+        self.disk.device.run(Task { bytes, ..Task::upkeep(2) }, move || work(&file))
+    }
+
+    fn problem(&self, error: &io::Error) -> Problem {
+        match error.get_ref().and_then(|inner| inner.downcast_ref::<Problem>()) {
+            Some(problem) => problem.clone(),
+            None if error.kind() == io::ErrorKind::NotFound => {
+                ProblemKind::NotFound.because("the upload's bytes are gone; start it again")
+            }
+            None => self.disk.problem("keep an upload", error),
+        }
+    }
+}
+
+/// Only advice, which some file systems don't take.
+fn advise(file: &File, advice: Advice) {
+    let _ = fs::fadvise(file, 0, None, advice);
+}
