@@ -98,7 +98,7 @@ fn a_client_that_asks_first_is_told_to_send_only_what_may_be_stored() {
     let file = fs::read(media::base()).unwrap();
     let ask = |token, size| wire::begin_upload(&server, token, size, "Expect: 100-continue\r\n");
     assert_eq!(wire::status(&ask("wrong", file.len())), 401);
-    assert_eq!(wire::status(&ask(&server.token, 1 << 60)), 507);
+    assert_eq!(wire::status(&ask(&server.token, 1 << 60)), 413);
 
     let mut socket = ask(&server.token, file.len());
     assert_eq!(wire::status(&socket), 100);

@@ -74,11 +74,13 @@ fn a_failure_is_a_plain_message_and_a_non_zero_exit() {
     let mut server = Server::start();
     let (notes, token_file) = (server.path("notes.txt"), server.data().join("admin-token"));
     fs::write(&notes, "Dear reader,\n".repeat(2_000_000)).unwrap();
+    let empty = server.path("empty");
+    fs::create_dir(&empty).unwrap();
     for (arguments, words) in [
         (&["show", "00000000000000000000000000"][..], "ropewalk: there is no rope with that id\n"),
         (&["show", "first"], "not a rope id"),
         (&["upload", "/no/such.mp4"], "/no/such.mp4: No such file"),
-        (&["upload", "/"], "directory"),
+        (&["upload", empty.to_str().unwrap()], "no video or audio"),
         (&["upload", notes.to_str().unwrap()], "MP4"),
         (&["upload", "a", "b", "--title", "t"], "--title"),
         (&["ls", "--url", "localhost"], "not a server's address"),
@@ -101,7 +103,7 @@ fn every_command_has_help_of_its_own_that_shows_no_secret() {
         |command| media::run(clean_command(BINARY).args([command, "--help"]).env("ROPEWALK_TOKEN", "s3cret"));
     for (command, words) in [
         ("serve", "Run a server"),
-        ("upload", "Store MP4"),
+        ("upload", "Store video"),
         ("ls", "List the ropes"),
         ("show", "Show a rope"),
         ("rename", "Give a rope"),

@@ -10,7 +10,7 @@ pub fn begin_upload(server: &Server, token: &str, size: usize, more: &str) -> Tc
     let mut socket = TcpStream::connect(server.address()).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     let head = format!(
-        "POST /api/v1/ropes HTTP/1.1\r\nHost: test\r\nAuthorization: Bearer {token}\r\n\
+        "POST /api/v1/ropes?images=false HTTP/1.1\r\nHost: test\r\nAuthorization: Bearer {token}\r\n\
          Content-Length: {size}\r\n{more}\r\n"
     );
     socket.write_all(head.as_bytes()).unwrap();
