@@ -134,7 +134,7 @@ pub enum ReplicaState {
     Absent,
 }
 
-/// Part of the library, newest first.
+/// Part of the library.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct RopePage {
     /// The ropes.
@@ -150,6 +150,7 @@ pub struct RopePage {
 pub struct PageOptions {
     /// The most items to give: 1 to 1000, by default 100.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[param(minimum = 1, maximum = 1000)]
     pub limit: Option<u32>,
     /// The `next` of the page before.
     #[serde(default, skip_serializing_if = "Option::is_none")]

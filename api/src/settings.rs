@@ -3,6 +3,8 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::access::MetricsAudience;
+
 /// The most that `replicas` can be set to.
 pub const REPLICAS_MAX: u8 = 8;
 
@@ -27,6 +29,16 @@ pub struct Settings {
     pub replicas: u8,
     /// What admission keeps room for.
     pub reserve: ReserveSetting,
+    /// How many wrong passwords one address may try for one name in 15 minutes; 0 for no limit.
+    pub login_attempts: u32,
+    /// How many wrong passwords one address may try in 15 minutes in all; 0 for no limit.
+    pub login_attempts_per_address: u32,
+    /// How long a login to the console lasts.
+    pub login_lifetime_s: u64,
+    /// How many entries the audit log keeps.
+    pub audit_entries: u64,
+    /// Who may read `/metrics` without a token.
+    pub metrics_open_to: MetricsAudience,
     /// How long a node may be absent before its replicas are made again elsewhere.
     pub repair_grace_s: u64,
     /// How long after one scrub of a disk the next starts; 0 for only on request.
@@ -46,6 +58,11 @@ impl Default for Settings {
         Self {
             replicas: 2,
             reserve: ReserveSetting::Auto,
+            login_attempts: 10,
+            login_attempts_per_address: 300,
+            login_lifetime_s: 14 * 24 * 3600,
+            audit_entries: 100_000,
+            metrics_open_to: MetricsAudience::Private,
             repair_grace_s: 600,
             scrub_interval_s: 30 * 24 * 3600,
             rebalance: true,
@@ -66,6 +83,21 @@ pub struct SettingsPatch {
     /// What admission keeps room for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reserve: Option<ReserveSetting>,
+    /// How many wrong passwords one address may try for one name in 15 minutes; 0 for no limit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub login_attempts: Option<u32>,
+    /// How many wrong passwords one address may try in 15 minutes in all; 0 for no limit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub login_attempts_per_address: Option<u32>,
+    /// How long a login to the console lasts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub login_lifetime_s: Option<u64>,
+    /// How many entries the audit log keeps.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub audit_entries: Option<u64>,
+    /// Who may read `/metrics` without a token.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub metrics_open_to: Option<MetricsAudience>,
     /// How long an absent node is waited for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub repair_grace_s: Option<u64>,
@@ -92,6 +124,13 @@ impl Settings {
         Self {
             replicas: patch.replicas.unwrap_or(self.replicas),
             reserve: patch.reserve.unwrap_or(self.reserve),
+            login_attempts: patch.login_attempts.unwrap_or(self.login_attempts),
+            login_attempts_per_address: patch
+                .login_attempts_per_address
+                .unwrap_or(self.login_attempts_per_address),
+            login_lifetime_s: patch.login_lifetime_s.unwrap_or(self.login_lifetime_s),
+            audit_entries: patch.audit_entries.unwrap_or(self.audit_entries),
+            metrics_open_to: patch.metrics_open_to.unwrap_or(self.metrics_open_to),
             repair_grace_s: patch.repair_grace_s.unwrap_or(self.repair_grace_s),
             scrub_interval_s: patch.scrub_interval_s.unwrap_or(self.scrub_interval_s),
             rebalance: patch.rebalance.unwrap_or(self.rebalance),

@@ -31,6 +31,7 @@ use admission::Admission;
 use catalog::{Catalog, Identity};
 use fleet::Fleet;
 use repair::Repair;
+pub use rest::access::is_private_caller;
 pub use rest::{drain_unread_body, openapi};
 pub use uploads::UploadLimits;
 use uploads::Uploads;
@@ -61,6 +62,7 @@ struct Shared {
     catalog: Catalog,
     fleet: Arc<Fleet>,
     admission: Arc<Admission>,
+    logins: access::Logins,
     uploads: Uploads,
     jobs: jobs::Jobs,
     repair: Repair,
@@ -99,6 +101,7 @@ impl Coordinator {
             )),
             uploads: Uploads::new(catalog.clone(), fleet.clone(), config.uploads),
             jobs: jobs::Jobs::new(registry),
+            logins: access::Logins::new(registry),
             repair: Repair::new(registry),
             intents_checked: CancellationToken::new(),
             recovered: CancellationToken::new(),

@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};
+use ropewalk_api::access::MetricsAudience;
 use ropewalk_api::{Handover, RemovalOptions, ReserveSetting, SettingsPatch};
 use ropewalk_rope::NodeId;
 
@@ -30,6 +31,21 @@ pub struct Set {
     /// What to keep room for the loss of; `auto` is a disk once there are three
     #[arg(long, value_parser = PossibleValuesParser::new(["auto", "none", "disk", "node"]).try_map(reserve))]
     reserve: Option<ReserveSetting>,
+    /// How many wrong passwords one address may try for one name in 15 minutes; 0 for no limit
+    #[arg(long, value_name = "COUNT")]
+    login_attempts: Option<u32>,
+    /// How many wrong passwords one address may try in 15 minutes in all; 0 for no limit
+    #[arg(long, value_name = "COUNT")]
+    login_attempts_per_address: Option<u32>,
+    /// How long a login to the console lasts
+    #[arg(long, value_name = "SECONDS")]
+    login_lifetime_s: Option<u64>,
+    /// How many entries the audit log keeps
+    #[arg(long, value_name = "COUNT")]
+    audit_entries: Option<u64>,
+    /// Who may read `/metrics` without a token
+    #[arg(long, value_parser = super::access::choice::<MetricsAudience, 3>(["nobody", "private", "anybody"]))]
+    metrics_open_to: Option<MetricsAudience>,
     /// How long a node may be absent before its replicas are made again elsewhere
     #[arg(long, value_name = "SECONDS")]
     repair_grace_s: Option<u64>,
@@ -111,6 +127,11 @@ async fn set(server: &Server, flags: Set) -> Result<()> {
     let patch = SettingsPatch {
         replicas: flags.replicas,
         reserve: flags.reserve,
+        login_attempts: flags.login_attempts,
+        login_attempts_per_address: flags.login_attempts_per_address,
+        login_lifetime_s: flags.login_lifetime_s,
+        audit_entries: flags.audit_entries,
+        metrics_open_to: flags.metrics_open_to,
         repair_grace_s: flags.repair_grace_s,
         scrub_interval_s: flags.scrub_interval_s,
         rebalance: flags.rebalance,

@@ -140,6 +140,11 @@ pub fn settings(settings: &Settings) -> String {
     let switch = |on| if on { "on" } else { "off" }.into();
     let rows = [
         ["reserve".into(), reserve(settings.reserve)],
+        ["login-attempts".into(), settings.login_attempts.to_string()],
+        ["login-attempts-per-address".into(), settings.login_attempts_per_address.to_string()],
+        ["login-lifetime-s".into(), settings.login_lifetime_s.to_string()],
+        ["audit-entries".into(), settings.audit_entries.to_string()],
+        ["metrics-open-to".into(), super::access::word(settings.metrics_open_to)],
         ["repair-grace-s".into(), settings.repair_grace_s.to_string()],
         ["scrub-interval-s".into(), settings.scrub_interval_s.to_string()],
         ["rebalance".into(), switch(settings.rebalance)],
@@ -166,7 +171,7 @@ fn service(draining: bool) -> String {
 }
 
 /// Aligned columns. Every cell is made printable, since any may come from outside.
-fn table<const N: usize>(first: [&str; N], rest: impl IntoIterator<Item = [String; N]>) -> String {
+pub fn table<const N: usize>(first: [&str; N], rest: impl IntoIterator<Item = [String; N]>) -> String {
     let rest = rest.into_iter().map(|row| row.map(|cell| printable(&cell)));
     let rows: Vec<_> = std::iter::once(first.map(printable)).chain(rest).collect();
     let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);

@@ -1,15 +1,21 @@
 //! The commands that call a server.
 
+mod access;
+mod audit;
 mod cluster;
 mod disk;
 mod display;
+mod share;
+mod token;
 mod upload;
+mod user;
 
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use clap::{Args, Subcommand};
-use ropewalk_api::{Client, ClientError, PAGE_ITEMS_MAX, PageOptions, ProblemKind, RopePage, RopePatch};
+use ropewalk_api::access::{LibraryOptions, RopeOrder};
+use ropewalk_api::{Client, ClientError, ProblemKind, RopePatch};
 use ropewalk_rope::RopeId;
 use serde::Serialize;
 
@@ -27,7 +33,7 @@ pub enum Command {
     /// Show, wait for or cancel a job
     #[command(subcommand)]
     Job(upload::jobs::Command),
-    /// List the ropes, newest first
+    /// List or search the ropes that you may play
     Ls(Call<Ls>),
     /// Show a rope and its tracks
     Show(Call<Show>),
@@ -35,6 +41,8 @@ pub enum Command {
     Rename(Call<Rename>),
     /// Delete ropes, for good
     Rm(Call<Rm>),
+    #[command(flatten)]
+    Access(access::Command),
     /// Show the cluster's members and disks, what is wrong and what is being done
     Status(Call<Nothing>),
     /// List, add, drain, remove and scrub disks
@@ -63,7 +71,12 @@ pub struct Call<Own: Args> {
 
 #[derive(Args)]
 pub struct Ls {
-    /// List only the newest so many
+    /// Words that must each begin a word of the title
+    words: Vec<String>,
+    /// The order; `duration` has the longest first
+    #[arg(long, value_parser = access::choice::<RopeOrder, 4>(["newest", "oldest", "title", "duration"]), default_value = "newest")]
+    sort: RopeOrder,
+    /// List only the first so many
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(1..))]
     limit: Option<u32>,
 }
@@ -115,6 +128,7 @@ pub fn run(command: Command) -> Result<()> {
         }),
         Command::Status(call) => call
             .run(async |server, Nothing {}| server.print(&server.client.cluster().await?, display::cluster)),
+        Command::Access(command) => access::run(command),
         Command::Disk(command) => disk::run(command),
         Command::Cluster(command) => cluster::run(command),
     }
@@ -175,19 +189,8 @@ async fn each<T>(items: &[T], mut action: impl AsyncFnMut(&T) -> Result<()>) -> 
     Ok(())
 }
 
-async fn list(server: &Server, Ls { limit }: Ls) -> Result<()> {
-    let mut all = RopePage { items: Vec::new(), next: None };
-    loop {
-        let wanted = limit.unwrap_or(u32::MAX).saturating_sub(all.items.len() as u32).min(PAGE_ITEMS_MAX);
-        if wanted == 0 {
-            break;
-        }
-        let page = server.client.ropes(&PageOptions { limit: Some(wanted), cursor: all.next.take() }).await?;
-        all.items.extend(page.items);
-        all.next = page.next;
-        if all.next.is_none() {
-            break;
-        }
-    }
-    server.print(&all, |page| display::ropes(&page.items))
+async fn list(server: &Server, Ls { words, sort, limit }: Ls) -> Result<()> {
+    let options = LibraryOptions { q: Some(words.join(" ")), sort: Some(sort), right: None };
+    let fetch = async |page| server.client.search(&options, &page).await.map(|it| (it.items, it.next));
+    server.print(&access::gather(limit.unwrap_or(u32::MAX), fetch).await?, |all| display::ropes(&all.items))
 }

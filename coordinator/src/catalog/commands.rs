@@ -9,6 +9,7 @@ use ropewalk_rope::{DiskId, NodeId, RopeId, StrandId, UploadId};
 use serde::{Deserialize, Serialize};
 
 use super::Commit;
+use super::access::{AccessCommand, Denial, Note};
 use super::records::{self, Garbage, Identity, Intent, Receipt, Scrub};
 use crate::consensus::StoreError;
 
@@ -65,6 +66,10 @@ pub enum Command {
     AdvanceScrub { disk: DiskId, scrub: Scrub, finished_at: Option<Timestamp> },
     /// Records what the listing of a disk found.
     ReportUnknown { disk: DiskId, files: u64 },
+    /// Changes users, groups, tokens, share links or a rope's lists.
+    Access(Box<AccessCommand>),
+    /// Carries out `command`, if any, and puts it in the audit log.
+    Noted { note: Note, command: Option<Box<Command>> },
     /// Carries out `command` unless a write with the same key was. Without one, it only keeps the receipt.
     Once { receipt: Receipt, command: Option<Box<Command>> },
 }
@@ -75,6 +80,7 @@ pub type Outcome = Result<(), Rejection>;
 /// Why a command does not fit the catalog.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Rejection {
+    Access(Denial),
     NoRope,
     NoDisk,
     NoNode,
@@ -94,6 +100,7 @@ pub enum Rejection {
 impl From<Rejection> for Problem {
     fn from(rejection: Rejection) -> Self {
         match rejection {
+            Rejection::Access(denial) => denial.into(),
             Rejection::NoRope => ProblemKind::NotFound.because("there is no rope with that id"),
             Rejection::NoDisk => ProblemKind::NotFound.because("there is no disk with that id"),
             Rejection::NoNode => ProblemKind::NotFound.because("there is no node with that id"),

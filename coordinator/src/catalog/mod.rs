@@ -3,6 +3,7 @@
 //! Every change is a command in the Raft log, and every read is linearizable. `docs/catalog.md`
 //! gives the formats.
 
+pub(crate) mod access;
 mod commands;
 mod commit;
 mod database;
@@ -24,6 +25,7 @@ use prometheus::Registry;
 use ropewalk_api::{CoordinatorStatus, Problem, ProblemKind};
 use tokio::sync::Semaphore;
 
+use crate::access::call;
 use crate::consensus::{Consensus, Failure, Refusal, Settings, StoreError};
 pub use crate::members::Membership;
 use crate::members::{self, Network};
@@ -169,7 +171,12 @@ impl Catalog {
 
     /// Answers once the command is durable and applied.
     pub(crate) async fn write(&self, command: Command) -> Result<(), Problem> {
-        Ok(self.0.consensus.propose(command.encode()).await.map_err(problem)??)
+        let command = call::noted(command);
+        self.0.consensus.propose(command.encode()).await.map_err(problem)??;
+        if matches!(command, Command::Noted { .. }) {
+            call::settle();
+        }
+        Ok(())
     }
 
     /// Runs `query` on one state of the catalog, which holds every write answered before the call.
@@ -177,7 +184,9 @@ impl Catalog {
         &self,
         query: impl FnOnce(&View<'_>) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, Problem> {
-        self.0.consensus.catch_up().await.map_err(problem)?;
+        if !call::take_caught_up() {
+            self.0.consensus.catch_up().await.map_err(problem)?;
+        }
         self.read_local(query).await
     }
 

@@ -23,7 +23,7 @@ use crate::consensus::StoreError;
 pub struct Identity {
     /// Its id.
     pub cluster: ClusterId,
-    /// Its first admin's token.
+    /// Its first admin's first token, which may since have been revoked.
     pub admin_token: TokenHash,
     /// When that start was.
     pub created_at: Timestamp,
@@ -37,6 +37,10 @@ impl TokenHash {
     /// The hash of `token`.
     pub fn of(token: &[u8]) -> Self {
         Self(data_encoding::HEXLOWER.encode(&Sha256::digest(token)))
+    }
+
+    pub(crate) fn hex(&self) -> &str {
+        &self.0
     }
 
     /// Whether it is the hash of `token`, in a time that does not depend on the hash.
@@ -229,15 +233,6 @@ pub fn versions(rope: RopeId) -> Key<Version> {
 
 pub fn version(rope: RopeId, number: u64) -> Key<Version> {
     key(&[&versions(rope).0, &number.to_be_bytes()])
-}
-
-pub fn listings() -> Key<RopeId> {
-    key(&[b"n"])
-}
-
-/// Inverted, so that the newest comes first in a forward scan.
-pub fn listing(sequence: u64) -> Key<RopeId> {
-    key(&[&listings().0, &(!sequence).to_be_bytes()])
 }
 
 pub fn strand(strand: StrandId) -> Key<Strand> {

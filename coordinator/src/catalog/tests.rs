@@ -47,8 +47,10 @@ async fn add(catalog: &Catalog) -> RopeId {
 }
 
 async fn listed(catalog: &Catalog) -> Vec<RopeId> {
-    let ropes = catalog.read(|view| view.newest(None, 1000)).await.unwrap();
-    ropes.iter().rev().map(|rope| rope.head.id).collect()
+    let (audiences, order) = (vec![access::Audience::admins()], ropewalk_api::access::RopeOrder::Oldest);
+    let (right, words) = (crate::access::Right::Play, String::new());
+    let search = access::Search { audiences, right, words, order, after: None, limit: 1000 };
+    catalog.read(move |view| view.search(&search)).await.unwrap().into_iter().map(|(_, id)| id).collect()
 }
 
 async fn garbage(catalog: &Catalog, disk: DiskId) -> BTreeSet<Garbage> {

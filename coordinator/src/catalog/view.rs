@@ -32,7 +32,7 @@ pub struct Entry {
 }
 
 /// The catalog as it was when the view was made.
-pub struct View<'db>(Snapshot<'db>);
+pub struct View<'db>(pub(super) Snapshot<'db>);
 
 impl<'db> View<'db> {
     pub(super) fn new(db: &'db DB) -> Self {
@@ -192,12 +192,6 @@ impl<'db> View<'db> {
         });
         let bundles = bundles.iter().map(|bundle| bundle.id).collect();
         Ok(Entry { head, playable, bundles, layout: common.unwrap_or_default(), layouts })
-    }
-
-    /// The newest ropes whose sequence is below `before`. The cost does not grow with the library.
-    pub fn newest(&self, before: Option<u64>, limit: usize) -> Result<Vec<Entry>> {
-        let ids = self.scan(&records::listings(), before.map(records::listing), limit)?;
-        ids.into_iter().map(|id| self.listed(id)?.ok_or_else(|| missing(format_args!("rope {id}")))).collect()
     }
 
     pub fn intents(&self) -> Result<Vec<Intent>> {

@@ -1,82 +1,155 @@
-//! Who is calling, and what they may do.
+//! Who is calling, and the routes that manage users, tokens, lists and share links.
+
+mod audit;
+mod browser;
+mod groups;
+mod lists;
+mod login;
+mod metrics;
+mod shares;
+mod tokens;
+mod users;
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use axum::extract::{FromRequestParts, Request};
-use axum::http::header;
+use axum::Router;
+use axum::extract::{FromRequestParts, Path, Request};
 use axum::http::request::Parts;
-use axum::middleware::Next;
+use axum::http::{Uri, header};
+use axum::middleware::{Next, from_fn_with_state};
 use axum::response::Response;
-use ropewalk_api::{Problem, ProblemKind};
-
-use ropewalk_api::access::{Grant, UserId};
+use axum::routing::{delete, get, post, put};
+use jiff::Timestamp;
+use ropewalk_api::access::Scope;
+use ropewalk_api::{Origin, Problem, ProblemKind};
 use ropewalk_rope::RopeId;
+use utoipa::OpenApi;
 
 use crate::Shared;
-use crate::access::{Right, RopeAccess};
-use crate::catalog::{Entry, Head, NewRope};
+pub use crate::access::Access;
+use crate::access::{Right, call};
+use crate::catalog::access::Credential;
+use crate::catalog::{Entry, Head, TokenHash, View};
+use crate::consensus::StoreError;
+pub use audit::record_changes;
+pub use browser::COOKIE;
+pub use metrics::{guard_metrics, is_private_caller};
+pub use tokens::recover;
 
-/// The name under which the holder of the admin token makes ropes.
-const ADMIN: &str = "admin";
+/// What an operator needs most when there is no quorum. These accept a token that this member last
+/// knew to be good, and change nothing.
+const STATUS_PATHS: [&str; 3] = ["/api/v1/cluster", "/api/v1/cluster/disks", "/metrics"];
+const STATUS_PATIENCE: Duration = Duration::from_secs(1);
+/// What the paths of viewers' own calls start with.
+const SESSIONS_PATH: &str = "/api/v1/sessions";
 
-/// A caller with the right token or with none. A wrong token is refused everywhere.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Access {
-    Admin,
-    Anonymous,
+#[derive(OpenApi)]
+#[openapi(
+    paths(
+        login::log_in, login::log_out, login::get_me, login::change_password,
+        users::list_users, users::add_user, users::get_user, users::update_user, users::remove_user,
+        groups::list_groups, groups::add_group, groups::remove_group, groups::add_member, groups::remove_member,
+        tokens::list_tokens, tokens::create_token, tokens::revoke_token,
+        lists::get_access, lists::update_access,
+        shares::list_shares, shares::create_share, shares::revoke_share,
+        audit::list_audit_entries,
+    ),
+    tags((name = "access", description = "Who may play and who may edit")),
+)]
+pub struct Description;
+
+pub fn routes(shared: &Arc<Shared>) -> Router<Arc<Shared>> {
+    let for_admins = Router::new()
+        .route("/api/v1/users", get(users::list_users).post(users::add_user))
+        .route(
+            "/api/v1/users/{name}",
+            get(users::get_user).patch(users::update_user).delete(users::remove_user),
+        )
+        .route("/api/v1/groups", post(groups::add_group))
+        .route("/api/v1/groups/{name}", delete(groups::remove_group))
+        .route("/api/v1/groups/{name}/members/{user}", put(groups::add_member).delete(groups::remove_member))
+        .route("/api/v1/audit", get(audit::list_audit_entries))
+        .route_layer(from_fn_with_state(shared.clone(), require_admin));
+    let for_users = Router::new()
+        .route("/api/v1/me", get(login::get_me))
+        .route("/api/v1/me/password", post(login::change_password))
+        .route("/api/v1/groups", get(groups::list_groups))
+        .route("/api/v1/tokens", get(tokens::list_tokens).post(tokens::create_token))
+        .route("/api/v1/tokens/{id}", delete(tokens::revoke_token))
+        .route("/api/v1/ropes/{id}/access", get(lists::get_access).patch(lists::update_access))
+        .route("/api/v1/ropes/{id}/shares", get(shares::list_shares).post(shares::create_share))
+        .route("/api/v1/ropes/{id}/shares/{share}", delete(shares::revoke_share))
+        .route_layer(from_fn_with_state(shared.clone(), require_user));
+    Router::new()
+        .route("/api/v1/login", post(login::log_in))
+        .route("/api/v1/logout", post(login::log_out))
+        .merge(for_admins)
+        .merge(for_users)
+}
+
+pub async fn require_admin(access: Access, request: Request, next: Next) -> Result<Response, Problem> {
+    access.admin()?;
+    Ok(next.run(request).await)
+}
+
+async fn require_user(access: Access, request: Request, next: Next) -> Result<Response, Problem> {
+    access.known()?;
+    Ok(next.run(request).await)
+}
+
+/// The hash of the secret in `?share=`.
+#[derive(Clone)]
+struct Link(TokenHash);
+
+/// Takes `share` out of the query, so that no handler has to know of it, or can record it.
+pub async fn take_share(mut request: Request) -> Request {
+    let pairs = || request.uri().query().unwrap_or_default().split('&');
+    let Some(secret) = pairs().find_map(|pair| pair.strip_prefix("share=")) else { return request };
+    let link = (!secret.is_empty()).then(|| Link(TokenHash::of(secret.as_bytes())));
+    let rest: Vec<_> = pairs().filter(|pair| !pair.starts_with("share=")).collect();
+    let mut uri = request.uri().clone().into_parts();
+    uri.path_and_query = format!("{}?{}", request.uri().path(), rest.join("&")).parse().ok();
+    if let Ok(uri) = Uri::from_parts(uri) {
+        *request.uri_mut() = uri;
+    }
+    if let Some(link) = link {
+        request.extensions_mut().insert(link);
+    }
+    request
 }
 
 impl Access {
-    /// The caller, who must be known.
-    pub fn user(&self) -> Result<UserId, Problem> {
-        match self {
-            Self::Admin => Ok(UserId(ADMIN.into())),
-            Self::Anonymous => Err(ProblemKind::Unauthorized
-                .because("this call needs a token; send Authorization: Bearer TOKEN")),
-        }
-    }
-
-    /// The caller, who must be allowed to make ropes.
-    pub fn editor(&self) -> Result<UserId, Problem> {
-        self.user()
-    }
-
-    /// Whether the caller is `user` or an admin.
-    pub fn stands_for(&self, user: &UserId) -> bool {
-        self.user().is_ok_and(|own| own == *user)
-    }
-
-    pub fn may(&self, right: Right, rope: &Head) -> bool {
-        *self == Self::Admin || (right == Right::Play && rope.public)
-    }
-
     /// A rope on which the caller has `right`. One that the caller may not play does not exist.
     pub async fn rope(&self, shared: &Shared, id: RopeId, right: Right) -> Result<Entry, Problem> {
+        // The head first, so that a refusal takes no longer for a rope that exists.
+        self.guarded(shared, id, right, move |view, _| view.rope(id)).await
+    }
+
+    /// The same, when its head is enough.
+    pub async fn head(&self, shared: &Shared, id: RopeId, right: Right) -> Result<Head, Problem> {
+        self.guarded(shared, id, right, |_, head| Ok(Some(head))).await
+    }
+
+    async fn guarded<T: Send + 'static>(
+        &self,
+        shared: &Shared,
+        id: RopeId,
+        right: Right,
+        query: impl FnOnce(&View<'_>, Head) -> Result<Option<T>, StoreError> + Send + 'static,
+    ) -> Result<T, Problem> {
         if right == Right::Edit {
             self.user()?;
         }
-        let rope = shared.catalog.read(move |view| view.rope(id)).await?;
-        rope.filter(|rope| self.may(right, &rope.head)).ok_or_else(|| self.not_found("rope"))
-    }
-
-    /// A rope of the caller's own, who must be an editor.
-    pub fn new_rope(&self, title: String, public: bool, summary: &str) -> Result<NewRope, Problem> {
-        Ok(NewRope::new(ropewalk_api::random_id(), title, public, RopeAccess::of(self.editor()?), summary))
-    }
-
-    /// What a session that the caller opens rests on.
-    pub fn grant(&self) -> Grant {
-        Grant { user: self.user().ok() }
-    }
-
-    /// One answer for what is private and for what doesn't exist, so that neither shows.
-    pub fn not_found(&self, thing: &str) -> Problem {
-        ProblemKind::NotFound.because(match self {
-            Self::Admin => format!("there is no {thing} with that id"),
-            Self::Anonymous => {
-                format!("there is no public {thing} with that id; a private one needs a token")
-            }
-        })
+        let access = self.clone();
+        let found = shared.catalog.read(move |view| match view.head(id)? {
+            None => Ok(Ok(None)),
+            Some(head) => match access.check(right, &head) {
+                Ok(()) => query(view, head).map(Ok),
+                Err(refusal) => Ok(Err(refusal)),
+            },
+        });
+        found.await??.ok_or_else(|| self.not_found("rope"))
     }
 }
 
@@ -84,20 +157,94 @@ impl FromRequestParts<Arc<Shared>> for Access {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, shared: &Arc<Shared>) -> Result<Self, Problem> {
-        // Another scheme is meant for a proxy on the way.
-        let token = parts.headers.get(header::AUTHORIZATION).and_then(|value| {
-            let (scheme, token) = value.as_bytes().split_at_checked("Bearer ".len())?;
-            scheme.eq_ignore_ascii_case(b"Bearer ").then_some(token.trim_ascii())
-        });
-        match token {
-            None => Ok(Self::Anonymous),
-            Some(token) if shared.identity.admin_token.matches(token) => Ok(Self::Admin),
-            Some(_) => Err(ProblemKind::Unauthorized.because("the token is not one of this cluster's")),
+        if let Some(access) = parts.extensions.get::<Self>() {
+            return Ok(access.clone());
         }
+        let origin = Origin::from_request_parts(parts, shared).await?;
+        let access = identify(parts, &origin, shared).await?;
+        if let Some(caller) = &access.caller {
+            // Handlers check too. This holds for one that asks only who the caller is.
+            let only_reads = matches!(caller.token.scope, Scope::Play | Scope::Metrics);
+            if only_reads && !parts.method.is_safe() && !parts.uri.path().starts_with(SESSIONS_PATH) {
+                return Err(caller.out_of_scope());
+            }
+            call::attribute(&caller.token, origin.address);
+        }
+        parts.extensions.insert(access.clone());
+        Ok(access)
     }
 }
 
-pub async fn require_token(access: Access, request: Request, next: Next) -> Result<Response, Problem> {
-    access.user()?;
-    Ok(next.run(request).await)
+/// A wrong token or link is refused everywhere. A stale cookie, which no user chose to send, is ignored.
+async fn identify(parts: &Parts, origin: &Origin, shared: &Shared) -> Result<Access, Problem> {
+    let bearer = bearer_token(parts).map(TokenHash::of);
+    let cookie = if bearer.is_none() { browser::login_hash(shared, parts, origin)? } else { None };
+    let hashes = [bearer, cookie, parts.extensions.get::<Link>().map(|link| link.0.clone())];
+    if hashes.iter().all(Option::is_none) {
+        return Ok(Access::default());
+    }
+    let [has_bearer, _, has_link] = hashes.each_ref().map(Option::is_some);
+    let lookup = move |view: &View<'_>| {
+        let find = |hash: &Option<TokenHash>| match hash {
+            Some(hash) => view.credential(hash, Timestamp::now()),
+            None => Ok(None),
+        };
+        Ok([find(&hashes[0])?, find(&hashes[1])?, find(&hashes[2])?])
+    };
+    let [bearer, cookie, link] = if parts.method.is_safe() && STATUS_PATHS.contains(&parts.uri.path()) {
+        match tokio::time::timeout(STATUS_PATIENCE, shared.catalog.read(lookup.clone())).await {
+            Ok(Ok(found)) => found,
+            _ => shared.catalog.read_local(lookup).await?,
+        }
+    } else {
+        shared.catalog.read(lookup).await.inspect(|_| call::set_caught_up())?
+    };
+
+    let refuse = |kind: ProblemKind, why: &str| {
+        shared.logins.refused_secrets.inc();
+        Err(kind.because(why))
+    };
+    let mut access = Access::default();
+    match (bearer, cookie) {
+        (Some(Credential::Caller(caller)), _) if !caller.token.is_login => {
+            access.caller = Some(caller.into())
+        }
+        (Some(Credential::Share(share)), _) => access.share = Some(share.into()),
+        _ if has_bearer => {
+            let why = "the token is not one of this cluster's, or has expired or been revoked";
+            return refuse(ProblemKind::Unauthorized, why);
+        }
+        (_, Some(Credential::Caller(caller))) if caller.token.is_login => access.caller = Some(caller.into()),
+        _ => {}
+    }
+    match link {
+        Some(Credential::Share(share)) => access.share = Some(share.into()),
+        _ if has_link => {
+            let why = "this link has expired or been revoked, or is incomplete; ask for a new one";
+            return refuse(ProblemKind::Forbidden, why);
+        }
+        _ => {}
+    }
+    Ok(access)
+}
+
+/// Another scheme is meant for a proxy on the way.
+fn bearer_token(parts: &Parts) -> Option<&[u8]> {
+    let value = parts.headers.get(header::AUTHORIZATION)?.as_bytes();
+    let (scheme, token) = value.split_at_checked("Bearer ".len())?;
+    scheme.eq_ignore_ascii_case(b"Bearer ").then_some(token.trim_ascii())
+}
+
+/// A route's two parameters, as text.
+pub struct Segments(String, String);
+
+impl<S: Send + Sync> FromRequestParts<S> for Segments {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
+        let texts = Path::from_request_parts(parts, state).await;
+        texts
+            .map(|Path((first, second))| Self(first, second))
+            .map_err(|_| ProblemKind::NotFound.because("the path is not valid text"))
+    }
 }

@@ -74,6 +74,7 @@ pub async fn update_settings(
     if patch.replicas.is_some_and(|replicas| !(1..=REPLICAS_MAX).contains(&replicas)) {
         return Err(ProblemKind::BadRequest.because(format!("replicas must be from 1 to {REPLICAS_MAX}")));
     }
+    crate::access::text::check_settings(&patch)?;
     let picture = change(&shared, Command::UpdateSettings { patch }.once(retry.receipt(&patch))).await?;
     Ok(Json(picture.roster.settings))
 }

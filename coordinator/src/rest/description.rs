@@ -6,10 +6,10 @@ use axum::http::header;
 use axum::response::IntoResponse;
 use ropewalk_api::Problem;
 use utoipa::OpenApi;
-use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
+use utoipa::openapi::security::{ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{Content, Ref, RefOr, Response};
 
-use super::{cluster, disks, health, library, members, play, ropes, sessions, upload};
+use super::{access, cluster, disks, health, library, members, play, ropes, sessions, upload};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -24,7 +24,7 @@ use super::{cluster, disks, health, library, members, play, ropes, sessions, upl
         health::get_health, health::get_readiness, health::get_metrics, get_openapi,
     ),
     components(schemas(Problem)),
-    security(("token" = [])),
+    security(("token" = []), ("login" = [])),
     tags(
         (name = "ropes", description = "The library"),
         (name = "sessions", description = "Playback"),
@@ -38,8 +38,14 @@ pub fn openapi() -> &'static str {
     static JSON: LazyLock<String> = LazyLock::new(|| {
         let mut description = Description::openapi();
         description.merge(upload::description());
+        description.merge(access::Description::openapi());
         let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
-        description.components.get_or_insert_default().add_security_scheme("token", bearer);
+        let login = SecurityScheme::ApiKey(ApiKey::Cookie(ApiKeyValue::new(access::COOKIE)));
+        let share =
+            ApiKeyValue::with_description("share", "A share link's secret, wherever playing is enough");
+        let share = SecurityScheme::ApiKey(ApiKey::Query(share));
+        let components = description.components.get_or_insert_default();
+        components.add_security_schemes_from_iter([("token", bearer), ("login", login), ("share", share)]);
         for item in description.paths.paths.values_mut() {
             let operations = [
                 &mut item.get,

@@ -66,7 +66,9 @@ pub async fn readiness(shared: &Shared) -> Result<(), Problem> {
 }
 
 /// Metrics in Prometheus's text format
-#[utoipa::path(get, path = "/metrics", tag = "operation", security(),
+///
+/// The setting `metrics_open_to` says who needs no token: by default, callers at private addresses.
+#[utoipa::path(get, path = "/metrics", tag = "operation", security((), ("token" = [])),
     responses((status = 200, description = "The metrics", body = String)))]
 pub async fn get_metrics(shared: State) -> Result<impl IntoResponse, Problem> {
     let (picture, metrics) = (shared.fleet.picture(), &shared.replica_metrics);

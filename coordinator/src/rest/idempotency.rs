@@ -21,8 +21,10 @@ use utoipa::openapi::path::{Parameter, ParameterBuilder, ParameterIn};
 use utoipa::{IntoParams, PartialSchema};
 
 use super::State;
+use super::access::Access;
 use super::extract::JsonBody;
 use crate::Shared;
+use crate::access::call;
 use crate::catalog::records::Receipt;
 use crate::catalog::{Command, Rejection};
 use crate::uploads::bounded;
@@ -33,19 +35,22 @@ const KEY_BYTES_MAX: usize = 255;
 /// If the request has a key: its hash, and the hash of the request so far.
 pub struct Retry(Option<(String, Sha256)>);
 
-impl<S: Sync> FromRequestParts<S> for Retry {
+impl FromRequestParts<Arc<Shared>> for Retry {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        let Some(key) = parts.headers.get(HEADER) else { return Ok(Self(None)) };
+    async fn from_request_parts(parts: &mut Parts, shared: &Arc<Shared>) -> Result<Self, Problem> {
+        let Some(key) = parts.headers.get(HEADER).cloned() else { return Ok(Self(None)) };
         if !(1..=KEY_BYTES_MAX).contains(&key.len()) {
             return Err(
                 ProblemKind::BadRequest.because(format!("{HEADER} must have 1 to {KEY_BYTES_MAX} bytes"))
             );
         }
+        // Each user has their own keys, or one could fetch or block the answer to another's request.
+        let user = Access::from_request_parts(parts, shared).await?.user()?;
+        let key = Sha256::new_with_prefix(user.0 + "\n").chain_update(key);
         let (path, query) = (parts.uri.path(), parts.uri.query().unwrap_or_default());
         let request = Sha256::new_with_prefix(format!("{} {path}?{query}\n", parts.method));
-        Ok(Self(Some((HEXLOWER.encode(&Sha256::digest(key)), request))))
+        Ok(Self(Some((HEXLOWER.encode(&key.finalize()), request))))
     }
 }
 
@@ -121,7 +126,8 @@ pub async fn was_made(shared: &Shared, receipt: Option<&Receipt>) -> Result<Opti
     let Some(receipt) = receipt else { return Ok(None) };
     match stored(shared, receipt.key_hash.clone()).await? {
         Some(earlier) if earlier.request_hash != receipt.request_hash => Err(Rejection::KeyReused.into()),
-        earlier => Ok(earlier),
+        // The audit log has it from the first time.
+        earlier => Ok(earlier.inspect(|_| call::settle())),
     }
 }
 

@@ -16,6 +16,7 @@ pub fn routes(shared: Arc<Shared>) -> Router {
     let admit = async |shared: State, Call(application)| Json(shared.admission.decide(application).await);
     let routes = crate::jobs::internal_routes()
         .route(ADMIT_PATH, post(admit))
+        .route(ropewalk_api::access::RECOVER_PATH, post(super::access::recover))
         .route(LIVE_PATH, post(async |shared: State, Call(()): Call<()>| Json(shared.uploads.live())));
     shared.config.peer.guard(routes).with_state(shared)
 }

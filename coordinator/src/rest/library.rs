@@ -1,35 +1,53 @@
 //! Lists of ropes.
 
 use axum::Json;
-use ropewalk_api::{PAGE_ITEMS_MAX, PageOptions, Problem, ProblemKind, RopePage};
+use ropewalk_api::access::LibraryOptions;
+use ropewalk_api::{PageOptions, Problem, ProblemKind, RopePage, TITLE_CHARS_MAX};
 
 use super::State;
+use super::access::Access;
 use super::extract::QueryString;
+use super::paging::{Paging, bad_cursor};
 use super::ropes::describe;
+use crate::access::{Right, words};
+use crate::catalog::access::Search;
 
-const PAGE_ITEMS_DEFAULT: u32 = 100;
-
-/// List ropes, newest first
+/// List or search the ropes that the caller may play
 ///
-/// Paging neither skips nor repeats a rope, whatever is added or deleted meanwhile.
-#[utoipa::path(get, path = "/api/v1/ropes", tag = "ropes", params(PageOptions),
+/// Paging neither skips nor repeats a rope that keeps its place in the order, whatever is added or
+/// deleted meanwhile.
+#[utoipa::path(get, path = "/api/v1/ropes", tag = "ropes", params(LibraryOptions, PageOptions),
     responses((status = 200, description = "One page", body = RopePage)))]
 pub async fn list_ropes(
     shared: State,
-    QueryString(page): QueryString<PageOptions>,
+    access: Access,
+    QueryString(options): QueryString<LibraryOptions>,
+    paging: Paging,
 ) -> Result<Json<RopePage>, Problem> {
-    let limit = match page.limit.unwrap_or(PAGE_ITEMS_DEFAULT) {
-        limit @ 1..=PAGE_ITEMS_MAX => limit as usize,
-        _ => return Err(ProblemKind::BadRequest.because(format!("limit must be from 1 to {PAGE_ITEMS_MAX}"))),
+    access.user()?;
+    let (query, right) = (options.q.unwrap_or_default(), options.right.unwrap_or(Right::Play));
+    if query.chars().count() > TITLE_CHARS_MAX {
+        return Err(ProblemKind::BadRequest.because(format!("q has at most {TITLE_CHARS_MAX} characters")));
+    }
+    let search = Search {
+        audiences: access.audiences(right),
+        right,
+        words: words::fold(&query),
+        order: options.sort.unwrap_or_default(),
+        after: paging.after.clone(),
+        limit: paging.limit + 1,
     };
-    let before =
-        page.cursor.map(|cursor| u64::from_str_radix(&cursor, 16).ok().filter(|_| cursor.len() == 16));
-    let bad_cursor = || ProblemKind::BadRequest.because("cursor must be the `next` of an earlier page");
-    let before = before.map(|sequence| sequence.ok_or_else(bad_cursor)).transpose()?;
-
-    let mut ropes = shared.catalog.read(move |view| view.newest(before, limit + 1)).await?;
-    let next = (ropes.len() > limit).then(|| format!("{:016x}", ropes[limit - 1].head.sequence));
-    ropes.truncate(limit);
-    let picture = shared.fleet.reload().await?;
+    if !search.is_consistent() {
+        return Err(bad_cursor());
+    }
+    if search.words.is_empty() && !query.trim().is_empty() {
+        return Ok(Json(RopePage { items: Vec::new(), next: None }));
+    }
+    let page = shared.catalog.read(move |view| {
+        let (found, next) = paging.cut(view.search(&search)?, |(place, _)| place.clone());
+        let ropes = found.into_iter().filter_map(|(_, id)| view.listed(id).transpose());
+        Ok((ropes.collect::<Result<Vec<_>, _>>()?, next))
+    });
+    let ((ropes, next), picture) = (page.await?, shared.fleet.reload().await?);
     Ok(Json(RopePage { items: ropes.into_iter().map(|rope| describe(&picture, rope)).collect(), next }))
 }

@@ -13,6 +13,7 @@ pub(crate) mod jobs;
 mod library;
 mod members;
 mod observe;
+mod paging;
 mod play;
 pub(crate) mod ropes;
 mod sessions;
@@ -25,7 +26,7 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::http::{HeaderValue, Method, StatusCode, header};
-use axum::middleware::{from_fn, from_fn_with_state, map_response};
+use axum::middleware::{from_fn, from_fn_with_state, map_request, map_response};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use ropewalk_api::{Problem, ProblemKind};
@@ -40,18 +41,21 @@ pub use observe::HttpMetrics;
 type State = axum::extract::State<Arc<Shared>>;
 
 pub fn router(shared: Arc<Shared>, others: Router) -> Router {
-    let guarded = Router::new()
+    // Each of these asks what the caller may do with the rope.
+    let library = Router::new()
         .route("/api/v1/ropes", get(library::list_ropes))
         .route(
             "/api/v1/ropes/{id}",
             get(ropes::get_rope).patch(ropes::update_rope).delete(ropes::delete_rope),
         )
         .route("/api/v1/ropes/{id}/replicas", get(ropes::get_replicas))
+        .merge(access::routes(&shared));
+    let guarded = Router::new()
         .route("/api/v1/cluster", get(cluster::get_cluster))
         .route("/api/v1/cluster/settings", get(cluster::get_settings).patch(cluster::update_settings))
         .merge(disks::routes())
         .merge(members::routes().route_layer(from_fn_with_state(shared.clone(), idempotency::remember_order)))
-        .route_layer(from_fn_with_state(shared.clone(), access::require_token));
+        .route_layer(from_fn_with_state(shared.clone(), access::require_admin));
     // Each of these asks whether the caller may play the rope.
     let playback = Router::new()
         .route("/api/v1/sessions", post(sessions::open_session))
@@ -62,14 +66,20 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
         .route("/api/v1/openapi.json", get(description::get_openapi))
         .route("/healthz", get(health::get_health))
         .route("/readyz", get(health::get_readiness))
-        .route("/metrics", get(health::get_metrics));
+        .route(
+            "/metrics",
+            get(health::get_metrics).route_layer(from_fn_with_state(shared.clone(), access::guard_metrics)),
+        );
     let own = guarded
+        .merge(library)
         .merge(upload::routes())
         .merge(playback)
         .merge(open)
         .fallback(no_route)
         .with_state(shared.clone());
-    own.layer(map_response(forbid_caching))
+    own.layer(from_fn_with_state(shared.clone(), access::record_changes))
+        .layer(map_request(access::take_share))
+        .layer(map_response(forbid_caching))
         .layer(cors())
         .layer(from_fn_with_state(shared.clone(), tus::announce))
         .merge(internal::routes(shared.clone()))
@@ -79,7 +89,8 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
         .layer(from_fn_with_state(shared, observe::observe))
 }
 
-/// Any origin may call: the token is in a header that no browser adds by itself.
+/// Any origin may call: the token is in a header that no browser adds by itself, and a login
+/// cookie counts only from the server's own pages.
 fn cors() -> CorsLayer {
     CorsLayer::new()
         .allow_origin(Any)

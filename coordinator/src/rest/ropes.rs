@@ -8,25 +8,27 @@ use ropewalk_api::{Problem, ProblemKind, Replicas, Rope, RopePatch, TITLE_CHARS_
 use ropewalk_rope::RopeId;
 
 use super::State;
+use super::access::Access;
 use super::extract::{JsonBody, Segment};
-use super::idempotency::Retry;
+use super::idempotency::{Retry, was_made};
+use crate::access::Right;
 use crate::catalog::{Command, Entry, Rejection};
 use crate::fleet::Picture;
 use crate::{Shared, status};
 
 /// Show a rope
 #[utoipa::path(get, path = "/api/v1/ropes/{id}", tag = "ropes", params(("id" = String, Path)),
+    security((), ("token" = []), ("login" = []), ("share" = [])),
     responses((status = 200, description = "The rope", body = Rope), (status = 404, description = "No such rope")))]
-pub async fn get_rope(shared: State, path: Segment) -> Result<Json<Rope>, Problem> {
-    current(&shared, path.id()?).await
+pub async fn get_rope(shared: State, access: Access, path: Segment) -> Result<Json<Rope>, Problem> {
+    current(&shared, access.head(&shared, path.id()?, Right::Play).await?.id).await
 }
 
 /// Show where a rope's replicas are, and their headroom
 #[utoipa::path(get, path = "/api/v1/ropes/{id}/replicas", tag = "ropes", params(("id" = String, Path)),
     responses((status = 200, description = "The replicas", body = Replicas), (status = 404, description = "No such rope")))]
-pub async fn get_replicas(shared: State, path: Segment) -> Result<Json<Replicas>, Problem> {
-    let id = path.id()?;
-    let rope = shared.catalog.read(move |view| view.rope(id)).await?.ok_or(Rejection::NoRope)?;
+pub async fn get_replicas(shared: State, access: Access, path: Segment) -> Result<Json<Replicas>, Problem> {
+    let rope = access.rope(&shared, path.id()?, Right::Edit).await?;
     let picture = shared.fleet.survey().await?;
     Ok(Json(status::replicas(&picture, &shared.admission.load(), &rope.layouts)))
 }
@@ -37,12 +39,14 @@ pub async fn get_replicas(shared: State, path: Segment) -> Result<Json<Replicas>
     responses((status = 200, description = "The rope", body = Rope), (status = 404, description = "No such rope")))]
 pub async fn update_rope(
     shared: State,
+    access: Access,
     path: Segment,
     retry: Retry,
     JsonBody(patch): JsonBody<RopePatch>,
 ) -> Result<Json<Rope>, Problem> {
     let receipt = retry.receipt(&patch);
-    let (rope, title) = (path.id()?, patch.title.map(checked_title).transpose()?);
+    let rope = access.head(&shared, path.id()?, Right::Edit).await?.id;
+    let title = patch.title.map(checked_title).transpose()?;
     shared
         .catalog
         .write(Command::UpdateRope { rope, title, public: patch.public, at: Timestamp::now() }.once(receipt))
@@ -55,9 +59,18 @@ pub async fn update_rope(
 /// Its space is freed as soon as no session plays it.
 #[utoipa::path(delete, path = "/api/v1/ropes/{id}", tag = "ropes", params(("id" = String, Path), Retry),
     responses((status = 204, description = "Deleted"), (status = 404, description = "No such rope")))]
-pub async fn delete_rope(shared: State, path: Segment, retry: Retry) -> Result<StatusCode, Problem> {
-    let rope = path.id()?;
-    shared.catalog.write(Command::DeleteRope { rope }.once(retry.receipt(&()))).await?;
+pub async fn delete_rope(
+    shared: State,
+    access: Access,
+    path: Segment,
+    retry: Retry,
+) -> Result<StatusCode, Problem> {
+    let (rope, receipt) = (path.id()?, retry.receipt(&()));
+    if let Err(refusal) = access.head(&shared, rope, Right::Edit).await {
+        // A repeat finds the rope gone.
+        return was_made(&shared, receipt.as_ref()).await?.map(|_| StatusCode::NO_CONTENT).ok_or(refusal);
+    }
+    shared.catalog.write(Command::DeleteRope { rope }.once(receipt)).await?;
     tracing::info!(%rope, "deleted a rope");
     shared.repair.wake();
     Ok(StatusCode::NO_CONTENT)

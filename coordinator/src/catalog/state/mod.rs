@@ -1,5 +1,6 @@
 //! The state machine: what each command does. It reads no clock and draws no random number.
 
+mod access;
 mod jobs;
 mod members;
 mod receipts;
@@ -22,7 +23,7 @@ type Result<T> = std::result::Result<T, StoreError>;
 /// What `command` comes to, and the writes that make it so.
 pub fn apply(view: View<'_>, command: Command) -> Result<(Outcome, WriteBatch)> {
     let mut change = Change { view, writes: BTreeMap::new() };
-    let outcome = change.run(command)?;
+    let outcome = change.run_observed(command)?;
     let mut batch = WriteBatch::default();
     if outcome.is_ok() {
         for (key, value) in change.writes {
@@ -47,6 +48,7 @@ impl Change<'_> {
             Command::Found { identity } => {
                 if self.view.identity()?.is_none() {
                     self.put(records::identity(), &identity);
+                    self.add_first_admin(&identity)?;
                 }
                 Ok(Ok(()))
             }
@@ -83,6 +85,8 @@ impl Change<'_> {
             Command::ReportUnknown { disk, files } => {
                 self.change_disk(disk, |disk| disk.unknown_files = files)
             }
+            Command::Access(command) => self.run_access(*command),
+            Command::Noted { command, .. } => command.map_or(Ok(Ok(())), |command| self.run(*command)),
             Command::Once { receipt, command } => self.once(receipt, command.map(|command| *command)),
         }
     }

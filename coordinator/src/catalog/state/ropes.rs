@@ -77,7 +77,6 @@ impl Change<'_> {
             totals.sequence += 1;
         })?;
         let (sequence, version, recording, updated_at) = (totals.sequence, 1, false, created_at);
-        self.put(records::listing(sequence), &id);
         Ok(Head {
             id,
             sequence,
@@ -148,7 +147,6 @@ impl Change<'_> {
 
     pub fn delete_rope(&mut self, rope: RopeId) -> Result<Outcome> {
         let Some(head) = self.remove(records::head(rope))? else { return Ok(Err(Rejection::NoRope)) };
-        self.remove(records::listing(head.sequence))?;
         self.update(records::totals(), |totals| totals.ropes -= 1)?;
         self.remove_versions(rope, head.version).map(Ok)
     }

@@ -1,0 +1,219 @@
+//! The library's indexes. Each audience has a shelf of its ropes in every order, and a list merges the
+//! caller's shelves, so its cost follows the page and not the ropes that the caller may not see.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use rocksdb::{Direction, IteratorMode, PrefixRange, ReadOptions};
+use ropewalk_api::access::{RopeOrder, UserId};
+use ropewalk_rope::{RopeId, RopeTime};
+use serde::{Deserialize, Serialize};
+
+use super::keys;
+use crate::access::{GroupId, Right, words};
+use crate::catalog::{Head, View, records};
+use crate::consensus::StoreError;
+
+type Result<T> = std::result::Result<T, StoreError>;
+/// A rope, after the bytes that give its place in the list.
+type Found = (Vec<u8>, RopeId);
+
+/// A word of fewer titles than this is looked up. The shelves are read for any other, and soon yield it.
+const RARE_POSTINGS_MAX: usize = if cfg!(test) { 8 } else { 1000 };
+const PROBED_WORDS_MAX: usize = 8;
+
+/// Those who share a shelf.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Audience(pub String);
+
+impl Audience {
+    pub fn admins() -> Self {
+        Self("a".into())
+    }
+
+    pub fn public() -> Self {
+        Self("p".into())
+    }
+
+    pub fn user(id: &UserId) -> Self {
+        Self(format!("u{}", id.0))
+    }
+
+    pub fn group(id: &GroupId) -> Self {
+        Self(format!("g{}", id.0))
+    }
+}
+
+/// All that the indexes hold of a rope, from which its entries are made and later found again.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Card {
+    pub rope: RopeId,
+    pub sequence: u64,
+    /// Its title, folded.
+    pub words: String,
+    pub duration: RopeTime,
+    pub audiences: BTreeMap<Audience, Right>,
+}
+
+/// A rope on a shelf, with the audience's right and the folded title.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listed(RopeId, Right, String);
+
+impl Card {
+    pub fn of(head: &Head, duration: RopeTime) -> Self {
+        let users = head.access.users.iter().map(|(id, &right)| (Audience::user(id), right));
+        let groups = head.access.groups.iter().map(|(id, &right)| (Audience::group(id), right));
+        let mut audiences: BTreeMap<_, _> = users.chain(groups).collect();
+        audiences.extend(head.public.then(|| (Audience::public(), Right::Play)));
+        audiences.insert(Audience::admins(), Right::Edit);
+        audiences.insert(Audience::user(&head.access.creator), Right::Edit);
+        Self { rope: head.id, sequence: head.sequence, words: words::fold(&head.title), duration, audiences }
+    }
+
+    /// Its entries on the shelves, by key.
+    pub fn shelved(&self) -> BTreeMap<Vec<u8>, Listed> {
+        let places =
+            [RopeOrder::Newest, RopeOrder::Title, RopeOrder::Duration].map(|order| self.place(order));
+        let entries = self.audiences.iter().flat_map(|(audience, &right)| {
+            let entry = move |place: &Vec<u8>| {
+                (keys::within(&keys::shelf(audience), place).0, Listed(self.rope, right, self.words.clone()))
+            };
+            places.iter().map(entry)
+        });
+        entries.collect()
+    }
+
+    /// Its entries under its words, by key.
+    pub fn posted(&self) -> BTreeMap<Vec<u8>, RopeId> {
+        self.words.split_whitespace().map(|word| (keys::posting(word, self.sequence).0, self.rope)).collect()
+    }
+
+    fn place(&self, order: RopeOrder) -> Vec<u8> {
+        let rank = match order {
+            RopeOrder::Newest | RopeOrder::Oldest => Vec::new(),
+            RopeOrder::Title => [words::sort_key(&self.words), vec![0]].concat(),
+            RopeOrder::Duration => (!(self.duration.0.max(0) as u64)).to_be_bytes().into(),
+        };
+        [&[tag(order)][..], &rank, &(!self.sequence).to_be_bytes()].concat()
+    }
+}
+
+/// What a place in `order` starts with. The oldest are the newest, read backwards.
+fn tag(order: RopeOrder) -> u8 {
+    match order {
+        RopeOrder::Newest | RopeOrder::Oldest => b'n',
+        RopeOrder::Title => b't',
+        RopeOrder::Duration => b'd',
+    }
+}
+
+/// One page of a list.
+#[derive(Debug, Clone)]
+pub struct Search {
+    pub audiences: Vec<Audience>,
+    pub right: Right,
+    /// Folded; empty for every title.
+    pub words: String,
+    pub order: RopeOrder,
+    /// The place of the last rope of the page before.
+    pub after: Option<Vec<u8>>,
+    pub limit: usize,
+}
+
+impl Search {
+    /// Whether `after` is a place in its order.
+    pub fn is_consistent(&self) -> bool {
+        self.after.as_ref().is_none_or(|place| place.len() > 8 && place[0] == tag(self.order))
+    }
+
+    fn precedes(&self, one: &[u8], other: &[u8]) -> bool {
+        if self.order == RopeOrder::Oldest { one > other } else { one < other }
+    }
+
+    fn is_due(&self, place: &[u8]) -> bool {
+        self.after.as_ref().is_none_or(|after| self.precedes(after, place))
+    }
+}
+
+impl View<'_> {
+    pub fn search(&self, search: &Search) -> Result<Vec<Found>> {
+        let wanted: Vec<_> = search.words.split_whitespace().collect();
+        for word in wanted.iter().take(PROBED_WORDS_MAX) {
+            let ropes = self.scan(&keys::postings(word), None, RARE_POSTINGS_MAX)?;
+            if ropes.len() < RARE_POSTINGS_MAX {
+                return self.sift(ropes.into_iter().collect(), search, &wanted);
+            }
+        }
+        self.merge(search, &wanted)
+    }
+
+    fn sift(&self, ropes: BTreeSet<RopeId>, search: &Search, wanted: &[&str]) -> Result<Vec<Found>> {
+        let mut found = Vec::new();
+        for rope in ropes {
+            let Some(card) = self.get(&keys::card(rope))? else { continue };
+            let allows = |audience| card.audiences.get(audience).is_some_and(|&right| right >= search.right);
+            if search.audiences.iter().any(allows) && words::matches(&card.words, wanted) {
+                found.push((card.place(search.order), rope));
+            }
+        }
+        found.retain(|(place, _)| search.is_due(place));
+        found.sort();
+        if search.order == RopeOrder::Oldest {
+            found.reverse();
+        }
+        found.truncate(search.limit);
+        Ok(found)
+    }
+
+    fn merge(&self, search: &Search, wanted: &[&str]) -> Result<Vec<Found>> {
+        let mut shelves = Vec::new();
+        for audience in &search.audiences {
+            let mut rest = self.read_shelf(audience, search, wanted);
+            shelves.extend(rest.next().transpose()?.map(|first| (first, rest)));
+        }
+        let mut found = Vec::<Found>::new();
+        while found.len() < search.limit {
+            let place = |shelf: usize| &shelves[shelf].0.0;
+            let earlier = |one, other| if search.precedes(place(other), place(one)) { other } else { one };
+            let Some(best) = (0..shelves.len()).reduce(earlier) else { break };
+            let (first, mut rest) = shelves.swap_remove(best);
+            shelves.extend(rest.next().transpose()?.map(|next| (next, rest)));
+            // A rope may be on several of the caller's shelves.
+            if found.last() != Some(&first) {
+                found.push(first);
+            }
+        }
+        Ok(found)
+    }
+
+    fn read_shelf(
+        &self,
+        audience: &Audience,
+        search: &Search,
+        wanted: &[&str],
+    ) -> impl Iterator<Item = Result<Found>> {
+        let shelf = keys::shelf(audience);
+        let mut options = ReadOptions::default();
+        options.set_iterate_range(PrefixRange(keys::within(&shelf, &[tag(search.order)]).0));
+        let from = search.after.as_ref().map(|place| keys::within(&shelf, place).0);
+        let mode = match (&from, search.order) {
+            (None, RopeOrder::Oldest) => IteratorMode::End,
+            (None, _) => IteratorMode::Start,
+            (Some(from), RopeOrder::Oldest) => IteratorMode::From(from, Direction::Reverse),
+            (Some(from), _) => IteratorMode::From(from, Direction::Forward),
+        };
+        let select = move |key: &[u8], value: &[u8]| -> Result<Option<Found>> {
+            // Most entries fail a search, and this finds that out without parsing them.
+            let text = std::str::from_utf8(value).unwrap_or_default();
+            if !wanted.iter().all(|word| text.contains(word)) {
+                return Ok(None);
+            }
+            let (place, Listed(rope, right, title)) = (&key[shelf.0.len()..], records::decode(value)?);
+            let fits = right >= search.right && search.is_due(place) && words::matches(&title, wanted);
+            Ok(fits.then(|| (place.to_vec(), rope)))
+        };
+        self.0.iterator_opt(mode, options).filter_map(move |pair| match pair {
+            Ok((key, value)) => select(&key, &value).transpose(),
+            Err(error) => Some(Err(error.into())),
+        })
+    }
+}

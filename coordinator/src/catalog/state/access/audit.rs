@@ -1,0 +1,123 @@
+//! The audit log. An entry is in the same write as its change, and a rejected command leaves none.
+
+use ropewalk_api::access::AuditEntry;
+
+use super::{Change, Result};
+use crate::catalog::access::{Note, keys};
+use crate::catalog::{Command, Head, Outcome, records};
+
+/// More than one, so that the log shrinks when its setting does.
+const EVICTIONS_MAX: u64 = 64;
+
+impl Change<'_> {
+    /// Runs a whole log entry, and brings the library's indexes and the audit log up to date.
+    pub fn run_observed(&mut self, command: Command) -> Result<Outcome> {
+        let (note, is_bare) = match &command {
+            Command::Noted { note, command } => (Some(note.clone()), command.is_none()),
+            _ => (None, false),
+        };
+        let mut changes = sentences(&command);
+        let outcome = self.run(command)?;
+        // A repeat under an Idempotency-Key writes nothing.
+        if outcome.is_err() || self.writes.is_empty() && !is_bare {
+            return Ok(outcome);
+        }
+        let mut is_logged = false;
+        for rope in self.written_ropes() {
+            let (before, after) = (self.view.head(rope)?, self.get(&records::head(rope))?);
+            self.reindex(rope, after.as_ref())?;
+            if let (Some(head), None) = (&before, &after) {
+                self.bury(head)?;
+            }
+            let made = self.new_version(before.as_ref(), after.as_ref())?;
+            changes.extend(differences(before.as_ref(), after.as_ref()));
+            changes.extend(made.iter().flat_map(|made| made.changes.clone()));
+            if let Some(entry) = note.as_ref().map(entry).or(made).filter(|_| !changes.is_empty()) {
+                self.log(AuditEntry { rope: Some(rope), changes: std::mem::take(&mut changes), ..entry })?;
+                is_logged = true;
+            }
+        }
+        if let Some(note) = note.filter(|note| note.is_first && !is_logged) {
+            self.log(AuditEntry { changes, ..entry(&note) })?;
+        }
+        Ok(outcome)
+    }
+
+    /// The entry for a version. A job commits one long after the call that started it, with no note.
+    fn new_version(&self, before: Option<&Head>, after: Option<&Head>) -> Result<Option<AuditEntry>> {
+        let is_new = |head: &&Head| before.is_none_or(|before| before.version != head.version);
+        let Some(head) = after.filter(is_new) else { return Ok(None) };
+        Ok(self.get(&records::version(head.id, head.version))?.map(|version| AuditEntry {
+            number: 0,
+            at: version.created_at,
+            user: version.author.name().into(),
+            token: None,
+            address: None,
+            call: None,
+            rope: Some(head.id),
+            changes: vec![format!("Version {}: {}", version.number, version.summary)],
+        }))
+    }
+
+    fn log(&mut self, entry: AuditEntry) -> Result<()> {
+        let kept = self.get(&records::settings())?.unwrap_or_default().audit_entries;
+        let mut directory = self.get(&keys::directory())?.unwrap_or_default();
+        let number = directory.audit_last + 1;
+        self.put(keys::audit_entry(number), &AuditEntry { number, ..entry });
+        let last_dropped = number.saturating_sub(kept).min(directory.audit_dropped + EVICTIONS_MAX);
+        while directory.audit_dropped < last_dropped {
+            directory.audit_dropped += 1;
+            self.remove(keys::audit_entry(directory.audit_dropped))?;
+        }
+        directory.audit_last = number;
+        self.put(keys::directory(), &directory);
+        Ok(())
+    }
+}
+
+fn entry(note: &Note) -> AuditEntry {
+    AuditEntry {
+        number: 0,
+        at: note.at,
+        user: note.user.name().into(),
+        token: note.token.clone(),
+        address: Some(note.address),
+        call: Some(note.call.clone()),
+        rope: note.rope,
+        changes: Vec::new(),
+    }
+}
+
+fn sentences(command: &Command) -> Vec<String> {
+    match command {
+        Command::Noted { command: Some(inner), .. } | Command::Once { command: Some(inner), .. } => {
+            sentences(inner)
+        }
+        Command::Access(command) => command.sentences(),
+        Command::UpdateSettings { patch } => {
+            let set = serde_json::json!(patch);
+            set.as_object().into_iter().flatten().map(|(name, to)| format!("Set {name} to {to}")).collect()
+        }
+        Command::RegisterDisk { path, .. } => vec![format!("Added disk {path}")],
+        Command::SetDiskService { force: true, .. } | Command::SetNodeService { force: true, .. } => {
+            vec!["Forced it".into()]
+        }
+        _ => Vec::new(),
+    }
+}
+
+fn differences(before: Option<&Head>, after: Option<&Head>) -> Vec<String> {
+    let visibility = |head: &Head| if head.public { "public" } else { "private" };
+    match (before, after) {
+        (None, None) => Vec::new(),
+        (None, Some(head)) => vec![format!("Made the {} rope “{}”", visibility(head), head.title)],
+        (Some(head), None) => vec![format!("Deleted “{}”", head.title)],
+        (Some(old), Some(new)) => [
+            (old.title != new.title).then(|| format!("Renamed “{}” to “{}”", old.title, new.title)),
+            (old.public != new.public).then(|| format!("Made it {}", visibility(new))),
+        ]
+        .into_iter()
+        .flatten()
+        .collect(),
+    }
+}

@@ -1,0 +1,83 @@
+//! A rope's play list and edit list.
+
+use axum::Json;
+use ropewalk_api::Problem;
+use ropewalk_api::access::{AccessList, AccessLists, AccessPatch, Permission};
+
+use super::Access;
+use super::groups::resolve;
+use crate::Shared;
+use crate::access::Right;
+use crate::catalog::access::{AccessCommand, Denial, LISTED_MAX, keys};
+use crate::catalog::{Head, Rejection, View};
+use crate::consensus::StoreError;
+use crate::rest::State;
+use crate::rest::extract::{JsonBody, Segment};
+
+/// Show who may play and edit a rope
+#[utoipa::path(get, path = "/api/v1/ropes/{id}/access", tag = "access", params(("id" = String, Path)),
+    responses((status = 200, description = "The lists", body = AccessLists), (status = 404, description = "No such rope")))]
+pub async fn get_access(shared: State, access: Access, path: Segment) -> Result<Json<AccessLists>, Problem> {
+    access.user()?;
+    describe(&shared, &access, access.head(&shared, path.id()?, Right::Play).await?).await
+}
+
+/// Put users and groups on a rope's lists, or take them off
+///
+/// The sessions of whoever may no longer play it end.
+#[utoipa::path(patch, path = "/api/v1/ropes/{id}/access", tag = "access", params(("id" = String, Path)),
+    request_body = AccessPatch,
+    responses((status = 200, description = "The lists", body = AccessLists), (status = 404, description = "No such rope"),
+        (status = 409, description = "The lists would be too long")))]
+pub async fn update_access(
+    shared: State,
+    access: Access,
+    path: Segment,
+    JsonBody(patch): JsonBody<AccessPatch>,
+) -> Result<Json<AccessLists>, Problem> {
+    let rope = access.head(&shared, path.id()?, Right::Edit).await?.id;
+    if patch.users.len() + patch.groups.len() > 2 * LISTED_MAX {
+        return Err(Denial::ListsTooLong.into());
+    }
+    let (user_names, user_rights): (_, Vec<_>) = patch.users.into_iter().map(as_right).unzip();
+    let (group_names, group_rights): (_, Vec<_>) = patch.groups.into_iter().map(as_right).unzip();
+    let users =
+        resolve(&shared, "user", user_names, |view, name| Ok(view.get(&keys::user(name))?.map(|it| it.id)));
+    let users = users.await?.into_iter().zip(user_rights).collect();
+    let groups = resolve(&shared, "group", group_names, |view, name| view.group_named(name));
+    let groups = groups.await?.into_iter().zip(group_rights).collect();
+    shared.catalog.write(AccessCommand::ChangeLists { rope, users, groups }.into()).await?;
+    let head = shared.catalog.read_local(move |view| view.head(rope)).await?;
+    describe(&shared, &access, head.ok_or(Rejection::NoRope)?).await
+}
+
+fn as_right((name, permission): (String, Permission)) -> (String, Option<Right>) {
+    match permission {
+        Permission::None => (name, None),
+        Permission::Play => (name, Some(Right::Play)),
+        Permission::Edit => (name, Some(Right::Edit)),
+    }
+}
+
+async fn describe(shared: &Shared, access: &Access, head: Head) -> Result<Json<AccessLists>, Problem> {
+    let may_edit = access.may(Right::Edit, &head);
+    let lists = shared.catalog.read_local(move |view| {
+        let shown = |right| may_edit.then(|| list(view, &head, right)).transpose();
+        let creator = view.user(&head.access.creator)?.map(|user| user.id.name().into());
+        let (play, edit) = (shown(Right::Play)?, shown(Right::Edit)?);
+        Ok(AccessLists { creator, public: head.public, may_edit, play, edit })
+    });
+    lists.await.map(Json)
+}
+
+/// Those who were removed are left out, or they would be taken for their namesakes.
+fn list(view: &View<'_>, head: &Head, right: Right) -> Result<AccessList, StoreError> {
+    let mut list = AccessList::default();
+    for (id, _) in head.access.users.iter().filter(|(_, given)| **given == right) {
+        list.users.extend(view.user(id)?.map(|_| id.name().into()));
+    }
+    for (id, _) in head.access.groups.iter().filter(|(_, given)| **given == right) {
+        list.groups.extend(view.has_group(id)?.then(|| id.name().into()));
+    }
+    Ok(list)
+}
