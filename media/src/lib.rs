@@ -1,8 +1,8 @@
 //! Files to strands, and ropes to MP4, HLS and DASH.
 //!
 //! [`demux`] finds the tracks and samples of an MP4 or MOV file. [`mp4`] lays a rope out as an MP4
-//! made of a generated header and whole blocks of strands, and [`cmaf`] as segments made the same way.
-//! [`text`] reads and writes subtitles and chapters. These are synchronous, never look inside a video or
+//! made of a generated header and blocks of strands, and [`cmaf`] as segments made the same way.
+//! [`text`] reads and writes subtitles and chapters. These are synchronous, decode no video or
 //! audio sample, and know nothing of sockets, file systems or clocks.
 
 mod boxes;
@@ -15,6 +15,7 @@ pub mod limits;
 pub mod mp4;
 mod read_at;
 pub mod recode;
+pub mod silence;
 pub mod text;
 
 pub use error::Error;

@@ -20,6 +20,13 @@ pub enum Medium {
     Image,
 }
 
+impl Medium {
+    /// Whether it is video or audio, which give a rope its length.
+    pub fn is_continuous(self) -> bool {
+        matches!(self, Self::Video | Self::Audio)
+    }
+}
+
 impl fmt::Display for Medium {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
@@ -46,6 +53,14 @@ pub struct Format {
     /// Present for audio.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sound: Option<Sound>,
+    /// What else all samples of a track must share, where it is unusual: the size of NAL lengths if that
+    /// is not 4 bytes, or FLAC's bit depth if that is not 16. Otherwise zero.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub packing: u8,
+}
+
+fn is_zero(value: &u8) -> bool {
+    *value == 0
 }
 
 /// The size and orientation of video.

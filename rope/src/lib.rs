@@ -2,7 +2,9 @@
 //!
 //! Everything here is pure. It knows nothing of disks, sockets, clocks or container formats.
 
+pub mod edit;
 mod format;
+pub mod gather;
 mod id;
 mod rate;
 pub mod strand;

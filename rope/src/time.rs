@@ -23,7 +23,7 @@ impl Timescale {
 }
 
 /// A moment or a length within a strand, in the strand's [`Timescale`].
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Ticks(pub i64);
 
 /// A moment or a length along a rope, in 1/705,600,000 s.

@@ -111,9 +111,14 @@ impl Track {
 }
 
 impl Timeline {
-    /// When its longest track ends.
+    /// When its longest video or audio track ends.
     pub fn duration(&self) -> RopeTime {
-        self.tracks.iter().map(Track::duration).max().unwrap_or_default()
+        self.tracks
+            .iter()
+            .filter(|track| track.medium.is_continuous())
+            .map(Track::duration)
+            .max()
+            .unwrap_or_default()
     }
 
     /// The strands in which it holds an interest.

@@ -13,10 +13,19 @@ pub fn ingested(upload: UploadId) -> Ingested {
         [(0, Medium::Video, "avc1.64001f"), (1, Medium::Audio, "mp4a.40.2")].map(|(n, medium, codec)| {
             let strand = StrandInfo {
                 id: upload.strand(n),
-                format: Format { medium, codec: codec.into(), timescale, picture: None, sound: None },
+                format: Format {
+                    medium,
+                    codec: codec.into(),
+                    timescale,
+                    picture: None,
+                    sound: None,
+                    packing: 0,
+                },
                 duration: Ticks(6000),
                 sample_count: 150,
                 block_count: 6,
+                silence_saved_bytes: 0,
+                is_gathered: false,
                 sections: Sections { index_bytes: 500, sample_tables_bytes: 500, blocks_bytes: 6000 },
                 rate: RateProfile::constant(1000, 6),
             };

@@ -1,11 +1,9 @@
 //! Where segments begin: at keyframes about four seconds apart, the same ones in aligned renditions.
 
-use ropewalk_rope::strand::Block;
 use ropewalk_rope::{Medium, RopeTime};
 
 use super::schedule::EARLY_END_MAX;
 use crate::mp4::Lane;
-use crate::mp4::lane::{Span, blocks_showing, first_shown};
 
 const MILLISECOND: i64 = RopeTime::SECOND.0 / 1000;
 
@@ -49,25 +47,20 @@ pub(super) fn join_tail(lane: &Lane, boundaries: &mut Vec<RopeTime>, picture_end
     /// A third of what Chromium buffers of audio.
     const TAIL_BYTES_MAX: f64 = (4 << 20) as f64;
     let tail = lane.duration() - picture_end;
-    let tail_bytes = lane.bytes_before(lane.blocks.len()) as f64 * tail.seconds() / lane.duration().seconds();
+    let tail_bytes =
+        lane.bytes_before(lane.block_count()) as f64 * tail.seconds() / lane.duration().seconds();
     if lane.medium() == Medium::Audio && tail > EARLY_END_MAX && tail_bytes <= TAIL_BYTES_MAX {
         boundaries.retain(|&time| time <= picture_end);
     }
 }
 
-/// When `block` of `span` begins to show.
-pub(super) fn shown_at(lane: &Lane, span: &Span, block: &Block) -> RopeTime {
-    span.at.start + RopeTime::from_ticks(first_shown(block) - span.start, lane.timescale())
-}
-
 /// The times at which a block opens with a keyframe, ascending.
 fn openings(lane: &Lane) -> Vec<RopeTime> {
     let mut times = Vec::new();
-    for span in &lane.spans {
-        let blocks = &lane.strand.blocks[blocks_showing(&lane.strand, span.shown(lane.timescale()))];
-        for block in blocks.iter().filter(|block| block.starts_with_keyframe()) {
-            let time = shown_at(lane, span, block);
-            if span.at.contains(&time) && times.last() < Some(&time) {
+    for run in &lane.runs {
+        for block in run.entries().iter().filter(|block| block.starts_with_keyframe()) {
+            let time = run.time_at(block.first_shown());
+            if run.at.contains(&time) && times.last() < Some(&time) {
                 times.push(time);
             }
         }
@@ -94,10 +87,10 @@ fn longest_wait(times: &[RopeTime], lane: &Lane) -> RopeTime {
 
 fn spaced(lane: &Lane, openings: &[RopeTime]) -> Vec<RopeTime> {
     let (mut chosen, mut openings) = (Vec::new(), openings.iter().copied().peekable());
-    for span in &lane.spans {
-        let mut last = span.at.start;
-        while let Some(time) = openings.next_if(|&time| time < span.at.end) {
-            if time - last >= SHORTEST && span.at.end - time >= REMAINDER_MIN {
+    for run in &lane.runs {
+        let mut last = run.at.start;
+        while let Some(time) = openings.next_if(|&time| time < run.at.end) {
+            if time - last >= SHORTEST && run.at.end - time >= REMAINDER_MIN {
                 chosen.push(time);
                 last = time;
             }

@@ -49,7 +49,7 @@ fn windows(stream: &Stream) -> impl Iterator<Item = Range<i64>> {
 fn write_media_set(out: &mut String, id: usize, streams: &[&Stream], is_main: bool) {
     let first = streams[0];
     let starts = |stream: &Stream| -> Vec<_> {
-        windows(stream).map(|window| stream.schedule.time(window.start)).collect()
+        windows(stream).map(|window| stream.lane.clock.time(window.start)).collect()
     };
     let aligned = streams[1..].iter().all(|stream| starts(stream) == starts(first));
     let independent = streams.iter().all(|stream| stream.is_independent());
@@ -91,7 +91,7 @@ fn write_representation(out: &mut String, stream: &Stream) {
     let windows: Vec<_> = windows(stream).collect();
     write_segments(
         out,
-        stream.schedule.timescale,
+        stream.lane.clock.timescale,
         Name::Init(track),
         &Name::segment_template(track),
         &windows,

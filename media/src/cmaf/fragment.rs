@@ -1,12 +1,9 @@
-//! The boxes of a stream (ISO/IEC 23000-19, 7.3), and the times that its samples get in them.
+//! The boxes of a stream (ISO/IEC 23000-19, 7.3).
 
-use std::ops::Range;
+use ropewalk_rope::Timescale;
 
-use ropewalk_rope::{Medium, Timescale};
-
-use super::schedule::{LATE_START_MAX, Schedule};
 use crate::boxes::Writer;
-use crate::mp4::Lane;
+use crate::mp4::lane::Row;
 use crate::mp4::moov::{self, Media};
 
 /// Each stream is a file of its own, and renditions must agree on this.
@@ -47,16 +44,6 @@ pub(super) fn init(media: Media, timescale: Timescale, delay: i64) -> Vec<u8> {
     out.into_bytes()
 }
 
-/// A sample on the stream's clock.
-#[derive(Clone, Copy)]
-pub(super) struct Row {
-    pub decoded: i64,
-    pub shown: i64,
-    pub duration: i64,
-    pub size_bytes: u32,
-    pub keyframe: bool,
-}
-
 /// Which optional fields each sample of a fragment has.
 #[derive(Clone, Copy)]
 pub(super) struct Columns {
@@ -67,11 +54,15 @@ pub(super) struct Columns {
 impl Columns {
     pub const ALL: Self = Self { flags: true, offsets: true };
 
-    /// The size of a head with room for `count` samples.
-    pub fn head_bytes(self, count: usize) -> usize {
-        /// `moof`, `mfhd`, `traf`, `tfhd`, `tfdt`, `trun` with no rows, and the header of `mdat`.
-        const FIXED_BYTES: usize = 8 + 16 + 8 + 24 + 20 + 20 + 8;
-        FIXED_BYTES + count * 4 * (2 + usize::from(self.flags) + usize::from(self.offsets))
+    /// The size of a head with room for `count` samples, which lie in up to `stretches` places.
+    pub fn head_bytes(self, count: usize, stretches: usize) -> usize {
+        /// `moof`, `mfhd`, `traf`, `tfhd`, `tfdt`, and the header of `mdat`.
+        const FIXED_BYTES: usize = 8 + 16 + 8 + 24 + 20 + 8;
+        /// A `trun` with no rows.
+        const STRETCH_BYTES: usize = 20;
+        FIXED_BYTES
+            + stretches * STRETCH_BYTES
+            + count * 4 * (2 + usize::from(self.flags) + usize::from(self.offsets))
     }
 }
 
@@ -81,27 +72,37 @@ pub(super) struct Fragment {
     pub start: i64,
     pub entry: u8,
     pub columns: Columns,
-    /// Every sample of the media data, in order.
+    /// The samples to list, in order. Their offsets count from the start of the media data.
     pub rows: Vec<Row>,
+    pub head_bytes: usize,
     pub media_bytes: u64,
 }
 
 impl Fragment {
-    /// Everything before the media data, listing only the samples in `kept`.
-    ///
-    /// Its size is the same whichever are kept: the room left over pads the start of `mdat`.
-    pub fn head(&self, kept: Range<usize>) -> Vec<u8> {
+    /// A fragment whose media data is just `rows`, end to end.
+    pub fn of(number: usize, start: i64, columns: Columns, mut rows: Vec<Row>) -> Self {
+        let mut media_bytes = 0;
+        for row in &mut rows {
+            row.offset = media_bytes;
+            media_bytes += u64::from(row.size_bytes);
+        }
+        Self {
+            number,
+            start,
+            entry: 0,
+            columns,
+            head_bytes: columns.head_bytes(rows.len(), 1),
+            rows,
+            media_bytes,
+        }
+    }
+
+    /// Everything before the media data. The room that it does not need pads the start of `mdat`.
+    pub fn head(&self) -> Vec<u8> {
         /// Offsets count from `moof`; the sample entry and the usual flags follow.
         const HEADER_FLAGS: u32 = 0x2_0000 | 0x2 | 0x20;
-        /// A data offset, and a duration and size for each sample.
-        const RUN_FLAGS: u32 = 0x1 | 0x100 | 0x200;
 
-        let head_bytes = self.columns.head_bytes(self.rows.len());
-        let skipped_bytes: u32 = self.rows[..kept.start].iter().map(|row| row.size_bytes).sum();
-        let rows = &self.rows[kept];
-        let Columns { flags, offsets } = self.columns;
-        let signed = offsets && rows.iter().any(|row| row.shown < row.decoded);
-        let mut out = Writer::with_capacity(head_bytes);
+        let mut out = Writer::with_capacity(self.head_bytes);
         out.boxed(b"moof", |out| {
             out.full(b"mfhd", 0, 0, |out| out.u32(self.number as u32 + 1));
             out.boxed(b"traf", |out| {
@@ -111,78 +112,43 @@ impl Fragment {
                         .for_each(|word| out.u32(word));
                 });
                 out.full(b"tfdt", 1, 0, |out| out.sized(true, self.start as u64));
-                let run_flags = RUN_FLAGS | u32::from(flags) << 10 | u32::from(offsets) << 11;
-                out.full(b"trun", signed.into(), run_flags, |out| {
-                    // ffmpeg refuses a fragment with an empty sample, so the one before takes its time.
-                    let groups = || rows.chunk_by(|_, next| next.size_bytes == 0);
-                    out.u32(groups().count() as u32);
-                    out.u32((head_bytes as u32).saturating_add(skipped_bytes));
-                    for group in groups() {
-                        let (row, duration) = (group[0], group.iter().map(|row| row.duration).sum::<i64>());
-                        out.u32(duration.clamp(0, i32::MAX.into()) as u32);
-                        out.u32(row.size_bytes);
-                        if flags {
-                            out.u32(if row.keyframe { KEYFRAME } else { NOT_A_KEYFRAME });
-                        }
-                        if offsets {
-                            out.u32((row.shown - row.decoded).clamp(i32::MIN.into(), i32::MAX.into()) as u32);
-                        }
-                    }
-                });
+                for rows in
+                    self.rows.chunk_by(|row, next| row.offset + u64::from(row.size_bytes) == next.offset)
+                {
+                    self.write_run(out, rows);
+                }
             });
         });
-        let rest_bytes = head_bytes - out.size_bytes();
+        let rest_bytes = self.head_bytes - out.size_bytes();
         out.u32((rest_bytes as u64 + self.media_bytes) as u32);
         out.put(b"mdat");
         out.zeros(rest_bytes - 8);
         out.into_bytes()
     }
 
-    /// Gives the samples of a segment their final times, and says which of them a player needs.
-    pub fn retime(&mut self, lane: &Lane, schedule: &Schedule) -> Range<usize> {
-        let shown = &schedule.placements[schedule.slots[self.number].span as usize].shown;
-        let (rows, is_video) = (&self.rows, lane.medium() == Medium::Video);
-        let first = if is_video {
-            rows.iter().rposition(|row| row.keyframe && row.size_bytes > 0 && row.shown <= shown.start)
-        } else {
-            rows.iter().position(|row| row.size_bytes > 0 && row.shown >= shown.start)
-        };
-        let first = first.unwrap_or(0);
-        let last = rows.iter().rposition(|row| row.shown < shown.end).unwrap_or(0).max(first);
-        let (rows, window) = (&mut self.rows[first..=last], schedule.window(self.number));
-        let is_last = self.number + 1 == schedule.slots.len();
-        if is_video {
-            let first_shown = retime_video(rows, &window, shown);
-            if self.number == 0 && lane.spans[0].at.start > LATE_START_MAX {
-                rows[first_shown].shown = schedule.delay;
-            }
-        } else if let Some(last) = rows.last_mut().filter(|_| !is_last) {
-            // A packet that the source cut short decodes to its full length.
-            last.duration = (window.end - last.decoded).min(last.duration.max(schedule.sample_duration));
-        }
-        first..last + 1
-    }
-}
+    fn write_run(&self, out: &mut Writer, rows: &[Row]) {
+        /// A data offset, and a duration and size for each sample.
+        const RUN_FLAGS: u32 = 0x1 | 0x100 | 0x200;
 
-/// Fits decode times into `window` and composition times into `shown`, keeping the order of both,
-/// and returns the row that is shown first.
-///
-/// A browser drops a frame that lies outside the presentation together with all that depend on it.
-/// So frames that are needed only for decoding are shown after all, for one tick each.
-fn retime_video(rows: &mut [Row], window: &Range<i64>, shown: &Range<i64>) -> usize {
-    let count = rows.len();
-    let fit = |time: i64, rank: usize, within: &Range<i64>| {
-        time.min(within.end - (count - rank) as i64).max(within.start + rank as i64)
-    };
-    let mut order: Vec<_> = (0..count).collect();
-    order.sort_by_key(|&number| rows[number].shown);
-    for (rank, &number) in order.iter().enumerate() {
-        rows[number].shown = fit(rows[number].shown, rank, shown);
+        let Columns { flags, offsets } = self.columns;
+        let signed = offsets && rows.iter().any(|row| row.shown < row.decoded);
+        let run_flags = RUN_FLAGS | u32::from(flags) << 10 | u32::from(offsets) << 11;
+        out.full(b"trun", signed.into(), run_flags, |out| {
+            // ffmpeg refuses a fragment with an empty sample, so the one before takes its time.
+            let groups = || rows.chunk_by(|_, next| next.size_bytes == 0);
+            out.u32(groups().count() as u32);
+            out.u32((self.head_bytes as u64 + rows[0].offset) as u32);
+            for group in groups() {
+                let (row, duration) = (group[0], group.iter().map(|row| row.duration).sum::<i64>());
+                out.u32(duration.clamp(0, i32::MAX.into()) as u32);
+                out.u32(row.size_bytes);
+                if flags {
+                    out.u32(if row.keyframe { KEYFRAME } else { NOT_A_KEYFRAME });
+                }
+                if offsets {
+                    out.u32((row.shown - row.decoded).clamp(i32::MIN.into(), i32::MAX.into()) as u32);
+                }
+            }
+        });
     }
-    let mut next = window.end;
-    for (number, row) in rows.iter_mut().enumerate().rev() {
-        row.decoded = if number == 0 { window.start } else { fit(row.decoded, number, window) };
-        (row.duration, next) = ((next - row.decoded).max(1), row.decoded);
-    }
-    order[0]
 }

@@ -6,10 +6,20 @@ use std::ops::Range;
 use ropewalk_rope::{RopeTime, Timescale, TrackId};
 
 use super::labels::{HLG, Label, PQ};
+use super::schedule::EVENT_TARGET_S;
 use super::{Name, Offer, Stream};
 
 const OPENING: &str = "#EXTM3U\n#EXT-X-VERSION:6\n";
 const SUBTITLES_GROUP: &str = "subtitles";
+
+/// What all media playlists of a presentation have in common.
+#[derive(Clone, Copy)]
+pub(super) struct Style {
+    /// Whether they say when they start.
+    pub is_dated: bool,
+    pub is_event: bool,
+    pub has_ended: bool,
+}
 
 /// Every rendition of the default video track with every tier of audio.
 pub(super) fn multivariant(offer: &Offer) -> String {
@@ -131,34 +141,38 @@ fn picture_attributes(stream: &Stream) -> String {
     format!(",RESOLUTION={width}x{height},VIDEO-RANGE={range}")
 }
 
-pub(super) fn media(stream: &Stream, dated: bool) -> String {
+pub(super) fn media(stream: &Stream, style: Style) -> String {
     let (track, schedule) = (stream.lane.track, &stream.schedule);
     let entries = (0..stream.segment_count()).map(|number| {
         let window = schedule.window(number);
-        (Name::Segment(track, number), schedule.time(window.start)..schedule.time(window.end))
+        (Name::Segment(track, number), schedule.clock.time(window.start)..schedule.clock.time(window.end))
     });
-    playlist(&format!("#EXT-X-MAP:URI=\"{}\"\n", Name::Init(track)), dated, entries)
+    playlist(&format!("#EXT-X-MAP:URI=\"{}\"\n", Name::Init(track)), style, entries)
 }
 
-pub(super) fn keyframes(stream: &Stream, dated: bool) -> String {
+pub(super) fn keyframes(stream: &Stream, style: Style) -> String {
     let track = stream.lane.track;
     let entries = (0..stream.keyframe_count())
         .map(|number| (Name::Keyframe(track, number), stream.keyframe_time(number)));
-    playlist(&format!("#EXT-X-I-FRAMES-ONLY\n#EXT-X-MAP:URI=\"{}\"\n", Name::Init(track)), dated, entries)
+    playlist(&format!("#EXT-X-I-FRAMES-ONLY\n#EXT-X-MAP:URI=\"{}\"\n", Name::Init(track)), style, entries)
 }
 
 /// Subtitles are small, so one segment holds them all.
-pub(super) fn subtitles(track: TrackId, duration: RopeTime, dated: bool) -> String {
-    playlist("", dated, std::iter::once((Name::HlsText(track), RopeTime::ZERO..duration)))
+pub(super) fn subtitles(track: TrackId, duration: RopeTime, style: Style) -> String {
+    playlist(
+        "",
+        Style { is_event: false, has_ended: true, ..style },
+        std::iter::once((Name::HlsText(track), RopeTime::ZERO..duration)),
+    )
 }
 
 /// Playlists have no way to say that one starts after another but by dates, which Shaka Player needs.
-fn playlist(tags: &str, dated: bool, entries: impl Iterator<Item = (Name, Range<RopeTime>)>) -> String {
+fn playlist(tags: &str, style: Style, entries: impl Iterator<Item = (Name, Range<RopeTime>)>) -> String {
     const MICROSECONDS: u32 = 1_000_000;
     let clock = Timescale::new(MICROSECONDS).expect("it is not zero");
     let (mut body, mut longest, second) = (String::new(), 0, i64::from(MICROSECONDS));
     for (name, time) in entries {
-        if dated && body.is_empty() {
+        if style.is_dated && body.is_empty() {
             body = format!("#EXT-X-PROGRAM-DATE-TIME:{}\n", date(time.start.to_ticks(clock).0 / 1000));
         }
         // The ends are rounded, not the durations, so that these add up however many there are.
@@ -167,10 +181,10 @@ fn playlist(tags: &str, dated: bool, entries: impl Iterator<Item = (Name, Range<
         writeln!(body, "#EXTINF:{}.{:06},\n{name}", duration / second, duration % second)
             .expect("a string takes any text");
     }
-    let target_s = ((longest + second / 2) / second).max(1);
-    format!(
-        "{OPENING}#EXT-X-TARGETDURATION:{target_s}\n#EXT-X-PLAYLIST-TYPE:VOD\n{tags}{body}#EXT-X-ENDLIST\n"
-    )
+    let (kind, target_s_min) = if style.is_event { ("EVENT", EVENT_TARGET_S) } else { ("VOD", 1) };
+    let target_s = ((longest + second / 2) / second).max(target_s_min);
+    let end = if style.has_ended { "#EXT-X-ENDLIST\n" } else { "" };
+    format!("{OPENING}#EXT-X-TARGETDURATION:{target_s}\n#EXT-X-PLAYLIST-TYPE:{kind}\n{tags}{body}{end}")
 }
 
 /// A moment of January 2000. Some players take the Unix epoch for no date at all.

@@ -68,7 +68,7 @@ impl Stream {
     pub(super) fn high_dynamic_range(&self) -> Option<u16> {
         /// A box header and the fields of a visual sample entry.
         const FIXED_BYTES: usize = 8 + 78;
-        let boxes = self.lane.strand.description.sample_entries.first()?.get(FIXED_BYTES..)?;
+        let boxes = self.lane.sample_entries().first()?.get(FIXED_BYTES..)?;
         let transfer = match (find(boxes, b"colr").map(|colr| colr.rest()), find(boxes, b"vpcC")) {
             _ if self.format().codec.starts_with("dvh") => PQ,
             (Some([b'n', b'c', b'l', _, _, _, high, low, ..]), _) => u16::from_be_bytes([*high, *low]),
@@ -79,12 +79,12 @@ impl Stream {
     }
 
     pub(super) fn is_mp3(&self) -> bool {
-        matches!(self.format().codec.as_str(), "mp4a.69" | "mp4a.6B" | "mp4a.40.34")
+        crate::silence::is_mp3(self.format())
     }
 
     /// The usual number of frames in a second, as a fraction in its lowest terms.
     pub(super) fn frame_rate(&self) -> (i64, i64) {
-        reduced(self.schedule.timescale.get().into(), self.schedule.sample_duration)
+        reduced(self.lane.clock.timescale.get().into(), self.lane.runs[0].placement.sample_duration)
     }
 }
 

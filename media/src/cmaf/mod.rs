@@ -1,7 +1,7 @@
 //! A rope as CMAF streams that are never stored, with HLS playlists and a DASH manifest over them.
 //!
-//! A segment is a generated head, then whole blocks of one strand. Everything but the heads follows
-//! from the block tables alone. `docs/media.md` says how the streams are timed, and why.
+//! A segment is a generated head, then blocks of one strand. Everything but the heads follows
+//! from the block tables alone. `docs/segments.md` says how the streams are timed, and why.
 
 mod boundaries;
 mod dash;
@@ -10,7 +10,6 @@ mod hls;
 mod labels;
 mod name;
 mod schedule;
-mod silence;
 mod stream;
 mod subtitles;
 
@@ -21,10 +20,12 @@ use ropewalk_rope::{Medium, Role, RopeTime, Timeline, Track, TrackId};
 
 use self::labels::Label;
 pub use self::name::Name;
+use self::schedule::Schedule;
 pub use self::stream::{KeyframeHead, Segment, Stream};
 use crate::Error;
+use crate::mp4::lane::{Purpose, Strands};
 use crate::mp4::selection::nothing_selected;
-use crate::mp4::{Lane, Selection, lane};
+use crate::mp4::{Lane, Selection};
 use crate::text::Cues;
 
 /// Changes whenever the same rope and selection would give other bytes. It goes in the ETag.
@@ -36,6 +37,7 @@ pub struct Presentation {
     streams: Vec<Stream>,
     subtitles: Vec<Label>,
     duration: RopeTime,
+    is_growing: bool,
 }
 
 impl Presentation {
@@ -46,11 +48,33 @@ impl Presentation {
         strands: &[Arc<StrandIndex>],
         selection: &Selection,
     ) -> Result<Self, Error> {
-        let mut groups = Vec::new();
-        for group in selection.groups(timeline, |id| lane::format_of(strands, id)) {
+        Self::plan_for(Purpose::Segments, timeline, strands, selection)
+    }
+
+    /// The same for a recording, with HLS event playlists that end once it `has_ended`.
+    ///
+    /// When pieces are appended or gathered, the segments that were there keep their names and bytes. They
+    /// are not those of [`Self::plan`], so a viewer stays with one or the other.
+    pub fn plan_event(
+        timeline: &Timeline,
+        strands: &[Arc<StrandIndex>],
+        selection: &Selection,
+        has_ended: bool,
+    ) -> Result<Self, Error> {
+        Ok(Self { is_growing: !has_ended, ..Self::plan_for(Purpose::Event, timeline, strands, selection)? })
+    }
+
+    fn plan_for(
+        purpose: Purpose,
+        timeline: &Timeline,
+        strands: &[Arc<StrandIndex>],
+        selection: &Selection,
+    ) -> Result<Self, Error> {
+        let (mut groups, strands) = (Vec::new(), Strands::new(strands));
+        for group in selection.groups(timeline, |id| strands.format(id)) {
             let mut lanes = Vec::new();
             for track in group.tracks {
-                lanes.extend(Lane::plan(track, group.original, strands, &selection.window())?);
+                lanes.extend(Lane::plan(track, group.original, &strands, &selection.window(), purpose)?);
             }
             groups.push((Label::of(group.original), lanes));
         }
@@ -63,13 +87,14 @@ impl Presentation {
             let boundaries = boundaries::choose(&lanes);
             for (lane, mut boundaries) in lanes.into_iter().zip(boundaries) {
                 boundaries::join_tail(&lane, &mut boundaries, picture_end.unwrap_or(duration));
-                streams.push(Stream::plan(lane, label.clone(), &boundaries, duration));
+                let schedule = Schedule::plan(&lane, &boundaries, duration, purpose);
+                streams.push(Stream::plan(lane, label.clone(), schedule));
             }
         }
         streams.shrink_to_fit();
         let is_subtitles = |track: &&Track| track.role == Role::Subtitles && selection.includes(Medium::Text);
         let subtitles = timeline.tracks.iter().filter(is_subtitles).map(Label::of).collect();
-        Ok(Self { streams, subtitles, duration })
+        Ok(Self { streams, subtitles, duration, is_growing: false })
     }
 
     /// How long it plays: until its last video or audio track ends.
@@ -101,15 +126,15 @@ impl Presentation {
     /// [`Name::Playlist`] of a video, audio or subtitle track.
     pub fn media_playlist(&self, track: TrackId) -> Option<String> {
         let is_subtitles = self.subtitles.iter().any(|label| label.track == track);
-        let media = self.stream(track).map(|stream| hls::media(stream, self.is_staggered()));
-        media.or_else(|| is_subtitles.then(|| hls::subtitles(track, self.duration, self.is_staggered())))
+        let media = self.stream(track).map(|stream| hls::media(stream, self.style()));
+        media.or_else(|| is_subtitles.then(|| hls::subtitles(track, self.duration, self.style())))
     }
 
     /// [`Name::KeyframePlaylist`] of a video track.
     pub fn keyframe_playlist(&self, track: TrackId) -> Option<String> {
         self.stream(track)
             .filter(|stream| stream.keyframe_count() > 0)
-            .map(|stream| hls::keyframes(stream, self.is_staggered()))
+            .map(|stream| hls::keyframes(stream, self.style()))
     }
 
     /// A file that has a [`Name::text_track`], from what [`Cues::of_track`] gives for that track and the
@@ -131,8 +156,12 @@ impl Presentation {
         streams.chain(subtitles).sum()
     }
 
-    fn is_staggered(&self) -> bool {
-        self.streams.iter().any(|stream| stream.schedule.slots[0].start > 0)
+    fn style(&self) -> hls::Style {
+        hls::Style {
+            is_dated: self.streams.iter().any(|stream| stream.schedule.slots[0].start > 0),
+            is_event: self.streams.iter().any(|stream| stream.schedule.is_event),
+            has_ended: !self.is_growing,
+        }
     }
 
     fn offer(&self, offered: &dyn Fn(TrackId) -> bool) -> Result<Offer<'_>, Error> {

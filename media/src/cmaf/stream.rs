@@ -1,23 +1,25 @@
 //! One track as a series of segments.
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use ropewalk_rope::{Format, Medium, RopeTime, Ticks, TrackId};
+use ropewalk_rope::strand::{SEAM_TOLERANCE, StrandIndex};
+use ropewalk_rope::{Format, Medium, RopeTime, TrackId};
 
 use super::boundaries::REMAINDER_MIN;
-use super::fragment::{self, Columns, Fragment, Row};
+use super::fragment::{self, Columns, Fragment};
 use super::labels::Label;
 use super::schedule::Schedule;
 use crate::Error;
-use crate::mp4::Lane;
-use crate::mp4::lane::first_shown;
+use crate::mp4::lane::{LATE_START_MAX, Row, retime_video};
 use crate::mp4::moov::Media;
 use crate::mp4::stbl::read_samples;
+use crate::mp4::{Lane, Run, Tables, tables_of};
 
 /// A video or audio track of a presentation. It takes 24 bytes a segment and 16 an I-frame.
 #[derive(Debug)]
 pub struct Stream {
-    /// Its track, strand and blocks, and when each block is needed.
+    /// Its track and blocks, and when each block is needed.
     pub lane: Lane,
     pub(super) label: Label,
     pub(super) schedule: Schedule,
@@ -26,10 +28,10 @@ pub struct Stream {
     pub(super) bandwidth: Bandwidth,
 }
 
-/// A head, then whole blocks.
+/// A head, then what [`Lane::render`] gives for some blocks.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Segment {
-    /// Numbered within the strand, and among the lane's. Silence has none.
+    /// Numbered within the lane. The silence of a gap has none.
     pub blocks: Range<usize>,
     /// When it plays, as the playlist has it.
     pub time: Range<RopeTime>,
@@ -44,7 +46,7 @@ pub struct Segment {
 pub struct KeyframeHead {
     /// What comes first.
     pub head: Vec<u8>,
-    /// How many bytes from the start of the block follow it.
+    /// How many bytes from the start of the stored block follow it.
     pub frame_bytes: u32,
 }
 
@@ -56,9 +58,10 @@ pub(super) struct Bandwidth {
 }
 
 impl Stream {
-    pub(super) fn plan(lane: Lane, label: Label, boundaries: &[RopeTime], duration: RopeTime) -> Self {
-        let schedule = Schedule::plan(&lane, boundaries, duration);
-        let keyframes = if lane.medium() == Medium::Video { keyframes(&lane, &schedule) } else { Vec::new() };
+    pub(super) fn plan(lane: Lane, label: Label, schedule: Schedule) -> Self {
+        // The last entry of an I-frame playlist lasts until the next, so a growing rope can have none.
+        let has_keyframes = lane.medium() == Medium::Video && !schedule.is_event;
+        let keyframes = if has_keyframes { keyframes(&lane, &schedule) } else { Vec::new() };
         let mut this = Self { lane, label, schedule, keyframes, bandwidth: Bandwidth::default() };
         let segments = (0..this.segment_count()).filter_map(|number| this.segment(number));
         this.bandwidth = Bandwidth::of(segments.map(|segment| (segment.size_bytes, segment.time)));
@@ -77,7 +80,7 @@ impl Stream {
 
     /// Its initialisation segment.
     pub fn init(&self) -> Vec<u8> {
-        fragment::init(Media::of(&self.lane), self.schedule.timescale, self.schedule.delay)
+        fragment::init(Media::of(&self.lane), self.lane.clock.timescale, self.lane.clock.delay)
     }
 
     /// How many segments it has: at least one.
@@ -87,64 +90,95 @@ impl Stream {
 
     /// Segment `number`, or `None` past the last.
     pub fn segment(&self, number: usize) -> Option<Segment> {
-        let (blocks, table) = (self.schedule.slots.get(number)?.blocks(), &self.lane.strand.blocks);
-        let head_bytes = match self.silence(number) {
-            Some((packet, count)) => self.columns(number).head_bytes(count) + count * packet.len(),
-            None => {
-                let count = table[blocks.clone()].iter().map(|block| usize::from(block.sample_count)).sum();
-                self.columns(number).head_bytes(count)
+        let blocks = self.schedule.slots.get(number)?.blocks();
+        let head_bytes = if blocks.is_empty() {
+            let run = self.first_run(number);
+            let count = self.schedule.silent_packets(number, run);
+            self.columns(number).head_bytes(count, 1) + count * run.silent_packet().len()
+        } else {
+            let (mut count, mut stretches) = (0, 1);
+            for (run, stored) in self.parts(number) {
+                count += stored
+                    .clone()
+                    .map(|block| usize::from(run.strand.blocks[block].sample_count))
+                    .sum::<usize>();
+                stretches += stored.filter(|&block| !self.lane.is_whole && !run.is_inner(block)).count();
             }
+            self.columns(number).head_bytes(count, stretches)
         } as u64;
-        let size_bytes = head_bytes + table.offset_of(blocks.end) - table.offset_of(blocks.start);
+        let size_bytes =
+            head_bytes + self.lane.bytes_before(blocks.end) - self.lane.bytes_before(blocks.start);
         Some(Segment { blocks, time: self.times(self.schedule.window(number)), head_bytes, size_bytes })
     }
 
     /// The segment that plays at `time`: the last, once the stream has ended.
     pub fn segment_at(&self, time: RopeTime) -> usize {
-        let ticks = self.schedule.ticks(time);
+        let ticks = self.lane.clock.ticks(time);
         self.schedule.slots.partition_point(|slot| slot.start <= ticks).saturating_sub(1)
     }
 
-    /// What comes before the blocks of segment `number`.
-    ///
-    /// `sample_tables` is exactly the bytes that `BlockTable::sample_tables` names for those blocks.
-    pub fn segment_head(&self, number: usize, sample_tables: &[u8]) -> Result<Vec<u8>, Error> {
+    /// The blocks of strands whose sample tables the head of segment `number` and its blocks' rendering
+    /// need. There are none for the silence of a gap, and past the last segment.
+    pub fn tables_needed(&self, number: usize) -> Vec<(Arc<StrandIndex>, Range<usize>)> {
+        self.parts(number).map(|(run, stored)| (Arc::clone(&run.strand), run.context(stored))).collect()
+    }
+
+    /// What comes before the blocks of segment `number`. `tables` is asked for [`Self::tables_needed`].
+    pub fn segment_head(&self, number: usize, tables: Tables) -> Result<Vec<u8>, Error> {
         let segment = self.segment(number).ok_or_else(|| self.lacks("segment", number))?;
-        let (slot, strand) = (&self.schedule.slots[number], &self.lane.strand);
-        let mut fragment = Fragment {
+        let (run, Range { start, end }) = (self.first_run(number), self.schedule.window(number));
+        if segment.blocks.is_empty() {
+            let (packet, count) = (run.silent_packet(), self.schedule.silent_packets(number, run));
+            let (duration, size_bytes) = (run.placement.sample_duration, packet.len() as u32);
+            let rows = vec![Row { duration, size_bytes, keyframe: true, ..Row::default() }; count];
+            return Ok([
+                Fragment::of(number, start, self.columns(number), rows).head(),
+                packet.repeat(count),
+            ]
+            .concat());
+        }
+        let (mut rows, mut parts, mut from) = (Vec::new(), self.parts(number).peekable(), start);
+        while let Some((run, stored)) = parts.next() {
+            let (among, mut own) = (run.context(stored.clone()), Vec::new());
+            let reader = self.lane.reader(run, among.clone(), tables_of(tables, run, among)?)?;
+            for block in stored.clone() {
+                reader.rows(block, &mut own)?;
+            }
+            let until = parts.peek().map_or(end, |(next, _)| next.placement.decoded.start);
+            self.retime(number, run, stored.start == run.blocks.start, from..until, &mut own);
+            rows.append(&mut own);
+            from = until;
+        }
+        rows.iter_mut().for_each(|row| row.offset -= self.lane.bytes_before(segment.blocks.start));
+        let fragment = Fragment {
             number,
-            start: slot.start,
-            entry: strand.blocks[segment.blocks.start].entry,
+            start,
+            entry: self.lane.entry_of(self.lane.block(segment.blocks.start)),
             columns: self.columns(number),
-            rows: Vec::new(),
+            rows,
+            head_bytes: segment.head_bytes as usize,
             media_bytes: segment.size_bytes - segment.head_bytes,
         };
-        if let Some((packet, count)) = self.silence(number) {
-            let (duration, size_bytes) = (self.schedule.sample_duration, packet.len() as u32);
-            fragment.rows = vec![Row { decoded: 0, shown: 0, duration, size_bytes, keyframe: true }; count];
-            fragment.media_bytes = (count * packet.len()) as u64;
-            return Ok([fragment.head(0..count), packet.repeat(count)].concat());
-        }
-        let place = |time| self.schedule.place(slot.span as usize, time);
-        for block in segment.blocks.clone() {
-            let mut time = strand.blocks[block].start;
-            for sample in read_samples(strand, &segment.blocks, block, sample_tables)? {
-                let next = time + Ticks(sample.duration.into());
-                fragment.rows.push(Row {
-                    decoded: place(time),
-                    shown: place(time + Ticks(sample.composition_offset.into())),
-                    duration: place(next) - place(time),
-                    size_bytes: sample.size_bytes,
-                    keyframe: sample.keyframe,
-                });
-                time = next;
+        Ok(fragment.head())
+    }
+
+    /// Gives the samples that `run` has in segment `number` their final times.
+    fn retime(&self, number: usize, run: &Run, opens_run: bool, window: Range<i64>, rows: &mut Vec<Row>) {
+        if self.lane.medium() == Medium::Video {
+            let is_late = opens_run
+                && window.start < run.placement.decoded.start
+                && (number > 0 || run.at.start > LATE_START_MAX);
+            if let Some(first) = retime_video(rows, &window, &run.placement.shown).filter(|_| is_late) {
+                first.shown = window.start + self.lane.clock.delay;
             }
+            return;
         }
-        if fragment.rows.is_empty() {
-            return Err(Error::BadStrand(format!("strand {} has an empty block", strand.description.id)));
+        rows.drain(..rows.iter().take_while(|row| row.size_bytes == 0).count());
+        let is_last = number + 1 == self.segment_count() && !self.schedule.is_event;
+        if let Some(last) = rows.last_mut().filter(|_| !is_last) {
+            // A packet that the source cut short decodes to its full length.
+            last.duration = (window.end - last.decoded).min(last.duration.max(run.placement.sample_duration));
         }
-        let kept = fragment.retime(&self.lane, &self.schedule);
-        Ok(fragment.head(kept))
     }
 
     /// How many entries its I-frame playlist has: none for audio.
@@ -152,7 +186,7 @@ impl Stream {
         self.keyframes.len()
     }
 
-    /// The block of the strand that opens with keyframe `number`, or `None` past the last.
+    /// The block of the lane that opens with keyframe `number`, or `None` past the last.
     pub fn keyframe_block(&self, number: usize) -> Option<usize> {
         self.keyframes.get(number).map(|&(_, block)| block)
     }
@@ -160,18 +194,28 @@ impl Stream {
     /// The start of the segment for keyframe `number`, from exactly its block's sample table.
     pub fn keyframe_head(&self, number: usize, sample_table: &[u8]) -> Result<KeyframeHead, Error> {
         let block = self.keyframe_block(number).ok_or_else(|| self.lacks("keyframe", number))?;
-        let samples = read_samples(&self.lane.strand, &(block..block + 1), block, sample_table)?;
-        let sample = samples.first().ok_or_else(|| self.lacks("keyframe", number))?;
-        let Range { start, end } = self.keyframe_window(number);
-        let (shown, size_bytes) = (start + self.schedule.delay, sample.size_bytes);
-        let rows = vec![Row { decoded: start, shown, duration: end - start, size_bytes, keyframe: true }];
-        let (entry, media_bytes) = (sample.entry, size_bytes.into());
-        let fragment = Fragment { number, start, entry, columns: Columns::ALL, rows, media_bytes };
-        Ok(KeyframeHead { head: fragment.head(0..1), frame_bytes: size_bytes })
+        let (run, stored) = self.lane.locate(block);
+        let samples = read_samples(&run.strand, &(stored..stored + 1), stored, sample_table)?;
+        let frame_bytes = samples.first().ok_or_else(|| self.lacks("keyframe", number))?.size_bytes;
+        let (block, Range { start, end }) = (&run.strand.blocks[stored], self.keyframe_window(number));
+        let parameter_sets = self.lane.parameter_sets(run, block);
+        let row = Row {
+            decoded: start,
+            shown: start + self.lane.clock.delay,
+            duration: end - start,
+            offset: 0,
+            size_bytes: frame_bytes + parameter_sets.len() as u32,
+            keyframe: true,
+        };
+        let fragment = Fragment {
+            entry: self.lane.entry_of(block),
+            ..Fragment::of(number, start, Columns::ALL, vec![row])
+        };
+        Ok(KeyframeHead { head: [&fragment.head(), parameter_sets].concat(), frame_bytes })
     }
 
     pub(super) fn format(&self) -> &Format {
-        &self.lane.strand.description.format
+        self.lane.format()
     }
 
     pub(super) fn keyframe_time(&self, number: usize) -> Range<RopeTime> {
@@ -181,45 +225,48 @@ impl Stream {
     /// An upper bound, since the block table has the sizes of blocks and not of frames.
     pub(super) fn keyframe_bandwidth(&self) -> Bandwidth {
         Bandwidth::of(self.keyframes.iter().enumerate().map(|(number, &(_, block))| {
-            let size_bytes = u64::from(self.lane.strand.blocks[block].size_bytes);
-            (Columns::ALL.head_bytes(1) as u64 + size_bytes, self.keyframe_time(number))
+            let size_bytes = self.lane.served_bytes(block);
+            (Columns::ALL.head_bytes(1, 1) as u64 + size_bytes, self.keyframe_time(number))
         }))
     }
 
     /// Whether no segment needs the one before. Frames that are shown ahead of their keyframe, as in an
-    /// open group of pictures, give it a greater offset than the strand's first has.
+    /// open group of pictures, give it a greater offset than the first of its run has.
     pub(super) fn is_independent(&self) -> bool {
-        let blocks = &self.lane.strand.blocks;
-        let mut openers = self.schedule.slots.iter().map(|slot| &blocks[slot.blocks().start]);
-        openers.all(|block| {
-            block.starts_with_keyframe()
-                && block.first_composition_offset <= blocks[0].first_composition_offset
-        })
+        let opens = |number| {
+            self.parts(number).next().is_none_or(|(run, stored)| {
+                let block = &run.strand.blocks[stored.start];
+                let base = if self.lane.is_whole { &run.strand.blocks[0] } else { &run.entries()[0] };
+                block.starts_with_keyframe()
+                    && block.first_composition_offset <= base.first_composition_offset
+            })
+        };
+        !self.schedule.is_event && (0..self.segment_count()).all(opens)
     }
 
     pub(super) fn heap_bytes(&self) -> usize {
-        let Schedule { slots, placements, .. } = &self.schedule;
-        let tables =
-            size_of_val(&slots[..]) + size_of_val(&placements[..]) + size_of_val(&self.keyframes[..]);
+        let tables = size_of_val(&self.schedule.slots[..]) + size_of_val(&self.keyframes[..]);
         tables + self.lane.heap_bytes() + self.label.heap_bytes()
+    }
+
+    fn first_run(&self, number: usize) -> &Run {
+        &self.lane.runs[self.schedule.slots[number].run as usize]
+    }
+
+    /// Each run with blocks in segment `number`, and those blocks as its strand numbers them.
+    fn parts(&self, number: usize) -> impl Iterator<Item = (&Run, Range<usize>)> {
+        let slot = self.schedule.slots.get(number);
+        let (first, Range { start, end }) = slot.map_or((0, 0..0), |slot| (slot.run as usize, slot.blocks()));
+        let runs = self.lane.runs[first..].iter().take_while(move |run| start < end && run.first < end);
+        runs.map(move |run| (run, run.stored(start.max(run.first))..run.stored(end.min(run.numbers().end))))
     }
 
     fn columns(&self, number: usize) -> Columns {
         if self.lane.medium() == Medium::Video {
             return Columns::ALL;
         }
-        let blocks = &self.lane.strand.blocks[self.schedule.slots[number].blocks()];
-        Columns {
-            flags: blocks.iter().any(|block| block.keyframe_count < block.sample_count),
-            offsets: false,
-        }
-    }
-
-    /// The packet that segment `number` repeats and how often, if it is silence.
-    fn silence(&self, number: usize) -> Option<(&[u8], usize)> {
-        let packet =
-            self.schedule.silence.as_deref().filter(|_| self.schedule.slots[number].blocks().is_empty());
-        packet.map(|packet| (packet, self.schedule.silent_packets(number)))
+        let mut blocks = self.parts(number).flat_map(|(run, stored)| &run.strand.blocks[stored]);
+        Columns { flags: blocks.any(|block| block.keyframe_count < block.sample_count), offsets: false }
     }
 
     fn keyframe_window(&self, number: usize) -> Range<i64> {
@@ -227,7 +274,7 @@ impl Stream {
     }
 
     fn times(&self, ticks: Range<i64>) -> Range<RopeTime> {
-        self.schedule.time(ticks.start)..self.schedule.time(ticks.end)
+        self.lane.clock.time(ticks.start)..self.lane.clock.time(ticks.end)
     }
 
     fn lacks(&self, what: &str, number: usize) -> Error {
@@ -235,16 +282,20 @@ impl Stream {
     }
 }
 
-/// The keyframes that open a block. One from before a cut stands for the start of its interval.
+/// The keyframes that open a block. In a whole track, one from before the start stands for the start.
 fn keyframes(lane: &Lane, schedule: &Schedule) -> Vec<(i64, usize)> {
     let mut keyframes: Vec<(i64, usize)> = Vec::new();
-    for slot in &schedule.slots {
-        let shown = &schedule.placements[slot.span as usize].shown;
-        for block in slot.blocks().filter(|&block| lane.strand.blocks[block].starts_with_keyframe()) {
-            let time = schedule.place(slot.span as usize, first_shown(&lane.strand.blocks[block]));
-            let start = if keyframes.is_empty() { 0 } else { time.max(shown.start) - schedule.delay };
-            if time < shown.end && keyframes.last().is_none_or(|last| last.0 < start) {
-                keyframes.push((start, block));
+    for run in &lane.runs {
+        let shown = &run.placement.shown;
+        for (number, block) in
+            run.numbers().zip(run.entries()).filter(|(_, block)| block.starts_with_keyframe())
+        {
+            let time = lane.clock.shown(run, block.first_shown());
+            let is_cut_out = !lane.is_whole && time < shown.start - lane.clock.ticks(SEAM_TOLERANCE);
+            let start = if keyframes.is_empty() { 0 } else { time.max(shown.start) - lane.clock.delay };
+            let is_new = keyframes.last().is_none_or(|last| last.0 < start);
+            if time < shown.end && start < schedule.end && is_new && !is_cut_out {
+                keyframes.push((start, number));
             }
         }
     }

@@ -4,9 +4,10 @@
 
 use ropewalk_rope::RopeTime;
 
-use super::fragment::{self, Columns, Fragment, Row};
+use super::fragment::{self, Columns, Fragment};
 use super::labels::Label;
 use crate::Error;
+use crate::mp4::lane::Row;
 use crate::mp4::moov::Media;
 use crate::text::{self, Cue, Cues};
 
@@ -27,13 +28,10 @@ pub(super) fn segment(cues: &Cues, duration: RopeTime) -> Result<Vec<u8>, Error>
     let (samples, bytes) = text::encode(&cues, ticks(duration))
         .map_err(|_| Error::TooLarge("its subtitles have too much text".into()))?;
     let rows = samples.iter().map(|sample| Row {
-        decoded: 0,
-        shown: 0,
         duration: sample.duration.into(),
         size_bytes: sample.size_bytes,
-        keyframe: true,
+        ..Row::default()
     });
-    let (columns, media_bytes) = (Columns { flags: false, offsets: false }, bytes.len() as u64);
-    let fragment = Fragment { number: 0, start: 0, entry: 0, columns, rows: rows.collect(), media_bytes };
-    Ok([fragment.head(0..samples.len()), bytes].concat())
+    let fragment = Fragment::of(0, 0, Columns { flags: false, offsets: false }, rows.collect());
+    Ok([fragment.head(), bytes].concat())
 }

@@ -2,6 +2,7 @@
 
 mod audio;
 mod mpeg4;
+pub(crate) mod nal;
 mod video;
 
 use ropewalk_rope::{Medium, Sound};
@@ -18,6 +19,27 @@ pub(crate) struct Entry {
     /// As RFC 6381 names it.
     pub codec: String,
     pub shape: Shape,
+}
+
+impl Entry {
+    /// See [`Format::packing`](ropewalk_rope::Format::packing).
+    pub fn packing(&self) -> u8 {
+        /// A box header and the fields of an audio sample entry.
+        const SOUND_FIXED_BYTES: usize = 8 + 28;
+        let flac_depth = || {
+            let mut bits = find(self.bytes.get(SOUND_FIXED_BYTES..)?, b"dfLa")?.bits();
+            bits.skip(8 * (4 + 4 + 10) + 20 + 3);
+            Some(bits.take(5).ok()? as u8 + 1)
+        };
+        let unusual = match self.shape {
+            Shape::Picture { .. } => nal::Framing::of(&self.bytes)
+                .map(|framing| framing.length_bytes as u8)
+                .filter(|&size| size != 4),
+            Shape::Sound(_) => flac_depth().filter(|&depth| depth != 16),
+            Shape::Text => None,
+        };
+        unusual.unwrap_or(0)
+    }
 }
 
 /// What an entry says of its pictures or its sound.

@@ -98,6 +98,7 @@ impl ImageTrack {
                 timescale: Timescale::new(TICKS_PER_S).expect("it is not zero"),
                 picture: Some(picture),
                 sound: None,
+                packing: 0,
             },
             sample_entries: vec![self.sample_entry(kind)],
             origin: Track {

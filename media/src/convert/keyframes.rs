@@ -95,7 +95,7 @@ impl Keyframes {
             builder.seal().ok_or_else(|| Error::BadStrand("its keyframes have the wrong size".into()))?;
         let tables = sealed.index.sections.sample_tables();
         let mp4 = Mp4::plan(&timeline, &[Arc::new(sealed.index)], &Selection::default())?;
-        let mut file = mp4.header(&[&sealed.head[tables.start as usize..tables.end as usize]])?;
+        let mut file = mp4.header(&|_, _| Some(&sealed.head[tables.start as usize..tables.end as usize]))?;
 
         let mut rest = &mut bytes[..];
         for sample in &self.outline.samples {

@@ -185,7 +185,7 @@ impl TrackHeader {
                 (Medium::Video, Some(Picture { width, height, display_size, matrix: self.matrix }), None)
             }
         };
-        Format { medium, codec: entry.codec.clone(), timescale, picture, sound }
+        Format { medium, codec: entry.codec.clone(), timescale, picture, sound, packing: entry.packing() }
     }
 }
 

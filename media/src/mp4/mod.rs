@@ -1,39 +1,46 @@
-//! A rope as an ordinary MP4 that is never stored: `ftyp`, `moov`, and one `mdat` of whole blocks.
+//! A rope as an ordinary MP4 that is never stored: `ftyp`, `moov`, and one `mdat` of blocks.
 //!
 //! The layout follows from the block tables alone. Only [`Mp4::header`] needs sample tables.
 
 pub(crate) mod lane;
 pub(crate) mod moov;
 pub(crate) mod selection;
+mod spliced;
 pub(crate) mod stbl;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use ropewalk_rope::strand::StrandIndex;
 use ropewalk_rope::{Medium, RopeTime, Timeline};
 
-pub use self::lane::Lane;
+pub use self::lane::{Lane, Run, Slice, Tables};
+use self::lane::{Purpose, Strands};
 pub use self::selection::Selection;
+use self::spliced::Built;
 use crate::Error;
 use crate::boxes::Writer;
 
 /// Changes whenever the same rope and selection would give other bytes. It goes in the ETag.
 pub const GENERATOR_VERSION: u32 = 1;
 
-/// One whole block in the file.
+/// An empty `free` box.
+const FREE_BYTES_MIN: usize = 8;
+
+/// One block in the file.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Chunk {
     /// Which of [`Mp4::lanes`] it belongs to.
     pub lane: usize,
-    /// Which block it is, counted from the lane's `blocks.start`.
+    /// Which of the lane's blocks it is.
     pub block: usize,
     /// Where it starts in the file.
     pub offset: u64,
 }
 
-/// The layout of one virtual file. It takes four bytes a chunk.
+/// The layout of one virtual file. It takes four bytes a chunk, or twelve in an edited track.
 #[derive(Debug)]
 pub struct Mp4 {
     lanes: Vec<Lane>,
@@ -51,9 +58,9 @@ impl Mp4 {
         strands: &[Arc<StrandIndex>],
         selection: &Selection,
     ) -> Result<Self, Error> {
-        let mut lanes = Vec::new();
-        for group in selection.groups(timeline, |id| lane::format_of(strands, id)) {
-            lanes.extend(Lane::plan(group.tracks[0], group.original, strands, &selection.window())?);
+        let (mut lanes, strands, window) = (Vec::new(), Strands::new(strands), selection.window());
+        for group in selection.groups(timeline, |id| strands.format(id)) {
+            lanes.extend(Lane::plan(group.tracks[0], group.original, &strands, &window, Purpose::File)?);
         }
         if lanes.is_empty() {
             return Err(selection::nothing_selected(timeline));
@@ -61,7 +68,7 @@ impl Mp4 {
         lanes.shrink_to_fit();
         interleave(&mut lanes);
 
-        let media_bytes = lanes.iter().map(|lane| lane.bytes_before(lane.blocks.len())).sum();
+        let media_bytes = lanes.iter().map(|lane| lane.bytes_before(lane.block_count())).sum();
         let mut mp4 =
             Self { opening: moov::file_type(&lanes), lanes, header_bytes: 0, media_bytes, wide: false };
         mp4.measure();
@@ -105,29 +112,62 @@ impl Mp4 {
         &self.lanes
     }
 
-    /// The first [`Self::header_bytes`] of the file.
-    ///
-    /// `sample_tables` has, for each lane, exactly the bytes that `BlockTable::sample_tables` names for
-    /// the lane's blocks.
-    pub fn header(&self, sample_tables: &[&[u8]]) -> Result<Vec<u8>, Error> {
-        if sample_tables.len() != self.lanes.len() {
-            return Err(Error::BadStrand("each track needs its sample tables".into()));
+    /// The blocks whose sample tables [`Self::header`] asks for, with those that touch or overlap merged.
+    pub fn tables_needed(&self) -> Vec<(Arc<StrandIndex>, Range<usize>)> {
+        let mut runs: Vec<_> = self.lanes.iter().flat_map(Lane::runs).collect();
+        runs.sort_by_key(|run| (run.strand.description.id, run.blocks.start));
+        let mut needed: Vec<(Arc<StrandIndex>, Range<usize>)> = Vec::new();
+        for Run { strand, blocks, .. } in runs {
+            match needed.last_mut() {
+                Some((last, all)) if Arc::ptr_eq(last, strand) && blocks.start <= all.end => {
+                    all.end = all.end.max(blocks.end);
+                }
+                _ => needed.push((Arc::clone(strand), blocks.clone())),
+            }
         }
-        let mut out = Writer::with_capacity(self.header_bytes as usize);
-        let mut blanks = self.write_outline(&mut out);
-        let mut header = out.into_bytes();
+        needed
+    }
+
+    /// The first [`Self::header_bytes`] of the file. `tables` is asked for the blocks of each run.
+    pub fn header(&self, tables: Tables) -> Result<Vec<u8>, Error> {
+        let mut offsets: Vec<_> =
+            self.lanes.iter().map(|lane| Vec::with_capacity(lane.block_count())).collect();
         let mut offset = self.header_bytes;
-        for (number, block) in Merge::new(&self.lanes, |lane, block| lane.chunks[block]) {
-            let lane = &self.lanes[number];
-            blanks[number].fill(&mut header, lane, block, sample_tables[number], offset)?;
-            offset += lane.bytes_before(block + 1) - lane.bytes_before(block);
+        for (lane, block) in Merge::new(&self.lanes, |lane, block| lane.chunks[block]) {
+            offsets[lane].push(offset);
+            offset += self.lanes[lane].served_bytes(block);
+        }
+        let lanes = || self.lanes.iter().zip(&offsets);
+        let built = lanes().map(|(lane, offsets)| {
+            (!lane.is_whole).then(|| Built::of(lane, offsets, self.wide, tables)).transpose()
+        });
+        let built = built.collect::<Result<Vec<_>, _>>()?;
+
+        let mut out = Writer::with_capacity(self.header_bytes as usize);
+        out.put(&self.opening);
+        let blanks = moov::write(&mut out, self, &built);
+        if built.iter().any(Option::is_some) {
+            let taken = out.size_bytes() + FREE_BYTES_MIN + self.media_header().len();
+            let room = (self.header_bytes as usize).checked_sub(taken).ok_or_else(|| {
+                Error::Unsupported("its frames are too far out of order to be cut; re-encode it".into())
+            })?;
+            out.boxed(b"free", |out| out.zeros(room));
+        }
+        out.put(&self.media_header());
+        let mut header = out.into_bytes();
+        for ((lane, offsets), blanks) in lanes().zip(blanks) {
+            let (Some(mut blanks), run) = (blanks, &lane.runs[0]) else { continue };
+            let tables = tables_of(tables, run, run.blocks.clone())?;
+            for (block, &offset) in offsets.iter().enumerate() {
+                blanks.fill(&mut header, lane, block, tables, offset)?;
+            }
         }
         Ok(header)
     }
 
     /// How many chunks the file has: at least one.
     pub fn chunk_count(&self) -> usize {
-        self.lanes.iter().map(|lane| lane.blocks.len()).sum()
+        self.lanes.iter().map(|lane| lane.block_count()).sum()
     }
 
     /// Chunk `number` in file order, which is the order of [`Lane::time_of`].
@@ -185,27 +225,37 @@ impl Mp4 {
     }
 
     fn measure(&mut self) {
+        let empty = |lane: &Lane| (!lane.is_whole).then(|| Built::empty(self.wide));
         let mut out = Writer::measuring();
-        self.write_outline(&mut out);
-        self.header_bytes = out.size_bytes() as u64;
+        moov::write(&mut out, self, &self.lanes.iter().map(empty).collect::<Vec<_>>());
+        let spliced = self.lanes.iter().filter(|lane| !lane.is_whole);
+        let room = spliced.map(|lane| spliced::bytes_max(lane, self.wide) + FREE_BYTES_MIN as u64);
+        self.header_bytes =
+            (self.opening.len() + out.size_bytes() + self.media_header().len()) as u64 + room.sum::<u64>();
     }
 
-    /// Writes the header with blanks for whatever comes from sample tables.
-    fn write_outline(&self, out: &mut Writer) -> Vec<stbl::Blanks> {
-        out.put(&self.opening);
-        let blanks = moov::write(out, self);
+    /// What opens `mdat`.
+    fn media_header(&self) -> Vec<u8> {
+        let mut out = Writer::with_capacity(16);
         out.u32(if self.wide { 1 } else { (self.media_bytes + 8) as u32 });
         out.put(b"mdat");
         if self.wide {
             out.sized(true, self.media_bytes + 16);
         }
-        blanks
+        out.into_bytes()
     }
+}
+
+/// The sample tables of some blocks of `run`.
+pub(crate) fn tables_of<'a>(tables: Tables<'a>, run: &Run, blocks: Range<usize>) -> Result<&'a [u8], Error> {
+    let id = run.strand.description.id;
+    tables(id, blocks)
+        .ok_or_else(|| Error::BadStrand(format!("the sample tables of strand {id} were not read")))
 }
 
 /// Numbers every lane's blocks in the order in which a player needs them.
 fn interleave(lanes: &mut [Lane]) {
-    let mut chunks: Vec<_> = lanes.iter().map(|lane| Vec::with_capacity(lane.blocks.len())).collect();
+    let mut chunks: Vec<_> = lanes.iter().map(|lane| Vec::with_capacity(lane.block_count())).collect();
     for (number, (lane, _)) in Merge::new(lanes, Lane::time_of).enumerate() {
         chunks[lane].push(number as u32);
     }
@@ -235,7 +285,7 @@ impl<K: Ord> Iterator for Merge<'_, K> {
     fn next(&mut self) -> Option<Self::Item> {
         let Reverse((_, number, block)) = self.next.pop()?;
         let lane = &self.lanes[number];
-        if block + 1 < lane.blocks.len() {
+        if block + 1 < lane.block_count() {
             self.next.push(Reverse(((self.key)(lane, block + 1), number, block + 1)));
         }
         Some((number, block))

@@ -2,6 +2,7 @@
 
 use ropewalk_rope::{Format, Medium, Picture, RopeTime, Timescale};
 
+use super::spliced::Built;
 use super::stbl::{self, Blanks};
 use super::{Lane, Mp4};
 use crate::boxes::Writer;
@@ -21,12 +22,7 @@ pub(crate) struct Media<'a> {
 
 impl<'a> Media<'a> {
     pub fn of(lane: &'a Lane) -> Self {
-        let description = &lane.strand.description;
-        Self {
-            format: &description.format,
-            entries: &description.sample_entries,
-            language: lane.language.as_deref(),
-        }
+        Self { format: lane.format(), entries: lane.sample_entries(), language: lane.language.as_deref() }
     }
 }
 
@@ -37,15 +33,15 @@ pub(super) fn file_type(lanes: &[Lane]) -> Vec<u8> {
         out.put(b"isom");
         out.u32(0x200);
         out.put(b"isomiso2iso4mp41");
-        if lanes.iter().any(|lane| lane.strand.description.format.codec.starts_with("av01")) {
+        if lanes.iter().any(|lane| lane.format().codec.starts_with("av01")) {
             out.put(b"av01");
         }
     });
     out.into_bytes()
 }
 
-/// Writes the `moov` box, and returns each lane's blanks.
-pub(super) fn write(out: &mut Writer, mp4: &Mp4) -> Vec<Blanks> {
+/// Writes the `moov` box with the tables that are `built` for spliced lanes, and returns the others' blanks.
+pub(super) fn write(out: &mut Writer, mp4: &Mp4, built: &[Option<Built>]) -> Vec<Option<Blanks>> {
     let clock = MovieClock::exact_for(&mp4.lanes);
     out.boxed(b"moov", |out| {
         write_movie_header(out, clock.timescale(), clock.ticks(mp4.duration()), mp4.lanes.len());
@@ -58,10 +54,18 @@ pub(super) fn write(out: &mut Writer, mp4: &Mp4) -> Vec<Blanks> {
                     choice(&mp4.lanes, number),
                     clock.ticks(lane.duration()),
                 );
-                out.boxed(b"edts", |out| write_edit_list(out, lane, clock));
-                let duration = lane.decode_time(lane.blocks.len()).0 as u64;
-                write_media(out, Media::of(lane), lane.timescale(), duration, |out| {
-                    stbl::write(out, lane, mp4.wide)
+                let (media, run) = (Media::of(lane), &lane.runs[0]);
+                if let Some(built) = &built[number] {
+                    write_edit_list(out, lane, built.edit(lane), clock);
+                    write_media(out, media, lane.clock.timescale, built.duration as u64, |out| {
+                        built.write(out, lane)
+                    });
+                    return None;
+                }
+                write_edit_list(out, lane, (run.at.start, (run.start - run.entries()[0].start).0), clock);
+                let duration = run.decode_time(run.blocks.len()).0 as u64;
+                write_media(out, media, run.timescale(), duration, |out| {
+                    Some(stbl::write(out, lane, mp4.wide))
                 })
             })
         });
@@ -78,8 +82,7 @@ struct MovieClock {
 impl MovieClock {
     /// The coarsest clock that divides a millisecond and puts every edit on a tick.
     fn exact_for(lanes: &[Lane]) -> Self {
-        let times =
-            lanes.iter().flat_map(|lane| &lane.spans).flat_map(|span| [span.at.start.0, span.at.end.0]);
+        let times = lanes.iter().flat_map(|lane| [lane.runs[0].at.start.0, lane.duration().0]);
         Self { unit: times.fold(RopeTime::SECOND.0 / 1000, greatest_common_divisor) }
     }
 
@@ -163,17 +166,10 @@ fn choice(lanes: &[Lane], number: usize) -> (bool, u16) {
     (!is_alternative(number), if grouped { group } else { 0 })
 }
 
-fn write_edit_list(out: &mut Writer, lane: &Lane, clock: MovieClock) {
-    let first_decode_time = lane.strand.blocks.start_of(lane.blocks.start);
-    let (mut rows, mut time) = (Vec::new(), RopeTime::ZERO);
-    for span in &lane.spans {
-        if span.at.start > time {
-            rows.push((clock.ticks(span.at.start - time), -1));
-        }
-        rows.push((clock.ticks(span.at.end - span.at.start), (span.start - first_decode_time).0));
-        time = span.at.end;
-    }
-    write_edits(out, &rows);
+/// One edit, and an empty one before it if the lane starts late: browsers follow no more than that.
+fn write_edit_list(out: &mut Writer, lane: &Lane, (start, media_time): (RopeTime, i64), clock: MovieClock) {
+    let rows = [(clock.ticks(start), -1), (clock.ticks(lane.duration() - start), media_time)];
+    out.boxed(b"edts", |out| write_edits(out, &rows[usize::from(start == RopeTime::ZERO)..]));
 }
 
 /// An `elst` box of durations and media times.

@@ -57,7 +57,7 @@ impl Selection {
                 }
             }
         }
-        let format = |track: &Track| format_of(track.intervals().next()?.strand);
+        let format = |track: &Track| track.intervals().find_map(|interval| format_of(interval.strand));
         for Group { original, tracks } in &mut groups {
             tracks.retain(|track| !self.original || track.id == original.id);
             let stand_ins = tracks.iter().filter_map(|&track| Some((track, stand_in_size(format(track)?)?)));

@@ -1,12 +1,11 @@
-//! A track's sample tables (ISO/IEC 14496-12, 8.5 to 8.9): sized from the block table, then filled
+//! A whole track's sample tables (ISO/IEC 14496-12, 8.5 to 8.9): sized from the block table, then filled
 //! in one block at a time.
 
 use std::ops::Range;
 
-use ropewalk_rope::strand::{Block, Sample, StrandIndex};
+use ropewalk_rope::strand::{Block, PRE_ROLL, Sample, StrandIndex};
 
 use super::Lane;
-use super::lane::PRE_ROLL_NEEDED;
 use crate::Error;
 use crate::boxes::{Kind, Writer};
 
@@ -25,7 +24,7 @@ pub(super) struct Blanks {
 
 /// Writes the tables of `stbl`, as far as the block table gives them.
 pub(super) fn write(out: &mut Writer, lane: &Lane, wide_offsets: bool) -> Blanks {
-    let blocks = lane.entries();
+    let blocks = lane.runs[0].entries();
     let total =
         |count: fn(&Block) -> u16| blocks.iter().map(|block| usize::from(count(block))).sum::<usize>();
     let (sample_count, keyframe_count) =
@@ -70,8 +69,9 @@ fn blank_table(out: &mut Writer, kind: &Kind, version: u8, rows: usize, row_byte
 /// block table show that a run goes on, which keeps a constant frame rate to one row.
 fn continues_durations(lane: &Lane, block: usize) -> bool {
     let only_duration = |number: usize| {
+        let run = &lane.runs[0];
         let (entry, duration) =
-            (&lane.entries()[number], lane.decode_time(number + 1) - lane.decode_time(number));
+            (&run.entries()[number], run.decode_time(number + 1) - run.decode_time(number));
         duration.0.checked_div(entry.sample_count.into()).filter(|_| entry.duration_runs == 1)
     };
     block > 0 && only_duration(block).is_some_and(|duration| only_duration(block - 1) == Some(duration))
@@ -93,17 +93,12 @@ fn write_chunk_groups(out: &mut Writer, blocks: &[Block]) {
 
 /// Says how many packets to decode ahead of a seek. Opus requires it, and without it Apple's players
 /// trim AAC by a guess on top of the edit list.
-fn write_roll_group(out: &mut Writer, lane: &Lane, sample_count: usize) {
-    let packets = match lane.strand.description.format.codec.as_str() {
+pub(super) fn write_roll_group(out: &mut Writer, lane: &Lane, sample_count: usize) {
+    let packets = match lane.format().codec.as_str() {
         "opus" => {
-            let pre_roll = PRE_ROLL_NEEDED.to_ticks(lane.timescale()).0 as u64;
-            let packets_in = |(number, block): (usize, &Block)| {
-                let duration = (lane.decode_time(number + 1) - lane.decode_time(number)).0.max(1) as u64;
-                (pre_roll * u64::from(block.sample_count)).div_ceil(duration)
-            };
-            // The last block may end on a shortened packet, and no packet is shorter than 2.5 ms.
-            let whole_blocks = lane.entries().iter().enumerate().take((lane.blocks.len() - 1).max(1));
-            whole_blocks.map(packets_in).max().unwrap_or(1).clamp(1, 32) as i16
+            let shortest = lane.runs.iter().map(|run| run.placement.sample_duration).min().unwrap_or(1);
+            // No packet is shorter than 2.5 ms.
+            (lane.clock.ticks(PRE_ROLL) as u64).div_ceil(shortest as u64).clamp(1, 32) as i16
         }
         "mp4a.40.2" | "mp4a.40.5" | "mp4a.40.29" => 1,
         _ => return,
@@ -132,7 +127,8 @@ impl Blanks {
         tables: &[u8],
         offset: u64,
     ) -> Result<(), Error> {
-        let samples = read_samples(&lane.strand, &lane.blocks, lane.blocks.start + block, tables)?;
+        let run = &lane.runs[0];
+        let samples = read_samples(&run.strand, &run.blocks, run.stored(block), tables)?;
         let mut put = |blank: &mut Range<usize>, value: u32| {
             header[blank.start..blank.end][..4].copy_from_slice(&value.to_be_bytes());
             blank.start += 4;

@@ -44,7 +44,7 @@ pub struct StoredText<'a> {
 /// The format of every text strand.
 pub(crate) fn format() -> Format {
     let timescale = Timescale::new(1000).expect("it is not zero");
-    Format { medium: Medium::Text, codec: "wvtt".into(), timescale, picture: None, sound: None }
+    Format { medium: Medium::Text, codec: "wvtt".into(), timescale, picture: None, sound: None, packing: 0 }
 }
 
 impl TextTrack {

@@ -34,6 +34,7 @@ fn only_codecs_that_some_browsers_lack_need_a_rendition() {
             timescale,
             picture: None,
             sound: None,
+            packing: 0,
         }])
     };
     for codec in ["hvc1.1.6.L93", "dvh1.05.06", "ac-3", "ec-3", "avc1.6e001f", "avc1.7a0028", "vp09.01.10.08"]

@@ -85,8 +85,9 @@ impl Scratch {
         let sealed = builder.seal().unwrap();
         let tables = &sealed.head[sealed.index.sections.sample_tables().start as usize..];
         let mp4 = Mp4::plan(&timeline, &[Arc::new(sealed.index.clone())], &Selection::default()).unwrap();
-        let blocks = mp4.lanes()[0].blocks.clone();
-        let header = mp4.header(&[&tables[sealed.index.blocks.sample_tables(blocks.clone())]]).unwrap();
+        let blocks = mp4.lanes()[0].runs()[0].blocks.clone();
+        let header =
+            mp4.header(&|_, blocks| Some(&tables[sealed.index.blocks.sample_tables(blocks)])).unwrap();
         let [start, end] =
             [blocks.start, blocks.end].map(|block| sealed.index.blocks.offset_of(block) as usize);
         self.write("served.mp4", [&header, &bytes[start..end]].concat())

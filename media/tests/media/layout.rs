@@ -134,11 +134,13 @@ fn missing_mixed_or_damaged_strands_are_errors() {
 
     stored.sample_tables[1][3] ^= 1;
     let (video, audio) = (&stored.sample_tables[0][..], &stored.sample_tables[1][..]);
-    assert_fails!(mp4.header(&[video, audio]), BadStrand, "damaged");
-    assert_fails!(mp4.header(&[&video[1..], audio]), BadStrand, "damaged");
-    assert_fails!(mp4.header(&[video]), BadStrand, "each track");
-
-    let other: Piece = stored.timeline.tracks[1].pieces[0];
-    stored.timeline.tracks[0].pieces.push(other);
-    assert_fails!(Mp4::plan(&stored.timeline, &stored.strands, &all), Unsupported, "several strands");
+    let first = stored.strands[0].description.id;
+    for video in [&video[..], &video[1..]] {
+        assert_fails!(
+            mp4.header(&|id, _| Some(if id == first { video } else { audio })),
+            BadStrand,
+            "damaged"
+        );
+    }
+    assert_fails!(mp4.header(&|_, _| None), BadStrand, "not read");
 }

@@ -202,6 +202,12 @@ fn a_segment_is_found_by_time_and_refuses_the_wrong_tables() {
     assert_eq!([0.0, 3.99, 4.0, 99.0].map(|time| stream.segment_at(seconds(time))), [0, 0, 1, 1]);
     assert_eq!((stream.segment(1).unwrap().blocks, stream.segment(2)), (4..6, None));
     assert_eq!((stream.lane.time_of(0), stream.lane.time_of(6)), (RopeTime::ZERO, seconds(6.0)));
-    assert!(stream.segment_head(0, &stored.sample_tables[0]).unwrap_err().to_string().contains("damaged"));
-    assert!(stream.segment_head(2, &[]).unwrap_err().to_string().contains("has no segment 2"));
+    assert!(
+        stream
+            .segment_head(0, &|_, _| Some(&stored.sample_tables[0]))
+            .unwrap_err()
+            .to_string()
+            .contains("damaged")
+    );
+    assert!(stream.segment_head(2, &|_, _| None).unwrap_err().to_string().contains("has no segment 2"));
 }

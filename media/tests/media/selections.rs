@@ -45,7 +45,10 @@ fn a_window_in_an_open_group_of_pictures_decodes_from_its_first_frame() {
 fn a_window_takes_only_the_blocks_that_it_needs() {
     let mp4 = Stored::new(&BASE).plan(&between(3.2, 3.8));
     // The video goes back to its keyframe at 2 s, and the sound by a second.
-    assert_eq!(mp4.lanes().iter().map(|lane| lane.blocks.clone()).collect::<Vec<_>>(), [2..4, 2..4]);
+    assert_eq!(
+        mp4.lanes().iter().map(|lane| lane.runs()[0].blocks.clone()).collect::<Vec<_>>(),
+        [2..4, 2..4]
+    );
     assert_eq!(mp4.duration(), seconds(0.6));
 }
 

@@ -136,11 +136,8 @@ impl Title {
     pub fn partial_rates(&self, strand_count: usize) -> Option<Vec<RateProfile>> {
         let lanes = self.mp4.lanes();
         let whole = lanes.len() == strand_count
-            && lanes.iter().all(|lane| lane.blocks.len() == lane.strand.blocks.len());
-        let rate = |lane: &mp4::Lane| {
-            lane.strand.blocks.rate(lane.blocks.clone(), lane.strand.description.format.timescale)
-        };
-        (!whole).then(|| lanes.iter().map(rate).collect())
+            && lanes.iter().all(|lane| lane.block_count() == lane.runs()[0].strand.blocks.len());
+        (!whole).then(|| lanes.iter().map(mp4::Lane::rate).collect())
     }
 
     pub async fn header(self: &Arc<Self>) -> Result<Bytes, Problem> {
@@ -149,14 +146,16 @@ impl Title {
             return Ok(header.clone());
         }
         let lanes = self.lanes.iter().zip(self.mp4.lanes());
-        let reading = lanes.map(|(source, lane)| self.disk.sample_tables(&source.file, lane.blocks.clone()));
+        let reading =
+            lanes.map(|(source, lane)| self.disk.sample_tables(&source.file, lane.runs()[0].blocks.clone()));
         let tables = try_join_all(reading)
             .await
             .map_err(|error| self.disk.problem("read the rope's index", &error))?;
         let title = self.clone();
         let building = tokio::task::spawn_blocking(move || {
             let tables: Vec<_> = tables.iter().map(|table| &table[..]).collect();
-            title.mp4.header(&tables).inspect_err(|_| title.note_damaged(&tables))
+            let place = |id| title.lanes.iter().position(|lane| lane.file.index.description.id == id);
+            title.mp4.header(&|id, _| Some(tables[place(id)?])).inspect_err(|_| title.note_damaged(&tables))
         });
         let built = building.await.map_err(|error| ProblemKind::Internal.because(error))?;
         Ok(kept.insert(built.map_err(|error| media_problem(&error))?.into()).clone())
@@ -164,7 +163,8 @@ impl Title {
 
     fn note_damaged(&self, tables: &[&[u8]]) {
         for ((source, lane), tables) in self.lanes.iter().zip(self.mp4.lanes()).zip(tables) {
-            if check_sample_tables(&lane.strand.blocks, lane.blocks.clone(), tables).is_err() {
+            if check_sample_tables(&source.file.index.blocks, lane.runs()[0].blocks.clone(), tables).is_err()
+            {
                 self.disk.device.count_error("checksum");
                 source.file.note_damage();
             }
@@ -180,9 +180,10 @@ impl Title {
 }
 
 fn lane_source(lane: &mp4::Lane, files: &[Arc<StrandFile>]) -> Option<LaneSource> {
-    let file = files.iter().find(|file| Arc::ptr_eq(&file.index, &lane.strand))?.clone();
+    let [run] = lane.runs() else { return None };
+    let file = files.iter().find(|file| Arc::ptr_eq(&file.index, &run.strand))?.clone();
     let (start, blocks) = (file.index.sections.blocks_start(), &file.index.blocks);
-    let point = |block| (lane.time_of(block).seconds(), start + blocks.offset_of(lane.blocks.start + block));
-    let curve = Arc::new(Curve::new((0..=lane.blocks.len()).map(point).collect()));
-    Some(LaneSource { file, first_block: lane.blocks.start, curve })
+    let point = |block| (lane.time_of(block).seconds(), start + blocks.offset_of(run.blocks.start + block));
+    let curve = Arc::new(Curve::new((0..=lane.block_count()).map(point).collect()));
+    Some(LaneSource { file, first_block: run.blocks.start, curve })
 }

@@ -9,6 +9,8 @@ use crate::{RateProfile, RopeTime, Ticks, Timescale};
 const STARTS_WITH_KEYFRAME: u8 = 1;
 const HAS_OFFSETS: u8 = 2;
 const HAS_NEGATIVE_OFFSETS: u8 = 4;
+const SILENT: u8 = 8;
+const SPACER: u8 = 16;
 
 /// About a second of a strand: the unit of checksums and of reading.
 ///
@@ -27,6 +29,8 @@ pub struct Block {
     pub first_sample: u32,
     /// The composition offset of its first sample.
     pub first_composition_offset: i32,
+    /// The duration of its samples, leaving out any that are much longer or shorter than the rest.
+    pub usual_duration: u32,
     /// How many samples it has: at least one.
     pub sample_count: u16,
     /// How many of them are keyframes.
@@ -57,6 +61,27 @@ impl Block {
     pub fn has_negative_offsets(&self) -> bool {
         self.flags & HAS_NEGATIVE_OFFSETS != 0
     }
+
+    /// Whether it stands for silence: its samples have their durations, and no bytes.
+    pub fn is_silent(&self) -> bool {
+        self.flags & SILENT != 0
+    }
+
+    /// When its first sample is shown.
+    pub fn first_shown(&self) -> Ticks {
+        self.start + Ticks(self.first_composition_offset.into())
+    }
+
+    /// Whether decoding from here gives every frame from `time` on. In an open group of pictures, the
+    /// frames shown before the keyframe need the group before.
+    pub fn opens_by(&self, time: Ticks) -> bool {
+        self.starts_with_keyframe() && self.first_shown() <= time
+    }
+
+    /// Whether it only keeps two stretches of a gathered strand apart. It is never played.
+    pub(crate) fn is_spacer(&self) -> bool {
+        self.flags & SPACER != 0
+    }
 }
 
 /// Every block of a strand, in order. It derefs to the slice of them.
@@ -65,6 +90,8 @@ pub struct BlockTable {
     blocks: Vec<Block>,
     end: Ticks,
     tables_bytes: u32,
+    /// The number of each silent block, and the size that it would have had.
+    saved: Vec<(u32, u32)>,
 }
 
 impl Deref for BlockTable {
@@ -101,18 +128,59 @@ impl BlockTable {
             .ok_or(Error::Damaged("sample table"))
     }
 
+    /// The size that its silent blocks would have had.
+    pub fn silence_saved_bytes(&self) -> u64 {
+        self.saved.iter().map(|&(_, size_bytes)| u64::from(size_bytes)).sum()
+    }
+
+    /// The same for block `number`, if it is silent.
+    fn saved_by(&self, number: usize) -> Option<u32> {
+        let place = self.saved.binary_search_by_key(&number, |&(silent, _)| silent as usize).ok()?;
+        Some(self.saved[place].1)
+    }
+
     /// The bitrate statistics of `blocks`.
     pub fn rate(&self, blocks: Range<usize>, timescale: Timescale) -> RateProfile {
         let time = |ticks| RopeTime::from_ticks(ticks, timescale);
-        let end = time(self.start_of(blocks.end));
-        RateProfile::of_blocks(
-            self[blocks].iter().map(|block| (time(block.start), block.size_bytes.into())),
-            end,
-        )
+        let (mut clock, mut points) = (self.start_of(blocks.start), Vec::with_capacity(blocks.len()));
+        for number in blocks.filter(|&number| !self[number].is_spacer()) {
+            points.push((time(clock), self[number].size_bytes.into()));
+            clock = clock + (self.start_of(number + 1) - self[number].start);
+        }
+        RateProfile::of_blocks(points, time(clock))
     }
 
-    /// Adds a block of `samples`, whose encoded table is `table`. Its checksum comes later.
-    pub(super) fn push_samples(&mut self, samples: &[Sample], table: &[u8]) {
+    /// Adds a block of `samples`, and its sample table to `tables`. Its checksum comes later.
+    pub(super) fn push_samples(&mut self, samples: &[Sample], tables: &mut Vec<u8>) {
+        self.push_flagged(samples, 0, tables);
+    }
+
+    /// Adds a block that holds the time of `samples` and none of their bytes (Rangan and Vin 1991, 4).
+    pub(super) fn push_silence(&mut self, samples: &[Sample], tables: &mut Vec<u8>) {
+        self.saved.push((self.len() as u32, samples.iter().map(|sample| sample.size_bytes).sum()));
+        let emptied: Vec<_> = samples.iter().map(|&sample| Sample { size_bytes: 0, ..sample }).collect();
+        self.push_flagged(&emptied, SILENT, tables);
+    }
+
+    /// Adds a block that only takes time.
+    pub(crate) fn push_spacer(&mut self, duration: u32, tables: &mut Vec<u8>) {
+        let sample = Sample { size_bytes: 0, duration, composition_offset: 0, keyframe: false, entry: 0 };
+        self.push_flagged(&[sample], SPACER, tables);
+    }
+
+    /// Adds block `number` of `source` as it is, but under another sample entry.
+    pub(crate) fn push_copy(&mut self, source: &Self, number: usize, entry: u8) {
+        let Block { start, offset_bytes, first_sample, table_start, .. } = self.next_block();
+        let block = Block { start, offset_bytes, first_sample, table_start, entry, ..source[number] };
+        self.saved.extend(source.saved_by(number).map(|size_bytes| (self.blocks.len() as u32, size_bytes)));
+        let duration = source.start_of(number + 1) - source.start_of(number);
+        self.push(block, duration.0, source.sample_tables(number..number + 1).len() as u32);
+    }
+
+    fn push_flagged(&mut self, samples: &[Sample], flags: u8, tables: &mut Vec<u8>) {
+        let table_start = tables.len();
+        samples::encode(samples, tables);
+        let table = &tables[table_start..];
         let flag = |flag: u8, set: bool| u8::from(set) * flag;
         let block = Block {
             size_bytes: samples.iter().map(|sample| sample.size_bytes).sum(),
@@ -122,7 +190,9 @@ impl BlockTable {
             duration_runs: samples.chunk_by(|a, b| a.duration == b.duration).count() as u16,
             offset_runs: samples.chunk_by(|a, b| a.composition_offset == b.composition_offset).count() as u16,
             entry: samples[0].entry,
-            flags: flag(STARTS_WITH_KEYFRAME, samples[0].keyframe)
+            usual_duration: usual_duration(samples),
+            flags: flags
+                | flag(STARTS_WITH_KEYFRAME, samples[0].keyframe)
                 | flag(HAS_OFFSETS, samples.iter().any(|sample| sample.composition_offset != 0))
                 | flag(HAS_NEGATIVE_OFFSETS, samples.iter().any(|sample| sample.composition_offset < 0)),
             table_checksum: crc32c::crc32c(table),
@@ -147,6 +217,7 @@ impl BlockTable {
             size_bytes: 0,
             checksum: 0,
             first_composition_offset: 0,
+            usual_duration: 0,
             sample_count: 0,
             keyframe_count: 0,
             duration_runs: 0,
@@ -175,12 +246,16 @@ impl BlockTable {
                 block.keyframe_count.into(),
                 block.duration_runs.into(),
                 block.offset_runs.into(),
+                block.usual_duration.into(),
                 (self.start_of(number + 1) - block.start).0 as u64,
                 self.sample_tables(number..number + 1).len() as u64,
             ] {
                 varint::put(&mut out, value);
             }
             varint::put_signed(&mut out, block.first_composition_offset);
+            if let Some(size_bytes) = self.saved_by(number) {
+                varint::put(&mut out, size_bytes.into());
+            }
         }
         out
     }
@@ -198,13 +273,27 @@ impl BlockTable {
                 keyframe_count: reader.unsigned()?,
                 duration_runs: reader.unsigned()?,
                 offset_runs: reader.unsigned()?,
+                usual_duration: reader.unsigned()?,
                 ..table.next_block()
             };
             let (duration, table_bytes) = (reader.unsigned()?, reader.unsigned()?);
             block.first_composition_offset = reader.signed()?;
+            if block.is_silent() {
+                table.saved.push((table.blocks.len() as u32, reader.unsigned()?));
+            }
             table.push(block, duration, table_bytes);
         }
         table.blocks.shrink_to_fit();
         Some(table)
     }
+}
+
+/// The mean of the durations that are within a tenth of the median. Containers that count in
+/// milliseconds make durations jitter, and a track's last one is often cut short.
+fn usual_duration(samples: &[Sample]) -> u32 {
+    let mut durations: Vec<_> = samples.iter().map(|sample| u64::from(sample.duration)).collect();
+    let median = *durations.select_nth_unstable(samples.len() / 2).1;
+    durations.retain(|duration| duration.abs_diff(median) <= median / 10);
+    let count = durations.len() as u64;
+    ((durations.iter().sum::<u64>() + count / 2) / count) as u32
 }

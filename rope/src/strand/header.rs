@@ -5,7 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::varint::Reader;
-use super::{ALIGNMENT_BYTES, BlockTable, Error};
+use super::{ALIGNMENT_BYTES, Block, BlockTable, Error};
 use crate::{Format, RateProfile, StrandId, Ticks, Track};
 
 /// The strand format that this release writes, and the newest that it reads.
@@ -74,6 +74,12 @@ pub struct StrandInfo {
     pub sections: Sections,
     /// Its bitrate statistics.
     pub rate: RateProfile,
+    /// The size that its silent blocks would have had.
+    #[serde(default)]
+    pub silence_saved_bytes: u64,
+    /// Whether it was [gathered](crate::gather) from pieces of others.
+    #[serde(default)]
+    pub is_gathered: bool,
 }
 
 /// The two upper levels of a strand's index.
@@ -131,6 +137,8 @@ impl StrandIndex {
             block_count: self.blocks.len() as u32,
             sections: self.sections,
             rate: self.blocks.rate(0..self.blocks.len(), format.timescale),
+            is_gathered: self.blocks.last().is_some_and(Block::is_spacer),
+            silence_saved_bytes: self.blocks.silence_saved_bytes(),
             format,
         }
     }

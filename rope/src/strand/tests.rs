@@ -13,6 +13,7 @@ fn build(samples: &[Sample], piece: usize) -> (Sealed, Vec<u8>) {
             timescale: Timescale::new(25).unwrap(),
             picture: None,
             sound: None,
+            packing: 0,
         },
         sample_entries: vec![b"entry".to_vec()],
         origin: Track {

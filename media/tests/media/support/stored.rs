@@ -5,17 +5,18 @@ use std::sync::Arc;
 
 use ropewalk_media::cmaf::{Name, Presentation};
 use ropewalk_media::demux::{self, Movie, SourceTrack};
-use ropewalk_media::mp4::{Mp4, Selection};
+use ropewalk_media::mp4::{Lane, Mp4, Selection, Slice};
 use ropewalk_media::text::{self, Cues, StoredText, TextStrand, TextTrack};
 use ropewalk_rope::strand::{Builder, Granularity, StrandIndex};
 use ropewalk_rope::{Medium, Role, RopeTime, StrandId, Timeline, TrackId, UploadId};
 
+#[derive(Clone)]
 pub struct Stored {
     pub movie: Movie,
     pub timeline: Timeline,
     pub strands: Vec<Arc<StrandIndex>>,
     pub sample_tables: Vec<Vec<u8>>,
-    blocks: Vec<Vec<u8>>,
+    pub blocks: Vec<Vec<u8>>,
 }
 
 impl Stored {
@@ -85,14 +86,45 @@ impl Stored {
         self.blocks.push(bytes.unwrap_or_default());
     }
 
+    /// Where a strand is in the lists.
+    pub fn number(&self, strand: StrandId) -> usize {
+        self.strands.iter().position(|index| index.description.id == strand).unwrap()
+    }
+
+    pub fn tables(&self, strand: StrandId, blocks: Range<usize>) -> &[u8] {
+        let number = self.number(strand);
+        &self.sample_tables[number][self.strands[number].blocks.sample_tables(blocks)]
+    }
+
+    pub fn bytes(&self, strand: StrandId, blocks: Range<usize>) -> &[u8] {
+        let number = self.number(strand);
+        let table = &self.strands[number].blocks;
+        &self.blocks[number][table.offset_of(blocks.start) as usize..table.offset_of(blocks.end) as usize]
+    }
+
+    /// Appends what is sent for a block of a lane.
+    fn send(&self, lane: &Lane, number: usize, out: &mut Vec<u8>) {
+        let ((run, block), before) = (lane.locate(number), out.len());
+        let strand = run.strand.description.id;
+        let bytes = self.bytes(strand, block..block + 1);
+        for slice in
+            lane.render(number, self.tables(strand, lane.tables_for(number)), &|at| bytes[at]).unwrap()
+        {
+            match slice {
+                Slice::Stored(range) => out.extend(&bytes[range]),
+                Slice::Generated(bytes) => out.extend(bytes),
+            }
+        }
+        assert_eq!((out.len() - before) as u64, lane.served_bytes(number));
+    }
+
     pub fn cues(&self, track: TrackId, selection: &Selection) -> Cues {
-        let number = track.0 as usize - 1;
-        let stored = StoredText {
-            index: &self.strands[number],
-            sample_tables: &self.sample_tables[number],
-            blocks: &self.blocks[number],
-        };
-        Cues::of_track(&self.timeline.tracks[number], &[stored], selection).unwrap()
+        let stored = self.strands.iter().zip(&self.sample_tables).zip(&self.blocks);
+        let stored: Vec<_> = stored
+            .map(|((index, sample_tables), blocks)| StoredText { index, sample_tables, blocks })
+            .collect();
+        let track = self.timeline.tracks.iter().find(|other| other.id == track).unwrap();
+        Cues::of_track(track, &stored, selection).unwrap()
     }
 
     /// Every file of a presentation, checking on the way that the plan agrees with itself.
@@ -117,32 +149,32 @@ impl Stored {
             }
         }
         for stream in presentation.streams() {
-            let (track, table) = (stream.lane.track, &stream.lane.strand.blocks);
-            let (tables, blocks) =
-                (&self.sample_tables[track.0 as usize - 1], &self.blocks[track.0 as usize - 1]);
-            let from = |block| &blocks[table.offset_of(block) as usize..];
+            let (track, lane) = (stream.lane.track, &stream.lane);
             files.push((Name::Init(track), stream.init()));
-            let mut clock = stream.segment(0).unwrap().time.start;
+            let (mut clock, mut next_block) = (stream.segment(0).unwrap().time.start, 0);
             for number in 0..stream.segment_count() {
-                let segment = stream.segment(number).unwrap();
-                let Range { start, end } = segment.blocks;
-                assert!(start == end || (stream.lane.blocks.start <= start && end <= stream.lane.blocks.end));
+                let (segment, needed) = (stream.segment(number).unwrap(), stream.tables_needed(number));
+                assert_eq!(std::mem::replace(&mut next_block, segment.blocks.end), segment.blocks.start);
                 assert_eq!(std::mem::replace(&mut clock, segment.time.end), segment.time.start);
-                let mut bytes =
-                    stream.segment_head(number, &tables[table.sample_tables(start..end)]).unwrap();
+                let tables = |strand, blocks: Range<usize>| {
+                    assert!(
+                        needed.iter().any(|(index, all)| index.description.id == strand && *all == blocks)
+                    );
+                    Some(self.tables(strand, blocks))
+                };
+                let mut bytes = stream.segment_head(number, &tables).unwrap();
                 assert_eq!(bytes.len() as u64, segment.head_bytes);
-                bytes.extend(&from(start)[..from(start).len() - from(end).len()]);
+                segment.blocks.for_each(|block| self.send(lane, block, &mut bytes));
                 assert_eq!(bytes.len() as u64, segment.size_bytes);
                 files.push((Name::Segment(track, number), bytes));
             }
+            assert_eq!(next_block, lane.block_count());
             for number in 0..stream.keyframe_count() {
-                let block = stream.keyframe_block(number).unwrap();
-                let key =
-                    stream.keyframe_head(number, &tables[table.sample_tables(block..block + 1)]).unwrap();
-                files.push((
-                    Name::Keyframe(track, number),
-                    [&key.head, &from(block)[..key.frame_bytes as usize]].concat(),
-                ));
+                let (run, block) = lane.locate(stream.keyframe_block(number).unwrap());
+                let strand = run.strand.description.id;
+                let key = stream.keyframe_head(number, self.tables(strand, block..block + 1)).unwrap();
+                let frame = &self.bytes(strand, block..block + 1)[..key.frame_bytes as usize];
+                files.push((Name::Keyframe(track, number), [&key.head, frame].concat()));
             }
         }
         files
@@ -153,11 +185,7 @@ impl Stored {
     }
 
     pub fn header(&self, mp4: &Mp4) -> Vec<u8> {
-        let tables = mp4.lanes().iter().map(|lane| {
-            &self.sample_tables[lane.track.0 as usize - 1]
-                [lane.strand.blocks.sample_tables(lane.blocks.clone())]
-        });
-        let header = mp4.header(&tables.collect::<Vec<_>>()).unwrap();
+        let header = mp4.header(&|strand, blocks| Some(self.tables(strand, blocks))).unwrap();
         assert_eq!(header.len() as u64, mp4.header_bytes());
         assert!(header.starts_with(mp4.opening()));
         header
@@ -180,10 +208,8 @@ impl Stored {
             time = lane.time_of(chunk.block);
             before[chunk.lane] += 1;
 
-            let block = lane.strand.blocks[lane.blocks.start + chunk.block];
-            let blocks = &self.blocks[lane.track.0 as usize - 1];
-            file.extend(&blocks[block.offset_bytes as usize..][..block.size_bytes as usize]);
-            if block.size_bytes > 0 {
+            self.send(lane, chunk.block, &mut file);
+            if lane.served_bytes(chunk.block) > 0 {
                 assert_eq!([mp4.chunk_at(chunk.offset), mp4.chunk_at(file.len() as u64 - 1)], [number; 2]);
             }
         }
