@@ -18,6 +18,9 @@ use super::pages::{PAGE_BYTES, Page};
 use super::{Disk, Feed};
 use crate::scheduler::Task;
 
+/// Each file may cost a seek, and an operation must stay short.
+const FILES_PER_STEP: usize = 8;
+
 /// A write session. Dropping it ends the reservation.
 pub(crate) struct WriteSession {
     disk: Arc<Disk>,
@@ -108,7 +111,7 @@ impl WriteSession {
             let (mut rest, length) = self.disk.device.pool.copy_of(pieces);
             let (file_bytes, mut offset) = ((length as u64).next_multiple_of(ALIGNMENT_BYTES), 0);
             while !rest.is_empty() {
-                if room == 0 {
+                if room == 0 || step.len() == FILES_PER_STEP {
                     steps.push(std::mem::take(&mut step));
                     room = pages_max;
                 }

@@ -163,32 +163,21 @@ impl Disk {
             return Ok(kept.slice(tables));
         }
         let start = strand.index.sections.index_bytes + tables.start as u64;
-        let range = start..start + tables.len() as u64;
-        let task =
-            Task { span: Some(strand.extents.span(range.clone())), ..Task::interactive(tables.len() as u64) };
-        let (strand, pool) = (strand.clone(), self.device.pool.clone());
-        self.device
-            .run(task, move || Ok(strand.with_file(|file| file.read(&pool, range))?.to_vec().into()))
-            .finish()
-            .await
+        self.read_bytes(strand, start..start + tables.len() as u64).await
     }
 
-    /// `blocks` of a strand, checked, for someone who waits. A wrong checksum is `InvalidData`.
-    pub async fn read_blocks(&self, strand: &Arc<StrandFile>, blocks: Range<usize>) -> io::Result<Pieces> {
-        let (range, mut read) = (strand.range(blocks.clone()), Pieces::default());
-        for start in range.clone().step_by(self.device.model.operation_bytes_max().max(1) as usize) {
-            let step = start..range.end.min(start + self.device.model.operation_bytes_max().max(1));
+    /// Any range of a strand's file, unchecked, for someone who waits.
+    pub async fn read_bytes(&self, strand: &Arc<StrandFile>, range: Range<u64>) -> io::Result<Bytes> {
+        let (step_bytes, mut read) = (self.device.model.operation_bytes_max().max(1), Pieces::default());
+        for start in range.clone().step_by(step_bytes as usize) {
+            let step = start..range.end.min(start + step_bytes);
             let span = Some(strand.extents.span(step.clone()));
             let task = Task { span, ..Task::interactive(step.end - step.start) };
             let (strand, pool) = (strand.clone(), self.device.pool.clone());
             let reading = self.device.run(task, move || strand.with_file(|file| file.read(&pool, step)));
             read.append(reading.finish().await?);
         }
-        let mut unchecked = read.clone();
-        for number in blocks {
-            strand.check(number, &unchecked.split_to(strand.index.blocks[number].size_bytes as usize))?;
-        }
-        Ok(read)
+        Ok(read.to_vec().into())
     }
 
     /// Removes the strands that nothing holds, and names them.
