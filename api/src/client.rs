@@ -1,6 +1,5 @@
 //! A typed client for the REST API.
 
-use std::error::Error;
 use std::time::Duration;
 
 use reqwest::{Body, Method, RequestBuilder, Response, StatusCode, Url, header};
@@ -66,7 +65,8 @@ pub struct Client {
 impl Client {
     /// A client of the server at `url`, such as `http://127.0.0.1:8080`.
     pub fn new(url: &str, token: Option<&str>) -> Result<Self, ClientError> {
-        let parsed = Url::parse(url).ok().filter(|url| url.scheme() == "http" && url.has_host());
+        let parsed =
+            Url::parse(url).ok().filter(|url| ["http", "https"].contains(&url.scheme()) && url.has_host());
         let url =
             parsed.ok_or_else(|| ClientError::BadUrl(url.into()))?.as_str().trim_end_matches('/').to_owned();
         let mut headers = header::HeaderMap::new();
@@ -244,12 +244,7 @@ impl Client {
 }
 
 fn transport_error(url: &str, error: &reqwest::Error) -> ClientError {
-    // The outer layers only say that a request failed.
-    let mut innermost: &dyn Error = error;
-    while let Some(source) = innermost.source() {
-        innermost = source;
-    }
-    let (url, cause) = (url.to_owned(), innermost.to_string());
+    let (url, cause) = (url.to_owned(), crate::http::cause(error));
     if error.is_connect() {
         ClientError::Unreachable { url, cause }
     } else {

@@ -1,6 +1,7 @@
-//! Where a request really came from.
+//! What the listener tells handlers about a request: where it really came from, and its limits.
 
 use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
 use axum::extract::{ConnectInfo, FromRequestParts};
 use axum::http::header;
@@ -19,6 +20,8 @@ pub struct Origin {
     pub secure: bool,
     /// The host and port that the client called.
     pub host: Option<Authority>,
+    /// Whether `address` says that it is a proxy and is not trusted as one, so the client may be anyone.
+    pub relayed: bool,
 }
 
 impl Origin {
@@ -26,7 +29,10 @@ impl Origin {
     pub fn direct(parts: &Parts, address: IpAddr, secure: bool) -> Self {
         let named = || Authority::try_from(parts.headers.get(header::HOST)?.as_bytes()).ok();
         let host = parts.uri.authority().cloned().or_else(named).filter(|host| !host.as_str().contains('@'));
-        Self { address: address.to_canonical(), secure, host }
+        let relayed = ["forwarded", "x-forwarded-for", "x-real-ip"]
+            .iter()
+            .any(|name| parts.headers.contains_key(*name));
+        Self { address: address.to_canonical(), secure, host, relayed }
     }
 
     /// The server's address as the client knows it, such as `https://video.example.org`.
@@ -43,5 +49,20 @@ impl<S: Sync> FromRequestParts<S> for Origin {
         let direct = || connected().map(|peer| Self::direct(parts, peer.ip(), false));
         let origin = parts.extensions.get::<Self>().cloned().or_else(direct);
         origin.ok_or_else(|| ProblemKind::Internal.because("the request has no address"))
+    }
+}
+
+/// A request's extension: the bounds on a body that a handler reads whole.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct JsonLimits {
+    /// Its largest size.
+    pub bytes_max: usize,
+    /// How long it may take to arrive.
+    pub patience: Duration,
+}
+
+impl Default for JsonLimits {
+    fn default() -> Self {
+        Self { bytes_max: 64 << 10, patience: Duration::from_secs(30) }
     }
 }

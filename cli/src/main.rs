@@ -4,12 +4,14 @@
 //! It decides nothing about ropes, disks or viewers. The client commands use only the REST API.
 
 mod client;
+mod manual;
 mod serve;
+mod text_file;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 /// A video-on-demand server for a large library on your own disks.
 #[derive(Parser)]
@@ -55,17 +57,23 @@ enum Command {
     Client(client::Command),
     /// Print the REST API's OpenAPI description
     Openapi,
+    #[command(flatten)]
+    Manual(manual::Command),
 }
 
-fn main() -> ExitCode {
-    let result = match Arguments::parse().command {
+fn run() -> anyhow::Result<()> {
+    match Arguments::from_arg_matches(&serve::parse_arguments(Arguments::command())?)?.command {
         Command::Serve { flags, node, coordinator } => serve::run(flags, Some(coordinator), Some(node)),
         Command::Coordinator { flags, coordinator } => serve::run(flags, Some(coordinator), None),
         Command::Node { flags, node } => serve::run(flags, None, Some(node)),
         Command::Client(command) => client::run(command),
         Command::Openapi => print(ropewalk_coordinator::openapi()),
-    };
-    match result {
+        Command::Manual(command) => manual::run(command, Arguments::command()),
+    }
+}
+
+fn main() -> ExitCode {
+    match run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             complain(&error);

@@ -2,14 +2,15 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::PoisonError;
 use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
 use axum::Router;
 use axum::body::{Body, HttpBody, to_bytes};
 use axum::extract::{ConnectInfo, FromRequest, Request, State};
 use axum::http::header;
+use axum::http::request::Parts;
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
@@ -29,6 +30,14 @@ pub struct Call<T>(pub T);
 
 /// The JSON of a call and the bytes that follow it, for a handler behind [`Peer::guard`].
 pub struct CallWithBody<T>(pub T, pub ByteStream);
+
+/// A request's extension: the address of this machine that its connection arrived at.
+#[derive(Debug, Clone, Copy)]
+pub struct LocalAddress(pub SocketAddr);
+
+/// A request's extension, which the guard calls as soon as the request has proved the key.
+#[derive(Clone)]
+pub struct FromMember(pub Arc<dyn Fn() + Send + Sync>);
 
 /// Only the guard makes one, so a route that is mounted without it takes no call.
 #[derive(Clone)]
@@ -57,15 +66,31 @@ impl Peer {
         routes.route_layer(from_fn_with_state(self.clone(), guard))
     }
 
-    /// Nothing of the body is read until the headers have proved the key.
-    async fn admit(&self, request: Request) -> Result<(Claim, Request), Refusal> {
-        let (mut parts, body) = request.into_parts();
-        let claim = self.0.key.check_call(&parts.headers, parts.method.as_str(), parts.uri.path())?;
-        let greeting = claim.cluster == NO_CLUSTER.into() && parts.uri.path() == HELLO_PATH;
+    /// What the headers claim, if a member made them for this process and they are new to it.
+    pub(super) fn check(&self, parts: &Parts, method: &str, path: &str) -> Result<Claim, Refusal> {
+        let claim = self.0.key.check_call(&parts.headers, method, path)?;
+        // A newcomer may know a member by any name, and a greeting changes nothing.
+        let greeting = claim.cluster == NO_CLUSTER.into() && path == HELLO_PATH;
         if claim.cluster != self.0.cluster && !greeting {
             return Err(Refusal::OtherCluster { caller: claim.cluster, callee: self.0.cluster });
         }
+        let is_own = self.0.own_url.get().is_none_or(|own| proof::authority(own) == claim.callee);
+        let arrived =
+            || parts.extensions.get().is_some_and(|LocalAddress(at)| claim.callee.parse() == Ok(*at));
+        if !(greeting || is_own || arrived()) {
+            return Err(Refusal::OtherMember(claim.callee));
+        }
         self.0.seen.lock().unwrap_or_else(PoisonError::into_inner).admit(proof::now_ms(), &claim)?;
+        Ok(claim)
+    }
+
+    /// Nothing of the body is read until the headers have proved the key.
+    async fn admit(&self, request: Request) -> Result<(Claim, Request), Refusal> {
+        let (mut parts, body) = request.into_parts();
+        let claim = self.check(&parts, parts.method.as_str(), parts.uri.path())?;
+        if let Some(FromMember(note)) = parts.extensions.get() {
+            note();
+        }
         let split = tokio::time::timeout(JSON_PATIENCE, split(body, claim.json_bytes)).await;
         let whole = split.ok().flatten().filter(|(json, _)| proof::hash(json) == claim.json_hash);
         let (json, rest) = whole.ok_or(Refusal::Changed)?;

@@ -1,16 +1,17 @@
 //! Calls between the members of a cluster, each of which proves the cluster key without sending it.
 //!
 //! A call is a POST under [`PREFIX`] whose body is JSON, which a stream of bytes may follow. The
-//! JSON of calls and answers is authenticated. Streams are not, and nothing is encrypted.
+//! JSON of calls and answers is authenticated. Streams are not; TLS protects them.
 
 mod guard;
+mod lanes;
 mod proof;
 #[cfg(test)]
 mod tests;
+mod vouch;
 
-use std::error::Error;
 use std::io;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -21,7 +22,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::internal::ByteStream;
 use crate::{Problem, ProblemKind};
-pub use guard::{Call, CallWithBody};
+pub use guard::{Call, CallWithBody, FromMember, LocalAddress};
+use lanes::Lanes;
 use proof::{Claim, Key, Seen};
 
 /// What the path of every internal route starts with.
@@ -53,7 +55,8 @@ pub struct Peer(Arc<Inner>);
 struct Inner {
     cluster: ClusterId,
     key: Key,
-    http: reqwest::Client,
+    lanes: Lanes,
+    own_url: OnceLock<String>,
     seen: Mutex<Seen>,
     complaints: guard::Complaints,
 }
@@ -67,21 +70,14 @@ impl std::fmt::Debug for Peer {
 impl Peer {
     /// A member of `cluster`. Make one for each process, since it remembers which calls it has taken.
     pub fn new(cluster: ClusterId, key: &[u8]) -> Self {
-        let http = crate::http::client_builder()
-            .no_proxy()
-            .redirect(reqwest::redirect::Policy::none())
-            .connect_timeout(Duration::from_secs(3))
-            // Below the time after which a server closes an idle connection.
-            .pool_idle_timeout(Duration::from_secs(20))
-            .pool_max_idle_per_host(64)
-            .tcp_keepalive(Duration::from_secs(10))
-            .tcp_keepalive_interval(Duration::from_secs(5))
-            // It would also end an upload that a busy disk holds back.
-            .tcp_user_timeout(None)
-            .build()
-            .expect("a client without TLS has nothing to load");
-        let (seen, complaints) = Default::default();
-        Self(Arc::new(Inner { cluster, key: Key::new(key), http, seen, complaints }))
+        let (own_url, seen, complaints) = Default::default();
+        Self(Arc::new(Inner { cluster, key: Key::new(key), lanes: Lanes::new(), own_url, seen, complaints }))
+    }
+
+    /// From now on it takes only calls that were made to `url`, or to the [`LocalAddress`] that they
+    /// arrive at. So a call to another member can't be played back to this one.
+    pub fn answer_at(&self, url: &str) {
+        self.0.own_url.get_or_init(|| url.into());
     }
 
     /// Asks the member at `base_url` which cluster it is in.
@@ -102,7 +98,8 @@ impl Peer {
         request: &Req,
         timeout: Duration,
     ) -> Result<Resp, Problem> {
-        let (claim, builder, json) = self.prepare(base_url, path, request)?;
+        let (claim, builder, json) =
+            self.prepare(self.0.lanes.for_call(path, timeout), base_url, path, request)?;
         let response = builder.timeout(timeout).body(json).send().await;
         self.read_json(base_url, &claim, response.map_err(|error| unreachable(base_url, &error))?).await
     }
@@ -116,7 +113,7 @@ impl Peer {
         request: &Req,
         body: ByteStream,
     ) -> Result<Resp, Problem> {
-        let (claim, builder, json) = self.prepare(base_url, path, request)?;
+        let (claim, builder, json) = self.prepare(&self.0.lanes.long, base_url, path, request)?;
         let body = reqwest::Body::wrap_stream(stream::iter([Ok(json)]).chain(body));
         let response = builder.body(body).send().await.map_err(|error| unreachable(base_url, &error))?;
         self.read_json(base_url, &claim, response).await
@@ -130,7 +127,7 @@ impl Peer {
         path: &str,
         request: &Req,
     ) -> Result<ByteStream, Problem> {
-        let (claim, builder, json) = self.prepare(base_url, path, request)?;
+        let (claim, builder, json) = self.prepare(&self.0.lanes.long, base_url, path, request)?;
         let response = builder.body(json).send().await.map_err(|error| unreachable(base_url, &error))?;
         if !response.status().is_success() {
             let result = self.read_json::<()>(base_url, &claim, response).await;
@@ -144,13 +141,14 @@ impl Peer {
 
     fn prepare<Req: Serialize + ?Sized>(
         &self,
+        lane: &reqwest::Client,
         base_url: &str,
         path: &str,
         request: &Req,
     ) -> Result<(Claim, reqwest::RequestBuilder, Bytes), Problem> {
         let json = serde_json::to_vec(request).map_err(|error| ProblemKind::Internal.because(error))?;
-        let claim = Claim::new(self.0.cluster, &json);
-        let builder = self.0.http.post(format!("{}{path}", base_url.trim_end_matches('/')));
+        let claim = Claim::new(self.0.cluster, base_url, &json);
+        let builder = lane.post(format!("{}{path}", base_url.trim_end_matches('/')));
         let builder = builder.headers(self.0.key.prove_call(&claim, "POST", path));
         Ok((claim, builder, json.into()))
     }
@@ -189,8 +187,7 @@ pub fn is_loopback(url: &str) -> bool {
 }
 
 fn unreachable(base_url: &str, error: &reqwest::Error) -> Problem {
-    let cause = std::iter::successors(Some(error as &dyn Error), |&error| error.source()).last();
-    let cause = cause.filter(|_| !error.is_timeout()).map_or("timed out".into(), ToString::to_string);
+    let cause = if error.is_timeout() { "timed out".into() } else { crate::http::cause(error) };
     ProblemKind::Unavailable.because(format!("the member at {base_url} does not answer: {cause}"))
 }
 

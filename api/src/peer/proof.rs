@@ -22,6 +22,8 @@ const SEEN_MAX: usize = 1 << 18;
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Claim {
     pub cluster: ClusterId,
+    /// The host and port that it is made to.
+    pub callee: String,
     pub time_ms: i64,
     pub nonce: u64,
     /// How much of the body is JSON.
@@ -45,6 +47,10 @@ pub enum Refusal {
     OtherCluster { caller: ClusterId, callee: ClusterId },
     #[error("the call is {0} s off the callee's clock; keep the members' clocks within a minute, with NTP")]
     Skew(u64),
+    #[error(
+        "the call is for the member at {0}; if this one has moved, give the caller --join with its new URL"
+    )]
+    OtherMember(String),
     #[error("the call was made before")]
     Replay,
     #[error("the call was cut short or changed on its way")]
@@ -59,16 +65,23 @@ pub fn hash(json: &[u8]) -> String {
     HEXLOWER.encode(&Sha256::digest(json))
 }
 
+/// The host and port of a member's URL.
+pub fn authority(base_url: &str) -> &str {
+    base_url.split_once("://").map_or(base_url, |(_, rest)| rest).trim_end_matches('/')
+}
+
 impl Claim {
-    pub fn new(cluster: ClusterId, json: &[u8]) -> Self {
+    pub fn new(cluster: ClusterId, base_url: &str, json: &[u8]) -> Self {
         let nonce = u128::from_le_bytes(crate::random_id()) as u64;
-        Self { cluster, time_ms: now_ms(), nonce, json_bytes: json.len(), json_hash: hash(json) }
+        let callee = authority(base_url).chars().filter(char::is_ascii_graphic).collect();
+        Self { cluster, callee, time_ms: now_ms(), nonce, json_bytes: json.len(), json_hash: hash(json) }
     }
 
     fn parse(text: &str) -> Option<Self> {
         let mut words = text.split(' ');
         Some(Self {
             cluster: words.next()?.parse().ok()?,
+            callee: words.next()?.into(),
             time_ms: words.next()?.parse().ok()?,
             nonce: words.next()?.parse().ok()?,
             json_bytes: words.next()?.parse().ok()?,
@@ -79,7 +92,8 @@ impl Claim {
 
 impl fmt::Display for Claim {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {} {} {} {}", self.cluster, self.time_ms, self.nonce, self.json_bytes, self.json_hash)
+        let Self { cluster, callee, time_ms, nonce, json_bytes, json_hash } = self;
+        write!(f, "{cluster} {callee} {time_ms} {nonce} {json_bytes} {json_hash}")
     }
 }
 
@@ -130,7 +144,7 @@ impl Key {
 }
 
 fn header_value(text: String) -> HeaderValue {
-    text.try_into().expect("letters, digits and spaces")
+    text.try_into().expect("printable ASCII")
 }
 
 fn put_proof(mac: Hmac<Sha256>, headers: &mut HeaderMap) {

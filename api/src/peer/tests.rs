@@ -68,7 +68,7 @@ async fn a_call_is_taken_once_and_only_as_it_was_made() {
     let (peer, url) = (member(), guarded().await);
     let outcome =
         async |builder: reqwest::RequestBuilder| builder.send().await.unwrap().text().await.unwrap();
-    let fresh = || peer.prepare(&url, ECHO, "hello").unwrap().1.body("\"hello\"");
+    let fresh = || peer.prepare(&peer.0.lanes.long, &url, ECHO, "hello").unwrap().1.body("\"hello\"");
 
     let call = fresh();
     assert_eq!(outcome(call.try_clone().unwrap()).await, "\"hello\"");
@@ -76,10 +76,48 @@ async fn a_call_is_taken_once_and_only_as_it_was_made() {
     assert!(outcome(fresh().body("\"jello\"")).await.contains("changed on its way"));
 
     let headers = fresh().build().unwrap().headers().clone();
-    let to = |path: &str| peer.0.http.post(format!("{url}{path}")).body("\"hello\"");
+    let to = |path: &str| peer.0.lanes.long.post(format!("{url}{path}")).body("\"hello\"");
     assert!(outcome(to("/internal/v1/nothing").headers(headers)).await.contains("keys differ"));
     assert!(outcome(to(ECHO).header(PROTOCOL_HEADER, 2)).await.contains("speaks protocol 2"));
     assert!(outcome(to(ECHO)).await.contains("no proof"));
+}
+
+#[tokio::test]
+async fn a_call_to_one_member_is_not_taken_by_another() {
+    let (caller, callee) = (member(), member());
+    let url = serve(callee.guard(Router::new().route(ECHO, post(async || Json("hello"))))).await;
+    callee.answer_at(&url);
+    assert_eq!(echo(&caller, &url).await.unwrap(), "hello");
+
+    let lane = &caller.0.lanes.long;
+    let (_, call, json) = caller.prepare(lane, "http://another.invalid:8080", ECHO, "hello").unwrap();
+    let again = lane.post(format!("{url}{ECHO}")).headers(call.build().unwrap().headers().clone()).body(json);
+    let answer = again.send().await.unwrap().text().await.unwrap();
+    assert!(answer.contains("is for the member at another.invalid:8080"), "{answer}");
+}
+
+#[test]
+fn an_origin_counts_once_and_only_as_a_member_stated_it() {
+    let origin = crate::Origin {
+        address: [192, 0, 2, 7].into(),
+        secure: true,
+        relayed: true,
+        host: "a.example".parse().ok(),
+    };
+    let plain = || axum::http::Request::get("/play/a.mp4").body(()).unwrap().into_parts().0;
+    let passed_on_by = |peer: Peer| {
+        let mut request = plain();
+        peer.vouch("http://b", &mut request, &origin);
+        request
+    };
+    let (callee, request) = (member(), passed_on_by(member()));
+    assert_eq!(callee.vouched(&mut plain()), Ok(None));
+    assert_eq!(callee.vouched(&mut request.clone()), Ok(Some(origin.clone())));
+    assert!(callee.vouched(&mut request.clone()).is_err());
+    assert!(callee.vouched(&mut passed_on_by(Peer::new([1; 16].into(), b"another key"))).is_err());
+    let mut changed = passed_on_by(member());
+    changed.headers.insert("ropewalk-origin", "127.0.0.1 true true a.example".parse().unwrap());
+    assert!(callee.vouched(&mut changed).is_err());
 }
 
 #[tokio::test]
@@ -90,7 +128,7 @@ async fn an_answer_without_the_key_is_not_believed() {
 
 #[test]
 fn a_call_is_remembered_until_it_is_too_old_to_be_taken() {
-    let (mut seen, claim) = (Seen::default(), Claim::new([1; 16].into(), b""));
+    let (mut seen, claim) = (Seen::default(), Claim::new([1; 16].into(), "http://a", b""));
     let made_ms = claim.time_ms;
     assert_eq!(seen.admit(made_ms - SKEW_MS_MAX - 1, &claim), Err(Refusal::Skew(60)));
     assert_eq!(seen.admit(made_ms - SKEW_MS_MAX, &claim), Ok(()));

@@ -64,6 +64,9 @@ pub struct Call<Own: Args> {
     /// A file that holds the token, such as DATA/admin-token [default: the token in ROPEWALK_TOKEN]
     #[arg(long, env = "ROPEWALK_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
+    /// The authorities that sign the server's certificate, in PEM [default: the system's]
+    #[arg(long, env = "ROPEWALK_TLS_CA", value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
     /// Print each result as a line of JSON
     #[arg(long)]
     json: bool,
@@ -153,8 +156,9 @@ impl Server {
 
 impl<Own: Args> Call<Own> {
     fn run(self, command: impl AsyncFnOnce(&Server, Own) -> Result<()>) -> Result<()> {
+        self.tls_ca.as_deref().map(crate::text_file::trust).transpose()?;
         let token = match &self.token_file {
-            Some(path) => std::fs::read_to_string(path)
+            Some(path) => crate::text_file::read(path)
                 .with_context(|| format!("cannot read the token in {}", path.display()))?,
             None => crate::secret_from_env("ROPEWALK_TOKEN")?
                 .context("no token: set ROPEWALK_TOKEN, or give --token-file DATA/admin-token")?,

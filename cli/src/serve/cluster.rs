@@ -28,7 +28,7 @@ const REGISTER_INTERVAL: Duration = Duration::from_secs(2);
 pub type Coordinators = watch::Sender<Vec<String>>;
 
 /// Where the other members reach a process that listens on `address`.
-pub fn default_url(address: SocketAddr) -> String {
+pub fn default_url(scheme: &str, address: SocketAddr) -> String {
     let mut ip = address.ip();
     if ip.is_unspecified() {
         let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
@@ -38,7 +38,7 @@ pub fn default_url(address: SocketAddr) -> String {
         let best = usable.min_by_key(|it| (!it.is_oper_up(), it.ip().is_ipv4() != ip.is_ipv4()));
         ip = best.map_or(IpAddr::from([127, 0, 0, 1]), |it| it.ip());
     }
-    format!("http://{}", SocketAddr::new(ip, address.port()))
+    format!("{scheme}://{}", SocketAddr::new(ip, address.port()))
 }
 
 /// The cluster key, and the cluster that the process belongs to unless it is to found one.

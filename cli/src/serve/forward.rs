@@ -14,8 +14,8 @@ use axum::routing::get;
 use futures_util::{StreamExt, stream};
 use prometheus::{Registry, TextEncoder};
 use ropewalk_api::internal::NodeApi;
-use ropewalk_api::peer::PREFIX;
-use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_api::peer::{PREFIX, Peer};
+use ropewalk_api::{Origin, Problem, ProblemKind};
 use tokio::sync::watch;
 
 use super::gate::unavailable;
@@ -25,6 +25,7 @@ const PROBE_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Forwarder {
     http: reqwest::Client,
+    peer: Peer,
     coordinators: watch::Receiver<Vec<String>>,
     /// The one that last said it was ready.
     preferred: watch::Sender<String>,
@@ -35,12 +36,13 @@ pub struct Forwarder {
 
 impl Forwarder {
     pub fn start(
+        peer: Peer,
         coordinators: watch::Receiver<Vec<String>>,
         registration: watch::Receiver<Option<Result<(), Problem>>>,
         node: Arc<dyn NodeApi>,
         registry: Registry,
     ) -> Result<Arc<Self>> {
-        let http = ropewalk_api::http::client_builder()
+        let http = ropewalk_api::http::http1_client_builder()
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(PROBE_PATIENCE)
@@ -50,7 +52,7 @@ impl Forwarder {
             .tcp_user_timeout(None)
             .build()?;
         let preferred = watch::Sender::default();
-        let forwarder = Arc::new(Self { http, coordinators, preferred, registration, node, registry });
+        let forwarder = Arc::new(Self { http, peer, coordinators, preferred, registration, node, registry });
         tokio::spawn(forwarder.clone().probe());
         Ok(forwarder)
     }
@@ -87,16 +89,17 @@ impl Forwarder {
 }
 
 /// Only a call that was never sent is tried elsewhere, since any other may have had its effect.
-async fn forward(State(forwarder): State<Arc<Forwarder>>, request: Request) -> Response {
+async fn forward(State(forwarder): State<Arc<Forwarder>>, origin: Origin, request: Request) -> Response {
     let (mut parts, body) = request.into_parts();
-    let target = parts.uri.path_and_query().map(|target| target.as_str());
+    let target = parts.uri.path_and_query().map(ToString::to_string);
     let Some(target) = target.filter(|target| target.starts_with('/') && !target.starts_with(PREFIX)) else {
         return ProblemKind::NotFound.because("there is no such route on a node").into_response();
     };
     drop_hop_headers(&mut parts.headers);
     let (has_body, unread) = (!body.is_end_stream(), Arc::new(Mutex::new(Some(body))));
     for url in forwarder.candidates() {
-        let call = forwarder.http.request(parts.method.clone(), url.clone() + target);
+        forwarder.peer.vouch(&url, &mut parts, &origin);
+        let call = forwarder.http.request(parts.method.clone(), url + &target);
         let mut call = call.headers(parts.headers.clone());
         if has_body {
             // Taken only once there is a connection.

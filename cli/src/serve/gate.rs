@@ -24,10 +24,12 @@ pub struct Gate {
 impl Gate {
     /// Answers with `early` at once, and holds other requests until [`Self::open`].
     pub fn router(&self, early: Router) -> Router {
+        tracing::trace!(routes = ?early, "routes");
         early.fallback_service(axum::routing::any(pass).with_state(self.clone()))
     }
 
     pub fn open(&self, routes: Router) {
+        tracing::trace!(?routes, "routes");
         self.routes.send_replace(Some(routes));
     }
 

@@ -2,27 +2,30 @@
 
 mod cluster;
 mod data;
+mod edge;
+mod flags;
 mod forward;
 mod gate;
-mod listener;
 mod process;
 mod settings;
+pub mod values;
 
 use std::io::{self, IsTerminal};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
 use data::DataDirectory;
-use listener::Listener;
+use edge::{Certificates, Listener};
+use flags::LogFormat;
+pub use flags::{CoordinatorFlags, Flags, NodeFlags};
 use process::Process;
-pub use settings::{CoordinatorFlags, Flags, NodeFlags};
-use settings::{LogFormat, Settings};
+use settings::Settings;
+pub use settings::parse_arguments;
 
 /// How long each step of a stop gets, once the calls are answered.
 const STEP_GRACE: Duration = Duration::from_secs(2);
@@ -42,20 +45,30 @@ pub fn run(flags: Flags, coordinator: Option<CoordinatorFlags>, node: Option<Nod
         (Some(_), None) => Parts::Coordinator,
         (None, _) => Parts::Node,
     };
-    let settings = Settings::resolve(flags, coordinator.unwrap_or_default(), node.unwrap_or_default())?;
-    start_logging(settings.log_format)?;
+    let settings = Settings::new(flags, coordinator, node)?;
+    start_logging(settings.flags.log_format)?;
+    let certificates = Certificates::load(&settings.flags.edge)?;
+    if settings.flags.check {
+        return Ok(());
+    }
+    edge::raise_open_file_limit();
     // Held until the runtime is gone, and everything that writes there with it.
     let data = Arc::new(DataDirectory::lock(&settings.data)?);
     let runtime = tokio::runtime::Runtime::new().context("cannot start the server's threads")?;
-    let result = runtime.block_on(serve(parts, settings, data.clone()));
+    let result = runtime.block_on(serve(parts, settings, certificates, data.clone()));
     // A thread that a dead disk holds must not hold the process.
     runtime.shutdown_timeout(STEP_GRACE);
     result
 }
 
-async fn serve(parts: Parts, settings: Settings, data: Arc<DataDirectory>) -> Result<()> {
+async fn serve(
+    parts: Parts,
+    settings: Settings,
+    certificates: Arc<Certificates>,
+    data: Arc<DataDirectory>,
+) -> Result<()> {
     let stop = stop_on_signal()?;
-    let listener = Listener::bind(&settings.listen, raise_open_file_limit()).await?;
+    let listener = Listener::bind(&settings.flags.listen, settings.flags.edge.clone(), certificates).await?;
     let mut process = Process::new(parts, settings, data);
     let started = stop.run_until_cancelled(process.start(listener)).await.unwrap_or(Ok(()));
     if started.is_ok() {
@@ -78,19 +91,13 @@ fn stop_on_signal() -> Result<CancellationToken> {
     Ok(stop)
 }
 
-/// How many files the process may have open afterwards.
-fn raise_open_file_limit() -> u64 {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
-        tracing::warn!(%error, "could not raise the limit on open files");
-    }
-    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
-}
-
 fn start_logging(format: LogFormat) -> Result<()> {
-    let filter = std::env::var("ROPEWALK_LOG").ok().filter(|filter| !filter.is_empty());
+    let filter = std::env::var("ROPEWALK_LOG").ok().map(|filter| filter.trim().to_owned());
+    let filter = filter.filter(|filter| !filter.is_empty());
     let filter = EnvFilter::try_new(filter.as_deref().unwrap_or("info"))
         .context("ROPEWALK_LOG is not a filter such as `debug` or `info,raft=debug`")?;
+    // Below this level, it would show frames that hold tokens and tickets.
+    let filter = filter.add_directive("h2=warn".parse()?);
     let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
     // Otherwise a closed stderr would be reported on stderr, with a panic.
     let logger = logger.log_internal_errors(false);

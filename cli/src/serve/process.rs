@@ -21,9 +21,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::cluster::{self, Coordinators, NearestCatalog};
 use super::data::{DataDirectory, MemberRecord};
+use super::edge::{Listener, Port};
 use super::forward::Forwarder;
 use super::gate::Gate;
-use super::listener::{Connections, Listener};
 use super::settings::Settings;
 use super::{Parts, STEP_GRACE};
 
@@ -47,7 +47,7 @@ pub struct Process {
     coordinators: Coordinators,
     registration: watch::Sender<Option<Result<(), Problem>>>,
     catalog: Option<Catalog>,
-    connections: Option<Connections>,
+    port: Option<Arc<Port>>,
     node: Option<Node>,
     coordinator: Option<Coordinator>,
 }
@@ -64,7 +64,7 @@ impl Process {
             coordinators: Coordinators::default(),
             registration: watch::Sender::default(),
             catalog: None,
-            connections: None,
+            port: None,
             node: None,
             coordinator: None,
         }
@@ -73,11 +73,28 @@ impl Process {
     /// Returns once the process has announced itself, for which only a newcomer needs a quorum.
     pub async fn start(&mut self, listener: Listener) -> Result<()> {
         self.registry.register(Box::new(ProcessCollector::for_self()))?;
-        let address = listener.address();
-        let url = self.settings.advertise_url.clone().unwrap_or_else(|| cluster::default_url(address));
-        let (key, record) = cluster::find(&self.data, self.settings.join.as_deref(), &url).await?;
+        let (address, scheme) = (listener.address(), listener.certificates.scheme());
+        listener.certificates.clone().follow(&self.registry)?;
+        let url = self
+            .settings
+            .flags
+            .advertise_url
+            .clone()
+            .unwrap_or_else(|| cluster::default_url(scheme, address));
+        ensure!(
+            url.starts_with("https:") || scheme == "http",
+            "with --tls-cert, --advertise-url starts with https://"
+        );
+        if !listener.certificates.covers(&url) {
+            tracing::warn!(
+                url,
+                "the certificate does not name this host, so other members could not call; set --advertise-url"
+            );
+        }
+        let (key, record) = cluster::find(&self.data, self.settings.flags.join.as_deref(), &url).await?;
         let record = self.open_catalog(record).await?;
         let peer = Peer::new(record.cluster, key.as_bytes());
+        peer.answer_at(&url);
         self.coordinators.send_replace(record.coordinators.clone());
         tokio::spawn(cluster::remember(self.data.clone(), peer.clone(), self.coordinators.subscribe()));
 
@@ -89,7 +106,12 @@ impl Process {
             early = early.merge(catalog.internal_router());
             tokio::spawn(cluster::follow_catalog(catalog.clone(), self.coordinators.clone(), url.clone()));
         }
-        self.connections = Some(listener.serve(self.gate.router(early), self.close_port.clone()));
+        self.port = Some(listener.serve(
+            self.gate.router(early),
+            peer.clone(),
+            &self.registry,
+            self.close_port.clone(),
+        )?);
         let coordinating = match self.catalog.clone() {
             Some(catalog) => Some((await_identity(&catalog, &url).await?, catalog)),
             None => None,
@@ -105,7 +127,7 @@ impl Process {
             (Some((identity, catalog)), node) => {
                 second_line = self.data.token_whereabouts(&identity)?;
                 let routes = routes.merge(peer.guard(catalog_routes(Arc::new(catalog.clone()))));
-                let public_url = self.settings.public_url.clone();
+                let public_url = self.settings.flags.public_url.clone();
                 let config = ropewalk_coordinator::Config {
                     listen_url: url.clone(),
                     public_url,
@@ -118,8 +140,9 @@ impl Process {
             (None, node) => {
                 let node = node.context("a process has a coordinator or a node")?;
                 let (known, registration) = (self.coordinators.subscribe(), self.registration.subscribe());
-                self.gate
-                    .open(Forwarder::start(known, registration, node, self.registry.clone())?.router(routes));
+                self.gate.open(
+                    Forwarder::start(peer, known, registration, node, self.registry.clone())?.router(routes),
+                );
             }
         }
 
@@ -127,7 +150,8 @@ impl Process {
             Ok(()) => tracing::info!(%address, url, release = env!("CARGO_PKG_VERSION"), "ready"),
             Err(why) => tracing::warn!(%address, url, problem = %why, "running, but not ready"),
         }
-        if let Err(error) = crate::print(&format!("Ropewalk is listening on http://{address}\n{second_line}"))
+        if let Err(error) =
+            crate::print(&format!("Ropewalk is listening on {scheme}://{address}\n{second_line}"))
         {
             tracing::warn!(%error, "could not announce the address");
         }
@@ -144,15 +168,15 @@ impl Process {
                 timeout_at(deadline, async { tokio::join!(self.gate.drain(), step_aside(catalog)) }).await;
         }
         self.close_port.cancel();
-        if let Some(connections) = &self.connections {
+        if let Some(port) = &self.port {
             let deadline = deadline.max(Instant::now() + STEP_GRACE);
-            if timeout_at(deadline, connections.calls_answered()).await.is_err() {
+            if timeout_at(deadline, port.calls_answered()).await.is_err() {
                 tracing::warn!(
                     "cutting off unfinished calls; the next start removes what their uploads left"
                 );
             }
             self.node.iter().for_each(Node::end_streams);
-            let _ = timeout(STEP_GRACE, connections.closed()).await;
+            let _ = timeout(STEP_GRACE, port.closed()).await;
         }
         if let Some(coordinator) = &self.coordinator {
             let _ = timeout(STEP_GRACE, coordinator.stop()).await;
@@ -168,8 +192,10 @@ impl Process {
             return with_others.context("a node needs a cluster; give --join URL");
         }
         let origin = if with_others.is_some() { Origin::Newcomer } else { Origin::Founder };
-        let settings =
-            consensus::Settings { entries_kept: self.settings.raft_log_entries, ..Default::default() };
+        let settings = consensus::Settings {
+            entries_kept: self.settings.coordinator.raft_log_entries.get().into(),
+            ..Default::default()
+        };
         let directory = self.data.catalog();
         let catalog = Catalog::open_with(&directory, origin, settings, &self.registry).await;
         let catalog =
@@ -205,19 +231,19 @@ impl Process {
         };
         let config = ropewalk_node::Config {
             data: self.data.node(),
-            disks: self.settings.disks.clone(),
+            disks: self.settings.node.disk.clone(),
             default_disk: self.data.default_disk(),
             cluster: peer.cluster(),
             cluster_key: key.into(),
             peer: peer.clone(),
-            memory_bytes: self.settings.memory_bytes,
-            network: self.settings.network_rate.for_node(ip),
-            policy: self.settings.policy,
-            read_order: self.settings.read_order,
+            memory_bytes: self.settings.node.memory,
+            network: self.settings.node.network_rate.for_node(ip),
+            policy: self.settings.node.policy,
+            read_order: self.settings.node.read_order,
             converting: Default::default(),
         };
         let node = self.node.insert(Node::start(config, catalog.clone(), &self.registry).await?);
-        let (public_url, zone) = (self.settings.public_url.clone(), self.settings.zone.clone());
+        let (public_url, zone) = (self.settings.flags.public_url.clone(), self.settings.node.zone.clone());
         let registration = NodeRegistration { id: node.id(), url: url.into(), public_url, zone };
         let (coordinators, outcome) = (self.coordinators.clone(), self.registration.clone());
         tokio::spawn(cluster::keep_registered(catalog, registration, coordinators, outcome));

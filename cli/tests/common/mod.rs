@@ -175,7 +175,7 @@ impl Server {
 
     /// `HOST:PORT`.
     pub fn address(&self) -> &str {
-        self.url.strip_prefix("http://").unwrap()
+        self.url.split_once("://").unwrap().1
     }
 
     /// A path in the test's own directory.

@@ -8,6 +8,7 @@ mod commands;
 mod crashes;
 mod disks;
 mod library;
+mod manual;
 mod process;
 mod tmpfs;
 mod wire;

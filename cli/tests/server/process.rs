@@ -83,7 +83,7 @@ fn a_bad_setting_is_named_before_anything_is_made() {
     let file = server.path("settings.toml");
     for (settings, flag, words) in [
         ("memroy = '1GiB'", "--log-format=text", "memroy"),
-        ("network_rate = '1GB'", "--log-format=text", "network_rate: give a rate"),
+        ("network_rate = '1GB'", "--log-format=text", "is not valid: give a rate"),
         ("", "--memory=512", "with its unit"),
         ("", "--policy=none", "possible values"),
     ] {

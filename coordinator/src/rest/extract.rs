@@ -1,17 +1,13 @@
 //! Extractors that are bounded, and whose failures are problem documents.
 
 use std::str::FromStr;
-use std::time::Duration;
 
 use axum::extract::{FromRequest, FromRequestParts, Path, Request};
 use axum::http::request::Parts;
 use futures_util::TryStreamExt;
-use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_api::{JsonLimits, Problem, ProblemKind};
 use ropewalk_rope::IdError;
 use serde::de::DeserializeOwned;
-
-const JSON_BYTES_MAX: usize = 64 << 10;
-const JSON_PATIENCE: Duration = Duration::from_secs(30);
 
 /// A JSON body, whatever its `Content-Type` says, so that a plain `curl -d` works.
 pub struct JsonBody<T>(pub T);
@@ -20,18 +16,19 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        let JsonLimits { bytes_max, patience } = request.extensions().get().copied().unwrap_or_default();
         let chunks = request.into_body().into_data_stream();
         let chunks = chunks.map_err(|_| ProblemKind::BadRequest.because("the body broke off before its end"));
-        let whole = chunks.try_fold(Vec::new(), async |mut bytes, chunk| {
-            if bytes.len() + chunk.len() > JSON_BYTES_MAX {
+        let whole = chunks.try_fold(Vec::new(), |mut bytes, chunk| async move {
+            if bytes.len() + chunk.len() > bytes_max {
                 return Err(
-                    ProblemKind::TooLarge.because(format!("a JSON body has at most {JSON_BYTES_MAX} bytes"))
+                    ProblemKind::TooLarge.because(format!("a JSON body has at most {bytes_max} bytes"))
                 );
             }
             bytes.extend_from_slice(&chunk);
             Ok(bytes)
         });
-        let bytes = tokio::time::timeout(JSON_PATIENCE, whole).await;
+        let bytes = tokio::time::timeout(patience, whole).await;
         let bytes = bytes.map_err(|_| ProblemKind::Timeout.because("the body did not arrive in time"))??;
         let parsed = axum::Json::from_bytes(&bytes).map_err(|error| invalid("JSON body", &error))?;
         Ok(Self(parsed.0))

@@ -1,12 +1,11 @@
 //! `/play`: the URL to give a player that knows nothing of sessions.
 
-use std::net::SocketAddr;
+use std::net::IpAddr;
 
-use axum::extract::ConnectInfo;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::IntoResponse;
 use ropewalk_api::internal::Caller;
-use ropewalk_api::{NewSession, Problem, ProblemKind, ServiceClass};
+use ropewalk_api::{NewSession, Origin, Problem, ProblemKind, ServiceClass};
 use ropewalk_rope::Medium;
 use serde::Deserialize;
 use serde::de::value::{Error, StrDeserializer};
@@ -49,7 +48,7 @@ pub struct PlayOptions {
 pub async fn play_mp4(
     shared: State,
     access: Access,
-    ConnectInfo(peer): ConnectInfo<SocketAddr>,
+    origin: Origin,
     Segment(file): Segment,
     QueryString(options): QueryString<PlayOptions>,
     headers: HeaderMap,
@@ -59,7 +58,8 @@ pub async fn play_mp4(
     let PlayOptions { class, tolerance, max_wait_s, start_s, end_s, media } = options;
     let (rope, media) = (Segment(id.into()).id()?, media.as_deref().map(parse_media).transpose()?);
     let request = NewSession { rope, class, tolerance, max_wait_s, start_s, end_s, media };
-    let (admitted, _) = sessions::admit(&shared, access, &request, Some(caller(peer, &headers))).await?;
+    let (admitted, _) =
+        sessions::admit(&shared, access, &request, Some(caller(origin.address, &headers))).await?;
     let location = sessions::node_url(&shared, admitted.node).unwrap_or_default() + &admitted.status.mp4_path;
     Ok((StatusCode::TEMPORARY_REDIRECT, [(header::LOCATION, location)]))
 }
@@ -71,7 +71,7 @@ fn parse_media(list: &str) -> Result<Vec<Medium>, Problem> {
         .map_err(|error| ProblemKind::BadRequest.because(format!("media: {error}")))
 }
 
-fn caller(peer: SocketAddr, headers: &HeaderMap) -> Caller {
+fn caller(address: IpAddr, headers: &HeaderMap) -> Caller {
     let agent = headers.get(header::USER_AGENT).map_or(&[][..], |value| value.as_bytes());
     let user_agent =
         agent.iter().filter(|byte| byte.is_ascii()).take(USER_AGENT_BYTES_MAX).map(|&b| char::from(b));
@@ -79,6 +79,5 @@ fn caller(peer: SocketAddr, headers: &HeaderMap) -> Caller {
         let first = range.to_str().ok().and_then(|range| range.split_once('=')?.1.split_once('-'));
         first.is_some_and(|(start, _)| start.trim().parse() != Ok(0u64))
     });
-    let address = peer.ip().to_canonical();
     Caller { address, user_agent: user_agent.collect(), mid_file, returning_only: false }
 }

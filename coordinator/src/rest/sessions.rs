@@ -1,11 +1,10 @@
 //! Sessions. They live on the node; the coordinator checks who asks and what for.
 
 use axum::Json;
-use axum::http::uri::Authority;
-use axum::http::{HeaderMap, StatusCode, header};
+use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use ropewalk_api::internal::{Caller, OpenSession, is_session_of};
-use ropewalk_api::{NewSession, Problem, ProblemKind, Session, SessionCommand};
+use ropewalk_api::{NewSession, Origin, Problem, ProblemKind, Session, SessionCommand};
 use ropewalk_rope::{NodeId, RopeTime, SessionId};
 
 use super::State;
@@ -29,12 +28,12 @@ use crate::{Shared, terms};
 pub async fn open_session(
     shared: State,
     access: Access,
-    headers: HeaderMap,
+    origin: Origin,
     JsonBody(request): JsonBody<NewSession>,
 ) -> Result<impl IntoResponse, Problem> {
     let (admitted, head) = admit(&shared, access, &request, None).await?;
     let location = [(header::LOCATION, format!("/api/v1/sessions/{}", admitted.status.id))];
-    Ok((StatusCode::CREATED, location, describe(&shared, &headers, admitted, Some(head))))
+    Ok((StatusCode::CREATED, location, describe(&shared, &origin, admitted, Some(head))))
 }
 
 /// Show a session
@@ -44,11 +43,11 @@ pub async fn open_session(
 pub async fn get_session(
     shared: State,
     access: Access,
-    headers: HeaderMap,
+    origin: Origin,
     path: Segment,
 ) -> Result<Json<Session>, Problem> {
     let (admitted, head) = find(&shared, access, &path).await?;
-    Ok(describe(&shared, &headers, admitted, head))
+    Ok(describe(&shared, &origin, admitted, head))
 }
 
 /// Seek, pause, resume or renew a session
@@ -61,7 +60,7 @@ pub async fn get_session(
 pub async fn control_session(
     shared: State,
     access: Access,
-    headers: HeaderMap,
+    origin: Origin,
     path: Segment,
     JsonBody(command): JsonBody<SessionCommand>,
 ) -> Result<Json<Session>, Problem> {
@@ -73,7 +72,7 @@ pub async fn control_session(
     let (Admitted { node, status }, head) = find(&shared, access, &path).await?;
     let status =
         shared.fleet.on_node(node, async |api| api.control_session(status.id, command).await).await?;
-    Ok(describe(&shared, &headers, Admitted { node, status }, head))
+    Ok(describe(&shared, &origin, Admitted { node, status }, head))
 }
 
 /// End a session and give back its reservation
@@ -143,7 +142,7 @@ pub fn node_url(shared: &Shared, node: NodeId) -> Option<String> {
     Some(known.public_url.as_ref().unwrap_or(&known.url).clone())
 }
 
-fn describe(shared: &Shared, headers: &HeaderMap, admitted: Admitted, head: Option<Head>) -> Json<Session> {
+fn describe(shared: &Shared, origin: &Origin, admitted: Admitted, head: Option<Head>) -> Json<Session> {
     let Admitted { node, status } = admitted;
     Json(Session {
         id: status.id,
@@ -156,7 +155,7 @@ fn describe(shared: &Shared, headers: &HeaderMap, admitted: Admitted, head: Opti
         start_s: status.terms.start.map(RopeTime::seconds),
         end_s: status.terms.end.map(RopeTime::seconds),
         media: status.terms.media,
-        mp4_url: node_url(shared, node).unwrap_or_else(|| base_url(shared, headers)) + &status.mp4_path,
+        mp4_url: node_url(shared, node).unwrap_or_else(|| base_url(shared, origin)) + &status.mp4_path,
         read_ahead_s: status.read_ahead_s,
         position_s: status.position_s,
         buffered_s: status.buffered_s,
@@ -166,10 +165,11 @@ fn describe(shared: &Shared, headers: &HeaderMap, admitted: Admitted, head: Opti
 }
 
 /// The address at which this client reaches the server.
-fn base_url(shared: &Shared, headers: &HeaderMap) -> String {
-    let asked = || {
-        let host = Authority::try_from(headers.get(header::HOST)?.as_bytes()).ok()?;
-        (!host.as_str().contains('@')).then(|| format!("http://{host}"))
-    };
-    shared.config.public_url.clone().or_else(asked).unwrap_or_else(|| shared.config.listen_url.clone())
+fn base_url(shared: &Shared, origin: &Origin) -> String {
+    shared
+        .config
+        .public_url
+        .clone()
+        .or_else(|| origin.url())
+        .unwrap_or_else(|| shared.config.listen_url.clone())
 }

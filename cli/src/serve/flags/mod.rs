@@ -1,0 +1,89 @@
+//! The server's settings. Each is defined once, as a flag: its key in the file follows from that.
+
+mod edge;
+
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+
+use clap::{Args, ValueEnum};
+use ropewalk_node::{Policy, ReadOrder};
+
+use super::values::{
+    Rate, one_of, parse_listen, parse_member_url, parse_public_url, parse_zone, size_within,
+};
+pub use edge::EdgeFlags;
+
+#[derive(Args, Debug, Clone)]
+#[command(after_help = AFTER_HELP)]
+pub struct Flags {
+    /// The directory for the catalog and the secrets; made if missing
+    #[arg(long, env = "ROPEWALK_DATA", value_name = "DIR")]
+    pub data: Option<PathBuf>,
+    /// The address to listen on; port 0 takes any free one
+    #[arg(long, env = "ROPEWALK_LISTEN", value_name = "HOST:PORT", default_value = "127.0.0.1:8080")]
+    #[arg(value_parser = parse_listen)]
+    pub listen: String,
+    /// Any member of the cluster to join, at the first start; it needs ROPEWALK_CLUSTER_KEY
+    #[arg(long, env = "ROPEWALK_JOIN", value_name = "URL", value_parser = parse_member_url)]
+    pub join: Option<String>,
+    /// Where the other members reach this one [default: from --listen]
+    #[arg(long, env = "ROPEWALK_ADVERTISE_URL", value_name = "URL", value_parser = parse_member_url)]
+    pub advertise_url: Option<String>,
+    /// The address to put in URLs, such as https://video.example.org [default: the one that the client used]
+    #[arg(long, env = "ROPEWALK_PUBLIC_URL", value_name = "URL", value_parser = parse_public_url)]
+    pub public_url: Option<String>,
+    /// The form of the log on stderr
+    #[arg(long, env = "ROPEWALK_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    pub log_format: LogFormat,
+    /// A TOML file of settings, with keys such as `network_rate`
+    #[arg(long, env = "ROPEWALK_CONFIG", value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Check the settings and the certificates, print what is set and from where, and exit
+    #[arg(long)]
+    pub check: bool,
+    #[command(flatten)]
+    pub edge: EdgeFlags,
+}
+
+#[derive(Args, Debug, Clone)]
+pub struct NodeFlags {
+    /// A directory for media; repeat it for each disk [default: DATA/disk]
+    #[arg(long, env = "ROPEWALK_DISK", value_name = "DIR")]
+    pub disk: Vec<PathBuf>,
+    /// The memory for media, such as 512MiB
+    #[arg(long, env = "ROPEWALK_MEMORY", value_name = "SIZE", default_value = "1GiB")]
+    #[arg(value_parser = size_within(1 << 20..=1 << 50))]
+    pub memory: u64,
+    /// The rate that viewers may book in all, such as 1Gbit/s, or `unlimited`
+    #[arg(long, env = "ROPEWALK_NETWORK_RATE", value_name = "RATE", default_value = "detect")]
+    pub network_rate: Rate,
+    /// How a disk picks whom to read for
+    #[arg(long, env = "ROPEWALK_POLICY", value_parser = one_of(&Policy::ALL), default_value_t)]
+    pub policy: Policy,
+    /// How a disk orders its reads
+    #[arg(long, env = "ROPEWALK_READ_ORDER", value_name = "ORDER", default_value_t)]
+    #[arg(value_parser = one_of(&ReadOrder::ALL))]
+    pub read_order: ReadOrder,
+    /// What this machine may fail together with, such as a rack; replicas go to different zones
+    #[arg(long, env = "ROPEWALK_ZONE", value_name = "NAME", value_parser = parse_zone)]
+    pub zone: Option<String>,
+}
+
+#[derive(Args, Debug, Clone)]
+pub struct CoordinatorFlags {
+    /// The entries that the Raft log keeps; a coordinator further behind gets a snapshot
+    #[arg(long, env = "ROPEWALK_RAFT_LOG_ENTRIES", value_name = "COUNT", default_value = "1024")]
+    pub raft_log_entries: NonZeroU32,
+}
+
+#[derive(Debug, Clone, Copy, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+const AFTER_HELP: &str = "\
+Environment:
+  ROPEWALK_TOKEN        The admin token, at a cluster's first start [default: generated, in DATA/admin-token]
+  ROPEWALK_CLUSTER_KEY  The secret that members share [default: generated, in DATA/cluster-key]
+  ROPEWALK_LOG          What to log, such as `debug` [default: info]";
