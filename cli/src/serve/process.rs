@@ -132,7 +132,7 @@ impl Process {
                     listen_url: url.clone(),
                     public_url,
                     peer,
-                    uploads: Default::default(),
+                    uploads: self.settings.coordinator.uploads.limits(),
                 };
                 let coordinator = Coordinator::start(config, identity, catalog, node, &self.registry);
                 self.gate.open(self.coordinator.insert(coordinator).router(routes));
@@ -240,7 +240,7 @@ impl Process {
             network: self.settings.node.network_rate.for_node(ip),
             policy: self.settings.node.policy,
             read_order: self.settings.node.read_order,
-            converting: Default::default(),
+            converting: self.settings.node.ffmpeg.converting(),
         };
         let node = self.node.insert(Node::start(config, catalog.clone(), &self.registry).await?);
         let (public_url, zone) = (self.settings.flags.public_url.clone(), self.settings.node.zone.clone());

@@ -165,20 +165,23 @@ impl View<'_> {
         self.get(&job(id))
     }
 
-    /// The newest jobs whose sequence is below `before`, and whose owner `shows`.
+    /// The newest jobs whose sequence is below `before`, as far as `show` gives them.
     pub fn jobs(
         &self,
         mut before: Option<u64>,
         limit: usize,
-        shows: impl Fn(&UserId) -> bool,
+        show: impl Fn(JobId, &UserId) -> Result<Option<JobRecord>>,
     ) -> Result<Vec<JobRecord>> {
         let mut jobs = Vec::new();
         while jobs.len() < limit {
             let page = self.scan(&key(&[b"jn"]), before.map(listing), limit.max(256))?;
             let Some(&(.., last)) = page.last() else { break };
             before = Some(last);
-            for (id, ..) in page.into_iter().filter(|(_, owner, _)| shows(owner)).take(limit - jobs.len()) {
-                jobs.extend(self.job(id)?);
+            for (id, owner, _) in page {
+                jobs.extend(show(id, &owner)?);
+                if jobs.len() == limit {
+                    break;
+                }
             }
         }
         Ok(jobs)

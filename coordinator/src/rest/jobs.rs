@@ -9,19 +9,22 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
-use ropewalk_api::{Job, JobPage, PAGE_ITEMS_MAX, PageOptions, Problem, ProblemKind};
+use ropewalk_api::access::UserId;
+use ropewalk_api::{Job, JobId, JobPage, PageOptions, Problem, ProblemKind};
 use serde::Serialize;
 use utoipa::openapi::path::{Parameter, ParameterBuilder, ParameterIn};
 use utoipa::{IntoParams, OpenApi, PartialSchema};
 
 use super::State;
 use super::access::Access;
-use super::extract::{QueryString, Segment};
+use super::extract::Segment;
+use super::paging::{Paging, bad_cursor};
 use crate::Shared;
+use crate::access::Right;
+use crate::catalog::View;
 use crate::catalog::jobs::JobRecord;
+use crate::consensus::StoreError;
 use crate::jobs::{self, NewJob, Start, Task};
-
-const PAGE_ITEMS_DEFAULT: u32 = 100;
 
 #[derive(OpenApi)]
 #[openapi(paths(list_jobs, get_job, cancel_job), tags((name = "jobs", description = "Long work")))]
@@ -77,21 +80,20 @@ pub async fn accepted(shared: &Shared, job: JobRecord) -> Response {
 async fn list_jobs(
     shared: State,
     access: Access,
-    QueryString(page): QueryString<PageOptions>,
+    paging: Result<Paging, Problem>,
 ) -> Result<Json<JobPage>, Problem> {
     access.user()?;
-    let limit = Some(page.limit.unwrap_or(PAGE_ITEMS_DEFAULT)).filter(|it| (1..=PAGE_ITEMS_MAX).contains(it));
-    let bad_limit = || ProblemKind::BadRequest.because(format!("limit must be from 1 to {PAGE_ITEMS_MAX}"));
-    let limit = limit.ok_or_else(bad_limit)? as usize;
-    let bad_cursor = |_| ProblemKind::BadRequest.because("cursor must be the `next` of an earlier page");
-    let before = page.cursor.map(|cursor| cursor.parse().map_err(bad_cursor)).transpose()?;
-
-    let mut jobs = shared
-        .catalog
-        .read(move |view| view.jobs(before, limit + 1, |owner| access.stands_for(owner)))
-        .await?;
-    let next = (jobs.len() > limit).then(|| jobs[limit - 1].sequence.to_string());
-    jobs.truncate(limit);
+    let paging = paging?;
+    let sequence = |place: &[u8]| place.try_into().map(u64::from_be_bytes).map_err(|_| bad_cursor());
+    let before = paging.after.as_deref().map(sequence).transpose()?;
+    let page = shared.catalog.read(move |view| {
+        let shows = |id, owner: &UserId| match access.stands_for(owner) {
+            true => visible(view, &access, id),
+            false => Ok(None),
+        };
+        Ok(paging.cut(view.jobs(before, paging.limit + 1, shows)?, |job| job.sequence.to_be_bytes().into()))
+    });
+    let (jobs, next) = page.await?;
     let items = jobs::describe(&shared, jobs).await.into_iter().map(|job| Job { result: None, ..job });
     Ok(Json(JobPage { items: items.collect(), next }))
 }
@@ -117,8 +119,14 @@ async fn cancel_job(shared: State, access: Access, path: Segment) -> Result<Json
 async fn find(shared: &Shared, access: &Access, path: Segment) -> Result<JobRecord, Problem> {
     access.user()?;
     let id = path.0.parse().map_err(|cause| ProblemKind::NotFound.because(cause))?;
-    let job = shared.catalog.read(move |view| view.job(id)).await?;
-    job.filter(|job| access.stands_for(&job.owner)).ok_or_else(|| access.not_found("job"))
+    let caller = access.clone();
+    shared.catalog.read(move |view| visible(view, &caller, id)).await?.ok_or_else(|| access.not_found("job"))
+}
+
+/// A job tells of its rope, so it is hidden from an owner who may no longer play that.
+fn visible(view: &View<'_>, access: &Access, id: JobId) -> Result<Option<JobRecord>, StoreError> {
+    let Some(job) = view.job(id)?.filter(|job| access.stands_for(&job.owner)) else { return Ok(None) };
+    Ok(view.head(job.rope)?.is_none_or(|head| access.may(Right::Play, &head)).then_some(job))
 }
 
 async fn shown(shared: &Shared, job: JobRecord) -> Json<Job> {

@@ -24,6 +24,10 @@ impl Job {
     ) -> Result<Ingested, Failure> {
         let (converted, losses) = extras.changes_and_losses();
         left_out.extend(losses);
+        if extras.poster.is_some() && extras.sprite.is_none() {
+            // It has become the poster.
+            left_out.retain(|note| !note.ends_with("it holds cover art."));
+        }
         let duration = strands.iter().map(|it| it.description.origin.duration()).max().unwrap_or_default();
         let text = (text.into_iter().map(Ok))
             .chain(extras.subtitles.into_iter().map(subtitle_track))

@@ -1,6 +1,7 @@
 //! The server's settings. Each is defined once, as a flag: its key in the file follows from that.
 
 mod edge;
+mod ingest;
 
 use std::num::NonZeroU32;
 use std::path::PathBuf;
@@ -67,6 +68,8 @@ pub struct NodeFlags {
     /// What this machine may fail together with, such as a rack; replicas go to different zones
     #[arg(long, env = "ROPEWALK_ZONE", value_name = "NAME", value_parser = parse_zone)]
     pub zone: Option<String>,
+    #[command(flatten)]
+    pub ffmpeg: ingest::FfmpegFlags,
 }
 
 #[derive(Args, Debug, Clone)]
@@ -74,6 +77,8 @@ pub struct CoordinatorFlags {
     /// The entries that the Raft log keeps; a coordinator further behind gets a snapshot
     #[arg(long, env = "ROPEWALK_RAFT_LOG_ENTRIES", value_name = "COUNT", default_value = "1024")]
     pub raft_log_entries: NonZeroU32,
+    #[command(flatten)]
+    pub uploads: ingest::UploadFlags,
 }
 
 #[derive(Debug, Clone, Copy, ValueEnum)]

@@ -1,0 +1,12 @@
+//! Files on their way in, through the real binary and ffmpeg.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod commands;
+mod formats;
+mod jobs;
+mod limits;
+mod support;
+mod tracks;
+mod tus;
