@@ -21,3 +21,8 @@ seed vp9.mp4 -c:v libvpx-vp9 -c:a libopus -frame_duration 60 -movflags faststart
 seed fragments.mp4 -movflags frag_keyframe+delay_moov+negative_cts_offsets
 printf ';FFMETADATA1\n[CHAPTER]\nTIMEBASE=1/1\nSTART=0\nEND=2\ntitle=One\n' >corpus/chapters.txt
 seed chapters.mp4 -i corpus/chapters.txt -map_chapters 2 -c:a ac3 -ar 32000 -b:a 32k -t 1
+
+mkdir -p corpus/live
+seed ../live/avc.ts -c:v libx264 -c:a aac -t 3
+seed ../live/hevc.ts -s 64x64 -c:v libx265 -x265-params log-level=none:info=0 -c:a libmp3lame -t 3
+seed ../live/fragments.mp4 -movflags frag_keyframe+delay_moov -t 5

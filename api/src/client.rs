@@ -58,7 +58,7 @@ pub enum ClientError {
 /// Calls one server with one token. Clones share connections.
 #[derive(Debug, Clone)]
 pub struct Client {
-    http: reqwest::Client,
+    pub(crate) http: reqwest::Client,
     url: String,
 }
 

@@ -14,9 +14,11 @@ mod members;
 mod origin;
 pub mod peer;
 mod problem;
+pub mod recordings;
 mod ropes;
 mod sessions;
 mod settings;
+mod silence;
 mod upload_calls;
 mod uploads;
 
@@ -34,6 +36,7 @@ pub use ropes::{
 };
 pub use sessions::{NewSession, ServiceClass, Session, SessionCommand, SessionState};
 pub use settings::{REPLICAS_MAX, ReserveSetting, Settings, SettingsPatch};
+pub use silence::SilenceThreshold;
 pub use uploads::{
     EarlierUpload, FingerprintQuery, Ladder, ResumableUpload, SlideOptions, SubtitleOptions,
     TUS_CONTENT_TYPE, TUS_VERSION, UploadOptions,

@@ -30,6 +30,12 @@ pub struct Rope {
     pub public: bool,
     /// The space that one replica of its strands takes.
     pub size_bytes: u64,
+    /// How much more its audio would take if its silence had not been eliminated.
+    pub silence_saved_bytes: u64,
+    /// Whether a recording is still adding to it.
+    pub recording: bool,
+    /// Whether the recording that made it was cut short.
+    pub interrupted: bool,
     /// How many whole replicas its least replicated strand has on working disks.
     pub replicas: u32,
     /// How many it should have.

@@ -8,6 +8,8 @@ use ropewalk_rope::{RopeId, UploadId};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use crate::SilenceThreshold;
+
 /// The version of the tus protocol that resumable uploads speak.
 pub const TUS_VERSION: &str = "1.0.0";
 /// The `Content-Type` of a part of a resumable upload.
@@ -36,6 +38,13 @@ pub struct UploadOptions {
     /// Whether to make a poster and a scrubbing sprite; by default they are made.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub images: Option<bool>,
+    /// Whether silent blocks of audio are stored as empty; by default not.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub eliminate_silence: Option<bool>,
+    /// The level, relative to full scale, below which audio is silent; by default -50. It implies the above.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[param(value_type = Option<f64>, minimum = -100, maximum = -10)]
+    pub silence_threshold_db: Option<SilenceThreshold>,
 }
 
 /// The steps of a bitrate ladder. A height is that of the picture's shorter side.

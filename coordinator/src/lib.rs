@@ -10,6 +10,7 @@ pub mod consensus;
 mod fleet;
 mod jobs;
 mod members;
+mod recordings;
 mod repair;
 mod rest;
 mod status;
@@ -119,6 +120,7 @@ impl Coordinator {
             tokio::spawn(uploads::expire_intents(shared.clone())),
             tokio::spawn(uploads::resumable::expire(shared.clone())),
             tokio::spawn(jobs::sweep(shared.clone())),
+            tokio::spawn(recordings::watch(shared.clone())),
             tokio::spawn(repair::run(shared.clone())),
             tokio::spawn(recover(shared.clone())),
         ];

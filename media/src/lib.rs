@@ -12,6 +12,7 @@ pub mod convert;
 pub mod demux;
 mod error;
 pub mod limits;
+pub mod live;
 pub mod mp4;
 mod read_at;
 pub mod recode;

@@ -10,6 +10,7 @@ mod ingest;
 mod metrics;
 mod network;
 mod node;
+mod record;
 mod repair;
 pub mod scheduler;
 mod session;

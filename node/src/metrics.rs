@@ -29,7 +29,7 @@ pub(crate) struct Metrics {
     pub read_ahead_seconds: Histogram,
 }
 
-fn register<M: Collector + Clone + 'static>(
+pub(crate) fn register<M: Collector + Clone + 'static>(
     registry: &Registry,
     made: prometheus::Result<M>,
 ) -> prometheus::Result<M> {

@@ -7,17 +7,19 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use futures_util::TryFutureExt;
 use ropewalk_api::internal::{
-    Advance, ByteStream, CatalogApi, CopyStrands, Ingest, Ingested, LISTED_STRANDS_MAX, NodeApi, NodeReport,
-    OpenSession, Partial, SessionStatus,
+    Advance, ByteStream, CatalogApi, CopyStrands, DiskRefusal, Ingest, Ingested, LISTED_STRANDS_MAX, NodeApi,
+    NodeReport, OpenRecording, OpenSession, Partial, RecorderStatus, SessionStatus,
 };
+use ropewalk_api::recordings::RecordingCommand;
 use ropewalk_api::{Problem, ProblemKind, SessionCommand};
 use ropewalk_rope::strand::StrandInfo;
-use ropewalk_rope::{DiskId, NodeId, SessionId, StrandId, UploadId};
+use ropewalk_rope::{DiskId, NodeId, RopeId, SessionId, StrandId, UploadId};
 
 use crate::disk::Disks;
 use crate::ingest::{Uploads, Workshop};
 use crate::metrics::Metrics;
 use crate::network::Network;
+use crate::record::Recorders;
 use crate::repair::{self, Repair};
 use crate::session::{self, Reach, Sessions};
 use crate::{Config, StartError};
@@ -31,6 +33,7 @@ pub struct Node {
     disks: Arc<Disks>,
     sessions: Arc<Sessions>,
     uploads: Arc<Uploads>,
+    recorders: Arc<Recorders>,
     repair: Arc<Repair>,
     memory_bytes: u64,
 }
@@ -49,6 +52,14 @@ impl Node {
         });
         let disks = Arc::new(opening.await.map_err(StartError::io(&config.data))??);
         let workshop = Workshop::open(&config.converting, &config.data, disks.node, registry)?;
+        let uploads = Arc::new(Uploads::new(workshop));
+        let recorders = Recorders::new(
+            disks.clone(),
+            catalog.clone(),
+            config.peer.clone(),
+            uploads.workshop.clone(),
+            registry,
+        )?;
         let network = Network::new(config.network);
         tracing::info!(node = %disks.node, network_bps = network.limit_bps, "the node is up");
         let repair = Arc::new(Repair::new(disks.clone(), config.peer.clone()));
@@ -57,13 +68,7 @@ impl Node {
         let sessions = Arc::new(sessions);
         tokio::spawn(repeat(Arc::downgrade(&sessions), SWEEP_INTERVAL, |it| it.sweep(Instant::now())));
         tokio::spawn(repeat(Arc::downgrade(&disks), TIDY_INTERVAL, |it| it.tidy()));
-        Ok(Self {
-            disks,
-            sessions,
-            uploads: Arc::new(Uploads::new(workshop)),
-            repair,
-            memory_bytes: config.memory_bytes,
-        })
+        Ok(Self { disks, sessions, uploads, recorders, repair, memory_bytes: config.memory_bytes })
     }
 
     /// The node's id, which lasts as long as its data directory.
@@ -71,15 +76,17 @@ impl Node {
         self.disks.node
     }
 
-    /// The routes under `/stream`.
+    /// The routes under `/stream` and `/push`.
     pub fn router(&self) -> axum::Router {
-        crate::http::router(self.sessions.clone())
+        crate::http::router(self.sessions.clone()).merge(self.recorders.router())
     }
 
     /// The routes that other nodes call, which are not among `node_routes`. Mount them behind
     /// `Peer::guard`.
     pub fn internal_router(&self) -> axum::Router {
-        repair::routes(self.disks.clone()).merge(session::relay_routes(self.sessions.clone()))
+        repair::routes(self.disks.clone())
+            .merge(self.recorders.internal_router())
+            .merge(session::relay_routes(self.sessions.clone()))
     }
 
     async fn change_disks<T: Send + 'static>(
@@ -94,13 +101,18 @@ impl Node {
         })
     }
 
+    /// Ends every recording, and waits until all that has arrived is in the catalog.
+    pub async fn end_recordings(&self) {
+        self.recorders.interrupt_all().await;
+    }
+
     /// Ends every response. Players retry, and their tickets hold after a restart.
     pub fn end_streams(&self) {
         self.sessions.shutdown.cancel();
     }
 }
 
-async fn repeat<T>(subject: Weak<T>, interval: Duration, chore: fn(&Arc<T>)) {
+pub(crate) async fn repeat<T>(subject: Weak<T>, interval: Duration, chore: fn(&Arc<T>)) {
     while let Some(alive) = subject.upgrade() {
         chore(&alive);
         drop(alive);
@@ -182,6 +194,18 @@ impl NodeApi for Node {
 
     async fn remove_disk(&self, disk: DiskId) -> Result<(), Problem> {
         self.change_disks(move |disks| disks.remove(disk)).await
+    }
+
+    async fn open_recording(&self, request: OpenRecording) -> Result<Option<DiskRefusal>, Problem> {
+        self.recorders.open(request).await
+    }
+
+    async fn recordings(&self) -> Result<Vec<RecorderStatus>, Problem> {
+        Ok(self.recorders.statuses())
+    }
+
+    async fn control_recording(&self, rope: RopeId, command: RecordingCommand) -> Result<(), Problem> {
+        self.recorders.control(rope, command).await
     }
 
     async fn open_session(&self, request: OpenSession) -> Result<SessionStatus, Problem> {

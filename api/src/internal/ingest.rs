@@ -3,7 +3,7 @@
 use ropewalk_rope::{DiskId, Role, UploadId};
 use serde::{Deserialize, Serialize};
 
-use crate::{JobStage, Ladder, SubtitleOptions, UploadOptions};
+use crate::{JobStage, Ladder, SilenceThreshold, SubtitleOptions, UploadOptions};
 
 /// What a node is to make strands of.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -28,6 +28,8 @@ pub struct Conversion {
     pub ladder: Ladder,
     /// A poster and a sprite.
     pub images: bool,
+    /// Present if silence is to take no space.
+    pub silence: Option<SilenceThreshold>,
 }
 
 impl From<&UploadOptions> for Conversion {
@@ -36,6 +38,7 @@ impl From<&UploadOptions> for Conversion {
             renditions: options.renditions.unwrap_or(true),
             ladder: options.ladder.clone().unwrap_or_default(),
             images: options.images.unwrap_or(true),
+            silence: SilenceThreshold::chosen(options.eliminate_silence, options.silence_threshold_db),
         }
     }
 }

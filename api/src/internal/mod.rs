@@ -1,6 +1,7 @@
 //! The calls between coordinators and nodes, which know each other only through these traits.
 
 mod ingest;
+mod recordings;
 mod remote_catalog;
 mod remote_node;
 
@@ -15,8 +16,13 @@ use ropewalk_rope::{DiskId, Medium, NodeId, RopeId, RopeTime, SessionId, StrandI
 use serde::{Deserialize, Serialize};
 
 pub use self::ingest::{Advance, Content, Conversion, Partial, PartialStep};
+pub use self::recordings::{
+    DiskRefusal, OpenRecording, RecorderStatus, RecordingEnd, RecordingReport, SEAL_STRANDS_MAX,
+    SEALS_AHEAD_MAX, Seal, seal_bundle,
+};
 pub use self::remote_catalog::{RemoteCatalog, catalog_routes};
 pub use self::remote_node::{RemoteNode, node_routes};
+use crate::recordings::RecordingCommand;
 use crate::{Problem, ServiceClass, SessionCommand, SessionState};
 
 /// A request body on its way to a node.
@@ -74,6 +80,15 @@ pub trait NodeApi: Send + Sync {
     /// Takes a disk out of service, also after restarts, and leaves its files. Safe to repeat.
     async fn remove_disk(&self, disk: DiskId) -> Result<(), Problem>;
 
+    /// Reserves for a recording on all its disks, or on none and names one that refused.
+    async fn open_recording(&self, request: OpenRecording) -> Result<Option<DiskRefusal>, Problem>;
+
+    /// The recordings whose streams it takes, from memory.
+    async fn recordings(&self) -> Result<Vec<RecorderStatus>, Problem>;
+
+    /// Carries out a command. A stop is answered once the catalog has all of the rope.
+    async fn control_recording(&self, rope: RopeId, command: RecordingCommand) -> Result<(), Problem>;
+
     /// Admits a viewer or refuses at once. It answers when the read-ahead is in memory.
     async fn open_session(&self, request: OpenSession) -> Result<SessionStatus, Problem>;
 
@@ -93,6 +108,9 @@ pub trait NodeApi: Send + Sync {
 pub trait CatalogApi: Send + Sync {
     /// A rope version, for a viewer whose ticket outlived the node's memory of the session.
     async fn playable(&self, rope: RopeId, version: u64) -> Result<Playable, Problem>;
+
+    /// Adds to a recording's rope, and says whether the recording goes on.
+    async fn report_recording(&self, report: RecordingReport) -> Result<bool, Problem>;
 
     /// Makes a node known, or says that it still is, and gives the coordinators' URLs.
     async fn register_node(&self, node: NodeRegistration) -> Result<Vec<String>, Problem>;

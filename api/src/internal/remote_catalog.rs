@@ -11,11 +11,12 @@ use ropewalk_rope::RopeId;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{CatalogApi, NodeRegistration, Playable};
+use super::{CatalogApi, NodeRegistration, Playable, RecordingReport};
 use crate::peer::{Call, Peer};
 use crate::{Problem, ProblemKind};
 
 const PLAYABLE: &str = "/internal/v1/catalog/playable";
+const REPORT_RECORDING: &str = "/internal/v1/catalog/report-recording";
 const REGISTER_NODE: &str = "/internal/v1/catalog/register-node";
 /// For each coordinator. It is long enough for an election.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -59,6 +60,10 @@ impl CatalogApi for RemoteCatalog {
         self.call(PLAYABLE, &(rope, version)).await
     }
 
+    async fn report_recording(&self, report: RecordingReport) -> Result<bool, Problem> {
+        self.call(REPORT_RECORDING, &report).await
+    }
+
     async fn register_node(&self, node: NodeRegistration) -> Result<Vec<String>, Problem> {
         let current: Vec<String> = self.call(REGISTER_NODE, &node).await?;
         if !current.is_empty() {
@@ -76,6 +81,12 @@ pub fn catalog_routes(catalog: Arc<dyn CatalogApi>) -> Router {
     let playable = |catalog: Catalog, Call((rope, version))| async move {
         catalog.playable(rope, version).await.map(Json)
     };
+    let report =
+        |catalog: Catalog, Call(report)| async move { catalog.report_recording(report).await.map(Json) };
     let register = |catalog: Catalog, Call(node)| async move { catalog.register_node(node).await.map(Json) };
-    Router::new().route(PLAYABLE, post(playable)).route(REGISTER_NODE, post(register)).with_state(catalog)
+    Router::new()
+        .route(PLAYABLE, post(playable))
+        .route(REPORT_RECORDING, post(report))
+        .route(REGISTER_NODE, post(register))
+        .with_state(catalog)
 }

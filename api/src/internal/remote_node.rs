@@ -8,13 +8,15 @@ use axum::extract::State;
 use axum::routing::post;
 use axum::{Json, Router};
 use ropewalk_rope::strand::StrandInfo;
-use ropewalk_rope::{DiskId, SessionId, StrandId, UploadId};
+use ropewalk_rope::{DiskId, RopeId, SessionId, StrandId, UploadId};
 
 use super::{
     Advance, ByteStream, CopyStrands, Ingest, Ingested, NodeApi, NodeReport, OpenSession, Partial,
     SessionStatus,
 };
+use super::{DiskRefusal, OpenRecording, RecorderStatus};
 use crate::peer::{Call, CallWithBody, Peer};
+use crate::recordings::RecordingCommand;
 use crate::{Problem, SessionCommand};
 
 const REPORT: &str = "/internal/v1/node/report";
@@ -28,6 +30,9 @@ const VERIFY_STRANDS: &str = "/internal/v1/node/strands/verify";
 const LIST_STRANDS: &str = "/internal/v1/node/strands/list";
 const ADD_DISK: &str = "/internal/v1/node/disks/add";
 const REMOVE_DISK: &str = "/internal/v1/node/disks/remove";
+const OPEN_RECORDING: &str = "/internal/v1/node/recordings/open";
+const RECORDINGS: &str = "/internal/v1/node/recordings/list";
+const CONTROL_RECORDING: &str = "/internal/v1/node/recordings/control";
 const OPEN_SESSION: &str = "/internal/v1/node/sessions/open";
 const SESSION: &str = "/internal/v1/node/sessions/show";
 const CONTROL_SESSION: &str = "/internal/v1/node/sessions/control";
@@ -105,6 +110,18 @@ impl NodeApi for RemoteNode {
         self.peer.call(&self.url, REMOVE_DISK, &disk, SOON).await
     }
 
+    async fn open_recording(&self, request: OpenRecording) -> Result<Option<DiskRefusal>, Problem> {
+        self.peer.call(&self.url, OPEN_RECORDING, &request, SOON).await
+    }
+
+    async fn recordings(&self) -> Result<Vec<RecorderStatus>, Problem> {
+        self.peer.call(&self.url, RECORDINGS, &(), AT_ONCE).await
+    }
+
+    async fn control_recording(&self, rope: RopeId, command: RecordingCommand) -> Result<(), Problem> {
+        self.peer.call(&self.url, CONTROL_RECORDING, &(rope, command), SOON).await
+    }
+
     async fn open_session(&self, request: OpenSession) -> Result<SessionStatus, Problem> {
         self.peer.call(&self.url, OPEN_SESSION, &request, SOON).await
     }
@@ -153,6 +170,9 @@ pub fn node_routes(node: Arc<dyn NodeApi>) -> Router {
         .route(LIST_STRANDS, answer!(list_strands(disk, after, limit)))
         .route(ADD_DISK, answer!(add_disk(path)))
         .route(REMOVE_DISK, answer!(remove_disk(disk)))
+        .route(OPEN_RECORDING, answer!(open_recording(request)))
+        .route(RECORDINGS, answer!(recordings()))
+        .route(CONTROL_RECORDING, answer!(control_recording(rope, command)))
         .route(OPEN_SESSION, answer!(open_session(request)))
         .route(SESSION, answer!(session(id)))
         .route(CONTROL_SESSION, answer!(control_session(id, command)))

@@ -49,6 +49,11 @@ pub fn rope(rope: &Rope, server_url: &str) -> String {
         ["Watch".into(), format!("{server_url}/watch/{}", rope.id)],
         ["MP4".into(), format!("{server_url}/play/{}.mp4", rope.id)],
     ];
+    facts.extend(rope.recording.then(|| ["Recording".into(), "under way".into()]));
+    facts.extend(rope.interrupted.then(|| ["Recording".into(), "interrupted".into()]));
+    facts.extend(
+        (rope.silence_saved_bytes > 0).then(|| ["Silence saved".into(), size(rope.silence_saved_bytes)]),
+    );
     facts.extend(rope.left_out.iter().map(|sentence| ["Left out".into(), sentence.clone()]));
     let tracks =
         table(["TRACK", "MEDIUM", "CODEC", "LENGTH", "BITRATE", "FORMAT"], rope.tracks.iter().map(track));
@@ -188,16 +193,16 @@ fn access(rope: &Rope) -> String {
     if rope.public { "public" } else { "private" }.into()
 }
 
-fn size(bytes: u64) -> String {
+pub fn size(bytes: u64) -> String {
     ByteSize(bytes).to_string()
 }
 
-fn clock(seconds: f64) -> String {
+pub fn clock(seconds: f64) -> String {
     let whole = seconds.round() as u64;
     format!("{}:{:02}:{:02}", whole / 3600, whole / 60 % 60, whole % 60)
 }
 
-fn bitrate(bps: u64) -> String {
+pub fn bitrate(bps: u64) -> String {
     match bps {
         ..1_000_000 => format!("{} kbit/s", bps / 1000),
         1_000_000..1_000_000_000 => format!("{:.1} Mbit/s", bps as f64 / 1e6),

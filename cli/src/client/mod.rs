@@ -5,6 +5,7 @@ mod audit;
 mod cluster;
 mod disk;
 mod display;
+mod record;
 mod share;
 mod token;
 mod upload;
@@ -25,6 +26,11 @@ pub use display::printable;
 pub enum Command {
     /// Store video and audio files, or whole folders of them, as ropes
     Upload(Call<upload::Upload>),
+    /// Record the live stream on standard input
+    Record(Call<record::Record>),
+    /// Start, list, pause, resume and stop recordings that an encoder pushes to
+    #[command(subcommand)]
+    Recording(record::Command),
     /// Add subtitles, slides or a poster to a rope, or remove such a track
     #[command(subcommand)]
     Track(upload::tracks::Command),
@@ -111,6 +117,8 @@ pub struct Nothing {}
 pub fn run(command: Command) -> Result<()> {
     match command {
         Command::Upload(call) => call.run(upload::upload),
+        Command::Record(call) => call.run(record::record),
+        Command::Recording(command) => record::run(command),
         Command::Track(command) => upload::tracks::run(command),
         Command::Jobs(call) => call.run(upload::jobs::list),
         Command::Job(command) => upload::jobs::run(command),

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use async_trait::async_trait;
 use axum::routing::post;
 use axum::{Json, Router};
-use ropewalk_api::internal::{CatalogApi, NodeRegistration, Playable, RemoteCatalog};
+use ropewalk_api::internal::{CatalogApi, NodeRegistration, Playable, RecordingReport, RemoteCatalog};
 use ropewalk_api::peer::{Greeting, HELLO_PATH, Peer, is_loopback};
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_coordinator::catalog::Catalog;
@@ -201,6 +201,10 @@ impl NearestCatalog {
 impl CatalogApi for NearestCatalog {
     async fn playable(&self, rope: RopeId, version: u64) -> Result<Playable, Problem> {
         self.nearest().playable(rope, version).await
+    }
+
+    async fn report_recording(&self, report: RecordingReport) -> Result<bool, Problem> {
+        self.nearest().report_recording(report).await
     }
 
     async fn register_node(&self, node: NodeRegistration) -> Result<Vec<String>, Problem> {

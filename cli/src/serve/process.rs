@@ -160,6 +160,10 @@ impl Process {
 
     pub async fn stop(self) {
         let deadline = Instant::now() + CALLS_GRACE;
+        if let Some(node) = &self.node {
+            // First, since it needs the catalog and the other nodes.
+            let _ = timeout(CALLS_GRACE / 2, node.end_recordings()).await;
+        }
         if let Some(catalog) = &self.catalog
             && catalog.members().await.len() > 1
         {

@@ -70,6 +70,8 @@ pub enum Command {
     Access(Box<AccessCommand>),
     /// Carries out `command`, if any, and puts it in the audit log.
     Noted { note: Note, command: Option<Box<Command>> },
+    /// Begins, adds to or ends a recording.
+    Recording(Box<super::recordings::Command>),
     /// Carries out `command` unless a write with the same key was. Without one, it only keeps the receipt.
     Once { receipt: Receipt, command: Option<Box<Command>> },
 }

@@ -9,6 +9,7 @@ mod commit;
 mod database;
 pub(crate) mod jobs;
 mod log;
+pub(crate) mod recordings;
 pub(crate) mod records;
 pub(crate) mod snapshot;
 mod state;

@@ -72,6 +72,8 @@ pub struct Head {
     pub access: RopeAccess,
     /// Whether a recording is still adding to its current version.
     pub recording: bool,
+    /// Whether the recording that made it was cut short.
+    pub interrupted: bool,
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
     pub converted: Vec<String>,

@@ -1,7 +1,7 @@
 //! The catalog as nodes call it.
 
 use async_trait::async_trait;
-use ropewalk_api::internal::{CatalogApi, NodeRegistration, Playable};
+use ropewalk_api::internal::{CatalogApi, NodeRegistration, Playable, RecordingReport};
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_placement::replicas::Service;
 use ropewalk_rope::RopeId;
@@ -16,6 +16,10 @@ impl CatalogApi for Catalog {
     }
 
     /// It needs a quorum only if there is something new to record.
+    async fn report_recording(&self, report: RecordingReport) -> Result<bool, Problem> {
+        crate::recordings::take_report(self, report).await
+    }
+
     async fn register_node(&self, node: NodeRegistration) -> Result<Vec<String>, Problem> {
         let id = node.id;
         let known = self.read_local(move |view| view.node(id)).await?;

@@ -38,6 +38,7 @@ pub fn openapi() -> &'static str {
     static JSON: LazyLock<String> = LazyLock::new(|| {
         let mut description = Description::openapi();
         description.merge(upload::description());
+        description.merge(super::recordings::Description::openapi());
         description.merge(access::Description::openapi());
         let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
         let login = SecurityScheme::ApiKey(ApiKey::Cookie(ApiKeyValue::new(access::COOKIE)));

@@ -15,6 +15,7 @@ mod members;
 mod observe;
 mod paging;
 mod play;
+mod recordings;
 pub(crate) mod ropes;
 mod sessions;
 mod tracks;
@@ -73,6 +74,7 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
     let own = guarded
         .merge(library)
         .merge(upload::routes())
+        .merge(recordings::routes())
         .merge(playback)
         .merge(open)
         .fallback(no_route)

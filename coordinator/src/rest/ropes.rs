@@ -108,6 +108,9 @@ pub fn describe(picture: &Picture, Entry { head, playable, layouts, .. }: Entry)
         created_at: head.created_at,
         tracks: timeline.tracks.iter().filter_map(|track| describe_track(track, &strands)).collect(),
         converted: head.converted,
+        silence_saved_bytes: strands.iter().map(|strand| strand.info.silence_saved_bytes).sum(),
+        recording: head.recording,
+        interrupted: head.interrupted,
         left_out: head.left_out,
     }
 }

@@ -6,9 +6,10 @@ use async_trait::async_trait;
 use futures_util::TryStreamExt;
 use parking_lot::Mutex;
 use ropewalk_api::internal::{
-    Advance, ByteStream, CopyStrands, DiskReport, Ingest, Ingested, NodeApi, NodeReport, OpenSession,
-    Partial, SessionStatus, new_session_id,
+    Advance, ByteStream, CopyStrands, DiskRefusal, DiskReport, Ingest, Ingested, NodeApi, NodeReport,
+    OpenRecording, OpenSession, Partial, RecorderStatus, SessionStatus, new_session_id,
 };
+use ropewalk_api::recordings::RecordingCommand;
 use ropewalk_api::{Problem, ProblemKind, SessionCommand, SessionState};
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, SessionId, StrandId, UploadId};
@@ -125,6 +126,18 @@ impl NodeApi for FakeNode {
 
     async fn remove_disk(&self, _: DiskId) -> Result<(), Problem> {
         Ok(())
+    }
+
+    async fn open_recording(&self, _: OpenRecording) -> Result<Option<DiskRefusal>, Problem> {
+        Err(ProblemKind::Unavailable.because("this node takes no recordings"))
+    }
+
+    async fn recordings(&self) -> Result<Vec<RecorderStatus>, Problem> {
+        Ok(Vec::new())
+    }
+
+    async fn control_recording(&self, _: ropewalk_rope::RopeId, _: RecordingCommand) -> Result<(), Problem> {
+        Err(ProblemKind::NotFound.because("this node takes no recordings"))
     }
 
     async fn open_session(&self, request: OpenSession) -> Result<SessionStatus, Problem> {

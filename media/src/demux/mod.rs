@@ -6,6 +6,7 @@ mod language;
 mod movie;
 mod samples;
 mod source;
+pub(crate) mod stream;
 mod tables;
 mod text;
 mod top_level;

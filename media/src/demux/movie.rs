@@ -25,7 +25,7 @@ pub(super) struct Moov {
     pub fragmented: bool,
     timescale: Option<Timescale>,
     /// One for each of `traks`, once the tables are read.
-    edit_lists: Vec<EditList>,
+    pub edit_lists: Vec<EditList>,
     /// The body of the `chpl` box, or nothing.
     nero_chapters: Vec<u8>,
 }

@@ -15,6 +15,7 @@ use ropewalk_rope::strand::StrandIndex;
 use ropewalk_rope::{Track, TrackId};
 
 use super::problems::conversion_problem;
+use super::silence::Silences;
 use super::source::{Arriving, Source, Spool, Windowed};
 use super::thumbnails::Collector;
 use super::workshop::scratch_problem;
@@ -88,7 +89,8 @@ impl Job {
             size_bytes <= COVERED_BYTES_MAX
                 && self.workshop.folder().is_ok_and(|folder| folder.check_room(2 * size_bytes).is_ok())
         };
-        Ok(if (wanted.renditions && unplayable) || (has_picture && wanted.ladder != Ladder::None) {
+        let has_ladder = has_picture && wanted.ladder != Ladder::None;
+        Ok(if (wanted.renditions && unplayable) || has_ladder || wanted.silence.is_some() {
             Way::Convert
         } else if !has_picture && wanted.images && self.request.size_bytes.is_some_and(is_small) {
             Way::Glance
@@ -105,7 +107,7 @@ impl Job {
     ) -> Result<Ingested, Failure> {
         let mut collector = if wanted.images { Collector::new(&self.workshop, &movie) } else { None };
         let tap = |track, bytes: &[u8]| collector.iter_mut().for_each(|it| it.take(track, bytes));
-        let split = self.split(movie.tracks, 0, source, |_, _| (), tap)?;
+        let split = self.split((movie.tracks, Silences::new()), 0, source, |_, _| (), tap)?;
         // ffmpeg makes the images while the disk syncs.
         let (strands, extras) = thread::scope(|scope| {
             let making = collector.map(|it| scope.spawn(|| it.finish(&self.workshop, &self.cancel)));
@@ -146,21 +148,35 @@ impl Job {
         let Converted { path, movie, mut extras } =
             converted.or_else(|error| as_uploaded(&path, error, &way))?;
 
+        let silences =
+            self.find_silences(&bench, (&movie.tracks, &path), wanted.silence, &mut extras.notes)?;
         let name = |number: usize, track: &mut Track| {
             track.name = extras.names.get(number).cloned().flatten().or(track.name.take());
         };
-        let mut strands =
-            self.publish(self.split(movie.tracks, 0, &mut Windowed::scratch(&path)?, name, |_, _| ())?)?;
+        let mut strands = self.publish(self.split(
+            (movie.tracks, silences),
+            0,
+            &mut Windowed::scratch(&path)?,
+            name,
+            |_, _| (),
+        )?)?;
         for rendition in std::mem::take(&mut extras.renditions) {
             let original = strands[rendition.of_kept_track].description.origin.clone();
-            strands.extend(self.store_rendition(rendition, strands.len(), original.id, original.name)?);
+            let file = (std::slice::from_ref(&rendition.track), &*rendition.path);
+            let silences = self.find_silences(&bench, file, wanted.silence, &mut extras.notes)?;
+            strands.extend(self.store_rendition(
+                (rendition, silences),
+                strands.len(),
+                original.id,
+                original.name,
+            )?);
         }
         self.add_extras(strands, movie.text, extras, movie.left_out)
     }
 
     pub(super) fn store_rendition(
         &self,
-        rendition: Rendition,
+        (rendition, silences): (Rendition, Silences),
         number: usize,
         original: TrackId,
         name: Option<String>,
@@ -169,7 +185,7 @@ impl Job {
             (track.rendition_of, track.default, track.name) = (Some(original), false, name.clone());
         };
         let mut source = Windowed::scratch(&rendition.path)?;
-        self.publish(self.split(vec![rendition.track], number, &mut source, label, |_, _| ())?)
+        self.publish(self.split((vec![rendition.track], silences), number, &mut source, label, |_, _| ())?)
     }
 }
 

@@ -4,6 +4,7 @@ mod extras;
 mod file;
 mod partial;
 mod problems;
+mod silence;
 mod source;
 mod split;
 mod strand_writer;

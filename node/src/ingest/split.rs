@@ -6,6 +6,7 @@ use ropewalk_placement::layout;
 use ropewalk_rope::strand::{Builder, StrandIndex};
 use ropewalk_rope::{RopeTime, Ticks, Track};
 
+use super::silence::Silences;
 use super::source::Source;
 use super::strand_writer::StrandWriter;
 use super::{Failure, Job};
@@ -22,7 +23,7 @@ impl Job {
     /// track is called, and `tap` sees its bytes.
     pub(super) fn split(
         &self,
-        mut tracks: Vec<SourceTrack>,
+        (mut tracks, silences): (Vec<SourceTrack>, Silences),
         first: usize,
         source: &mut impl Source,
         label: impl Fn(usize, &mut Track),
@@ -33,7 +34,11 @@ impl Job {
             let (strand, id) = self.ids(first + number);
             let mut description = track.description(strand, id);
             label(number, &mut description.origin);
-            Builder::new(description, &std::mem::take(&mut track.samples), granularity)
+            let samples = std::mem::take(&mut track.samples);
+            match silences.get(number) {
+                Some(Some(silent)) => Builder::with_silence(description, &samples, granularity, silent),
+                _ => Builder::new(description, &samples, granularity),
+            }
         };
         let builders: Vec<_> = tracks.iter_mut().enumerate().map(plan).collect();
         let sections: Vec<_> = builders.iter().map(Builder::sections).collect();
@@ -56,7 +61,7 @@ impl Job {
                 writers[track].write(&bytes, (self.buffer_bytes() as f64 * share) as usize)?;
                 run.start += bytes.len() as u64;
                 done_bytes += bytes.len() as u64;
-                self.report(JobStage::Storing, done_bytes as f64 / total_bytes);
+                self.report(JobStage::Storing, (done_bytes as f64 / total_bytes).min(1.0));
             }
         }
         source.finish()?;

@@ -24,8 +24,10 @@ impl<'a> StrandWriter<'a> {
 
     /// Takes the next bytes of the samples, and writes whenever about `buffer_bytes` have gathered.
     pub fn write(&mut self, bytes: &[u8], buffer_bytes: usize) -> io::Result<()> {
-        self.builder.feed(bytes);
-        self.blocks.write(bytes, buffer_bytes)
+        self.builder
+            .stored(bytes)
+            .into_iter()
+            .try_for_each(|kept| self.blocks.write(&bytes[kept], buffer_bytes))
     }
 
     /// The draft is then ready to be published.

@@ -36,6 +36,8 @@ pub struct Upload {
     /// Make no poster or scrubbing sprite
     #[arg(long)]
     no_images: bool,
+    #[command(flatten)]
+    silence: super::record::Silence,
     /// Upload also what has been uploaded before
     #[arg(long)]
     again: bool,
@@ -62,6 +64,8 @@ async fn store(server: &Server, command: &Upload, Item { path, sidecars }: &Item
         renditions: command.no_renditions.then_some(false),
         ladder: command.ladder.clone(),
         images: command.no_images.then_some(false),
+        eliminate_silence: command.silence.eliminate_silence.then_some(true),
+        silence_threshold_db: command.silence.silence_threshold_db,
     };
     let mut rope = match send::send(&server.client, path, &options, command.again).await? {
         Sent::Now(rope) => {

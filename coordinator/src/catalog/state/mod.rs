@@ -4,6 +4,7 @@ mod access;
 mod jobs;
 mod members;
 mod receipts;
+mod recordings;
 mod replicas;
 mod ropes;
 mod versions;
@@ -87,6 +88,7 @@ impl Change<'_> {
             }
             Command::Access(command) => self.run_access(*command),
             Command::Noted { command, .. } => command.map_or(Ok(Ok(())), |command| self.run(*command)),
+            Command::Recording(command) => self.recording(*command),
             Command::Once { receipt, command } => self.once(receipt, command.map(|command| *command)),
         }
     }

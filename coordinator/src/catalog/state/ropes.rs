@@ -85,6 +85,7 @@ impl Change<'_> {
             public,
             access,
             recording,
+            interrupted: false,
             created_at,
             updated_at,
             converted,

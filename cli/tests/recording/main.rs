@@ -1,0 +1,12 @@
+//! Live recording and silence elimination, with the real binary and real ffmpeg.
+
+mod admission;
+mod bad_input;
+mod commands;
+#[path = "../common/mod.rs"]
+mod common;
+mod control;
+mod crashes;
+mod pushing;
+mod silence;
+mod studio;

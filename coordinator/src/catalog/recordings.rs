@@ -1,0 +1,115 @@
+//! Recordings in the catalog: their commands, their records and the queries on them.
+
+use jiff::Timestamp;
+use ropewalk_api::access::UserId;
+use ropewalk_api::internal::{RecordingEnd, RecordingReport};
+use ropewalk_api::recordings::{RecordingState, RecordingTerms};
+use ropewalk_rope::{DiskId, NodeId, RopeId, RopeTime};
+use serde::{Deserialize, Serialize};
+
+use super::records::{Key, key};
+use super::view::missing;
+use super::{NewRope, View};
+use crate::consensus::StoreError;
+
+type Result<T> = std::result::Result<T, StoreError>;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Command {
+    /// Makes an empty rope. It comes before the node is sent a byte, and names the files that it will write.
+    Begin { rope: NewRope, node: NodeId, disks: Vec<DiskId>, terms: RecordingTerms },
+    /// Adds the seals that are new to the rope's version, and ends the recording if the report does.
+    Report { report: RecordingReport, at: Timestamp },
+    /// Drops the records of those that have ended. Their ropes stay.
+    Forget { ropes: Vec<RopeId> },
+}
+
+impl From<Command> for super::Command {
+    fn from(command: Command) -> Self {
+        Self::Recording(Box::new(command))
+    }
+}
+
+impl Command {
+    /// Ends a recording on behalf of a node that can't.
+    pub fn interrupt(record: &Record, reason: &str) -> Self {
+        let end = RecordingEnd {
+            state: RecordingState::Interrupted,
+            reason: Some(reason.into()),
+            seals_begun: None,
+        };
+        let (rope, warnings) = (record.rope, record.warnings.clone());
+        let report =
+            RecordingReport { rope, seals: Vec::new(), left_out: Vec::new(), warnings, end: Some(end) };
+        Self::Report { report, at: Timestamp::now() }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    pub rope: RopeId,
+    /// Its rope's.
+    pub sequence: u64,
+    pub creator: UserId,
+    /// The node that takes its stream.
+    pub node: NodeId,
+    pub disks: Vec<DiskId>,
+    pub terms: RecordingTerms,
+    pub created_at: Timestamp,
+    /// How many seals its rope has.
+    pub seals: u64,
+    pub duration: RopeTime,
+    pub size_bytes: u64,
+    pub warnings: Vec<String>,
+    pub ended: Option<Ended>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Ended {
+    pub state: RecordingState,
+    pub reason: Option<String>,
+    pub at: Timestamp,
+}
+
+pub(super) fn record(rope: RopeId) -> Key<Record> {
+    key(&[b"lr", &rope.to_bytes()])
+}
+
+fn all_under_way() -> Key<RopeId> {
+    key(&[b"la"])
+}
+
+pub(super) fn under_way(rope: RopeId) -> Key<RopeId> {
+    key(&[&all_under_way().0, &rope.to_bytes()])
+}
+
+fn listings() -> Key<RopeId> {
+    key(&[b"ln"])
+}
+
+/// Inverted, so that the newest comes first in a forward scan.
+pub(super) fn listing(sequence: u64) -> Key<RopeId> {
+    key(&[&listings().0, &(!sequence).to_be_bytes()])
+}
+
+impl View<'_> {
+    pub fn recording(&self, rope: RopeId) -> Result<Option<Record>> {
+        self.get(&record(rope))
+    }
+
+    pub fn recordings_under_way(&self) -> Result<Vec<Record>> {
+        self.recordings_of(self.scan(&all_under_way(), None, usize::MAX)?)
+    }
+
+    /// The newest recordings whose sequence is below `before`.
+    pub fn newest_recordings(&self, before: Option<u64>, limit: usize) -> Result<Vec<Record>> {
+        self.recordings_of(self.scan(&listings(), before.map(listing), limit)?)
+    }
+
+    fn recordings_of(&self, ropes: Vec<RopeId>) -> Result<Vec<Record>> {
+        let read =
+            |rope| self.recording(rope)?.ok_or_else(|| missing(format_args!("the recording of rope {rope}")));
+        ropes.into_iter().map(read).collect()
+    }
+}

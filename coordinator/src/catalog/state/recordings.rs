@@ -1,0 +1,157 @@
+//! Recordings. A rope that is being recorded has one version, which grows in place.
+
+use jiff::Timestamp;
+use ropewalk_api::internal::{
+    RecordingEnd, RecordingReport, SEAL_STRANDS_MAX, SEALS_AHEAD_MAX, Seal, seal_bundle,
+};
+use ropewalk_api::recordings::RecordingState;
+use ropewalk_rope::{RopeId, Timeline};
+
+use super::{Change, Result};
+use crate::catalog::recordings::{self, Command, Ended, Record};
+use crate::catalog::records::{self, Garbage, Head, Intent};
+use crate::catalog::view::missing;
+use crate::catalog::{Commit, NewBundle, Outcome, Rejection, Target};
+
+impl Change<'_> {
+    pub fn recording(&mut self, command: Command) -> Result<Outcome> {
+        match command {
+            Command::Begin { rope, node, disks, terms } => {
+                let (id, creator, created_at) = (rope.id, rope.access.creator.clone(), rope.created_at);
+                let empty =
+                    Commit { target: Target::Rope(rope), timeline: Timeline::default(), bundle: None };
+                if let Err(rejection) = self.commit(empty)? {
+                    return Ok(Err(rejection));
+                }
+                let head = self.get(&records::head(id))?.ok_or_else(|| missing(format_args!("rope {id}")))?;
+                let (seals, duration, size_bytes, warnings, ended) = Default::default();
+                let record = Record {
+                    rope: id,
+                    sequence: head.sequence,
+                    creator,
+                    node,
+                    disks,
+                    terms,
+                    created_at,
+                    seals,
+                    duration,
+                    size_bytes,
+                    warnings,
+                    ended,
+                };
+                self.put(records::head(id), &Head { recording: true, ..head });
+                self.put(recordings::record(id), &record);
+                self.put(recordings::under_way(id), &id);
+                self.put(recordings::listing(record.sequence), &id);
+                Ok(Ok(()))
+            }
+            Command::Report { report, at } => self.take_report(report, at),
+            Command::Forget { ropes } => {
+                ropes.into_iter().try_for_each(|rope| self.forget_recording(rope)).map(Ok)
+            }
+        }
+    }
+
+    fn take_report(&mut self, report: RecordingReport, at: Timestamp) -> Result<Outcome> {
+        let RecordingReport { rope, seals, left_out, warnings, mut end } = report;
+        let Some(mut record) = self.view.recording(rope)? else { return Ok(Err(Rejection::NoRope)) };
+        let head = self.view.head(rope)?;
+        if record.ended.is_none() {
+            record.warnings = warnings;
+            if let Some(head) = head {
+                if let Err(rejection) = self.grow(&mut record, head, seals, left_out)? {
+                    return Ok(Err(rejection));
+                }
+            } else {
+                let (reason, seals_begun) =
+                    (Some("its rope was deleted".into()), end.and_then(|end| end.seals_begun));
+                end = Some(RecordingEnd { state: RecordingState::Finished, reason, seals_begun });
+            }
+        }
+        if let Some(end) = end {
+            self.end_recording(&mut record, end, at)?;
+        }
+        self.put(recordings::record(rope), &record);
+        Ok(Ok(()))
+    }
+
+    fn grow(
+        &mut self,
+        record: &mut Record,
+        head: Head,
+        mut seals: Vec<Seal>,
+        left_out: Vec<String>,
+    ) -> Result<Outcome> {
+        seals.retain(|seal| seal.number >= record.seals);
+        if seals.is_empty() {
+            return Ok(Ok(()));
+        }
+        let (rope, version) = (head.id, self.get(&records::version(head.id, head.version))?);
+        let mut version = version.ok_or_else(|| missing(format_args!("a version of rope {rope}")))?;
+        for Seal { number, tracks, strands, disks } in seals {
+            if number != record.seals {
+                return Ok(Err(Rejection::Outdated));
+            }
+            record.seals += 1;
+            record.size_bytes += strands.iter().map(|strand| strand.sections.file_bytes()).sum::<u64>();
+            // The recording has stood for this intent since it began.
+            let (upload, started_at) = (seal_bundle(rope, number), record.created_at);
+            self.put(
+                records::intent(upload),
+                &Intent { upload, member: 0, disks: record.disks.clone(), started_at },
+            );
+            let wanted = strands.iter().map(|strand| strand.id).collect();
+            if let Err(rejection) = self.add_bundle(NewBundle { upload, strands, disks }, &wanted)? {
+                return Ok(Err(rejection));
+            }
+            let known = &mut version.timeline.tracks;
+            for track in tracks {
+                match known.binary_search_by_key(&track.id, |known| known.id) {
+                    Ok(place) => known[place].pieces.extend(track.pieces),
+                    Err(place) => known.insert(place, track),
+                }
+            }
+        }
+        record.duration = version.timeline.duration();
+        if head.left_out != left_out {
+            self.put(records::head(rope), &Head { left_out, ..head });
+        }
+        // What is left to fail here is the node's mistake, which it must not repeat for ever.
+        Ok(self.store_version(rope, &version)?.map_err(|_| Rejection::Outdated))
+    }
+
+    /// A node that was taken for lost may end it once more, when it has really stopped writing.
+    fn end_recording(&mut self, record: &mut Record, end: RecordingEnd, at: Timestamp) -> Result<()> {
+        let (rope, ahead) = (record.rope, record.seals + SEALS_AHEAD_MAX);
+        if record.ended.is_some() && end.seals_begun.is_none() {
+            return Ok(());
+        }
+        for number in record.seals..end.seals_begun.map_or(ahead, |begun| begun.min(ahead)) {
+            for strand in (0..SEAL_STRANDS_MAX).map(|place| seal_bundle(rope, number).strand(place)) {
+                record.disks.iter().try_for_each(|&disk| self.discard(disk, Garbage::Strand(strand)))?;
+            }
+        }
+        if record.ended.is_some() {
+            return Ok(());
+        }
+        self.remove(recordings::under_way(rope))?;
+        if let Some(head) = self.get(&records::head(rope))? {
+            let interrupted = end.state != RecordingState::Finished;
+            self.put(records::head(rope), &Head { recording: false, interrupted, updated_at: at, ..head });
+            if record.seals == 0 {
+                // It exists, so this can't be rejected.
+                let _ = self.delete_rope(rope)?;
+            }
+        }
+        record.ended = Some(Ended { state: end.state, reason: end.reason, at });
+        Ok(())
+    }
+
+    fn forget_recording(&mut self, rope: RopeId) -> Result<()> {
+        if let Some(record) = self.view.recording(rope)?.filter(|record| record.ended.is_some()) {
+            self.remove(recordings::record(rope))?;
+            self.remove(recordings::listing(record.sequence))?;
+        }
+        Ok(())
+    }
+}

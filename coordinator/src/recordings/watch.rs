@@ -1,0 +1,93 @@
+//! The leader's watch over recordings: it ends those that their nodes have lost, and forgets old ones.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+use jiff::{SignedDuration, Timestamp};
+use ropewalk_api::Problem;
+use ropewalk_api::recordings::RecordingCommand;
+use ropewalk_rope::NodeId;
+
+use super::{STATUS_PATIENCE, ask, control};
+use crate::Shared;
+use crate::catalog::recordings::Command;
+
+pub(super) const RESTARTED: &str = "its node crashed, or was restarted";
+const INTERVAL: Duration = Duration::from_millis(500);
+/// A node that is silent for this long is taken for lost. It outlasts an election and a slow restart of a link.
+const SILENCE_MAX: Duration = Duration::from_secs(15);
+const KEPT: SignedDuration = SignedDuration::from_hours(30 * 24);
+const PRUNING_INTERVAL: Duration = Duration::from_secs(3600);
+const PAGE_ITEMS: usize = 256;
+
+pub async fn watch(shared: Arc<Shared>) {
+    let (mut silent_since, mut pruned_at) = (HashMap::new(), None::<Instant>);
+    loop {
+        if shared.catalog.is_leader() {
+            if let Err(problem) = round(&shared, &mut silent_since).await {
+                tracing::debug!(%problem, "could not look after the recordings");
+            }
+            if pruned_at.is_none_or(|at| at.elapsed() > PRUNING_INTERVAL) && prune(&shared).await.is_ok() {
+                pruned_at = Some(Instant::now());
+            }
+        } else {
+            silent_since.clear();
+        }
+        tokio::time::sleep(INTERVAL).await;
+    }
+}
+
+async fn round(shared: &Shared, silent_since: &mut HashMap<NodeId, Instant>) -> Result<(), Problem> {
+    // An old view does no harm: ending one that has ended changes nothing.
+    let records = shared.catalog.read_local(|view| view.recordings_under_way()).await?;
+    let nodes: BTreeSet<_> = records.iter().map(|record| record.node).collect();
+    let answers = join_all(nodes.into_iter().map(|node| async move { (node, ask(shared, node).await) }));
+    let answers: HashMap<_, _> = answers.await.into_iter().collect();
+    silent_since.retain(|node, _| answers.get(node).is_some_and(Option::is_none));
+    for record in records {
+        let rope = record.rope;
+        let reason = match &answers[&record.node] {
+            None if silent_since.entry(record.node).or_insert_with(Instant::now).elapsed() < SILENCE_MAX => {
+                continue;
+            }
+            None => "its node was lost",
+            Some(statuses) if statuses.iter().all(|status| status.rope != rope) => RESTARTED,
+            Some(_) => {
+                // One that is idle sends no report, and so would not learn of this.
+                if shared.catalog.read_local(move |view| view.head(rope)).await?.is_none() {
+                    let _ = tokio::time::timeout(
+                        STATUS_PATIENCE,
+                        control(shared, &record, RecordingCommand::Stop {}),
+                    )
+                    .await;
+                }
+                continue;
+            }
+        };
+        // It may have ended properly since the records were read.
+        if shared.catalog.read(move |view| view.recording(rope)).await?.is_some_and(|it| it.ended.is_none()) {
+            tracing::warn!(%rope, reason, "a recording was interrupted");
+            shared.catalog.write(Command::interrupt(&record, reason).into()).await?;
+            shared.repair.wake();
+        }
+    }
+    Ok(())
+}
+
+async fn prune(shared: &Shared) -> Result<(), Problem> {
+    let (now, mut before) = (Timestamp::now(), None);
+    loop {
+        let page = shared.catalog.read_local(move |view| view.newest_recordings(before, PAGE_ITEMS)).await?;
+        let Some(last) = page.last() else { return Ok(()) };
+        before = Some(last.sequence);
+        let old = page
+            .iter()
+            .filter(|it| it.ended.as_ref().is_some_and(|ended| now.duration_since(ended.at) > KEPT));
+        let ropes: Vec<_> = old.map(|record| record.rope).collect();
+        if !ropes.is_empty() {
+            shared.catalog.write(Command::Forget { ropes }.into()).await?;
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! Live recordings: a pushed stream is sealed into small strands, which are stored under write sessions.
+//!
+//! One node takes the stream and runs the `recorder`. Every node with a replica holds a reservation for
+//! it in its `shelves`. The catalog learns of each seal once that is durable.
+
+mod metrics;
+mod push;
+mod recorder;
+mod replicas;
+mod sealing;
+mod shelves;
+mod warnings;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use axum::Router;
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use ropewalk_api::internal::{ByteStream, CatalogApi, DiskRefusal, OpenRecording, RecorderStatus};
+use ropewalk_api::peer::Peer;
+use ropewalk_api::recordings::{RecordingCommand, RecordingState};
+use ropewalk_api::{Problem, ProblemKind, Resource, random_id};
+use ropewalk_media::live;
+use ropewalk_rope::RopeId;
+use tokio::sync::{mpsc, oneshot, watch};
+
+use self::metrics::Metrics;
+use self::recorder::Recorder;
+use self::replicas::Replicas;
+use self::shelves::Shelves;
+use crate::disk::Disks;
+use crate::ingest::Workshop;
+
+const RECORDINGS_MAX: usize = 256;
+/// How many orders wait for one recorder.
+const ORDERS_MAX: usize = 8;
+const _: () = assert!(live::TRACKS_MAX <= ropewalk_api::internal::SEAL_STRANDS_MAX);
+
+/// The recordings whose streams this node takes.
+pub(crate) struct Recorders {
+    shelves: Arc<Shelves>,
+    catalog: Arc<dyn CatalogApi>,
+    peer: Peer,
+    workshop: Arc<Workshop>,
+    metrics: Metrics,
+    /// Each stays until the catalog knows that it is over, so one that is missing has been lost.
+    running: Mutex<HashMap<RopeId, Handle>>,
+}
+
+#[derive(Clone)]
+struct Handle {
+    orders: mpsc::Sender<(Order, Reply)>,
+    status: watch::Receiver<RecorderStatus>,
+}
+
+enum Order {
+    /// It is answered when the stream has ended.
+    Connect(ByteStream),
+    Command(RecordingCommand),
+    /// The server is stopping.
+    Interrupt,
+}
+
+type Reply = oneshot::Sender<Result<(), Problem>>;
+
+impl Recorders {
+    pub fn new(
+        disks: Arc<Disks>,
+        catalog: Arc<dyn CatalogApi>,
+        peer: Peer,
+        workshop: Arc<Workshop>,
+        registry: &prometheus::Registry,
+    ) -> prometheus::Result<Arc<Self>> {
+        let (shelves, metrics) = (Shelves::start(disks), Metrics::new(registry)?);
+        Ok(Arc::new(Self { shelves, catalog, peer, workshop, metrics, running: Mutex::default() }))
+    }
+
+    /// The route that encoders call.
+    pub fn router(self: &Arc<Self>) -> Router {
+        push::router(self.clone())
+    }
+
+    /// The routes that other nodes' recorders call.
+    pub fn internal_router(&self) -> Router {
+        replicas::routes(self.shelves.clone())
+    }
+
+    /// Reserves on every disk or on none.
+    pub async fn open(self: &Arc<Self>, request: OpenRecording) -> Result<Option<DiskRefusal>, Problem> {
+        if self.running.lock().len() >= RECORDINGS_MAX {
+            let detail = format!("the node is taking {RECORDINGS_MAX} recordings; wait for one to end");
+            return Err(Problem::refused(Resource::Sessions, 30, detail));
+        }
+        if request.terms.silence_threshold_db.is_some() {
+            sealing::check_ffmpeg(self.workshop.clone()).await?;
+        }
+        let replicas = Replicas::new(&request, self.shelves.clone(), self.peer.clone());
+        if let Err(refusal) = replicas.reserve().await {
+            replicas.close().await;
+            self.metrics.refusals.inc();
+            return Ok(Some(refusal));
+        }
+        let rope = request.rope;
+        let secret = data_encoding::HEXLOWER.encode(&random_id::<[u8; 16]>());
+        let (publisher, status) = watch::channel(RecorderStatus {
+            rope,
+            state: RecordingState::Waiting,
+            push_path: push::path(rope, &secret),
+            reserved: true,
+            warnings: Vec::new(),
+        });
+        let (orders, inbox) = mpsc::channel(ORDERS_MAX);
+        self.running.lock().insert(rope, Handle { orders, status });
+        self.metrics.running.inc();
+        let recorder = Recorder::new(self.clone(), request, replicas, publisher);
+        let this = self.clone();
+        tokio::spawn(async move {
+            // A task of its own, so that even after a panic the recording is known to be gone.
+            let answers = tokio::spawn(recorder.run(inbox)).await;
+            this.running.lock().remove(&rope);
+            this.metrics.running.dec();
+            for (reply, answer) in answers.unwrap_or_default() {
+                let _ = reply.send(answer);
+            }
+        });
+        Ok(None)
+    }
+
+    pub fn statuses(&self) -> Vec<RecorderStatus> {
+        self.running.lock().values().map(|handle| handle.status.borrow().clone()).collect()
+    }
+
+    pub async fn control(&self, rope: RopeId, command: RecordingCommand) -> Result<(), Problem> {
+        self.handle(rope)?.order(Order::Command(command)).await
+    }
+
+    /// Ends every recording, keeping all that has arrived.
+    pub async fn interrupt_all(&self) {
+        let handles: Vec<_> = self.running.lock().values().cloned().collect();
+        join_all(handles.iter().map(|handle| handle.order(Order::Interrupt))).await;
+    }
+
+    fn handle(&self, rope: RopeId) -> Result<Handle, Problem> {
+        self.running.lock().get(&rope).cloned().ok_or_else(no_recording)
+    }
+}
+
+impl Handle {
+    async fn order(&self, order: Order) -> Result<(), Problem> {
+        let (reply, answer) = oneshot::channel();
+        self.orders.send((order, reply)).await.map_err(|_| no_recording())?;
+        answer.await.map_err(|_| no_recording())?
+    }
+}
+
+fn no_recording() -> Problem {
+    ProblemKind::NotFound.because("no such recording is under way; if it has ended, start a new one")
+}

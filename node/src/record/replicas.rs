@@ -1,0 +1,229 @@
+//! A recording's disks, on this node or on others, and the calls by which it reaches those.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::State;
+use axum::routing::post;
+use axum::{Json, Router};
+use bytes::Bytes;
+use futures_util::future::join_all;
+use futures_util::stream::{self, FuturesUnordered};
+use futures_util::{StreamExt, TryStreamExt};
+use ropewalk_api::internal::{DiskRefusal, OpenRecording};
+use ropewalk_api::peer::{Call, CallWithBody, Peer};
+use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_rope::{DiskId, StrandId};
+use serde::{Deserialize, Serialize};
+use tokio::sync::Mutex;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::shelves::{Booking, Files, Place, Shelves};
+
+const BOOK: &str = "/internal/v1/recording/book";
+const STORE: &str = "/internal/v1/recording/store";
+const BOOK_PATIENCE: Duration = Duration::from_secs(3);
+const STORE_PATIENCE: Duration = Duration::from_secs(120);
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(3);
+/// How long a seal that one disk has waits for the others.
+const LAG_MAX: Duration = Duration::from_millis(1500);
+
+pub(super) struct Replicas {
+    replicas: Vec<Arc<Replica>>,
+    bitrate_bps: u64,
+    _renewals: Vec<AbortOnDropHandle<()>>,
+}
+
+struct Replica {
+    place: Place,
+    reach: Reach,
+    /// Held during a call, so that a renewal never overtakes a change.
+    booking: Mutex<Booking>,
+    /// Held during a store.
+    turn: Arc<Mutex<()>>,
+}
+
+enum Reach {
+    Here(Arc<Shelves>),
+    Away(Peer, String),
+}
+
+/// What became of a seal.
+#[derive(Default)]
+pub(super) struct Stored {
+    /// Those that have it: at least one.
+    pub disks: Vec<DiskId>,
+    pub over_bitrate: bool,
+    /// Why another does not.
+    pub missed: Option<Problem>,
+}
+
+/// What comes before a seal's bytes: each file's id, size and checksum.
+#[derive(Serialize, Deserialize)]
+struct Consignment {
+    place: Place,
+    files: Vec<(StrandId, usize, u32)>,
+}
+
+impl Replicas {
+    pub fn new(request: &OpenRecording, shelves: Arc<Shelves>, peer: Peer) -> Self {
+        let replicas = request.holders.iter().map(|holder| {
+            let reach = match holder.node == shelves.node() {
+                true => Reach::Here(shelves.clone()),
+                false => Reach::Away(peer.clone(), holder.url.clone()),
+            };
+            let place = Place { rope: request.rope, disk: holder.disk };
+            Arc::new(Replica { place, reach, booking: Booking::Closed.into(), turn: Arc::default() })
+        });
+        let replicas: Vec<_> = replicas.collect();
+        let renew =
+            |replica: &Arc<Replica>| AbortOnDropHandle::new(tokio::spawn(replica.clone().keep_booked()));
+        let _renewals = replicas.iter().map(renew).collect();
+        Self { replicas, bitrate_bps: request.terms.max_bitrate_bps, _renewals }
+    }
+
+    /// Asks every disk, and gives the first that said no.
+    pub async fn reserve(&self) -> Result<(), DiskRefusal> {
+        self.book(Booking::Reserved { bitrate_bps: self.bitrate_bps })
+            .await
+            .into_iter()
+            .next()
+            .map_or(Ok(()), Err)
+    }
+
+    /// The same after a release, when a replica that has been lost is no reason to refuse.
+    pub async fn reserve_again(&self) -> Result<(), Problem> {
+        let refusals = self.book(Booking::Reserved { bitrate_bps: self.bitrate_bps }).await;
+        let all = refusals.len() == self.replicas.len();
+        match refusals.into_iter().find(|refusal| all || refusal.problem.is(ProblemKind::Refused)) {
+            Some(refusal) => {
+                self.release().await;
+                Err(refusal.problem)
+            }
+            None => Ok(()),
+        }
+    }
+
+    pub async fn release(&self) {
+        self.book(Booking::SpareTime).await;
+    }
+
+    /// A node that misses this lets the lease run out.
+    pub async fn close(&self) {
+        self.book(Booking::Closed).await;
+    }
+
+    async fn book(&self, booking: Booking) -> Vec<DiskRefusal> {
+        let calls = self.replicas.iter().map(|replica| async move {
+            let mut current = replica.booking.lock().await;
+            *current = booking;
+            replica.book(booking).await.err().map(|problem| DiskRefusal { disk: replica.place.disk, problem })
+        });
+        join_all(calls).await.into_iter().flatten().collect()
+    }
+
+    /// Stores a seal on every disk that keeps up. It fails only if none takes it.
+    pub async fn store(&self, files: Files) -> Result<Stored, Problem> {
+        let slow = || ProblemKind::Unavailable.because("its disk is slow, or does not answer");
+        let (mut stored, mut calls) = (Stored::default(), FuturesUnordered::new());
+        for replica in self.replicas.iter().cloned() {
+            let Ok(turn) = replica.turn.clone().try_lock_owned() else {
+                stored.missed = Some(slow());
+                continue;
+            };
+            let files = files.clone();
+            calls.push(tokio::spawn(async move {
+                let _turn = turn;
+                replica.store(files).await.map(|over_bitrate| (replica.place.disk, over_bitrate))
+            }));
+        }
+        let mut deadline = Instant::now() + STORE_PATIENCE;
+        loop {
+            match timeout_at(deadline, calls.next()).await {
+                Ok(Some(Ok(Ok((disk, over_bitrate))))) => {
+                    deadline = deadline.min(Instant::now() + LAG_MAX);
+                    stored.disks.push(disk);
+                    stored.over_bitrate |= over_bitrate;
+                }
+                Ok(Some(Ok(Err(problem)))) => stored.missed = Some(problem),
+                Ok(Some(Err(error))) => stored.missed = Some(ProblemKind::Internal.because(error)),
+                Ok(None) => break,
+                Err(_) => {
+                    stored.missed = Some(slow());
+                    break;
+                }
+            }
+        }
+        if stored.disks.is_empty() { Err(stored.missed.unwrap_or_else(slow)) } else { Ok(stored) }
+    }
+}
+
+impl Replica {
+    /// A node that has restarted is asked for the reservation anew.
+    async fn keep_booked(self: Arc<Self>) {
+        loop {
+            sleep(RENEWAL_INTERVAL).await;
+            let booking = self.booking.lock().await;
+            if let Err(problem) = self.book(*booking).await {
+                tracing::debug!(disk = %self.place.disk, %problem, "could not renew a recording's reservation");
+            }
+        }
+    }
+
+    async fn book(&self, booking: Booking) -> Result<(), Problem> {
+        match &self.reach {
+            Reach::Here(shelves) => shelves.book(self.place, booking),
+            Reach::Away(peer, url) => peer.call(url, BOOK, &(self.place, booking), BOOK_PATIENCE).await,
+        }
+    }
+
+    async fn store(&self, files: Files) -> Result<bool, Problem> {
+        let (peer, url) = match &self.reach {
+            Reach::Here(shelves) => return shelves.store(self.place, files).await,
+            Reach::Away(peer, url) => (peer, url),
+        };
+        let describe =
+            |(id, pieces): &(_, Vec<Bytes>)| (*id, pieces.iter().map(Bytes::len).sum(), checksum(pieces));
+        let consignment = Consignment { place: self.place, files: files.iter().map(describe).collect() };
+        let pieces: Vec<_> = files.into_iter().flat_map(|file| file.1).map(Ok).collect();
+        let sent =
+            timeout(STORE_PATIENCE, peer.send(url, STORE, &consignment, stream::iter(pieces).boxed())).await;
+        sent.map_err(|_| ProblemKind::Unavailable.because(format!("the member at {url} does not answer")))?
+    }
+}
+
+fn checksum(pieces: &[Bytes]) -> u32 {
+    pieces.iter().fold(0, |sum, piece| crc32c::crc32c_append(sum, piece))
+}
+
+pub(super) fn routes(shelves: Arc<Shelves>) -> Router {
+    let book =
+        |shelves: State<Arc<Shelves>>, Call((place, booking))| async move { shelves.book(place, booking) };
+    Router::new().route(BOOK, post(book)).route(STORE, post(receive)).with_state(shelves)
+}
+
+async fn receive(
+    shelves: State<Arc<Shelves>>,
+    CallWithBody(consignment, mut body): CallWithBody<Consignment>,
+) -> Result<Json<bool>, Problem> {
+    let broken = || ProblemKind::Unavailable.because("a seal did not arrive whole");
+    let (mut files, mut chunk) = (Files::new(), Bytes::new());
+    for (id, mut missing_bytes, expected) in consignment.files {
+        let mut pieces = Vec::new();
+        while missing_bytes > 0 {
+            if chunk.is_empty() {
+                let next = timeout(STORE_PATIENCE, body.try_next()).await;
+                chunk = next.ok().and_then(Result::ok).flatten().ok_or_else(broken)?;
+            }
+            let piece = chunk.split_to(chunk.len().min(missing_bytes));
+            missing_bytes -= piece.len();
+            pieces.push(piece);
+        }
+        if checksum(&pieces) != expected {
+            return Err(broken());
+        }
+        files.push((id, pieces));
+    }
+    shelves.store(consignment.place, files).await.map(Json)
+}
