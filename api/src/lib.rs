@@ -34,7 +34,9 @@ pub use ropes::{
     PAGE_ITEMS_MAX, PageOptions, Replica, ReplicaState, Replicas, Rope, RopePage, RopePatch, TITLE_CHARS_MAX,
     Track,
 };
-pub use sessions::{NewSession, ServiceClass, Session, SessionCommand, SessionState};
+pub use sessions::{
+    Delivery, NewSession, ServiceClass, Session, SessionCommand, SessionState, Slide, Slides,
+};
 pub use settings::{REPLICAS_MAX, ReserveSetting, Settings, SettingsPatch};
 pub use silence::SilenceThreshold;
 pub use uploads::{

@@ -17,6 +17,32 @@ pub enum ServiceClass {
     Predictive,
 }
 
+/// How a rope reaches a player.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Delivery {
+    /// As one file, fetched in ranges.
+    #[default]
+    Mp4,
+    /// As HLS.
+    Hls,
+    /// As DASH.
+    Dash,
+}
+
+impl Delivery {
+    /// The file at which a player starts, within the folder of a session or a CDN. HLS follows a
+    /// recording, if `live`.
+    pub fn entrance(self, live: bool) -> &'static str {
+        match self {
+            Self::Mp4 => "video.mp4",
+            Self::Hls if live => "live/main.m3u8",
+            Self::Hls => "main.m3u8",
+            Self::Dash => "main.mpd",
+        }
+    }
+}
+
 /// Where a session stands.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -48,15 +74,44 @@ pub enum SessionCommand {
     Resume {},
     /// Keep the lease and change nothing else.
     Renew {},
+    /// Reserve for another playing speed. If that is refused, the reservation stays as it was.
+    Speed {
+        /// From 0.25 to 4.
+        speed: f64,
+    },
+    /// Tell what the viewer has met since the last report, for the server's metrics.
+    Report {
+        /// How long the first picture took. It counts once for a session.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        startup_s: Option<f64>,
+        /// How often playback has stalled.
+        #[serde(default)]
+        stalls: u32,
+        /// For how long in all.
+        #[serde(default)]
+        stalled_s: f64,
+    },
 }
 
 /// A request for a session. Only `rope` is needed.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewSession {
-    /// The rope to play, at its current version.
+    /// The rope to play.
     #[schema(value_type = String)]
     pub rope: RopeId,
+    /// The version to play; by default the current one. Only editors can play another.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub version: Option<u64>,
+    /// What to read ahead for; by default `mp4`. All of the session's URLs play whatever this says.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delivery: Option<Delivery>,
+    /// Whether to play the tracks as uploaded, and none of their renditions.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub original: Option<bool>,
+    /// The playing speed to reserve for: from 0.25 to 4, and by default 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub speed: Option<f64>,
     /// How firm the reservation is; by default `predictive`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub class: Option<ServiceClass>,
@@ -83,7 +138,19 @@ pub struct NewSession {
 impl NewSession {
     /// A request for all of `rope` on the default terms.
     pub fn of(rope: RopeId) -> Self {
-        Self { rope, class: None, tolerance: None, max_wait_s: None, start_s: None, end_s: None, media: None }
+        Self {
+            rope,
+            version: None,
+            delivery: None,
+            original: None,
+            speed: None,
+            class: None,
+            tolerance: None,
+            max_wait_s: None,
+            start_s: None,
+            end_s: None,
+            media: None,
+        }
     }
 }
 
@@ -116,8 +183,21 @@ pub struct Session {
     /// The media that it plays; empty for all.
     #[schema(value_type = Vec<MediumSchema>)]
     pub media: Vec<Medium>,
-    /// Its MP4. The URL needs no token, so treat it as a secret.
+    /// Whether it plays the tracks as uploaded.
+    pub original: bool,
+    /// The playing speed that it has reserved for.
+    pub speed: f64,
+    /// The video tracks that it is not offered, because there was room only for lighter renditions.
+    pub withheld_tracks: Vec<u32>,
+    /// Whether it was opened on a recording. Its HLS then follows the recording, while its MP4 and
+    /// DASH keep to what was there.
+    pub live: bool,
+    /// Its MP4. The URLs need no token, so treat them as secrets.
     pub mp4_url: String,
+    /// Its HLS multivariant playlist.
+    pub hls_url: String,
+    /// Its DASH manifest.
+    pub dash_url: String,
     /// The media that was in memory before playback was released.
     pub read_ahead_s: f64,
     /// Its logical clock.
@@ -128,4 +208,22 @@ pub struct Session {
     pub late_s: f64,
     /// How long it keeps its reservation without a request.
     pub lease_s: f64,
+}
+
+/// An image that is shown beside the picture for a while.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Slide {
+    /// When it appears.
+    pub start_s: f64,
+    /// When it goes.
+    pub end_s: f64,
+    /// The image, relative to the list.
+    pub url: String,
+}
+
+/// A rope's slides.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Slides {
+    /// In playing order.
+    pub items: Vec<Slide>,
 }

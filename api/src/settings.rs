@@ -49,6 +49,12 @@ pub struct Settings {
     pub extra_replicas: bool,
     /// How long it keeps them once the demand has passed.
     pub extra_replica_hold_s: u64,
+    /// How many reservations one user may have; 0 for no limit.
+    pub sessions_per_user: u32,
+    /// How many reservations anonymous viewers at one address may have; 0 for no limit.
+    pub sessions_per_address: u32,
+    /// How long a session's URLs last unused.
+    pub ticket_idle_s: u64,
     /// How long a version is kept once an edit has replaced it.
     pub version_keep_s: u64,
 }
@@ -68,6 +74,9 @@ impl Default for Settings {
             rebalance: true,
             extra_replicas: true,
             extra_replica_hold_s: 3600,
+            sessions_per_user: 500,
+            sessions_per_address: 500,
+            ticket_idle_s: 6 * 3600,
             version_keep_s: 30 * 24 * 3600,
         }
     }
@@ -113,6 +122,15 @@ pub struct SettingsPatch {
     /// How long they outlast the demand.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub extra_replica_hold_s: Option<u64>,
+    /// How many reservations one user may have; 0 for no limit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sessions_per_user: Option<u32>,
+    /// How many reservations anonymous viewers at one address may have; 0 for no limit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sessions_per_address: Option<u32>,
+    /// How long a session's URLs last unused.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ticket_idle_s: Option<u64>,
     /// How long old versions are kept.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub version_keep_s: Option<u64>,
@@ -136,6 +154,9 @@ impl Settings {
             rebalance: patch.rebalance.unwrap_or(self.rebalance),
             extra_replicas: patch.extra_replicas.unwrap_or(self.extra_replicas),
             extra_replica_hold_s: patch.extra_replica_hold_s.unwrap_or(self.extra_replica_hold_s),
+            sessions_per_user: patch.sessions_per_user.unwrap_or(self.sessions_per_user),
+            sessions_per_address: patch.sessions_per_address.unwrap_or(self.sessions_per_address),
+            ticket_idle_s: patch.ticket_idle_s.unwrap_or(self.ticket_idle_s),
             version_keep_s: patch.version_keep_s.unwrap_or(self.version_keep_s),
         }
     }

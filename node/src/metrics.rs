@@ -2,7 +2,8 @@
 
 use prometheus::core::Collector;
 use prometheus::{
-    CounterVec, GaugeVec, Histogram, HistogramOpts, IntCounterVec, IntGaugeVec, Opts, Registry,
+    Counter, CounterVec, GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGaugeVec, Opts,
+    Registry,
 };
 
 use crate::scheduler::{Status, Traffic};
@@ -25,6 +26,11 @@ pub(crate) struct Metrics {
     pub admissions: IntCounterVec,
     pub refusals: IntCounterVec,
     pub failovers: IntCounterVec,
+    pub switches: IntCounterVec,
+    pub withdrawals: IntCounter,
+    pub player_startup_seconds: Histogram,
+    pub player_stalls: IntCounter,
+    pub player_stalled_seconds: Counter,
     pub start_seconds: Histogram,
     pub read_ahead_seconds: Histogram,
 }
@@ -81,6 +87,33 @@ impl Metrics {
             admissions: count("admissions_total", "Reservations made.", &["class"])?,
             refusals: count("refusals_total", "Viewers refused, by what ran out.", &["resource"])?,
             failovers: count("failovers_total", "Sessions moved to another replica.", &["to"])?,
+            switches: count(
+                "rendition_switches_total",
+                "Changes of rendition or audio track, by how they were served.",
+                &["outcome"],
+            )?,
+            withdrawals: register(
+                registry,
+                IntCounter::with_opts(opts(
+                    "sessions_withdrawn_total",
+                    "Sessions ended because access was withdrawn.",
+                )),
+            )?,
+            player_startup_seconds: histogram(
+                "player_startup_seconds",
+                "Time to the first picture, as players report it.",
+            )?,
+            player_stalls: register(
+                registry,
+                IntCounter::with_opts(opts("player_stalls_total", "Stalls that players have reported.")),
+            )?,
+            player_stalled_seconds: register(
+                registry,
+                Counter::with_opts(opts(
+                    "player_stalled_seconds_total",
+                    "Time stalled, as players report it.",
+                )),
+            )?,
             start_seconds: histogram(
                 "session_start_seconds",
                 "Time from a session's request to its release.",

@@ -48,15 +48,8 @@ impl Network {
     }
 
     pub fn book(self: &Arc<Self>, bytes_per_s: f64) -> Option<Share> {
-        let (mut state, bps) = (self.state.lock(), (bytes_per_s * 8.0) as u64);
-        if self
-            .limit_bps
-            .is_some_and(|limit| (state.booked_bps + bps) as f64 > limit as f64 * PROMISED_SHARE_MAX)
-        {
-            return None;
-        }
-        state.booked_bps += bps;
-        Some(Share { network: self.clone(), bps })
+        let mut share = Share { network: self.clone(), bps: 0 };
+        share.resize(bytes_per_s).then_some(share)
     }
 
     /// How long to hold back `bytes` that no promise covers, so that they use only what is left.
@@ -72,6 +65,20 @@ impl Network {
         let left_bps = (limit as f64 * USED_SHARE_MAX - state.booked_bps as f64).max(1.0);
         state.drained_at = now + wait + Duration::from_secs_f64(bytes as f64 * 8.0 / left_bps);
         wait
+    }
+}
+
+impl Share {
+    /// Changes it to `bytes_per_s`, if there is room.
+    pub fn resize(&mut self, bytes_per_s: f64) -> bool {
+        let (mut state, bps) = (self.network.state.lock(), (bytes_per_s * 8.0) as u64);
+        let booked_bps = state.booked_bps - self.bps + bps;
+        let fits =
+            self.network.limit_bps.is_none_or(|limit| booked_bps as f64 <= limit as f64 * PROMISED_SHARE_MAX);
+        if fits {
+            (state.booked_bps, self.bps) = (booked_bps, bps);
+        }
+        fits
     }
 }
 

@@ -5,10 +5,11 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use futures_util::TryFutureExt;
 use ropewalk_api::internal::{
     Advance, ByteStream, CatalogApi, CopyStrands, DiskRefusal, Ingest, Ingested, LISTED_STRANDS_MAX, NodeApi,
-    NodeReport, OpenRecording, OpenSession, Partial, RecorderStatus, SessionStatus,
+    NodeReport, OpenRecording, OpenSession, Partial, ReadExtra, RecorderStatus, SessionStatus,
 };
 use ropewalk_api::recordings::RecordingCommand;
 use ropewalk_api::{Problem, ProblemKind, SessionCommand};
@@ -21,7 +22,7 @@ use crate::metrics::Metrics;
 use crate::network::Network;
 use crate::record::Recorders;
 use crate::repair::{self, Repair};
-use crate::session::{self, Reach, Sessions};
+use crate::session::{self, Sessions};
 use crate::{Config, StartError};
 
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
@@ -76,7 +77,7 @@ impl Node {
         self.disks.node
     }
 
-    /// The routes under `/stream` and `/push`.
+    /// The routes under `/stream`, `/cdn` and `/push`.
     pub fn router(&self) -> axum::Router {
         crate::http::router(self.sessions.clone()).merge(self.recorders.router())
     }
@@ -133,6 +134,7 @@ impl NodeApi for Node {
             network_bps: self.sessions.network.limit_bps,
             network_booked_bps: self.sessions.network.booked_bps(),
             playing: self.sessions.playing(),
+            seats: self.sessions.seats(),
         })
     }
 
@@ -212,8 +214,12 @@ impl NodeApi for Node {
         self.sessions.open(request).await
     }
 
+    async fn read_extra(&self, request: ReadExtra) -> Result<Bytes, Problem> {
+        self.sessions.read_extra(request).await
+    }
+
     async fn session(&self, id: SessionId) -> Result<SessionStatus, Problem> {
-        self.sessions.status(id, Reach::Anywhere).await
+        self.sessions.status(id)
     }
 
     async fn control_session(
@@ -221,10 +227,10 @@ impl NodeApi for Node {
         id: SessionId,
         command: SessionCommand,
     ) -> Result<SessionStatus, Problem> {
-        self.sessions.control(id, command, Reach::Anywhere).await
+        self.sessions.control(id, command).await
     }
 
     async fn stop_session(&self, id: SessionId) -> Result<(), Problem> {
-        self.sessions.stop(id, Reach::Anywhere).await
+        self.sessions.stop(id)
     }
 }

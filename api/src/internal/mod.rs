@@ -1,21 +1,24 @@
 //! The calls between coordinators and nodes, which know each other only through these traits.
 
 mod ingest;
+mod playback;
 mod recordings;
 mod remote_catalog;
 mod remote_node;
 
 use std::io;
-use std::net::IpAddr;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use ropewalk_rope::strand::StrandInfo;
-use ropewalk_rope::{DiskId, Medium, NodeId, RopeId, RopeTime, SessionId, StrandId, Timeline, UploadId};
+use ropewalk_rope::{DiskId, NodeId, RopeId, SessionId, StrandId, Timeline, UploadId};
 use serde::{Deserialize, Serialize};
 
 pub use self::ingest::{Advance, Content, Conversion, Partial, PartialStep};
+pub use self::playback::{
+    Caller, Extra, OpenSession, Quota, ReadExtra, SessionStatus, Terms, Verdict, Viewing,
+};
 pub use self::recordings::{
     DiskRefusal, OpenRecording, RecorderStatus, RecordingEnd, RecordingReport, SEAL_STRANDS_MAX,
     SEALS_AHEAD_MAX, Seal, seal_bundle,
@@ -23,7 +26,7 @@ pub use self::recordings::{
 pub use self::remote_catalog::{RemoteCatalog, catalog_routes};
 pub use self::remote_node::{RemoteNode, node_routes};
 use crate::recordings::RecordingCommand;
-use crate::{Problem, ServiceClass, SessionCommand, SessionState};
+use crate::{Problem, SessionCommand};
 
 /// A request body on its way to a node.
 pub type ByteStream = BoxStream<'static, io::Result<Bytes>>;
@@ -92,6 +95,9 @@ pub trait NodeApi: Send + Sync {
     /// Admits a viewer or refuses at once. It answers when the read-ahead is in memory.
     async fn open_session(&self, request: OpenSession) -> Result<SessionStatus, Problem>;
 
+    /// A rope's text or one of its images, from whichever disks have it.
+    async fn read_extra(&self, request: ReadExtra) -> Result<Bytes, Problem>;
+
     /// A session as it stands.
     async fn session(&self, id: SessionId) -> Result<SessionStatus, Problem>;
 
@@ -111,6 +117,9 @@ pub trait CatalogApi: Send + Sync {
 
     /// Adds to a recording's rope, and says whether the recording goes on.
     async fn report_recording(&self, report: RecordingReport) -> Result<bool, Problem>;
+
+    /// Whether sessions may go on: one verdict for each, in order.
+    async fn review(&self, viewings: Vec<Viewing>) -> Result<Vec<Verdict>, Problem>;
 
     /// Makes a node known, or says that it still is, and gives the coordinators' URLs.
     async fn register_node(&self, node: NodeRegistration) -> Result<Vec<String>, Problem>;
@@ -198,6 +207,8 @@ pub struct NodeReport {
     pub network_booked_bps: u64,
     /// What is played most, busiest first.
     pub playing: Vec<Playing>,
+    /// The holders of a [`Quota`] who have most reservations here, with how many.
+    pub seats: Vec<(u64, u32)>,
 }
 
 /// A disk's state. Directories on one device report the same device and the same figures.
@@ -283,76 +294,4 @@ pub struct Playable {
     pub strands: Vec<StoredStrand>,
     /// Where the disks of those strands are.
     pub holders: Vec<Holder>,
-}
-
-/// What a viewer wants of a rope. The coordinator has checked it against the rope.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Terms {
-    /// How firm the reservation is.
-    pub class: ServiceClass,
-    /// The share of blocks that must be on time: above 0 and at most 1.
-    pub tolerance: f64,
-    /// Where to start; `None` for the rope's start.
-    pub start: Option<RopeTime>,
-    /// Where to end; `None` for the rope's end.
-    pub end: Option<RopeTime>,
-    /// The media to play; empty for all.
-    pub media: Vec<Medium>,
-}
-
-/// A viewer who asks for a session.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct OpenSession {
-    /// The rope version.
-    pub playable: Playable,
-    /// What the viewer wants of it.
-    pub terms: Terms,
-    /// How long the viewer would wait for a longer read-ahead rather than be refused.
-    pub max_wait_s: f64,
-    /// Present for `/play`, to which some players come back on every seek.
-    pub caller: Option<Caller>,
-    /// The disk to try. Without one, the node tries all that hold the rope, most headroom first.
-    ///
-    /// With one, it turns to its others only if that disk fails, and not if it is full.
-    pub disk: Option<DiskId>,
-}
-
-/// What tells a returning player from a new one.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Caller {
-    /// Its address.
-    pub address: IpAddr,
-    /// Its `User-Agent`, cut to 256 bytes.
-    pub user_agent: String,
-    /// Whether its `Range` asks for anything but the file from its first byte.
-    pub mid_file: bool,
-    /// Whether to answer `NotFound` rather than admit it as a newcomer.
-    pub returning_only: bool,
-}
-
-/// A session as its node sees it.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct SessionStatus {
-    /// The session.
-    pub id: SessionId,
-    /// The rope that it plays.
-    pub rope: RopeId,
-    /// The version that it is pinned to.
-    pub version: u64,
-    /// What the viewer asked for.
-    pub terms: Terms,
-    /// Where it stands.
-    pub state: SessionState,
-    /// The path of its MP4 on the node, with the ticket in it.
-    pub mp4_path: String,
-    /// The media that was in memory before playback was released.
-    pub read_ahead_s: f64,
-    /// Its logical clock.
-    pub position_s: f64,
-    /// The media in memory that it has not yet fetched.
-    pub buffered_s: f64,
-    /// How long its blocks have been late in all.
-    pub late_s: f64,
-    /// How long it keeps its reservation without a request.
-    pub lease_s: f64,
 }

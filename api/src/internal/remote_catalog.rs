@@ -11,12 +11,13 @@ use ropewalk_rope::RopeId;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{CatalogApi, NodeRegistration, Playable, RecordingReport};
+use super::{CatalogApi, NodeRegistration, Playable, RecordingReport, Verdict, Viewing};
 use crate::peer::{Call, Peer};
 use crate::{Problem, ProblemKind};
 
 const PLAYABLE: &str = "/internal/v1/catalog/playable";
 const REPORT_RECORDING: &str = "/internal/v1/catalog/report-recording";
+const REVIEW: &str = "/internal/v1/catalog/review";
 const REGISTER_NODE: &str = "/internal/v1/catalog/register-node";
 /// For each coordinator. It is long enough for an election.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -64,6 +65,10 @@ impl CatalogApi for RemoteCatalog {
         self.call(REPORT_RECORDING, &report).await
     }
 
+    async fn review(&self, viewings: Vec<Viewing>) -> Result<Vec<Verdict>, Problem> {
+        self.call(REVIEW, &viewings).await
+    }
+
     async fn register_node(&self, node: NodeRegistration) -> Result<Vec<String>, Problem> {
         let current: Vec<String> = self.call(REGISTER_NODE, &node).await?;
         if !current.is_empty() {
@@ -83,10 +88,12 @@ pub fn catalog_routes(catalog: Arc<dyn CatalogApi>) -> Router {
     };
     let report =
         |catalog: Catalog, Call(report)| async move { catalog.report_recording(report).await.map(Json) };
+    let review = |catalog: Catalog, Call(viewings)| async move { catalog.review(viewings).await.map(Json) };
     let register = |catalog: Catalog, Call(node)| async move { catalog.register_node(node).await.map(Json) };
     Router::new()
         .route(PLAYABLE, post(playable))
         .route(REPORT_RECORDING, post(report))
+        .route(REVIEW, post(review))
         .route(REGISTER_NODE, post(register))
         .with_state(catalog)
 }

@@ -7,17 +7,19 @@ use async_trait::async_trait;
 use axum::extract::State;
 use axum::routing::post;
 use axum::{Json, Router};
+use bytes::Bytes;
+use futures_util::TryStreamExt;
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, RopeId, SessionId, StrandId, UploadId};
 
 use super::{
-    Advance, ByteStream, CopyStrands, Ingest, Ingested, NodeApi, NodeReport, OpenSession, Partial,
+    Advance, ByteStream, CopyStrands, Ingest, Ingested, NodeApi, NodeReport, OpenSession, Partial, ReadExtra,
     SessionStatus,
 };
 use super::{DiskRefusal, OpenRecording, RecorderStatus};
 use crate::peer::{Call, CallWithBody, Peer};
 use crate::recordings::RecordingCommand;
-use crate::{Problem, SessionCommand};
+use crate::{Problem, ProblemKind, SessionCommand};
 
 const REPORT: &str = "/internal/v1/node/report";
 const INGEST: &str = "/internal/v1/node/uploads/ingest";
@@ -34,6 +36,7 @@ const OPEN_RECORDING: &str = "/internal/v1/node/recordings/open";
 const RECORDINGS: &str = "/internal/v1/node/recordings/list";
 const CONTROL_RECORDING: &str = "/internal/v1/node/recordings/control";
 const OPEN_SESSION: &str = "/internal/v1/node/sessions/open";
+const READ_EXTRA: &str = "/internal/v1/node/extras/read";
 const SESSION: &str = "/internal/v1/node/sessions/show";
 const CONTROL_SESSION: &str = "/internal/v1/node/sessions/control";
 const STOP_SESSION: &str = "/internal/v1/node/sessions/stop";
@@ -126,6 +129,13 @@ impl NodeApi for RemoteNode {
         self.peer.call(&self.url, OPEN_SESSION, &request, SOON).await
     }
 
+    async fn read_extra(&self, request: ReadExtra) -> Result<Bytes, Problem> {
+        let body = self.peer.fetch(&self.url, READ_EXTRA, &request).await?;
+        let chunks: Vec<_> =
+            body.try_collect().await.map_err(|error| ProblemKind::Unavailable.because(error))?;
+        Ok(chunks.concat().into())
+    }
+
     async fn session(&self, id: SessionId) -> Result<SessionStatus, Problem> {
         self.peer.call(&self.url, SESSION, &id, AT_ONCE).await
     }
@@ -174,6 +184,12 @@ pub fn node_routes(node: Arc<dyn NodeApi>) -> Router {
         .route(RECORDINGS, answer!(recordings()))
         .route(CONTROL_RECORDING, answer!(control_recording(rope, command)))
         .route(OPEN_SESSION, answer!(open_session(request)))
+        .route(
+            READ_EXTRA,
+            post(|State(node): State<Arc<dyn NodeApi>>, Call(request)| async move {
+                node.read_extra(request).await
+            }),
+        )
         .route(SESSION, answer!(session(id)))
         .route(CONTROL_SESSION, answer!(control_session(id, command)))
         .route(STOP_SESSION, answer!(stop_session(id)))

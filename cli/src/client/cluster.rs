@@ -61,6 +61,15 @@ pub struct Set {
     /// How long it keeps them once the demand has passed
     #[arg(long, value_name = "SECONDS")]
     extra_replica_hold_s: Option<u64>,
+    /// How many reservations one user may have; 0 for no limit
+    #[arg(long, value_name = "COUNT")]
+    sessions_per_user: Option<u32>,
+    /// How many reservations anonymous viewers at one address may have; 0 for no limit
+    #[arg(long, value_name = "COUNT")]
+    sessions_per_address: Option<u32>,
+    /// How long a session's URLs last unused
+    #[arg(long, value_name = "SECONDS")]
+    ticket_idle_s: Option<u64>,
     /// How long a version of a rope is kept once an edit has replaced it
     #[arg(long, value_name = "SECONDS")]
     version_keep_s: Option<u64>,
@@ -137,6 +146,9 @@ async fn set(server: &Server, flags: Set) -> Result<()> {
         rebalance: flags.rebalance,
         extra_replicas: flags.extra_replicas,
         extra_replica_hold_s: flags.extra_replica_hold_s,
+        sessions_per_user: flags.sessions_per_user,
+        sessions_per_address: flags.sessions_per_address,
+        ticket_idle_s: flags.ticket_idle_s,
         version_keep_s: flags.version_keep_s,
     };
     let settings = match patch == SettingsPatch::default() {

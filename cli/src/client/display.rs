@@ -155,6 +155,9 @@ pub fn settings(settings: &Settings) -> String {
         ["rebalance".into(), switch(settings.rebalance)],
         ["extra-replicas".into(), switch(settings.extra_replicas)],
         ["extra-replica-hold-s".into(), settings.extra_replica_hold_s.to_string()],
+        ["sessions-per-user".into(), settings.sessions_per_user.to_string()],
+        ["sessions-per-address".into(), settings.sessions_per_address.to_string()],
+        ["ticket-idle-s".into(), settings.ticket_idle_s.to_string()],
         ["version-keep-s".into(), settings.version_keep_s.to_string()],
     ];
     table(["replicas", &settings.replicas.to_string()], rows)

@@ -8,7 +8,9 @@ use anyhow::{Context, Result, bail, ensure};
 use async_trait::async_trait;
 use axum::routing::post;
 use axum::{Json, Router};
-use ropewalk_api::internal::{CatalogApi, NodeRegistration, Playable, RecordingReport, RemoteCatalog};
+use ropewalk_api::internal::{
+    CatalogApi, NodeRegistration, Playable, RecordingReport, RemoteCatalog, Verdict, Viewing,
+};
 use ropewalk_api::peer::{Greeting, HELLO_PATH, Peer, is_loopback};
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_coordinator::catalog::Catalog;
@@ -205,6 +207,10 @@ impl CatalogApi for NearestCatalog {
 
     async fn report_recording(&self, report: RecordingReport) -> Result<bool, Problem> {
         self.nearest().report_recording(report).await
+    }
+
+    async fn review(&self, viewings: Vec<Viewing>) -> Result<Vec<Verdict>, Problem> {
+        self.nearest().review(viewings).await
     }
 
     async fn register_node(&self, node: NodeRegistration) -> Result<Vec<String>, Problem> {

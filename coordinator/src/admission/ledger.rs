@@ -4,11 +4,13 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ropewalk_api::internal::Playable;
+use ropewalk_api::Delivery;
+use ropewalk_api::internal::{Playable, Terms};
 use ropewalk_placement::repair::Condition;
 use ropewalk_placement::reserve::{Load, Viewers};
-use ropewalk_rope::{DiskId, Medium, RopeId, UploadId};
+use ropewalk_rope::{DiskId, RopeId, UploadId};
 
+use super::parts::{self, Part};
 use crate::catalog::Entry;
 use crate::fleet::Picture;
 
@@ -22,6 +24,8 @@ pub struct Title {
     /// The disks with a whole replica.
     pub holders: Vec<DiskId>,
     pub bundles: Vec<UploadId>,
+    /// Where it lies, if no disk has all of it.
+    parts: Vec<Part>,
     read_at: Instant,
 }
 
@@ -32,19 +36,27 @@ impl Title {
     }
 
     pub fn new(playable: &Playable, holders: Vec<DiskId>, bundles: Vec<UploadId>) -> Self {
-        Self { bytes_per_s: bytes_per_s(playable, &[]), holders, bundles, read_at: Instant::now() }
+        let terms = Terms::default();
+        Self {
+            bytes_per_s: parts::bytes_per_s(playable, &terms, Delivery::Mp4),
+            parts: if holders.is_empty() {
+                parts::parts(playable, &terms, Delivery::Mp4)
+            } else {
+                Vec::new()
+            },
+            holders,
+            bundles,
+            read_at: Instant::now(),
+        }
     }
-}
 
-/// About the rate that a session is booked at. `media` is empty for all.
-pub fn bytes_per_s(playable: &Playable, media: &[Medium]) -> f64 {
-    let tracks = playable.timeline.tracks.iter().filter(|track| track.rendition_of.is_none());
-    let firsts = tracks.filter(|track| media.is_empty() || media.contains(&track.medium));
-    let strands = firsts.filter_map(|track| {
-        let first = track.intervals().next()?.strand;
-        playable.strands.iter().find(|strand| strand.info.id == first)
-    });
-    strands.map(|strand| strand.info.rate.mean_bytes_per_s as f64).sum()
+    /// Its viewers on `disk`, and where they could go if that failed.
+    fn viewers(&self, disk: DiskId, sessions: u32) -> Viewers {
+        let part = self.parts.iter().find(|part| part.disks.contains(&disk));
+        let (bytes_per_s, holders) =
+            part.map_or((self.bytes_per_s, &self.holders), |it| (it.bytes_per_s, &it.disks));
+        Viewers { disk, bytes_per_s: f64::from(sessions) * bytes_per_s, holders: holders.clone() }
+    }
 }
 
 struct Claim {
@@ -88,8 +100,7 @@ impl Ledger {
                 report.disks.iter().map(|it| (&it.device, (it.id, it.sessions))).collect();
             for playing in &report.playing {
                 let Some(title) = self.titles.get(&playing.rope) else { continue };
-                let bytes_per_s = f64::from(playing.sessions) * title.bytes_per_s;
-                all.push(Viewers { disk: playing.disk, bytes_per_s, holders: title.holders.clone() });
+                all.push(title.viewers(playing.disk, playing.sessions));
                 let device =
                     report.disks.iter().find(|disk| disk.id == playing.disk).map(|disk| &disk.device);
                 if let Some((_, sessions)) = device.and_then(|device| unknown.get_mut(device)) {

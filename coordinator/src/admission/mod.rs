@@ -1,6 +1,7 @@
-//! Sends each viewer to a replica that has room.
+//! Sends each viewer to replicas that have room.
 
 mod ledger;
+mod parts;
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -8,7 +9,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use prometheus::{IntCounter, Registry};
-use ropewalk_api::internal::{Caller, OpenSession, SessionStatus};
+use ropewalk_api::internal::{Caller, OpenSession, Quota, SessionStatus};
 use ropewalk_api::peer::Peer;
 use ropewalk_api::{Problem, ProblemKind, Resource, Role, random_id};
 use ropewalk_placement::replicas::Service;
@@ -22,6 +23,7 @@ use crate::fleet::{FRESHEN_PATIENCE, Fleet, Picture};
 use crate::register;
 use ledger::Ledger;
 pub use ledger::Title;
+use parts::Part;
 
 pub const ADMIT_PATH: &str = "/internal/v1/admit";
 /// Longer than a node may take over a viewer's wait and read-ahead.
@@ -37,6 +39,8 @@ pub struct Application {
     /// The disks with a whole replica of the rope.
     pub whole: Vec<DiskId>,
     pub bundles: Vec<UploadId>,
+    /// Whether lighter renditions will do if there is no room for all.
+    pub may_step_down: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -138,71 +142,144 @@ impl Admission {
             .map(|member| member.url)
     }
 
-    /// Tries the replicas in turn, best first, until a node takes the viewer.
+    /// Offers the viewer the best renditions that some replica has room for.
     pub async fn decide(&self, application: Application) -> Result<Admitted, Problem> {
-        let Application { session, whole, bundles } = application;
-        let (playable, strands) = (&session.playable, &session.playable.strands);
-        let mut untried: Vec<_> = playable.holders.iter().map(|holder| holder.disk).collect();
-        untried.retain(|disk| strands.iter().all(|strand| strand.disks.contains(disk)));
+        let Application { mut session, whole, bundles, may_step_down } = application;
         let picture = self.fleet.picture();
-        if untried.iter().any(|disk| !picture.map.disks.contains_key(disk)) {
+        if session.playable.holders.iter().any(|holder| !picture.map.disks.contains_key(&holder.disk)) {
             self.fleet.survey().await?;
         }
-        if let Some(returning) = self.find_returning(&session, &untried).await {
+        let mut parts = parts_of(&session);
+        if let Some(returning) =
+            self.find_returning(&session, parts.first().map_or(&[], |it| &it.disks)).await
+        {
             return Ok(returning);
         }
-        self.ledger.lock().titles.insert(playable.rope, Title::new(playable, whole.clone(), bundles));
+        let title = Title::new(&session.playable, whole.clone(), bundles);
+        self.ledger.lock().titles.insert(session.playable.rope, title);
+        let fallbacks = may_step_down.then(|| parts::fallbacks(&session.playable, &session.terms));
+        let mut fallbacks = fallbacks.unwrap_or_default().into_iter();
+        loop {
+            let fallback = fallbacks.next();
+            session.has_fallback = fallback.is_some();
+            match (self.place(&session, &parts, &whole).await, fallback) {
+                (Err(problem), Some(withheld)) if problem.is(ProblemKind::Refused) => {
+                    session.terms.withheld = withheld;
+                    parts = parts_of(&session);
+                }
+                (answer, _) => {
+                    let for_reserve = answer.as_ref().is_err_and(|it| it.resource == Some(Resource::Reserve));
+                    self.reserve_refusals.inc_by(for_reserve.into());
+                    return answer;
+                }
+            }
+        }
+    }
+
+    /// Tries the replicas of the largest part in turn, best first, until a node takes the viewer.
+    /// That node reserves on the disks that are named for the other parts.
+    async fn place(
+        &self,
+        session: &OpenSession,
+        parts: &[Part],
+        whole: &[DiskId],
+    ) -> Result<Admitted, Problem> {
+        let Some((main, others)) = parts.split_first() else {
+            return Err(ProblemKind::BadRequest.because("the rope has none of those media"));
+        };
         // From the middle of the file it is a viewer coming back, which is what the reserve is for.
         let privileged = session.caller.as_ref().is_some_and(|caller| caller.mid_file);
-        let bytes_per_s = ledger::bytes_per_s(playable, &session.terms.media);
-
-        let (mut failure, mut freshened) = (None::<Problem>, false);
+        let (mut untried, mut failure, mut freshened) = (main.disks.clone(), None::<Problem>, false);
         while !untried.is_empty() {
-            let Some((disk, node, claim)) = self.claim(&untried, &whole, bytes_per_s, privileged) else {
-                if std::mem::replace(&mut freshened, true) {
-                    break;
+            let (node, disks, claims) = match self.claim_all(&untried, (main, others), whole, privileged) {
+                Ok(claimed) => claimed,
+                Err(lacking) if std::mem::replace(&mut freshened, true) => {
+                    return Err(self.refusal(&lacking, failure));
                 }
-                let picture = self.fleet.picture();
-                let stranded = failure.is_none() && !untried.iter().any(|&disk| picture.is_readable(disk));
-                self.fleet
-                    .freshen(REFUSAL_AGE_MAX, if stranded { FRESHEN_PATIENCE } else { REFUSAL_AGE_MAX })
-                    .await;
-                continue;
+                Err(lacking) => {
+                    let picture = self.fleet.picture();
+                    let stranded =
+                        failure.is_none() && !lacking.iter().any(|&disk| picture.is_readable(disk));
+                    let patience = if stranded { FRESHEN_PATIENCE } else { REFUSAL_AGE_MAX };
+                    self.fleet.freshen(REFUSAL_AGE_MAX, patience).await;
+                    continue;
+                }
             };
-            untried.retain(|&other| other != disk);
-            let request = OpenSession { disk: Some(disk), ..session.clone() };
+            untried.retain(|&other| other != disks[0]);
+            let quota_used_elsewhere = session.quota.map_or(0, |quota| self.used_elsewhere(quota, node));
+            let request = OpenSession { disks, quota_used_elsewhere, ..session.clone() };
             match self.fleet.on_node(node, async |api| api.open_session(request).await).await {
                 Ok(status) => return Ok(Admitted { node, status }),
                 Err(problem) => {
-                    self.ledger.lock().withdraw(claim.1);
-                    if problem.is(ProblemKind::BadRequest) {
+                    claims.iter().for_each(|claim| self.ledger.lock().withdraw(claim.1));
+                    if problem.is(ProblemKind::BadRequest) || problem.is(ProblemKind::TooManyRequests) {
                         return Err(problem);
                     }
                     failure = failure.filter(|earlier| earlier.is(ProblemKind::Refused)).or(Some(problem));
                 }
             }
         }
-        Err(self.refusal(&untried, failure))
+        Err(self.refusal(&[], failure))
     }
 
-    /// Picks the best of `untried` and counts the viewer there, in one step.
+    /// Claims a disk for every part, that of the main one first, or names the disks of a part that has none.
+    fn claim_all(
+        &self,
+        untried: &[DiskId],
+        (main, others): (&Part, &[Part]),
+        whole: &[DiskId],
+        privileged: bool,
+    ) -> Result<(NodeId, Vec<DiskId>, Vec<Claim<'_>>), Vec<DiskId>> {
+        let (disk, node, claim) =
+            self.claim(untried, main, whole, None, privileged).ok_or_else(|| untried.to_vec())?;
+        let (mut disks, mut claims) = (vec![disk], vec![claim]);
+        for part in others {
+            // One disk is read for one stretch of the rope at a time.
+            if part.disks.iter().any(|disk| disks.contains(disk)) {
+                continue;
+            }
+            let Some((disk, _, claim)) = self.claim(&part.disks, part, whole, Some(node), privileged) else {
+                claims.iter().for_each(|claim| self.ledger.lock().withdraw(claim.1));
+                return Err(part.disks.clone());
+            };
+            disks.push(disk);
+            claims.push(claim);
+        }
+        Ok((node, disks, claims))
+    }
+
+    /// Picks the best of `untried` for `part`, on the node `near` if it can, and counts the viewer
+    /// there, in one step.
     fn claim(
         &self,
         untried: &[DiskId],
+        part: &Part,
         whole: &[DiskId],
-        bytes_per_s: f64,
+        near: Option<NodeId>,
         privileged: bool,
     ) -> Option<(DiskId, NodeId, Claim<'_>)> {
         let mut ledger = self.ledger.lock();
         let picture = self.fleet.picture();
         let load = ledger.load(&picture);
+        let (holders, bytes_per_s) =
+            (if whole.is_empty() { &part.disks[..] } else { whole }, part.bytes_per_s);
         let mut ranked = load.rank(untried, bytes_per_s);
-        ranked
-            .sort_by_key(|disk| (!whole.contains(disk), picture.map.disks[disk].service != Service::Active));
+        ranked.sort_by_key(|disk| {
+            let far = near.is_some() && picture.node_of(*disk) != near;
+            (!holders.contains(disk), picture.map.disks[disk].service != Service::Active, far)
+        });
         let mut options =
-            ranked.into_iter().map(|disk| Viewers { disk, bytes_per_s, holders: whole.to_vec() });
+            ranked.into_iter().map(|disk| Viewers { disk, bytes_per_s, holders: holders.to_vec() });
         let viewer = options.find(|viewer| privileged || load.keeps_reserve(viewer))?;
         Some((viewer.disk, picture.node_of(viewer.disk)?, Claim(self, ledger.claim(&picture, viewer))))
+    }
+
+    /// The reservations under `quota` that nodes other than `node` last reported.
+    fn used_elsewhere(&self, quota: Quota, node: NodeId) -> u32 {
+        let picture = self.fleet.picture();
+        let reports = picture.heard.values().filter_map(|heard| heard.report.as_deref().ok());
+        let seats = reports.filter(|report| report.id != node).flat_map(|report| &report.seats);
+        seats.filter(|seat| seat.0 == quota.holder).map(|seat| seat.1).sum()
     }
 
     /// The session of a player that has come back to `/play`, on whichever node has it.
@@ -229,7 +306,6 @@ impl Admission {
     fn refusal(&self, untried: &[DiskId], failure: Option<Problem>) -> Problem {
         let picture = self.fleet.picture();
         if untried.iter().any(|&disk| picture.is_readable(disk)) {
-            self.reserve_refusals.inc();
             // Spread out, so that a refused crowd doesn't come back as one.
             let retry_after_s = 5 + u32::from(random_id::<[u8; 16]>()[0] % 6);
             let detail =
@@ -241,6 +317,15 @@ impl Admission {
                 .because("no disk that holds this rope is working; `ropewalk status` says why")
         })
     }
+}
+
+/// Disks that have been removed are left out.
+fn parts_of(session: &OpenSession) -> Vec<Part> {
+    let mut parts = parts::parts(&session.playable, &session.terms, session.delivery);
+    for part in &mut parts {
+        part.disks.retain(|&disk| session.playable.holders.iter().any(|holder| holder.disk == disk));
+    }
+    parts
 }
 
 fn viewers(picture: &Picture) -> HashMap<RopeId, u32> {

@@ -52,6 +52,8 @@ pub enum Command {
     SetExtra { bundle: UploadId, extra: u8 },
     /// Sets what is given.
     UpdateSettings { patch: SettingsPatch },
+    /// Makes tickets that are in use hold for longer.
+    Prolong(super::tickets::Prolong),
     /// Records a node, or its new address or zone.
     RegisterNode { node: NodeRegistration },
     /// Records a disk, or its new place. With `revive`, one that was removed is in service again.

@@ -13,6 +13,7 @@ pub(crate) mod recordings;
 pub(crate) mod records;
 pub(crate) mod snapshot;
 mod state;
+mod tickets;
 pub(crate) mod versions;
 mod view;
 

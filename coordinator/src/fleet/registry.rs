@@ -1,7 +1,7 @@
 //! The catalog as nodes call it.
 
 use async_trait::async_trait;
-use ropewalk_api::internal::{CatalogApi, NodeRegistration, Playable, RecordingReport};
+use ropewalk_api::internal::{CatalogApi, NodeRegistration, Playable, RecordingReport, Verdict, Viewing};
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_placement::replicas::Service;
 use ropewalk_rope::RopeId;
@@ -13,6 +13,10 @@ impl CatalogApi for Catalog {
     async fn playable(&self, rope: RopeId, version: u64) -> Result<Playable, Problem> {
         let playable = self.read_or_recall(move |view| view.playable(rope, version)).await?;
         playable.ok_or_else(|| Rejection::NoRope.into())
+    }
+
+    async fn review(&self, viewings: Vec<Viewing>) -> Result<Vec<Verdict>, Problem> {
+        self.review_viewings(viewings).await
     }
 
     /// It needs a quorum only if there is something new to record.

@@ -75,6 +75,9 @@ pub async fn update_settings(
         return Err(ProblemKind::BadRequest.because(format!("replicas must be from 1 to {REPLICAS_MAX}")));
     }
     crate::access::text::check_settings(&patch)?;
+    if patch.ticket_idle_s.is_some_and(|idle_s| idle_s < 4) {
+        return Err(ProblemKind::BadRequest.because("ticket_idle_s must be at least 4"));
+    }
     let picture = change(&shared, Command::UpdateSettings { patch }.once(retry.receipt(&patch))).await?;
     Ok(Json(picture.roster.settings))
 }

@@ -9,15 +9,14 @@ use utoipa::OpenApi;
 use utoipa::openapi::security::{ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{Content, Ref, RefOr, Response};
 
-use super::{access, cluster, disks, health, library, members, play, ropes, sessions, upload};
+use super::{access, cluster, disks, health, library, members, ropes, sessions, upload};
 
 #[derive(OpenApi)]
 #[openapi(
     info(title = "Ropewalk", description = "A video-on-demand server. Every error is an RFC 9457 problem document."),
     paths(
         library::list_ropes, ropes::get_rope, ropes::update_rope, ropes::delete_rope,
-        sessions::open_session, sessions::get_session, sessions::control_session, sessions::stop_session,
-        play::play_mp4, ropes::get_replicas, cluster::get_cluster, cluster::get_settings, cluster::update_settings,
+        ropes::get_replicas, cluster::get_cluster, cluster::get_settings, cluster::update_settings,
         disks::list_disks, disks::add_disk, disks::drain_disk, disks::end_disk_drain, disks::scrub_disk,
         disks::remove_disk, disks::drain_node, disks::end_node_drain, disks::remove_node,
         members::invite, members::remove_coordinator, members::hand_over,
@@ -39,6 +38,7 @@ pub fn openapi() -> &'static str {
         let mut description = Description::openapi();
         description.merge(upload::description());
         description.merge(super::recordings::Description::openapi());
+        description.merge(sessions::Description::openapi());
         description.merge(access::Description::openapi());
         let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
         let login = SecurityScheme::ApiKey(ApiKey::Cookie(ApiKeyValue::new(access::COOKIE)));

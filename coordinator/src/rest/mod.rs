@@ -6,6 +6,7 @@ mod description;
 mod disks;
 mod drain;
 mod extract;
+mod extras;
 mod health;
 mod idempotency;
 mod internal;
@@ -29,7 +30,7 @@ use axum::Router;
 use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::middleware::{from_fn, from_fn_with_state, map_request, map_response};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
+use axum::routing::get;
 use ropewalk_api::{Problem, ProblemKind};
 use tower_http::cors::{AllowHeaders, Any, CorsLayer};
 
@@ -57,12 +58,6 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
         .merge(disks::routes())
         .merge(members::routes().route_layer(from_fn_with_state(shared.clone(), idempotency::remember_order)))
         .route_layer(from_fn_with_state(shared.clone(), access::require_admin));
-    // Each of these asks whether the caller may play the rope.
-    let playback = Router::new()
-        .route("/api/v1/sessions", post(sessions::open_session))
-        .route("/api/v1/sessions/{id}", get(sessions::get_session).delete(sessions::stop_session))
-        .route("/api/v1/sessions/{id}/commands", post(sessions::control_session))
-        .route("/play/{file}", get(play::play_mp4));
     let open = Router::new()
         .route("/api/v1/openapi.json", get(description::get_openapi))
         .route("/healthz", get(health::get_health))
@@ -75,7 +70,7 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
         .merge(library)
         .merge(upload::routes())
         .merge(recordings::routes())
-        .merge(playback)
+        .merge(sessions::routes())
         .merge(open)
         .fallback(no_route)
         .with_state(shared.clone());
@@ -109,7 +104,7 @@ async fn no_route() -> Problem {
 
 /// Answers hold tickets and private titles, and a refusal must not outlive its cause.
 async fn forbid_caching(mut response: Response) -> Response {
-    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response.headers_mut().entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
     response
 }
 

@@ -1,12 +1,10 @@
 //! `/play`: the URL to give a player that knows nothing of sessions.
 
-use std::net::IpAddr;
-
-use axum::http::{HeaderMap, StatusCode, header};
-use axum::response::IntoResponse;
+use axum::http::{HeaderMap, header};
+use axum::response::Redirect;
 use ropewalk_api::internal::Caller;
-use ropewalk_api::{NewSession, Origin, Problem, ProblemKind, ServiceClass};
-use ropewalk_rope::Medium;
+use ropewalk_api::{Delivery, NewSession, Origin, Problem, ProblemKind, ServiceClass};
+use ropewalk_rope::{Medium, RopeId};
 use serde::Deserialize;
 use serde::de::value::{Error, StrDeserializer};
 use utoipa::IntoParams;
@@ -14,6 +12,8 @@ use utoipa::IntoParams;
 use super::access::Access;
 use super::extract::{QueryString, Segment};
 use super::{State, sessions};
+use crate::Shared;
+use crate::access::Right;
 
 const USER_AGENT_BYTES_MAX: usize = 256;
 
@@ -33,35 +33,141 @@ pub struct PlayOptions {
     end_s: Option<f64>,
     /// The media to play, with commas between them, such as `video,audio`.
     media: Option<String>,
+    /// The version to play. Only editors can play another than the current one.
+    version: Option<u64>,
+    /// Whether to play the tracks as uploaded, and none of their renditions.
+    original: Option<bool>,
+    /// The playing speed to reserve for.
+    speed: Option<f64>,
+    /// For HLS and DASH of a public rope: open no session, and lead to URLs that a CDN can cache.
+    cdn: Option<bool>,
 }
 
-/// Play a rope as an MP4
-///
-/// Opens a session and leads to its URL. A player that comes back here to seek keeps its session.
-#[utoipa::path(get, path = "/play/{id}.mp4", tag = "sessions", security((), ("token" = [])),
-    params(("id" = String, Path), PlayOptions),
-    responses(
-        (status = 307, description = "The viewer is admitted", headers(("Location" = String, description = "The MP4"))),
-        (status = 404, description = "No such rope, or a private one and no token"),
-        (status = 503, description = "The viewer is refused; `resource` says what ran out",
-            headers(("Retry-After" = u32, description = "Seconds to wait")))))]
-pub async fn play_mp4(
+/// A request to `/play`.
+pub struct Asked {
+    shared: State,
+    access: Access,
+    origin: Origin,
+    rope: RopeId,
+    options: PlayOptions,
+}
+
+/// The router can't tell routes apart by their extensions.
+pub async fn play(
     shared: State,
     access: Access,
     origin: Origin,
     Segment(file): Segment,
     QueryString(options): QueryString<PlayOptions>,
     headers: HeaderMap,
-) -> Result<impl IntoResponse, Problem> {
-    let id =
-        file.strip_suffix(".mp4").ok_or_else(|| ProblemKind::NotFound.because("ask for /play/ID.mp4"))?;
-    let PlayOptions { class, tolerance, max_wait_s, start_s, end_s, media } = options;
-    let (rope, media) = (Segment(id.into()).id()?, media.as_deref().map(parse_media).transpose()?);
-    let request = NewSession { rope, class, tolerance, max_wait_s, start_s, end_s, media };
-    let (admitted, _) =
-        sessions::admit(&shared, access, &request, Some(caller(origin.address, &headers))).await?;
-    let location = sessions::node_url(&shared, admitted.node).unwrap_or_default() + &admitted.status.mp4_path;
-    Ok((StatusCode::TEMPORARY_REDIRECT, [(header::LOCATION, location)]))
+) -> Result<Redirect, Problem> {
+    let unknown = || ProblemKind::NotFound.because("ask for /play/ID.mp4, /play/ID.m3u8 or /play/ID.mpd");
+    let (id, extension) = file.rsplit_once('.').ok_or_else(unknown)?;
+    let asked = Asked { shared, access, origin, rope: Segment(id.into()).id()?, options };
+    match extension {
+        "mp4" => play_mp4(asked, &headers).await,
+        "m3u8" => play_hls(asked).await,
+        "mpd" => play_dash(asked).await,
+        _ => Err(unknown()),
+    }
+}
+
+/// Play a rope as an MP4
+///
+/// Opens a session and leads to its URL. A player that comes back here to seek keeps its session.
+#[utoipa::path(get, path = "/play/{id}.mp4", tag = "sessions", security((), ("token" = []), ("login" = []), ("share" = [])),
+    params(("id" = String, Path), PlayOptions),
+    responses(
+        (status = 307, description = "The viewer is admitted", headers(("Location" = String, description = "What to play"))),
+        (status = 404, description = "No such rope or version, or one that the caller may not play"),
+        (status = 429, description = "The user or address has all the sessions that it may have"),
+        (status = 503, description = "The viewer is refused; `resource` says what ran out",
+            headers(("Retry-After" = u32, description = "Seconds to wait")))))]
+pub async fn play_mp4(asked: Asked, headers: &HeaderMap) -> Result<Redirect, Problem> {
+    let caller = caller(&asked.origin, headers);
+    lead(asked, Delivery::Mp4, Some(caller)).await
+}
+
+/// Play a rope as HLS
+///
+/// Opens a session and leads to its URL. The playlist follows a rope that is being recorded.
+#[utoipa::path(get, path = "/play/{id}.m3u8", tag = "sessions", security((), ("token" = []), ("login" = []), ("share" = [])),
+    params(("id" = String, Path), PlayOptions),
+    responses(
+        (status = 307, description = "The viewer is admitted", headers(("Location" = String, description = "What to play"))),
+        (status = 404, description = "No such rope or version, or one that the caller may not play"),
+        (status = 429, description = "The user or address has all the sessions that it may have"),
+        (status = 503, description = "The viewer is refused; `resource` says what ran out",
+            headers(("Retry-After" = u32, description = "Seconds to wait")))))]
+pub async fn play_hls(asked: Asked) -> Result<Redirect, Problem> {
+    lead(asked, Delivery::Hls, None).await
+}
+
+/// Play a rope as DASH
+///
+/// Opens a session and leads to its URL. Of a rope that is being recorded, it has what is there now.
+#[utoipa::path(get, path = "/play/{id}.mpd", tag = "sessions", security((), ("token" = []), ("login" = []), ("share" = [])),
+    params(("id" = String, Path), PlayOptions),
+    responses(
+        (status = 307, description = "The viewer is admitted", headers(("Location" = String, description = "What to play"))),
+        (status = 404, description = "No such rope or version, or one that the caller may not play"),
+        (status = 429, description = "The user or address has all the sessions that it may have"),
+        (status = 503, description = "The viewer is refused; `resource` says what ran out",
+            headers(("Retry-After" = u32, description = "Seconds to wait")))))]
+pub async fn play_dash(asked: Asked) -> Result<Redirect, Problem> {
+    lead(asked, Delivery::Dash, None).await
+}
+
+async fn lead(asked: Asked, delivery: Delivery, caller: Option<Caller>) -> Result<Redirect, Problem> {
+    let Asked { shared, access, origin, rope, options } = asked;
+    let PlayOptions { class, tolerance, max_wait_s, start_s, end_s, media, version, original, speed, cdn } =
+        options;
+    let media = media.as_deref().map(parse_media).transpose()?;
+    let request = NewSession {
+        version,
+        original,
+        speed,
+        class,
+        tolerance,
+        max_wait_s,
+        start_s,
+        end_s,
+        media,
+        ..NewSession::of(rope)
+    };
+    if cdn == Some(true) {
+        if request != NewSession::of(rope) || delivery == Delivery::Mp4 {
+            return Err(
+                ProblemKind::BadRequest.because("cdn is for .m3u8 and .mpd, and goes with no other option")
+            );
+        }
+        return lead_to_cdn(&shared, &access, rope, delivery).await;
+    }
+    let request = NewSession { delivery: Some(delivery), ..request };
+    let (admitted, _) = sessions::admit(&shared, &access, &origin, &request, caller).await?;
+    let base = sessions::node_url(&shared, admitted.node).unwrap_or_default();
+    Ok(Redirect::temporary(&(base + &admitted.status.path(delivery))))
+}
+
+/// A process with a node names no host, so that the viewer stays with the CDN that it came through.
+async fn lead_to_cdn(
+    shared: &Shared,
+    access: &Access,
+    id: RopeId,
+    delivery: Delivery,
+) -> Result<Redirect, Problem> {
+    let rope = access.rope(shared, id, Right::Play).await?;
+    if !rope.head.public {
+        return Err(
+            ProblemKind::Conflict.because("only a public rope is served to a CDN; make it public first")
+        );
+    }
+    let picture = shared.fleet.picture();
+    let holder = rope.playable.holders.iter().find(|holder| picture.is_readable(holder.disk));
+    let far = holder.filter(|_| shared.fleet.local_id().is_none());
+    let base = far.and_then(|holder| sessions::node_url(shared, holder.node)).unwrap_or_default();
+    let entrance = delivery.entrance(rope.playable.recording);
+    Ok(Redirect::temporary(&format!("{base}/cdn/{id}/{}/{entrance}", rope.head.version)))
 }
 
 fn parse_media(list: &str) -> Result<Vec<Medium>, Problem> {
@@ -71,7 +177,7 @@ fn parse_media(list: &str) -> Result<Vec<Medium>, Problem> {
         .map_err(|error| ProblemKind::BadRequest.because(format!("media: {error}")))
 }
 
-fn caller(address: IpAddr, headers: &HeaderMap) -> Caller {
+fn caller(origin: &Origin, headers: &HeaderMap) -> Caller {
     let agent = headers.get(header::USER_AGENT).map_or(&[][..], |value| value.as_bytes());
     let user_agent =
         agent.iter().filter(|byte| byte.is_ascii()).take(USER_AGENT_BYTES_MAX).map(|&b| char::from(b));
@@ -79,5 +185,5 @@ fn caller(address: IpAddr, headers: &HeaderMap) -> Caller {
         let first = range.to_str().ok().and_then(|range| range.split_once('=')?.1.split_once('-'));
         first.is_some_and(|(start, _)| start.trim().parse() != Ok(0u64))
     });
-    Caller { address, user_agent: user_agent.collect(), mid_file, returning_only: false }
+    Caller { address: origin.address, user_agent: user_agent.collect(), mid_file, returning_only: false }
 }

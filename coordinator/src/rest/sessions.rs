@@ -1,28 +1,61 @@
 //! Sessions. They live on the node; the coordinator checks who asks and what for.
 
-use axum::Json;
+use std::net::IpAddr;
+use std::sync::Arc;
+
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
-use ropewalk_api::internal::{Caller, OpenSession, is_session_of};
-use ropewalk_api::{NewSession, Origin, Problem, ProblemKind, Session, SessionCommand};
-use ropewalk_rope::{NodeId, RopeTime, SessionId};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use ropewalk_api::access::Grant;
+use ropewalk_api::internal::{Caller, OpenSession, Quota, is_session_of};
+use ropewalk_api::{Delivery, NewSession, Origin, Problem, ProblemKind, Session, SessionCommand, Settings};
+use ropewalk_rope::{NodeId, RopeId, RopeTime, SessionId};
+use sha2::{Digest, Sha256};
+use utoipa::OpenApi;
 
-use super::State;
 use super::access::Access;
 use super::extract::{JsonBody, Segment};
+use super::{State, extras, play};
 use crate::access::Right;
 use crate::admission::{Admitted, Application, Title};
-use crate::catalog::Head;
+use crate::catalog::{Entry, Head};
 use crate::{Shared, terms};
+
+#[derive(OpenApi)]
+#[openapi(paths(
+    open_session,
+    get_session,
+    control_session,
+    stop_session,
+    play::play_mp4,
+    play::play_hls,
+    play::play_dash,
+    extras::get_extra,
+    extras::get_slides,
+))]
+pub struct Description;
+
+/// Each of these asks whether the caller may play the rope.
+pub fn routes() -> Router<Arc<Shared>> {
+    Router::new()
+        .route("/api/v1/sessions", post(open_session))
+        .route("/api/v1/sessions/{id}", get(get_session).delete(stop_session))
+        .route("/api/v1/sessions/{id}/commands", post(control_session))
+        .route("/play/{id}", get(play::play))
+        .route("/play/{id}/slides.json", get(extras::get_slides))
+        .route("/play/{id}/{file}", get(extras::get_extra))
+}
 
 /// Open a session
 ///
 /// The answer comes once the read-ahead is in memory. A public rope needs no token.
-#[utoipa::path(post, path = "/api/v1/sessions", tag = "sessions", security((), ("token" = [])),
+#[utoipa::path(post, path = "/api/v1/sessions", tag = "sessions", security((), ("token" = []), ("login" = []), ("share" = [])),
     request_body = NewSession,
     responses(
         (status = 201, description = "The viewer is admitted", body = Session),
-        (status = 404, description = "No such rope, or a private one and no token"),
+        (status = 404, description = "No such rope or version, or one that the caller may not play"),
+        (status = 429, description = "The user or address has all the sessions that it may have"),
         (status = 503, description = "The viewer is refused; `resource` says what ran out",
             headers(("Retry-After" = u32, description = "Seconds to wait")))))]
 pub async fn open_session(
@@ -31,13 +64,13 @@ pub async fn open_session(
     origin: Origin,
     JsonBody(request): JsonBody<NewSession>,
 ) -> Result<impl IntoResponse, Problem> {
-    let (admitted, head) = admit(&shared, access, &request, None).await?;
+    let (admitted, head) = admit(&shared, &access, &origin, &request, None).await?;
     let location = [(header::LOCATION, format!("/api/v1/sessions/{}", admitted.status.id))];
     Ok((StatusCode::CREATED, location, describe(&shared, &origin, admitted, Some(head))))
 }
 
 /// Show a session
-#[utoipa::path(get, path = "/api/v1/sessions/{id}", tag = "sessions", security((), ("token" = [])),
+#[utoipa::path(get, path = "/api/v1/sessions/{id}", tag = "sessions", security((), ("token" = []), ("login" = []), ("share" = [])),
     params(("id" = String, Path)),
     responses((status = 200, description = "The session", body = Session), (status = 404, description = "No such session")))]
 pub async fn get_session(
@@ -50,13 +83,13 @@ pub async fn get_session(
     Ok(describe(&shared, &origin, admitted, head))
 }
 
-/// Seek, pause, resume or renew a session
-#[utoipa::path(post, path = "/api/v1/sessions/{id}/commands", tag = "sessions", security((), ("token" = [])),
+/// Seek, pause, resume or renew a session, change its speed, or report on it
+#[utoipa::path(post, path = "/api/v1/sessions/{id}/commands", tag = "sessions", security((), ("token" = []), ("login" = []), ("share" = [])),
     params(("id" = String, Path)), request_body = SessionCommand,
     responses(
         (status = 200, description = "The session after the command", body = Session),
         (status = 404, description = "No such session"),
-        (status = 503, description = "There is no room to resume a released session")))]
+        (status = 503, description = "There is no room to resume a released session, or for its new speed")))]
 pub async fn control_session(
     shared: State,
     access: Access,
@@ -64,11 +97,7 @@ pub async fn control_session(
     path: Segment,
     JsonBody(command): JsonBody<SessionCommand>,
 ) -> Result<Json<Session>, Problem> {
-    if matches!(command, SessionCommand::Seek { to_s } if RopeTime::from_seconds(to_s).is_none()) {
-        return Err(
-            ProblemKind::BadRequest.because("to_s must be a number of seconds from the session's start")
-        );
-    }
+    terms::check_command(command)?;
     let (Admitted { node, status }, head) = find(&shared, access, &path).await?;
     let status =
         shared.fleet.on_node(node, async |api| api.control_session(status.id, command).await).await?;
@@ -76,7 +105,7 @@ pub async fn control_session(
 }
 
 /// End a session and give back its reservation
-#[utoipa::path(delete, path = "/api/v1/sessions/{id}", tag = "sessions", security((), ("token" = [])),
+#[utoipa::path(delete, path = "/api/v1/sessions/{id}", tag = "sessions", security((), ("token" = []), ("login" = []), ("share" = [])),
     params(("id" = String, Path)),
     responses((status = 204, description = "Ended"), (status = 404, description = "No such session")))]
 pub async fn stop_session(shared: State, access: Access, path: Segment) -> Result<StatusCode, Problem> {
@@ -85,18 +114,62 @@ pub async fn stop_session(shared: State, access: Access, path: Segment) -> Resul
     Ok(StatusCode::NO_CONTENT)
 }
 
+/// A rope at `version`, or its current one, and whether that is an old one, which only editors may play.
+pub async fn playable(
+    shared: &Shared,
+    access: &Access,
+    id: RopeId,
+    version: Option<u64>,
+) -> Result<(Entry, bool), Problem> {
+    let current = access.rope(shared, id, Right::Play).await?;
+    let Some(version) = version.filter(|&version| version != current.head.version) else {
+        return Ok((current, false));
+    };
+    if !access.may(Right::Edit, &current.head) {
+        return Err(ProblemKind::Forbidden
+            .because("only the rope's editors can play another version than the current one"));
+    }
+    let old = shared.catalog.read(move |view| view.rope_at(id, version)).await?;
+    let missing = || {
+        ProblemKind::NotFound.because(format!("version {version} of the rope does not exist, or has expired"))
+    };
+    Ok((old.ok_or_else(missing)?, true))
+}
+
+/// `caller` is present for `/play/{id}.mp4`.
 pub async fn admit(
     shared: &Shared,
-    access: Access,
+    access: &Access,
+    origin: &Origin,
     request: &NewSession,
     caller: Option<Caller>,
 ) -> Result<(Admitted, Head), Problem> {
     // Access first: an error about the terms would show that the rope exists.
-    let rope = access.rope(shared, request.rope, Right::Play).await?;
-    let (terms, max_wait_s) = (terms::terms(request, &rope.playable.timeline)?, terms::max_wait_s(request)?);
+    let (rope, is_old) = playable(shared, access, request.rope, request.version).await?;
+    if rope.playable.recording && rope.playable.strands.is_empty() {
+        let waiting = ProblemKind::Unavailable.because("the recording has not started; try again shortly");
+        return Err(Problem { retry_after_s: Some(2), ..waiting });
+    }
+    let (terms, max_wait_s) = (terms::terms(request, &rope.playable)?, terms::max_wait_s(request)?);
     let Title { holders: whole, bundles, .. } = Title::of(&rope);
-    let session = OpenSession { playable: rope.playable, terms, max_wait_s, caller, disk: None };
-    let admitted = shared.admission.admit(Application { session, whole, bundles }).await?;
+    let grant = access.grant_for(if is_old { Right::Edit } else { Right::Play });
+    let settings = shared.catalog.read_local(|view| view.settings()).await?;
+    // A player that comes back to `/play` must find the same bytes.
+    let may_step_down = caller.is_none();
+    let session = OpenSession {
+        playable: rope.playable,
+        terms,
+        delivery: request.delivery.unwrap_or_default(),
+        quota: quota(&settings, &grant, origin.address),
+        quota_used_elsewhere: 0,
+        grant,
+        ticket_idle_s: settings.ticket_idle_s,
+        max_wait_s,
+        caller,
+        disks: Vec::new(),
+        has_fallback: false,
+    };
+    let admitted = shared.admission.admit(Application { session, whole, bundles, may_step_down }).await?;
     // The leader may know of a node that this member has not heard of yet.
     if !shared.fleet.picture().roster.nodes.contains_key(&admitted.node) {
         shared.fleet.reload().await?;
@@ -104,15 +177,27 @@ pub async fn admit(
     Ok((admitted, rope.head))
 }
 
+/// The limit that a session counts against. An IPv6 host can pick any address of its /64.
+fn quota(settings: &Settings, grant: &Grant, address: IpAddr) -> Option<Quota> {
+    let (name, max) = match (&grant.user, address) {
+        (Some(user), _) => (format!("user {}", user.0), settings.sessions_per_user),
+        (None, address) if address.is_loopback() => return None,
+        (None, IpAddr::V4(address)) => (format!("address {address}"), settings.sessions_per_address),
+        (None, IpAddr::V6(address)) => {
+            (format!("network {:x}", address.to_bits() >> 64), settings.sessions_per_address)
+        }
+    };
+    let holder = Sha256::digest(name).iter().take(8).fold(0, |hash, &byte| hash << 8 | u64::from(byte));
+    (max > 0).then_some(Quota { holder, max })
+}
+
 async fn find(shared: &Shared, access: Access, path: &Segment) -> Result<(Admitted, Option<Head>), Problem> {
-    let admitted = locate(shared, path.id()?).await?.ok_or_else(|| access.not_found("session"))?;
-    let rope = admitted.status.rope;
-    let head = shared.catalog.read(move |view| view.head(rope)).await?;
-    if head.as_ref().map_or(access.user().is_ok(), |head| access.may(Right::Play, head)) {
-        Ok((admitted, head))
-    } else {
-        Err(access.not_found("session"))
-    }
+    let admitted = locate(shared, path.id()?).await?.filter(|found| access.holds(&found.status.grant));
+    let admitted = admitted.ok_or_else(|| access.not_found("session"))?;
+    let (rope, grant) = (admitted.status.rope, admitted.status.grant.clone());
+    let found =
+        shared.catalog.read(move |view| Ok((view.grant_holds(&grant, rope)?, view.head(rope)?))).await?;
+    if found.0 { Ok((admitted, found.1)) } else { Err(access.not_found("session")) }
 }
 
 /// A session's id starts like its node's.
@@ -144,6 +229,9 @@ pub fn node_url(shared: &Shared, node: NodeId) -> Option<String> {
 
 fn describe(shared: &Shared, origin: &Origin, admitted: Admitted, head: Option<Head>) -> Json<Session> {
     let Admitted { node, status } = admitted;
+    let base = node_url(shared, node).unwrap_or_else(|| base_url(shared, origin));
+    let [mp4_url, hls_url, dash_url] =
+        [Delivery::Mp4, Delivery::Hls, Delivery::Dash].map(|it| base.clone() + &status.path(it));
     Json(Session {
         id: status.id,
         rope: status.rope,
@@ -155,7 +243,13 @@ fn describe(shared: &Shared, origin: &Origin, admitted: Admitted, head: Option<H
         start_s: status.terms.start.map(RopeTime::seconds),
         end_s: status.terms.end.map(RopeTime::seconds),
         media: status.terms.media,
-        mp4_url: node_url(shared, node).unwrap_or_else(|| base_url(shared, origin)) + &status.mp4_path,
+        original: status.terms.original,
+        speed: status.terms.speed,
+        withheld_tracks: status.terms.withheld.iter().map(|track| track.0).collect(),
+        live: status.live,
+        mp4_url,
+        hls_url,
+        dash_url,
         read_ahead_s: status.read_ahead_s,
         position_s: status.position_s,
         buffered_s: status.buffered_s,
@@ -172,4 +266,19 @@ fn base_url(shared: &Shared, origin: &Origin) -> String {
         .clone()
         .or_else(|| origin.url())
         .unwrap_or_else(|| shared.config.listen_url.clone())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn anonymous_viewers_count_by_address_or_ipv6_network_and_loopback_is_exempt() {
+        let of = |address: &str| quota(&Settings::default(), &Grant::default(), address.parse().unwrap());
+        assert_eq!((of("127.0.0.7"), of("::1")), (None, None));
+        assert_eq!(of("192.0.2.1").unwrap().max, Settings::default().sessions_per_address);
+        assert_ne!(of("192.0.2.1"), of("192.0.2.2"));
+        assert_eq!(of("2001:db8:0:1::1"), of("2001:db8:0:1:ffff::2"));
+        assert_ne!(of("2001:db8:0:1::1"), of("2001:db8:0:2::1"));
+    }
 }

@@ -7,7 +7,7 @@ use futures_util::TryStreamExt;
 use parking_lot::Mutex;
 use ropewalk_api::internal::{
     Advance, ByteStream, CopyStrands, DiskRefusal, DiskReport, Ingest, Ingested, NodeApi, NodeReport,
-    OpenRecording, OpenSession, Partial, RecorderStatus, SessionStatus, new_session_id,
+    OpenRecording, OpenSession, Partial, ReadExtra, RecorderStatus, SessionStatus, new_session_id,
 };
 use ropewalk_api::recordings::RecordingCommand;
 use ropewalk_api::{Problem, ProblemKind, SessionCommand, SessionState};
@@ -57,6 +57,7 @@ impl NodeApi for FakeNode {
             network_bps: None,
             network_booked_bps: 0,
             playing: Vec::new(),
+            seats: Vec::new(),
         })
     }
 
@@ -149,7 +150,9 @@ impl NodeApi for FakeNode {
             version: request.playable.version,
             terms: request.terms.clone(),
             state: SessionState::Playing,
-            mp4_path: "/stream/ticket/rope.mp4".into(),
+            grant: request.grant.clone(),
+            folder: "/stream/ticket".into(),
+            live: false,
             read_ahead_s: 2.0,
             position_s: 0.0,
             buffered_s: 2.0,
@@ -158,6 +161,10 @@ impl NodeApi for FakeNode {
         };
         state.sessions.push((request, status.clone()));
         Ok(status)
+    }
+
+    async fn read_extra(&self, _: ReadExtra) -> Result<bytes::Bytes, Problem> {
+        Err(ProblemKind::NotFound.because("it keeps only names"))
     }
 
     async fn session(&self, id: SessionId) -> Result<SessionStatus, Problem> {

@@ -39,7 +39,7 @@ async fn bad_terms_are_refused_by_name() {
         (json!({"media": []}), "media"),
         (json!({"media": ["text"]}), "media"),
         (json!({"media": ["smell"]}), "media"),
-        (json!({"speed": 2}), "speed"),
+        (json!({"speed": 0}), "speed"),
     ] {
         request["rope"] = rope.as_str().into();
         rig.call("POST /api/v1/sessions", request).await.expect_problem(400, field);
@@ -75,7 +75,7 @@ async fn the_mp4_url_is_under_the_public_url_or_else_the_host_that_was_called() 
         let rig = Rig::start(tempfile::tempdir().unwrap(), Arc::default(), public_url).await;
         let request = json!({"rope": rig.upload(false).await}).to_string();
         let session = rig.send(as_admin("POST /api/v1/sessions").header("host", host), request).await;
-        assert_eq!(session.text("mp4_url"), format!("{base}/stream/ticket/rope.mp4"));
+        assert_eq!(session.text("mp4_url"), format!("{base}/stream/ticket/video.mp4"));
     }
 }
 
@@ -93,7 +93,7 @@ async fn play_leads_to_the_stream_and_tells_the_node_who_asks() {
         let request = as_anyone(&format!("{method} /play/{rope}.mp4?max_wait_s=3&media=audio&CMCD=bl%3D100"));
         let request = request.header("range", range).header("user-agent", "x".repeat(300));
         let answer = rig.send(request, "").await.expect(307);
-        assert_eq!(answer.headers["location"], "/stream/ticket/rope.mp4");
+        assert_eq!(answer.headers["location"], "/stream/ticket/video.mp4");
         assert_eq!(answer.headers["cache-control"], "no-store");
 
         let (asked, _) = rig.node.0.lock().sessions.pop().unwrap();

@@ -5,24 +5,14 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use ropewalk_placement::Demand;
 use ropewalk_placement::admission::Shortage;
-use ropewalk_placement::{Curve, Demand};
 use tokio::sync::Notify;
 
 use super::device::{Device, State};
-use super::lane::{Lane, LaneBuilder};
+use super::lane::Lane;
 use super::pages::Pieces;
-use super::store::StrandFile;
-use crate::scheduler::{LaneId, Progress, StreamId, Task};
-
-/// The blocks of one strand that a session reads.
-#[derive(Debug, Clone)]
-pub(crate) struct LaneSource {
-    pub file: Arc<StrandFile>,
-    /// The strand's number for the lane's block zero.
-    pub first_block: usize,
-    pub curve: Arc<Curve>,
-}
+use crate::scheduler::{LaneId, Progress, StreamId};
 
 /// Closes its stream on drop.
 pub(crate) struct Feed {
@@ -49,7 +39,6 @@ pub(crate) enum FeedError {
 pub(super) struct FeedState {
     lanes: Vec<LaneBuffer>,
     turn: Turn,
-    vacant: bool,
     counted_late_s: f64,
     changed: Arc<Notify>,
 }
@@ -96,13 +85,8 @@ impl Feed {
         let changed = Arc::new(Notify::new());
         let stream = device.inspect(|state, now| {
             let stream = state.scheduler.open(now);
-            let feed = FeedState {
-                lanes: vec![],
-                turn: Turn(0),
-                vacant: true,
-                counted_late_s: 0.0,
-                changed: changed.clone(),
-            };
+            let feed =
+                FeedState { lanes: vec![], turn: Turn(0), counted_late_s: 0.0, changed: changed.clone() };
             state.feeds.insert(stream, feed);
             stream
         });
@@ -120,12 +104,6 @@ impl Feed {
         first.device.change(|state, now| state.scheduler.admit_together(now, by_stream(demands), max_wait_s))
     }
 
-    /// What [`Self::admit_together`] would say.
-    pub fn would_admit(demands: &[(&Self, Demand)]) -> Result<(), Shortage> {
-        let Some((first, _)) = demands.first() else { return Ok(()) };
-        first.device.inspect(|state, now| state.scheduler.would_admit(now, by_stream(demands)))
-    }
-
     /// Whether a recorder's reservation covers storing this much now. If so, it is charged.
     pub(super) fn charge_store(&self, bytes: u64, strands: u32) -> bool {
         self.device.inspect(|state, now| state.scheduler.charge_store(now, self.stream, bytes, strands))
@@ -140,18 +118,6 @@ impl Feed {
         self.device.change(|state, now| state.scheduler.hand_over(now, self.stream, to.stream));
     }
 
-    /// Loads lanes of one strand each.
-    pub fn load(&self, lanes: &[LaneSource]) {
-        let lane = |source: &LaneSource| {
-            let (mut builder, first) = (LaneBuilder::default(), source.first_block);
-            builder.push(&source.file, first..first + source.curve.count(), |block| {
-                source.curve.due_s(block - first)
-            });
-            builder.finish()
-        };
-        self.load_lanes(&lanes.iter().map(lane).collect::<Vec<_>>());
-    }
-
     /// Gives it lanes in place of any that it has. Its turn ends and its reservation stays.
     pub fn load_lanes(&self, lanes: &[Lane]) {
         let scheduled = Lane::schedule(lanes);
@@ -162,7 +128,7 @@ impl Feed {
             state.scheduler.load(self.stream, scheduled);
             let feed = self.own(state);
             let replaced = std::mem::replace(&mut feed.lanes, lanes.iter().map(buffer).collect());
-            (feed.turn, feed.vacant) = (Turn(feed.turn.0 + 1), true);
+            feed.turn = Turn(feed.turn.0 + 1);
             feed.wake_readers();
             for (lane, source) in lanes.iter().enumerate() {
                 if let Some((count, opening)) = source.take_opening() {
@@ -174,18 +140,6 @@ impl Feed {
         });
     }
 
-    /// Lengthens a lane. `longer` begins with the blocks that it has now.
-    pub fn extend_lane(&self, lane: usize, longer: &Lane) {
-        self.device.change(|state, now| {
-            let buffers = &mut self.own(state).lanes;
-            if let Some(buffer) = buffers.get_mut(lane).filter(|it| it.source.count() < longer.count()) {
-                buffer.source = longer.clone();
-                let lanes: Vec<_> = buffers.iter().map(|buffer| buffer.source.clone()).collect();
-                state.scheduler.extend(now, self.stream, Lane::schedule(&lanes));
-            }
-        });
-    }
-
     /// Starts a turn that reads each lane `n` from block `gets[n]`.
     pub fn take_turn(&self, gets: &[usize]) -> Turn {
         self.device.change(|state, now| {
@@ -193,7 +147,7 @@ impl Feed {
             (0..gets.len()).for_each(|lane| state.drop_unheld(LaneId { stream: self.stream, lane }));
             let feed = self.own(state);
             feed.lanes.iter_mut().for_each(|lane| lane.failure = None);
-            (feed.turn, feed.vacant) = (Turn(feed.turn.0 + 1), false);
+            feed.turn = Turn(feed.turn.0 + 1);
             feed.wake_readers();
             feed.turn
         })
@@ -202,17 +156,10 @@ impl Feed {
     /// Ends a turn. Reading ahead goes on only if the reader is `expected_back` for what follows.
     pub fn end_turn(&self, turn: Turn, expected_back: bool) {
         self.device.inspect(|state, now| {
-            if self.own(state).turn == turn {
-                self.own(state).vacant = true;
-                if !expected_back {
-                    state.scheduler.suspend(now, self.stream);
-                }
+            if self.own(state).turn == turn && !expected_back {
+                state.scheduler.suspend(now, self.stream);
             }
         });
-    }
-
-    pub fn is_vacant(&self) -> bool {
-        self.device.inspect(|state, _| self.own(state).vacant)
     }
 
     pub fn progress(&self) -> Progress {
@@ -263,15 +210,6 @@ impl Feed {
         let (bytes, source) = self.wait_until(take).await?;
         // Here rather than on the disk's thread, which would idle the disk meanwhile.
         self.check(&source, block, bytes)
-    }
-
-    /// Reads one block by itself, outside any reservation.
-    pub async fn salvage(&self, lane: usize, block: usize) -> Result<Pieces, FeedError> {
-        let source = self.device.inspect(|state, _| self.own(state).lanes[lane].source.clone());
-        let (lane, pool) = (source.clone(), self.device.pool.clone());
-        let task = Task::interactive(source.size_bytes(block) as u64);
-        let read = self.device.run(task, move || lane.read(&pool, block..block + 1)).finish().await;
-        self.check(&source, block, read.map_err(|error| FeedError::Unreadable(error.to_string()))?)
     }
 
     /// Whether reading ahead has failed, though the reader may not have got there yet.

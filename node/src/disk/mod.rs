@@ -32,7 +32,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 pub(crate) use self::device::{Device, Pending};
 use self::directory::{Directory, Space};
-pub(crate) use self::feed::{Feed, FeedError, LaneSource, Turn};
+pub(crate) use self::feed::{Feed, FeedError, Turn};
 use self::file::DirectFile;
 pub(crate) use self::health::GLANCE_INTERVAL;
 use self::health::Health;

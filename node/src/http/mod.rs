@@ -9,8 +9,10 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::body::Body;
+use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
-use axum::http::{HeaderMap, Method, StatusCode, header};
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use axum::middleware::map_response;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use bytes::Bytes;
@@ -18,10 +20,10 @@ use ropewalk_api::{Problem, ProblemKind};
 use tower_http::cors::{Any, CorsLayer};
 
 use self::range::Wanted;
-use crate::session::{Reach, Reader, Sessions};
+use crate::session::{FileName, Lifetime, Reader, Sessions};
 
 pub(crate) fn router(sessions: Arc<Sessions>) -> Router {
-    // The ticket is the only credential, so any page that has the URL may read it.
+    // The URL is the only credential, so any page that has the URL may read it.
     let cors = CorsLayer::new()
         .allow_origin(Any)
         .allow_methods([Method::GET, Method::HEAD])
@@ -37,7 +39,9 @@ pub(crate) fn router(sessions: Arc<Sessions>) -> Router {
     let other_method =
         || async { ProblemKind::MethodNotAllowed.because("media is fetched with GET or HEAD") };
     Router::new()
-        .route("/stream/{ticket}/video.mp4", get(mp4).fallback(other_method))
+        .route("/stream/{ticket}/{*file}", get(stream).fallback(other_method))
+        .route("/cdn/{id}/{version}/{*file}", get(cdn).fallback(other_method))
+        .layer(map_response(forbid_caching_errors))
         .layer(cors)
         .with_state(sessions)
 }
@@ -48,24 +52,66 @@ enum Part {
     Media(Range<u64>),
 }
 
-async fn mp4(
+/// A cache would keep a 404 for a segment that is about to be recorded, or a rope about to be public.
+async fn forbid_caching_errors(mut response: Response) -> Response {
+    response.headers_mut().entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+    response
+}
+
+fn no_such_path<Cause>(_: Cause) -> Problem {
+    ProblemKind::NotFound.because("there is no such file")
+}
+
+async fn stream(
     State(sessions): State<Arc<Sessions>>,
-    Path(ticket): Path<String>,
+    path: Result<Path<(String, String)>, PathRejection>,
     method: Method,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
-    let (session, source) = sessions.resume(&ticket).await?;
-    let file = source.outline().clone();
-    let reader = Reader::new(sessions, session, source, Reach::Anywhere);
-    let (size, media_type) = (file.size_bytes, &file.content_type);
+    let Path((ticket, file)) = path.map_err(no_such_path)?;
+    let reader = sessions.resume(&ticket, FileName::parse(&file)?).await?;
+    let caching = match reader.outline().lifetime {
+        Lifetime::Growing | Lifetime::Entrance => "private, no-cache",
+        Lifetime::Immutable => "private, max-age=86400",
+    };
+    serve(reader, caching, &method, &headers)
+}
+
+async fn cdn(
+    State(sessions): State<Arc<Sessions>>,
+    path: Result<Path<(String, String, String)>, PathRejection>,
+    method: Method,
+    headers: HeaderMap,
+) -> Result<Response, Problem> {
+    let Path((rope, version, file)) = path.map_err(no_such_path)?;
+    // One file has one URL, or a cache would hold it many times over.
+    let number = version.parse().ok().filter(|number: &u64| number.to_string() == version);
+    let (rope, version) = (rope.parse().map_err(no_such_path)?, number.ok_or(()).map_err(no_such_path)?);
+    let reader = sessions.cdn(rope, version, FileName::parse(&file)?).await?;
+    let caching = match reader.outline().lifetime {
+        Lifetime::Growing => "public, max-age=1",
+        Lifetime::Entrance => "public, max-age=30",
+        Lifetime::Immutable => "public, max-age=31536000, immutable",
+    };
+    serve(reader, caching, &method, &headers)
+}
+
+fn serve(
+    reader: Reader,
+    caching: &'static str,
+    method: &Method,
+    headers: &HeaderMap,
+) -> Result<Response, Problem> {
+    let file = reader.outline().clone();
+    let (size, media_type) = (file.size_bytes, file.content_type);
     let content_range = |range: &Range<u64>| format!("bytes {}-{}/{size}", range.start, range.end - 1);
     let response = Response::builder()
         .header(header::ETAG, &file.etag)
         .header(header::ACCEPT_RANGES, "bytes")
-        .header(header::CACHE_CONTROL, "private, max-age=86400");
+        .header(header::CACHE_CONTROL, caching);
 
     let partial = |response: axum::http::response::Builder| response.status(StatusCode::PARTIAL_CONTENT);
-    let (response, parts) = match range::evaluate(&method, &headers, &file.etag, size) {
+    let (response, parts) = match range::evaluate(method, headers, &file.etag, size) {
         Wanted::Whole => (response.header(header::CONTENT_TYPE, media_type), vec![Part::Media(0..size)]),
         Wanted::Parts(ranges) if ranges.len() == 1 => (
             partial(response)

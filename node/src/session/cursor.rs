@@ -1,105 +1,215 @@
-//! A response's place in a replica on this node.
+//! A response's place in a supply, and what it does when a block does not come.
 //!
-//! The newest response reads from the session's own feed, which has the reservation. An older one
-//! that is still open makes do with spare time, and moves back when the feed is free.
+//! The newest response reads from the session's own supply, which has the reservation. An older one
+//! that is still open steps aside to one of its own, which gets spare time.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
-use ropewalk_api::Problem;
+use ropewalk_api::{Problem, ProblemKind};
 
+use super::moving::{RETRY_INTERVAL, Want};
+use super::parts::Part;
 use super::reader::Visit;
-use super::state::Playback;
-use crate::disk::{Feed, FeedError, Pieces, Turn};
+use super::shelf::{Detour, no_replica};
+use super::supply::{Slot, Supply};
+use super::tap::{Gauge, Promise};
+use crate::disk::{GLANCE_INTERVAL, Pieces};
+use crate::network::Network;
 
 /// On a network with a limit, a player may run this far ahead before it is paced as a download.
 const UNPACED_LEAD_S: f64 = 30.0;
+/// How long a request for the next segment waits for the one before, as ffmpeg's do.
+const QUEUE_WAIT_MAX: Duration = Duration::from_secs(10);
 
 pub(super) struct Cursor {
-    playback: Arc<Playback>,
+    want: Want,
     place: Option<Place>,
-    /// Whether the last failure was that of a long read, which says little about one block.
-    salvageable: bool,
+    /// Whether it has had no place yet, and so is the newest reader of its supply.
+    fresh: bool,
+    displaced: bool,
 }
 
-/// Where in a feed the reader is.
 struct Place {
-    feed: Arc<Feed>,
-    turn: Turn,
-    next_chunk: usize,
+    supply: Arc<Supply>,
+    turn: u64,
+    aside: bool,
+}
+
+/// Why a response stopped waiting for a block.
+enum Setback {
+    Failed(Problem),
+    /// The disk is in trouble.
+    Overdue,
+    /// The session has moved.
+    Superseded,
 }
 
 impl Cursor {
-    pub fn new(playback: Arc<Playback>) -> Self {
-        Self { playback, place: None, salvageable: false }
+    pub fn new(want: Want) -> Self {
+        Self { want, place: None, fresh: true, displaced: false }
     }
 
-    /// The part of the file that holds `offset`, and where that part starts.
-    pub async fn read(&mut self, visit: &Visit, offset: u64) -> Result<(u64, Pieces), Problem> {
-        let title = self.playback.title.clone();
-        if offset < title.mp4.opening().len() as u64 {
-            return Ok((0, Bytes::copy_from_slice(title.mp4.opening()).into()));
-        }
-        if offset < title.mp4.header_bytes() {
-            return Ok((0, title.header().await?.into()));
-        }
-        title.forget_header();
-        let number = self.place.as_ref().map_or_else(|| title.mp4.chunk_at(offset), |place| place.next_chunk);
-        let chunk = title.mp4.chunk(number);
-        let mut displaced = false;
+    /// A block as it is stored. `gets` says where each course stands just before it. It fails only
+    /// when every replica has failed at this very block.
+    pub async fn block(
+        &mut self,
+        visit: &Visit,
+        (course, block): (usize, usize),
+        gets: impl Fn() -> Vec<usize>,
+    ) -> Result<Pieces, Problem> {
+        let session = &visit.session;
+        let (mut tried, mut reopened, mut patient_until) = (Vec::new(), false, Instant::now());
+        self.reconsider(visit, self.want.courses[course].due_s(block));
         loop {
-            visit.note_playing(self.place.is_none());
-            let place = self.place_at(visit, number, displaced);
-            let (feed, turn) = (place.feed.clone(), place.turn);
-            match feed.block(turn, chunk.lane, chunk.block).await {
-                Ok(pieces) => {
-                    place.next_chunk = number + 1;
-                    pace(visit, &feed, &pieces).await;
-                    return Ok((chunk.offset, pieces));
+            if self.place.is_none() {
+                self.settle(visit, gets(), None).await?;
+            }
+            visit.note_playing();
+            let Some(Place { supply, turn, aside }) = &self.place else { continue };
+            let (supply, aside) = (supply.clone(), *aside);
+            let found = supply.strand(course, block).zip(supply.source(course, block));
+            let (strand, disk) = found.ok_or_else(no_replica)?;
+            let mut detour = Detour { strand, tried: [&tried[..], &[disk]].concat() };
+            let setback = tokio::select! {
+                biased;
+                read = supply.block(*turn, course, block) => match read {
+                    Ok((pieces, gauge)) => {
+                        session.state.lock().lease.note_lead(gauge.lead_s);
+                        pace(&visit.sessions.network, &gauge, &pieces).await;
+                        return Ok(pieces);
+                    }
+                    Err(problem) => Setback::Failed(problem),
+                },
+                setback = self.watch(visit, (course, block), patient_until) => setback,
+            };
+            match &setback {
+                Setback::Superseded => {
+                    self.leave(false);
+                    continue;
                 }
-                Err(FeedError::Displaced) => (self.place, displaced) = (None, true),
-                Err(error) => {
-                    self.salvageable = matches!(error, FeedError::Unreadable(_));
-                    return Err(title.disk.problem("read a block", &std::io::Error::other(error)));
+                Setback::Failed(problem) if problem.is(ProblemKind::Conflict) => {
+                    (self.place, self.displaced) = (None, true);
+                    continue;
                 }
+                // The other node has restarted, which is nothing against its disk.
+                Setback::Failed(problem) if problem.is(ProblemKind::Gone) && !reopened => {
+                    (reopened, detour.tried) = (true, tried.clone());
+                }
+                _ => session.shelf.note_failure(disk),
+            }
+            let moved = if aside {
+                self.settle(visit, gets(), Some(&detour)).await
+            } else {
+                let moved =
+                    visit.sessions.relocate(session, (self.want.slot, &supply), &detour, gets()).await;
+                moved.inspect(|()| self.leave(false))
+            };
+            match (moved, setback) {
+                (Ok(()), _) => tried = detour.tried,
+                (Err(_), Setback::Failed(problem)) => {
+                    return self.salvage(visit, course, block, problem).await;
+                }
+                // With nowhere to go, it waits for the disk.
+                (Err(_), _) => patient_until = Instant::now() + RETRY_INTERVAL,
+            }
+            if tried.iter().filter(|&&other| other == disk).count() > 2 {
+                return Err(no_replica());
             }
         }
-    }
-
-    /// The last resort after [`Self::read`] has failed: just the block that holds `offset`.
-    pub async fn salvage(&mut self, offset: u64) -> Option<(u64, Pieces)> {
-        self.leave(false);
-        let Playback { title, feed, .. } = &*self.playback;
-        if !std::mem::take(&mut self.salvageable) || title.disk.trouble().is_some() {
-            return None;
-        }
-        let chunk = title.mp4.chunk(title.mp4.chunk_at(offset));
-        let reading = async { Ok(feed.salvage(chunk.lane, chunk.block).await.ok()) };
-        Some((chunk.offset, title.disk.while_usable(reading).await.ok()??))
     }
 
     /// Reading ahead goes on only if the client is `expected_back` for what follows.
     pub fn leave(&mut self, expected_back: bool) {
         if let Some(place) = self.place.take() {
-            place.feed.end_turn(place.turn, expected_back);
+            place.supply.end_turn(place.turn, expected_back);
         }
     }
 
-    fn place_at(&mut self, visit: &Visit, chunk: usize, displaced: bool) -> &mut Place {
-        let (own, title) = (self.playback.feed.clone(), self.playback.title.clone());
-        let aside = self.place.as_ref().is_some_and(|place| !Arc::ptr_eq(&place.feed, &own));
-        if aside && own.is_vacant() && visit.is_newest() {
-            self.place = None;
+    /// Leaves its place if the session's supply has become a better one for a block that is due at `due_s`.
+    fn reconsider(&mut self, visit: &Visit, due_s: f64) {
+        let (Some(place), Some(own)) = (&self.place, self.want.supply(&visit.session)) else { return };
+        let better = if place.aside {
+            self.want.slot == Slot::Movie && own.is_vacant() && visit.is_newest()
+        } else {
+            !Arc::ptr_eq(&own, &place.supply) && own.begins_s() <= due_s
+        };
+        if better {
+            self.leave(false);
         }
-        let step_aside = displaced && self.place.is_none() && !(own.is_vacant() && visit.is_newest());
-        self.place.get_or_insert_with(|| {
-            let feed = if step_aside { Arc::new(Feed::open(&own.device)) } else { own };
-            if step_aside {
-                feed.load(&title.lanes);
+    }
+
+    /// Takes a place before `gets`. With a `detour`, that is one aside.
+    async fn settle(
+        &mut self,
+        visit: &Visit,
+        gets: Vec<usize>,
+        detour: Option<&Detour>,
+    ) -> Result<(), Problem> {
+        let (session, want) = (&visit.session, &self.want);
+        let entitled =
+            self.fresh || if want.slot == Slot::Movie { visit.is_newest() } else { !self.displaced };
+        let until = want.blocks.as_ref().map(|blocks| blocks.end);
+        let own = match (detour, entitled) {
+            (None, true) if self.fresh => {
+                let before = session.state.lock().supplies.get(&want.slot).cloned();
+                if let Some(before) = before.filter(|it| it.courses[0].track == want.courses[0].track) {
+                    let _ = tokio::time::timeout(QUEUE_WAIT_MAX, before.wait_behind(gets[0])).await;
+                }
+                visit.sessions.supply_for(session, want).await?
             }
-            Place { turn: feed.take_turn(&title.mp4.blocks_before(chunk)), feed, next_chunk: chunk }
-        })
+            (None, true) => want.supply(session),
+            _ => None,
+        };
+        let (aside, supply) = match own {
+            Some(own) => (false, own),
+            None => {
+                let cut = |until| vec![Arc::new(want.courses[0].cut(gets[0]..until))];
+                let (title, promise) = (want.title.clone(), Promise::of(&session.ticket, &want.title));
+                let courses = until.map_or_else(|| want.courses.clone(), cut);
+                (true, Supply::open(&session.shelf, title, courses, promise, detour).await?)
+            }
+        };
+        if !aside {
+            visit.ask_for_reservation();
+        }
+        self.leave(false);
+        (self.place, self.fresh) =
+            (Some(Place { turn: supply.take_turn(gets, until), supply, aside }), false);
+        Ok(())
+    }
+
+    /// While a read keeps the response waiting: renews the lease, and ends if it is better to stop waiting.
+    async fn watch(&self, visit: &Visit, at: (usize, usize), patient_until: Instant) -> Setback {
+        let session = &visit.session;
+        loop {
+            tokio::time::sleep(GLANCE_INTERVAL).await;
+            session.state.lock().lease.renew(Instant::now());
+            let Some(place) = &self.place else { return Setback::Superseded };
+            let own = self.want.supply(session).filter(|_| !place.aside);
+            if own.is_some_and(|own| !Arc::ptr_eq(&own, &place.supply)) {
+                return Setback::Superseded;
+            }
+            if Instant::now() >= patient_until && place.supply.is_troubled_at(at.0, at.1) {
+                return Setback::Overdue;
+            }
+        }
+    }
+
+    /// The last resort: just the one block, since a long read fails for one bad sector anywhere in it.
+    async fn salvage(
+        &mut self,
+        visit: &Visit,
+        course: usize,
+        block: usize,
+        problem: Problem,
+    ) -> Result<Pieces, Problem> {
+        self.leave(false);
+        let found =
+            self.want.courses[course].locate(block).filter(|_| !problem.is(ProblemKind::DamagedMedia));
+        let Some((strand, number)) = found else { return Err(problem) };
+        let read = visit.session.shelf.read_one(&self.want.title, strand, Part::Blocks(number..number + 1));
+        read.await.map(Pieces::from).map_err(|_| problem)
     }
 }
 
@@ -110,13 +220,10 @@ impl Drop for Cursor {
 }
 
 /// Holds a block back if sending it now would use network that others were promised.
-async fn pace(visit: &Visit, feed: &Feed, pieces: &Pieces) {
-    let progress = feed.progress();
-    visit.session.state.lock().lease.note_lead(progress.lead_s);
-    let early = Duration::from_secs_f64((progress.lead_s - UNPACED_LEAD_S).max(0.0));
+pub(super) async fn pace(network: &Network, gauge: &Gauge, pieces: &Pieces) {
+    let early = Duration::from_secs_f64((gauge.lead_s - UNPACED_LEAD_S).max(0.0));
     let bytes = pieces.iter().map(|piece| piece.len() as u64).sum();
-    let covered_in = if progress.reserved { early } else { Duration::MAX };
-    let wait = visit.sessions.network.pace(Instant::now(), bytes, covered_in);
+    let wait = network.pace(Instant::now(), bytes, if gauge.reserved { early } else { Duration::MAX });
     if !wait.is_zero() {
         tokio::time::sleep(wait).await;
     }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-/// Opened and never read, or read to the end.
+/// Until the client has shown that it reads, and after it has read to the end.
 const UNUSED: Duration = Duration::from_secs(10);
 /// Between requests.
 const BETWEEN: Duration = Duration::from_secs(20);
@@ -14,6 +14,10 @@ const PAUSED: Duration = Duration::from_secs(300);
 const LEAD_MAX: Duration = Duration::from_secs(120);
 /// A client that took a block this recently is taken to be playing.
 const LIVELY: Duration = Duration::from_secs(2);
+/// More than the sockets of a client that never reads can swallow.
+const SWALLOWED_BYTES_MAX: u64 = 6 << 20;
+/// A socket that takes more after being full for this long is being read.
+const FULL_TIME_MIN: Duration = Duration::from_millis(500);
 
 /// What a session's client has lately done.
 #[derive(Debug, Clone)]
@@ -26,8 +30,11 @@ pub(super) struct Lease {
     /// Whether its last response reached the end.
     pub finished: bool,
     pub paused: bool,
-    /// Whether it has moved here, and its client is still playing what the last replica had in memory.
-    pub awaited: bool,
+    /// Whether it has shown that it reads what it is sent.
+    pub reads: bool,
+    /// Whether a response has been sent in full.
+    pub served: bool,
+    sent_bytes: u64,
 }
 
 impl Lease {
@@ -39,12 +46,20 @@ impl Lease {
             mid_play: false,
             finished: false,
             paused: false,
-            awaited: false,
+            reads: false,
+            served: false,
+            sent_bytes: 0,
         }
     }
 
     pub fn renew(&mut self, now: Instant) {
         self.renewed = now;
+    }
+
+    /// A response has had `bytes` taken, which took `time`, and is asked for more.
+    pub fn note_taken(&mut self, bytes: u64, time: Duration) {
+        self.sent_bytes += bytes;
+        self.reads |= self.sent_bytes > SWALLOWED_BYTES_MAX || time > FULL_TIME_MIN;
     }
 
     pub fn note_lead(&mut self, lead_s: f64) {
@@ -54,8 +69,8 @@ impl Lease {
     pub fn length(&self) -> Duration {
         match self {
             Self { paused: true, .. } => PAUSED,
+            Self { reads: false, .. } => UNUSED,
             Self { responses: 1.., .. } => STUCK + self.lead,
-            Self { awaited: true, .. } => STUCK,
             Self { mid_play: true, finished: false, .. } => BETWEEN + self.lead,
             _ => UNUSED,
         }
@@ -70,7 +85,7 @@ impl Lease {
     }
 
     pub fn is_playing(&self, now: Instant) -> bool {
-        self.awaited || (self.mid_play && now <= self.renewed + LIVELY)
+        self.mid_play && now <= self.renewed + LIVELY
     }
 }
 
@@ -87,6 +102,9 @@ mod tests {
         assert_eq!(lapses_after_s(&lease), 10);
         lease.mid_play = true;
         lease.note_lead(30.0);
+        lease.note_taken(4 << 20, Duration::from_millis(1));
+        assert_eq!(lapses_after_s(&lease), 10, "its sockets may have swallowed that");
+        lease.note_taken(1, Duration::from_secs(1));
         assert_eq!(lapses_after_s(&lease), 50);
         lease.responses = 1;
         lease.note_lead(7200.0);

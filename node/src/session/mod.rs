@@ -1,33 +1,57 @@
-//! Sessions: leases on this node's disks, which no log records.
+//! Sessions: leases on disks, which no log records.
+//!
+//! A session plays a [`title`], whose plans give a [`course`] of blocks for each track. Its [`shelf`]
+//! picks a replica of every strand. A [`supply`] reads courses ahead through a [`tap`] on each of
+//! those disks, over a [`relay`] where that is another node's. A response is a [`reader`] of one of
+//! the session's [`files`], and takes its blocks through a [`cursor`].
 
+mod cdn;
+mod control;
+mod course;
 mod cursor;
+mod extras;
+mod files;
+mod holds;
+mod host;
 mod lease;
+mod moving;
 mod opening;
+mod parts;
 mod reader;
 mod relay;
+mod reservation;
+mod resuming;
 mod returning;
-mod source;
+mod review;
+mod shelf;
 mod state;
+mod supply;
+mod tap;
 mod ticket;
 mod title;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use ropewalk_api::internal::{CatalogApi, Playing, SessionStatus};
+use ropewalk_api::internal::{CatalogApi, Playable, Playing};
 use ropewalk_api::peer::Peer;
-use ropewalk_api::{Problem, ProblemKind, Resource, SessionCommand};
-use ropewalk_rope::{RopeTime, SessionId};
+use ropewalk_api::{Problem, Resource};
+use ropewalk_rope::SessionId;
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use self::files::{FileName, Lifetime};
+use self::host::Guests;
+pub(crate) use self::host::routes as relay_routes;
 pub(crate) use self::reader::Reader;
-pub(crate) use self::relay::routes as relay_routes;
-pub(crate) use self::source::Reach;
-use self::source::Source;
-use self::state::{Session, refusal};
-use crate::disk::{Device, Disks};
+use self::reservation::{Seats, refusal};
+use self::shelf::Shelf;
+use self::state::{Session, State};
+use self::ticket::Ticket;
+use self::title::Titles;
+use crate::disk::Disks;
 use crate::metrics::Metrics;
 use crate::network::Network;
 
@@ -38,6 +62,8 @@ const DORMANT_MAX: usize = 10_000;
 const DORMANT_TIME_MAX: Duration = Duration::from_secs(6 * 3600);
 /// How many of the busiest ropes a report names.
 const PLAYING_MAX: usize = 256;
+/// How many text tracks, images and keyframes are read at once. Further ones wait.
+const EXTRAS_MAX: usize = 32;
 
 pub(crate) struct Sessions {
     pub disks: Arc<Disks>,
@@ -50,6 +76,12 @@ pub(crate) struct Sessions {
     metrics: Metrics,
     /// Never taken while a session's own lock is held.
     table: Mutex<Table>,
+    titles: Titles,
+    seats: Seats,
+    guests: Guests,
+    extras: Arc<Semaphore>,
+    /// Held while the catalog is asked about sessions.
+    reviewing: Arc<Semaphore>,
 }
 
 #[derive(Default)]
@@ -67,22 +99,36 @@ impl Sessions {
         key: Vec<u8>,
         metrics: Metrics,
     ) -> Self {
-        let (network, shutdown) = (Arc::new(network), CancellationToken::new());
-        Self { disks, network, shutdown, catalog, peer, key, metrics, table: Mutex::default() }
-    }
-
-    pub async fn status(&self, id: SessionId, reach: Reach) -> Result<SessionStatus, Problem> {
-        let session = self.named(id)?;
-        self.ask_away(&session, None, reach).await.unwrap_or_else(|| Ok(session.status()))
+        Self {
+            disks,
+            network: Arc::new(network),
+            shutdown: CancellationToken::new(),
+            catalog,
+            peer,
+            key,
+            metrics,
+            table: Mutex::default(),
+            titles: Titles::default(),
+            seats: Seats::default(),
+            guests: Guests::default(),
+            extras: Semaphore::new(EXTRAS_MAX).into(),
+            reviewing: Semaphore::new(1).into(),
+        }
     }
 
     /// The reservations for each rope and disk, busiest first.
     pub fn playing(&self) -> Vec<Playing> {
         let mut counts = HashMap::<_, u32>::new();
         for session in self.live_where(|_| true) {
-            let state = session.state.lock();
-            if let (Some(_), Some(source)) = (&state.share, &state.source) {
-                *counts.entry((session.ticket.rope, source.disk())).or_default() += 1;
+            let taps = reservation::taps_of(session.state.lock().supplies.values());
+            let disks: BTreeSet<_> =
+                taps.iter().filter(|tap| tap.is_booked()).map(|tap| tap.disk.directory.id).collect();
+            disks.into_iter().for_each(|disk| *counts.entry((session.ticket.rope, disk)).or_default() += 1);
+        }
+        for guest in self.guests.all() {
+            let guest = guest.lock();
+            if guest.tap.is_booked() {
+                *counts.entry((guest.rope, guest.tap.disk.directory.id)).or_default() += 1;
             }
         }
         let mut playing: Vec<_> =
@@ -92,138 +138,53 @@ impl Sessions {
         playing
     }
 
-    pub async fn control(
-        &self,
-        id: SessionId,
-        command: SessionCommand,
-        reach: Reach,
-    ) -> Result<SessionStatus, Problem> {
-        let session = self.named(id)?;
-        if matches!(command, SessionCommand::Resume {} | SessionCommand::Seek { .. }) {
-            self.source(&session, reach).await?;
-        }
-        session.state.lock().lease.renew(Instant::now());
-        if let Some(answer) = self.ask_away(&session, Some(command), reach).await {
-            return answer;
-        }
-        match command {
-            SessionCommand::Renew {} => {}
-            SessionCommand::Pause { release } => {
-                let mut state = session.state.lock();
-                state.lease.paused = !release;
-                if release {
-                    state.gave_back = true;
-                    state.release();
-                }
-            }
-            SessionCommand::Resume {} => {
-                let mut state = session.state.lock();
-                state.readmit(&self.network).map_err(refusal)?;
-                (state.lease.paused, state.gave_back) = (false, false);
-            }
-            SessionCommand::Seek { to_s } => {
-                let playback = session.state.lock().playback().cloned().ok_or_else(title::no_replica)?;
-                let (mp4, feed) = (&playback.title.mp4, &playback.feed);
-                let time =
-                    RopeTime::from_seconds(to_s).filter(|&time| time <= mp4.duration()).ok_or_else(|| {
-                        ProblemKind::BadRequest
-                            .because(format!("to_s must be from 0 to {:.3}", mp4.duration().seconds()))
-                    })?;
-                feed.end_turn(feed.take_turn(&mp4.blocks_before(mp4.chunk_to_start_at(time))), true);
-                // The answer tells what was read ahead. A failed read is the next request's to report.
-                let _ = tokio::time::timeout(Duration::from_secs(10), feed.released()).await;
-            }
-        }
-        Ok(session.status())
-    }
-
-    /// The answer of the node that reads for the session, if there is one and it still knows the session.
-    async fn ask_away(
-        &self,
-        session: &Session,
-        command: Option<SessionCommand>,
-        reach: Reach,
-    ) -> Option<Result<SessionStatus, Problem>> {
-        let (Some(Source::Away(relay)), Reach::Anywhere) = (session.state.lock().source.clone(), reach)
-        else {
-            return None;
-        };
-        match relay.control(command).await {
-            Err(problem) if problem.is(ProblemKind::NotFound) || problem.is(ProblemKind::Unavailable) => None,
-            answer => Some(answer),
-        }
-    }
-
-    pub async fn stop(&self, id: SessionId, reach: Reach) -> Result<(), Problem> {
-        let session = self.named(id)?;
-        session.stop.cancel();
-        let source = {
-            let mut state = session.state.lock();
-            state.release();
-            state.source.take()
-        };
-        if let (Some(Source::Away(relay)), Reach::Anywhere) = (source, reach) {
-            relay.stop().await;
-        }
-        Ok(())
+    /// The holders of quotas who have most reservations here, with how many.
+    pub fn seats(&self) -> Vec<(u64, u32)> {
+        self.seats.fullest()
     }
 
     /// Lets leases lapse, moves sessions away from trouble, and finds reservations for viewers who are without.
     pub fn sweep(self: &Arc<Self>, now: Instant) {
-        let mut troubled = HashMap::new();
-        for session in self.live_where(|_| true) {
+        let sessions = self.live_where(|_| true);
+        for session in &sessions {
             let mut state = session.state.lock();
-            if state.lease.has_lapsed(now) || session.stop.is_cancelled() {
+            let stopped = session.stop.is_cancelled();
+            if state.lease.has_lapsed(now) || stopped {
                 state.release();
                 state.lease.paused = false;
-                if state.lease.responses == 0 && state.playback().is_some() {
-                    state.source = None;
-                }
             }
-            let (dormant, following) =
-                (state.is_dormant(now), state.share.is_none() && state.habits.is_following(now));
-            let active = state.share.is_some() || state.wants_reservation(now);
-            let playback = state.playback().filter(|_| active).cloned();
+            let following = state.reservation.is_none() && state.habits.is_following(now);
+            let watched =
+                (state.reservation.is_some() || state.lease.responses > 0) && now >= state.next_move;
+            let (abandoned, supplies) = (state.is_abandoned(now), watched.then(|| state.supplies.clone()));
             drop(state);
-            if let Some(playback) = playback {
-                let disk = &playback.title.disk;
-                let trouble = troubled.entry(Arc::as_ptr(disk)).or_insert_with(|| disk.trouble().is_some());
-                if *trouble || playback.feed.has_failed() {
-                    self.move_early(&session, &playback, now);
-                }
-            }
-            if dormant {
-                self.retire(&session, now);
+            if abandoned || stopped {
+                self.retire(session, now);
             } else if following {
-                self.inherit(&session);
+                self.inherit(session);
+            }
+            for (slot, supply) in supplies.into_iter().flatten() {
+                self.move_early(session, slot, supply, now);
             }
         }
+        self.guests.sweep(now);
+        self.titles.lock().retain(|_, title| title.strong_count() > 0);
+        self.start_review(sessions, now);
         // Whoever still has none goes on from spare time.
         let _ = self.readmit_waiting(None);
     }
 
-    /// Readmits the viewers who play without a reservation, on `device` or on all.
-    fn readmit_waiting(&self, device: Option<&Arc<Device>>) -> Result<(), Resource> {
-        let (now, mut full) = (Instant::now(), Vec::<(Arc<Device>, Resource)>::new());
-        for session in self.live_where(|_| true) {
-            let mut state = session.state.lock();
-            let waiting = state.wants_reservation(now) && !state.habits.is_following(now);
-            let Some(own) = state.playback().filter(|_| waiting).map(|it| it.feed.device.clone()) else {
-                continue;
-            };
-            if device.is_none_or(|device| Arc::ptr_eq(device, &own))
-                && !full.iter().any(|it| Arc::ptr_eq(&it.0, &own))
-            {
-                full.extend(state.readmit(&self.network).err().map(|resource| (own, resource)));
-            }
-        }
-        full.first().map_or(Ok(()), |first| Err(first.1))
-    }
-
-    fn named(&self, id: SessionId) -> Result<Arc<Session>, Problem> {
-        let session = self.find(id).filter(|session| !session.stop.is_cancelled());
-        session
-            .ok_or_else(|| ProblemKind::NotFound.because(format!("there is no session {id}; open another")))
+    /// A session that is not yet in the table.
+    fn new_session(&self, ticket: Ticket, playable: Arc<Playable>) -> Arc<Session> {
+        Arc::new(Session {
+            signed_ticket: ticket.sign(&self.key),
+            stop: self.shutdown.child_token(),
+            shelf: Shelf::new(self, &playable),
+            moving: Default::default(),
+            header: Default::default(),
+            state: State::new(&ticket, playable).into(),
+            ticket,
+        })
     }
 
     fn find(&self, id: SessionId) -> Option<Arc<Session>> {
@@ -239,27 +200,32 @@ impl Sessions {
         if self.table.lock().live.len() < LIVE_MAX { Ok(()) } else { Err(refusal(Resource::Sessions)) }
     }
 
-    /// Returns the session of that id, which another request may just have entered.
-    fn insert(&self, session: Session) -> Arc<Session> {
+    /// Makes a session live, and returns the one of that id, which another request may just have entered.
+    fn enter(&self, session: Arc<Session>) -> Arc<Session> {
         let (mut table, id) = (self.table.lock(), session.ticket.session);
-        let session = table.dormant.remove(&id).map_or_else(|| Arc::new(session), |dormant| dormant.1);
-        table.live.entry(id).or_insert(session).clone()
-    }
-
-    fn wake(&self, session: &Arc<Session>) {
-        let mut table = self.table.lock();
-        table.dormant.remove(&session.ticket.session);
-        table.live.insert(session.ticket.session, session.clone());
+        table.dormant.remove(&id);
+        let session = table.live.entry(id).or_insert(session).clone();
+        let mut state = session.state.lock();
+        (state.dormant, state.touched) = (false, Instant::now());
+        drop(state);
+        session
     }
 
     fn retire(&self, session: &Arc<Session>, now: Instant) {
         let mut table = self.table.lock();
-        // A request may have opened it again since the sweep looked.
-        if !session.state.lock().is_dormant(now) {
+        let mut state = session.state.lock();
+        // A request may have come since the sweep looked, or may be waiting for a disk.
+        let in_use = !state.is_abandoned(now) || session.moving.try_lock().is_err();
+        if in_use && !session.stop.is_cancelled() {
             return;
         }
+        session.close(&mut state);
+        state.dormant = true;
         table.live.remove(&session.ticket.session);
-        table.dormant.insert(session.ticket.session, (now, session.clone()));
+        // A CDN has no ticket to be refused, and starts afresh.
+        if !session.ticket.is_cdn() {
+            table.dormant.insert(session.ticket.session, (now, session.clone()));
+        }
         if table.dormant.len() > DORMANT_MAX {
             let mut times: Vec<_> = table.dormant.values().map(|dormant| dormant.0).collect();
             let cut = *times.select_nth_unstable(DORMANT_MAX / 4).1;

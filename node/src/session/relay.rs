@@ -1,107 +1,213 @@
-//! A session that another node reads for: both ends of the calls between the two.
+//! Reading from another node's disk: the calls, and the side that makes them.
 //!
-//! The virtual MP4 has the same bytes everywhere, so what is relayed is a range of it. Each call
-//! carries all that the other node needs, so none depends on a coordinator or on an earlier call.
+//! What is relayed is blocks, so one relay serves an MP4 and segments alike. The other node reads only
+//! its own disks, so no call can loop, and each order carries all that it needs, so none depends on
+//! a coordinator.
 
-use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use axum::body::Body;
-use axum::extract::State;
-use axum::routing::post;
-use axum::{Json, Router};
-use bytes::Bytes;
-use futures_util::{TryStreamExt, stream};
-use ropewalk_api::internal::{ByteStream, Holder, Playable, SessionStatus};
-use ropewalk_api::peer::{Call, Peer};
-use ropewalk_api::{Problem, ProblemKind, SessionCommand};
-use ropewalk_rope::SessionId;
+use bytes::{Buf, Bytes, BytesMut};
+use futures_util::TryStreamExt;
+use parking_lot::Mutex;
+use ropewalk_api::internal::Holder;
+use ropewalk_api::peer::Peer;
+use ropewalk_api::{Problem, ProblemKind, Resource};
+use ropewalk_rope::strand::{Block, StrandInfo};
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 
-use super::source::{Reach, Search, Source};
-use super::state::Session;
-use super::title::Outline;
-use super::{Reader, Sessions};
+use super::parts::Part;
+use super::tap::{Gauge, Order};
 
-const OPEN: &str = "/internal/v1/relay/open";
-const READ: &str = "/internal/v1/relay/read";
-const CONTROL: &str = "/internal/v1/relay/control";
-const STOP: &str = "/internal/v1/relay/stop";
-const PING: &str = "/internal/v1/relay/ping";
+pub(super) const PARTS: &str = "/internal/v1/relay/parts";
+pub(super) const HOLD: &str = "/internal/v1/relay/hold";
+pub(super) const OPEN: &str = "/internal/v1/relay/open";
+pub(super) const BOOK: &str = "/internal/v1/relay/book";
+pub(super) const BLOCK: &str = "/internal/v1/relay/block";
+pub(super) const TEND: &str = "/internal/v1/relay/tend";
+pub(super) const CLOSE: &str = "/internal/v1/relay/close";
+pub(super) const PING: &str = "/internal/v1/relay/ping";
 
 /// After this long without an answer, a node is asked whether it is still there.
 const QUIET: Duration = Duration::from_secs(1);
 /// For what a node answers from memory.
-const AT_ONCE: Duration = Duration::from_secs(2);
+pub(super) const AT_ONCE: Duration = Duration::from_secs(2);
 /// For what waits its turn at a disk.
 const SOON: Duration = Duration::from_secs(45);
+const TEND_INTERVAL: Duration = Duration::from_secs(1);
+const PARTS_PER_CALL_MAX: usize = 1024;
 
-/// A session's standing at another node.
-pub(crate) struct Relay {
+/// All that the reader wants of a tap at present. Every call carries it, so that calls may be lost
+/// or overtake each other.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(super) struct Wish {
+    /// A higher one replaces a lower.
+    pub serial: u64,
+    /// The latest turn, or zero before the first.
+    pub turn: u64,
+    pub gets: Vec<usize>,
+    /// Once the turn has ended: whether the reader is expected back.
+    pub ended: Option<bool>,
+    /// The speed to reserve for, if it is to have a reservation.
+    pub speed: Option<f64>,
+}
+
+/// A request for a reservation that is answered at once.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Application {
+    pub tap: u64,
+    pub wish: Wish,
+    /// Taps whose reservations it takes over.
+    pub old: Vec<u64>,
+    /// For a newcomer, how long it would wait.
+    pub max_wait_s: Option<f64>,
+}
+
+/// How a tap on another node stands.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(super) struct Standing {
+    pub gauge: Gauge,
+    pub troubled: bool,
+}
+
+/// A tap on another node. It is closed there on drop, and lapses if this node vanishes.
+pub(super) struct Relay {
     pub holder: Holder,
-    pub outline: Outline,
+    pub id: u64,
     peer: Peer,
-    session: SessionId,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Guest {
-    ticket: String,
-    playable: Arc<Playable>,
-    /// The file that the viewer has had a part of.
-    outline: Option<Outline>,
-}
-
-impl Guest {
-    fn of(session: &Session) -> Self {
-        let state = session.state.lock();
-        let outline = state.source.as_ref().map(|source| source.outline().clone());
-        Self { ticket: session.signed_ticket.clone(), playable: state.playable.clone(), outline }
-    }
+    wish: watch::Sender<Wish>,
+    standing: Arc<Mutex<Standing>>,
 }
 
 impl Relay {
-    /// Has `holder`'s node take the session up, and read ahead from `offset`.
-    pub(super) async fn open(
-        peer: &Peer,
-        holder: Holder,
-        session: &Session,
-        offset: Option<u64>,
-    ) -> Result<Self, Problem> {
-        let request = (Guest::of(session), offset);
-        let outline = while_alive(peer, &holder, peer.call(&holder.url, OPEN, &request, SOON)).await?;
-        Ok(Self { holder, outline, peer: peer.clone(), session: session.ticket.session })
+    pub async fn open(peer: &Peer, holder: Holder, order: &Order) -> Result<Self, Problem> {
+        let id = fastrand::u64(..);
+        let request = (id, holder.disk, order);
+        while_alive(peer, &holder, peer.call::<_, ()>(&holder.url, OPEN, &request, SOON)).await?;
+        let ((wish, wishes), standing) = (watch::channel(Wish::default()), Arc::default());
+        tokio::spawn(tend(peer.clone(), holder.url.clone(), id, wishes, Arc::clone(&standing)));
+        Ok(Self { holder, id, peer: peer.clone(), wish, standing })
     }
 
-    pub(super) async fn read(&self, session: &Session, range: Range<u64>) -> Result<ByteStream, Problem> {
-        let request = (Guest::of(session), range);
-        while_alive(&self.peer, &self.holder, self.peer.fetch(&self.holder.url, READ, &request)).await
+    /// As last heard.
+    pub fn standing(&self) -> Standing {
+        self.standing.lock().clone()
     }
 
-    /// The next bytes of a range that has not ended.
-    pub(super) async fn next(&self, body: &mut ByteStream) -> Result<Bytes, Problem> {
-        let broken =
-            || ProblemKind::Unavailable.because(format!("the relay from {} broke off", self.holder.url));
-        let next = async { body.try_next().await.ok().flatten().ok_or_else(broken) };
-        while_alive(&self.peer, &self.holder, next).await
+    pub fn take_turn(&self, number: u64, gets: Vec<usize>) {
+        self.change(|wish| (wish.turn, wish.gets, wish.ended) = (number, gets, None));
     }
 
-    /// Carries out a command there, or without one only asks how the session stands.
-    pub(super) async fn control(&self, command: Option<SessionCommand>) -> Result<SessionStatus, Problem> {
-        let request = (self.session, command);
-        while_alive(&self.peer, &self.holder, self.peer.call(&self.holder.url, CONTROL, &request, SOON)).await
+    pub fn end_turn(&self, expected_back: bool) {
+        self.change(|wish| wish.ended = Some(expected_back));
     }
 
-    /// Gives the reservation back. If that fails, it lapses.
-    pub(super) async fn release(&self) {
-        let _ = self.control(Some(SessionCommand::Pause { release: true })).await;
+    /// With a speed, it waits there for a reservation ahead of newcomers. Without, it gives its own up.
+    pub fn want(&self, speed: Option<f64>) {
+        if self.wish.borrow().speed != speed {
+            self.change(|wish| wish.speed = speed);
+        }
     }
 
-    /// Ends the session there. If that fails, it lapses.
-    pub(super) async fn stop(&self) {
-        let _ = self.peer.call::<_, ()>(&self.holder.url, STOP, &self.session, AT_ONCE).await;
+    /// Takes over what `old` hold, and asks for what it needs. If that is refused, it keeps waiting.
+    pub async fn book(&self, old: Vec<u64>, speed: f64, max_wait_s: Option<f64>) -> Result<(), Problem> {
+        // Nobody is woken, or it might be booked there beside the old ones rather than in their place.
+        self.wish.send_if_modified(|wish| {
+            (wish.serial, wish.speed) = (wish.serial + 1, Some(speed));
+            false
+        });
+        let application = Application { tap: self.id, wish: self.wish.borrow().clone(), old, max_wait_s };
+        let (standing, shortage): (Standing, Option<Resource>) =
+            self.peer.call(&self.holder.url, BOOK, &application, AT_ONCE).await?;
+        *self.standing.lock() = standing;
+        shortage.map_or(Ok(()), |resource| Err(super::reservation::refusal(resource)))
     }
+
+    /// Block `number` of a lane of the tap, whose index entry is `block`.
+    pub async fn block(
+        &self,
+        turn: u64,
+        lane: usize,
+        number: usize,
+        block: &Block,
+    ) -> Result<Bytes, Problem> {
+        let request = (self.id, self.wish.borrow().clone(), turn, lane, number);
+        let bytes = fetch(&self.peer, &self.holder, BLOCK, &request, block.size_bytes.into()).await?;
+        let whole = bytes.len() == block.size_bytes as usize;
+        let intact = whole && (bytes.is_empty() || crc32c::crc32c(&bytes) == block.checksum);
+        if intact { Ok(bytes) } else { Err(garbled(&self.holder)) }
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Wish)) {
+        self.wish.send_modify(|wish| {
+            wish.serial += 1;
+            change(wish);
+        });
+    }
+}
+
+/// Passes wishes on and keeps the tap alive, until the relay is dropped.
+async fn tend(
+    peer: Peer,
+    url: String,
+    id: u64,
+    mut wishes: watch::Receiver<Wish>,
+    standing: Arc<Mutex<Standing>>,
+) {
+    while !matches!(tokio::time::timeout(TEND_INTERVAL, wishes.changed()).await, Ok(Err(_))) {
+        let request = (id, wishes.borrow_and_update().clone());
+        match peer.call(&url, TEND, &request, AT_ONCE).await {
+            Ok(answer) => *standing.lock() = answer,
+            Err(_) => standing.lock().troubled = true,
+        }
+    }
+    // If this fails, the tap lapses.
+    let _ = peer.call::<_, ()>(&url, CLOSE, &id, AT_ONCE).await;
+}
+
+/// One of `parts` from each of `strands`, not yet checked on this side.
+pub(super) async fn read_parts(
+    peer: &Peer,
+    holder: &Holder,
+    strands: &[StrandInfo],
+    parts: &[Part],
+) -> Result<Vec<Bytes>, Problem> {
+    let mut all = Vec::new();
+    for (strands, parts) in strands.chunks(PARTS_PER_CALL_MAX).zip(parts.chunks(PARTS_PER_CALL_MAX)) {
+        let bytes_max = strands.iter().map(|strand| 8 + strand.sections.file_bytes()).sum();
+        let mut answer = fetch(peer, holder, PARTS, &(holder.disk, strands, parts), bytes_max).await?;
+        for _ in parts {
+            let length = answer.try_get_u64().ok().filter(|&length| length <= answer.len() as u64);
+            all.push(answer.split_to(length.ok_or_else(|| garbled(holder))? as usize));
+        }
+    }
+    Ok(all)
+}
+
+pub(super) fn garbled(holder: &Holder) -> Problem {
+    ProblemKind::Unavailable.because(format!("what came from {} is cut short or damaged", holder.url))
+}
+
+async fn fetch(
+    peer: &Peer,
+    holder: &Holder,
+    path: &str,
+    request: &(impl Serialize + Sync),
+    bytes_max: u64,
+) -> Result<Bytes, Problem> {
+    let fetching = async {
+        let mut body = peer.fetch(&holder.url, path, request).await?;
+        let mut bytes = BytesMut::new();
+        while let Some(chunk) = body.try_next().await.map_err(|_| garbled(holder))? {
+            if (bytes.len() + chunk.len()) as u64 > bytes_max {
+                return Err(garbled(holder));
+            }
+            bytes.extend_from_slice(&chunk);
+        }
+        Ok(bytes.freeze())
+    };
+    while_alive(peer, holder, fetching).await
 }
 
 /// A busy disk may take long, so `work` is given up only when the node itself stops answering.
@@ -122,72 +228,5 @@ async fn while_alive<T>(
         biased;
         done = work => done,
         problem = lost => Err(problem),
-    }
-}
-
-type Host = State<Arc<Sessions>>;
-
-pub(crate) fn routes(sessions: Arc<Sessions>) -> Router {
-    let stop = |host: Host, Call(id)| async move { host.stop(id, Reach::Here).await };
-    Router::new()
-        .route(OPEN, post(open))
-        .route(READ, post(read))
-        .route(CONTROL, post(control))
-        .route(STOP, post(stop))
-        .route(PING, post(|Call(())| async {}))
-        .with_state(sessions)
-}
-
-async fn open(
-    host: Host,
-    Call((guest, offset)): Call<(Guest, Option<u64>)>,
-) -> Result<Json<Outline>, Problem> {
-    let (session, source) = host.take_in(guest).await?;
-    if let Some(offset) = offset {
-        session.state.lock().expect_at(offset, &host.network);
-    }
-    Ok(Json(source.outline().clone()))
-}
-
-async fn read(host: Host, Call((guest, range)): Call<(Guest, Range<u64>)>) -> Result<Body, Problem> {
-    let (session, source) = host.take_in(guest).await?;
-    if range.end > source.outline().size_bytes {
-        return Err(ProblemKind::BadRange.because("the range is not within the file"));
-    }
-    let mut reader = Reader::new(host.0, session, source, Reach::Here);
-    reader.start(range);
-    Ok(Body::from_stream(stream::try_unfold(reader, |mut reader| async {
-        Ok::<_, Problem>(reader.next().await?.map(|bytes| (bytes, reader)))
-    })))
-}
-
-async fn control(
-    host: Host,
-    Call((id, command)): Call<(SessionId, Option<SessionCommand>)>,
-) -> Result<Json<SessionStatus>, Problem> {
-    match command {
-        Some(command) => host.control(id, command, Reach::Here).await.map(Json),
-        None => host.status(id, Reach::Here).await.map(Json),
-    }
-}
-
-impl Sessions {
-    async fn take_in(&self, guest: Guest) -> Result<(Arc<Session>, Source), Problem> {
-        // The other node has the session, so its ticket holds however old it is.
-        let ticket = self.verify(&guest.ticket)?;
-        let session =
-            self.find(ticket.session).unwrap_or_else(|| self.take_up(ticket, guest.playable.clone()));
-        {
-            let mut state = session.state.lock();
-            state.playable = guest.playable;
-            state.lease.renew(Instant::now());
-        }
-        let source = self.find_source(&session, &mut Search::new(Reach::Here, None)).await?;
-        session.state.lock().reach = Reach::Here;
-        if guest.outline.is_some_and(|outline| outline != *source.outline()) {
-            return Err(ProblemKind::Conflict
-                .because("the nodes lay the rope out differently; run one release on both"));
-        }
-        Ok((session, source))
     }
 }

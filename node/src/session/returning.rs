@@ -1,7 +1,7 @@
 //! Players that go back to `/play` on every seek. That must not cost a second reservation, and yet
 //! thirty viewers behind one address are thirty.
 //!
-//! Callers with the same address, user agent, rope version and terms can't be told apart, so their
+//! Callers with the same grant, address, user agent, rope version and terms can't be told apart, so their
 //! reservations are interchangeable: a request that can only be a return takes whichever is idle.
 
 use std::net::IpAddr;
@@ -11,7 +11,9 @@ use std::time::{Duration, Instant};
 use ropewalk_api::internal::OpenSession;
 
 use super::Sessions;
+use super::reservation::taps_of;
 use super::state::{Session, State};
+use super::tap;
 
 /// How long a caller has to follow its redirect, or to close the connection that it is replacing.
 const GRACE: Duration = Duration::from_secs(2);
@@ -61,28 +63,31 @@ impl Sessions {
         let key = Some((caller.address, caller.user_agent.clone()));
         let mut siblings = self.live_where(|session| {
             let ticket = &session.ticket;
-            (ticket.rope, ticket.version, &ticket.terms)
-                == (request.playable.rope, request.playable.version, &request.terms)
+            let grant = Some(&request.grant);
+            (ticket.rope, ticket.version, &ticket.terms, ticket.grant.as_ref())
+                == (request.playable.rope, request.playable.version, &request.terms, grant)
+                && !session.stop.is_cancelled()
         });
         siblings.retain(|session| session.state.lock().habits.caller == key);
         siblings.sort_by_cached_key(|session| {
             let state = session.state.lock();
-            std::cmp::Reverse((state.is_reserved(), state.lease.renewed()))
+            std::cmp::Reverse((state.reservation.is_some(), state.lease.renewed()))
         });
         // One without a reservation would ask for another while the viewer's own is about to come free.
-        let reserved = |session: &Arc<Session>| session.state.lock().is_reserved();
+        let reserved = |session: &Arc<Session>| session.state.lock().reservation.is_some();
         if siblings.first().is_some_and(reserved) {
             siblings.retain(reserved);
         }
         for session in &siblings {
             let mut state = session.state.lock();
             // From the first byte, it may be anyone, unless this session was only probed.
-            let same_viewer =
-                caller.mid_file || (state.is_reserved() && (!state.lease.mid_play || state.habits.returns));
+            let same_viewer = caller.mid_file
+                || (state.reservation.is_some() && (!state.lease.mid_play || state.habits.returns));
             if is_idle(&state) && same_viewer {
                 state.habits.visited = false;
                 state.habits.returns |= caller.mid_file;
                 state.lease.renew(Instant::now());
+                state.touched = Instant::now();
                 return Arrival::Returning(session.clone());
             }
         }
@@ -95,29 +100,33 @@ impl Sessions {
 
     /// Moves the reservation of an idle sibling to `follower`, if there is one.
     pub(super) fn inherit(&self, follower: &Arc<Session>) {
-        let (key, Some(playback)) = ({
+        let Ok(_only) = follower.moving.try_lock() else { return };
+        let (key, supplies) = {
             let state = follower.state.lock();
-            (state.habits.caller.clone(), state.playback().cloned())
-        }) else {
-            return;
+            (state.habits.caller.clone(), state.all_supplies())
         };
-        let (mine, ticket) = (&playback.feed, &follower.ticket);
+        let ticket = &follower.ticket;
         let siblings = self.live_where(|session| {
             let other = &session.ticket;
             other.session != ticket.session
-                && (other.rope, other.version, &other.terms) == (ticket.rope, ticket.version, &ticket.terms)
+                && (other.rope, other.version, &other.terms, &other.grant)
+                    == (ticket.rope, ticket.version, &ticket.terms, &ticket.grant)
         });
-        let share = siblings.iter().find_map(|session| {
+        let inherited = siblings.iter().filter(|_| !supplies.is_empty()).find_map(|session| {
             let mut state = session.state.lock();
-            let theirs =
-                state.playback().cloned().filter(|_| state.habits.caller == key && is_idle(&state))?;
-            let share = state.share.take_if(|_| Arc::ptr_eq(&theirs.feed.device, &mine.device))?;
-            theirs.feed.hand_over(mine);
+            let idle = state.habits.caller == key && is_idle(&state) && state.speed == ticket.terms.speed;
+            let reservation = state.reservation.take_if(|_| idle)?;
+            tap::hand_over(&taps_of(state.supplies.values()), &taps_of(&supplies));
+            state.release();
             // It is not waiting for a reservation, and holds nothing that anyone will come back for.
-            (state.source, state.lease.mid_play) = (None, false);
-            Some(share)
+            state.supplies.clear();
+            state.lease.mid_play = false;
+            Some(reservation)
         });
-        let mut state = follower.state.lock();
-        state.share = state.share.take().or(share);
+        if inherited.is_some() {
+            let mut state = follower.state.lock();
+            (state.reservation, state.habits.follows_until) = (inherited, None);
+            supplies.iter().flat_map(|it| it.relays()).for_each(|relay| relay.want(Some(state.speed)));
+        }
     }
 }

@@ -1,196 +1,193 @@
-//! One session: its reservation, its lease, and the title and feed that it has open.
+//! One session: its reservation, its lease, and the titles and supplies that it has open.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
-use ropewalk_api::internal::{Playable, SessionStatus};
-use ropewalk_api::{Problem, ProblemKind, Resource, ServiceClass, SessionState};
-use ropewalk_placement::Demand;
-use ropewalk_placement::admission::{self, Shortage};
-use ropewalk_rope::DiskId;
+use ropewalk_api::internal::{Playable, SessionStatus, Terms};
+use ropewalk_api::{Delivery, Problem, ProblemKind, ServiceClass, SessionState};
 use tokio_util::sync::CancellationToken;
 
 use super::lease::Lease;
+use super::reservation::Reservation;
 use super::returning::Habits;
-use super::source::{Reach, Source};
+use super::shelf::Shelf;
+use super::supply::{Slot, Supply};
 use super::ticket::Ticket;
-use super::title::Title;
-use crate::disk::Feed;
-use crate::network::{Network, Share};
+use super::title::{Edition, Title};
 
-pub(crate) struct Session {
+/// How long it keeps its titles open after a request that renews no lease, as for a playlist.
+const LINGER: Duration = Duration::from_secs(10);
+
+pub(super) struct Session {
     pub ticket: Ticket,
-    pub(super) signed_ticket: String,
+    pub signed_ticket: String,
     /// Ends its responses.
-    pub(super) stop: CancellationToken,
-    /// Held while a replica is being opened, so that two requests don't both do it.
-    pub(super) moving: tokio::sync::Mutex<()>,
-    pub(super) state: Mutex<State>,
+    pub stop: CancellationToken,
+    pub shelf: Shelf,
+    /// Held while its supplies are opened, replaced or booked, so that two requests don't both do it.
+    pub moving: tokio::sync::Mutex<()>,
+    /// The MP4's header, while requests may be about to want it again.
+    pub header: tokio::sync::Mutex<Option<Bytes>>,
+    pub state: Mutex<State>,
 }
 
 pub(super) struct State {
-    /// As last heard, which may have been from another node.
+    /// As last heard.
     pub playable: Arc<Playable>,
-    /// A replica on this node is closed once the lease has lapsed with no response open.
-    pub source: Option<Source>,
-    /// Present while it holds a reservation, on its disk too.
-    pub share: Option<Share>,
-    /// The network that it uses while another node reads for it.
-    pub relay_share: Option<Share>,
-    /// That of its latest request.
-    pub reach: Reach,
-    /// Where in the file its source began to read ahead.
-    pub moved_at: u64,
-    /// When it may next be moved for trouble that no response has met yet.
-    pub next_move: Instant,
-    /// When each disk last failed it.
-    pub failures: HashMap<DiskId, Instant>,
+    pub titles: BTreeMap<Edition, Arc<Title>>,
+    pub supplies: BTreeMap<Slot, Arc<Supply>>,
+    /// What to open supplies for if a command needs some.
+    pub delivery: Delivery,
+    pub speed: f64,
+    pub reservation: Option<Reservation>,
     pub lease: Lease,
+    /// When it last had a request of any kind.
+    pub touched: Instant,
+    /// Whether it has closed everything, and is only remembered.
+    pub dormant: bool,
     /// Whether the player gave the reservation back, and has not asked for anything since.
     pub gave_back: bool,
     pub habits: Habits,
     /// Ends each open response, oldest first.
     pub responses: VecDeque<(u64, CancellationToken)>,
+    /// When it may next be moved for trouble that no response has met yet.
+    pub next_move: Instant,
+    /// When its switches so far will have been earned.
+    pub switches_earned: Instant,
+    pub review: Review,
     pub read_ahead_s: f64,
+    /// When its player last reported, and whether it has told its start-up time.
+    pub reported: (Instant, bool),
 }
 
-/// A title, and the feed that reads it ahead.
-pub(crate) struct Playback {
-    pub title: Arc<Title>,
-    pub feed: Arc<Feed>,
-    pub demand: Demand,
-}
-
-/// Books `demand` on the network and on the feed's disk, or on neither.
-pub(super) fn reserve(
-    network: &Arc<Network>,
-    feed: &Feed,
-    demand: &Demand,
-    max_wait_s: f64,
-) -> Result<Share, Resource> {
-    let share = network.book(admission::network_bytes_per_s(demand)).ok_or(Resource::Network)?;
-    feed.admit(demand.clone(), max_wait_s).map_err(|shortage| match shortage {
-        Shortage::DiskTime => Resource::DiskTime,
-        Shortage::Memory => Resource::Memory,
-    })?;
-    Ok(share)
-}
-
-pub(super) fn refusal(resource: Resource) -> Problem {
-    let cause = match resource {
-        Resource::DiskTime => "the disk that holds this rope has no time for another viewer",
-        Resource::Memory => "the server has no memory for another viewer (its --memory is all promised)",
-        Resource::Network => "the server's network has no room for another viewer",
-        Resource::Reserve => "the room that is left is kept in reserve",
-        Resource::Sessions => "the server has too many sessions open",
-    };
-    // Spread out, so that a refused crowd doesn't come back as one.
-    Problem::refused(resource, fastrand::u32(5..=10), format!("{cause}; try again shortly"))
-}
-
-pub(super) fn stopped() -> Problem {
-    ProblemKind::Gone.because("the session was stopped; open another")
+/// What the catalog last said of a session.
+pub(super) struct Review {
+    pub at: Instant,
+    /// Until when any node would take its ticket up, in Unix seconds.
+    pub expires_s: u64,
+    /// Since when its version has not been the rope's current one.
+    pub superseded: Option<Instant>,
+    pub withdrawn: bool,
 }
 
 impl State {
-    pub fn new(playable: Arc<Playable>, habits: Habits) -> Self {
+    pub fn new(ticket: &Ticket, playable: Arc<Playable>) -> Self {
         let now = Instant::now();
         Self {
             playable,
-            source: None,
-            share: None,
-            relay_share: None,
-            reach: Reach::Anywhere,
-            moved_at: 0,
-            next_move: now,
-            failures: HashMap::new(),
+            titles: BTreeMap::new(),
+            supplies: BTreeMap::new(),
+            delivery: Delivery::Mp4,
+            speed: ticket.terms.speed,
+            reservation: None,
             lease: Lease::new(now),
+            touched: now,
+            dormant: false,
             gave_back: false,
-            habits,
+            habits: Habits::default(),
             responses: VecDeque::new(),
+            next_move: now,
+            switches_earned: now,
+            review: Review { at: now, expires_s: ticket.expires_s, superseded: None, withdrawn: false },
             read_ahead_s: 0.0,
+            reported: (now, false),
         }
     }
 
-    /// Its source, if that is on this node.
-    pub fn playback(&self) -> Option<&Arc<Playback>> {
-        if let Some(Source::Here(playback)) = &self.source { Some(playback) } else { None }
+    pub fn all_supplies(&self) -> Vec<Arc<Supply>> {
+        self.supplies.values().cloned().collect()
     }
 
-    /// Whether it has a reservation here, or is another node's to reserve for.
-    pub fn is_reserved(&self) -> bool {
-        self.share.is_some() || matches!(self.source, Some(Source::Away(_)))
+    /// Whether nobody has used it for so long that it may close everything.
+    pub fn is_abandoned(&self, now: Instant) -> bool {
+        self.lease.responses == 0 && self.lease.has_lapsed(now) && now > self.touched + LINGER
     }
 
-    /// Whether it holds nothing here that is worth sweeping.
-    pub fn is_dormant(&self, now: Instant) -> bool {
-        let unused = self.lease.responses == 0 && self.lease.has_lapsed(now);
-        self.playback().is_none() && (self.source.is_none() || unused)
-    }
-
-    /// Whether it is being watched without a reservation that it should have.
+    /// Whether it is being watched without all of a reservation that it should have.
     pub fn wants_reservation(&self, now: Instant) -> bool {
-        self.share.is_none() && self.playback().is_some() && !self.gave_back && self.lease.is_playing(now)
-    }
-
-    /// Asks for its reservation again.
-    pub fn readmit(&mut self, network: &Arc<Network>) -> Result<(), Resource> {
-        if let (None, Some(playback)) = (&self.share, self.playback()) {
-            self.share = Some(reserve(network, &playback.feed, &playback.demand, 0.0)?);
-        }
-        Ok(())
-    }
-
-    /// Reserves and reads ahead for a viewer who is about to come over from another replica.
-    pub fn expect_at(&mut self, offset: u64, network: &Arc<Network>) {
-        let Some(playback) = self.playback().filter(|it| it.feed.is_vacant()).cloned() else { return };
-        (self.lease.awaited, self.lease.mid_play, self.gave_back) = (true, true, false);
-        // Without one it goes on from spare time, and the sweep asks again ahead of newcomers.
-        let _ = self.readmit(network);
-        let (mp4, feed) = (&playback.title.mp4, &playback.feed);
-        feed.end_turn(feed.take_turn(&mp4.blocks_before(mp4.chunk_at(offset))), true);
+        let lacks = || self.supplies.values().any(|supply| supply.taps().any(|tap| !tap.is_booked()));
+        let entitled = !self.supplies.is_empty() && !self.gave_back && !self.habits.is_following(now);
+        entitled && if self.reservation.is_some() { lacks() } else { self.lease.is_playing(now) }
     }
 
     pub fn release(&mut self) {
-        (self.relay_share, self.lease.awaited) = (None, false);
-        if let (Some(_), Some(playback)) = (self.share.take(), self.playback()) {
-            playback.feed.release();
-        }
+        self.reservation = None;
+        self.supplies.values().for_each(|supply| supply.release());
     }
 }
 
 impl Session {
-    pub(super) fn class_name(&self) -> &'static str {
+    /// Why its URLs no longer play.
+    pub fn stopped(&self) -> Problem {
+        if self.state.lock().review.withdrawn {
+            return super::review::withdrawn();
+        }
+        ProblemKind::Gone.because("the session was stopped; open another")
+    }
+
+    /// Ends its responses, and lets go of all that it has.
+    pub fn end(&self) {
+        self.stop.cancel();
+        self.close(&mut self.state.lock());
+    }
+
+    pub fn close(&self, state: &mut State) {
+        state.release();
+        state.supplies.clear();
+        state.titles.clear();
+        self.shelf.keep_only(&[]);
+        self.forget_header();
+    }
+
+    /// A long title's header is megabytes, and a player that has reached the media has read it.
+    pub fn forget_header(&self) {
+        if let Ok(mut kept) = self.header.try_lock() {
+            *kept = None;
+        }
+    }
+
+    /// The edition that a player of `delivery` gets.
+    pub fn edition_for(&self, delivery: Delivery) -> Edition {
+        if delivery == Delivery::Hls && !self.ticket.extent.is_empty() {
+            Edition::Live
+        } else {
+            Edition::Fixed
+        }
+    }
+
+    pub fn class_name(&self) -> &'static str {
         match self.ticket.terms.class {
             ServiceClass::Guaranteed => "guaranteed",
             ServiceClass::Predictive => "predictive",
         }
     }
 
-    pub(super) fn status(&self) -> SessionStatus {
-        let state = self.state.lock();
-        let progress = state.playback().map(|playback| playback.feed.progress()).unwrap_or_default();
+    pub fn status(&self) -> SessionStatus {
+        let (ticket, state) = (&self.ticket, self.state.lock());
+        let all: Vec<_> = state.supplies.values().map(|supply| supply.progress()).collect();
+        // The picture's, where sound has a supply of its own.
+        let (position_s, gauge) = all.first().cloned().unwrap_or_default();
+        let reserved = state.reservation.is_some() && state.supplies.values().all(|it| it.is_reserved());
         SessionStatus {
-            id: self.ticket.session,
-            rope: self.ticket.rope,
-            version: self.ticket.version,
-            terms: self.ticket.terms.clone(),
-            state: match (&state.share, state.lease.paused) {
-                (None, _) => SessionState::Released,
-                (Some(_), true) => SessionState::Paused,
-                (Some(_), false) => SessionState::Playing,
+            id: ticket.session,
+            rope: ticket.rope,
+            version: ticket.version,
+            terms: Terms { speed: state.speed, ..ticket.terms.clone() },
+            grant: ticket.grant.clone().unwrap_or_default(),
+            state: match (reserved, state.lease.paused) {
+                (false, _) => SessionState::Released,
+                (true, true) => SessionState::Paused,
+                (true, false) => SessionState::Playing,
             },
-            mp4_path: format!("/stream/{}/video.mp4", self.signed_ticket),
-            read_ahead_s: if progress.read_ahead_s > 0.0 {
-                progress.read_ahead_s
-            } else {
-                state.read_ahead_s
-            },
-            position_s: progress.clock_s,
-            buffered_s: progress.buffered_s,
-            late_s: progress.late_s,
+            folder: format!("/stream/{}", self.signed_ticket),
+            live: !ticket.extent.is_empty(),
+            read_ahead_s: if gauge.read_ahead_s > 0.0 { gauge.read_ahead_s } else { state.read_ahead_s },
+            position_s,
+            buffered_s: gauge.buffered_s,
+            late_s: all.iter().map(|it| it.1.late_s).fold(0.0, f64::max),
             lease_s: state.lease.length().as_secs_f64(),
         }
     }

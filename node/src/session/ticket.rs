@@ -1,9 +1,13 @@
-//! The signed part of a session's URLs. It lets any node that holds the rope play the same bytes.
+//! The signed part of a session's URLs. It lets any node play the same bytes.
+
+use std::time::SystemTime;
 
 use data_encoding::BASE64URL_NOPAD;
 use hmac::{Hmac, Mac};
-use ropewalk_api::internal::Terms;
-use ropewalk_rope::{RopeId, SessionId};
+use ropewalk_api::access::Grant;
+use ropewalk_api::internal::{Quota, Terms};
+use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_rope::{RopeId, RopeTime, SessionId, TrackId};
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 
@@ -17,11 +21,33 @@ pub(crate) struct Ticket {
     pub rope: RopeId,
     pub version: u64,
     pub terms: Terms,
-    /// Until when, in Unix seconds, a node that doesn't have the session may take it up.
+    /// On what ground it plays. The session that stands for a CDN has none.
+    pub grant: Option<Grant>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub quota: Option<Quota>,
+    /// How long each track was at opening, if the rope was being recorded.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub extent: Vec<(TrackId, RopeTime)>,
+    /// How long it lasts unused.
+    pub idle_s: u64,
+    /// When it ends, in Unix seconds, unless it has been used or prolonged.
     pub expires_s: u64,
 }
 
+pub(super) fn unix_s() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs())
+}
+
+pub(super) fn bad_ticket(cause: &str) -> Problem {
+    ProblemKind::BadTicket.because(format!("{cause}; open the rope's /play URL again"))
+}
+
 impl Ticket {
+    /// Whether it stands for all who come through a CDN, and so never has a reservation.
+    pub fn is_cdn(&self) -> bool {
+        self.grant.is_none()
+    }
+
     pub fn sign(&self, key: &[u8]) -> String {
         let mut bytes = serde_json::to_vec(self).expect("a ticket is plain data");
         let signature = signer(key, &bytes).finalize().into_bytes();

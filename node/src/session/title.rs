@@ -1,189 +1,240 @@
-//! What a session plays: a rope version under some terms, opened on one disk.
+//! What a session plays: a rope version under some terms, and its plans as an MP4 and as segments.
+//!
+//! A title is the same on every node and whichever replicas are read, so sessions share it.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
-use std::sync::Arc;
+use std::collections::{BTreeSet, HashMap};
+use std::sync::{Arc, Weak};
+use std::time::Instant;
 
-use bytes::Bytes;
-use futures_util::future::try_join_all;
-use ropewalk_api::internal::{Playable, StoredStrand, Terms};
-use ropewalk_api::{Problem, ProblemKind, ServiceClass};
-use ropewalk_media::mp4::{self, Mp4, Selection};
-use ropewalk_placement::{Class, Curve, Demand};
-use ropewalk_rope::strand::Block;
-use ropewalk_rope::{DiskId, Medium, RateProfile};
-use serde::{Deserialize, Serialize};
+use parking_lot::Mutex;
+use ropewalk_api::internal::{Playable, Terms};
+use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_media::cmaf::Presentation;
+use ropewalk_media::mp4::{Mp4, Selection};
+use ropewalk_rope::strand::StrandInfo;
+use ropewalk_rope::{Medium, Piece, RopeTime, StrandId, Timeline, Track, TrackId};
+use serde::Serialize;
 use sha2::{Digest, Sha256};
+use tokio::sync::OnceCell;
 
-use crate::disk::{Disk, LaneSource, PAGE_BYTES, StrandFile, check_sample_tables};
+use super::Sessions;
+use super::course::Course;
+use super::shelf::Shelf;
+use super::ticket::Ticket;
+use crate::disk::Hold;
 use crate::ingest::media_problem;
 
-/// What a connection's write buffer can hold on to.
-const CONNECTION_BYTES: u64 = 128 << 10;
-/// Per lane: the partly used pages at the ends of its reads.
-const LANE_BYTES: u64 = 2 * PAGE_BYTES as u64;
-/// Per block: its entries in the index, the curve and the MP4's plan.
-const BLOCK_BYTES: u64 = size_of::<Block>() as u64 + 24;
+pub(super) struct Title {
+    pub playable: Arc<Playable>,
+    terms: Terms,
+    edition: Edition,
+    /// The rope's, as far as the ticket reaches.
+    pub timeline: Arc<Timeline>,
+    /// The tracks of the MP4, each labelled as the track that it is a rendition of.
+    pub chosen: Vec<Track>,
+    /// Stands for all that decides the bytes but the generators' versions.
+    pub digest: String,
+    /// When the catalog last said that this is all of a recording.
+    pub confirmed: Mutex<Instant>,
+    places: HashMap<StrandId, usize>,
+    movie: OnceCell<Arc<Movie>>,
+    streams: OnceCell<Arc<Streams>>,
+    holds: Vec<Hold>,
+}
 
-pub(crate) struct Title {
-    pub disk: Arc<Disk>,
+/// Which state of a recording is played. For any other rope, only the first is used.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize)]
+pub(crate) enum Edition {
+    /// What was there when the session opened.
+    Fixed,
+    /// What is there now, as an HLS event.
+    Live,
+}
+
+/// The MP4, with a course for each of its lanes.
+pub(super) struct Movie {
     pub mp4: Mp4,
-    pub lanes: Vec<LaneSource>,
-    pub outline: Outline,
-    /// The MP4's header, while requests may be about to want it again.
-    header: tokio::sync::Mutex<Option<Bytes>>,
+    pub courses: Vec<Arc<Course>>,
 }
 
-/// What a response's headers say of the file. It is the same on every node.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Outline {
-    pub size_bytes: u64,
-    pub content_type: String,
-    pub etag: String,
+/// The segments, with a course for each stream.
+pub(super) struct Streams {
+    pub presentation: Presentation,
+    pub courses: Vec<Arc<Course>>,
 }
 
-pub(super) fn no_replica() -> Problem {
-    ProblemKind::Unavailable.because("no disk that holds the whole rope can be read; see `ropewalk status`")
+/// The titles that sessions have open, by [`key`].
+pub(super) type Titles = Mutex<HashMap<String, Weak<Title>>>;
+
+/// 128 bits of a hash of `value`, in hexadecimal.
+pub(super) fn digest(value: &impl Serialize) -> String {
+    digest_of_bytes(&serde_json::to_vec(value).expect("it is plain data"))
 }
 
-/// The disks, on any node, that hold all that a session with these terms reads.
-pub(super) fn whole_disks(playable: &Playable, terms: &Terms) -> Vec<DiskId> {
-    let strands = strands(playable, terms);
-    let mut disks = strands.first().map(|first| first.disks.clone()).unwrap_or_default();
-    disks.retain(|disk| strands.iter().all(|strand| strand.disks.contains(disk)));
-    disks
+pub(super) fn digest_of_bytes(bytes: &[u8]) -> String {
+    data_encoding::HEXLOWER.encode(&Sha256::digest(bytes)[..16])
 }
 
-/// Gives `work` up as soon as `disk` is in trouble, or, if it has the only replica, once it has a fault.
-pub(super) async fn unless_overdue<T>(
-    disk: &Disk,
-    playable: &Playable,
-    terms: &Terms,
-    work: impl Future<Output = Result<T, Problem>>,
-) -> Result<T, Problem> {
-    let ask = if whole_disks(playable, terms).len() > 1 { Disk::trouble } else { Disk::fault };
-    tokio::select! {
-        biased;
-        cause = disk.until(ask) => Err(ProblemKind::Unavailable.because(cause)),
-        done = work => done,
-    }
+/// The part of the terms that decides what is played.
+fn choice(terms: &Terms) -> impl Serialize {
+    (terms.start, terms.end, &terms.media, terms.original, &terms.withheld)
 }
 
-/// The strands that a session with these terms reads, one per lane.
-pub(super) fn strands<'a>(playable: &'a Playable, terms: &Terms) -> Vec<&'a StoredStrand> {
-    let wanted = |medium| {
-        matches!(medium, Medium::Video | Medium::Audio)
-            && (terms.media.is_empty() || terms.media.contains(&medium))
-    };
-    (playable.timeline.tracks.iter())
-        .filter(|track| wanted(track.medium))
-        .filter_map(|track| track.intervals().next())
-        .filter_map(|interval| playable.strands.iter().find(|strand| strand.info.id == interval.strand))
-        .collect()
+pub(super) fn key(ticket: &Ticket, edition: Edition) -> String {
+    let extent = (edition == Edition::Fixed).then_some(&ticket.extent);
+    digest(&(ticket.rope, ticket.version, choice(&ticket.terms), edition, extent))
 }
 
-/// What the session will need, from the catalog's figures alone, so that a refusal reads no disk.
-pub(super) fn demand(playable: &Playable, terms: &Terms) -> Demand {
-    let strands = strands(playable, terms);
-    let mut title = DefaultHasher::new();
-    playable.rope.hash(&mut title);
-    let end = terms.end.unwrap_or(playable.timeline.duration());
-    let index_bytes = |strand: &&StoredStrand| LANE_BYTES + u64::from(strand.info.block_count) * BLOCK_BYTES;
-    Demand {
-        class: match terms.class {
-            ServiceClass::Guaranteed => Class::Guaranteed,
-            ServiceClass::Predictive => Class::Predictive,
-        },
-        tolerance: terms.tolerance,
-        lanes: strands.iter().map(|strand| strand.info.rate.clone()).collect(),
-        duration_s: (end - terms.start.unwrap_or_default()).seconds(),
-        title: title.finish(),
-        fixed_bytes: CONNECTION_BYTES + strands.iter().map(index_bytes).sum::<u64>(),
-        ..Demand::default()
+pub(super) fn strands_of<'a>(tracks: impl IntoIterator<Item = &'a Track>) -> Vec<StrandId> {
+    let all = tracks.into_iter().flat_map(Track::intervals).map(|interval| interval.strand);
+    all.collect::<BTreeSet<_>>().into_iter().collect()
+}
+
+impl Sessions {
+    /// The title of `playable` under `ticket`. It holds its strands from now on, and reads nothing.
+    pub(super) fn title(&self, ticket: &Ticket, playable: &Arc<Playable>, edition: Edition) -> Arc<Title> {
+        let key = key(ticket, edition);
+        let known = self.titles.lock().get(&key).and_then(Weak::upgrade);
+        if let Some(known) = known.filter(|known| {
+            known.playable.recording == playable.recording && known.playable.timeline == playable.timeline
+        }) {
+            return known;
+        }
+        let mut title = Title::new(ticket, playable.clone(), edition);
+        title.holds = self.hold_here(playable);
+        let title = Arc::new(title);
+        self.hold_elsewhere(&title);
+        self.titles.lock().insert(key, Arc::downgrade(&title));
+        title
     }
 }
 
 impl Title {
-    pub async fn open(disk: &Arc<Disk>, playable: &Playable, terms: &Terms) -> Result<Self, Problem> {
-        // The heaviest goes last, so that the head is still there when its read-ahead is wanted.
-        let mut strands = strands(playable, terms);
-        strands.sort_by_key(|strand| strand.info.rate.mean_bytes_per_s);
-        let opening: Vec<_> =
-            strands.iter().map(|strand| disk.open_strand(&strand.info, terms.start.is_none())).collect();
-        let files =
-            try_join_all(opening).await.map_err(|error| disk.problem("open the rope's strands", &error))?;
-        let selection = Selection {
-            start: terms.start,
-            end: terms.end,
-            media: terms.media.clone(),
-            ..Selection::default()
-        };
-        let indexes: Vec<_> = files.iter().map(|file| file.index.clone()).collect();
-        let mp4 =
-            Mp4::plan(&playable.timeline, &indexes, &selection).map_err(|error| media_problem(&error))?;
-        let lanes = mp4.lanes().iter().map(|lane| lane_source(lane, &files)).collect::<Option<_>>();
-        let lanes = lanes
-            .ok_or_else(|| ProblemKind::Internal.because("the MP4 uses a strand that was not opened"))?;
-
-        // Everything that decides the bytes, and nothing that differs between nodes.
-        let deciding = (mp4::GENERATOR_VERSION, &playable.timeline, terms.start, terms.end, &terms.media);
-        let digest = Sha256::digest(serde_json::to_vec(&deciding).expect("a timeline is plain data"));
-        let etag = format!("\"{}\"", data_encoding::HEXLOWER.encode(&digest[..16]));
-        let outline = Outline { size_bytes: mp4.size_bytes(), content_type: mp4.content_type().into(), etag };
-        Ok(Self { disk: disk.clone(), mp4, lanes, outline, header: Default::default() })
-    }
-
-    /// The rates of just the blocks that it plays, unless these are whole strands.
-    pub fn partial_rates(&self, strand_count: usize) -> Option<Vec<RateProfile>> {
-        let lanes = self.mp4.lanes();
-        let whole = lanes.len() == strand_count
-            && lanes.iter().all(|lane| lane.block_count() == lane.runs()[0].strand.blocks.len());
-        (!whole).then(|| lanes.iter().map(mp4::Lane::rate).collect())
-    }
-
-    pub async fn header(self: &Arc<Self>) -> Result<Bytes, Problem> {
-        let mut kept = self.header.lock().await;
-        if let Some(header) = &*kept {
-            return Ok(header.clone());
-        }
-        let lanes = self.lanes.iter().zip(self.mp4.lanes());
-        let reading =
-            lanes.map(|(source, lane)| self.disk.sample_tables(&source.file, lane.runs()[0].blocks.clone()));
-        let tables = try_join_all(reading)
-            .await
-            .map_err(|error| self.disk.problem("read the rope's index", &error))?;
-        let title = self.clone();
-        let building = tokio::task::spawn_blocking(move || {
-            let tables: Vec<_> = tables.iter().map(|table| &table[..]).collect();
-            let place = |id| title.lanes.iter().position(|lane| lane.file.index.description.id == id);
-            title.mp4.header(&|id, _| Some(tables[place(id)?])).inspect_err(|_| title.note_damaged(&tables))
-        });
-        let built = building.await.map_err(|error| ProblemKind::Internal.because(error))?;
-        Ok(kept.insert(built.map_err(|error| media_problem(&error))?.into()).clone())
-    }
-
-    fn note_damaged(&self, tables: &[&[u8]]) {
-        for ((source, lane), tables) in self.lanes.iter().zip(self.mp4.lanes()).zip(tables) {
-            if check_sample_tables(&source.file.index.blocks, lane.runs()[0].blocks.clone(), tables).is_err()
-            {
-                self.disk.device.count_error("checksum");
-                source.file.note_damage();
+    fn new(ticket: &Ticket, playable: Arc<Playable>, edition: Edition) -> Self {
+        let (terms, mut timeline) = (ticket.terms.clone(), playable.timeline.clone());
+        let digest = match edition {
+            Edition::Live => digest(&(ticket.rope, ticket.version, choice(&terms), edition)),
+            Edition::Fixed if ticket.extent.is_empty() => digest(&(&playable.identity, choice(&terms))),
+            Edition::Fixed => {
+                shorten(&mut timeline, &ticket.extent);
+                digest(&(&timeline, choice(&terms)))
             }
-        }
+        };
+        let mut title = Self {
+            places: playable.strands.iter().enumerate().map(|(place, it)| (it.info.id, place)).collect(),
+            playable,
+            terms,
+            edition,
+            timeline: timeline.into(),
+            chosen: Vec::new(),
+            digest,
+            confirmed: Instant::now().into(),
+            movie: OnceCell::new(),
+            streams: OnceCell::new(),
+            holds: Vec::new(),
+        };
+        title.chosen = title.choose();
+        title
     }
 
-    /// A long title's header is megabytes, and a player that has reached the media has read it.
-    pub fn forget_header(&self) {
-        if let Ok(mut kept) = self.header.try_lock() {
-            *kept = None;
-        }
+    fn choose(&self) -> Vec<Track> {
+        let find = |id: TrackId| self.timeline.tracks.iter().find(|track| track.id == id);
+        let tracks = self.selection().tracks(&self.timeline, |id| self.info(id).map(|info| &info.format));
+        let labelled = tracks.into_iter().map(|track| {
+            let played = find(self.playable.offered_for(track, &self.terms).id).unwrap_or(track);
+            let original = track.rendition_of.and_then(find).unwrap_or(track);
+            Track { id: played.id, pieces: played.pieces.clone(), rendition_of: None, ..original.clone() }
+        });
+        labelled.filter(|track| track.intervals().next().is_some()).collect()
+    }
+
+    pub fn selection(&self) -> Selection {
+        let Terms { start, end, original, .. } = self.terms;
+        Selection { start, end, media: self.terms.media.clone(), original }
+    }
+
+    pub fn info(&self, strand: StrandId) -> Option<&StrandInfo> {
+        self.places.get(&strand).map(|&place| &self.playable.strands[place].info)
+    }
+
+    pub fn infos(&self, strands: &[StrandId]) -> Vec<StrandInfo> {
+        strands.iter().filter_map(|&strand| self.info(strand).cloned()).collect()
+    }
+
+    pub fn duration_s(&self) -> f64 {
+        let end = self.terms.end.unwrap_or_else(|| self.timeline.duration());
+        (end - self.terms.start.unwrap_or_default()).seconds()
+    }
+
+    /// The picture and the sound that a player of segments is expected to start with.
+    pub fn first_tracks(&self) -> Vec<&Track> {
+        let first = |medium| {
+            self.chosen.iter().filter(|track| track.medium == medium).min_by_key(|track| !track.default)
+        };
+        [Medium::Video, Medium::Audio].into_iter().filter_map(first).collect()
+    }
+
+    /// The strands whose first blocks are likely to be wanted right after their indexes.
+    pub fn early_strands(&self) -> Vec<StrandId> {
+        let from_start = self.terms.start.is_none() && self.edition == Edition::Fixed;
+        let firsts = self.first_tracks().into_iter().filter_map(|track| track.intervals().next());
+        firsts.filter(|_| from_start).map(|interval| interval.strand).collect()
+    }
+
+    pub async fn movie(&self, shelf: &Shelf) -> Result<Arc<Movie>, Problem> {
+        let planning = self.movie.get_or_try_init(|| async {
+            let indexes = shelf.indexes(self, &strands_of(&self.chosen)).await?;
+            let (timeline, selection) = (Timeline { tracks: self.chosen.clone() }, self.selection());
+            let mp4 = compute(move || Mp4::plan(&timeline, &indexes, &selection)).await?;
+            let courses = mp4.lanes().iter().map(|lane| Course::of_lane(lane, |id| self.info(id)).into());
+            Ok(Arc::new(Movie { courses: courses.collect(), mp4 }))
+        });
+        planning.await.cloned()
+    }
+
+    pub async fn streams(&self, shelf: &Shelf) -> Result<Arc<Streams>, Problem> {
+        let planning = self.streams.get_or_try_init(|| async {
+            let strands = strands_of(self.timeline.tracks.iter().filter(|track| self.terms.plays(track)));
+            let indexes = shelf.indexes(self, &strands).await?;
+            let (timeline, selection) = (self.timeline.clone(), self.selection());
+            let (edition, ended) = (self.edition, !self.playable.recording);
+            let presentation = compute(move || match edition {
+                Edition::Fixed => Presentation::plan(&timeline, &indexes, &selection),
+                Edition::Live => Presentation::plan_event(&timeline, &indexes, &selection, ended),
+            });
+            let presentation = presentation.await?;
+            let courses =
+                presentation.streams().iter().map(|it| Course::of_stream(it, |id| self.info(id)).into());
+            Ok(Arc::new(Streams { courses: courses.collect(), presentation }))
+        });
+        planning.await.cloned()
     }
 }
 
-fn lane_source(lane: &mp4::Lane, files: &[Arc<StrandFile>]) -> Option<LaneSource> {
-    let [run] = lane.runs() else { return None };
-    let file = files.iter().find(|file| Arc::ptr_eq(&file.index, &run.strand))?.clone();
-    let (start, blocks) = (file.index.sections.blocks_start(), &file.index.blocks);
-    let point = |block| (lane.time_of(block).seconds(), start + blocks.offset_of(run.blocks.start + block));
-    let curve = Arc::new(Curve::new((0..=lane.block_count()).map(point).collect()));
-    Some(LaneSource { file, first_block: run.blocks.start, curve })
+impl Streams {
+    pub fn course(&self, track: TrackId) -> Option<&Arc<Course>> {
+        self.courses.iter().find(|course| course.track == track)
+    }
+}
+
+/// Runs what takes milliseconds for a long title away from the threads that send.
+pub(super) async fn compute<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, ropewalk_media::Error> + Send + 'static,
+) -> Result<T, Problem> {
+    let done = tokio::task::spawn_blocking(work).await;
+    done.map_err(|error| ProblemKind::Internal.because(error))?.map_err(|error| media_problem(&error))
+}
+
+/// Cuts a recording back to the tracks and lengths that it once had.
+fn shorten(timeline: &mut Timeline, extent: &[(TrackId, RopeTime)]) {
+    timeline.tracks.retain_mut(|track| {
+        let Some(&(_, mut left)) = extent.iter().find(|it| it.0 == track.id) else { return false };
+        track.pieces.retain_mut(|piece| {
+            let (Piece::Gap(duration) | Piece::Interval(ropewalk_rope::Interval { duration, .. })) = piece;
+            *duration = left.min(*duration);
+            left = left - *duration;
+            *duration > RopeTime::ZERO
+        });
+        true
+    });
 }

@@ -7,6 +7,7 @@ mod receipts;
 mod recordings;
 mod replicas;
 mod ropes;
+mod tickets;
 mod versions;
 
 use std::collections::BTreeMap;
@@ -73,6 +74,7 @@ impl Change<'_> {
                 self.update(records::settings(), |settings| *settings = settings.with(patch))?;
                 Ok(Ok(()))
             }
+            Command::Prolong(command) => self.prolong(command),
             Command::RegisterNode { node } => self.register_node(node),
             Command::RegisterDisk { disk, node, path, revive, at } => {
                 self.register_disk(disk, node, path, revive, at)

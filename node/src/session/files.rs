@@ -1,0 +1,187 @@
+//! The files in a session's folder.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_media::cmaf::{self, Name, Segment};
+use ropewalk_media::mp4;
+use ropewalk_rope::TrackId;
+
+use super::parts::Part;
+use super::state::Session;
+use super::title::{self, Edition, Movie, Streams, Title};
+use super::{Sessions, extras};
+use crate::disk::Disk;
+use crate::ingest::media_problem;
+
+/// A path within the folder of a session or a CDN.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct FileName {
+    pub(super) edition: Edition,
+    /// `None` for the MP4.
+    pub(super) file: Option<Name>,
+}
+
+/// How long a file stays as it is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Lifetime {
+    /// It grows with a recording.
+    Growing,
+    /// It never changes, but it is where players start, so a cache must not outlast the right to play.
+    Entrance,
+    Immutable,
+}
+
+/// What a response's headers say of a file. It is the same on every node.
+#[derive(Debug, Clone)]
+pub(crate) struct Outline {
+    pub size_bytes: u64,
+    pub content_type: &'static str,
+    pub etag: String,
+    pub lifetime: Lifetime,
+}
+
+pub(super) struct File {
+    pub title: Arc<Title>,
+    pub outline: Outline,
+    pub content: Content,
+}
+
+pub(super) enum Content {
+    Whole(Bytes),
+    Movie(Arc<Movie>),
+    Segment { streams: Arc<Streams>, track: TrackId, number: usize, segment: Segment },
+}
+
+impl FileName {
+    pub fn parse(path: &str) -> Result<Self, Problem> {
+        let (edition, name) =
+            path.strip_prefix("live/").map_or((Edition::Fixed, path), |it| (Edition::Live, it));
+        match (edition, Name::parse(name)) {
+            (Edition::Fixed, None) if name == "video.mp4" => Ok(Self { edition, file: None }),
+            (_, None) | (Edition::Live, Some(Name::Manifest)) => Err(ProblemKind::NotFound
+                .because("there is no such file; start at video.mp4, main.m3u8 or main.mpd")),
+            (_, file) => Ok(Self { edition, file }),
+        }
+    }
+}
+
+impl Sessions {
+    pub(super) async fn file(&self, session: &Session, name: FileName) -> Result<File, Problem> {
+        let mut title = self.title_of(session, name.edition);
+        let Some(file) = name.file else {
+            let movie = title.movie(&session.shelf).await?;
+            let outline = Outline {
+                size_bytes: movie.mp4.size_bytes(),
+                content_type: movie.mp4.content_type(),
+                etag: format!("\"{}\"", title::digest(&(mp4::GENERATOR_VERSION, &title.digest))),
+                lifetime: Lifetime::Immutable,
+            };
+            return Ok(File { title, outline, content: Content::Movie(movie) });
+        };
+        let is_list = matches!(file, Name::Multivariant | Name::Playlist(_) | Name::KeyframePlaylist(_));
+        let mut found = None;
+        if name.edition == Edition::Live {
+            // A segment that is not known here may have been listed by another node.
+            if !is_list {
+                found = self.content(session, &title, file).await.ok().flatten();
+            }
+            if found.is_none() {
+                title = self.follow(session).await;
+            }
+        }
+        if found.is_none() {
+            found = self.content(session, &title, file).await.map_err(|problem| match problem {
+                _ if title.playable.recording && problem.is(ProblemKind::BadRequest) => Problem {
+                    retry_after_s: Some(1),
+                    ..ProblemKind::Unavailable
+                        .because("the recording has no whole segment yet; try again shortly")
+                },
+                problem => problem,
+            })?;
+        }
+        let (content, content_type) = found.ok_or_else(|| {
+            ProblemKind::NotFound.because(format!("this version of the rope has no {file}"))
+        })?;
+        let (size_bytes, digest) = match &content {
+            Content::Whole(bytes) => (bytes.len() as u64, title::digest_of_bytes(bytes)),
+            Content::Movie(movie) => (movie.mp4.size_bytes(), title.digest.clone()),
+            Content::Segment { segment, .. } => (
+                segment.size_bytes,
+                title::digest(&(cmaf::GENERATOR_VERSION, &title.digest, file.to_string())),
+            ),
+        };
+        let lifetime = match file {
+            _ if name.edition == Edition::Live && (is_list || file.text_track().is_some()) => {
+                Lifetime::Growing
+            }
+            Name::Multivariant | Name::Manifest => Lifetime::Entrance,
+            _ => Lifetime::Immutable,
+        };
+        let outline = Outline { size_bytes, content_type, etag: format!("\"{digest}\""), lifetime };
+        Ok(File { title, outline, content })
+    }
+
+    /// A file of the presentation and its media type, if there is such a file.
+    async fn content(
+        &self,
+        session: &Session,
+        title: &Title,
+        name: Name,
+    ) -> Result<Option<(Content, &'static str)>, Problem> {
+        let streams = title.streams(&session.shelf).await?;
+        let presentation = &streams.presentation;
+        let offered = |track| !session.ticket.terms.withheld.contains(&track);
+        let failed = |error| media_problem(&error);
+        let mut content_type = name.content_type().unwrap_or_default();
+        let bytes = match name {
+            Name::Multivariant => {
+                Some(presentation.multivariant_playlist(offered).map_err(failed)?.into_bytes())
+            }
+            Name::Manifest => Some(presentation.manifest(offered).map_err(failed)?.into_bytes()),
+            Name::Playlist(track) => presentation.media_playlist(track).map(String::into_bytes),
+            Name::KeyframePlaylist(track) => presentation.keyframe_playlist(track).map(String::into_bytes),
+            Name::Init(track) | Name::Segment(track, _) | Name::Keyframe(track, _) => {
+                let Some(stream) = presentation.stream(track) else { return Ok(None) };
+                content_type = stream.content_type();
+                match name {
+                    Name::Segment(_, number) => {
+                        let content =
+                            |segment| Content::Segment { streams: streams.clone(), track, number, segment };
+                        return Ok(stream.segment(number).map(|segment| (content(segment), content_type)));
+                    }
+                    Name::Keyframe(_, number) => self.keyframe(session, title, stream, number).await?,
+                    _ => Some(stream.init()),
+                }
+            }
+            Name::Text(track) | Name::HlsText(track) | Name::DashTextInit(track) | Name::DashText(track) => {
+                let selection = title.selection();
+                let is_wanted =
+                    |it: &&ropewalk_rope::Track| it.id == track && it.medium == ropewalk_rope::Medium::Text;
+                let Some(track) = title.timeline.tracks.iter().find(is_wanted) else { return Ok(None) };
+                let _place = Disk::place_among(&self.extras).await?;
+                let cues = extras::cues(&session.shelf, &title.playable, track, selection).await?;
+                presentation.text_file(name, &cues).ok()
+            }
+        };
+        Ok(bytes.map(|bytes| (Content::Whole(bytes.into()), content_type)))
+    }
+
+    /// Fast-forward skips about, so a keyframe is read by itself, and the supplies stay where they are.
+    async fn keyframe(
+        &self,
+        session: &Session,
+        title: &Title,
+        stream: &cmaf::Stream,
+        number: usize,
+    ) -> Result<Option<Vec<u8>>, Problem> {
+        let Some(block) = stream.keyframe_block(number) else { return Ok(None) };
+        let (run, block) = stream.lane.locate(block);
+        let _place = Disk::place_among(&self.extras).await?;
+        let table = session.shelf.tables(title, &run.strand, block..block + 1).await?;
+        let stored = session.shelf.read_one(title, &run.strand, Part::Blocks(block..block + 1)).await?;
+        let start = stream.keyframe_head(number, &table).map_err(|error| media_problem(&error))?;
+        Ok(stored.get(..start.frame_bytes as usize).map(|frame| [&start.head, frame].concat()))
+    }
+}

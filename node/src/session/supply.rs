@@ -1,0 +1,353 @@
+//! Courses that are read together, by one reader at a time, from whichever disks have their strands.
+//!
+//! An MP4 has one supply for all its tracks. Segments have one for the picture and one for the sound,
+//! since these are fetched independently. A supply never changes: a session that moves gets another.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use ropewalk_api::Problem;
+use ropewalk_rope::{DiskId, Medium, StrandId};
+use tokio::sync::Notify;
+
+use super::course::{self, Course, Run};
+use super::relay::Relay;
+use super::shelf::{Detour, Replica, Shelf, no_replica};
+use super::tap::{Gauge, LaneOrder, Order, Promise, Tap};
+use super::title::Title;
+use crate::disk::Pieces;
+
+/// What a supply is for. A session has either the first, or one of the others for each medium.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Slot {
+    Movie,
+    Segments(Medium),
+}
+
+pub(super) struct Supply {
+    pub title: Arc<Title>,
+    pub courses: Vec<Arc<Course>>,
+    pub promise: Promise,
+    legs: Vec<Leg>,
+    place: Mutex<Place>,
+    vacated: Notify,
+}
+
+/// What one disk reads of a supply.
+struct Leg {
+    line: Line,
+    /// One for each course that the disk has any of, in the order of the tap's lanes.
+    lanes: Vec<Portion>,
+}
+
+enum Line {
+    Here(Arc<Tap>),
+    Away(Relay),
+}
+
+/// The blocks of a course that lie on one disk, where they are numbered from zero.
+struct Portion {
+    course: usize,
+    /// Blocks of the course, each range with the tap's number for its first.
+    spans: Vec<(Range<usize>, usize)>,
+}
+
+#[derive(Default)]
+struct Place {
+    turn: u64,
+    /// Present during a turn: the block at which its reader will stop, if that is known.
+    reader: Option<Option<usize>>,
+    /// The next block of each course.
+    gets: Vec<usize>,
+    /// When the latest turn began, on the title's clock.
+    begins_s: f64,
+}
+
+impl Portion {
+    /// How many of its blocks come before `block` of the course, and whether that is one of them.
+    fn count_before(&self, block: usize) -> (usize, bool) {
+        let begun = &self.spans[..self.spans.partition_point(|span| span.0.start <= block)];
+        begun
+            .last()
+            .map_or((0, false), |(span, first)| (first + block.min(span.end) - span.start, block < span.end))
+    }
+
+    /// The course's number for block `number` of the tap, or `None` past the last.
+    fn block(&self, number: usize) -> Option<usize> {
+        let (span, first) = self.spans[..self.spans.partition_point(|span| span.1 <= number)].last()?;
+        Some(span.start + number - first).filter(|&block| block < span.end)
+    }
+}
+
+impl Leg {
+    async fn open(
+        shelf: &Shelf,
+        (title, courses, promise): (&Title, &[Arc<Course>], Promise),
+        replica: Replica,
+        strands: Vec<StrandId>,
+    ) -> Result<Self, Problem> {
+        let places: HashMap<_, _> = strands.iter().enumerate().map(|(place, &id)| (id, place)).collect();
+        let mut order = Order {
+            promise,
+            strands: title.infos(&strands),
+            early: title.early_strands(),
+            lanes: Vec::new(),
+        };
+        let mut lanes = Vec::new();
+        for (number, course) in courses.iter().enumerate() {
+            let runs: Vec<&Run> = course.runs.iter().filter(|run| places.contains_key(&run.id())).collect();
+            let Some(first) = runs.first() else { continue };
+            let whole = runs.len() == course.runs.len();
+            let rate =
+                if whole { course.rate.clone() } else { course::rate_of(&runs, title.info(first.id())) };
+            let (mut lane, mut spans) = (LaneOrder { rate, runs: Vec::new(), due_s: Vec::new() }, Vec::new());
+            for run in runs {
+                spans.push((run.numbers(), lane.due_s.len()));
+                lane.runs.push((places[&run.id()], run.blocks.clone()));
+                lane.due_s.extend(run.numbers().map(|block| course.due_s(block)));
+            }
+            order.lanes.push(lane);
+            lanes.push(Portion { course: number, spans });
+        }
+        let line = match replica {
+            Replica::Here(disk) => {
+                let files = shelf.open(&disk, &order.strands, &order.early).await?;
+                Line::Here(Tap::load(disk, &order, &files)?.into())
+            }
+            Replica::Away(holder) => Line::Away(Relay::open(&shelf.peer, holder, &order).await?),
+        };
+        Ok(Self { line, lanes })
+    }
+
+    fn disk(&self) -> DiskId {
+        match &self.line {
+            Line::Here(tap) => tap.disk.directory.id,
+            Line::Away(relay) => relay.holder.disk,
+        }
+    }
+
+    fn gauge(&self) -> Gauge {
+        match &self.line {
+            Line::Here(tap) => tap.gauge(),
+            Line::Away(relay) => relay.standing().gauge,
+        }
+    }
+
+    fn is_troubled(&self) -> bool {
+        match &self.line {
+            Line::Here(tap) => tap.is_troubled(),
+            Line::Away(relay) => relay.standing().troubled,
+        }
+    }
+
+    /// For each course, the first of its blocks here that is neither sent nor in memory.
+    fn unread(&self, gets: &[usize]) -> Vec<(usize, usize)> {
+        let puts = match &self.line {
+            Line::Here(tap) => tap.put_points(),
+            // What another node has in memory is out of reach if that node is the trouble.
+            Line::Away(_) => Vec::new(),
+        };
+        let first = |(number, lane): (usize, &Portion)| {
+            let get = lane.count_before(gets[lane.course]).0;
+            Some((lane.course, lane.block(puts.get(number).map_or(get, |&put| put.max(get)))?))
+        };
+        self.lanes.iter().enumerate().filter_map(first).collect()
+    }
+}
+
+impl Supply {
+    /// Opens the strands of `courses`. Nothing is reserved, and nothing is read before the first turn.
+    pub async fn open(
+        shelf: &Shelf,
+        title: Arc<Title>,
+        courses: Vec<Arc<Course>>,
+        promise: Promise,
+        detour: Option<&Detour>,
+    ) -> Result<Arc<Self>, Problem> {
+        let mut strands: Vec<_> = courses.iter().flat_map(|course| &course.runs).map(Run::id).collect();
+        strands.sort();
+        strands.dedup();
+        let plan = (&*title, &courses[..], promise);
+        let legs =
+            shelf.across(&strands, detour, |replica, ids| Leg::open(shelf, plan, replica, ids)).await?;
+        let place =
+            Place { gets: courses.iter().map(|course| course.blocks().start).collect(), ..Place::default() };
+        Ok(Arc::new(Self { title, courses, promise, legs, place: place.into(), vacated: Notify::new() }))
+    }
+
+    pub fn taps(&self) -> impl Iterator<Item = &Arc<Tap>> {
+        self.legs.iter().filter_map(|leg| if let Line::Here(tap) = &leg.line { Some(tap) } else { None })
+    }
+
+    pub fn relays(&self) -> impl Iterator<Item = &Relay> {
+        self.legs.iter().filter_map(|leg| if let Line::Away(relay) = &leg.line { Some(relay) } else { None })
+    }
+
+    pub fn release(&self) {
+        self.taps().for_each(|tap| tap.release());
+        self.relays().for_each(|relay| relay.want(None));
+    }
+
+    pub fn is_reserved(&self) -> bool {
+        self.legs.iter().all(|leg| leg.gauge().reserved)
+    }
+
+    /// Starts a turn that reads each course `n` from block `gets[n]`, and ends any other.
+    pub fn take_turn(&self, gets: Vec<usize>, until: Option<usize>) -> u64 {
+        let mut place = self.place.lock();
+        let turn = place.turn + 1;
+        for leg in &self.legs {
+            let own: Vec<_> = leg.lanes.iter().map(|lane| lane.count_before(gets[lane.course]).0).collect();
+            match &leg.line {
+                Line::Here(tap) => tap.take_turn(turn, &own),
+                Line::Away(relay) => relay.take_turn(turn, own),
+            }
+        }
+        *place = Place { turn, reader: Some(until), begins_s: self.due_s(&gets), gets };
+        self.vacated.notify_waiters();
+        turn
+    }
+
+    /// Reading ahead goes on only if the reader is `expected_back` for what follows.
+    pub fn end_turn(&self, turn: u64, expected_back: bool) {
+        let mut place = self.place.lock();
+        if place.turn != turn {
+            return;
+        }
+        place.reader = None;
+        for leg in &self.legs {
+            match &leg.line {
+                Line::Here(tap) => tap.end_turn(turn, expected_back),
+                Line::Away(relay) => relay.end_turn(expected_back),
+            }
+        }
+        self.vacated.notify_waiters();
+    }
+
+    /// Reads ahead for a reader who is about to come.
+    pub fn expect(&self, gets: Vec<usize>) {
+        self.end_turn(self.take_turn(gets, None), true);
+    }
+
+    pub fn is_vacant(&self) -> bool {
+        self.place.lock().reader.is_none()
+    }
+
+    pub fn begins_s(&self) -> f64 {
+        self.place.lock().begins_s
+    }
+
+    /// Waits for a reader who is going to stop at `block`.
+    pub async fn wait_behind(&self, block: usize) {
+        loop {
+            let vacated = self.vacated.notified();
+            if self.place.lock().reader != Some(Some(block)) {
+                return;
+            }
+            vacated.await;
+        }
+    }
+
+    /// Waits until this node's disks hold the read-ahead. Another node holds its first block back.
+    pub async fn released(&self, shelf: &Shelf) -> Result<(), Problem> {
+        for leg in &self.legs {
+            let (Line::Here(tap), Some(lane)) = (&leg.line, leg.lanes.first()) else { continue };
+            let strand = self.strand(lane.course, lane.spans[0].0.start).ok_or_else(no_replica)?;
+            let waiting = shelf.unless_overdue(Replica::Here(tap.disk.clone()), strand, tap.released());
+            waiting.await.inspect_err(|_| shelf.note_failure(leg.disk()))?;
+        }
+        Ok(())
+    }
+
+    /// A block as it is stored, checked, and how its disk stands. Dropping the future loses nothing.
+    pub async fn block(&self, turn: u64, course: usize, block: usize) -> Result<(Pieces, Gauge), Problem> {
+        let (leg, lane, number) = self.find(course, block).ok_or_else(no_replica)?;
+        let pieces = match &leg.line {
+            Line::Here(tap) => tap.block(turn, lane, number).await?,
+            Line::Away(relay) => {
+                let (strand, place) = self.courses[course].locate(block).ok_or_else(no_replica)?;
+                relay.block(turn, lane, number, &strand.blocks[place]).await?.into()
+            }
+        };
+        let mut place = self.place.lock();
+        if place.turn == turn {
+            place.gets[course] = block + 1;
+        }
+        drop(place);
+        Ok((pieces, leg.gauge()))
+    }
+
+    pub fn strand(&self, course: usize, block: usize) -> Option<StrandId> {
+        self.courses[course].locate(block).map(|(strand, _)| strand.description.id)
+    }
+
+    /// The disk that a block comes from.
+    pub fn source(&self, course: usize, block: usize) -> Option<DiskId> {
+        self.find(course, block).map(|(leg, ..)| leg.disk())
+    }
+
+    pub fn is_troubled_at(&self, course: usize, block: usize) -> bool {
+        self.find(course, block).is_some_and(|(leg, ..)| match &leg.line {
+            Line::Here(tap) => tap.disk.trouble().is_some(),
+            Line::Away(relay) => relay.standing().troubled,
+        })
+    }
+
+    /// If a disk that it still needs is in trouble: the course and the block that it needs next from there.
+    pub fn trouble(&self) -> Option<(usize, usize)> {
+        let mut troubled = self.legs.iter().filter(|leg| leg.is_troubled());
+        troubled.find_map(|leg| leg.unread(&self.gets()).first().copied())
+    }
+
+    /// Where each course stands when the first block is needed that is neither sent nor in memory.
+    pub fn first_unread(&self) -> Vec<usize> {
+        let gets = self.gets();
+        let unread = self.legs.iter().flat_map(|leg| leg.unread(&gets));
+        let time_s =
+            unread.map(|(course, block)| self.courses[course].due_s(block)).fold(f64::INFINITY, f64::min);
+        self.courses.iter().zip(&gets).map(|(course, &get)| course.block_from(time_s).max(get)).collect()
+    }
+
+    /// The viewer's place on the title's clock, and how the disk stands that is read there.
+    pub fn progress(&self) -> (f64, Gauge) {
+        let gets = self.gets();
+        let end_s = self.courses.iter().map(|course| course.end_s).fold(0.0, f64::max);
+        let next = gets.iter().enumerate().find_map(|(course, &get)| self.find(course, get));
+        let mut gauge = next.map(|it| it.0).or(self.legs.last()).map(Leg::gauge).unwrap_or_default();
+        gauge.late_s = self.legs.iter().map(|leg| leg.gauge().late_s).sum();
+        ((self.due_s(&gets).min(end_s) - gauge.lead_s).max(0.0), gauge)
+    }
+
+    fn gets(&self) -> Vec<usize> {
+        self.place.lock().gets.clone()
+    }
+
+    fn due_s(&self, gets: &[usize]) -> f64 {
+        self.courses.iter().zip(gets).map(|(course, &get)| course.due_s(get)).fold(f64::INFINITY, f64::min)
+    }
+
+    /// The leg that has a block, and its lane and number there.
+    fn find(&self, course: usize, block: usize) -> Option<(&Leg, usize, usize)> {
+        self.legs.iter().find_map(|leg| {
+            let lane = leg.lanes.iter().position(|lane| lane.course == course)?;
+            let (number, has) = leg.lanes[lane].count_before(block);
+            has.then_some((leg, lane, number))
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_disk_numbers_its_own_blocks_of_a_course_without_holes() {
+        let portion = Portion { course: 0, spans: vec![(2..4, 0), (7..8, 2)] };
+        let counts: Vec<_> = (0..9).map(|block| portion.count_before(block)).collect();
+        assert_eq!(Vec::from_iter(counts.iter().map(|it| it.0)), [0, 0, 0, 1, 2, 2, 2, 2, 3]);
+        assert_eq!(Vec::from_iter((0..9).filter(|&block| counts[block].1)), [2, 3, 7]);
+        assert_eq!([0, 1, 2, 3].map(|number| portion.block(number)), [Some(2), Some(3), Some(7), None]);
+    }
+}
