@@ -71,10 +71,10 @@ impl Sessions {
             }
             (state.all_supplies(), state.speed, was_reserved)
         };
-        let booked = reservation::book(&supplies, &[], speed, None).await;
+        let booked = reservation::book(&supplies, &[], &[], speed, None).await;
         if booked.is_err() && was_reserved {
             // What it had is never refused.
-            let _ = reservation::book(&supplies, &[], speed_before, None).await;
+            let _ = reservation::book(&supplies, &[], &[], speed_before, None).await;
         }
         let mut state = session.state.lock();
         state.speed = if booked.is_ok() { speed } else { speed_before };

@@ -150,7 +150,7 @@ impl Sessions {
             old.extend((!stays).then(|| supply.clone()));
             stays
         });
-        let new: Vec<_> = opened.values().cloned().collect();
+        let [new, staying] = [&opened, &all].map(|supplies| Vec::from_iter(supplies.values().cloned()));
         all.extend(opened);
         let resize = |bytes_per_s| {
             session.state.lock().reservation.as_mut().is_none_or(|it| it.share.resize(bytes_per_s))
@@ -158,10 +158,10 @@ impl Sessions {
         if !resize(reservation::network_bytes_per_s(all.values(), speed)) && optional {
             return false;
         }
-        let fits = !reserved || reservation::book(&new, &old, speed, None).await.is_ok();
+        let fits = !reserved || reservation::book(&new, &old, &staying, speed, None).await.is_ok();
         let installed = fits || !optional;
         if !installed {
-            let _ = reservation::book(&old, &new, speed, None).await;
+            let _ = reservation::book(&old, &new, &staying, speed, None).await;
             resize(before);
         }
         let mut state = session.state.lock();

@@ -127,7 +127,7 @@ impl Sessions {
         if !reservation.share.resize(reservation::network_bytes_per_s(&supplies, speed)) {
             return Err(refusal(Resource::Network));
         }
-        reservation::book(&supplies, &[], speed, Some(asked.max_wait_s)).await?;
+        reservation::book(&supplies, &[], &[], speed, Some(asked.max_wait_s)).await?;
         if !asked.mid_file {
             supplies.iter().for_each(|supply| supply.expect(vec![0; supply.courses.len()]));
             for supply in &supplies {

@@ -92,18 +92,21 @@ pub(super) fn network_bytes_per_s<'a>(
     supplies.into_iter().map(of).sum()
 }
 
-/// Books `supplies` on every disk, in place of `old`. `max_wait_s` is present for a newcomer.
+/// Books `supplies` on every disk, in place of `old`, as one session with those that are `staying`.
+/// `max_wait_s` is present for a newcomer.
 ///
 /// After a refusal they hold what they took over, so the same call the other way round undoes it.
 pub(super) async fn book(
     supplies: &[Arc<Supply>],
     old: &[Arc<Supply>],
+    staying: &[Arc<Supply>],
     speed: f64,
     max_wait_s: Option<f64>,
 ) -> Result<(), Problem> {
     let taps = taps_of(supplies);
     tap::hand_over(&taps_of(old), &taps);
-    let mut outcome = tap::book(&taps, speed, max_wait_s.unwrap_or(0.0)).map_err(refusal);
+    let mut outcome =
+        tap::book(&[taps, taps_of(staying)].concat(), speed, max_wait_s.unwrap_or(0.0)).map_err(refusal);
     let relays: Vec<_> = supplies.iter().flat_map(|supply| supply.relays()).collect();
     for relay in relays {
         let before = old.iter().flat_map(|supply| supply.relays());
