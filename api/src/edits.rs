@@ -140,6 +140,8 @@ pub struct Edited {
     pub cuts: Vec<Cut>,
     /// How much media was encoded anew, over all tracks. Zero means that nothing was written.
     pub recoded_s: f64,
+    /// A sentence for each track that was converted in part, or left out.
+    pub notes: Vec<String>,
     /// Whether nothing was changed.
     pub dry_run: bool,
 }

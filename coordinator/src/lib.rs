@@ -7,6 +7,7 @@ mod access;
 mod admission;
 pub mod catalog;
 pub mod consensus;
+mod edits;
 mod fleet;
 mod jobs;
 mod members;
@@ -67,6 +68,7 @@ struct Shared {
     uploads: Uploads,
     jobs: jobs::Jobs,
     repair: Repair,
+    edits: edits::Edits,
     /// Set once the intents of this member's earlier runs are abandoned.
     intents_checked: CancellationToken,
     /// Set once their files are gone too.
@@ -104,6 +106,7 @@ impl Coordinator {
             jobs: jobs::Jobs::new(registry),
             logins: access::Logins::new(registry),
             repair: Repair::new(registry),
+            edits: edits::Edits::new(registry),
             intents_checked: CancellationToken::new(),
             recovered: CancellationToken::new(),
             registry: registry.clone(),

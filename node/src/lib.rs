@@ -4,6 +4,7 @@
 //! coordinators only what `ropewalk_api::internal` says.
 
 mod config;
+mod derive;
 mod disk;
 mod http;
 mod ingest;

@@ -8,14 +8,18 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::TryFutureExt;
 use ropewalk_api::internal::{
-    Advance, ByteStream, CatalogApi, CopyStrands, DiskRefusal, Ingest, Ingested, LISTED_STRANDS_MAX, NodeApi,
-    NodeReport, OpenRecording, OpenSession, Partial, ReadExtra, RecorderStatus, SessionStatus,
+    Advance, ByteStream, CatalogApi, CopyStrands, Derive, Derived, DiskRefusal, FindKeyframes, Ingest,
+    Ingested, LISTED_STRANDS_MAX, NodeApi, NodeReport, OpenRecording, OpenSession, Partial, ProbeStrand,
+    ReadExtra, RecorderStatus, SessionStatus,
 };
 use ropewalk_api::recordings::RecordingCommand;
 use ropewalk_api::{Problem, ProblemKind, SessionCommand};
+use ropewalk_rope::Ticks;
+use ropewalk_rope::edit::Frames;
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, NodeId, RopeId, SessionId, StrandId, UploadId};
 
+use crate::derive::{self, Deriver};
 use crate::disk::Disks;
 use crate::ingest::{Uploads, Workshop};
 use crate::metrics::Metrics;
@@ -36,6 +40,7 @@ pub struct Node {
     uploads: Arc<Uploads>,
     recorders: Arc<Recorders>,
     repair: Arc<Repair>,
+    deriver: Arc<Deriver>,
     memory_bytes: u64,
 }
 
@@ -63,13 +68,14 @@ impl Node {
         )?;
         let network = Network::new(config.network);
         tracing::info!(node = %disks.node, network_bps = network.limit_bps, "the node is up");
+        let deriver = Arc::new(Deriver::new(disks.clone(), config.peer.clone(), uploads.workshop.clone()));
         let repair = Arc::new(Repair::new(disks.clone(), config.peer.clone()));
         let sessions =
             Sessions::new(disks.clone(), network, catalog, config.peer, config.cluster_key, metrics);
         let sessions = Arc::new(sessions);
         tokio::spawn(repeat(Arc::downgrade(&sessions), SWEEP_INTERVAL, |it| it.sweep(Instant::now())));
         tokio::spawn(repeat(Arc::downgrade(&disks), TIDY_INTERVAL, |it| it.tidy()));
-        Ok(Self { disks, sessions, uploads, recorders, repair, memory_bytes: config.memory_bytes })
+        Ok(Self { disks, sessions, uploads, recorders, deriver, repair, memory_bytes: config.memory_bytes })
     }
 
     /// The node's id, which lasts as long as its data directory.
@@ -165,6 +171,20 @@ impl NodeApi for Node {
 
     async fn copy_strands(&self, request: CopyStrands) -> Result<(), Problem> {
         self.repair.copy(request).await
+    }
+
+    async fn probe_strand(&self, request: ProbeStrand) -> Result<Vec<Frames>, Problem> {
+        let disk = self.disks.get(request.disk)?;
+        disk.while_usable(derive::probe(&disk, request)).await
+    }
+
+    async fn find_keyframes(&self, request: FindKeyframes) -> Result<Vec<Vec<Ticks>>, Problem> {
+        let disk = self.disks.get(request.disk)?;
+        disk.while_usable(derive::find_keyframes(&disk, request)).await
+    }
+
+    async fn derive_strands(&self, request: Derive) -> Result<Derived, Problem> {
+        self.deriver.derive(request).await
     }
 
     async fn verify_strands(&self, disk: DiskId, strands: Vec<StrandInfo>) -> Result<Vec<StrandId>, Problem> {

@@ -1,5 +1,6 @@
 //! The calls between coordinators and nodes, which know each other only through these traits.
 
+mod derive;
 mod ingest;
 mod playback;
 mod recordings;
@@ -11,10 +12,13 @@ use std::io;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
+use ropewalk_rope::Ticks;
+use ropewalk_rope::edit::Frames;
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, NodeId, RopeId, SessionId, StrandId, Timeline, UploadId};
 use serde::{Deserialize, Serialize};
 
+pub use self::derive::{Derivation, Derive, Derived, FindKeyframes, ProbeStrand};
 pub use self::ingest::{Advance, Content, Conversion, Partial, PartialStep};
 pub use self::playback::{
     Caller, Extra, OpenSession, Quota, ReadExtra, SessionStatus, Terms, Verdict, Viewing,
@@ -61,6 +65,15 @@ pub trait NodeApi: Send + Sync {
     /// It checks every checksum, replaces a damaged copy, and skips what is already whole, so a copy
     /// that broke off is resumed by asking again. Dropping the future stops it.
     async fn copy_strands(&self, request: CopyStrands) -> Result<(), Problem>;
+
+    /// Says where the frames are around places in a strand: one answer for each.
+    async fn probe_strand(&self, request: ProbeStrand) -> Result<Vec<Frames>, Problem>;
+
+    /// The presentation times of the keyframes in each of some stretches of a strand.
+    async fn find_keyframes(&self, request: FindKeyframes) -> Result<Vec<Vec<Ticks>>, Problem>;
+
+    /// Makes strands from stored ones, and answers once they are durable. It ends as [`Self::ingest`] does.
+    async fn derive_strands(&self, request: Derive) -> Result<Derived, Problem>;
 
     /// Reads strands from end to end, and names those that are damaged or missing.
     async fn verify_strands(&self, disk: DiskId, strands: Vec<StrandInfo>) -> Result<Vec<StrandId>, Problem>;

@@ -9,12 +9,14 @@ use axum::routing::post;
 use axum::{Json, Router};
 use bytes::Bytes;
 use futures_util::TryStreamExt;
+use ropewalk_rope::Ticks;
+use ropewalk_rope::edit::Frames;
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, RopeId, SessionId, StrandId, UploadId};
 
 use super::{
-    Advance, ByteStream, CopyStrands, Ingest, Ingested, NodeApi, NodeReport, OpenSession, Partial, ReadExtra,
-    SessionStatus,
+    Advance, ByteStream, CopyStrands, Derive, Derived, FindKeyframes, Ingest, Ingested, NodeApi, NodeReport,
+    OpenSession, Partial, ProbeStrand, ReadExtra, SessionStatus,
 };
 use super::{DiskRefusal, OpenRecording, RecorderStatus};
 use crate::peer::{Call, CallWithBody, Peer};
@@ -29,6 +31,9 @@ const DISCARD_UPLOAD: &str = "/internal/v1/node/uploads/discard";
 const REMOVE_STRANDS: &str = "/internal/v1/node/strands/remove";
 const COPY_STRANDS: &str = "/internal/v1/node/strands/copy";
 const VERIFY_STRANDS: &str = "/internal/v1/node/strands/verify";
+const PROBE_STRAND: &str = "/internal/v1/node/strands/probe";
+const FIND_KEYFRAMES: &str = "/internal/v1/node/strands/keyframes";
+const DERIVE_STRANDS: &str = "/internal/v1/node/strands/derive";
 const LIST_STRANDS: &str = "/internal/v1/node/strands/list";
 const ADD_DISK: &str = "/internal/v1/node/disks/add";
 const REMOVE_DISK: &str = "/internal/v1/node/disks/remove";
@@ -90,6 +95,18 @@ impl NodeApi for RemoteNode {
 
     async fn copy_strands(&self, request: CopyStrands) -> Result<(), Problem> {
         self.peer.call(&self.url, COPY_STRANDS, &request, EVENTUALLY).await
+    }
+
+    async fn probe_strand(&self, request: ProbeStrand) -> Result<Vec<Frames>, Problem> {
+        self.peer.call(&self.url, PROBE_STRAND, &request, SOON).await
+    }
+
+    async fn find_keyframes(&self, request: FindKeyframes) -> Result<Vec<Vec<Ticks>>, Problem> {
+        self.peer.call(&self.url, FIND_KEYFRAMES, &request, SOON).await
+    }
+
+    async fn derive_strands(&self, request: Derive) -> Result<Derived, Problem> {
+        self.peer.call(&self.url, DERIVE_STRANDS, &request, EVENTUALLY).await
     }
 
     async fn verify_strands(&self, disk: DiskId, strands: Vec<StrandInfo>) -> Result<Vec<StrandId>, Problem> {
@@ -177,6 +194,9 @@ pub fn node_routes(node: Arc<dyn NodeApi>) -> Router {
         .route(REMOVE_STRANDS, answer!(remove_strands(disk, strands)))
         .route(COPY_STRANDS, answer!(copy_strands(request)))
         .route(VERIFY_STRANDS, answer!(verify_strands(disk, strands)))
+        .route(PROBE_STRAND, answer!(probe_strand(request)))
+        .route(FIND_KEYFRAMES, answer!(find_keyframes(request)))
+        .route(DERIVE_STRANDS, answer!(derive_strands(request)))
         .route(LIST_STRANDS, answer!(list_strands(disk, after, limit)))
         .route(ADD_DISK, answer!(add_disk(path)))
         .route(REMOVE_DISK, answer!(remove_disk(disk)))

@@ -5,6 +5,7 @@ mod audit;
 mod cluster;
 mod disk;
 mod display;
+mod edit;
 mod record;
 mod share;
 mod token;
@@ -41,8 +42,11 @@ pub enum Command {
     Job(upload::jobs::Command),
     /// List or search the ropes that you may play
     Ls(Call<Ls>),
-    /// Show a rope and its tracks
+    /// Show a rope, its tracks, and what it shares with others
     Show(Call<Show>),
+    /// Cut and join ropes, and go back to old versions
+    #[command(subcommand)]
+    Edit(edit::Command),
     /// Give a rope another title
     Rename(Call<Rename>),
     /// Delete ropes, for good
@@ -123,9 +127,8 @@ pub fn run(command: Command) -> Result<()> {
         Command::Jobs(call) => call.run(upload::jobs::list),
         Command::Job(command) => upload::jobs::run(command),
         Command::Ls(call) => call.run(list),
-        Command::Show(call) => call.run(async |server, Show { id }| {
-            server.print(&server.client.rope(id).await?, |rope| display::rope(rope, server.client.url()))
-        }),
+        Command::Show(call) => call.run(edit::show),
+        Command::Edit(command) => edit::run(command),
         Command::Rename(call) => call.run(async |server, Rename { id, title }| {
             let patch = RopePatch { title: Some(title), public: None };
             server.print(&server.client.update_rope(id, &patch).await?, display::rope_line)

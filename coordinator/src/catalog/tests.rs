@@ -12,6 +12,7 @@ use super::*;
 use crate::access::RopeAccess;
 use crate::consensus::Store;
 
+mod interests;
 #[path = "../../tests/rest/media.rs"]
 mod media;
 mod replicas;

@@ -5,12 +5,13 @@ use std::collections::{BTreeMap, HashMap};
 use jiff::Timestamp;
 use ropewalk_api::access::UserId;
 use ropewalk_api::edits::{Cut, Sharer, Sharing};
+use ropewalk_rope::gather::Gathering;
 use ropewalk_rope::{Interval, Piece, RopeId, RopeTime, StrandId, Timeline, Track};
 use serde::{Deserialize, Serialize};
 
 use super::records::{self, Key, Version, key};
 use super::view::missing;
-use super::{Commit, Entry, Head, View};
+use super::{Commit, Entry, Head, NewBundle, View};
 use crate::consensus::StoreError;
 
 type Result<T> = std::result::Result<T, StoreError>;
@@ -23,6 +24,8 @@ pub enum Command {
     Edit { commit: Box<Commit>, note: Note },
     /// Forgets those of these versions that are old ones, with their interests.
     Expire { versions: Vec<(RopeId, u64)> },
+    /// Puts the intervals of gathered strands in the current version, wherever it still has the old ones.
+    Gather { rope: RopeId, swaps: Vec<(Gathering, Vec<Interval>)>, bundle: NewBundle },
     /// Takes a rope off the list of those to gather, unless it has changed since it was looked at.
     Settle { seen: Scattered },
 }
@@ -46,12 +49,13 @@ pub struct Past {
 }
 
 /// The answer to an edit, as far as the version does not give it.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Note {
     pub key_hash: String,
     pub version: u64,
     pub cuts: Vec<Cut>,
     pub recoded_s: f64,
+    pub notes: Vec<String>,
 }
 
 /// A rope's part of the interests in a strand: how many of its versions use that.
@@ -182,8 +186,8 @@ impl View<'_> {
         Ok(self.scan(&notes(rope), None, usize::MAX)?.into_iter().find(|note| note.key_hash == key_hash))
     }
 
-    pub fn scattered(&self, after: Option<RopeId>, limit: usize) -> Result<Vec<Scattered>> {
-        self.scan(&all_scattered(), after.map(scattered), limit)
+    pub fn scattered(&self, limit: usize) -> Result<Vec<Scattered>> {
+        self.scan(&all_scattered(), None, limit)
     }
 
     /// What a rope shares. It names up to `limit` of the other ropes, of those that are `visible`.

@@ -71,6 +71,7 @@ pub async fn run(shared: Arc<Shared>) {
         tokio::select! {
             () = lead(&shared) => {}
             () = extra::follow_demand(&shared) => {}
+            () = crate::edits::keep_tidy(&shared) => {}
             () = until_leading(false) => {}
         }
     }

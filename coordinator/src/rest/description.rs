@@ -40,6 +40,7 @@ pub fn openapi() -> &'static str {
         description.merge(super::recordings::Description::openapi());
         description.merge(sessions::Description::openapi());
         description.merge(access::Description::openapi());
+        description.merge(super::edits::Description::openapi());
         let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
         let login = SecurityScheme::ApiKey(ApiKey::Cookie(ApiKeyValue::new(access::COOKIE)));
         let share =

@@ -5,10 +5,11 @@ mod cluster;
 mod description;
 mod disks;
 mod drain;
+mod edits;
 mod extract;
 mod extras;
 mod health;
-mod idempotency;
+pub(crate) mod idempotency;
 mod internal;
 pub(crate) mod jobs;
 mod library;
@@ -71,6 +72,7 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
         .merge(upload::routes())
         .merge(recordings::routes())
         .merge(sessions::routes())
+        .merge(edits::routes())
         .merge(open)
         .fallback(no_route)
         .with_state(shared.clone());
@@ -94,7 +96,7 @@ fn cors() -> CorsLayer {
         .allow_methods([Method::GET, Method::HEAD, Method::POST, Method::PUT, Method::PATCH, Method::DELETE])
         // The wildcard does not cover `Authorization`.
         .allow_headers(AllowHeaders::mirror_request())
-        .expose_headers([header::RETRY_AFTER, header::LOCATION])
+        .expose_headers([header::ETAG, header::RETRY_AFTER, header::LOCATION])
         .max_age(Duration::from_secs(3600))
 }
 

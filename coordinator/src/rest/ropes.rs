@@ -20,8 +20,13 @@ use crate::{Shared, status};
 #[utoipa::path(get, path = "/api/v1/ropes/{id}", tag = "ropes", params(("id" = String, Path)),
     security((), ("token" = []), ("login" = []), ("share" = [])),
     responses((status = 200, description = "The rope", body = Rope), (status = 404, description = "No such rope")))]
-pub async fn get_rope(shared: State, access: Access, path: Segment) -> Result<Json<Rope>, Problem> {
-    current(&shared, access.head(&shared, path.id()?, Right::Play).await?.id).await
+pub async fn get_rope(
+    shared: State,
+    access: Access,
+    path: Segment,
+) -> Result<impl axum::response::IntoResponse, Problem> {
+    let rope = current(&shared, access.head(&shared, path.id()?, Right::Play).await?.id).await?;
+    Ok((super::edits::etag(&rope), rope))
 }
 
 /// Show where a rope's replicas are, and their headroom

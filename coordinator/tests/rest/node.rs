@@ -6,11 +6,14 @@ use async_trait::async_trait;
 use futures_util::TryStreamExt;
 use parking_lot::Mutex;
 use ropewalk_api::internal::{
-    Advance, ByteStream, CopyStrands, DiskRefusal, DiskReport, Ingest, Ingested, NodeApi, NodeReport,
-    OpenRecording, OpenSession, Partial, ReadExtra, RecorderStatus, SessionStatus, new_session_id,
+    Advance, ByteStream, CopyStrands, Derive, Derived, DiskRefusal, DiskReport, FindKeyframes, Ingest,
+    Ingested, NodeApi, NodeReport, OpenRecording, OpenSession, Partial, ProbeStrand, ReadExtra,
+    RecorderStatus, SessionStatus, new_session_id,
 };
 use ropewalk_api::recordings::RecordingCommand;
 use ropewalk_api::{Problem, ProblemKind, SessionCommand, SessionState};
+use ropewalk_rope::Ticks;
+use ropewalk_rope::edit::Frames;
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, SessionId, StrandId, UploadId};
 
@@ -105,6 +108,18 @@ impl NodeApi for FakeNode {
 
     async fn copy_strands(&self, _: CopyStrands) -> Result<(), Problem> {
         Err(ProblemKind::Unavailable.because("there is one disk"))
+    }
+
+    async fn probe_strand(&self, _: ProbeStrand) -> Result<Vec<Frames>, Problem> {
+        Err(ProblemKind::Unavailable.because("these strands have no frames"))
+    }
+
+    async fn find_keyframes(&self, _: FindKeyframes) -> Result<Vec<Vec<Ticks>>, Problem> {
+        Err(ProblemKind::Unavailable.because("these strands have no frames"))
+    }
+
+    async fn derive_strands(&self, _: Derive) -> Result<Derived, Problem> {
+        Err(ProblemKind::Unavailable.because("these strands have no frames"))
     }
 
     async fn verify_strands(&self, _: DiskId, strands: Vec<StrandInfo>) -> Result<Vec<StrandId>, Problem> {

@@ -17,9 +17,8 @@ use tokio::runtime::Handle;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::sync::CancellationToken;
 
-use self::origin::Origin;
-pub(crate) use self::origin::routes;
-use self::walk::Walk;
+pub(crate) use self::origin::{Origin, routes};
+pub(crate) use self::walk::Walk;
 use crate::disk::{Disk, Disks, Draft, Writer};
 
 /// The size of one read or write, which all that run together share, within these bounds. A copy
@@ -59,16 +58,8 @@ impl Repair {
     pub async fn copy(&self, mut request: CopyStrands) -> Result<(), Problem> {
         request.strands.sort_by_key(|strand| strand.id);
         request.strands.dedup_by_key(|strand| strand.id);
-        let (mut origins, mut fault) = (Vec::new(), None);
-        for holder in request.from.into_iter().filter(|holder| holder.disk != request.disk) {
-            if holder.node == self.disks.node {
-                origins.extend(self.disks.get(holder.disk).map_err(|it| fault = Some(it)).map(Origin::Here));
-            } else {
-                origins.push(Origin::Away(self.peer.clone(), holder));
-            }
-        }
-        let origins =
-            if origins.is_empty() { Err(fault.unwrap_or_else(walk::no_origin)) } else { Ok(origins) };
+        let others = request.from.into_iter().filter(|holder| holder.disk != request.disk);
+        let origins = Origin::all(&self.disks, &self.peer, others);
         let job = Arc::new(self.job(request.disk).await?);
         for group in request.strands.chunks(GROUP_STRANDS_MAX) {
             job.disk.unless_lost(job.copy(group, origins.clone())).await?;

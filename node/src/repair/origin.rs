@@ -27,7 +27,7 @@ const READ_PATIENCE: Duration = Duration::from_secs(120);
 const NOTICE_PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
-pub(super) enum Origin {
+pub(crate) enum Origin {
     Here(Arc<Disk>),
     Away(Peer, Holder),
 }
@@ -40,6 +40,23 @@ struct Read {
 }
 
 impl Origin {
+    /// Those of `holders` that can be tried, in order; or why there are none.
+    pub fn all(
+        disks: &Disks,
+        peer: &Peer,
+        holders: impl Iterator<Item = Holder>,
+    ) -> Result<Vec<Self>, Problem> {
+        let (mut origins, mut fault) = (Vec::new(), None);
+        for holder in holders {
+            if holder.node == disks.node {
+                origins.extend(disks.get(holder.disk).map_err(|it| fault = Some(it)).map(Self::Here));
+            } else {
+                origins.push(Self::Away(peer.clone(), holder));
+            }
+        }
+        if origins.is_empty() { Err(fault.unwrap_or_else(super::walk::no_origin)) } else { Ok(origins) }
+    }
+
     /// Exactly `range` of a strand's file, unchecked. It fails as [`Disk::read_raw`] does.
     pub async fn read(&self, strand: StrandId, range: Range<u64>) -> Result<Pieces, Problem> {
         let (peer, holder) = match self {

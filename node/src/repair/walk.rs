@@ -1,6 +1,7 @@
-//! Reads a strand's file from end to end, each part from whichever replica has it intact.
+//! Reads a strand's file from end to end or in part, each part from whichever replica has it intact.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_rope::strand::{StrandIndex, StrandInfo};
@@ -8,11 +9,11 @@ use ropewalk_rope::strand::{StrandIndex, StrandInfo};
 use super::origin::Origin;
 use crate::disk::{Pieces, check_sample_tables};
 
-pub(super) struct Walk<'a> {
+pub(crate) struct Walk<'a> {
     strand: &'a StrandInfo,
     /// The one that last gave something intact comes first.
     origins: Vec<Origin>,
-    index: Option<StrandIndex>,
+    index: Option<Arc<StrandIndex>>,
     next_block: usize,
 }
 
@@ -29,20 +30,57 @@ impl<'a> Walk<'a> {
     ///
     /// It fails as `DamagedMedia` only if every replica answered and none has the part.
     pub async fn next(&mut self, step_bytes: u64) -> Result<Option<Pieces>, Problem> {
-        let (strand, origins) = (self.strand, &mut self.origins);
-        let start = strand.sections.blocks_start();
+        let strand = self.strand;
         let Some(index) = &self.index else {
-            let (index, head) = intact(origins, strand, 0..start, |head| check_head(strand, head)).await?;
-            self.index = Some(index);
+            let head = 0..strand.sections.blocks_start();
+            let (index, head) = intact(&mut self.origins, strand, head, |it| check_head(strand, it)).await?;
+            self.index = Some(index.into());
             return Ok(Some(head));
         };
-        let (first, blocks) = (self.next_block, &index.blocks);
-        if first == blocks.len() {
+        let rest = self.next_block..index.blocks.len();
+        if rest.is_empty() {
             return Ok(None);
         }
+        let pieces;
+        (self.next_block, pieces) = self.blocks(rest, step_bytes).await?;
+        Ok(Some(pieces))
+    }
+
+    /// For a reader who wants only some of the strand, and so does not call [`Self::next`].
+    pub async fn index(&mut self) -> Result<Arc<StrandIndex>, Problem> {
+        if let Some(index) = &self.index {
+            return Ok(index.clone());
+        }
+        let (strand, range) = (self.strand, 0..self.strand.sections.index_bytes);
+        let (index, _) =
+            intact(&mut self.origins, strand, range, |it| check_index(strand, &it.to_vec())).await?;
+        Ok(self.index.insert(index.into()).clone())
+    }
+
+    pub async fn sample_tables(&mut self, blocks: Range<usize>) -> Result<Vec<u8>, Problem> {
+        let (strand, index) = (self.strand, self.index().await?);
+        let (start, tables) = (strand.sections.index_bytes, index.blocks.sample_tables(blocks.clone()));
+        let check = |pieces: &Pieces| {
+            let bytes = pieces.to_vec();
+            check_sample_tables(&index.blocks, blocks.clone(), &bytes).map_err(|it| damaged(strand, &it))?;
+            Ok(bytes)
+        };
+        let range = start + tables.start as u64..start + tables.end as u64;
+        Ok(intact(&mut self.origins, strand, range, check).await?.0)
+    }
+
+    /// About `step_bytes` from the start of `wanted`, which is not empty, and the block that comes next.
+    pub async fn blocks(
+        &mut self,
+        wanted: Range<usize>,
+        step_bytes: u64,
+    ) -> Result<(usize, Pieces), Problem> {
+        let (strand, index) = (self.strand, self.index().await?);
+        let (start, first, blocks) = (strand.sections.blocks_start(), wanted.start, &index.blocks);
         let until = blocks.offset_of(first) + step_bytes;
-        let mut end =
+        let fitting =
             blocks.partition_point(|block| block.offset_bytes + u64::from(block.size_bytes) <= until);
+        let mut end = fitting.min(wanted.end);
         loop {
             end = end.max(first + 1);
             let check = |pieces: &Pieces| {
@@ -55,17 +93,17 @@ impl<'a> Walk<'a> {
                 })
             };
             let range = start + blocks.offset_of(first)..start + blocks.offset_of(end);
-            match intact(origins, strand, range, check).await {
+            if range.is_empty() {
+                return Ok((end, Pieces::default()));
+            }
+            match intact(&mut self.origins, strand, range, check).await {
                 // Each may be damaged in a different block.
                 Err(problem)
-                    if problem.is(ProblemKind::DamagedMedia) && origins.len() > 1 && end > first + 1 =>
+                    if problem.is(ProblemKind::DamagedMedia) && self.origins.len() > 1 && end > first + 1 =>
                 {
                     end = first.midpoint(end);
                 }
-                read => {
-                    self.next_block = end;
-                    return read.map(|((), pieces)| Some(pieces));
-                }
+                read => return read.map(|((), pieces)| (end, pieces)),
             }
         }
     }
@@ -96,12 +134,17 @@ async fn intact<T>(
     Err(worst.unwrap_or_else(no_origin))
 }
 
-fn check_head(strand: &StrandInfo, head: &Pieces) -> Result<StrandIndex, Problem> {
-    let (head, tables) = (head.to_vec(), strand.sections.sample_tables());
-    let index = StrandIndex::decode(&head).map_err(|error| damaged(strand, &error))?;
+fn check_index(strand: &StrandInfo, bytes: &[u8]) -> Result<StrandIndex, Problem> {
+    let index = StrandIndex::decode(bytes).map_err(|error| damaged(strand, &error))?;
     if index.description.id != strand.id || index.sections != strand.sections {
         return Err(damaged(strand, &"the file holds another strand"));
     }
+    Ok(index)
+}
+
+fn check_head(strand: &StrandInfo, head: &Pieces) -> Result<StrandIndex, Problem> {
+    let (head, tables) = (head.to_vec(), strand.sections.sample_tables());
+    let index = check_index(strand, &head)?;
     check_sample_tables(
         &index.blocks,
         0..index.blocks.len(),

@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use jiff::Timestamp;
-use ropewalk_rope::{Medium, RopeId, StrandId, Track};
+use ropewalk_rope::{RopeId, StrandId, Track, gather};
 
 use super::{Change, Result};
 use crate::catalog::records::{self, Garbage, Strand, Version};
-use crate::catalog::versions::{self, Command, Hold, Note, Past, Scattered};
+use crate::catalog::versions::{self, Command, Hold, Past, Scattered};
 use crate::catalog::view::missing;
 use crate::catalog::{Outcome, Rejection};
 
@@ -21,11 +21,8 @@ impl Change<'_> {
         match command {
             Command::Edit { commit, note } => {
                 let rope = commit.target.rope();
-                let outcome = self.commit(*commit)?;
-                if let Some(head) = self.get(&records::head(rope))? {
-                    self.put(versions::note(rope, head.version), &Note { version: head.version, ..note });
-                }
-                return Ok(outcome);
+                self.put(versions::note(rope, note.version), &note);
+                return self.commit(*commit);
             }
             Command::Expire { versions } => {
                 for (rope, number) in versions {
@@ -33,6 +30,18 @@ impl Change<'_> {
                         self.remove_version(rope, number)?;
                     }
                 }
+            }
+            Command::Gather { rope, swaps, bundle } => {
+                let Some(head) = self.view.head(rope)? else { return Ok(Err(Rejection::NoRope)) };
+                let version = self.get(&records::version(rope, head.version))?;
+                let mut version = version.ok_or_else(|| missing(format_args!("a version of rope {rope}")))?;
+                for (gathering, intervals) in &swaps {
+                    gather::apply(&mut version.timeline, gathering, intervals);
+                }
+                return match self.add_bundle(bundle, &version.timeline.strands())? {
+                    Ok(()) => self.store_version(rope, &version),
+                    rejected => Ok(rejected),
+                };
             }
             Command::Settle { seen } => {
                 if self.get(&versions::scattered(seen.rope))? == Some(seen) {
@@ -68,8 +77,7 @@ impl Change<'_> {
             self.remove(versions::outline(rope))?;
         }
         let has_seams = |track: &Track| {
-            matches!(track.medium, Medium::Video | Medium::Audio)
-                && track.intervals().count() >= SCATTERED_INTERVALS_MIN
+            track.medium.is_continuous() && track.intervals().count() >= SCATTERED_INTERVALS_MIN
         };
         if head.recording || tracks.iter().any(has_seams) {
             let listed = self.get(&versions::scattered(rope))?;

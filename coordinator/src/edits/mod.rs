@@ -1,0 +1,293 @@
+//! Edits: from a request to a committed version, and what keeps versions in order afterwards.
+//!
+//! The operations themselves are in `ropewalk_rope::edit`. An edit reads the ropes, asks nodes where
+//! the frames are, has what does not fit encoded anew, and commits only if its base is still current.
+
+mod draft;
+mod expiry;
+mod gathering;
+mod request;
+mod shelf;
+pub mod views;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
+use ropewalk_api::edits::Edited;
+use ropewalk_api::internal::Derivation;
+use ropewalk_api::{JobStage, Problem, ProblemKind, Rope, random_id};
+use ropewalk_rope::edit::{self, Recode};
+use ropewalk_rope::{RopeId, Timeline};
+use tokio::sync::OwnedMutexGuard;
+
+use self::draft::Draft;
+use self::request::invalid;
+pub use self::request::{IfMatch, Request};
+use self::shelf::{Remembered, Shelf};
+use crate::access::Right;
+use crate::catalog::records::Receipt;
+use crate::catalog::versions::{self, Note};
+use crate::catalog::{Command, Commit, Entry, Head, NewRope, NewVersion, Rejection, Target};
+use crate::jobs::Progress;
+use crate::rest::access::Access;
+use crate::rest::idempotency::was_made;
+use crate::rest::ropes::describe;
+use crate::uploads::Stored;
+use crate::{Shared, register};
+
+/// How often an edit is made again because another coordinator's came first.
+const ATTEMPTS_MAX: u32 = 50;
+
+/// What the edits in this process share.
+pub struct Edits {
+    turns: Mutex<HashMap<RopeId, Weak<tokio::sync::Mutex<()>>>>,
+    remembered: Remembered,
+    made: IntCounterVec,
+    expired: IntCounter,
+    gathered_bytes: IntCounter,
+}
+
+impl Edits {
+    pub fn new(registry: &Registry) -> Self {
+        let made = Opts::new("ropewalk_edits_total", "Edits that this member has committed");
+        let made = register(registry, IntCounterVec::new(made, &["kind"]));
+        for kind in ["instant", "recoded", "revert"] {
+            made.with_label_values(&[kind]);
+        }
+        let counter = |name, help| register(registry, IntCounter::new(name, help));
+        Self {
+            turns: Mutex::default(),
+            remembered: Remembered::default(),
+            made,
+            expired: counter("ropewalk_versions_expired_total", "Old versions that were forgotten"),
+            gathered_bytes: counter("ropewalk_gathered_bytes_total", "Short pieces copied into one strand"),
+        }
+    }
+
+    /// Edits of one rope take turns here, so that only those of different coordinators race.
+    async fn turn(&self, rope: RopeId) -> OwnedMutexGuard<()> {
+        let lock = {
+            let mut turns = self.turns.lock();
+            turns.retain(|_, lock| lock.strong_count() > 0);
+            let lock = turns.get(&rope).and_then(Weak::upgrade).unwrap_or_default();
+            turns.insert(rope, Arc::downgrade(&lock));
+            lock
+        };
+        lock.lock_owned().await
+    }
+}
+
+/// What the leader does about versions, for as long as it leads.
+pub async fn keep_tidy(shared: &Arc<Shared>) {
+    tokio::join!(expiry::run(shared), gathering::run(shared));
+}
+
+/// One caller's edit or revert.
+pub struct Editor<'a> {
+    pub shared: &'a Shared,
+    pub access: &'a Access,
+    pub receipt: Option<Receipt>,
+    pub progress: Progress,
+}
+
+impl Editor<'_> {
+    pub async fn edit(&self, request: &Request) -> Result<Edited, Problem> {
+        let in_place = request.new_rope.is_none() && !request.dry_run;
+        let _turn = if in_place { Some(self.shared.edits.turn(request.rope).await) } else { None };
+        self.persist(|| self.try_edit(request)).await
+    }
+
+    /// Makes a new version that is the same as an old one.
+    pub async fn revert(&self, rope: RopeId, to: u64, if_match: &IfMatch) -> Result<Rope, Problem> {
+        let _turn = self.shared.edits.turn(rope).await;
+        let attempt = || async {
+            let head = self.access.head(self.shared, rope, Right::Edit).await?;
+            if_match.check(head.version)?;
+            let timeline = views::version(self.shared, rope, to).await?.playable.timeline;
+            let target = self.next_version(&head, format!("Reverted to version {to}"))?;
+            let note = Note { version: head.version + 1, ..Note::default() };
+            self.commit("revert", Commit { target, timeline, bundle: None }, None, note).await
+        };
+        Ok(self.persist(attempt).await?.rope)
+    }
+
+    /// Tries until nothing has changed underneath: the base, or a strand that was gathered away.
+    async fn persist<Attempt: Future<Output = Result<Edited, Problem>>>(
+        &self,
+        attempt: impl Fn() -> Attempt,
+    ) -> Result<Edited, Problem> {
+        let stale = [Rejection::Superseded, Rejection::Inconsistent].map(Problem::from);
+        for attempts in 1..=ATTEMPTS_MAX {
+            if let Some(answer) = self.earlier_answer().await? {
+                return Ok(answer);
+            }
+            match attempt().await {
+                Err(problem) if stale.contains(&problem) => {
+                    let share = u32::from(random_id::<[u8; 16]>()[0]);
+                    tokio::time::sleep(Duration::from_millis(10) * attempts * share / 256).await;
+                }
+                done => return done,
+            }
+        }
+        Err(ProblemKind::Unavailable.because("other edits of the rope kept coming first; try again"))
+    }
+
+    async fn try_edit(&self, request: &Request) -> Result<Edited, Problem> {
+        let Self { shared, access, .. } = *self;
+        let mut base = access.rope(shared, request.rope, Right::Edit).await?;
+        request.if_match.check(base.head.version)?;
+        let (mut shelf, mut all_public) = (Shelf::new(shared), base.head.public);
+        let mut inputs = vec![(request.rope, shelf.add(&mut base.playable))];
+        for step in &request.steps {
+            let Some(id) = step.source().filter(|id| inputs.iter().all(|input| input.0 != *id)) else {
+                continue;
+            };
+            let named =
+                |it: Problem| Problem { detail: format!("{}with.rope: {}", step.prefix, it.detail), ..it };
+            let mut source = access.rope(shared, id, Right::Edit).await.map_err(named)?;
+            all_public &= source.head.public;
+            inputs.push((id, shelf.add(&mut source.playable)));
+            base.layouts.append(&mut source.layouts);
+        }
+        let target = self.target(request, &base.head, all_public)?;
+        let draft =
+            apply(&shelf, Draft::new(inputs, shelf.strands(), shelf.formats(), request.steps.clone()))
+                .await?;
+        let notes = draft.notes();
+        let Draft { mut timeline, cuts, recodes, .. } = draft;
+        let recoded_s = recodes.iter().fold(0.0, |sum, it| sum + (it.time.end - it.time.start).seconds());
+
+        if request.dry_run {
+            if let Target::Rope(NewRope { title, public, .. }) = target {
+                (base.head.title, base.head.public) = (title, public);
+            }
+            let strands = timeline.strands().into_iter().map(|id| shelf.get(id).cloned());
+            base.playable.strands = strands.collect::<Result<_, _>>()?;
+            base.playable.timeline = timeline;
+            let rope = describe(&shared.fleet.picture(), base);
+            return Ok(Edited { rope, cuts, recoded_s, notes, dry_run: true });
+        }
+        let (mut kind, mut stored) = ("instant", None);
+        if !recodes.is_empty() {
+            self.progress.set(JobStage::Converting, 0.0);
+            (kind, stored) = ("recoded", Some(recode(&shelf, &mut timeline, recodes).await?));
+        }
+        let version = if request.new_rope.is_some() { 1 } else { base.head.version + 1 };
+        let note = Note { key_hash: String::new(), version, cuts, recoded_s, notes };
+        self.commit(kind, Commit { target, timeline, bundle: None }, stored, note).await
+    }
+
+    fn target(&self, request: &Request, base: &Head, all_public: bool) -> Result<Target, Problem> {
+        let Some(id) = request.new_rope else { return self.next_version(base, request.summary()) };
+        if request.public == Some(true) && !all_public {
+            return Err(invalid("public", "a rope that is made from a private one starts private"));
+        }
+        let title = request.title.clone().unwrap_or_else(|| base.title.clone());
+        let rope = self.access.new_rope(title, request.public.unwrap_or(all_public), &request.summary())?;
+        Ok(Target::Rope(NewRope { id, ..rope }))
+    }
+
+    fn next_version(&self, base: &Head, summary: String) -> Result<Target, Problem> {
+        if base.recording {
+            let remedy = "stop the recording first, or cut a new rope from it with substring";
+            return Err(ProblemKind::Conflict.because(format!("the rope is being recorded; {remedy}")));
+        }
+        let (author, created_at) = (self.access.user()?, Timestamp::now());
+        Ok(Target::Version(NewVersion { rope: base.id, base: base.version, author, summary, created_at }))
+    }
+
+    async fn commit(
+        &self,
+        kind: &str,
+        commit: Commit,
+        stored: Option<Stored<'_>>,
+        note: Note,
+    ) -> Result<Edited, Problem> {
+        let rope = commit.target.rope();
+        let receipt = self.receipt.clone().map(|receipt| Receipt { rope: Some(rope), ..receipt });
+        let kept = receipt.as_ref().map(|it| Note { key_hash: it.key_hash.clone(), ..note.clone() });
+        let command = |bundle| {
+            let commit = Box::new(Commit { bundle, ..commit });
+            match kept {
+                Some(note) => versions::Command::Edit { commit, note }.into(),
+                None => Command::Commit(commit),
+            }
+        };
+        match stored {
+            Some(mut stored) => stored.commit_as(|bundle| command(Some(bundle)), receipt).await?,
+            None => self.shared.catalog.write(command(None).once(receipt)).await?,
+        }
+        self.shared.edits.made.with_label_values(&[kind]).inc();
+        tracing::info!(%rope, version = note.version, kind, "edited a rope");
+        // Of two requests with one key, the first to commit makes the edit.
+        match self.earlier_answer().await? {
+            Some(answer) => Ok(answer),
+            None => self.answer(rope, note).await,
+        }
+    }
+
+    /// The answer to the edit that was made under the caller's key, if one was.
+    async fn earlier_answer(&self) -> Result<Option<Edited>, Problem> {
+        let made = was_made(self.shared, self.receipt.as_ref()).await?;
+        let Some(Receipt { rope: Some(rope), key_hash, .. }) = made else { return Ok(None) };
+        let note = self.shared.catalog.read_local(move |view| view.note(rope, &key_hash)).await?;
+        self.answer(rope, note.unwrap_or_default()).await.map(Some)
+    }
+
+    /// It shows the version that the edit made, though another may have followed already.
+    async fn answer(&self, rope: RopeId, note: Note) -> Result<Edited, Problem> {
+        let Note { version, cuts, recoded_s, notes, .. } = note;
+        let found = self.shared.catalog.read_local(move |view| match view.listed(rope)? {
+            Some(now) if now.head.version != version => Ok(view.rope_at(rope, version)?.or(Some(now))),
+            now => Ok(now),
+        });
+        let visible = |entry: &Entry| self.access.may(Right::Play, &entry.head);
+        let entry = found.await?.filter(visible).ok_or_else(|| self.access.not_found("rope"))?;
+        let rope = describe(&self.shared.fleet.picture(), entry);
+        Ok(Edited { rope, cuts, recoded_s, notes, dry_run: false })
+    }
+}
+
+/// A batch on a rope of many pieces takes a while, so it has a thread.
+async fn apply(shelf: &Shelf<'_>, mut draft: Draft) -> Result<Draft, Problem> {
+    let mut answers = Vec::new();
+    loop {
+        let advancing = tokio::task::spawn_blocking(move || (draft.advance(answers), draft));
+        let probes;
+        (probes, draft) = advancing.await.map_err(|error| ProblemKind::Internal.because(error))?;
+        match probes? {
+            probes if probes.is_empty() => return Ok(draft),
+            probes => answers = shelf.probe(probes).await?,
+        }
+    }
+}
+
+/// Has `recodes` made, and puts them in their places.
+async fn recode<'a>(
+    shelf: &Shelf<'a>,
+    timeline: &mut Timeline,
+    recodes: Vec<Recode>,
+) -> Result<Stored<'a>, Problem> {
+    let read: Vec<_> =
+        recodes.iter().flat_map(|it| it.intervals.iter().chain(&it.lead_in)).copied().collect();
+    let (stored, derived) = shelf.derive(Derivation::Recode(recodes.clone()), &read).await?;
+    for (number, recode) in recodes.iter().enumerate() {
+        let made = derived.intervals.get(number).and_then(|intervals| intervals.first()).filter(|interval| {
+            let strand = derived.strands.iter().find(|strand| strand.id == interval.strand);
+            strand.is_some_and(|strand| edit::fits(&recode.format, &strand.format))
+        });
+        let Some(&interval) = made else {
+            return Err(ProblemKind::UnsupportedMedia.because(format!(
+                "ffmpeg cannot encode anything that would play in track {}, which is in {}; cut on keyframes, \
+                 and join clips of one format",
+                recode.track.0, recode.format.codec
+            )));
+        };
+        edit::substitute(timeline, recode, interval);
+    }
+    Ok(stored)
+}

@@ -1,0 +1,151 @@
+//! The strands that an edit works on, and what it asks of the nodes that have them.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+use ropewalk_api::internal::{
+    Derivation, Derive, Derived, Holder, NodeApi, Playable, ProbeStrand, StoredStrand,
+};
+use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_rope::edit::{Frames, Probe, Strands};
+use ropewalk_rope::strand::StrandInfo;
+use ropewalk_rope::{DiskId, Format, Interval, StrandId, Timeline};
+
+use crate::Shared;
+use crate::uploads::{Site, Stored};
+
+/// How many strands are asked about at once.
+pub const CALLS_MAX: usize = 16;
+/// How long a disk may be out of service before the next replica is asked.
+const DISK_PATIENCE: Duration = Duration::from_millis(500);
+/// Each answer is a few kilobytes.
+const REMEMBERED_MAX: usize = 2048;
+
+/// Answers to probes. Strands never change, so these are dropped only for room.
+#[derive(Default)]
+pub struct Remembered(Mutex<HashMap<(StrandId, i64), Frames>>);
+
+pub struct Shelf<'a> {
+    shared: &'a Shared,
+    strands: HashMap<StrandId, StoredStrand>,
+    holders: BTreeMap<DiskId, Holder>,
+}
+
+impl<'a> Shelf<'a> {
+    pub fn new(shared: &'a Shared) -> Self {
+        Self { shared, strands: HashMap::new(), holders: BTreeMap::new() }
+    }
+
+    /// Takes in a version's strands, and leaves its timeline.
+    pub fn add(&mut self, playable: &mut Playable) -> Timeline {
+        self.strands.extend(playable.strands.drain(..).map(|strand| (strand.info.id, strand)));
+        self.holders.extend(playable.holders.drain(..).map(|holder| (holder.disk, holder)));
+        std::mem::take(&mut playable.timeline)
+    }
+
+    pub fn get(&self, id: StrandId) -> Result<&StoredStrand, Problem> {
+        self.strands.get(&id).ok_or_else(|| ProblemKind::Internal.because(format!("strand {id} is missing")))
+    }
+
+    /// What the edit algebra knows of them from the catalog.
+    pub fn strands(&self) -> Strands {
+        let mut strands = Strands::default();
+        self.strands.values().for_each(|strand| strands.add(&strand.info));
+        strands
+    }
+
+    pub fn formats(&self) -> HashMap<StrandId, Format> {
+        self.strands.iter().map(|(&id, strand)| (id, strand.info.format.clone())).collect()
+    }
+
+    /// About how much of their strands these take.
+    pub fn size_bytes<'i>(&self, intervals: impl Iterator<Item = &'i Interval>) -> Result<u64, Problem> {
+        let size = |it: &Interval| {
+            Ok((self.get(it.strand)?.info.rate.mean_bytes_per_s as f64 * it.duration.seconds()) as u64)
+        };
+        intervals.map(size).sum()
+    }
+
+    pub async fn probe(&self, probes: Vec<Probe>) -> Result<Vec<Frames>, Problem> {
+        let remembered = &self.shared.edits.remembered.0;
+        let (mut answers, mut open) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
+        for probe in probes {
+            match remembered.lock().get(&(probe.strand, probe.at.0)) {
+                Some(frames) => answers.push(frames.clone()),
+                None => open.entry(probe.strand).or_default().push(probe),
+            }
+        }
+        let ask = |(id, probes): (StrandId, Vec<Probe>)| async move {
+            let call = |node: Arc<dyn NodeApi>, disk, strand| {
+                let request = ProbeStrand { disk, strand, probes: probes.clone() };
+                async move { node.probe_strand(request).await }
+            };
+            let found = self.ask(id, call).await?;
+            let mut remembered = remembered.lock();
+            if remembered.len() + found.len() > REMEMBERED_MAX {
+                remembered.clear();
+            }
+            let keys = probes.iter().take(REMEMBERED_MAX).map(|probe| (id, probe.at.0));
+            remembered.extend(keys.zip(found.iter().cloned()));
+            Ok::<_, Problem>(found)
+        };
+        let asked: Vec<_> = open.into_iter().map(ask).collect();
+        answers.extend(stream::iter(asked).buffered(CALLS_MAX).try_concat().await?);
+        Ok(answers)
+    }
+
+    /// Asks about a strand at one replica after the other, until one answers.
+    pub async fn ask<T, Call: Future<Output = Result<T, Problem>>>(
+        &self,
+        id: StrandId,
+        call: impl Fn(Arc<dyn NodeApi>, DiskId, StrandInfo) -> Call,
+    ) -> Result<T, Problem> {
+        let (strand, mut outcome) = (self.get(id)?, Err(unreadable(id)));
+        for disk in self.readable_disks(id)? {
+            let asking = |node| call(node, disk, strand.info.clone());
+            outcome = self.shared.fleet.on_disk(disk, DISK_PATIENCE, asking).await;
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        outcome
+    }
+
+    /// Has new strands made from `intervals`, on the disks of the first, and replicated.
+    pub async fn derive(
+        &self,
+        work: Derivation,
+        intervals: &[Interval],
+    ) -> Result<(Stored<'a>, Derived), Problem> {
+        let mut sources = Vec::new();
+        for id in intervals.iter().map(|interval| interval.strand).collect::<BTreeSet<_>>() {
+            sources.push(StoredStrand { info: self.get(id)?.info.clone(), disks: self.readable_disks(id)? });
+        }
+        let near = intervals.first().map(|first| self.readable_disks(first.strand)).transpose()?;
+        let holders = self.holders.values().cloned().collect();
+        let make = |Site { node, upload, disk, .. }| async move {
+            let derived = node.derive_strands(Derive { upload, disk, work, sources, holders }).await?;
+            Ok((derived.strands.clone(), derived))
+        };
+        self.shared
+            .uploads
+            .make(Some(self.size_bytes(intervals.iter())?), &near.unwrap_or_default(), make)
+            .await
+    }
+
+    /// The working disks that have a strand, at least one, with those in this process first.
+    pub fn readable_disks(&self, id: StrandId) -> Result<Vec<DiskId>, Problem> {
+        let (picture, local) = (self.shared.fleet.picture(), self.shared.fleet.local_id());
+        let mut disks: Vec<_> =
+            self.get(id)?.disks.iter().copied().filter(|&it| picture.is_readable(it)).collect();
+        disks.sort_by_key(|&disk| picture.node_of(disk) != local);
+        if disks.is_empty() { Err(unreadable(id)) } else { Ok(disks) }
+    }
+}
+
+fn unreadable(strand: StrandId) -> Problem {
+    ProblemKind::Unavailable.because(format!("no working disk has strand {strand}; see `ropewalk status`"))
+}

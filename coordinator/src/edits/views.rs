@@ -1,0 +1,172 @@
+//! What an editor is shown of a rope: its history, its pieces and its keyframes.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use ropewalk_api::edits::{
+    KEYFRAMES_MAX, RopeKeyframes, RopeTimeline, RopeVersion, TrackPiece, TrackPieces, Window,
+};
+use ropewalk_api::internal::{FindKeyframes, NodeApi};
+use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_rope::{Interval, Medium, Piece, Role, RopeId, RopeTime, StrandId, Ticks, Timeline, Track};
+
+use super::expiry::expires_at;
+use super::request::times;
+use super::shelf::{CALLS_MAX, Shelf};
+use crate::Shared;
+use crate::catalog::{Entry, Rejection};
+
+/// How many pieces' keyframes are asked for before it is seen whether the answer is full.
+const PIECES_PER_ROUND: usize = 256;
+
+/// A rope at a version that a request names in its field `version`.
+pub async fn version(shared: &Shared, rope: RopeId, number: u64) -> Result<Entry, Problem> {
+    shared.catalog.read(move |view| view.rope_at(rope, number)).await?.ok_or_else(|| {
+        let cause = format!("the rope has no version {number}, or it has expired");
+        ProblemKind::NotFound.because(format!("version: {cause}; `ropewalk edit history` lists them"))
+    })
+}
+
+/// The versions that are numbered below `before`: the current one, and up to `limit` old ones.
+pub async fn history(
+    shared: &Shared,
+    rope: RopeId,
+    before: Option<u64>,
+    limit: usize,
+) -> Result<Vec<RopeVersion>, Problem> {
+    let found = shared.catalog.read_local(move |view| {
+        let Some(head) = view.head(rope)? else { return Ok(None) };
+        let (keep_s, mut items) = (view.settings()?.version_keep_s, Vec::new());
+        if before.is_none_or(|before| head.version < before) {
+            let current = view.current_version(&head)?;
+            items.push(RopeVersion {
+                version: current.number,
+                summary: current.summary,
+                author: current.author.name().into(),
+                duration_s: current.timeline.duration().seconds(),
+                created_at: current.created_at,
+                expires_at: None,
+            });
+        }
+        items.extend(view.history(rope, before, limit)?.into_iter().map(|past| RopeVersion {
+            version: past.number,
+            author: past.author.name().into(),
+            duration_s: past.duration.seconds(),
+            created_at: past.created_at,
+            expires_at: Some(expires_at(&past, keep_s)),
+            summary: past.summary,
+        }));
+        Ok(Some(items))
+    });
+    Ok(found.await?.ok_or(Rejection::NoRope)?)
+}
+
+/// A stretch of one version.
+pub struct Look<'a> {
+    version: u64,
+    timeline: Timeline,
+    within: Range<RopeTime>,
+    shelf: Shelf<'a>,
+}
+
+impl<'a> Look<'a> {
+    pub async fn at(shared: &'a Shared, mut rope: Entry, window: Window) -> Result<Self, Problem> {
+        let (start, end) = times("", window.start_s, window.end_s)?;
+        if let Some(number) = window.version.filter(|&number| number != rope.head.version) {
+            rope = version(shared, rope.head.id, number).await?;
+        }
+        let mut shelf = Shelf::new(shared);
+        let timeline = shelf.add(&mut rope.playable);
+        let within = start.unwrap_or_default()..end.unwrap_or(timeline.duration());
+        Ok(Self { version: rope.head.version, timeline, within, shelf })
+    }
+
+    pub fn pieces(&self) -> Result<RopeTimeline, Problem> {
+        let mut tracks = Vec::new();
+        for track in &self.timeline.tracks {
+            let Some(first) = track.intervals().next() else { continue };
+            let info = &self.shelf.get(first.strand)?.info;
+            let stored_s = RopeTime::from_ticks(info.duration, info.format.timescale).seconds();
+            let has_rate = track.medium == Medium::Video && stored_s > 0.0;
+            let piece = |(at, Interval { strand, start, duration })| {
+                let start = RopeTime::from_ticks(start, self.shelf.get(strand)?.info.format.timescale);
+                let (start_s, end_s) = (RopeTime::seconds(at), (at + duration).seconds());
+                Ok(TrackPiece { start_s, end_s, strand, strand_start_s: start.seconds() })
+            };
+            tracks.push(TrackPieces {
+                id: track.id.0,
+                medium: track.medium,
+                frames_per_s: has_rate.then(|| f64::from(info.sample_count) / stored_s),
+                pieces: self.placed(track).into_iter().map(piece).collect::<Result<_, Problem>>()?,
+            });
+        }
+        Ok(RopeTimeline { version: self.version, duration_s: self.timeline.duration().seconds(), tracks })
+    }
+
+    /// Those of the first video track, with which its renditions' keyframes line up.
+    pub async fn keyframes(&self) -> Result<RopeKeyframes, Problem> {
+        let leads =
+            |it: &&Track| it.medium == Medium::Video && it.role == Role::Main && it.rendition_of.is_none();
+        let placed =
+            self.timeline.tracks.iter().find(leads).map(|track| self.placed(track)).unwrap_or_default();
+        let mut times = Vec::new();
+        for pieces in placed.chunks(PIECES_PER_ROUND) {
+            let mut by_strand = BTreeMap::<_, Vec<_>>::new();
+            pieces.iter().for_each(|&piece| by_strand.entry(piece.1.strand).or_default().push(piece));
+            let asked: Vec<_> =
+                by_strand.into_iter().map(|(id, pieces)| self.keyframes_in(id, pieces)).collect();
+            times.extend(stream::iter(asked).buffered(CALLS_MAX).try_concat().await?);
+            if times.len() > KEYFRAMES_MAX {
+                break;
+            }
+        }
+        times.sort();
+        let next_s = times.get(KEYFRAMES_MAX).map(|time| time.seconds());
+        let times_s = times.into_iter().take(KEYFRAMES_MAX).map(RopeTime::seconds).collect();
+        Ok(RopeKeyframes { version: self.version, times_s, next_s })
+    }
+
+    async fn keyframes_in(
+        &self,
+        id: StrandId,
+        pieces: Vec<(RopeTime, Interval)>,
+    ) -> Result<Vec<RopeTime>, Problem> {
+        let timescale = self.shelf.get(id)?.info.format.timescale;
+        // A tick more at each end, since the stretch need not lie on ticks.
+        let ticks = |&(at, interval): &(RopeTime, Interval)| {
+            let tick = |time: RopeTime| interval.start + (time - at).to_ticks(timescale);
+            let end = (tick(self.within.end) + Ticks(1)).min(tick(at + interval.duration));
+            (tick(self.within.start) - Ticks(1)).max(interval.start)..end
+        };
+        let within: Vec<_> = pieces.iter().map(ticks).collect();
+        let call = |node: Arc<dyn NodeApi>, disk, strand| {
+            let request = FindKeyframes { disk, strand, within: within.clone(), limit: KEYFRAMES_MAX + 2 };
+            async move { node.find_keyframes(request).await }
+        };
+        let mut times = Vec::new();
+        for ((at, interval), found) in pieces.iter().zip(self.shelf.ask(id, call).await?) {
+            times.extend(
+                found.into_iter().map(|it| *at + RopeTime::from_ticks(it - interval.start, timescale)),
+            );
+        }
+        times.retain(|time| self.within.contains(time));
+        Ok(times)
+    }
+
+    /// The intervals that reach into the stretch, each with its time on the rope.
+    fn placed(&self, track: &Track) -> Vec<(RopeTime, Interval)> {
+        let (mut clock, mut placed) = (RopeTime::ZERO, Vec::new());
+        for piece in &track.pieces {
+            let at = clock;
+            clock = clock + piece.duration();
+            if let (&Piece::Interval(interval), true) =
+                (piece, at < self.within.end && clock > self.within.start)
+            {
+                placed.push((at, interval));
+            }
+        }
+        placed
+    }
+}

@@ -1,0 +1,96 @@
+//! The stored strands that a job reads, from whichever replica has each part intact. Calls block.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use ropewalk_api::internal::{Holder, StoredStrand};
+use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_rope::StrandId;
+use ropewalk_rope::strand::StrandIndex;
+use tokio_util::sync::CancellationToken;
+
+use super::{Deriver, STEP_BYTES, wait};
+use crate::disk::Pieces;
+use crate::repair::{Origin, Walk};
+
+pub(crate) struct Sources<'a> {
+    cancel: &'a CancellationToken,
+    walks: HashMap<StrandId, Walk<'a>>,
+}
+
+/// Sample tables in memory: for each strand, those of one run of blocks.
+pub(super) struct Tables(HashMap<StrandId, (Arc<StrandIndex>, usize, Vec<u8>)>);
+
+impl<'a> Sources<'a> {
+    pub fn new(
+        deriver: &Deriver,
+        cancel: &'a CancellationToken,
+        sources: &'a [StoredStrand],
+        holders: &[Holder],
+    ) -> Result<Self, Problem> {
+        let mut walks = HashMap::new();
+        for source in sources {
+            let holder = |disk| holders.iter().find(|holder| holder.disk == disk).cloned();
+            let mut holders: Vec<_> = source.disks.iter().copied().filter_map(holder).collect();
+            holders.sort_by_key(|holder| holder.node != deriver.disks.node);
+            let origins = Origin::all(&deriver.disks, &deriver.peer, holders.into_iter())?;
+            walks.insert(source.info.id, Walk::new(&source.info, origins));
+        }
+        Ok(Self { cancel, walks })
+    }
+
+    pub fn index(&mut self, strand: StrandId) -> Result<Arc<StrandIndex>, Problem> {
+        wait(self.cancel, self.walk(strand)?.index())
+    }
+
+    /// The sample tables of all these blocks, in one read for each strand.
+    pub(super) fn tables(
+        &mut self,
+        wanted: impl Iterator<Item = (StrandId, Range<usize>)>,
+    ) -> Result<Tables, Problem> {
+        let mut hulls = HashMap::new();
+        for (strand, blocks) in wanted {
+            let hull = hulls.entry(strand).or_insert(blocks.clone());
+            *hull = hull.start.min(blocks.start)..hull.end.max(blocks.end);
+        }
+        let read = |(strand, blocks): (StrandId, Range<usize>)| {
+            let index = self.index(strand)?;
+            let start = index.blocks.sample_tables(blocks.clone()).start;
+            Ok((strand, (index, start, wait(self.cancel, self.walk(strand)?.sample_tables(blocks))?)))
+        };
+        hulls.into_iter().map(read).collect::<Result<_, _>>().map(Tables)
+    }
+
+    /// Hands `take` each of `blocks` in turn.
+    pub fn read(
+        &mut self,
+        strand: StrandId,
+        mut blocks: Range<usize>,
+        mut take: impl FnMut(Pieces) -> Result<(), Problem>,
+    ) -> Result<(), Problem> {
+        let index = self.index(strand)?;
+        while !blocks.is_empty() {
+            let (end, mut pieces) =
+                wait(self.cancel, self.walk(strand)?.blocks(blocks.clone(), STEP_BYTES as u64))?;
+            for block in &index.blocks[blocks.start..end] {
+                take(pieces.split_to(block.size_bytes as usize))?;
+            }
+            blocks.start = end;
+        }
+        Ok(())
+    }
+
+    fn walk(&mut self, strand: StrandId) -> Result<&mut Walk<'a>, Problem> {
+        let missing = || ProblemKind::Internal.because(format!("strand {strand} is not among the sources"));
+        self.walks.get_mut(&strand).ok_or_else(missing)
+    }
+}
+
+impl Tables {
+    pub fn get(&self, strand: StrandId, blocks: Range<usize>) -> Option<&[u8]> {
+        let (index, start, bytes) = self.0.get(&strand)?;
+        let wanted = index.blocks.sample_tables(blocks);
+        bytes.get(wanted.start.checked_sub(*start)?..wanted.end.checked_sub(*start)?)
+    }
+}
