@@ -4,7 +4,7 @@ LISTEN = 127.0.0.1:8080
 PROFILE = release
 ARGS =
 
-.PHONY: help run test test-faults bench api-types
+.PHONY: help run test test-faults bench dist api-types
 .NOTPARALLEL:
 
 help:
@@ -12,6 +12,7 @@ help:
 	@echo 'make test         check format, lints and types, and run every test (CHROMIUM=)'
 	@echo 'make test-faults  partition a cluster between network namespaces, and check its history'
 	@echo 'make bench        compare Ropewalk with nginx (ARGS=--help lists the options)'
+	@echo 'make dist         build a .deb and a tarball in target/dist'
 	@echo 'make api-types    regenerate the API types of the web pages'
 
 run:
@@ -30,6 +31,10 @@ bench:
 	@ops/setup.sh bench
 	cargo build --locked --release -p ropewalk -p ropewalk-loadtest
 	"$${CARGO_TARGET_DIR:-target}/release/ropewalk-loadtest" bench $(ARGS)
+
+dist:
+	@ops/setup.sh dist
+	@ops/packaging/dist.sh
 
 api-types:
 	@ops/setup.sh build

@@ -13,10 +13,11 @@ needs=(g++ clang libclang-dev librocksdb-dev protobuf-compiler pkg-config)
 case $target in
     build) ;;
     run) needs+=(ffmpeg) ;;
-    test) needs+=(ffmpeg chromium shellcheck iproute2 nftables util-linux) ;;
+    test) needs+=(ffmpeg chromium shellcheck iproute2 nftables util-linux nginx openssl curl dpkg-dev) ;;
+    dist) needs+=(dpkg-dev) ;;
     faults) needs+=(ffmpeg iproute2 nftables util-linux) ;;
     bench) needs+=(ffmpeg nginx fuse3) ;;
-    *) die "usage: $0 build|run|test|faults|bench" ;;
+    *) die "usage: $0 build|run|test|faults|bench|dist" ;;
 esac
 
 check_toolchains() {
@@ -47,6 +48,7 @@ is_met() {
         g++) have c++ ;;
         protobuf-compiler) have protoc ;;
         ffmpeg) have ffmpeg && have ffprobe ;;
+        dpkg-dev) ! has_apt || have dpkg-shlibdeps ;;
         fuse3) have fusermount3 ;;
         iproute2) PATH=$PATH:/usr/sbin:/sbin have ip ;;
         nftables) PATH=$PATH:/usr/sbin:/sbin have nft ;;

@@ -12,7 +12,7 @@ step() {
 install_web_tools
 
 step cargo fmt --all --check
-step shellcheck ops/*.sh .ci/run
+step shellcheck ops/*.sh ops/packaging/*.sh ops/packaging/debian/p* .ci/run
 step npm --prefix web run --silent lint
 step npm --prefix web run --silent typecheck
 step cargo clippy --workspace --all-targets --locked -- -D warnings
@@ -22,6 +22,13 @@ step cargo build --workspace --all-targets --locked
 step ops/api-types.sh check
 step cargo test --workspace --locked
 step ops/test-faults.sh
+
+packages=$(mktemp -d)
+trap 'rm -rf "$packages"' EXIT
+step ops/packaging/dist.sh "$(ropewalk_binary debug)" "$packages"
+for package in "$packages"/*; do
+    step ops/packaging/check.sh unpack "$package"
+done
 
 CHROMIUM=$(find_chromium)
 SERVER_BINARY=$(ropewalk_binary debug)

@@ -65,6 +65,8 @@ fn parse_id(text: &str) -> Result<u64, Problem> {
 fn join_command(key: &str, url: &str, members: usize) -> String {
     let uri = url.parse::<Uri>().unwrap_or_default();
     let (host, port) = (uri.host().unwrap_or_default(), uri.port_u16().unwrap_or(8080));
+    // A member without a certificate would be called in plain HTTP.
+    let tls = if url.starts_with("https:") { " --tls-cert cert.pem --tls-key key.pem" } else { "" };
     let place = if ropewalk_api::peer::is_loopback(url) {
         let listen = format!("{host}:{}", port.checked_add(members as u16).unwrap_or(8081));
         format!("--data ./data-{} --listen {}", members + 1, quoted(&listen))
@@ -72,7 +74,7 @@ fn join_command(key: &str, url: &str, members: usize) -> String {
         let any = if host.starts_with('[') { "[::]" } else { "0.0.0.0" };
         format!("--data ./data --listen {}", quoted(&format!("{any}:{port}")))
     };
-    format!("ROPEWALK_CLUSTER_KEY={} ropewalk serve {place} --join {}", quoted(key), quoted(url))
+    format!("ROPEWALK_CLUSTER_KEY={} ropewalk serve {place}{tls} --join {}", quoted(key), quoted(url))
 }
 
 /// One word of a POSIX shell.
@@ -89,6 +91,7 @@ mod tests {
 
     #[test]
     fn an_invitation_suits_the_network_and_survives_a_shell() {
+        assert!(join_command("k", "https://10.0.0.1:8443", 1).contains(" --tls-cert "));
         assert_eq!(
             join_command("it's $ecret", "http://10.0.0.1:9000", 1),
             r"ROPEWALK_CLUSTER_KEY='it'\''s $ecret' ropewalk serve --data ./data --listen 0.0.0.0:9000 --join http://10.0.0.1:9000"

@@ -9,7 +9,7 @@ use clap::{Arg, Command};
 use super::{Given, Layer, flag_of, is_list, is_path, suggestion};
 
 /// Those that have no flag.
-pub const ALONE: [&str; 4] = ["ROPEWALK_TOKEN", "ROPEWALK_CLUSTER_KEY", "ROPEWALK_PASSWORD", "ROPEWALK_LOG"];
+pub const ALONE: [&str; 3] = ["ROPEWALK_TOKEN", "ROPEWALK_CLUSTER_KEY", "ROPEWALK_LOG"];
 
 /// An empty variable counts as none. A file of them that Windows saved leaves a CR on each, which is dropped.
 pub fn read(settings: &[&Arg], variables: &BTreeMap<String, OsString>) -> Layer {
