@@ -28,7 +28,7 @@ pub use cluster::{
 };
 pub use jobs::{Job, JobId, JobKind, JobPage, JobStage, JobState};
 pub use members::{Handover, Invitation};
-pub use origin::{JsonLimits, Origin};
+pub use origin::{JsonLimits, KeepConnection, Origin};
 pub use problem::{Problem, ProblemKind, Resource};
 pub use ropes::{
     PAGE_ITEMS_MAX, PageOptions, Replica, ReplicaState, Replicas, Rope, RopePage, RopePatch, TITLE_CHARS_MAX,

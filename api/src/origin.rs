@@ -1,6 +1,7 @@
 //! What the listener tells handlers about a request: where it really came from, and its limits.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::extract::{ConnectInfo, FromRequestParts};
@@ -66,3 +67,8 @@ impl Default for JsonLimits {
         Self { bytes_max: 64 << 10, patience: Duration::from_secs(30) }
     }
 }
+
+/// A request's extension, if it has a body. A handler calls it once it has accepted a body that may
+/// come slowly, which a full server would otherwise take for one that trickles.
+#[derive(Clone)]
+pub struct KeepConnection(pub Arc<dyn Fn() + Send + Sync>);

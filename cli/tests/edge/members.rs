@@ -1,4 +1,4 @@
-use std::net::IpAddr;
+use std::net::{IpAddr, TcpListener, TcpStream};
 
 use reqwest::Method;
 
@@ -48,4 +48,24 @@ fn joining_a_tls_member_in_plain_http_says_what_to_do() {
     join.args(["node", "--listen=127.0.0.1:0", "--join", &server.url.replace("https", "http"), "--data"]);
     let message = failure(join.arg(server.path("other")).env("ROPEWALK_CLUSTER_KEY", server.cluster_key()));
     assert!(message.contains("use https://"), "{message}");
+}
+
+#[test]
+fn a_member_is_joined_by_any_name_and_called_through_a_forwarded_port() {
+    let (outside, mut first) = (TcpListener::bind("127.0.0.1:0").unwrap(), Server::unstarted());
+    first.flags = vec![format!("--advertise-url=http://{}", outside.local_addr().unwrap())];
+    first.restart();
+    let inside = first.address().to_owned();
+    std::thread::spawn(move || {
+        for near in outside.incoming().flatten() {
+            let Ok(far) = TcpStream::connect(&inside) else { return };
+            for (mut from, mut to) in [(near.try_clone().unwrap(), far.try_clone().unwrap()), (far, near)] {
+                std::thread::spawn(move || std::io::copy(&mut from, &mut to));
+            }
+        }
+    });
+    first.url = first.url.replace("127.0.0.1", "localhost");
+    let second = Server::join(&first, &[]);
+    cluster::await_members(&second, 1, 1);
+    assert_eq!(Server::join_as("node", &first, &[]).ropes(), []);
 }

@@ -104,7 +104,7 @@ fn every_command_has_help_of_its_own_that_shows_no_secret() {
     for (command, words) in [
         ("serve", "Run a server"),
         ("upload", "Store video"),
-        ("ls", "List the ropes"),
+        ("ls", "List or search"),
         ("show", "Show a rope"),
         ("rename", "Give a rope"),
         ("rm", "Delete ropes"),

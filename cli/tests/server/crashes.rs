@@ -17,7 +17,7 @@ const ROUNDS: usize = 6;
 fn keep_uploading(server: &Server, title: usize, clip: &Path, stored: &AtomicUsize) -> Vec<Rope> {
     let file = fs::read(clip).unwrap();
     let upload = || {
-        let request = server.request(Method::POST, &format!("/api/v1/ropes?title={title}"));
+        let request = server.request(Method::POST, &format!("/api/v1/ropes?title={title}&images=false"));
         let response = request.body(file.clone()).send().ok()?;
         assert_eq!(response.status(), 201, "{:?}", response.text());
         stored.fetch_add(1, Ordering::SeqCst);

@@ -3,13 +3,13 @@
 use std::io;
 use std::sync::Arc;
 
-use axum::Router;
 use axum::body::{Body, HttpBody};
 use axum::extract::State;
 use axum::http::{StatusCode, Uri};
 use axum::routing::put;
+use axum::{Extension, Router};
 use futures_util::{StreamExt, TryStreamExt};
-use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_api::{KeepConnection, Problem, ProblemKind};
 use ropewalk_rope::RopeId;
 use sha2::{Digest, Sha256};
 
@@ -23,7 +23,12 @@ pub(super) fn router(recorders: Arc<Recorders>) -> Router {
     Router::new().route("/push/{id}/{secret}", put(push).post(push)).with_state(recorders)
 }
 
-async fn push(recorders: State<Arc<Recorders>>, uri: Uri, body: Body) -> Result<StatusCode, Problem> {
+async fn push(
+    recorders: State<Arc<Recorders>>,
+    uri: Uri,
+    keep: Option<Extension<KeepConnection>>,
+    body: Body,
+) -> Result<StatusCode, Problem> {
     let rope = uri.path().split('/').nth(2).and_then(|id| id.parse().ok());
     let handle = recorders.handle(rope.ok_or_else(no_recording)?)?;
     // Hashes are compared, so the time taken says nothing of the secret.
@@ -32,6 +37,9 @@ async fn push(recorders: State<Arc<Recorders>>, uri: Uri, body: Body) -> Result<
     }
     if body.is_end_stream() {
         return Err(ProblemKind::BadRequest.because("the body is empty; send MPEG-TS or fragmented MP4"));
+    }
+    if let Some(Extension(KeepConnection(keep))) = keep {
+        keep();
     }
     // The recorder reads it, since ffmpeg hangs up without waiting for the answer, which drops this future.
     let stream = body.into_data_stream().map_err(io::Error::other).boxed();

@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use ropewalk_api::JsonLimits;
+use ropewalk_api::{JsonLimits, KeepConnection};
 
 /// A client that takes less than this has not read.
 const PROGRESS_BYTES: usize = 16 << 10;
@@ -128,6 +128,12 @@ impl Exchange {
         }
     }
 
+    /// Its body then counts as an upload's, however little of it has come.
+    pub fn keeper(&self) -> KeepConnection {
+        let note = self.receiver();
+        KeepConnection(Arc::new(move || note(false, usize::MAX)))
+    }
+
     pub fn note_answered(&self) {
         self.change(|request| request.answered = true);
     }
@@ -182,6 +188,16 @@ mod tests {
         exchange.receiver()(true, json.bytes_max);
         assert_eq!(activity.wait(start), Some(Wait::Body(start)));
         assert_eq!(activity.wait(start + json.patience), None);
+        exchange.receiver()(true, 1);
+        assert_eq!(activity.wait(start), None);
+    }
+
+    #[test]
+    fn a_body_that_its_handler_has_accepted_never_trickles() {
+        let start = Instant::now();
+        let activity = Activity::new(start, JsonLimits::default());
+        let (exchange, _) = activity.begin(start);
+        exchange.keeper().0();
         exchange.receiver()(true, 1);
         assert_eq!(activity.wait(start), None);
     }

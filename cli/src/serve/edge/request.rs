@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use axum::body::Body;
+use axum::body::{Body, HttpBody};
 use axum::extract::ConnectInfo;
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, Request, Response, Version, header};
@@ -34,6 +34,9 @@ pub async fn answer(
     let (mut parts, body) = request.into_parts();
     let (admitted, port) = (admit(&connection, transport, is_shared, &mut parts), &connection.port);
     let is_secure = parts.extensions.get().is_some_and(|origin: &Origin| origin.secure);
+    if !body.is_end_stream() {
+        parts.extensions.insert(exchange.keeper());
+    }
     let is_http1 = parts.version < Version::HTTP_2;
     let request = Request::from_parts(parts, Body::new(RequestBody(body, exchange.receiver())));
     let (mut response, stream) = match admitted {

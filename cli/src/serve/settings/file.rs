@@ -36,6 +36,8 @@ pub fn read(settings: &[&Arg], path: &Path) -> Result<Layer> {
 fn syntax_hint(line: &str) -> &'static str {
     if line.contains(['“', '”', '‘', '’']) {
         "; use straight quotes"
+    } else if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
+        "; the line has a no-break space or the like, so type its spaces again"
     } else if line.contains('\\') {
         "; text with a backslash goes in 'single quotes'"
     } else {

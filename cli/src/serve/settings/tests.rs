@@ -105,6 +105,7 @@ fn a_mistake_is_named_with_its_place_and_a_remedy() {
         ("data = ''", "give a value"),
         ("log_format = 'jsno'", "give one of text, json; did you mean json?"),
         ("max_connections = 'many'", "give a whole number"),
+        ("zone =\u{a0}'a'", "no-break space"),
         ("zone = “a”", "straight quotes"),
         (r#"data = "C:\videos""#, "single quotes"),
     ] {
