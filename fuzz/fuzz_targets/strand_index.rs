@@ -24,7 +24,7 @@ static VALID: LazyLock<[Strand; 2]> = LazyLock::new(|| {
             (Timescale::new(8000).unwrap(), Some(Sound { sample_rate_hz: 8000, channels: 1 }));
         let edit = |start| Edit { start, duration: RopeTime(RopeTime::SECOND.0 * 5) };
         let track = SourceTrack {
-            format: Format { medium, codec: codec.into(), timescale, picture: None, sound },
+            format: Format { medium, codec: codec.into(), timescale, picture: None, sound, packing: 0 },
             sample_entries: vec![vec![0; 16]],
             samples: (0..64).map(sample).collect(),
             runs: Vec::new(),

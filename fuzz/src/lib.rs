@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ropewalk_media::Error;
 use ropewalk_media::cmaf::{Name, Presentation};
-use ropewalk_media::mp4::{Mp4, Selection};
+use ropewalk_media::mp4::{Lane, Mp4, Selection, Slice};
 use ropewalk_media::text::{self, Cues, StoredText, TextTrack};
 use ropewalk_rope::strand::{Builder, Description, Granularity, Sample, StrandIndex};
 use ropewalk_rope::{RopeTime, StrandId, Timeline, TrackId, UploadId};
@@ -43,7 +43,18 @@ pub fn serve(strands: &[Strand]) -> Result<(), Error> {
     let timeline =
         Timeline { tracks: strands.iter().map(|strand| strand.index.description.origin.clone()).collect() };
     let indexes: Vec<_> = strands.iter().map(|strand| strand.index.clone()).collect();
-    let strand_of = |id| strands.iter().find(|strand| strand.index.description.origin.id == id).unwrap();
+    let strand_of = |id| strands.iter().find(|strand| strand.index.description.id == id).unwrap();
+    let tables = |id, blocks| Some(strand_of(id).tables(blocks));
+    let render = |lane: &Lane, number| {
+        let tables = strand_of(lane.locate(number).0.strand.description.id).tables(lane.tables_for(number));
+        let size = |slice: &Slice| match slice {
+            Slice::Stored(range) => range.len(),
+            Slice::Generated(bytes) => bytes.len(),
+        };
+        let slices = lane.render(number, tables, &|at| at as u8 / 64)?;
+        assert_eq!(slices.iter().map(size).sum::<usize>() as u64, lane.served_bytes(number));
+        Ok::<_, Error>(())
+    };
     let third = RopeTime(timeline.duration().0 / 3);
     let middle = Selection { start: Some(third), end: Some(third + third), ..Selection::default() };
     for selection in [Selection::default(), middle] {
@@ -51,16 +62,20 @@ pub fn serve(strands: &[Strand]) -> Result<(), Error> {
             Err(Error::NothingSelected(_)) => continue,
             other => other?,
         };
-        let tables: Vec<_> =
-            mp4.lanes().iter().map(|lane| strand_of(lane.track).tables(lane.blocks.clone())).collect();
-        assert_eq!(mp4.header(&tables)?.len() as u64, mp4.header_bytes());
+        match mp4.header(&tables) {
+            Err(Error::Unsupported(_)) => {}
+            header => assert_eq!(header?.len() as u64, mp4.header_bytes()),
+        }
+        for lane in mp4.lanes() {
+            (0..lane.block_count()).try_for_each(|number| render(lane, number))?;
+        }
         assert!(mp4.chunk_to_start_at(third) < mp4.chunk_count());
 
         let presentation = Presentation::plan(&timeline, &indexes, &selection)?;
         presentation.multivariant_playlist(|_| true)?;
         presentation.manifest(|_| true)?;
         for stream in presentation.streams() {
-            let (track, strand) = (stream.lane.track, strand_of(stream.lane.track));
+            let track = stream.lane.track;
             // Hours of silence are valid, and slow to write.
             const SEGMENTS_MAX: usize = 50;
             if stream.segment_count() <= SEGMENTS_MAX {
@@ -71,11 +86,12 @@ pub fn serve(strands: &[Strand]) -> Result<(), Error> {
             for number in 0..stream.segment_count().min(SEGMENTS_MAX) {
                 let segment = stream.segment(number).unwrap();
                 assert!(segment.time.start <= segment.time.end);
-                let head = stream.segment_head(number, strand.tables(segment.blocks))?;
+                let head = stream.segment_head(number, &tables)?;
                 assert_eq!(head.len() as u64, segment.head_bytes);
             }
             for number in 0..stream.keyframe_count() {
-                let block = stream.keyframe_block(number).unwrap();
+                let (run, block) = stream.lane.locate(stream.keyframe_block(number).unwrap());
+                let strand = strand_of(run.strand.description.id);
                 let frame_bytes = stream.keyframe_head(number, strand.tables(block..block + 1))?.frame_bytes;
                 assert!(frame_bytes <= strand.index.blocks[block].size_bytes);
             }

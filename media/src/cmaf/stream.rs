@@ -230,15 +230,13 @@ impl Stream {
         }))
     }
 
-    /// Whether no segment needs the one before. Frames that are shown ahead of their keyframe, as in an
-    /// open group of pictures, give it a greater offset than the first of its run has.
+    /// Whether no segment needs the one before, as the leading frames of an open group of pictures do.
     pub(super) fn is_independent(&self) -> bool {
         let opens = |number| {
             self.parts(number).next().is_none_or(|(run, stored)| {
                 let block = &run.strand.blocks[stored.start];
-                let base = if self.lane.is_whole { &run.strand.blocks[0] } else { &run.entries()[0] };
-                block.starts_with_keyframe()
-                    && block.first_composition_offset <= base.first_composition_offset
+                let are_left_out = !self.lane.is_whole && stored.start == run.blocks.start;
+                block.starts_with_keyframe() && (are_left_out || !block.has_leading_frames())
             })
         };
         !self.schedule.is_event && (0..self.segment_count()).all(opens)

@@ -6,6 +6,7 @@ use std::ops::Range;
 use ropewalk_rope::{Format, Medium, Role, RopeTime, StrandId, Timeline, Track};
 
 use crate::Error;
+use crate::convert::needs_rendition;
 
 /// Which part of a rope to play. The default is all of it.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -23,7 +24,7 @@ pub struct Selection {
 impl Selection {
     /// The tracks of the MP4: one for each video or audio track that is not itself a rendition.
     ///
-    /// That is the track as uploaded, unless it is in HEVC, AC-3 or E-AC-3 and has a rendition in H.264
+    /// That is the track as uploaded, unless some browsers can't play it and it has a rendition in H.264
     /// or AAC, of which the largest is taken. `format_of` gives a strand's format, so no index is needed.
     pub fn tracks<'t, 'f>(
         &self,
@@ -60,9 +61,15 @@ impl Selection {
         let format = |track: &Track| track.intervals().find_map(|interval| format_of(interval.strand));
         for Group { original, tracks } in &mut groups {
             tracks.retain(|track| !self.original || track.id == original.id);
-            let stand_ins = tracks.iter().filter_map(|&track| Some((track, stand_in_size(format(track)?)?)));
+            let renditions = tracks.iter().filter(|track| track.id != original.id);
+            let stand_ins = renditions.filter_map(|&track| Some((track, stand_in_size(format(track)?)?)));
             let stand_in = stand_ins.min_by_key(|&(_, size)| Reverse(size));
-            let needed = format(original).is_some_and(needs_stand_in);
+            // The steps of a ladder are smaller, so H.264 of the same size is there for being deinterlaced.
+            let is_repeated = |own: &Format| {
+                own.picture.is_some() && stand_in.is_some_and(|(_, size)| Some(size) == stand_in_size(own))
+            };
+            let needed =
+                format(original).is_some_and(|format| needs_rendition([format]) || is_repeated(format));
             let first = stand_in.filter(|_| needed).map_or(original.id, |(track, _)| track.id);
             tracks.sort_by_key(|track| track.id != first);
         }
@@ -93,13 +100,10 @@ pub(crate) fn nothing_selected(timeline: &Timeline) -> Error {
     ))
 }
 
-fn needs_stand_in(format: &Format) -> bool {
-    matches!(format.codec.get(..4), Some("hvc1" | "hev1" | "dvh1" | "dvhe" | "ac-3" | "ec-3"))
-}
-
 /// Pixels for H.264, channels for AAC, and `None` for any other codec.
 fn stand_in_size(format: &Format) -> Option<u64> {
     let pixels = format.picture.map(|picture| u64::from(picture.width) * u64::from(picture.height));
     let size = pixels.or(format.sound.map(|sound| sound.channels.into()));
-    size.filter(|_| format.codec.starts_with("avc") || format.codec.starts_with("mp4a.40."))
+    let is_usual = format.codec.starts_with("avc") || format.codec.starts_with("mp4a.40.");
+    size.filter(|_| is_usual && !needs_rendition([format]))
 }

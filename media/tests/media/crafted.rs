@@ -7,7 +7,8 @@ use ropewalk_rope::Ticks;
 use crate::support::boxes::{
     STBL, bodies_named, body, boxed, places, replace, with_edits, with_table, word_at, words,
 };
-use crate::support::ffmpeg::{BASE, make, remux};
+use crate::support::ffmpeg::{BASE, decode, make, remux};
+use crate::support::published::assert_same_pictures;
 use crate::support::{Stored, assert_plays_as, assert_round_trip, seconds};
 
 /// The video of `BASE` has this many ticks a second, and is first shown two frames in.
@@ -43,7 +44,9 @@ fn with_fragment_times(change: impl Fn(usize, usize, u64) -> u64) -> Vec<u8> {
 #[test]
 fn several_edits_play_in_their_order() {
     let edits = [(500, -1), (1000, tick_at(4)), (2000, tick_at(0)), (1000, tick_at(4))];
-    let stored = assert_round_trip(&with_edits(&BASE, &edits));
+    let file = with_edits(&BASE, &edits);
+    let stored = Stored::new(&file);
+    assert_same_pictures(&decode(&stored.serve(&Selection::default()))[0].frames, &decode(&file)[0].frames);
     let edit = |(duration_ms, start): (u32, i32)| Edit {
         start: (start >= 0).then_some(Ticks(start.into())),
         duration: seconds(f64::from(duration_ms) / 1000.0),
@@ -131,7 +134,7 @@ fn a_clock_that_starts_again_carries_on() {
 }
 
 #[test]
-fn each_sample_keeps_its_sample_entry() {
+fn each_sample_keeps_its_sample_entry_and_browsers_get_one() {
     let file = make("-f lavfi -i testsrc2=s=64x36:r=25:d=1 out.mp4");
     let entry = &body(&file, &format!("{STBL}/stsd"))[8..];
     let stsd = boxed("stsd", &[&words(&[0, 2]), entry, entry].concat());
@@ -139,7 +142,9 @@ fn each_sample_keeps_its_sample_entry() {
     let file = replace(&file, &format!("{STBL}/stsd"), &stsd);
     let file = with_table(&file, "stco", &[2, start, start + sizes[..10].iter().sum::<u32>()]);
     let file = with_table(&file, "stsc", &[2, 1, 10, 1, 2, 15, 2]);
-    let track = &read(&assert_round_trip(&file).serve(&Selection::default())).tracks[0];
+    let stored = assert_round_trip(&file);
+    assert_eq!(read(&stored.serve(&Selection::default())).tracks[0].sample_entries, [entry]);
+    let track = &stored.movie.tracks[0];
     assert_eq!(track.sample_entries, [entry, entry]);
     assert_eq!(
         track.samples.iter().map(|sample| sample.entry).collect::<Vec<_>>(),

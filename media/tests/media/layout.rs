@@ -7,7 +7,7 @@ use ropewalk_media::demux::{self, Edit, Movie};
 use ropewalk_media::mp4::{Mp4, Selection};
 use ropewalk_media::{Error, ReadAt};
 use ropewalk_rope::strand::Sample;
-use ropewalk_rope::{Piece, RopeTime, Ticks, Timescale};
+use ropewalk_rope::{RopeTime, Ticks, Timescale};
 
 use crate::refusals::assert_fails;
 use crate::support::boxes::{STBL, bodies_named, body, places, with_edits, word_at};
@@ -15,9 +15,9 @@ use crate::support::ffmpeg::{AUDIO, BASE, make};
 use crate::support::{Stored, seconds};
 
 /// A virtual file of which only the header may be read.
-struct HeaderOnly {
-    header: Vec<u8>,
-    size_bytes: u64,
+pub struct HeaderOnly {
+    pub header: Vec<u8>,
+    pub size_bytes: u64,
 }
 
 impl ReadAt for HeaderOnly {
@@ -127,7 +127,7 @@ fn opus_is_marked_as_needing_eighty_milliseconds_of_pre_roll() {
 }
 
 #[test]
-fn missing_mixed_or_damaged_strands_are_errors() {
+fn missing_or_damaged_strands_are_errors() {
     let mut stored = Stored::new(&BASE);
     let (all, mp4) = (Selection::default(), stored.plan(&Selection::default()));
     assert_fails!(Mp4::plan(&stored.timeline, &stored.strands[..1], &all), BadStrand, "missing");

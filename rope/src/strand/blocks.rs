@@ -11,6 +11,7 @@ const HAS_OFFSETS: u8 = 2;
 const HAS_NEGATIVE_OFFSETS: u8 = 4;
 const SILENT: u8 = 8;
 const SPACER: u8 = 16;
+const HAS_LEADING_FRAMES: u8 = 32;
 
 /// About a second of a strand: the unit of checksums and of reading.
 ///
@@ -60,6 +61,11 @@ impl Block {
     /// Whether any sample has a composition offset below zero.
     pub fn has_negative_offsets(&self) -> bool {
         self.flags & HAS_NEGATIVE_OFFSETS != 0
+    }
+
+    /// Whether it starts an open group of pictures: the frame after its keyframe is shown before that.
+    pub fn has_leading_frames(&self) -> bool {
+        self.flags & HAS_LEADING_FRAMES != 0
     }
 
     /// Whether it stands for silence: its samples have their durations, and no bytes.
@@ -151,7 +157,7 @@ impl BlockTable {
     }
 
     /// Adds a block of `samples`, and its sample table to `tables`. Its checksum comes later.
-    pub(super) fn push_samples(&mut self, samples: &[Sample], tables: &mut Vec<u8>) {
+    pub(crate) fn push_samples(&mut self, samples: &[Sample], tables: &mut Vec<u8>) {
         self.push_flagged(samples, 0, tables);
     }
 
@@ -182,6 +188,8 @@ impl BlockTable {
         samples::encode(samples, tables);
         let table = &tables[table_start..];
         let flag = |flag: u8, set: bool| u8::from(set) * flag;
+        let leads = matches!(samples, [first, next, ..] if first.keyframe
+            && i64::from(first.duration) + i64::from(next.composition_offset) < first.composition_offset.into());
         let block = Block {
             size_bytes: samples.iter().map(|sample| sample.size_bytes).sum(),
             first_composition_offset: samples[0].composition_offset,
@@ -192,6 +200,7 @@ impl BlockTable {
             entry: samples[0].entry,
             usual_duration: usual_duration(samples),
             flags: flags
+                | flag(HAS_LEADING_FRAMES, leads)
                 | flag(STARTS_WITH_KEYFRAME, samples[0].keyframe)
                 | flag(HAS_OFFSETS, samples.iter().any(|sample| sample.composition_offset != 0))
                 | flag(HAS_NEGATIVE_OFFSETS, samples.iter().any(|sample| sample.composition_offset < 0)),

@@ -37,8 +37,10 @@ impl StrandIndex {
             first -= 1;
         }
 
-        let is_past =
-            |block: &Block| block.is_spacer() || (block.starts_with_keyframe() && block.first_shown() >= end);
+        let is_past = |block: &Block| {
+            let is_closed = block.starts_with_keyframe() && !block.has_leading_frames();
+            block.is_spacer() || (is_closed && block.first_shown() >= end)
+        };
         let (mut reach, mut frames_past) = (first + 1, 0);
         for (number, block) in blocks.iter().enumerate().skip(first + 1) {
             if is_past(block) || frames_past >= REORDER_FRAMES_MAX {

@@ -62,8 +62,10 @@ impl Clock {
         let known = if purpose == Purpose::Event { 1 } else { runs.len() };
         if format.medium == Medium::Video {
             let mut this = Self { timescale: video_timescale(&runs[..known]), delay: 0 };
-            let offset =
-                |run: &Run| this.scaled(run, Ticks(run.entries()[0].first_composition_offset.into()));
+            let offset = |run: &Run| {
+                let first = Ticks(run.entries()[0].first_composition_offset.into());
+                this.scaled(run, if is_whole { first } else { reordering(run) })
+            };
             this.delay = runs[..known].iter().map(offset).fold(0, i64::max);
             runs.iter_mut().for_each(|run| this.place_video(run, is_whole));
             return this;
@@ -108,13 +110,9 @@ impl Clock {
     /// With the reordering delay taken off, a keyframe is decoded at the time at which it is shown.
     fn place_video(self, run: &mut Run, is_whole: bool) {
         let decoded = self.ticks(run.at.start)..self.ticks(run.at.end);
-        // A keyframe with frames shown ahead of it has a greater offset than the reordering alone needs.
-        let openers =
-            run.entries().iter().enumerate().filter(|(n, block)| *n == 0 || block.starts_with_keyframe());
-        let reordering = openers.map(|(_, block)| block.first_composition_offset).min().unwrap_or(0);
         run.placement = Placement {
             origin: decoded.start + self.delay,
-            advance: if is_whole { 0 } else { self.delay - self.scaled(run, Ticks(reordering.into())) },
+            advance: if is_whole { 0 } else { self.delay - self.scaled(run, reordering(run)) },
             shown: decoded.start + self.delay..decoded.end + self.delay,
             decoded,
             sample_duration: self.scaled(run, Ticks(usual_duration(run).into())).clamp(1, i32::MAX.into()),
@@ -181,7 +179,7 @@ impl Clock {
         }
         let from = filled + missing * packet;
         run.placement.origin = at;
-        run.placement.origin += from - self.packet_at(run, from + packet / 2);
+        run.placement.origin += from - self.packet_at(run, from + (packet - 1) / 2);
         from
     }
 
@@ -209,6 +207,14 @@ impl Clock {
         let begun = run.entries().partition_point(|block| self.shown(run, block.start) <= time);
         run.blocks.start + begun.saturating_sub(1)
     }
+}
+
+/// How much later than they are decoded the run's frames are shown. The offset of a keyframe that has
+/// leading frames overstates it, and a recording's strand may have no keyframe at all.
+fn reordering(run: &Run) -> Ticks {
+    let keyframes = run.entries().iter().filter(|block| block.starts_with_keyframe());
+    let offsets = keyframes.map(|block| Ticks(block.first_composition_offset.into()));
+    offsets.fold(run.start - run.entries()[0].start, Ord::min)
 }
 
 /// The coarsest fine enough timescale that holds every tick of `runs`, unless a frame would then last more

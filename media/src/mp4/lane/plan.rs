@@ -143,7 +143,7 @@ impl Lane {
 
 /// A run for each interval within `window`, as yet with no blocks.
 fn runs(track: &Track, strands: &Strands, window: &Range<RopeTime>) -> Result<Vec<Run>, Error> {
-    let (mut clock, mut runs, mut framings) = (RopeTime::ZERO, Vec::new(), HashMap::new());
+    let (mut clock, mut runs, mut framings) = (RopeTime::ZERO, Vec::<Run>::new(), HashMap::new());
     for piece in &track.pieces {
         let piece_start = clock;
         clock = clock + piece.duration().max(RopeTime::ZERO);
@@ -156,6 +156,18 @@ fn runs(track: &Track, strands: &Strands, window: &Range<RopeTime>) -> Result<Ve
                 interval.strand
             )));
         }
+        let at = from - window.start..to - window.start;
+        let start = interval.start + (from - piece_start).to_ticks(strand.description.format.timescale);
+        // Frames that have no keyframe before them in their strand can be decoded only in one go.
+        let goes_on = |last: &&mut Run| {
+            Arc::ptr_eq(&last.strand, strand)
+                && (last.at.end, last.shown().end) == (at.start, start)
+                && !strand.blocks.iter().any(|block| block.opens_by(start))
+        };
+        if let Some(last) = runs.last_mut().filter(goes_on) {
+            last.at.end = at.end;
+            continue;
+        }
         // The many strands of a recording share their entries.
         let entries = &strand.description.sample_entries;
         let framings: &Arc<[_]> = framings
@@ -165,8 +177,8 @@ fn runs(track: &Track, strands: &Strands, window: &Range<RopeTime>) -> Result<Ve
             strand: Arc::clone(strand),
             blocks: 0..0,
             first: 0,
-            at: from - window.start..to - window.start,
-            start: interval.start + (from - piece_start).to_ticks(strand.description.format.timescale),
+            at,
+            start,
             placement: Placement::default(),
             inner: 0..0,
             framings: Arc::clone(framings),

@@ -180,18 +180,12 @@ impl Reader<'_> {
         if self.among.start > run.inner.end || self.among.end < run.blocks.end {
             return Ok(());
         }
-        let mut exit = None;
-        'search: for block in run.inner.end..run.blocks.end {
-            for (place, (sample, _, shown)) in self.timed(block)?.enumerate() {
-                if shown < end || (block, place) == (run.blocks.start, 0) {
-                    exit = Some((block, place));
-                } else if sample.keyframe && !lane.is_whole {
-                    // It was cut out, and so the frames that it leads in can't be had either.
-                    break 'search;
-                }
-            }
+        for block in run.inner.end..run.blocks.end {
+            let frames = self.timed(block)?.enumerate();
+            let needed = frames
+                .filter(|&(place, (_, _, shown))| shown < end || (block, place) == (run.blocks.start, 0));
+            self.exit = needed.last().map(|(place, _)| (block, place)).or(self.exit);
         }
-        self.exit = exit;
         Ok(())
     }
 

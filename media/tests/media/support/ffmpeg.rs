@@ -101,7 +101,8 @@ pub fn frames(directory: &Path, name: &str, stream: &str) -> Vec<Frame> {
     checksums(directory, &arguments).into_iter().map(|(_, frame)| frame).collect()
 }
 
-fn checksums(directory: &Path, arguments: &str) -> Vec<(usize, Frame)> {
+/// The frames that `arguments` write as `framemd5`, each with the number of its stream.
+pub fn checksums(directory: &Path, arguments: &str) -> Vec<(usize, Frame)> {
     let (mut ticks_s, mut frames) = (Vec::new(), Vec::new());
     for line in run("ffmpeg", directory, arguments).lines() {
         let words: Vec<_> = line.split([' ', ',', '/']).filter(|word| !word.is_empty()).collect();

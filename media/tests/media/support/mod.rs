@@ -1,7 +1,9 @@
 //! What the tests share.
 
 pub mod boxes;
+pub mod editing;
 pub mod ffmpeg;
+pub mod numbered;
 pub mod published;
 mod stored;
 

@@ -51,7 +51,7 @@ impl Stored {
         id
     }
 
-    fn add_track(&mut self, track: &SourceTrack, file: Option<&[u8]>, duration: RopeTime) {
+    pub fn add_track(&mut self, track: &SourceTrack, file: Option<&[u8]>, duration: RopeTime) {
         let (strand, id) = self.next_ids();
         let granularity = Granularity { duration, size_bytes_max: 4 << 20 };
         let bytes = file.map(|file| {
@@ -65,13 +65,13 @@ impl Stored {
         self.add(Builder::new(track.description(strand, id), &track.samples, granularity), bytes);
     }
 
-    fn next_ids(&self) -> (StrandId, TrackId) {
+    pub fn next_ids(&self) -> (StrandId, TrackId) {
         (UploadId::from([7; 16]).strand(self.strands.len()), TrackId(self.strands.len() as u32 + 1))
     }
 
-    fn add(&mut self, mut builder: Builder, bytes: Option<Vec<u8>>) {
-        if let Some(bytes) = &bytes {
-            builder.feed(bytes);
+    pub fn add(&mut self, mut builder: Builder, mut bytes: Option<Vec<u8>>) {
+        if let Some(bytes) = &mut bytes {
+            *bytes = builder.stored(bytes).into_iter().flat_map(|range| &bytes[range]).copied().collect();
         } else {
             let (zeros, total) = (vec![0; 1 << 20], builder.sections().blocks_bytes as usize);
             (0..total)
