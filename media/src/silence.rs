@@ -5,7 +5,7 @@ use ropewalk_rope::{Format, Sound};
 
 /// Whether audio in `format`, whose packets last `packet_ticks`, can be stored with silent blocks.
 ///
-/// That is AAC-LC and HE-AAC, and Opus in mono or stereo. In MP3 a frame borrows bytes from those before
+/// That is AAC-LC, HE-AAC, AC-3, and Opus in mono or stereo. In MP3 a frame borrows bytes from those before
 /// it, and FLAC is lossless, so these get silence only in gaps.
 pub fn is_supported(format: &Format, packet_ticks: u32) -> bool {
     !is_mp3(format)

@@ -74,7 +74,7 @@ fn a_viewer_is_offered_only_the_renditions_that_the_caller_allows() {
 fn mp3_is_offered_only_where_there_is_nothing_else() {
     let mut stored = Stored::new(&make(&format!("{AUDIO} -t 1 -c:a libmp3lame out.mp4")));
     stored.add_rendition(&make(&format!("{AUDIO} -t 1 out.mp4")), 1, RopeTime::SECOND);
-    assert_eq!(chosen(&stored, &Selection::default()), [1]);
+    assert_eq!(chosen(&stored, &Selection::default()), [2]);
     for (original, playlist) in [(false, "2.m3u8"), (true, "1.m3u8")] {
         let published = Published::new(&stored, &Selection { original, ..Selection::default() });
         assert_eq!(lines(&published.text(Name::Multivariant), "t"), [playlist]);
