@@ -6,8 +6,10 @@ mod common;
 mod cdn;
 mod delivery;
 mod extras;
+mod live;
 mod reservations;
 mod rights;
+mod strands;
 
 use std::fs::File;
 use std::path::Path;
