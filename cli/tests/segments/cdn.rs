@@ -27,7 +27,8 @@ fn a_public_rope_is_cacheable_reserves_nothing_and_stops_when_it_is_private() {
         send(&server, Method::PATCH, &format!("/api/v1/ropes/{}", rope.id), json!({"public": public}))
     };
     publish(false);
-    until("it stops", || fetch(&server, &segment).status() == 404);
+    // A response that is open at that moment is cut off.
+    until("it stops", || server.anonymous(Method::GET, &segment).send().is_ok_and(|it| it.status() == 404));
     problem(server.get(&format!("/play/{}.m3u8?cdn=true", rope.id)), 409);
     publish(true);
     until("it plays again", || fetch(&server, &segment).status() == 200);

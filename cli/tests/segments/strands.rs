@@ -32,7 +32,7 @@ fn spread(flags: &[&str]) -> Spread {
         let apart = disks(&rope) != disks(&long);
         Some(rope).filter(|rope| apart || !delete(&first, rope))
     });
-    let concat = json!({"op": "concat", "with": {"rope": short.id}});
+    let concat = json!({"op": "concat", "with": {"rope": short.id}, "public": true});
     let joined = json(send(&first, Method::POST, &format!("/api/v1/ropes/{}/edits", long.id), concat), 201);
     Spread { servers: [first, second], sources: [long, short], joined }
 }
@@ -64,10 +64,12 @@ fn a_rope_on_two_nodes_reserves_on_both_and_is_refused_if_either_is_full() {
 
 #[test]
 fn a_rope_on_two_nodes_has_every_frame_in_every_delivery() {
-    let Spread { servers: [first, _second], joined, .. } = spread(&[]);
+    let Spread { servers: [first, second], joined, .. } = spread(&[]);
     let expected = [60, 12].map(|length_s| decoded(media::sized(length_s, 8_000_000), "v:0")).concat();
     let session = first.open_session(&joined);
-    for url in [&session.mp4_url, &session.hls_url, &session.dash_url] {
+    // Through the other node, so that the redirect leads away from it.
+    let dash_url = format!("{}/play/{}.mpd", second.url, joined.id);
+    for url in [&session.mp4_url, &session.hls_url, &dash_url] {
         assert!(decoded(url, "v:0") == expected, "{}", url.rsplit('/').next().unwrap());
     }
 }

@@ -146,7 +146,9 @@ async fn lead(asked: Asked, delivery: Delivery, caller: Option<Caller>) -> Resul
     let request = NewSession { delivery: Some(delivery), ..request };
     let (admitted, _) = sessions::admit(&shared, &access, &origin, &request, caller).await?;
     let base = sessions::node_url(&shared, admitted.node).unwrap_or_default();
-    Ok(Redirect::temporary(&(base + &admitted.status.path(delivery))))
+    // With this, the manifest names its own folder, for players that forget the redirect.
+    let query = if delivery == Delivery::Dash { format!("?base={base}") } else { String::new() };
+    Ok(Redirect::temporary(&format!("{base}{}{query}", admitted.status.path(delivery))))
 }
 
 /// A process with a node names no host, so that the viewer stays with the CDN that it came through.

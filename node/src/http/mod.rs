@@ -11,12 +11,12 @@ use axum::Router;
 use axum::body::Body;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
-use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
 use axum::middleware::map_response;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use bytes::Bytes;
-use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_api::{Delivery, Problem, ProblemKind};
 use tower_http::cors::{Any, CorsLayer};
 
 use self::range::Wanted;
@@ -62,14 +62,25 @@ fn no_such_path<Cause>(_: Cause) -> Problem {
     ProblemKind::NotFound.because("there is no such file")
 }
 
+/// The node's address as `/play` has named it, which may be nothing. It goes into XML as it is.
+fn base_of(uri: &Uri) -> Option<&str> {
+    let base = uri.query()?.split('&').find_map(|pair| pair.strip_prefix("base="))?;
+    let is_plain = base.bytes().all(|byte| byte.is_ascii_alphanumeric() || b":/.-_~%[]".contains(&byte));
+    (is_plain && (base.is_empty() || base.starts_with("http"))).then_some(base)
+}
+
 async fn stream(
     State(sessions): State<Arc<Sessions>>,
     path: Result<Path<(String, String)>, PathRejection>,
+    uri: Uri,
     method: Method,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let Path((ticket, file)) = path.map_err(no_such_path)?;
-    let reader = sessions.resume(&ticket, FileName::parse(&file)?).await?;
+    let mut reader = sessions.resume(&ticket, FileName::parse(&file)?).await?;
+    if let Some(base) = base_of(&uri).filter(|_| file == Delivery::Dash.entrance(false)) {
+        reader.rebase(&format!("{base}/stream/{ticket}"));
+    }
     let caching = match reader.outline().lifetime {
         Lifetime::Growing | Lifetime::Entrance => "private, no-cache",
         Lifetime::Immutable => "private, max-age=86400",

@@ -67,6 +67,18 @@ impl FileName {
     }
 }
 
+impl File {
+    /// Makes a DASH manifest name its own folder. ffmpeg resolves its URLs against the one that it
+    /// first asked for, and not the one that it was redirected to.
+    pub fn rebase(&mut self, folder_url: &str) {
+        let Content::Whole(bytes) = &mut self.content else { return };
+        let based = format!("<BaseURL>{folder_url}/</BaseURL>\n<Period ");
+        *bytes = String::from_utf8_lossy(bytes).replacen("<Period ", &based, 1).into();
+        self.outline.size_bytes = bytes.len() as u64;
+        self.outline.etag = format!("\"{}\"", title::digest_of_bytes(bytes));
+    }
+}
+
 impl Sessions {
     pub(super) async fn file(&self, session: &Session, name: FileName) -> Result<File, Problem> {
         let mut title = self.title_of(session, name.edition);
@@ -92,14 +104,7 @@ impl Sessions {
             }
         }
         if found.is_none() {
-            found = self.content(session, &title, file).await.map_err(|problem| match problem {
-                _ if title.playable.recording && problem.is(ProblemKind::BadRequest) => Problem {
-                    retry_after_s: Some(1),
-                    ..ProblemKind::Unavailable
-                        .because("the recording has no whole segment yet; try again shortly")
-                },
-                problem => problem,
-            })?;
+            found = self.content(session, &title, file).await?;
         }
         let (content, content_type) = found.ok_or_else(|| {
             ProblemKind::NotFound.because(format!("this version of the rope has no {file}"))

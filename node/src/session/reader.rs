@@ -80,6 +80,11 @@ impl Reader {
         &self.file.outline
     }
 
+    /// See [`File::rebase`].
+    pub fn rebase(&mut self, folder_url: &str) {
+        self.file.rebase(folder_url);
+    }
+
     pub fn start(&mut self, range: Range<u64>) {
         (self.range, self.ready) = (range, VecDeque::new());
     }

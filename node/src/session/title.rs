@@ -202,7 +202,14 @@ impl Title {
                 Edition::Fixed => Presentation::plan(&timeline, &indexes, &selection),
                 Edition::Live => Presentation::plan_event(&timeline, &indexes, &selection, ended),
             });
-            let presentation = presentation.await?;
+            let presentation = presentation.await.map_err(|problem| match problem {
+                _ if !ended && problem.is(ProblemKind::BadRequest) => Problem {
+                    retry_after_s: Some(1),
+                    ..ProblemKind::Unavailable
+                        .because("the recording has no whole segment yet; try again shortly")
+                },
+                problem => problem,
+            })?;
             let courses =
                 presentation.streams().iter().map(|it| Course::of_stream(it, |id| self.info(id)).into());
             Ok(Arc::new(Streams { courses: courses.collect(), presentation }))
