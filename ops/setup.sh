@@ -13,7 +13,7 @@ needs=(g++ clang libclang-dev librocksdb-dev protobuf-compiler pkg-config)
 case $target in
     build) ;;
     run) needs+=(ffmpeg) ;;
-    test) needs+=(ffmpeg chromium shellcheck iproute2 nftables util-linux nginx openssl curl dpkg-dev) ;;
+    test) needs+=(ffmpeg chromium shellcheck iproute2 nftables util-linux nginx openssl curl dpkg-dev python3-venv) ;;
     dist) needs+=(dpkg-dev) ;;
     faults) needs+=(ffmpeg iproute2 nftables util-linux) ;;
     bench) needs+=(ffmpeg nginx fuse3) ;;
@@ -49,6 +49,7 @@ is_met() {
         protobuf-compiler) have protoc ;;
         ffmpeg) have ffmpeg && have ffprobe ;;
         dpkg-dev) ! has_apt || have dpkg-shlibdeps ;;
+        python3-venv) python3 -c 'import ensurepip' 2>/dev/null ;;
         fuse3) have fusermount3 ;;
         iproute2) PATH=$PATH:/usr/sbin:/sbin have ip ;;
         nftables) PATH=$PATH:/usr/sbin:/sbin have nft ;;

@@ -21,6 +21,7 @@ step cargo clippy --workspace --all-targets --locked -- -D warnings
 step cargo build --workspace --all-targets --locked
 step ops/api-types.sh check
 step cargo test --workspace --locked
+step ops/test-api.sh
 step ops/test-faults.sh
 
 packages=$(mktemp -d)

@@ -124,6 +124,9 @@ pub struct Recover {
     /// The member's address
     #[arg(long, env = "ROPEWALK_URL", default_value = "http://127.0.0.1:8080")]
     url: String,
+    /// The authorities that sign the members' certificates, in PEM [default: the system's]
+    #[arg(long, env = "ROPEWALK_TLS_CA", value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
 }
 
 pub fn run(command: Command) -> Result<()> {
@@ -202,11 +205,12 @@ async fn set_members(server: &Server, Members { group, users }: Members, member:
     .await
 }
 
-fn recover(Recover { name, data, url }: Recover) -> Result<()> {
+fn recover(Recover { name, data, url, tls_ca }: Recover) -> Result<()> {
+    tls_ca.as_deref().map(crate::text_file::trust).transpose()?;
     // In the order in which the server looks.
     let key = match (crate::secret_from_env("ROPEWALK_CLUSTER_KEY")?, data.map(|it| it.join("cluster-key"))) {
         (Some(key), _) => key,
-        (None, Some(file)) => std::fs::read_to_string(&file).with_context(|| {
+        (None, Some(file)) => crate::text_file::read(&file).with_context(|| {
             format!(
                 "cannot read {}; run this as the server's user, or set ROPEWALK_CLUSTER_KEY",
                 file.display()

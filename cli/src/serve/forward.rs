@@ -138,7 +138,24 @@ async fn readiness(State(forwarder): State<Arc<Forwarder>>) -> Result<&'static s
     }
 }
 
-async fn metrics(State(forwarder): State<Arc<Forwarder>>) -> Result<impl IntoResponse, Problem> {
+/// A coordinator says who may read them. While none answers, callers at private addresses may.
+async fn metrics(
+    State(forwarder): State<Arc<Forwarder>>,
+    origin: Origin,
+    request: Request,
+) -> Result<impl IntoResponse, Problem> {
+    let (mut parts, _) = request.into_parts();
+    parts.method = axum::http::Method::HEAD;
+    let asking = forward(State(forwarder.clone()), origin.clone(), Request::from_parts(parts, Body::empty()));
+    let status = tokio::time::timeout(PROBE_PATIENCE, asking).await.map(|answer| answer.status().as_u16());
+    let needed = "metrics need an admin's token whose scope is metrics or full";
+    match status {
+        Ok(200) => {}
+        Ok(401) => return Err(ProblemKind::Unauthorized.because(needed)),
+        Ok(403) => return Err(ProblemKind::Forbidden.because(needed)),
+        _ if ropewalk_coordinator::is_private_caller(&origin) => {}
+        _ => return Err(ProblemKind::Unavailable.because("no coordinator answers to check the token")),
+    }
     // The process's own figures come from files, one for each open descriptor.
     let gather = move || TextEncoder::new().encode_to_string(&forwarder.registry.gather());
     let text = tokio::task::spawn_blocking(gather).await.map_err(|why| ProblemKind::Internal.because(why))?;

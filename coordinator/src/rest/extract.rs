@@ -30,6 +30,10 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
         });
         let bytes = tokio::time::timeout(patience, whole).await;
         let bytes = bytes.map_err(|_| ProblemKind::Timeout.because("the body did not arrive in time"))??;
+        // serde would take an array for a struct's fields in their order.
+        if bytes.trim_ascii_start().starts_with(b"[") {
+            return Err(ProblemKind::BadRequest.because("the JSON body is not valid: it must be an object"));
+        }
         let parsed = axum::Json::from_bytes(&bytes).map_err(|error| invalid("JSON body", &error))?;
         Ok(Self(parsed.0))
     }

@@ -32,8 +32,7 @@ pub async fn record_changes(shared: State, request: Request, next: Next) -> Resp
         Call::writing(line, rope, is_chunk || path.starts_with(SESSIONS_PATH))
     };
     let (response, note) = call.run(next.run(request)).await;
-    let has_changed = response.status().is_success() && !response.headers().contains_key("ropewalk-dry-run");
-    if let Some(note) = note.filter(|_| has_changed) {
+    if let Some(note) = note.filter(|_| response.status().is_success()) {
         let (user, call) = (note.user.clone(), note.call.clone());
         if let Err(problem) = shared.catalog.write(Command::Noted { note, command: None }).await {
             tracing::warn!(%problem, user = user.name(), ?call, "could not put a call in the audit log");

@@ -1,9 +1,8 @@
 //! Who may read `/metrics`.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
-use axum::extract::{ConnectInfo, FromRequestParts, Request};
-use axum::http::request::Parts;
+use axum::extract::{FromRequestParts, Request};
 use axum::middleware::Next;
 use axum::response::Response;
 use ropewalk_api::access::{MetricsAudience, Scope, UserRole};
@@ -12,13 +11,18 @@ use ropewalk_api::{Origin, Problem, ProblemKind};
 use super::Access;
 use crate::rest::State;
 
-pub async fn guard_metrics(shared: State, request: Request, next: Next) -> Result<Response, Problem> {
+pub async fn guard_metrics(
+    shared: State,
+    origin: Origin,
+    request: Request,
+    next: Next,
+) -> Result<Response, Problem> {
     // Metrics are needed most when the catalog is in trouble.
     let settings = shared.catalog.read_local(|view| view.settings()).await.unwrap_or_default();
     let (mut parts, body) = request.into_parts();
     let is_open = match settings.metrics_open_to {
         MetricsAudience::Nobody => false,
-        MetricsAudience::Private => is_private_caller(&parts),
+        MetricsAudience::Private => is_private_caller(&origin),
         MetricsAudience::Anybody => true,
     };
     if !is_open {
@@ -36,14 +40,10 @@ pub async fn guard_metrics(shared: State, request: Request, next: Next) -> Resul
 /// Whether a request comes from a loopback, link-local or private address.
 ///
 /// One through a proxy that the operator has not named does not: it may have come from anywhere.
-pub fn is_private_caller(parts: &Parts) -> bool {
-    let peer = parts.extensions.get::<ConnectInfo<SocketAddr>>().map(|peer| peer.ip().to_canonical());
-    let address = parts.extensions.get::<Origin>().map(|origin| origin.address).or(peer);
-    let is_relayed =
-        ["forwarded", "x-forwarded-for", "x-real-ip"].iter().any(|&it| parts.headers.contains_key(it));
-    match address.filter(|&address| !is_relayed || Some(address) != peer) {
-        Some(IpAddr::V4(it)) => it.is_loopback() || it.is_private() || it.is_link_local(),
-        Some(IpAddr::V6(it)) => it.is_loopback() || it.is_unique_local() || it.is_unicast_link_local(),
-        None => false,
+pub fn is_private_caller(origin: &Origin) -> bool {
+    match origin.address {
+        _ if origin.relayed => false,
+        IpAddr::V4(it) => it.is_loopback() || it.is_private() || it.is_link_local(),
+        IpAddr::V6(it) => it.is_loopback() || it.is_unique_local() || it.is_unicast_link_local(),
     }
 }

@@ -1,0 +1,155 @@
+//! Who may call which route. A new route needs one line in [`ROUTES`].
+
+use Rule::*;
+
+/// Each route of the description, its rule, and a JSON body or a `?query` that it accepts. `ROPE`
+/// stands for the rope's id.
+pub const ROUTES: &[(&str, Rule, &str)] = &[
+    ("GET /healthz", Open, ""),
+    ("GET /readyz", Open, ""),
+    // From loopback. Another test has the other addresses.
+    ("GET /metrics", Open, ""),
+    ("GET /api/v1/openapi.json", Open, ""),
+    ("POST /api/v1/login", Open, r#"{"name": "viewer", "password": "correct horse"}"#),
+    ("POST /api/v1/logout", Anyone, ""),
+    ("GET /api/v1/me", Known, ""),
+    ("POST /api/v1/me/password", Account, r#"{"current_password": "correct horse", "new_password": "x"}"#),
+    ("GET /api/v1/tokens", Account, ""),
+    ("POST /api/v1/tokens", Account, r#"{"name": "t"}"#),
+    ("DELETE /api/v1/tokens/{id}", OwnToken, ""),
+    ("GET /api/v1/users", Admin, ""),
+    ("POST /api/v1/users", Admin, ""),
+    ("GET /api/v1/users/{name}", Admin, ""),
+    ("PATCH /api/v1/users/{name}", Admin, ""),
+    ("DELETE /api/v1/users/{name}", Admin, ""),
+    ("GET /api/v1/groups", Editor, ""),
+    ("POST /api/v1/groups", Admin, ""),
+    ("DELETE /api/v1/groups/{name}", Admin, ""),
+    ("PUT /api/v1/groups/{name}/members/{user}", Admin, ""),
+    ("DELETE /api/v1/groups/{name}/members/{user}", Admin, ""),
+    ("GET /api/v1/audit", Admin, ""),
+    ("GET /api/v1/ropes", User, ""),
+    ("POST /api/v1/ropes", Editor, ""),
+    ("GET /api/v1/ropes/{id}", Play, ""),
+    ("PATCH /api/v1/ropes/{id}", Edit, "{}"),
+    ("DELETE /api/v1/ropes/{id}", Edit, ""),
+    ("GET /api/v1/ropes/{id}/access", UserPlay, ""),
+    ("PATCH /api/v1/ropes/{id}/access", Edit, "{}"),
+    ("GET /api/v1/ropes/{id}/shares", Edit, ""),
+    ("POST /api/v1/ropes/{id}/shares", Edit, "{}"),
+    ("DELETE /api/v1/ropes/{id}/shares/{share}", Edit, ""),
+    ("GET /api/v1/ropes/{id}/replicas", Edit, ""),
+    ("POST /api/v1/ropes/{id}/subtitles", Edit, "?language=en"),
+    ("PUT /api/v1/ropes/{id}/poster", Edit, ""),
+    ("POST /api/v1/ropes/{id}/slides", Edit, "?at_s=1"),
+    ("DELETE /api/v1/ropes/{id}/tracks/{track}", Edit, ""),
+    ("POST /api/v1/ropes/{id}/edits", Edit, r#"{"op": "substring", "start_s": 0, "end_s": 2}"#),
+    ("POST /api/v1/ropes/{id}/revert", Edit, r#"{"version": 1}"#),
+    ("GET /api/v1/ropes/{id}/versions", Edit, ""),
+    ("GET /api/v1/ropes/{id}/timeline", Edit, ""),
+    ("GET /api/v1/ropes/{id}/keyframes", Edit, ""),
+    ("GET /api/v1/ropes/{id}/sharing", Edit, ""),
+    ("OPTIONS /api/v1/uploads", Open, ""),
+    ("GET /api/v1/uploads", Editor, "?fingerprint=f"),
+    ("POST /api/v1/uploads", Editor, ""),
+    ("GET /api/v1/uploads/{id}", OwnWork, ""),
+    ("HEAD /api/v1/uploads/{id}", OwnWork, ""),
+    ("PATCH /api/v1/uploads/{id}", OwnWork, ""),
+    ("POST /api/v1/uploads/{id}", OwnWork, ""),
+    ("DELETE /api/v1/uploads/{id}", OwnWork, ""),
+    ("GET /api/v1/jobs", User, ""),
+    ("GET /api/v1/jobs/{id}", OwnJob, ""),
+    ("DELETE /api/v1/jobs/{id}", OwnWork, ""),
+    ("GET /api/v1/recordings", Editor, ""),
+    ("POST /api/v1/recordings", Editor, r#"{"max_bitrate_bps": 100000}"#),
+    ("GET /api/v1/recordings/{id}", OwnWork, ""),
+    ("POST /api/v1/recordings/{id}/commands", OwnWork, r#"{"op": "resume"}"#),
+    ("DELETE /api/v1/recordings/{id}", OwnWork, ""),
+    ("POST /api/v1/sessions", Play, r#"{"rope": "ROPE"}"#),
+    ("GET /api/v1/sessions/{id}", OwnSession, ""),
+    ("POST /api/v1/sessions/{id}/commands", OwnSession, r#"{"op": "renew"}"#),
+    ("DELETE /api/v1/sessions/{id}", OwnSession, ""),
+    ("GET /play/{id}.mp4", Play, ""),
+    ("GET /play/{id}.m3u8", Play, ""),
+    ("GET /play/{id}.mpd", Play, ""),
+    ("GET /play/{id}/{file}", Play, ""),
+    ("GET /play/{id}/slides.json", Play, ""),
+    ("GET /api/v1/cluster", Admin, ""),
+    ("GET /api/v1/cluster/settings", Admin, ""),
+    ("PATCH /api/v1/cluster/settings", Admin, ""),
+    ("POST /api/v1/cluster/invitations", Admin, ""),
+    ("POST /api/v1/cluster/leader", Admin, ""),
+    ("DELETE /api/v1/cluster/coordinators/{id}", Admin, ""),
+    ("GET /api/v1/cluster/disks", Admin, ""),
+    ("POST /api/v1/cluster/disks", Admin, ""),
+    ("DELETE /api/v1/cluster/disks/{id}", Admin, ""),
+    ("POST /api/v1/cluster/disks/{id}/drain", Admin, ""),
+    ("DELETE /api/v1/cluster/disks/{id}/drain", Admin, ""),
+    ("POST /api/v1/cluster/disks/{id}/scrub", Admin, ""),
+    ("DELETE /api/v1/cluster/nodes/{id}", Admin, ""),
+    ("POST /api/v1/cluster/nodes/{id}/drain", Admin, ""),
+    ("DELETE /api/v1/cluster/nodes/{id}/drain", Admin, ""),
+];
+
+/// The routes outside the API, by the start of their path, and what they answer to anyone who has no
+/// secret of theirs. Tokens count for nothing there.
+pub const UNDESCRIBED: &[(&str, u16)] =
+    &[("/internal/", 503), ("/stream/", 403), ("/cdn/", 404), ("/push/", 404), ("/assets/", 200)];
+
+/// Fixed files, which hold nothing of the library.
+pub const PAGES: &[&str] = &["/", "/watch/{id}", "/embed/{id}", "/icon.svg"];
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Rule {
+    /// Looks at no token.
+    Open,
+    Anyone,
+    Known,
+    User,
+    /// Needs a token whose scope is `full`.
+    Account,
+    Editor,
+    Admin,
+    Play,
+    /// The same, but not by a share link.
+    UserPlay,
+    Edit,
+    /// These four are about something that `creator` made.
+    OwnToken,
+    OwnJob,
+    OwnWork,
+    OwnSession,
+}
+
+/// The call gets past access control.
+pub const YES: u16 = 0;
+
+/// The rope is private and `creator`'s. `link` has a share link to it. `player` is a viewer on its edit
+/// list, `peer` an editor on its play list, and `partner` an editor in a group on its edit list. The
+/// last four are an admin's tokens, by scope.
+#[rustfmt::skip]
+pub const CALLERS: [&str; 13] =
+    ["nobody", "link", "wrong", "viewer", "player", "editor", "peer", "partner", "creator", "metrics", "play", "edit", "full"];
+
+impl Rule {
+    /// The status for each of the [`CALLERS`].
+    #[rustfmt::skip]
+    pub fn statuses(self) -> [u16; 13] {
+        match self {
+            Open =>       [YES, YES, YES, YES, YES, YES, YES, YES, YES, YES, YES, YES, YES],
+            Anyone =>     [YES, YES, 401, YES, YES, YES, YES, YES, YES, 403, 403, YES, YES],
+            Known =>      [401, 401, 401, YES, YES, YES, YES, YES, YES, YES, YES, YES, YES],
+            User =>       [401, 401, 401, YES, YES, YES, YES, YES, YES, 403, YES, YES, YES],
+            Account =>    [401, 401, 401, YES, YES, YES, YES, YES, YES, 403, 403, 403, YES],
+            Editor =>     [401, 401, 401, 403, 403, YES, YES, YES, YES, 403, 403, YES, YES],
+            Admin =>      [401, 401, 401, 403, 403, 403, 403, 403, 403, 403, 403, 403, YES],
+            Play =>       [404, YES, 401, 404, YES, 404, YES, YES, YES, 404, YES, YES, YES],
+            UserPlay =>   [401, 401, 401, 404, YES, 404, YES, YES, YES, 403, YES, YES, YES],
+            Edit =>       [401, 401, 401, 404, 403, 404, 403, YES, YES, 403, 403, YES, YES],
+            OwnToken =>   [401, 401, 401, 404, 404, 404, 404, 404, YES, 403, 403, 403, YES],
+            OwnJob =>     [401, 401, 401, 404, 404, 404, 404, 404, YES, 403, YES, YES, YES],
+            OwnWork =>    [401, 401, 401, 403, 403, 404, 404, 404, YES, 403, 403, YES, YES],
+            OwnSession => [404, 404, 401, 404, 404, 404, 404, 404, YES, 404, YES, YES, YES],
+        }
+    }
+}

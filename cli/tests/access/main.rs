@@ -1,0 +1,13 @@
+//! Who may play and who may edit, against the real binary.
+
+mod audit;
+mod cast;
+mod commands;
+#[path = "../common/mod.rs"]
+mod common;
+mod expectations;
+mod lists;
+mod logins;
+mod routes;
+mod shares;
+mod tokens;
