@@ -84,23 +84,32 @@ fn an_exact_cut_encodes_only_the_frames_at_the_cut() {
     assert_in_step(&stored, &joined(&[0..15, 63..150]));
 }
 
-#[test]
-fn open_groups_of_pictures_leave_no_broken_frames() {
-    let h264 = H264.replace("b-adapt=0", "b-adapt=0:open-gop=1");
-    for (options, recoded_s_max) in [(HEVC, 0.2), (&h264, 2.2)] {
-        let mut stored = Stored::new(&clip(0, options));
-        let whole = stored.timeline.clone();
-        let recodes = stored.edit_as(delete(2.0, 4.0), &[], false);
-        let recoded_s: f64 =
-            recodes.iter().map(|recode| (recode.time.end - recode.time.start).seconds()).sum();
-        assert!(0.0 < recoded_s && recoded_s < recoded_s_max, "{recodes:?}");
-        stored.edit(Operation::Concat { with: all(&whole) });
-        assert_in_step(&stored, &joined(&[0..50, 100..150, 0..150]));
+#[track_caller]
+fn assert_open_groups_are_cut_cleanly(options: &str, recoded_s_max: f64) {
+    let mut stored = Stored::new(&clip(0, options));
+    let whole = stored.timeline.clone();
+    let recodes = stored.edit_as(delete(2.0, 4.0), &[], false);
+    let recoded_s: f64 = recodes.iter().map(|recode| (recode.time.end - recode.time.start).seconds()).sum();
+    assert!(0.0 < recoded_s && recoded_s < recoded_s_max, "{recodes:?}");
+    stored.edit(Operation::Concat { with: all(&whole) });
+    assert_in_step(&stored, &joined(&[0..50, 100..150, 0..150]));
 
-        stored.timeline = whole;
-        stored.edit(substring(2.0, 6.0));
-        assert_in_step(&stored, &joined(std::slice::from_ref(&(50..150))));
-    }
+    stored.timeline = whole;
+    stored.edit(substring(2.0, 6.0));
+    assert_in_step(&stored, &timed(&[(0.0, 50..150)]));
+}
+
+#[test]
+fn open_groups_of_hevc_leave_no_broken_frames() {
+    assert_open_groups_are_cut_cleanly(HEVC, 0.2);
+}
+
+#[test]
+fn open_groups_of_h264_leave_no_broken_frames() {
+    // Any decoder that starts at an open keyframe is told to forget pictures that it never had.
+    ffmpeg::tolerating("mmco: unref short failure", || {
+        assert_open_groups_are_cut_cleanly(&H264.replace("b-adapt=0", "b-adapt=0:open-gop=1"), 2.2);
+    });
 }
 
 #[test]

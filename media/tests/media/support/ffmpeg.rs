@@ -1,5 +1,6 @@
 //! Makes media with ffmpeg, and decodes it.
 
+use std::cell::Cell;
 use std::fs;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -32,6 +33,17 @@ pub fn remux(options: &str) -> Vec<u8> {
     make_from(&BASE, &format!("-i in -c copy {options} out.mp4"))
 }
 
+thread_local! {
+    static TOLERATED: Cell<Option<&'static str>> = const { Cell::new(None) };
+}
+
+/// Lets ffmpeg log `message` while `work` runs.
+pub fn tolerating(message: &'static str, work: impl FnOnce()) {
+    TOLERATED.set(Some(message));
+    work();
+    TOLERATED.set(None);
+}
+
 /// What the program prints. Any error that it logs fails the test, even one that it recovers from.
 pub fn run(program: &str, directory: &Path, arguments: &str) -> String {
     let mut command = Command::new(program);
@@ -42,7 +54,8 @@ pub fn run(program: &str, directory: &Path, arguments: &str) -> String {
         .stdin(Stdio::null());
     let output = command.output().expect("these tests need ffmpeg and ffprobe");
     let log = String::from_utf8_lossy(&output.stderr);
-    assert!(output.status.success() && log.is_empty(), "{program} {arguments}: {log}");
+    let is_tolerated = |line: &str| TOLERATED.get().is_some_and(|message| line.ends_with(message));
+    assert!(output.status.success() && log.lines().all(is_tolerated), "{program} {arguments}: {log}");
     String::from_utf8(output.stdout).unwrap()
 }
 
@@ -96,8 +109,9 @@ pub fn decode(file: &[u8]) -> Vec<Decoded> {
 
 /// Decodes one stream of the file `name`, and keeps the times that the file gives.
 pub fn frames(directory: &Path, name: &str, stream: &str) -> Vec<Frame> {
-    let arguments =
-        format!("-copyts -i {name} -map 0:{stream} -vsync passthrough -enc_time_base:v -1 -f framemd5 -");
+    let arguments = format!(
+        "-copyts -i {name} -map 0:{stream} -autoscale 0 -vsync passthrough -enc_time_base:v -1 -f framemd5 -"
+    );
     checksums(directory, &arguments).into_iter().map(|(_, frame)| frame).collect()
 }
 
