@@ -135,7 +135,7 @@ fn missing_or_damaged_strands_are_errors() {
     stored.sample_tables[1][3] ^= 1;
     let (video, audio) = (&stored.sample_tables[0][..], &stored.sample_tables[1][..]);
     let first = stored.strands[0].description.id;
-    for video in [&video[..], &video[1..]] {
+    for video in [video, &video[1..]] {
         assert_fails!(
             mp4.header(&|id, _| Some(if id == first { video } else { audio })),
             BadStrand,
