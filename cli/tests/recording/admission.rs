@@ -39,7 +39,7 @@ fn a_recording_that_does_not_fit_is_refused_until_another_releases_its_share() {
 #[test]
 fn an_encoder_far_over_its_bitrate_is_warned_and_loses_nothing() {
     let server = Server::start();
-    let sent = stream(8, "-b:v 8M -maxrate 8M -bufsize 8M -x264-params filler=0 -vf noise=alls=100:allf=t");
+    let sent = stream(8, "-b:v 4M -maxrate 4M -bufsize 4M -x264-params filler=1");
     let recording = start(&server, json!({"max_bitrate_bps": 100_000}));
     assert!(fs::metadata(&sent).unwrap().len() > 2 << 20);
     assert_eq!(put(&server, &recording, fs::read(&sent).unwrap()).status(), 204);

@@ -40,11 +40,13 @@ fn garbage_or_a_new_codec_ends_the_recording_and_keeps_what_came_before() {
 fn what_browsers_cannot_play_is_refused_with_the_flags_that_mend_it() {
     let server = Server::start();
     let defaults = clip_as("ts", "-f lavfi -i testsrc2=s=160x90:d=1");
+    let hasty = format!("-i {} -c copy -bsf:a aac_adtstoasc -movflags empty_moov", stream(1, "").display());
     for (bytes, remedy) in [
         (fs::read(defaults).unwrap(), "-c:v libx264"),
         (fs::read(stream(1, "-c:a mp2")).unwrap(), "-c:a aac"),
         (fs::read(base()).unwrap(), "-movflags frag_keyframe+empty_moov"),
         (fs::read(clip_as("mkv", "-f lavfi -i sine=d=1")).unwrap(), "-f mpegts"),
+        (fs::read(clip_as("mp4", &hasty)).unwrap(), "+delay_moov"),
         (noise(100_000), "-f mpegts"),
     ] {
         let recording = start(&server, json!({}));

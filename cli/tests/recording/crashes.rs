@@ -54,6 +54,23 @@ fn a_server_that_is_stopped_keeps_all_that_has_arrived() {
 }
 
 #[test]
+fn a_replica_that_hangs_holds_nothing_up_and_is_repaired() {
+    let (owner, sent) = (Server::start(), stream(8, ""));
+    let other = Server::join_as("node", &owner, &[]);
+    until("both disks work", || {
+        owner.cluster().nodes.iter().filter(|node| !node.disks.is_empty()).count() == 2
+    });
+    let recording = start(&owner, json!({}));
+    other.signal(Signal::STOP);
+    assert_eq!(put(&owner, &recording, fs::read(&sent).unwrap()).status(), 204);
+    let ended = show(&owner, &recording);
+    assert!(ended.state == RecordingState::Finished && ended.warnings[0].contains("replica"), "{ended:?}");
+    other.signal(Signal::CONT);
+    until("it has both replicas", || rope_of(&owner, &recording).replicas == 2);
+    assert_same_frames(&kept(&owner, &recording), &sent);
+}
+
+#[test]
 fn an_election_loses_no_frame_and_a_lost_node_leaves_its_rope_on_the_other_replica() {
     let (mut servers, sent) = (cluster::start(3, &[]), stream(8, ""));
     let (bytes, offsets) = (fs::read(&sent).unwrap(), frame_offsets(&sent));

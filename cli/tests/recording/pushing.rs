@@ -7,6 +7,7 @@ use ropewalk_api::Rope;
 use ropewalk_api::recordings::{RecordingPage, RecordingState};
 use serde_json::json;
 
+use crate::common::media::{clip_as, ffmpeg, run};
 use crate::common::{Server, json, media_files, problem, until};
 use crate::studio::*;
 
@@ -35,7 +36,7 @@ fn a_live_push_grows_a_rope_that_ends_up_with_every_frame() {
 #[test]
 fn every_container_and_codec_keeps_every_frame() {
     let server = Server::start();
-    let fragments = "-f mp4 -bsf:a aac_adtstoasc -movflags";
+    let fragments = "-f mp4 -movflags";
     for (encoding, writing) in [
         ("", format!("{fragments} frag_keyframe+empty_moov -method PUT")),
         ("", format!("{fragments} empty_moov+default_base_moof -frag_duration 300000 -method POST")),
@@ -43,9 +44,17 @@ fn every_container_and_codec_keeps_every_frame() {
         ("-c:a libmp3lame -ar 44100", "-f mpegts -output_ts_offset 95441".into()),
     ] {
         let (recording, sent) = (start(&server, json!({})), stream(5, encoding));
-        Encoder::push(&recording, "", &sent, &writing).finish();
+        // ffmpeg knows the setup of AAC in time for an empty `moov` only if it reads an MP4.
+        let remux = || clip_as("mp4", &format!("-i {} -c copy", sent.display()));
+        let source = if writing.starts_with(fragments) { remux() } else { sent.clone() };
+        Encoder::push(&recording, "", &source, &writing).finish();
         await_state(&server, &recording, RecordingState::Finished);
-        assert_same_frames(&kept(&server, &recording), &sent);
+        let kept = kept(&server, &recording);
+        assert_eq!(pictures(&kept), pictures(&sent), "{writing}");
+        // With an empty `moov`, ffmpeg leaves a gap after the first packet of sound, and silence fills it.
+        let (kept, sent, is_gapped) = (sounds(&kept), sounds(&sent), writing.starts_with(fragments));
+        let (filled, altered) = if is_gapped { (3, 2) } else { (0, 0) };
+        assert!(kept.len() == sent.len() + filled && kept.ends_with(&sent[altered..]), "{writing}");
     }
 }
 
@@ -100,9 +109,9 @@ fn an_encoder_that_is_killed_and_started_again_continues_the_rope() {
     await_state(&server, &recording, RecordingState::Finished);
 
     let rope = rope_of(&server, &recording);
-    let (file, mut command) = (server.download(&rope), crate::common::media::ffmpeg());
+    let (file, mut command) = (server.download(&rope), ffmpeg());
     command.arg("-i").arg(&file).args("-an -vsync passthrough -autoscale 0 -f framemd5 -".split(' '));
-    let output = crate::common::media::run(&mut command);
+    let output = run(&mut command);
     let kept: Vec<_> = output
         .lines()
         .filter(|it| !it.starts_with('#'))

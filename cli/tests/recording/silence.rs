@@ -8,7 +8,7 @@ use ropewalk_api::Rope;
 use ropewalk_api::recordings::RecordingState;
 use serde_json::json;
 
-use crate::common::media::{clip_as, ffmpeg};
+use crate::common::media::{clip_as, ffmpeg, frames};
 use crate::common::{Server, json, media_files, problem, until};
 use crate::studio::*;
 
@@ -42,7 +42,7 @@ fn assert_half_the_space_and_the_same_sound(server: &Server, lean: &Rope, whole:
     assert_eq!((whole.silence_saved_bytes, whole.duration_s), (0, lean.duration_s));
 
     let (lean, whole) = (server.download(lean), server.download(whole));
-    assert_eq!(crate::common::media::frames(&lean).len(), crate::common::media::frames(&whole).len());
+    assert_eq!(frames(&lean).len(), frames(&whole).len());
     let (lean, whole) = (samples(&lean), samples(&whole));
     assert_eq!(lean.len(), whole.len());
     assert!(lean[15 * 48_000..25 * 48_000].iter().all(|&sample| sample == 0));
@@ -81,7 +81,11 @@ fn a_recording_that_is_half_silence_takes_half_the_space() {
 #[test]
 fn a_codec_without_silent_packets_is_stored_whole_and_says_so() {
     let server = Server::start();
-    let rope = upload(&server, &clip_as("mp3", "-f lavfi -i anullsrc=d=3"), "eliminate_silence=true");
+    let rope = upload(
+        &server,
+        &clip_as("mp3", "-f lavfi -i anullsrc=d=3"),
+        "eliminate_silence=true&renditions=false",
+    );
     assert_eq!(rope.silence_saved_bytes, 0);
     assert!(rope.left_out.iter().any(|note| note.contains("AAC and Opus")), "{rope:?}");
 }

@@ -2,9 +2,9 @@
 
 use jiff::Timestamp;
 use ropewalk_api::access::UserId;
-use ropewalk_api::internal::{RecordingEnd, RecordingReport};
+use ropewalk_api::internal::{RecordingEnd, RecordingReport, SEALS_AHEAD_MAX, seal_bundle};
 use ropewalk_api::recordings::{RecordingState, RecordingTerms};
-use ropewalk_rope::{DiskId, NodeId, RopeId, RopeTime};
+use ropewalk_rope::{DiskId, NodeId, RopeId, RopeTime, UploadId};
 use serde::{Deserialize, Serialize};
 
 use super::records::{Key, key};
@@ -100,6 +100,12 @@ impl View<'_> {
 
     pub fn recordings_under_way(&self) -> Result<Vec<Record>> {
         self.recordings_of(self.scan(&all_under_way(), None, usize::MAX)?)
+    }
+
+    /// The bundles that recorders may be writing, and that are in no rope yet.
+    pub fn seals_ahead(&self) -> Result<Vec<UploadId>> {
+        let ahead = |it: Record| (it.seals..it.seals + SEALS_AHEAD_MAX).map(move |n| seal_bundle(it.rope, n));
+        Ok(self.recordings_under_way()?.into_iter().flat_map(ahead).collect())
     }
 
     /// The newest recordings whose sequence is below `before`.

@@ -15,6 +15,7 @@ use crate::consensus::Store;
 mod interests;
 #[path = "../../tests/rest/media.rs"]
 mod media;
+mod recording;
 mod replicas;
 
 fn disk(number: u8) -> DiskId {

@@ -97,6 +97,7 @@ async fn sort_out(shared: &Shared, disk: DiskId, strays: Vec<StrandId>) -> Resul
     let sorted = shared.catalog.read(move |view| {
         let uploads =
             view.intents()?.into_iter().map(|intent| intent.upload).chain(view.abandoned_uploads(disk)?);
+        let uploads = uploads.chain(view.seals_ahead()?);
         let uploading: HashSet<_> =
             uploads.flat_map(|upload| (0..TRACKS_MAX).map(move |n| upload.strand(n))).collect();
         let (mut surplus, mut unknown) = (Vec::new(), Vec::new());

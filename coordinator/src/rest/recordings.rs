@@ -18,7 +18,7 @@ use super::extract::{JsonBody, Segment};
 use super::idempotency::{Retry, was_made};
 use super::paging::{Paging, bad_cursor};
 use super::ropes::checked_title;
-use super::sessions::node_url;
+use super::sessions::{base_url, node_url};
 use crate::access::Right;
 use crate::catalog::Head;
 use crate::catalog::recordings::Record;
@@ -173,10 +173,7 @@ fn describe(
     statuses: &[RecorderStatus],
 ) -> Recording {
     let status = statuses.iter().find(|status| status.rope == record.rope && record.ended.is_none());
-    let base_url = || {
-        let known = node_url(shared, record.node).or_else(|| shared.config.public_url.clone());
-        known.or_else(|| origin.url()).unwrap_or_else(|| shared.config.listen_url.clone())
-    };
+    let node_url = || node_url(shared, record.node).unwrap_or_else(|| base_url(shared, origin));
     let (state, warnings) = match (&record.ended, status) {
         (Some(ended), _) => (ended.state, record.warnings),
         (None, Some(status)) => (status.state, status.warnings.clone()),
@@ -189,7 +186,7 @@ fn describe(
         rope: record.rope,
         title: head.map(|head| head.title),
         state,
-        push_url: status.map(|status| base_url() + &status.push_path),
+        push_url: status.map(|status| node_url() + &status.push_path),
         terms: record.terms,
         reserved: status.is_some_and(|status| status.reserved),
         duration_s: record.duration.seconds(),

@@ -259,7 +259,7 @@ fn describe(shared: &Shared, origin: &Origin, admitted: Admitted, head: Option<H
 }
 
 /// The address at which this client reaches the server.
-fn base_url(shared: &Shared, origin: &Origin) -> String {
+pub fn base_url(shared: &Shared, origin: &Origin) -> String {
     shared
         .config
         .public_url

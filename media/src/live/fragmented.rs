@@ -89,7 +89,8 @@ impl Demuxer {
     }
 
     fn open(&mut self, moov: &[u8], events: &mut Vec<Event>) -> Result<(), Error> {
-        let (index, listed) = Index::read(moov, self.position)?.ok_or_else(not_fragmented)?;
+        let (index, listed) =
+            Index::read(moov, self.position).map_err(unusable)?.ok_or_else(not_fragmented)?;
         let mut labels = Vec::new();
         self.tracks.clear();
         for track in &index.tracks {
@@ -113,7 +114,7 @@ impl Demuxer {
             let earliest =
                 listed.samples.iter().map(|(sample, _)| i64::from(sample.composition_offset)).min();
             track.advance = track.advance.max(-earliest.unwrap_or(0));
-            let mut decode_time = listed.decode_time;
+            let (mut decode_time, usual_ticks) = (listed.decode_time, usual_duration(&listed));
             for (place, &(sample, offset)) in listed.samples.iter().enumerate() {
                 let start = Ticks(decode_time);
                 decode_time = decode_time.saturating_add(sample.duration.into());
@@ -131,13 +132,16 @@ impl Demuxer {
                     return Err(Error::Garbage("a frame's parts don't add up to its size".into()));
                 }
                 let time = |ticks| RopeTime::from_ticks(ticks, coding.format.timescale);
-                let duration = time(Ticks(sample.duration.into()));
+                let is_audio = coding.format.medium == Medium::Audio;
+                // A writer expresses a gap in the sound by stretching the packet before it, which players ignore.
+                let is_stretched = is_audio && sample.duration / 3 >= usual_ticks.max(1);
+                let duration = time(Ticks(if is_stretched { usual_ticks } else { sample.duration }.into()));
                 frames.push(Event::Frame(Frame {
                     track: number,
                     decoded: time(start - Ticks(track.advance)),
                     shown: time(start + Ticks(sample.composition_offset.into())),
                     duration: (sample.duration > 0 && duration <= DURATION_MAX).then_some(duration),
-                    keyframe: sample.keyframe || coding.format.medium == Medium::Audio,
+                    keyframe: sample.keyframe || is_audio,
                     ends_group: place + 1 == listed.samples.len() && listed.samples[0].0.keyframe,
                     bytes: bytes.to_vec(),
                     coding,
@@ -147,6 +151,13 @@ impl Demuxer {
         events.append(&mut frames);
         Ok(())
     }
+}
+
+/// The median.
+fn usual_duration(listed: &Listed) -> u32 {
+    let mut durations: Vec<_> = listed.samples.iter().map(|(sample, _)| sample.duration).collect();
+    durations.sort_unstable();
+    durations.get(durations.len() / 2).copied().unwrap_or(0)
 }
 
 fn is_made_of_units(codec: &str) -> bool {
@@ -161,6 +172,16 @@ fn units_fill(mut bytes: &[u8], width: usize) -> bool {
         bytes = after;
     }
     bytes.is_empty()
+}
+
+/// ffmpeg writes an incomplete header if it has not seen a frame of each track by then.
+fn unusable(error: crate::Error) -> Error {
+    match error.into() {
+        Error::Garbage(cause) => Error::Unsupported(format!(
+            "the stream's header is not usable: {cause}; add +delay_moov to ffmpeg's -movflags, or use -f mpegts"
+        )),
+        other => other,
+    }
 }
 
 fn not_fragmented() -> Error {

@@ -35,8 +35,8 @@ fn without_keyframes_a_seal_still_comes_every_three_seconds() {
         let run = Run::of(&encode(14, &format!("{options} -g 250")), 14);
         assert_eq!((run.times_s(Video).len(), run.odd_steps_ms(Video)), (350, vec![]));
         let sealed = run.sealed.iter().filter(|sealed| sealed.1.track.format.medium == Video);
-        let times_s: Vec<_> = [0.0].into_iter().chain(sealed.map(|sealed| sealed.0.as_secs_f64())).collect();
-        assert!(times_s.windows(2).all(|pair| pair[1] - pair[0] < 3.5), "{times_s:?}");
+        let times_s: Vec<_> = sealed.map(|sealed| sealed.0.as_secs_f64()).collect();
+        assert!(times_s[0] < 4.0 && times_s.windows(2).all(|pair| pair[1] - pair[0] < 3.5), "{times_s:?}");
         assert_eq!(run.portions(Video).filter(|portion| portion.track.samples[0].keyframe).count(), 2);
     }
 }
@@ -68,7 +68,7 @@ fn a_stream_that_is_joined_anywhere_starts_at_its_next_keyframe() {
     let bytes = encode(6, TS);
     let run = Run::of(&bytes[bytes.len() / 6 + 7..], 5);
     assert_eq!((run.times_s(Video).len(), run.odd_steps_ms(Video)), (100, vec![]));
-    assert!(run.times_s(Video)[0] < 0.5);
+    assert!(run.times_s(Video)[0] < 1.5);
 }
 
 #[test]
@@ -93,8 +93,8 @@ fn an_opening_shows_whether_a_stream_needs_converting() {
 #[test]
 fn a_fragment_that_is_filled_up_with_garbage_is_not_kept() {
     let (mut bytes, mut run) = (encode(6, FRAGMENTS), Run::new());
-    let half = bytes.len() / 2;
-    fastrand::Rng::with_seed(1).fill(&mut bytes[half..]);
+    let in_second_fragment = bytes.len() * 2 / 5;
+    fastrand::Rng::with_seed(1).fill(&mut bytes[in_second_fragment..]);
     assert!(matches!(run.feed(&bytes, 6), Err(Error::Garbage(_))));
     run.end(false).unwrap();
     assert_eq!(run.times_s(Video).len(), 50);

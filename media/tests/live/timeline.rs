@@ -41,8 +41,7 @@ fn jumps_either_way_are_closed_and_sound_stays_with_its_picture() {
 
 #[test]
 fn a_jump_of_one_track_alone_is_closed_too() {
-    let jump =
-        "-bsf:v setts=pts=PTS+gte(N\\,50)*3600/TB:dts=DTS+gte(N\\,50)*3600/TB -max_interleave_delta 100000";
+    let jump = "-bsf:v setts=pts=PTS+gte(N\\,50)*900000000:dts=DTS+gte(N\\,50)*900000000 -max_interleave_delta 100000";
     for container in [TS, FRAGMENTS] {
         let run = Run::of(&encode(6, &format!("{container} {jump}")), 6);
         assert_eq!(run.times_s(Video).len(), 150);
@@ -57,6 +56,14 @@ fn a_gap_in_the_media_is_kept() {
     assert_eq!(run.odd_steps_ms(Video), [3040]);
     assert!(matches!(run.odd_steps_ms(Audio)[..], [1000..=1050]), "{:?}", run.odd_steps_ms(Audio));
     assert!((run.reel.duration().seconds() - 8.0).abs() < 0.1);
+}
+
+#[test]
+fn a_packet_of_sound_that_was_stretched_over_a_gap_gets_its_own_length_back() {
+    // With an empty `moov`, ffmpeg delays the sound in this way until the first picture is shown.
+    let run = Run::of(&encode(4, &format!("{FRAGMENTS} -r 10")), 4);
+    assert_eq!((run.odd_steps_ms(Audio), run.times_s(Video)[0]), (vec![200], 0.2));
+    assert!(run.portions(Audio).flat_map(|portion| &portion.track.samples).all(|it| it.duration <= 1024));
 }
 
 #[test]

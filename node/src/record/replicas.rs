@@ -17,6 +17,7 @@ use ropewalk_rope::{DiskId, StrandId};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::shelves::{Booking, Files, Place, Shelves};
@@ -41,7 +42,7 @@ struct Replica {
     /// Held during a call, so that a renewal never overtakes a change.
     booking: Mutex<Booking>,
     /// Held during a store.
-    turn: Arc<Mutex<()>>,
+    turn: Mutex<()>,
 }
 
 enum Reach {
@@ -74,7 +75,7 @@ impl Replicas {
                 false => Reach::Away(peer.clone(), holder.url.clone()),
             };
             let place = Place { rope: request.rope, disk: holder.disk };
-            Arc::new(Replica { place, reach, booking: Booking::Closed.into(), turn: Arc::default() })
+            Arc::new(Replica { place, reach, booking: Booking::Closed.into(), turn: Mutex::default() })
         });
         let replicas: Vec<_> = replicas.collect();
         let renew =
@@ -126,35 +127,36 @@ impl Replicas {
     /// Stores a seal on every disk that keeps up. It fails only if none takes it.
     pub async fn store(&self, files: Files) -> Result<Stored, Problem> {
         let slow = || ProblemKind::Unavailable.because("its disk is slow, or does not answer");
-        let (mut stored, mut calls) = (Stored::default(), FuturesUnordered::new());
+        let (decided, mut calls, mut prompt_count) = (CancellationToken::new(), FuturesUnordered::new(), 0);
+        let _decide = decided.clone().drop_guard();
         for replica in self.replicas.iter().cloned() {
-            let Ok(turn) = replica.turn.clone().try_lock_owned() else {
-                stored.missed = Some(slow());
-                continue;
-            };
-            let files = files.clone();
-            calls.push(tokio::spawn(async move {
-                let _turn = turn;
+            // One that is still busy with an earlier seal is waited for only if the others fail.
+            let is_prompt = replica.turn.try_lock().is_ok();
+            prompt_count += usize::from(is_prompt);
+            let (files, decided) = (files.clone(), decided.clone());
+            let call = tokio::spawn(async move {
+                let _turn = decided.run_until_cancelled(replica.turn.lock()).await.ok_or_else(slow)?;
                 replica.store(files).await.map(|over_bitrate| (replica.place.disk, over_bitrate))
-            }));
+            });
+            calls.push(async move {
+                (is_prompt, call.await.unwrap_or_else(|it| Err(ProblemKind::Internal.because(it))))
+            });
         }
-        let mut deadline = Instant::now() + STORE_PATIENCE;
-        loop {
-            match timeout_at(deadline, calls.next()).await {
-                Ok(Some(Ok(Ok((disk, over_bitrate))))) => {
+        let (mut stored, mut deadline) = (Stored::default(), Instant::now() + STORE_PATIENCE);
+        while (stored.disks.is_empty() || prompt_count > 0)
+            && let Ok(Some((is_prompt, outcome))) = timeout_at(deadline, calls.next()).await
+        {
+            prompt_count -= usize::from(is_prompt);
+            match outcome {
+                Ok((disk, over_bitrate)) => {
                     deadline = deadline.min(Instant::now() + LAG_MAX);
                     stored.disks.push(disk);
                     stored.over_bitrate |= over_bitrate;
                 }
-                Ok(Some(Ok(Err(problem)))) => stored.missed = Some(problem),
-                Ok(Some(Err(error))) => stored.missed = Some(ProblemKind::Internal.because(error)),
-                Ok(None) => break,
-                Err(_) => {
-                    stored.missed = Some(slow());
-                    break;
-                }
+                Err(problem) => stored.missed = Some(problem),
             }
         }
+        stored.missed = stored.missed.or((!calls.is_empty()).then(slow));
         if stored.disks.is_empty() { Err(stored.missed.unwrap_or_else(slow)) } else { Ok(stored) }
     }
 }

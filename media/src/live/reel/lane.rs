@@ -78,6 +78,10 @@ impl Lane {
         Self { id, label, default, coding, queue, queued_bytes, last, latest, sealed_until }
     }
 
+    pub fn has_begun(&self) -> bool {
+        self.coding.is_some()
+    }
+
     pub fn is_audio(&self) -> bool {
         self.label.medium == Medium::Audio
     }

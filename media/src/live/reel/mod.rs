@@ -20,6 +20,7 @@ pub struct Reel {
     lanes: Vec<Lane>,
     left_out: Vec<String>,
     paused: bool,
+    has_sealed: bool,
 }
 
 /// The next stretch of one track, which becomes a strand.
@@ -41,13 +42,15 @@ impl Reel {
     pub fn push(&mut self, bytes: &[u8], now: Instant) -> Result<(), Error> {
         let mut events = Vec::new();
         let outcome = self.demuxer.push(bytes, &mut events);
-        let outcome = match (self.take(events, now), outcome) {
-            // What could be recorded until now has become something else.
-            (Ok(()), Err(Error::Unsupported(cause))) if self.duration() > RopeTime::ZERO => {
-                Err(Error::Changed(cause.split(';').next().unwrap_or_default().into()))
+        let mut outcome = self.take(events, now).and(outcome);
+        if let Err(Error::Unsupported(cause)) = &outcome {
+            if !self.lanes.is_empty() && self.lanes.iter().all(Lane::has_begun) {
+                outcome = Err(Error::Changed(cause.split(';').next().unwrap_or_default().into()));
+            } else if !self.has_sealed {
+                // It never could be recorded, and its first few frames make no rope.
+                *self = Self::default();
             }
-            (taken, outcome) => taken.and(outcome),
-        };
+        }
         outcome.inspect_err(|_| self.demuxer = Demuxer::default())
     }
 
@@ -79,6 +82,7 @@ impl Reel {
         if !self.lanes.iter().any(|lane| lane.is_due(now, pressed, has_video)) {
             return Vec::new();
         }
+        self.has_sealed = true;
         self.lanes.iter_mut().filter_map(|lane| lane.seal(now, pressed)).collect()
     }
 

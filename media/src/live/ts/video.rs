@@ -28,8 +28,8 @@ pub(super) enum Unit {
     VideoSet,
     SequenceSet,
     PictureSet,
-    /// A delimiter or filler, which MP4 does without.
-    Needless,
+    /// The mark between frames, which MP4 does without.
+    Delimiter,
     Other,
 }
 
@@ -48,7 +48,7 @@ impl Family {
             (Self::Hevc, _, 32) => Unit::VideoSet,
             (Self::Avc, 7, _) | (Self::Hevc, _, 33) => Unit::SequenceSet,
             (Self::Avc, 8, _) | (Self::Hevc, _, 34) => Unit::PictureSet,
-            (Self::Avc, 9 | 12, _) | (Self::Hevc, _, 35 | 38) => Unit::Needless,
+            (Self::Avc, 9, _) | (Self::Hevc, _, 35) => Unit::Delimiter,
             _ => Unit::Other,
         }
     }
@@ -110,7 +110,7 @@ impl Parser {
 
         let mut bytes = Vec::with_capacity(payload.len() + units.len());
         for (kind, unit) in units {
-            if kind != Unit::Needless && (self.overridden || !kind.is_set()) {
+            if kind != Unit::Delimiter && (self.overridden || !kind.is_set()) {
                 bytes.extend((unit.len() as u32).to_be_bytes());
                 bytes.extend_from_slice(unit);
             }
