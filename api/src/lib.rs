@@ -40,7 +40,7 @@ pub use sessions::{
 pub use settings::{REPLICAS_MAX, ReserveSetting, Settings, SettingsPatch};
 pub use silence::SilenceThreshold;
 pub use uploads::{
-    EarlierUpload, FingerprintQuery, Ladder, ResumableUpload, SlideOptions, SubtitleOptions,
+    EarlierUpload, FingerprintQuery, Ladder, LadderOptions, ResumableUpload, SlideOptions, SubtitleOptions,
     TUS_CONTENT_TYPE, TUS_VERSION, UploadOptions,
 };
 

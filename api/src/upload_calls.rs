@@ -9,8 +9,8 @@ use serde_json::Value;
 
 use crate::internal::ByteStream;
 use crate::{
-    Client, ClientError, EarlierUpload, FingerprintQuery, ResumableUpload, Rope, SlideOptions,
-    SubtitleOptions, TUS_CONTENT_TYPE, TUS_VERSION, UploadOptions,
+    Client, ClientError, EarlierUpload, FingerprintQuery, Job, LadderOptions, ResumableUpload, Rope,
+    SlideOptions, SubtitleOptions, TUS_CONTENT_TYPE, TUS_VERSION, UploadOptions,
 };
 
 /// A part takes as long as it takes. Its sender sees whether it moves.
@@ -85,6 +85,12 @@ impl Client {
     /// Makes a JPEG or PNG file a rope's poster.
     pub async fn set_poster(&self, id: RopeId, file: Vec<u8>) -> Result<Rope, ClientError> {
         self.fetch(self.call(Method::PUT, &format!("ropes/{id}/poster")).body(file)).await
+    }
+
+    /// Starts a job that gives a rope a bitrate ladder.
+    pub async fn add_ladder(&self, id: RopeId, options: &LadderOptions) -> Result<Job, ClientError> {
+        let request = self.call(Method::POST, &format!("ropes/{id}/ladder")).query(options);
+        self.fetch(request.header("prefer", "respond-async")).await
     }
 
     /// Removes subtitles, chapters, images or a rendition.

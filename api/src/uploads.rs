@@ -174,3 +174,14 @@ pub struct SlideOptions {
     #[param(minimum = 0)]
     pub at_s: f64,
 }
+
+/// The ladder that a rope is to gain.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub struct LadderOptions {
+    /// Up to 8 heights such as `720,360`, or by default `auto`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[param(schema_with = ladder_schema)]
+    pub ladder: Option<Ladder>,
+}

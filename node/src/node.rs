@@ -146,7 +146,7 @@ impl NodeApi for Node {
 
     async fn ingest(&self, request: Ingest, body: ByteStream) -> Result<Ingested, Problem> {
         let disk = self.disks.get(request.disk)?;
-        disk.unless_lost(self.uploads.ingest(&disk, request, body)).await
+        disk.unless_lost(self.uploads.ingest(&disk, self.deriver.clone(), request, body)).await
     }
 
     async fn advance(&self, upload: UploadId) -> Result<Option<Advance>, Problem> {

@@ -22,14 +22,26 @@ interface Outcome {
 }
 
 function matroska(): number[] {
-  const words = "-v error -f lavfi -i testsrc2=s=160x90:r=25:d=3 -c:v libx264 -preset ultrafast -f matroska -";
+  const words =
+    "-v error -f lavfi -i testsrc2=s=160x90:r=25:d=3 -c:v libx264 -preset ultrafast -f matroska -";
   return [...execFileSync("ffmpeg", words.split(" "))];
 }
 
 /** Sends a file, going on with any earlier upload of it, and stops or gives up after two parts if told to. */
-async function send(page: Page, server: Server, bytes: number[], stop?: "pause" | "terminate"): Promise<Outcome> {
+async function send(
+  page: Page,
+  server: Server,
+  bytes: number[],
+  stop?: "pause" | "terminate",
+): Promise<Outcome> {
   await page.addScriptTag({ path: CLIENT });
-  const given = { bytes, stop, endpoint: `${server.url}/api/v1/uploads`, token: server.token, size: PART_BYTES };
+  const given = {
+    bytes,
+    stop,
+    endpoint: `${server.url}/api/v1/uploads`,
+    token: server.token,
+    size: PART_BYTES,
+  };
   return page.evaluate(async ({ bytes, stop, endpoint, token, size }) => {
     const { Upload } = (window as unknown as { tus: typeof tus }).tus;
     const file = new File([new Uint8Array(bytes)], "Día 1.mkv", { lastModified: 0 });
@@ -73,7 +85,9 @@ test("a new client goes on with a paused upload, which ends as a rope", async ({
   expect(second.url).toBe(first.url);
   expect(second.offsets[0]).toBe(3 * PART_BYTES);
   expect(second.offsets.at(-1)).toBe(file.length);
-  expect(await server.ropes()).toMatchObject([{ id: second.rope, title: "Día 1", public: true, duration_s: 3 }]);
+  expect(await server.ropes()).toMatchObject([
+    { id: second.rope, title: "Día 1", public: true, duration_s: 3 },
+  ]);
 });
 
 test("a terminated upload is gone", async ({ page, server }) => {

@@ -1,8 +1,9 @@
 //! What a coordinator says to a node about a file on its way in.
 
-use ropewalk_rope::{DiskId, Role, UploadId};
+use ropewalk_rope::{DiskId, Role, Track, UploadId};
 use serde::{Deserialize, Serialize};
 
+use super::{Holder, StoredStrand};
 use crate::{JobStage, Ladder, SilenceThreshold, SubtitleOptions, UploadOptions};
 
 /// What a node is to make strands of.
@@ -17,6 +18,21 @@ pub enum Content {
     Subtitles(SubtitleOptions),
     /// A JPEG or PNG file in the body, which becomes one track that outlasts any rope.
     Image(Role),
+    /// A track that is stored already, which gains renditions. There is no body.
+    Ladder(Box<StoredLadder>),
+}
+
+/// Smaller renditions of a stored video track.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct StoredLadder {
+    /// The track.
+    pub track: Track,
+    /// The steps.
+    pub ladder: Ladder,
+    /// The track's strands.
+    pub sources: Vec<StoredStrand>,
+    /// Where their disks are.
+    pub holders: Vec<Holder>,
 }
 
 /// What is made besides a file's own tracks.

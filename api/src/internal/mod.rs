@@ -19,7 +19,7 @@ use ropewalk_rope::{DiskId, NodeId, RopeId, SessionId, StrandId, Timeline, Uploa
 use serde::{Deserialize, Serialize};
 
 pub use self::derive::{Derivation, Derive, Derived, FindKeyframes, ProbeStrand};
-pub use self::ingest::{Advance, Content, Conversion, Partial, PartialStep};
+pub use self::ingest::{Advance, Content, Conversion, Partial, PartialStep, StoredLadder};
 pub use self::playback::{
     Caller, Extra, OpenSession, Quota, ReadExtra, SessionStatus, Terms, Verdict, Viewing,
 };

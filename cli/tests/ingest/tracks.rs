@@ -1,11 +1,13 @@
+use std::collections::BTreeSet;
 use std::fs;
+use std::process::Command;
 
 use reqwest::Method;
 use ropewalk_api::Rope;
 use ropewalk_rope::Role;
 
 use crate::common::{Server, json, media, problem};
-use crate::support::{SRT, image, post, upload, with_role};
+use crate::support::{SRT, codecs, image, post, upload, with_role};
 
 fn add(server: &Server, rope: &Rope, what: &str, file: impl Into<Vec<u8>>) -> reqwest::blocking::Response {
     post(server, &format!("ropes/{}/{what}", rope.id), file.into()).send().unwrap()
@@ -111,4 +113,29 @@ fn a_bad_addition_is_refused_by_its_cause_and_changes_nothing() {
         assert!(refusal.detail.contains(words), "{what}: {refusal:?}");
     }
     assert_eq!(server.ropes(), [rope]);
+}
+
+#[test]
+fn an_edited_rope_gains_a_ladder_with_its_frames_and_keyframes() {
+    let server = Server::start();
+    let rope = server.upload(&media::base());
+    json::<serde_json::Value>(
+        add(&server, &rope, "edits", r#"{"op": "delete", "start_s": 2, "end_s": 4}"#),
+        200,
+    );
+    json::<Rope>(add(&server, &rope, "ladder?ladder=72,48", ""), 200);
+    problem(add(&server, &rope, "ladder?ladder=720", ""), 409);
+    media::run(&mut server.client(&["track", "ladder", &rope.id.to_string(), "36"]));
+
+    let rope = server.ropes().remove(0);
+    assert_eq!(codecs(&rope), ["avc1", "mp4a", "avc1<1"]);
+    assert_eq!((rope.version, rope.tracks[2].height, rope.tracks[2].duration_s), (4, Some(36), 4.0));
+    let url = server.open_session(&rope).hls_url;
+    let [large, small] = [0, 1].map(|number| {
+        let arguments =
+            format!("-v error -select_streams v:{number} -show_entries packet=pts_time,flags -of csv");
+        let packets = media::run(Command::new("ffprobe").args(arguments.split(' ')).arg(&url));
+        BTreeSet::from_iter(packets.lines().filter(|line| !line.is_empty()).map(String::from))
+    });
+    assert_eq!((large.len(), &large), (100, &small));
 }

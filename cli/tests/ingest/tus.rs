@@ -5,8 +5,10 @@ use std::net::TcpStream;
 use data_encoding::BASE64;
 use reqwest::Method;
 use reqwest::blocking::{RequestBuilder, Response};
-use ropewalk_api::{JobId, JobStage, JobState, ResumableUpload, TUS_CONTENT_TYPE};
+use ropewalk_api::access::IssuedToken;
+use ropewalk_api::{EarlierUpload, JobId, JobPage, JobStage, JobState, ResumableUpload, TUS_CONTENT_TYPE};
 use ropewalk_rope::UploadId;
+use serde_json::json;
 
 use crate::common::{Server, json, media, media_files, problem, until};
 use crate::support::{self, assert_nothing_is_left, await_stage, ended, gated, hold, pictures};
@@ -157,4 +159,54 @@ fn an_upload_that_is_deleted_or_left_alone_goes() {
     let id = create(&server, file.len());
     assert_nothing_is_left(&server);
     assert_eq!(head(&server, id).status(), 404);
+}
+
+#[test]
+fn an_upload_and_its_job_are_for_their_owner_and_admins_alone() {
+    let mut server = Server::start();
+    let [ann, bob] = ["ann", "bob"].map(|name| {
+        let create =
+            |path, body: serde_json::Value| server.request(Method::POST, path).json(&body).send().unwrap();
+        assert_eq!(create("/api/v1/users", json!({"name": name, "role": "editor"})).status(), 201);
+        json::<IssuedToken>(create("/api/v1/tokens", json!({"name": "test", "user": name})), 201).secret
+    });
+    let admin = std::mem::replace(&mut server.token, ann.clone());
+    let file = fs::read(media::faststart()).unwrap();
+    let created = try_create(&server, file.len(), &[("fingerprint", "f"), ("images", "false")]);
+    let id = json::<ResumableUpload>(created, 201).id;
+    offset_in(&part(&server, id, 0, &file).send().unwrap());
+
+    for (token, status, is_own) in [(bob, 404, false), (ann, 200, true), (admin, 200, false)] {
+        server.token = token;
+        assert_eq!(head(&server, id).status(), status);
+        for method in [Method::GET, Method::DELETE] {
+            assert_eq!(
+                server.request(method, &format!("/api/v1/jobs/{id}")).send().unwrap().status(),
+                status
+            );
+        }
+        assert_eq!(json::<JobPage>(server.get("/api/v1/jobs"), 200).items.len(), usize::from(status == 200));
+        assert_eq!(
+            json::<EarlierUpload>(server.get("/api/v1/uploads?fingerprint=f"), 200).rope.is_some(),
+            is_own
+        );
+    }
+}
+
+#[test]
+fn the_leader_takes_over_the_job_of_a_coordinator_that_is_gone() {
+    let server = gated(&[]);
+    let mut other = Server::join_as("coordinator", &server, &[]);
+    let settings =
+        server.request(Method::PATCH, "/api/v1/cluster/settings").json(&json!({"repair_grace_s": 5}));
+    assert_eq!(settings.send().unwrap().status(), 200);
+    let file = fs::read(support::matroska()).unwrap();
+    let id = create(&other, file.len());
+    hold(&server, true);
+    offset_in(&part(&other, id, 0, &file).header("Prefer", "respond-async").send().unwrap());
+    await_stage(&server, JobId(id), JobStage::Converting);
+    other.kill();
+    hold(&server, false);
+    assert_eq!(ended(&server, JobId(id)).state, JobState::Succeeded);
+    until("only the rope has files", || media_files(&server.disk()).len() == 2);
 }

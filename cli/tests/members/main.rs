@@ -15,7 +15,7 @@ use common::{Server, eventually, media};
 
 /// Stores the base clip, or gives up at the first thing that goes wrong.
 fn try_upload(server: &Server) -> Option<Rope> {
-    let request = server.request(Method::POST, "/api/v1/ropes?public=true");
+    let request = server.request(Method::POST, "/api/v1/ropes?public=true&images=false");
     let response = request.body(fs::read(media::base()).unwrap()).send().ok()?;
     response.error_for_status().ok()?.json().ok()
 }

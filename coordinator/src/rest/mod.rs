@@ -12,6 +12,7 @@ mod health;
 pub(crate) mod idempotency;
 mod internal;
 pub(crate) mod jobs;
+mod ladder;
 mod library;
 mod members;
 mod observe;

@@ -30,7 +30,7 @@ const NAME_CHARS_MAX: usize = 100;
 const RACES_MAX: usize = 100;
 
 #[derive(OpenApi)]
-#[openapi(paths(add_subtitles, set_poster, add_slide, remove_track))]
+#[openapi(paths(add_subtitles, set_poster, add_slide, super::ladder::add_ladder, remove_track))]
 pub struct Description;
 
 pub fn routes() -> Router<Arc<Shared>> {
@@ -38,6 +38,7 @@ pub fn routes() -> Router<Arc<Shared>> {
         .route("/api/v1/ropes/{id}/subtitles", post(add_subtitles))
         .route("/api/v1/ropes/{id}/poster", put(set_poster))
         .route("/api/v1/ropes/{id}/slides", post(add_slide))
+        .route("/api/v1/ropes/{id}/ladder", post(super::ladder::add_ladder))
         .route("/api/v1/ropes/{id}/tracks/{track}", delete(remove_track))
 }
 

@@ -1,9 +1,11 @@
-//! Where subtitles, posters and slides go in a timeline. Pure.
+//! Where subtitles, posters, slides and ladders go in a timeline. Pure.
 
+use ropewalk_api::internal::StoredStrand;
 use ropewalk_api::{Problem, ProblemKind};
-use ropewalk_rope::{Interval, Medium, Piece, Role, RopeTime, TRACKS_MAX, Timeline, Track, TrackId};
+use ropewalk_rope::{Interval, Piece, Role, RopeTime, TRACKS_MAX, Timeline, Track, TrackId};
 
 const SLIDES_MAX: usize = 2000;
+const STAND_IN_SIDE_MAX: u32 = 2160;
 
 /// Adds subtitles, in place of any with the same language and name.
 pub fn add_subtitles(timeline: &mut Timeline, track: Track) -> Result<(), Problem> {
@@ -16,13 +18,13 @@ pub fn add_subtitles(timeline: &mut Timeline, track: Track) -> Result<(), Proble
 
 /// Makes the image of `track` the poster.
 pub fn set_poster(timeline: &mut Timeline, track: Track) -> Result<(), Problem> {
-    let pieces = showing(&track, length(timeline)).collect();
+    let pieces = showing(&track, timeline.duration()).collect();
     put(timeline, Track { pieces, ..track }, |_| true)
 }
 
 /// When a slide that is asked for at `at_s` starts.
 pub fn slide_time(timeline: &Timeline, at_s: f64) -> Result<RopeTime, Problem> {
-    let end = length(timeline);
+    let end = timeline.duration();
     let time = (0.0..end.seconds())
         .contains(&at_s)
         .then(|| RopeTime((at_s * RopeTime::SECOND.0 as f64).round() as i64));
@@ -37,7 +39,7 @@ pub fn add_slide(timeline: &mut Timeline, track: Track, at_s: f64) -> Result<(),
     let at = slide_time(timeline, at_s)?;
     let slides = timeline.tracks.iter().find(|other| other.role == Role::Slides);
     let (mut before, mut after, mut clock, mut end) =
-        (Vec::new(), Vec::new(), RopeTime::ZERO, length(timeline));
+        (Vec::new(), Vec::new(), RopeTime::ZERO, timeline.duration());
     for &piece in slides.iter().flat_map(|slides| &slides.pieces) {
         match piece {
             _ if clock < at => before.push(lasting(piece, piece.duration().min(at - clock))),
@@ -56,10 +58,33 @@ pub fn add_slide(timeline: &mut Timeline, track: Track, at_s: f64) -> Result<(),
     put(timeline, track, |_| true)
 }
 
+/// Makes `steps` the smaller renditions of `original`, unless that has changed since they were made.
+pub fn set_ladder(
+    timeline: &mut Timeline,
+    original: &Track,
+    strands: &[StoredStrand],
+    steps: &[Track],
+) -> Result<(), Problem> {
+    if !timeline.tracks.contains(original) {
+        return Err(
+            ProblemKind::Conflict.because("the picture was edited meanwhile; ask for the ladder again")
+        );
+    }
+    let format = |track: &Track| {
+        let first = track.intervals().next()?.strand;
+        strands.iter().find(|strand| strand.info.id == first).map(|strand| &strand.info.format)
+    };
+    let side = |track: &Track| format(track)?.picture.map(|picture| picture.width.min(picture.height));
+    // One that stands in for the original is as large as that, up to what devices decode.
+    let full = side(original).map(|side| (side & !1).min(STAND_IN_SIDE_MAX));
+    timeline.tracks.retain(|track| track.rendition_of != Some(original.id) || side(track) >= full);
+    steps.iter().try_for_each(|step| put(timeline, step.clone(), |_| false))
+}
+
 /// Removes text, images or a rendition.
 pub fn remove(timeline: &mut Timeline, id: TrackId) -> Result<(), Problem> {
     let place = timeline.tracks.iter().position(|track| track.id == id).ok_or_else(no_track)?;
-    if is_own(&timeline.tracks[place]) {
+    if timeline.tracks[place].medium.is_continuous() && timeline.tracks[place].rendition_of.is_none() {
         let detail = format!("track {} is the rope's own picture or sound; change it with an edit", id.0);
         return Err(ProblemKind::Conflict.because(detail));
     }
@@ -72,7 +97,7 @@ pub fn no_track() -> Problem {
 }
 
 /// Puts `track` in the place of one with its role that it `replaces`, or else at the end.
-pub fn put(timeline: &mut Timeline, track: Track, replaces: impl Fn(&Track) -> bool) -> Result<(), Problem> {
+fn put(timeline: &mut Timeline, track: Track, replaces: impl Fn(&Track) -> bool) -> Result<(), Problem> {
     let tracks = &mut timeline.tracks;
     if let Some(old) = tracks.iter_mut().find(|other| other.role == track.role && replaces(other)) {
         *old = Track { id: old.id, ..track };
@@ -84,14 +109,6 @@ pub fn put(timeline: &mut Timeline, track: Track, replaces: impl Fn(&Track) -> b
         return Err(ProblemKind::Conflict.because(detail));
     }
     Ok(())
-}
-
-fn is_own(track: &Track) -> bool {
-    matches!(track.medium, Medium::Video | Medium::Audio) && track.rendition_of.is_none()
-}
-
-fn length(timeline: &Timeline) -> RopeTime {
-    timeline.tracks.iter().filter(|track| is_own(track)).map(Track::duration).max().unwrap_or_default()
 }
 
 fn showing(image: &Track, duration: RopeTime) -> impl Iterator<Item = Piece> {

@@ -39,6 +39,9 @@ pub enum Error {
     /// The results passed this many bytes.
     #[error("the converted title passes {} MiB; split it, or upload an MP4 with H.264 and AAC", .0 >> 20)]
     OutputTooLarge(u64),
+    /// Something outside the server told ffmpeg to stop.
+    #[error("ffmpeg was stopped on the server; try again")]
+    Interrupted,
     /// The caller asked for it.
     #[error("the conversion was cancelled")]
     Cancelled,

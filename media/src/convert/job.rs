@@ -170,6 +170,10 @@ impl<'a> Job<'a> {
             "cannot map zero",
         ]) {
             Err(Error::OutOfMemory(self.converter.memory_bytes_max))
+        } else if matches!(status.signal(), Some(libc::SIGTERM | libc::SIGINT)) || status.code() == Some(255)
+        {
+            // ffmpeg exits with 255 on a signal, which is no fault of the file's.
+            Err(Error::Interrupted)
         } else if !status.success() || says(&["Error writing trailer"]) {
             Err(Error::Failed(self.last_words(log).unwrap_or_else(|| status.to_string())))
         } else {

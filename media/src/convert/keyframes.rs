@@ -14,7 +14,7 @@ use crate::mp4::{Mp4, Selection};
 /// The most thumbnails in a sprite.
 pub const TILES_MAX: u32 = 200;
 /// The most that the chosen keyframes take together.
-pub const KEYFRAME_BYTES_MAX: u64 = 32 << 20;
+pub const KEYFRAME_BYTES_MAX: u64 = 16 << 20;
 
 const SECOND: i64 = RopeTime::SECOND.0;
 /// The clock of the small MP4.

@@ -3,12 +3,12 @@
 use std::fs;
 
 use ropewalk_media::convert::{
-    Control, ImageFormat, ImageSize, KEYFRAME_BYTES_MAX, Keyframes, Options, TILES_MAX, check_image,
-    read_movie,
+    Control, Grid, ImageFormat, ImageSize, ImageTrack, KEYFRAME_BYTES_MAX, Keyframes, Options, TILES_MAX,
+    check_image, read_movie,
 };
 use ropewalk_media::demux::Edit;
 use ropewalk_rope::strand::Sample;
-use ropewalk_rope::{RopeTime, Ticks};
+use ropewalk_rope::{RopeTime, Ticks, TrackId, UploadId};
 
 use crate::support::*;
 
@@ -67,7 +67,7 @@ fn the_keyframes_of_a_long_title_are_few_small_and_within_its_edit() {
     let mut track = read_movie(&scratch.upload()).unwrap().tracks.remove(0);
     let (model, seconds) = (track.samples[0], 7 * 3600);
     let second = i64::from(track.format.timescale.get());
-    for (size_bytes, tiles) in [(10_000, TILES_MAX..TILES_MAX + 1), (2 << 20, 10..16)] {
+    for (size_bytes, tiles) in [(10_000, TILES_MAX..TILES_MAX + 1), (1 << 20, 10..16)] {
         let sample = Sample { size_bytes, duration: second as u32, composition_offset: 0, ..model };
         track.samples = vec![sample; seconds + 200];
         track.runs = Vec::from_iter(Some(48..48 + u64::from(size_bytes) * track.samples.len() as u64));
@@ -85,6 +85,26 @@ fn the_keyframes_of_a_long_title_are_few_small_and_within_its_edit() {
         }
         assert!(keyframes.to_mp4(vec![0; 10]).is_err());
     }
+}
+
+#[test]
+fn a_sprite_is_stored_as_a_block_for_each_sheet_with_its_grid() {
+    let upload = "-f lavfi -i testsrc2=s=64x36:r=1:d=150 -c:v libx264 -preset ultrafast -g 1 -f mp4";
+    let sprite = Scratch::with(upload).convert(&images_only()).extras.sprite.unwrap();
+    let (sizes, length) =
+        (Vec::from_iter(sprite.sheets.iter().map(Vec::len)), RopeTime(150 * RopeTime::SECOND.0));
+    let strand = UploadId::from([0; 16]).strand(0);
+    let (mut builder, bytes) = ImageTrack::sprite(sprite).to_strand(strand, TrackId(3), length).unwrap();
+    builder.feed(&bytes);
+    let index = builder.seal().unwrap().index;
+    assert_eq!((sizes.len(), index.description.origin.duration()), (2, length));
+    assert_eq!(Vec::from_iter(index.blocks.iter().map(|block| block.size_bytes as usize)), sizes);
+    assert_eq!(index.blocks.start_of(1), Ticks(100_000));
+    let tile = ImageSize { width: 64, height: 36 };
+    assert_eq!(
+        Grid::of(&index.description),
+        Some(Grid { tile, columns: 10, rows: 10, interval: RopeTime::SECOND })
+    );
 }
 
 #[test]

@@ -68,7 +68,8 @@ fn vp8_of_an_odd_size_and_uneven_rate_is_converted_frame_for_frame() {
 fn mpeg4_in_avi_is_converted_and_its_mp3_copied() {
     let upload = format!("{VIDEO} {BEEP} -c:v mpeg4 -bf 2 -c:a libmp3lame -f avi");
     let notes = assert_plays_as_uploaded(&upload, ["avc1", "mp4a"], false).extras.notes;
-    assert_eq!(notes, ["Converted video track 1 from MPEG-4 part 2 to H.264."]);
+    let rendition = "Kept audio track 2 in MP3 and added an AAC rendition.";
+    assert_eq!(notes, ["Converted video track 1 from MPEG-4 part 2 to H.264.", rendition]);
 }
 
 #[test]
@@ -236,4 +237,29 @@ fn a_declared_track_with_no_frames_is_left_out_and_the_others_keep_their_names()
     let converted = Scratch::with(&format!("{AUDIO} {maps} -f matroska")).convert(&no_images());
     assert_eq!(converted.extras.names, [Some("Second".into())]);
     assert_noted(&converted.extras.notes, "Left out audio track 1");
+}
+
+#[test]
+fn parameter_sets_tell_what_may_be_interlaced_and_no_damage_to_them_panics() {
+    use ropewalk_media::convert::{may_be_interlaced, read_movie};
+    for (options, expected) in [
+        ("-profile:v baseline", false),
+        ("-x264-params cqm=jvt", false),
+        ("-pix_fmt yuv444p", false),
+        ("-flags +ildct -profile:v main", true),
+        ("-flags +ildct -pix_fmt yuv422p10le -bf 0", true),
+    ] {
+        let scratch =
+            Scratch::with(&format!("-f lavfi -i testsrc2=s=64x48:d=0.1 -c:v libx264 {options} -f mp4"));
+        let mut track = read_movie(&scratch.upload()).unwrap().tracks.remove(0);
+        assert_eq!(may_be_interlaced(&track), expected, "{options}");
+        let entry = track.sample_entries[0].clone();
+        for (place, value) in
+            (0..entry.len()).flat_map(|place| [0, 1, 3, 0x80, 0xff].map(|value| (place, value)))
+        {
+            track.sample_entries[0].clone_from(&entry);
+            track.sample_entries[0][place] = value;
+            may_be_interlaced(&track);
+        }
+    }
 }

@@ -2,6 +2,7 @@
 
 mod extras;
 mod file;
+mod ladder;
 mod partial;
 mod problems;
 mod silence;
@@ -29,9 +30,10 @@ use self::partial::PartialFile;
 use self::problems::abandoned;
 pub(crate) use self::problems::{conversion_problem, media_problem};
 use self::source::Arriving;
-pub(crate) use self::strand_writer::{StrandWriter, store_whole};
+pub(crate) use self::strand_writer::StrandWriter;
 pub use self::workshop::Converting;
 pub(crate) use self::workshop::{Bench, Workshop};
+use crate::derive::Deriver;
 use crate::disk::Disk;
 
 /// Each has a thread and buffers. Further ones wait for a place.
@@ -115,6 +117,7 @@ impl Uploads {
     pub async fn ingest(
         &self,
         disk: &Arc<Disk>,
+        deriver: Arc<Deriver>,
         request: Ingest,
         body: ByteStream,
     ) -> Result<Ingested, Problem> {
@@ -134,7 +137,7 @@ impl Uploads {
         };
         let mut thread = tokio::task::spawn_blocking(move || {
             let _ended = running.ended.drop_guard();
-            let result = job.run(Arriving::new(receiver)).map_err(|failure| job.problem(failure));
+            let result = job.run(&deriver, Arriving::new(receiver)).map_err(|failure| job.problem(failure));
             job.disk.check_health();
             table.lock().remove(&id);
             result
@@ -189,7 +192,7 @@ async fn forward(
 }
 
 impl Job {
-    fn run(&self, body: Arriving) -> Result<Ingested, Failure> {
+    fn run(&self, deriver: &Deriver, body: Arriving) -> Result<Ingested, Failure> {
         self.report(JobStage::Storing, 0.0);
         match &self.request.content {
             Content::File(wanted) => self.take_arriving(body, wanted),
@@ -197,6 +200,7 @@ impl Job {
                 self.take_whole(PartialFile { disk: self.disk.clone(), id: *id }.reader()?, wanted)
             }
             Content::Subtitles(options) => self.take_subtitles(body, options),
+            Content::Ladder(request) => self.make_ladder(deriver, request),
             Content::Image(role) => self.take_image(body, *role),
         }
     }

@@ -34,7 +34,7 @@ pub(crate) fn conversion_problem(error: convert::Error) -> Problem {
         {
             return scratch_full();
         }
-        Error::Io(_) => ProblemKind::Unavailable,
+        Error::Io(_) | Error::Interrupted => ProblemKind::Unavailable,
         Error::NotMedia(_) | Error::NotInstalled { .. } => ProblemKind::UnsupportedMedia,
         Error::Failed(_) | Error::Stalled(_) => ProblemKind::DamagedMedia,
         Error::TimedOut(_) | Error::OutOfMemory(_) | Error::OutputTooLarge(_) => ProblemKind::TooLarge,

@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
-use ropewalk_api::{Rope, SlideOptions, SubtitleOptions};
+use ropewalk_api::{Ladder, LadderOptions, Rope, SlideOptions, SubtitleOptions};
 use ropewalk_rope::RopeId;
 
-use super::remark;
+use super::{jobs, remark};
 use crate::client::{Call, Server, display};
 
 /// More than the server takes, so that it says what the limit is.
@@ -23,6 +23,8 @@ pub enum Command {
     Slide(Call<Slide>),
     /// Make a JPEG or PNG file the poster
     Poster(Call<Addition>),
+    /// Add smaller renditions of the picture, in place of any that it has
+    Ladder(Call<Steps>),
     /// Remove subtitles, chapters, images or a rendition
     Rm(Call<Removal>),
 }
@@ -57,9 +59,17 @@ pub struct Subtitles {
 pub struct Slide {
     #[command(flatten)]
     addition: Addition,
-    /// From when it is shown, until the next slide
-    #[arg(long, value_name = "TIME")]
+    /// From when it is shown until the next slide, such as 90 or 1:30
+    #[arg(long, value_name = "TIME", value_parser = crate::client::edit::time)]
     at: f64,
+}
+
+#[derive(Args)]
+pub struct Steps {
+    /// The rope, as `ropewalk ls` names it
+    id: RopeId,
+    /// Such as 720,360 [default: the usual ones below the picture's size]
+    heights: Option<Ladder>,
 }
 
 #[derive(Args)]
@@ -84,6 +94,10 @@ pub fn run(command: Command) -> Result<()> {
         }),
         Command::Poster(call) => call.run(async |server, Addition { id, file }| {
             show(server, server.client.set_poster(id, read(&file)?).await?)
+        }),
+        Command::Ladder(call) => call.run(async |server, Steps { id, heights }| {
+            let job = server.client.add_ladder(id, &LadderOptions { ladder: heights }).await?;
+            show(server, jobs::rope_of(&server.client, jobs::follow(&server.client, job.id).await?).await?)
         }),
         Command::Rm(call) => call.run(async |server, Removal { id, track }| {
             show(server, server.client.remove_track(id, track).await?)

@@ -156,7 +156,9 @@ pub async fn start_job(
     let work = |task: Task| async move {
         for _ in 0..RETRIES_MAX {
             match store(&own, &upload, &task).await {
-                Err(problem) if problem.status == 503 => task.progress.set(JobStage::Waiting, 0.0),
+                Err(problem) if matches!(problem.status, 409 | 503) => {
+                    task.progress.set(JobStage::Waiting, 0.0)
+                }
                 outcome => return outcome,
             }
             tokio::time::sleep(RETRY_PAUSE).await;
@@ -180,10 +182,11 @@ async fn store(shared: &Shared, upload: &Resumable, task: &Task) -> Result<Rope,
     Ok(current(shared, id).await?.0)
 }
 
-/// Whether a job has ended in a way that another try would not change.
+/// Whether a job has ended in a way that another try would not change. A 409 says that a try was given up.
 fn is_final(job: &JobRecord) -> bool {
     job.end.as_ref().is_some_and(|end| {
-        end.state != JobState::Failed || end.problem.as_ref().is_some_and(|problem| problem.status < 500)
+        end.state != JobState::Failed
+            || end.problem.as_ref().is_some_and(|problem| problem.status < 500 && problem.status != 409)
     })
 }
 
