@@ -96,7 +96,7 @@ fn a_clip_whose_picture_ends_early_plays_to_its_end_before_the_next() {
         server.download(&make(&server, &short, json!({"op": "concat", "with": {"rope": base.id}})).rope);
     assert_eq!(
         numbers_after(&mp4, "fps=25,"),
-        [frames([0..49, 0..0]), vec![49; 101], Vec::from_iter(1000..1150)].concat()
+        [Vec::from_iter(0..49), vec![49; 101], Vec::from_iter(1000..1150)].concat()
     );
     assert_in_sync(&mp4, &frames([0..150, 1000..1150]));
 }

@@ -12,8 +12,8 @@ use ropewalk_media::limits::SAMPLE_ENTRIES_MAX;
 use ropewalk_media::recode::{Recipe, Recoded};
 use ropewalk_placement::layout;
 use ropewalk_rope::edit::Recode;
-use ropewalk_rope::strand::{Builder, Sample, StrandInfo};
-use ropewalk_rope::{Interval, Medium, Piece, Role, RopeTime, StrandId, Ticks, Track, TrackId};
+use ropewalk_rope::strand::{Builder, SEAM_TOLERANCE, Sample, StrandInfo};
+use ropewalk_rope::{Interval, Medium, Piece, Role, RopeTime, StrandId, Ticks, Track, TrackId, gather};
 
 use super::{Job, STEP_BYTES, Sources, check_strand_count, scratch_problem, wait};
 use crate::ingest::{Bench, StrandWriter, Workshop, conversion_problem};
@@ -69,6 +69,11 @@ impl Job {
         let first =
             recode.intervals.first().ok_or_else(|| ProblemKind::Internal.because("nothing to encode"))?;
         let source = sources.index(first.strand)?;
+        let mut decoded = [&recode.lead_in[..], &recode.intervals].concat();
+        let mut lead_in = length(&recode.lead_in);
+        if recode.format.medium == Medium::Video {
+            lead_in = lead_in + widen(sources, &mut decoded)?;
+        }
         let track = Track {
             id: recode.track,
             medium: recode.format.medium,
@@ -77,13 +82,13 @@ impl Job {
             language: None,
             default: true,
             rendition_of: None,
-            pieces: recode.lead_in.iter().chain(&recode.intervals).copied().map(Piece::Interval).collect(),
+            pieces: decoded.into_iter().map(Piece::Interval).collect(),
         };
         sources.write_mp4(track, file)?;
         let recipe = Recipe {
             source: &source.description.format,
             target: &recode.format,
-            lead_in: length(&recode.lead_in),
+            lead_in,
             length: length(&recode.intervals),
             all_keyframes: source.blocks.iter().all(|block| block.keyframe_count == block.sample_count),
         };
@@ -163,6 +168,28 @@ impl Pack {
         self.parts.push(part);
         start
     }
+}
+
+/// Makes `intervals`, of which there are some, start on a keyframe and take in the next one if it opens
+/// where they end: in an open group of pictures their last frames depend on it. Gives the time that was
+/// added at the start.
+fn widen(sources: &mut Sources, intervals: &mut [Interval]) -> Result<RopeTime, Problem> {
+    let last = &mut intervals[intervals.len() - 1];
+    let index = sources.index(last.strand)?;
+    let next = index.blocks.get(gather::blocks(&index, last).end).filter(|block| block.size_bytes > 0);
+    if let Some(next) = next.filter(|block| block.starts_with_keyframe()) {
+        let reach = RopeTime::from_ticks(next.first_shown() - last.start, index.description.format.timescale);
+        last.duration = last.duration.max(reach + SEAM_TOLERANCE + SEAM_TOLERANCE);
+    }
+
+    let first = &mut intervals[0];
+    let index = sources.index(first.strand)?;
+    let opening =
+        index.blocks.get(gather::blocks(&index, first).start).filter(|it| it.starts_with_keyframe());
+    let start = opening.map_or(first.start, |block| block.first_shown().min(first.start));
+    let added = RopeTime::from_ticks(first.start - start, index.description.format.timescale);
+    (first.start, first.duration) = (start, first.duration + added);
+    Ok(added)
 }
 
 fn length(intervals: &[Interval]) -> RopeTime {
