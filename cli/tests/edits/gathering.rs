@@ -3,11 +3,13 @@
 use std::fs;
 
 use reqwest::Method;
-use serde_json::json;
+use ropewalk_api::Rope;
+use serde_json::{Value, json};
 
-use crate::common::{Server, media_files, until};
-use crate::numbered::{numbered, numbers};
-use crate::{make, remove, strand_count};
+use crate::common::media::{ffmpeg, run};
+use crate::common::{Server, json, media_files, until};
+use crate::numbered::{assert_shows, numbered, numbers};
+use crate::{look, make, remove, strand_count};
 
 #[test]
 fn a_montage_is_gathered_and_its_bytes_and_etag_stay_the_same() {
@@ -32,6 +34,38 @@ fn a_montage_is_gathered_and_its_bytes_and_etag_stay_the_same() {
     let expected: Vec<_> =
         cuts.iter().flat_map(|(clip, group)| (0..5).map(move |n| clip * 1000 + group * 5 + n)).collect();
     assert_eq!(numbers(server.download(&montage)), expected);
-    assert_eq!(crate::look::<ropewalk_api::Rope>(&server, &montage, "").version, 1);
-    assert!(!media_files(&server.disk()).is_empty());
+    assert_eq!(look::<Rope>(&server, &montage, "").version, 1);
+    until("only the gathered strands are left", || media_files(&server.disk()).len() == 2);
+}
+
+#[test]
+fn a_recording_is_cut_between_keyframes_before_and_after_its_strands_are_gathered() {
+    let server = Server::start();
+    let start = server.request(Method::POST, "/api/v1/recordings").json(&json!({"keep_open": true}));
+    let recording: Value = json(start.send().unwrap(), 201);
+    // One group of pictures, so that only the first strand has a keyframe.
+    let mut push = ffmpeg();
+    push.args(["-readrate", "2", "-i"]).arg(numbered(0, "-g 150 -keyint_min 150"));
+    run(push.args("-c copy -f mpegts -method PUT".split(' ')).arg(recording["push_url"].as_str().unwrap()));
+    let rope =
+        || json::<Rope>(server.get(&format!("/api/v1/ropes/{}", recording["rope"].as_str().unwrap())), 200);
+    until("most of it is stored", || rope().duration_s > 5.0);
+    let (rope, strands) = (rope(), strand_count(&server, &rope()));
+    assert!(strands > 1);
+
+    // The sound starts a little before the picture.
+    let timeline: ropewalk_api::edits::RopeTimeline = look(&server, &rope, "/timeline");
+    let zero_s = timeline.tracks[0].pieces[0].start_s;
+    let cut = json!({"op": "substring", "start_s": zero_s + 3.0, "end_s": zero_s + 4.6, "exact": true});
+    let early = make(&server, &rope, cut.clone()).rope;
+    assert_shows(&server, &early, &Vec::from_iter(75..115));
+    let in_place = crate::request(&server, &rope, json!({"op": "delete", "end_s": 3}));
+    assert_eq!(in_place.send().unwrap().status(), 409);
+
+    let stop =
+        server.request(Method::DELETE, &format!("/api/v1/recordings/{}", recording["id"].as_str().unwrap()));
+    stop.send().unwrap().error_for_status().unwrap();
+    until("it lies in one strand", || strand_count(&server, &rope) == 1);
+    assert_shows(&server, &rope, &Vec::from_iter(0..150));
+    assert_shows(&server, &make(&server, &rope, cut).rope, &Vec::from_iter(75..115));
 }

@@ -32,8 +32,9 @@ fn only_the_sound_that_does_not_fit_is_converted_and_keeps_its_pitch() {
         assert!(joined.notes[0].contains("audio track 2 to mp4a.40.2"), "{:?}", joined.notes);
         assert_in_sync(&server.download(&joined.rope), &frames([0..150, 1050..1150]));
 
-        let reversed = make(&server, &other, json!({"op": "concat", "with": {"rope": base.id}})).rope;
-        assert_in_sync(&server.download(&reversed), &frames([1000..1150, 0..150]));
+        let ops = json!([{"op": "substring", "end_s": 4}, {"op": "concat", "with": {"rope": base.id}}]);
+        let reversed = make(&server, &other, json!({"ops": ops})).rope;
+        assert_in_sync(&server.download(&reversed), &frames([1000..1100, 0..150]));
     }
 }
 

@@ -40,7 +40,9 @@ fn decode(input: impl AsRef<OsStr>, options: &str) -> Vec<u8> {
     let mut command = ffmpeg();
     let output = command.arg("-i").arg(input).args(options.split_whitespace()).arg("-").output().unwrap();
     let complaints = String::from_utf8_lossy(&output.stderr);
-    assert!(output.status.success() && complaints.is_empty(), "{command:?}: {complaints}");
+    // A stream that starts at an open keyframe tells the decoder to forget pictures that it never had.
+    let is_harmless = |line: &str| line.contains("mmco: unref short") || line.contains("message repeated");
+    assert!(output.status.success() && complaints.lines().all(is_harmless), "{command:?}: {complaints}");
     output.stdout
 }
 

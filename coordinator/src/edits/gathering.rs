@@ -130,7 +130,8 @@ async fn copy(
     gatherings: Vec<Gathering>,
 ) -> Result<(), Problem> {
     let read: Vec<_> = gatherings.iter().flat_map(|gathering| &gathering.intervals).copied().collect();
-    let (mut stored, derived) = shelf.derive(Derivation::Gather(gatherings.clone()), &read).await?;
+    let (mut stored, derived) =
+        shelf.unless_stale(shelf.derive(Derivation::Gather(gatherings.clone()), &read).await).await?;
     let (rope, swaps) = (seen.rope, gatherings.into_iter().zip(derived.intervals).collect());
     stored.commit_as(|bundle| Command::Gather { rope, swaps, bundle }.into(), None).await?;
     let size_bytes = derived.strands.iter().map(|strand| strand.sections.file_bytes()).sum();

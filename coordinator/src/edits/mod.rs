@@ -261,7 +261,7 @@ async fn apply(shelf: &Shelf<'_>, mut draft: Draft) -> Result<Draft, Problem> {
         (probes, draft) = advancing.await.map_err(|error| ProblemKind::Internal.because(error))?;
         match probes? {
             probes if probes.is_empty() => return Ok(draft),
-            probes => answers = shelf.probe(probes).await?,
+            probes => answers = shelf.unless_stale(shelf.probe(probes).await).await?,
         }
     }
 }
@@ -274,7 +274,8 @@ async fn recode<'a>(
 ) -> Result<Stored<'a>, Problem> {
     let read: Vec<_> =
         recodes.iter().flat_map(|it| it.intervals.iter().chain(&it.lead_in)).copied().collect();
-    let (stored, derived) = shelf.derive(Derivation::Recode(recodes.clone()), &read).await?;
+    let (stored, derived) =
+        shelf.unless_stale(shelf.derive(Derivation::Recode(recodes.clone()), &read).await).await?;
     for (number, recode) in recodes.iter().enumerate() {
         let made = derived.intervals.get(number).and_then(|intervals| intervals.first()).filter(|interval| {
             let strand = derived.strands.iter().find(|strand| strand.id == interval.strand);

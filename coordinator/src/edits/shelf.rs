@@ -15,6 +15,7 @@ use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, Format, Interval, StrandId, Timeline};
 
 use crate::Shared;
+use crate::catalog::{Rejection, records};
 use crate::uploads::{Site, Stored};
 
 /// How many strands are asked about at once.
@@ -134,6 +135,24 @@ impl<'a> Shelf<'a> {
             .uploads
             .make(Some(self.size_bytes(intervals.iter())?), &near.unwrap_or_default(), make)
             .await
+    }
+
+    /// `outcome`, unless it failed because a strand has been gathered away or deleted since it was listed.
+    /// That calls for a fresh look at the ropes.
+    pub async fn unless_stale<T>(&self, outcome: Result<T, Problem>) -> Result<T, Problem> {
+        if outcome
+            .as_ref()
+            .is_err_and(|it| it.is(ProblemKind::Unavailable) || it.is(ProblemKind::DamagedMedia))
+        {
+            let ids: Vec<_> = self.strands.keys().copied().collect();
+            let found = self.shared.catalog.read(move |view| {
+                ids.into_iter()
+                    .map(|id| view.get(&records::strand(id)))
+                    .collect::<Result<Option<Vec<_>>, _>>()
+            });
+            found.await?.ok_or(Rejection::Inconsistent)?;
+        }
+        outcome
     }
 
     /// The working disks that have a strand, at least one, with those in this process first.
