@@ -30,9 +30,23 @@ async fn round(shared: &Shared, needless_since: &mut HashMap<UploadId, Instant>)
     let settings = picture.roster.settings;
     let mut verdicts = HashMap::new();
     for (title, viewers) in shared.admission.demand().into_iter().filter(|_| settings.extra_replicas) {
-        let verdict = judge(&picture.map, &load, &title.holders, viewers, title.bytes_per_s);
-        if verdict != Verdict::Shed {
-            verdicts.extend(title.bundles.into_iter().map(|bundle| (bundle, (verdict, title.holders.len()))));
+        let parts = match title.holders.is_empty() {
+            false => vec![(title.bundles, title.holders)],
+            // No disk has all of this edited rope, so each bundle is judged by its own replicas.
+            true => {
+                let ids = title.bundles.into_iter().take(FAVOURED_MAX);
+                let found = shared.catalog.read_local(move |view| {
+                    ids.filter_map(|id| view.bundle(id).transpose()).collect::<Result<Vec<_>, _>>()
+                });
+                let bundles = found.await?.into_iter();
+                bundles.map(|it| (vec![it.id], it.layout.readable(&picture.map, Condition::Whole))).collect()
+            }
+        };
+        for (bundles, holders) in parts {
+            let verdict = judge(&picture.map, &load, &holders, viewers, title.bytes_per_s);
+            if verdict != Verdict::Shed {
+                verdicts.extend(bundles.into_iter().map(|bundle| (bundle, (verdict, holders.len()))));
+            }
         }
     }
     let gaining: Vec<_> =
