@@ -56,4 +56,4 @@ if grep -E -A2 'panicked|status=500' log; then
     die "the server failed on a request"
 fi
 ropewalk show "$rope" >/dev/null || die "the run lost its token or its rope, so part of it tested nothing"
-exit "$status"
+[[ $status == 0 ]] || die "schemathesis found faults"

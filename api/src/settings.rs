@@ -100,9 +100,11 @@ pub struct SettingsPatch {
     pub login_attempts_per_address: Option<u32>,
     /// How long a login to the console lasts.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(minimum = 1, maximum = 315_360_000)]
     pub login_lifetime_s: Option<u64>,
     /// How many entries the audit log keeps.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(minimum = 1)]
     pub audit_entries: Option<u64>,
     /// Who may read `/metrics` without a token.
     #[serde(default, skip_serializing_if = "Option::is_none")]
