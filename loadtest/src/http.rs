@@ -4,6 +4,7 @@
 use std::cell::RefCell;
 use std::fs::File;
 use std::io::{self, ErrorKind};
+use std::os::fd::AsFd;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -89,13 +90,19 @@ async fn send_head(method: &str, url: &Url, headers: &str) -> Result<TcpStream> 
             break;
         }
     }
-    let authority = &url[Position::BeforeHost..Position::AfterPort];
-    let mut socket = connected.with_context(|| format!("cannot connect to {authority}"))?;
-    let target = &url[Position::BeforePath..Position::AfterQuery];
-    socket
-        .write_all(format!("{method} {target} HTTP/1.1\r\nHost: {authority}\r\n{headers}\r\n").as_bytes())
-        .await?;
+    let mut socket = connected.with_context(|| format!("cannot connect to {}", url.authority()))?;
+    socket.write_all(head(method, url, headers).as_bytes()).await?;
     Ok(socket)
+}
+
+fn head(method: &str, url: &Url, headers: &str) -> String {
+    let authority = &url[Position::BeforeHost..Position::AfterPort];
+    let target = &url[Position::BeforePath..Position::AfterQuery];
+    format!("{method} {target} HTTP/1.1\r\nHost: {authority}\r\n{headers}\r\n")
+}
+
+fn duplicate(socket: &TcpStream) -> io::Result<TcpStream> {
+    TcpStream::from_std(socket.as_fd().try_clone_to_owned()?.into())
 }
 
 impl Response {
@@ -124,6 +131,24 @@ impl Response {
             });
         }
         bail!("the headers never ended")
+    }
+
+    /// Fetches all of another file from the same server on this connection, whose last body must have
+    /// been read, and gives its size.
+    pub async fn fetch_next(&mut self, url: &Url) -> Result<u64> {
+        let again = async {
+            let mut socket = duplicate(&self.socket)?;
+            socket.write_all(head("GET", url, "").as_bytes()).await?;
+            Self::receive(socket, url).await
+        };
+        // The server may have closed it while it was idle.
+        let response = match again.await {
+            Ok(response) => response,
+            Err(_) => get(url, 0).await?,
+        };
+        *self = response.successful().await?;
+        self.discard(self.end).await?;
+        Ok(self.end)
     }
 
     /// Whether the server said that it is too busy.

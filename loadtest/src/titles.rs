@@ -152,7 +152,8 @@ fn pad(frames: Vec<&Vec<u8>>, bytes: usize) -> Result<Vec<u8>> {
     Ok(padded)
 }
 
-fn ffmpeg(arguments: &str) -> Command {
+/// A quiet ffmpeg with these first arguments.
+pub(crate) fn ffmpeg(arguments: &str) -> Command {
     let mut command = Command::new("ffmpeg");
     command.args(words("-nostdin -v error -y")).args(words(arguments));
     command

@@ -44,8 +44,12 @@ impl Bench {
     }
 
     pub(super) async fn upload_titles(&self, server: &Ropewalk, recipe: &Recipe) -> Result<Vec<Title>> {
-        let upload =
-            async |master: &Path, number| server.upload(master, &format!("title-{number}"), |_| {}).await;
+        // Nobody looks at their posters, and making them would double the time.
+        let upload = async |master: &Path, number| {
+            server
+                .upload_with(master, &[("title", &format!("title-{number}")), ("images", "false")], |_| {})
+                .await
+        };
         self.store_titles(recipe, upload).await
     }
 

@@ -25,13 +25,16 @@ pub enum Kind {
     Constant,
     Mixed,
     Variable,
+    Low,
+    High,
     Nginx,
     /// Starts empty, and is never on the emulated drive.
     Large,
 }
 
 impl Kind {
-    pub const ALL: [Self; 5] = [Self::Constant, Self::Mixed, Self::Variable, Self::Nginx, Self::Large];
+    pub const ALL: [Self; 7] =
+        [Self::Constant, Self::Mixed, Self::Variable, Self::Low, Self::High, Self::Nginx, Self::Large];
 
     pub fn name(self) -> String {
         format!("{self:?}").to_lowercase()
@@ -41,6 +44,8 @@ impl Kind {
         let constant = |mbit| Bitrate::Constant { mbit };
         let masters = match self {
             Self::Constant | Self::Nginx => vec![(USUAL_BITRATE, scale.count(VIEWERS))],
+            Self::Low => vec![(constant(4.0), scale.count(VIEWERS * 2))],
+            Self::High => vec![(constant(20.0), scale.count(VIEWERS * 2 / 5))],
             // 216 MB/s in all, a fifth more than the drive transfers.
             Self::Mixed => [
                 (Bitrate::SoundOnly, 60),

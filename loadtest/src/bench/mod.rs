@@ -149,6 +149,11 @@ impl Bench {
         self.results.borrow_mut().figures.push(Figure::new(run, name, value.into(), target));
     }
 
+    /// Those of a run that has been made.
+    fn smooth_viewers(&self, run: &str) -> Option<usize> {
+        self.results.borrow().runs.iter().find(|made| made.name == run).map(|made| made.summary.smooth)
+    }
+
     fn output(&self, run: &str, extension: &str) -> PathBuf {
         self.options.out.join(format!("{run}.{extension}"))
     }

@@ -78,7 +78,8 @@ impl Scale {
         divisor: 1,
         ramp_s: 60.0,
         hold_s: 40.0,
-        title_s: 115,
+        // Nobody reaches the end, not even a viewer who fetches 30 s ahead.
+        title_s: 135,
         large_title_s: 1000,
         seek_every_s: Span(10.0, 20.0),
         slowdown: 1.5,

@@ -133,17 +133,72 @@ impl Ropewalk {
         self.url(&format!("/play/{id}.mp4"))
     }
 
+    pub fn hls_url(&self, id: &str) -> Url {
+        self.url(&format!("/play/{id}.m3u8"))
+    }
+
     pub fn play_urls(&self, titles: &[Title]) -> Vec<Url> {
         titles.iter().map(|title| self.play_url(&title.id)).collect()
     }
 
     /// Uploads a public rope and returns its id.
     pub async fn upload(&self, file: &Path, title: &str, sent: impl Fn(u64)) -> Result<String> {
+        self.upload_with(file, &[("title", title)], sent).await
+    }
+
+    /// The same with any options.
+    pub async fn upload_with(
+        &self,
+        file: &Path,
+        options: &[(&str, &str)],
+        sent: impl Fn(u64),
+    ) -> Result<String> {
         let mut url = self.url("/api/v1/ropes");
-        url.query_pairs_mut().append_pair("title", title).append_pair("public", "true");
+        url.query_pairs_mut().extend_pairs(options).append_pair("public", "true");
         let response = http::post(&url, &self.token, &File::open(file)?, sent).await?;
         let mut response = response.successful().await.context("an upload failed")?;
         id_of(&serde_json::from_slice(&response.read(response.remaining().min(1 << 20) as usize).await?)?)
+    }
+
+    /// Makes an edit, and gives the id of the resulting rope.
+    pub async fn edit(&self, id: &str, edit: &Value) -> Result<String> {
+        id_of(
+            &send(self.request(Method::POST, &format!("/api/v1/ropes/{id}/edits")).json(edit))
+                .await?
+                .json()
+                .await?,
+        )
+    }
+
+    pub async fn publish(&self, id: &str) -> Result<()> {
+        send(self.request(Method::PATCH, &format!("/api/v1/ropes/{id}")).json(&json!({"public": true})))
+            .await
+            .map(drop)
+    }
+
+    /// Starts a public recording, and gives its rope's id and the URL to push to.
+    pub async fn record(&self, title: &str, max_bitrate_bps: u64) -> Result<(String, String)> {
+        let request = json!({"title": title, "public": true, "max_bitrate_bps": max_bitrate_bps});
+        let answer: Value =
+            send(self.request(Method::POST, "/api/v1/recordings").json(&request)).await?.json().await?;
+        let text = |field| answer[field].as_str().map(str::to_owned).context("the answer is not a recording");
+        Ok((text("rope")?, text("push_url")?))
+    }
+
+    /// Waits until a recording whose encoder is done has finished, and gives its size.
+    pub async fn await_recorded(&self, id: &str) -> Result<u64> {
+        let began = Instant::now();
+        loop {
+            let recording: Value =
+                send(self.request(Method::GET, &format!("/api/v1/recordings/{id}"))).await?.json().await?;
+            match recording["state"].as_str() {
+                Some("finished") => {
+                    return recording["size_bytes"].as_u64().context("a recording has no size");
+                }
+                Some("recording") if began.elapsed() < PATIENCE => sleep(Duration::from_millis(100)).await,
+                _ => bail!("a recording did not finish: {recording}"),
+            }
+        }
     }
 
     pub async fn delete(&self, id: &str) -> Result<()> {
@@ -211,7 +266,9 @@ impl Ropewalk {
 }
 
 async fn send(request: RequestBuilder) -> Result<reqwest::Response> {
-    Ok(request.send().await?.error_for_status()?)
+    let response = request.send().await?;
+    ensure!(response.status().is_success(), "{}: {}", response.status(), response.text().await?);
+    Ok(response)
 }
 
 fn id_of(answer: &Value) -> Result<String> {

@@ -3,6 +3,7 @@
 mod audience;
 mod buffer;
 mod curve;
+mod hls;
 mod mp4;
 mod report;
 mod viewer;
@@ -17,6 +18,7 @@ use url::Url;
 
 pub use audience::{Arrivals, Audience, Span, Zipf};
 pub use curve::Curve;
+pub(crate) use hls::Lane;
 pub(crate) use report::percentile;
 pub use report::{Outcome, Report, Status, Summary};
 
@@ -24,11 +26,11 @@ pub use report::{Outcome, Report, Status, Summary};
 pub async fn run(urls: &[Url], audience: &Audience) -> Result<Report> {
     for url in urls {
         ensure!(url.scheme() == "http", "{url} is not an http:// URL; viewers speak plain HTTP only");
+        let is_steady = audience.seek_share == 0.0 && audience.pause_share == 0.0;
+        ensure!(is_steady || !is_hls(url), "{url} is HLS, whose viewers neither seek nor pause");
     }
     let parts = audience.cast(urls.len())?;
-    // A shortage of sockets here would be blamed on the server.
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
+    raise_file_limit()?;
 
     let (audience, began) = (Arc::new(audience.clone()), Instant::now());
     let viewers: JoinSet<_> = parts
@@ -38,4 +40,14 @@ pub async fn run(urls: &[Url], audience: &Audience) -> Result<Report> {
     let mut outcomes = viewers.join_all().await;
     outcomes.sort_by(|a, b| a.arrival_s.total_cmp(&b.arrival_s));
     Ok(Report::new(outcomes))
+}
+
+/// A shortage of sockets here would be blamed on the server.
+pub(crate) fn raise_file_limit() -> Result<()> {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    Ok(setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?)
+}
+
+fn is_hls(url: &Url) -> bool {
+    url.path().ends_with(".m3u8")
 }

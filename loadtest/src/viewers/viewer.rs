@@ -4,13 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep_until, timeout_at};
 use url::Url;
 
 use super::audience::{Audience, Part, Span};
 use super::buffer::Buffer;
 use super::report::{Outcome, STALL_S, Status};
-use super::{Curve, mp4};
+use super::{Curve, Lane, is_hls, mp4};
 use crate::http::{self, Response};
 
 /// How often a viewer with a full buffer tops it up.
@@ -46,7 +48,46 @@ impl Viewer {
             self.outcome.refusal_s = Some(self.asked.elapsed().as_secs_f64());
             return Ok(());
         }
-        let mut response = response.successful().await?;
+        let response = response.successful().await?;
+        if is_hls(url) { self.play_segments(response).await } else { self.play_file(response).await }
+    }
+
+    /// A segment counts once all of it has arrived, and the next is asked for while there is room.
+    async fn play_segments(&mut self, multivariant: Response) -> Result<()> {
+        let lanes = Lane::open_all(multivariant).await?;
+        let duration_s = lanes.iter().map(Lane::duration_s).fold(0.0, f64::max);
+        let Self { audience, part, outcome, .. } = self;
+        let buffer = self.buffer.insert(Buffer::new(audience.start_s, audience.buffer_s, duration_s));
+        let (mut fetched_s, mut fetching) = (vec![0.0; lanes.len()], FuturesUnordered::new());
+        let mut resting: Vec<_> = lanes.into_iter().enumerate().collect();
+        while !buffer.has_ended() {
+            for (number, mut lane) in resting.extract_if(.., |it| it.1.fetched_s() < buffer.wanted_s()) {
+                fetching.push(async move { lane.fetch().await.map(|bytes| (number, lane, bytes)) });
+            }
+            let fetched = tokio::select! {
+                Some(fetched) = fetching.next() => Some(fetched?),
+                () = sleep_until(next_tick(self.run_began)) => None,
+            };
+            // First, so that the wait for this segment counts as a stall if it was one.
+            let now_s = self.asked.elapsed().as_secs_f64();
+            buffer.advance(now_s);
+            if let Some((number, lane, bytes)) = fetched {
+                fetched_s[number] = lane.fetched_s();
+                resting.push((number, lane));
+                let received_s = fetched_s.iter().copied().fold(duration_s, f64::min);
+                buffer.receive(received_s);
+                buffer.advance(now_s);
+                outcome.received_bytes += bytes;
+                outcome.reached_end = received_s >= duration_s;
+            }
+            if buffer.stalled_s >= STALL_S {
+                outcome.stalled_at_s.get_or_insert(part.arrival_s + now_s);
+            }
+        }
+        Ok(())
+    }
+
+    async fn play_file(&mut self, mut response: Response) -> Result<()> {
         let curve = self.read_curve(&mut response).await?;
         let Self { audience, part, outcome, .. } = self;
         let buffer = self.buffer.insert(Buffer::new(audience.start_s, audience.buffer_s, curve.duration_s()));
@@ -86,8 +127,7 @@ impl Viewer {
                 toggle_at_s = now_s + span.draw(&mut part.rng);
             }
 
-            let tick_ms = (self.run_began.elapsed().as_millis() as u64 + TICK_MS) / GRID_MS * GRID_MS;
-            let tick = self.run_began + Duration::from_millis(tick_ms);
+            let tick = next_tick(self.run_began);
             if response.position >= limit {
                 sleep_until(tick).await;
             } else if let Ok(more) = timeout_at(tick, response.more()).await {
@@ -130,4 +170,8 @@ impl Viewer {
         };
         outcome
     }
+}
+
+fn next_tick(run_began: Instant) -> Instant {
+    run_began + Duration::from_millis((run_began.elapsed().as_millis() as u64 + TICK_MS) / GRID_MS * GRID_MS)
 }

@@ -1,11 +1,16 @@
 //! The scenarios, and the steps that several share.
 
 mod download;
+mod edit;
+mod idle;
 mod large_file;
 mod leader_loss;
 mod nginx;
 mod nodes;
+mod plan;
 mod playback;
+mod recording;
+mod segments;
 mod slowdown;
 mod upload;
 
@@ -36,6 +41,10 @@ pub enum Scenario {
     Mixed,
     /// Titles whose bitrate changes from scene to scene.
     Variable,
+    /// The headline at 4 Mbit/s, against `ropewalk plan`.
+    LowRate,
+    /// The same at 20 Mbit/s.
+    HighRate,
     /// The headline with a tenth of the viewers seeking.
     Seeking,
     /// The share of leftover disk time that uploads get beside 90 viewers.
@@ -44,6 +53,16 @@ pub enum Scenario {
     Slowdown,
     /// A download from the idle drive, and the headline with greedy and stuck clients.
     Download,
+    /// The headline with HLS viewers who fetch 30 s ahead.
+    Hls,
+    /// The cold start of a seven-hour title by HLS.
+    LongTitle,
+    /// Viewers beside 1,000 idle or trickling connections.
+    IdleConnections,
+    /// The headline beside ten live recordings.
+    Recording,
+    /// Keyframe cuts, exact cuts, and a rope of 10,000 pieces.
+    Edit,
     /// Time and memory to upload and serve a 5 GB file.
     LargeFile,
     /// The time until writes resume when the leader is killed.
@@ -66,7 +85,9 @@ impl Scenario {
             Self::Nginx => Kind::Nginx,
             Self::Mixed => Kind::Mixed,
             Self::Variable => Kind::Variable,
-            Self::LargeFile => Kind::Large,
+            Self::LowRate => Kind::Low,
+            Self::HighRate => Kind::High,
+            Self::LargeFile | Self::Edit => Kind::Large,
             _ => Kind::Constant,
         })
     }
@@ -83,10 +104,16 @@ impl Scenario {
             Self::Upload => upload::at_full_load(bench, library()?).await,
             Self::Mixed => playback::mixed(bench, library()?).await,
             Self::Variable => playback::variable(bench, library()?).await,
+            Self::LowRate | Self::HighRate => plan::run(bench, library()?, &self.name()).await,
             Self::Seeking => playback::seeking(bench, library()?).await,
             Self::HalfLoad => upload::at_half_load(bench, library()?).await,
             Self::Slowdown => slowdown::run(bench, library()?).await,
             Self::Download => download::run(bench, library()?).await,
+            Self::Hls => segments::at_full_load(bench, library()?).await,
+            Self::LongTitle => segments::long_title(bench, library()?).await,
+            Self::IdleConnections => idle::run(bench, library()?).await,
+            Self::Recording => recording::run(bench, library()?).await,
+            Self::Edit => edit::run(bench, library()?).await,
             Self::LargeFile => large_file::run(bench, library()?).await,
             Self::LeaderLoss => leader_loss::run(bench).await,
             Self::Scaling => nodes::scaling(bench).await,

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use tokio::time::Instant;
 
-use super::{after, probe, split_tenth};
+use super::{after, plan, probe, split_tenth};
 use crate::bench::Bench;
 use crate::bench::library::{Library, Title};
 use crate::bench::results::Target::{AtLeast, AtMost};
@@ -40,7 +40,7 @@ pub async fn headline(bench: &Bench, library: &Library) -> Result<()> {
             }
             bench.check(NAME, "peak resident memory (MB)", memory_mb, AtMost(budget_mb + 200.0));
             bench.note(NAME, "headroom at the end", server.headroom().await?);
-            Ok(())
+            plan::compare(bench, library, NAME, summary.smooth)
         })
         .await
 }
