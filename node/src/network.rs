@@ -5,11 +5,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use ropewalk_placement::admission::NETWORK_SHARE_MAX;
 
 use crate::NetworkRate;
 
-/// The share of a link that media may be promised; headers and everything else take the rest.
-const PROMISED_SHARE_MAX: f64 = 0.9;
 /// The share that bytes beyond any promise may use along with those.
 const USED_SHARE_MAX: f64 = 0.93;
 
@@ -74,7 +73,7 @@ impl Share {
         let (mut state, bps) = (self.network.state.lock(), (bytes_per_s * 8.0) as u64);
         let booked_bps = state.booked_bps - self.bps + bps;
         let fits =
-            self.network.limit_bps.is_none_or(|limit| booked_bps as f64 <= limit as f64 * PROMISED_SHARE_MAX);
+            self.network.limit_bps.is_none_or(|limit| booked_bps as f64 <= limit as f64 * NETWORK_SHARE_MAX);
         if fits {
             (state.booked_bps, self.bps) = (booked_bps, bps);
         }

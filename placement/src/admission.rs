@@ -25,6 +25,14 @@ impl Conditions {
     }
 }
 
+/// The part of a disk's memory that is kept free for newcomers and urgent reads.
+pub fn watermark_bytes(memory_bytes: u64) -> u64 {
+    (memory_bytes / 32).min(32 << 20)
+}
+
+/// The share of a link that media may be promised; headers and everything else take the rest.
+pub const NETWORK_SHARE_MAX: f64 = 0.9;
+
 /// What ran out.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Shortage {

@@ -2,17 +2,25 @@
 
 use ropewalk_rope::DiskId;
 
-use crate::replicas::Map;
+use crate::replicas::{Disk, Map};
 use crate::reserve::Load;
 
-/// The most that a title gains.
-pub const EXTRA_MAX: u8 = 8;
+/// The most that a title gains. Only a large cluster has the disks for so many.
+pub const EXTRA_MAX: u8 = 120;
 /// A copy runs in spare time, so it starts while the holders still have some.
 const HEADROOM_SHORT: f64 = 0.3;
-/// A disk with less is no relief.
-const HEADROOM_AMPLE: f64 = 0.5;
+/// A disk is a relief if it has this much more headroom than the holders.
+const RELIEF: f64 = 0.1;
 /// A title is in demand from this share of what its holders can carry, and no longer below half of it.
-const DEMAND_SHARE: f64 = 0.15;
+/// Its viewers would all fall on one twin, so even a small share is dear to keep a reserve for.
+const DEMAND_SHARE: f64 = 0.05;
+/// From this share it gains even while its holders have room: once they are full, a copy is too slow.
+const LEADING_SHARE: f64 = 0.3;
+
+/// The most bundles that have extra replicas at one time.
+pub fn favoured_max(map: &Map) -> usize {
+    (2 * map.disks.len()).max(256)
+}
 
 /// What a title's demand calls for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -32,14 +40,16 @@ pub fn judge(map: &Map, load: &Load, holders: &[DiskId], viewers: u32, bytes_per
     if demand <= DEMAND_SHARE / 2.0 * capacity {
         return Verdict::Shed;
     }
-    let pressed = holders.iter().all(|&disk| load.headroom(disk) < HEADROOM_SHORT);
-    let relief =
-        map.disks.iter().any(|(&id, disk)| disk.is_writable() && load.headroom(id) >= HEADROOM_AMPLE);
-    if viewers > 1 && demand >= DEMAND_SHARE * capacity && pressed && relief {
-        Verdict::Gain
-    } else {
-        Verdict::Keep
-    }
+    // The second best counts, since a reserve lets nobody onto the best unless another can take over.
+    let mut headrooms: Vec<_> = holders.iter().map(|&disk| load.headroom(disk)).collect();
+    headrooms.sort_by(|a, b| b.total_cmp(a));
+    let headroom = headrooms.get(1).or(headrooms.first()).copied().unwrap_or(0.0);
+    let share = if headroom < HEADROOM_SHORT { DEMAND_SHARE } else { LEADING_SHARE };
+    let relieves = |(id, disk): (&DiskId, &Disk)| {
+        disk.is_writable() && !holders.contains(id) && load.headroom(*id) >= headroom + RELIEF
+    };
+    let gains = viewers > 1 && demand >= share * capacity && map.disks.iter().any(relieves);
+    if gains { Verdict::Gain } else { Verdict::Keep }
 }
 
 #[cfg(test)]
@@ -64,9 +74,11 @@ mod tests {
     #[test]
     fn a_title_gains_when_it_fills_its_disks_and_another_has_room() {
         assert_eq!(verdict([0.8, 0.1], 40), Verdict::Gain);
-        assert_eq!(verdict([0.5, 0.1], 40), Verdict::Keep);
+        assert_eq!(verdict([0.5, 0.1], 40), Verdict::Gain, "it soon will");
+        assert_eq!(verdict([0.5, 0.1], 10), Verdict::Keep);
+        assert_eq!(verdict([0.8, 0.1], 10), Verdict::Gain);
         assert_eq!(verdict([0.8, 0.8], 40), Verdict::Keep);
-        assert_eq!(verdict([0.8, 0.1], 10), Verdict::Keep, "others fill the disk");
-        assert_eq!(verdict([0.8, 0.1], 5), Verdict::Shed);
+        assert_eq!(verdict([0.8, 0.1], 4), Verdict::Keep, "others fill the disk");
+        assert_eq!(verdict([0.8, 0.1], 2), Verdict::Shed);
     }
 }

@@ -11,6 +11,9 @@ const ROUNDS_S: std::ops::RangeInclusive<u32> = 1..=60;
 /// it alone long enough to serve anyone else.
 pub const SLACK_RESERVE_S: f64 = 4.0;
 
+/// A round's read is one operation, so beside a recorder none may take longer than this.
+const RECORDER_WAIT_S_MAX: f64 = 1.5;
+
 /// The longest that one round's read of `lane` can take.
 pub fn read_s(model: &DiskModel, lane: Flow, round_s: f64) -> f64 {
     model.worst_across_s(lane.peak_bytes(round_s), lane.peak_seams(round_s))
@@ -41,6 +44,10 @@ pub fn minimal_round_s(model: &DiskModel, demands: &[&Demand], memory_bytes: u64
         .map(f64::from)
         .find(|&round_s| busy_s(round_s + 1.0) <= round_s)
         .ok_or(Shortage::DiskTime)?;
+    let is_recording = demands.iter().any(|demand| demand.writes.is_some());
+    if is_recording && lanes().any(|lane| read_s(model, lane, round_s) > RECORDER_WAIT_S_MAX) {
+        return Err(Shortage::DiskTime);
+    }
     let buffers: u64 = lanes().map(|lane| reserve_bytes(model, lane, round_s)).sum();
     let fixed: u64 = demands.iter().map(|demand| demand.fixed_bytes).sum();
     if buffers + fixed <= memory_bytes { Ok(round_s) } else { Err(Shortage::Memory) }

@@ -1,17 +1,19 @@
 //! What a disk can carry and how to use it: the disk model, the admission tests, read-ahead, read
-//! order and layout; and across disks, replica choice, the reserve and repair.
+//! order and layout; and across disks, replica choice, the reserve, repair and capacity.
 //!
 //! Everything here is pure, so the node and a simulator get the same answers. It knows nothing of
 //! files, threads or clocks. Times are estimates in floating-point seconds; none of them ever
 //! becomes a media timestamp.
 
 pub mod admission;
+pub mod capacity;
 mod curve;
 mod demand;
 mod extents;
 pub mod extra;
 pub mod guaranteed;
 pub mod layout;
+pub mod merging;
 mod model;
 mod order;
 pub mod predictive;

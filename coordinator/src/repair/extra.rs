@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use ropewalk_api::Problem;
-use ropewalk_placement::extra::{EXTRA_MAX, Verdict, judge};
+use ropewalk_placement::extra::{EXTRA_MAX, Verdict, favoured_max, judge};
 use ropewalk_placement::repair::{Condition, Shelf};
 use ropewalk_rope::UploadId;
 
@@ -12,8 +12,6 @@ use crate::Shared;
 use crate::catalog::Command;
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// The most bundles that have extra replicas at one time.
-const FAVOURED_MAX: usize = 256;
 
 pub async fn follow_demand(shared: &Shared) {
     let mut needless_since = HashMap::new();
@@ -34,7 +32,7 @@ async fn round(shared: &Shared, needless_since: &mut HashMap<UploadId, Instant>)
             false => vec![(title.bundles, title.holders)],
             // No disk has all of this edited rope, so each bundle is judged by its own replicas.
             true => {
-                let ids = title.bundles.into_iter().take(FAVOURED_MAX);
+                let ids = title.bundles.into_iter().take(favoured_max(&picture.map));
                 let found = shared.catalog.read_local(move |view| {
                     ids.filter_map(|id| view.bundle(id).transpose()).collect::<Result<Vec<_>, _>>()
                 });
@@ -51,12 +49,12 @@ async fn round(shared: &Shared, needless_since: &mut HashMap<UploadId, Instant>)
     }
     let gaining: Vec<_> =
         verdicts.iter().filter(|(_, it)| it.0 == Verdict::Gain).map(|(&bundle, _)| bundle).collect();
-    let tallies = picture.roster.tallies.clone();
+    let (tallies, favoured_max) = (picture.roster.tallies.clone(), favoured_max(&picture.map));
     let found = shared.catalog.read_local(move |view| {
         let mut favoured = HashMap::new();
         for layout in tallies.iter().map(|tally| &tally.layout).filter(|layout| layout.extra > 0) {
             favoured.extend(
-                view.bundles(layout, None, FAVOURED_MAX)?
+                view.bundles(layout, None, favoured_max)?
                     .into_iter()
                     .map(|(bundle, _)| (bundle, layout.extra)),
             );
@@ -78,7 +76,7 @@ async fn round(shared: &Shared, needless_since: &mut HashMap<UploadId, Instant>)
             (bundle.layout.readable(&picture.map, Condition::Whole).len(), bundle.layout.extra);
         // One at a time: the verdict must have seen the last one at work.
         let caught_up = whole >= usize::from(settings.replicas + extra) && verdicts[&bundle.id].1 >= whole;
-        if caught_up && extra < EXTRA_MAX && (extra > 0 || favoured.len() < FAVOURED_MAX) {
+        if caught_up && extra < EXTRA_MAX && (extra > 0 || favoured.len() < favoured_max) {
             tracing::info!(bundle = %bundle.id, "a title in demand gains a replica");
             favoured.insert(bundle.id, extra + 1);
             shared.catalog.write(Command::SetExtra { bundle: bundle.id, extra: extra + 1 }).await?;

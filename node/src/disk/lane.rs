@@ -74,10 +74,6 @@ impl LaneBuilder {
 }
 
 impl Lane {
-    pub fn count(&self) -> usize {
-        self.0.points.len()
-    }
-
     /// The strand that holds `block`, and its number there.
     pub fn locate(&self, block: usize) -> (&Arc<StrandFile>, usize) {
         let run = &self.0.runs[self.run_of(block)];

@@ -3,8 +3,11 @@
 //! The invariant is that the guaranteed lanes, served in order of workahead at the model's
 //! worst-case times, would all be in time. Any operation that fits in that slack keeps it true. So
 //! does a round's read for the most urgent lane, since a round outlasts all the reads in it.
+//!
+//! Recorders can't wait for a round to end. So everyone else sees less slack: what is left once the
+//! recorders have had their worst-case share of the time until each lane's turn.
 
-use ropewalk_placement::{CUSHION_S, guaranteed};
+use ropewalk_placement::{Booking, CUSHION_S, Class, DiskModel, Writes, guaranteed};
 
 use super::choose::Choice;
 use super::stream::{Firm, Phase};
@@ -18,23 +21,64 @@ const PRESSING_S: f64 = guaranteed::SLACK_RESERVE_S / 2.0;
 pub(super) struct Guard {
     /// The worst-case disk time that can be spent on anything.
     pub slack_s: f64,
+    /// The same for recorders' writes, for which some is kept back.
+    pub write_slack_s: f64,
     /// The most urgent guaranteed lane, if slack is low.
     pressing: Option<LaneId>,
+}
+
+/// What recorders take at worst.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Writing {
+    share: f64,
+    /// If their seals fall due together.
+    burst_s: f64,
+}
+
+impl Writing {
+    pub fn of(model: &DiskModel, recorders: impl Iterator<Item = Writes>) -> Self {
+        let (mut share, mut burst_s) = (0.0, 0.0);
+        for writes in recorders {
+            let seal_s = writes.worst_s(model, writes.period_s);
+            (share, burst_s) = (share + seal_s / writes.period_s, burst_s + seal_s);
+        }
+        // Within what the lanes' buffers can give, also on a disk that has slowed.
+        Self { share: share.min(0.9), burst_s: burst_s.min(PRESSING_S / 2.0) }
+    }
 }
 
 impl Scheduler {
     pub(super) fn guard(&self) -> Guard {
         let lanes = self.firm_lanes(None);
-        let low = self.firm_slack_s(&lanes, |firm| firm.target_read_s) < PRESSING_S;
+        let (writing, read_s) = (self.planning.writing, |firm: &Firm| firm.read_s);
+        let low = self.firm_slack_s(&lanes, writing, |firm| firm.target_read_s) < PRESSING_S;
         Guard {
-            slack_s: self.firm_slack_s(&lanes, |firm| firm.read_s),
+            slack_s: self.firm_slack_s(&lanes, writing, read_s),
+            write_slack_s: self.firm_slack_s(&lanes, Writing::default(), read_s),
             pressing: lanes.first().filter(|_| low).map(|first| first.0),
         }
     }
 
     /// Whether the state would be safe in the longer round, with `newcomer` running too.
     pub(super) fn is_safe_with(&self, newcomer: StreamId) -> bool {
-        self.firm_slack_s(&self.firm_lanes(Some(newcomer)), |firm| firm.target_read_s) >= 0.0
+        self.firm_slack_s(&self.firm_lanes(Some(newcomer)), self.planning.writing, |firm| firm.target_read_s)
+            >= 0.0
+    }
+
+    /// Whether the guaranteed lanes have the slack now for the round that all of `bookings` need, and
+    /// for the recorders among them.
+    pub(super) fn has_slack_for(&self, bookings: &[&Booking]) -> bool {
+        let (model, mut lanes) = (&self.planning.conditions.worst, self.firm_lanes(None));
+        let demands = bookings.iter().map(|booking| &booking.demand);
+        let firm: Vec<_> = demands.filter(|demand| demand.class == Class::Guaranteed).collect();
+        let Ok(round_s) = guaranteed::minimal_round_s(model, &firm, u64::MAX) else { return false };
+        for (id, _, firm) in &mut lanes {
+            let flow =
+                self.streams[&id.stream].booking.as_ref().and_then(|it| it.demand.flows().nth(id.lane));
+            firm.read_s = flow.map_or(firm.read_s, |flow| guaranteed::read_s(model, flow, round_s));
+        }
+        let writing = Writing::of(model, firm.iter().filter_map(|demand| demand.writes));
+        self.firm_slack_s(&lanes, writing, |firm| firm.read_s) >= 0.0
     }
 
     /// A read for the most urgent guaranteed lane: a round's worth, and more as slack allows.
@@ -71,11 +115,16 @@ impl Scheduler {
         lanes
     }
 
-    fn firm_slack_s(&self, lanes: &[(LaneId, f64, Firm)], read_s: impl Fn(&Firm) -> f64) -> f64 {
+    fn firm_slack_s(
+        &self,
+        lanes: &[(LaneId, f64, Firm)],
+        writing: Writing,
+        read_s: impl Fn(&Firm) -> f64,
+    ) -> f64 {
         let mut busy_s: f64 = self.in_flight.iter().map(|flight| flight.worst_s).sum();
         lanes.iter().fold(f64::INFINITY, |slack_s, (_, workahead_s, firm)| {
             busy_s += read_s(firm);
-            slack_s.min(workahead_s - busy_s)
+            slack_s.min(workahead_s - busy_s / (1.0 - writing.share) - writing.burst_s)
         })
     }
 }

@@ -1,5 +1,6 @@
 //! One pool of memory for all of a disk's streams, and who gives some back when it runs out.
 
+use ropewalk_placement::admission;
 use ropewalk_placement::predictive::STOCK_S_MIN;
 
 use super::stream::{Lane, Phase, Stream};
@@ -15,9 +16,13 @@ pub(super) enum Victims {
 }
 
 impl Scheduler {
-    /// What is kept free for newcomers and urgent reads.
+    /// The memory that its streams hold or are reading into.
+    pub fn used_bytes(&self) -> u64 {
+        self.lanes().map(|(_, _, lane)| lane.used_bytes()).sum()
+    }
+
     pub(super) fn watermark_bytes(&self) -> u64 {
-        (self.settings.memory_bytes / 32).min(32 << 20)
+        admission::watermark_bytes(self.settings.memory_bytes)
     }
 
     /// What is neither in use nor set aside; below zero just after a guarantee was given.

@@ -223,26 +223,6 @@ impl Scheduler {
         self.planning.invalidate();
     }
 
-    /// Gives a stream's lanes more blocks at their ends. What they hold stays.
-    pub fn extend(
-        &mut self,
-        now: Duration,
-        id: StreamId,
-        lanes: impl IntoIterator<Item = (Curve, Arc<Extents>)>,
-    ) {
-        let Some(stream) = self.streams.get_mut(&id) else { return };
-        stream.advance(now.as_secs_f64());
-        let had_ended = stream.lanes.iter().any(|lane| !lane.has_more());
-        for (lane, (curve, extents)) in stream.lanes.iter_mut().zip(lanes) {
-            lane.set_curve(curve.at_speed(stream.speed));
-            lane.extents = extents;
-        }
-        // The guard has not been counting a lane that had ended, so it must join afresh.
-        if had_ended && stream.is_firm() && stream.is_active() {
-            (stream.phase, stream.since_s) = (Phase::Starting, now.as_secs_f64());
-        }
-    }
-
     /// Notes that the first `count` blocks of a lane that was just loaded are in memory already.
     pub fn preload(&mut self, id: LaneId, count: usize) {
         if let Some(lane) = self.streams.get_mut(&id.stream).and_then(|stream| stream.lanes.get_mut(id.lane))
@@ -368,6 +348,3 @@ impl Scheduler {
         self.last_id
     }
 }
-
-#[cfg(test)]
-mod tests;

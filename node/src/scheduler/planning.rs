@@ -6,6 +6,7 @@ use ropewalk_placement::admission::{self, Conditions, Shortage};
 use ropewalk_placement::predictive::{LEAD_S_MAX, Load, Plan, ROUND_S_MIN};
 use ropewalk_placement::{Booking, Class, Demand, DiskModel, guaranteed};
 
+use super::guard::Writing;
 use super::stream::{Firm, Phase, Stream};
 use super::{Scheduler, Settings, StreamId};
 
@@ -52,6 +53,7 @@ pub(super) struct Planning {
     pub firm_round_s: f64,
     /// The round that they need with the newcomers too.
     pub firm_target_s: f64,
+    pub writing: Writing,
     planned_at_s: f64,
     stepped_at_s: f64,
     seeking_share: f64,
@@ -67,6 +69,7 @@ impl Planning {
             round_s: ROUND_S_MIN,
             firm_round_s: ROUND_S_MIN,
             firm_target_s: ROUND_S_MIN,
+            writing: Writing::default(),
             planned_at_s: f64::NEG_INFINITY,
             stepped_at_s: 0.0,
             seeking_share: 0.0,
@@ -136,11 +139,6 @@ impl Scheduler {
         Ok(())
     }
 
-    /// What [`Self::admit_together`] would say.
-    pub fn would_admit(&mut self, now: Duration, demands: Vec<(StreamId, Demand)>) -> Result<(), Shortage> {
-        self.test(now.as_secs_f64(), demands, 0.0).map(drop)
-    }
-
     /// The bookings that change if `demands` take the place of what their streams have.
     fn test(
         &mut self,
@@ -159,6 +157,9 @@ impl Scheduler {
         let Some((id, heaviest)) = demands.pop_if(|_| !steps_down) else {
             return Ok(demands.into_iter().map(plain).collect());
         };
+        if heaviest.writes.is_some() {
+            self.catch_up(now_s);
+        }
         let mut bookings: Vec<_> = demands.into_iter().map(plain).collect();
         let stays = |other: &StreamId| *other != id && bookings.iter().all(|new| new.0 != *other);
         let others = self.streams.iter().filter(|(other, _)| stays(other));
@@ -168,6 +169,10 @@ impl Scheduler {
         let mut conditions = self.conditions(now_s);
         conditions.seeking_share *= SEEKING_MARGIN;
         let (booking, plan) = admission::admit(&conditions, &booked, heaviest, max_wait_s)?;
+        // A recorder starts at once, so it can't wait for the guaranteed lanes to make room.
+        if booking.demand.writes.is_some() && !self.has_slack_for(&[&booked[..], &[&booking]].concat()) {
+            return Err(Shortage::DiskTime);
+        }
         bookings.push((id, booking));
         self.catch_up(now_s);
         // Room in the long run is not enough: the others must build up the workahead for a longer
@@ -210,7 +215,7 @@ impl Scheduler {
             round_s: self.planning.round_s,
             guaranteed: sessions(Class::Guaranteed),
             predictive: sessions(Class::Predictive),
-            used_bytes: self.lanes().map(|(_, _, lane)| lane.used_bytes()).sum(),
+            used_bytes: self.used_bytes(),
         }
     }
 
@@ -252,6 +257,8 @@ impl Scheduler {
         // On a disk that has slowed, the oldest guarantees that still fit are kept.
         let (kept, target_s) = guaranteed::longest_fitting(&conditions.worst, &firm, conditions.memory_bytes);
         self.planning.plan = plan(&conditions, &planned().collect::<Vec<_>>(), target_s);
+        self.planning.writing =
+            Writing::of(&conditions.worst, self.streams.values().filter_map(Stream::writes));
         self.planning.conditions = conditions;
         self.planning.planned_at_s = now_s;
         self.planning.firm_target_s = target_s;

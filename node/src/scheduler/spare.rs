@@ -165,11 +165,15 @@ impl Scheduler {
         free_bytes: i64,
         guard: &Guard,
     ) -> Option<usize> {
+        let waiting = lane.curve.due_s(lane.put) <= stream.get_s();
+        // While spare work comes first, a reader who waits for a paid read would be last of all.
+        let competes = waiting && !self.spare.background.gate.closed;
         let end = match stream.phase {
             Phase::Starting if stream.planned && (stream.has_advance() || stream.seek_credit < 0.0) => {
                 self.start_read(id.stream, stream, self.read_ahead_s(stream)).filter(|read| read.0 == id)?.1
             }
             _ if stream.is_promised()
+                && !competes
                 && stream.workahead_s(lane, lane.put) < stream.paid_level_s(lane, &self.planning.plan) =>
             {
                 return None;
@@ -177,7 +181,6 @@ impl Scheduler {
             _ => stream.wanted_end(lane, &self.planning)?,
         };
         // A reader who is waiting makes do with a shorter read, and may dip into what is kept free.
-        let waiting = lane.curve.due_s(lane.put) <= stream.get_s();
         let watermark = self.watermark_bytes() as i64;
         let clipped =
             self.clip(id, end, free_bytes - if waiting { watermark / 2 } else { watermark }, guard)?;

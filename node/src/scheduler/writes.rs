@@ -45,6 +45,6 @@ impl Scheduler {
         let (since_s, _, task) = self.writes.front()?;
         let (expected_s, worst_s) = self.task_costs_s(task);
         let wanted = expected_s <= slack_s || now_s - since_s > PATIENCE_S;
-        (wanted && worst_s <= guard.slack_s).then_some(Choice::Write)
+        (wanted && worst_s <= guard.write_slack_s).then_some(Choice::Write)
     }
 }

@@ -7,7 +7,9 @@ use ropewalk_rope::{DiskId, UploadId};
 use super::{Condition, Layout, Policy, Step, next_steps};
 use crate::replicas::Map;
 
-const JOBS_MAX: usize = 32;
+/// How many steps run at once: this many, or one for every few disks of a large cluster.
+const JOBS_MIN: usize = 32;
+const DISKS_PER_JOB: usize = 4;
 /// More would only make one disk seek between them.
 const COPIES_PER_DISK_MAX: usize = 2;
 /// How many of a layout's bundles one round looks at. The next goes on from there.
@@ -69,6 +71,7 @@ impl Planner {
         shelf: &S,
     ) -> Result<Vec<Job>, S::Error> {
         self.round += 1;
+        let jobs_max = JOBS_MIN.max(map.disks.len() / DISKS_PER_JOB);
         self.shunned.retain(|_, &mut (until_s, _)| now_s < until_s + SHUN_S_MAX);
         let present: BTreeSet<_> = layouts.iter().collect();
         self.cursors.retain(|layout, _| present.contains(layout));
@@ -88,7 +91,7 @@ impl Planner {
 
         let (mut jobs, mut looked) = (BTreeMap::new(), 0);
         for layout in needy.into_iter().chain(settled) {
-            if self.running.len() + jobs.len() >= JOBS_MAX || looked >= 2 * LAYOUTS_PER_ROUND {
+            if self.running.len() + jobs.len() >= jobs_max || looked >= 2 * LAYOUTS_PER_ROUND {
                 break;
             }
             // What helps no bundle of one byte helps none.
@@ -103,7 +106,7 @@ impl Planner {
             // After the last page comes the first, so that a round that could start a job does.
             let page = if page.is_empty() { shelf.bundles(layout, None, PAGE_BUNDLES)? } else { page };
             for (bundle, size_bytes) in page {
-                if self.running.len() + jobs.len() >= JOBS_MAX || self.running.contains_key(&bundle) {
+                if self.running.len() + jobs.len() >= jobs_max || self.running.contains_key(&bundle) {
                     continue;
                 }
                 let steps =

@@ -14,7 +14,7 @@ use crate::replicas::Location;
 const EFFICIENCY: f64 = 0.8;
 const BOOKED_TELLING: f64 = 0.2;
 /// Rounds shorten as a device fills, so viewers that it gains cost more than those that it has.
-const CROWDING: f64 = 1.15;
+pub(crate) const CROWDING: f64 = 1.15;
 /// A rate below this is what adding and removing a viewer leaves behind.
 const ROUNDING: f64 = 1e-3;
 

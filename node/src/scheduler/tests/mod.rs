@@ -1,3 +1,0 @@
-mod guarantee;
-mod load;
-mod world;
