@@ -4,7 +4,7 @@ LISTEN = 127.0.0.1:8080
 PROFILE = release
 ARGS =
 
-.PHONY: help run test test-faults bench dist api-types
+.PHONY: help run test test-faults bench papers dist api-types
 .NOTPARALLEL:
 
 help:
@@ -13,6 +13,7 @@ help:
 	@echo 'make test-faults  partition a cluster between network namespaces, and check its history'
 	@echo 'make bench        compare Ropewalk with nginx (ARGS=--help lists the options)'
 	@echo 'make dist         build a .deb and a tarball in target/dist'
+	@echo 'make papers       repeat the experiments of the papers in the simulator (ARGS=--help)'
 	@echo 'make api-types    regenerate the API types of the web pages'
 
 run:
@@ -35,6 +36,10 @@ bench:
 dist:
 	@ops/setup.sh dist
 	@ops/packaging/dist.sh
+
+papers:
+	@ops/setup.sh build
+	cargo run --locked --release -p ropewalk-loadtest -- papers $(ARGS)
 
 api-types:
 	@ops/setup.sh build

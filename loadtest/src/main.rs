@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use ropewalk_loadtest::drive::Drive;
-use ropewalk_loadtest::{bench, viewers};
+use ropewalk_loadtest::{bench, papers, viewers};
 use tokio::runtime;
 use url::Url;
 
@@ -26,6 +26,8 @@ enum Command {
     Drive(DriveCommand),
     /// Run benchmark scenarios, and write a table, JSON and a chart.
     Bench(bench::Options),
+    /// Repeat the papers' experiments in the simulator: print tables and draw charts.
+    Papers(papers::Options),
 }
 
 #[derive(Subcommand)]
@@ -59,6 +61,7 @@ fn main() -> ExitCode {
         Command::Viewers { urls, audience } => watch(urls, &audience),
         Command::Drive(command) => drive(command),
         Command::Bench(options) => bench::run(options),
+        Command::Papers(options) => papers::run(options),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -1,0 +1,17 @@
+//! A discrete-event simulator: the node's own scheduler and `placement`'s own functions on a virtual
+//! clock, with a drive that has tracks and rotation, and players that have buffers.
+//!
+//! Everything follows from a seed, so a run can be repeated exactly.
+
+pub mod cluster;
+mod drive;
+mod recorder;
+mod title;
+mod viewer;
+mod world;
+
+pub use drive::{Drive, Seek};
+pub use recorder::Recorder;
+pub use title::Title;
+pub use viewer::{Player, Viewer};
+pub use world::World;
