@@ -100,7 +100,7 @@ pub struct Lead {
     coordinator: Option<String>,
 }
 
-fn reserve(name: String) -> serde_json::Result<ReserveSetting> {
+pub(super) fn reserve(name: String) -> serde_json::Result<ReserveSetting> {
     serde_json::from_value(name.into())
 }
 

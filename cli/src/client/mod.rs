@@ -6,6 +6,7 @@ mod cluster;
 mod disk;
 mod display;
 mod edit;
+mod plan;
 mod record;
 mod share;
 mod token;
@@ -61,6 +62,8 @@ pub enum Command {
     /// Change the cluster's settings and members
     #[command(subcommand)]
     Cluster(cluster::Command),
+    /// Work out the viewers that some hardware carries, or the hardware for an audience
+    Plan(Call<plan::Plan>),
 }
 
 // The options of every client command, after its own. A doc comment would replace the command's help.
@@ -145,6 +148,7 @@ pub fn run(command: Command) -> Result<()> {
         Command::Access(command) => access::run(command),
         Command::Disk(command) => disk::run(command),
         Command::Cluster(command) => cluster::run(command),
+        Command::Plan(call) => plan::run(call),
     }
 }
 

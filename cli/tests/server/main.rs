@@ -9,6 +9,7 @@ mod crashes;
 mod disks;
 mod library;
 mod manual;
+mod plan;
 mod process;
 mod tmpfs;
 mod wire;
