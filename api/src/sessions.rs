@@ -198,6 +198,8 @@ pub struct Session {
     pub hls_url: String,
     /// Its DASH manifest.
     pub dash_url: String,
+    /// Up to four other nodes. If its own dies, the path of its URLs from `/stream/` on plays there too.
+    pub fallback_urls: Vec<String>,
     /// The media that was in memory before playback was released.
     pub read_ahead_s: f64,
     /// Its logical clock.

@@ -227,6 +227,16 @@ pub fn node_url(shared: &Shared, node: NodeId) -> Option<String> {
     Some(known.public_url.as_ref().unwrap_or(&known.url).clone())
 }
 
+/// Other nodes that answer. Each session has its own order of them, so that a dead node's viewers spread out.
+fn fallback_urls(shared: &Shared, own: NodeId, session: SessionId) -> Vec<String> {
+    const MOST: usize = 4;
+    let picture = shared.fleet.picture();
+    let mut others: Vec<_> = picture.roster.nodes.keys().copied().collect();
+    others.retain(|&node| node != own && picture.node_report(node).is_some());
+    others.sort_by_cached_key(|node| <[u8; 32]>::from(Sha256::digest(format!("{session}{node}"))));
+    others.into_iter().filter_map(|node| node_url(shared, node)).take(MOST).collect()
+}
+
 fn describe(shared: &Shared, origin: &Origin, admitted: Admitted, head: Option<Head>) -> Json<Session> {
     let Admitted { node, status } = admitted;
     let base = node_url(shared, node).unwrap_or_else(|| base_url(shared, origin));
@@ -250,6 +260,7 @@ fn describe(shared: &Shared, origin: &Origin, admitted: Admitted, head: Option<H
         mp4_url,
         hls_url,
         dash_url,
+        fallback_urls: fallback_urls(shared, node, status.id),
         read_ahead_s: status.read_ahead_s,
         position_s: status.position_s,
         buffered_s: status.buffered_s,
