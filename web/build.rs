@@ -53,10 +53,17 @@ fn build() -> io::Result<()> {
     let dist = work.join("dist");
     let mut table = String::new();
     for file in files_in(&dist)? {
+        if file.extension().is_some_and(|extension| extension == "gz") {
+            continue;
+        }
         let name = file.strip_prefix(&dist).expect("it was found in `dist`");
         let content_type = content_type(name)?;
+        let gzipped = PathBuf::from(format!("{}.gz", file.display()));
+        let gzipped =
+            if gzipped.exists() { format!("Some(include_bytes!({gzipped:?}))") } else { "None".into() };
         table += &format!(
-            "File {{ name: {name:?}, content_type: {content_type:?}, body: include_bytes!({file:?}) }},\n"
+            "File {{ name: {name:?}, content_type: {content_type:?}, body: include_bytes!({file:?}), \
+             gzipped: {gzipped} }},\n"
         );
     }
     fs::write(out.join("files.rs"), format!("&[\n{table}]\n"))
@@ -92,6 +99,7 @@ fn content_type(name: &Path) -> io::Result<&'static str> {
         Some("js") => Ok("text/javascript; charset=utf-8"),
         Some("css") => Ok("text/css; charset=utf-8"),
         Some("svg") => Ok("image/svg+xml"),
+        Some("woff2") => Ok("font/woff2"),
         _ => {
             Err(io::Error::other(format!("{} has no content type; add one to web/build.rs", name.display())))
         }

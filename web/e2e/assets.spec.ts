@@ -1,5 +1,6 @@
-import { expect, type Response } from "@playwright/test";
+import { expect, type Request, type Response } from "@playwright/test";
 
+import { expectPlaying, makeClip } from "./clip";
 import { test } from "./fixtures";
 
 test("pages are checked at each visit, and their assets are kept for good", async ({ page, server }) => {
@@ -11,7 +12,9 @@ test("pages are checked at each visit, and their assets are kept for good", asyn
     "content-security-policy": expect.stringContaining("default-src 'none'; script-src 'self';"),
   });
 
-  const assets = responses.filter((response) => response.url().includes("/assets/"));
+  const assets = responses.filter(
+    (response) => response.url().includes("/assets/") && !response.url().endsWith(".woff2"),
+  );
   expect(new Set(assets.map((asset) => asset.headers()["content-type"]))).toEqual(
     new Set(["text/css; charset=utf-8", "text/javascript; charset=utf-8"]),
   );
@@ -20,18 +23,30 @@ test("pages are checked at each visit, and their assets are kept for good", asyn
   expect((await fetch(`${server.url}/assets/absent.js`)).status).toBe(404);
 });
 
-test("the player loads none of the library's script", async ({ page, server }) => {
-  async function scriptOf(path: string): Promise<string> {
-    const urls: string[] = [];
-    page.on("request", (request) => {
-      if (request.resourceType() === "script") urls.push(request.url());
-    });
+test("the player loads under 250 KB of script, none of it the console's, and nothing from elsewhere", async ({
+  page,
+  server,
+}) => {
+  const { id } = await server.upload(makeClip(4), "Lecture", "public");
+  async function load(path: string, ready: () => Promise<void>) {
+    const requests: Request[] = [];
+    page.on("request", (request) => requests.push(request));
     await page.goto(server.url + path);
-    return (await Promise.all(urls.map(async (url) => (await fetch(url)).text()))).join("");
+    await ready();
+    expect(new Set(requests.map((request) => new URL(request.url()).origin))).toEqual(new Set([server.url]));
+    const scripts = requests.filter((request) => request.resourceType() === "script");
+    const sizes = await Promise.all(scripts.map((script) => script.sizes()));
+    const plain = { headers: { "Accept-Encoding": "identity" } };
+    const texts = await Promise.all(scripts.map(async (script) => (await fetch(script.url(), plain)).text()));
+    return { sentBytes: sizes.reduce((sum, size) => sum + size.responseBodySize, 0), text: texts.join("") };
   }
 
-  for (const words of ["Admin token", "Drop to upload"]) {
-    expect(await scriptOf("/")).toContain(words);
-    expect(await scriptOf("/watch/any")).not.toContain(words);
+  const player = await load(`/watch/${id}`, () => expectPlaying(page.locator("video")));
+  expect(player.sentBytes).toBeGreaterThan(100_000);
+  expect(player.sentBytes).toBeLessThan(250_000);
+  const console = await load("/", () => expect(page.getByLabel("Password")).toBeVisible());
+  for (const words of ["Choose a password", "Drop to upload", "react.transitional"]) {
+    expect(console.text.includes(words), words).toBe(true);
+    expect(player.text.includes(words), words).toBe(false);
   }
 });

@@ -9,13 +9,12 @@ const clip = makeClip(20);
 test("an upload survives kill -9, then plays, seeks and reaches its end", async ({ page, server }) => {
   await signIn(page, server);
   await chooseFile(page, "First lecture.mp4", clip);
-  await expect(page.getByRole("link", { name: "First lecture" })).toBeVisible();
+  await expect(page.getByRole("link", { name: /^0:20 First lecture$/ })).toBeVisible();
 
   await server.kill();
   await server.start();
-  await page.evaluate(() => localStorage.clear());
-  await signIn(page, server);
-  await page.getByRole("link", { name: "First lecture" }).click();
+  await page.goto(server.url);
+  await page.getByRole("link", { name: /^0:20 First lecture$/ }).click();
 
   const video = page.locator("video");
   await expectPlaying(video);
@@ -53,19 +52,40 @@ test("a stranger cannot play a private rope", async ({ page, server }) => {
   expect(await server.reservations()).toBe(0);
 });
 
-test("a token that no longer works does not bar a public rope", async ({ page, server }) => {
+test("a login that no longer works does not bar a public rope", async ({ page, server }) => {
   const { id } = await server.upload(clip, "Open day", "public");
-  await page.addInitScript(() => localStorage.setItem("ropewalk.token", "stale"));
+  await page.context().addCookies([{ name: "ropewalk_login", value: "stale", url: server.url }]);
   await page.goto(`${server.url}/watch/${id}`);
   await expectPlaying(page.locator("video"));
 });
+
+for (const kind of ["m3u8", "mp4"]) {
+  test(`a browser without Media Source Extensions plays the ${kind}`, async ({ page, server }) => {
+    const { id } = await server.upload(clip, "Open day", "public");
+    await page.addInitScript((kind) => {
+      Reflect.deleteProperty(window, "MediaSource");
+      if (kind === "mp4") HTMLMediaElement.prototype.canPlayType = () => "";
+    }, kind);
+    await page.goto(`${server.url}/watch/${id}?t=6`);
+    const video = page.locator("video");
+    const hasHls = await video.evaluate((video: HTMLVideoElement) =>
+      video.canPlayType("application/vnd.apple.mpegurl"),
+    );
+    test.skip(kind === "m3u8" && hasHls === "", "this Chromium has no HLS of its own");
+    await expect(video).toHaveAttribute("src", new RegExp(`/stream/.*\\.${kind}$`));
+    await expect
+      .poll(() => video.evaluate((video: HTMLVideoElement) => video.currentTime))
+      .toBeGreaterThan(6.3);
+    expect(await video.evaluate((video: HTMLVideoElement) => video.played.start(0))).toBeGreaterThan(5);
+  });
+}
 
 test("a viewer who seeks many times holds one reservation", async ({ page, server }) => {
   // Too large for the browser to fetch whole, so that seeks become requests.
   const { id } = await server.upload(makeClip(120, 8_000_000), "Long", "public");
   const ranges = new Set<string | undefined>();
   page.on("request", (request) => {
-    if (request.resourceType() === "media") ranges.add(request.headers().range);
+    if (request.url().includes("/stream/")) ranges.add(request.headers().range ?? request.url());
   });
 
   async function seekAround() {

@@ -54,7 +54,9 @@ for (const { name, ending, play } of PLAYERS) {
     await expect.poll(() => shownFrame(video)).toBe(FRAMES.at(-1));
     await expect(video).toHaveJSProperty("error", null);
 
-    const seams = FRAMES.flatMap((frame, place) => (place > 0 && FRAMES[place - 1] !== frame - 1 ? [place] : []));
+    const seams = FRAMES.flatMap((frame, place) =>
+      place > 0 && FRAMES[place - 1] !== frame - 1 ? [place] : [],
+    );
     expect(seams).toHaveLength(PIECES.length - 1);
     for (const seam of seams.reverse()) {
       await expectAt(video, seam - 1);

@@ -23,14 +23,18 @@ export class Server {
     private readonly flags: string[],
   ) {}
 
-  async start(): Promise<void> {
+  /** Starts it alone, or as a member of the cluster that `first` founded. */
+  async start(first?: Server): Promise<void> {
     // The developer's own settings must not reach the server under test.
     const env = Object.fromEntries(
       Object.entries(process.env).filter(([name]) => !name.startsWith("ROPEWALK_")),
     );
-    const child = spawn(BINARY, ["serve", "--data", this.data, "--listen", "127.0.0.1:0", ...this.flags], {
-      env,
-    });
+    const flags = ["--data", this.data, "--listen", "127.0.0.1:0", ...this.flags];
+    if (first) {
+      env.ROPEWALK_CLUSTER_KEY = (await readFile(resolve(first.data, "cluster-key"), "utf8")).trim();
+      flags.push("--join", first.url);
+    }
+    const child = spawn(BINARY, ["serve", ...flags], { env });
     await once(child, "spawn");
     this.process = child;
     child.stderr.on("data", (text: Buffer) => (this.log += text.toString()));
@@ -39,10 +43,9 @@ export class Server {
     const deadline = setTimeout(() => child.kill("SIGKILL"), START_MS_MAX);
     for await (const line of createInterface(child.stdout)) {
       this.url = /^Ropewalk is listening on (.+)/.exec(line)?.[1] ?? this.url;
-      const tokenFile = /^The admin token is in (.+)/.exec(line)?.[1];
-      if (tokenFile !== undefined) {
+      if (line.startsWith("The admin token is")) {
         clearTimeout(deadline);
-        this.token = (await readFile(tokenFile, "utf8")).trim();
+        this.token = first?.token ?? (await readFile(resolve(this.data, "admin-token"), "utf8")).trim();
         return;
       }
     }
@@ -78,9 +81,19 @@ export class Server {
     return (await answer<Schemas["RopePage"]>(this.request("GET", "/ropes"))).items;
   }
 
+  cluster(): Promise<Schemas["Cluster"]> {
+    return answer(this.request("GET", "/cluster"));
+  }
+
+  /** A metric that has no labels. */
+  async metric(name: string): Promise<number> {
+    const text = await (await fetch(`${this.url}/metrics`)).text();
+    return Number(new RegExp(`^${name} (.+)`, "m").exec(text)?.[1]);
+  }
+
   /** How many sessions hold a reservation. */
   async reservations(): Promise<number> {
-    const { nodes } = await answer<Schemas["Cluster"]>(this.request("GET", "/cluster"));
+    const { nodes } = await this.cluster();
     return nodes.reduce((sum, node) => sum + node.sessions, 0);
   }
 }

@@ -4,6 +4,23 @@
  */
 
 export interface paths {
+    "/api/v1/audit": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** List who changed what, newest first */
+        get: operations["list_audit_entries"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/api/v1/cluster": {
         parameters: {
             query?: never;
@@ -204,6 +221,183 @@ export interface paths {
         patch: operations["update_settings"];
         trace?: never;
     };
+    "/api/v1/groups": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * List groups
+         * @description Editors may ask too, since they put groups on their ropes' lists.
+         */
+        get: operations["list_groups"];
+        put?: never;
+        /** Add a group */
+        post: operations["add_group"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/groups/{name}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        post?: never;
+        /**
+         * Remove a group
+         * @description Its members lose what it gave them. A later group of the same name inherits nothing.
+         */
+        delete: operations["remove_group"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/groups/{name}/members/{user}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        /** Put a user in a group */
+        put: operations["add_member"];
+        post?: never;
+        /** Take a user out of a group */
+        delete: operations["remove_member"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/jobs": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * List jobs, newest first
+         * @description An admin sees everyone's, and others their own. A job is kept for a week after its end, among the last 10,000.
+         */
+        get: operations["list_jobs"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/jobs/{id}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show a job */
+        get: operations["get_job"];
+        put?: never;
+        post?: never;
+        /**
+         * Cancel a job
+         * @description A cancelled job changes nothing. One that has ended stays as it is, so see the answer's `state`.
+         */
+        delete: operations["cancel_job"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/login": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Log in to the console
+         * @description The cookie works on every member, from the server's own pages only.
+         */
+        post: operations["log_in"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/logout": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Log out
+         * @description The login ends on every member, and so do the sessions that it opened.
+         */
+        post: operations["log_out"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/me": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show who is calling */
+        get: operations["get_me"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/me/password": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Change one's own password
+         * @description Every other login of the user ends. Their tokens stay.
+         */
+        post: operations["change_password"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/api/v1/openapi.json": {
         parameters: {
             query?: never;
@@ -221,6 +415,69 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/api/v1/recordings": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * List recordings, newest first
+         * @description These are the ones whose ropes the caller may edit. One that has ended is listed for 30 days.
+         */
+        get: operations["list_recordings"];
+        put?: never;
+        /**
+         * Start a recording
+         * @description It reserves the bitrate on each disk that will hold a replica, and makes an empty rope. Send the
+         *     stream to `push_url`. A push that ends properly stops the recording.
+         */
+        post: operations["start_recording"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/recordings/{id}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show a recording */
+        get: operations["get_recording"];
+        put?: never;
+        post?: never;
+        /**
+         * Stop a recording
+         * @description The answer comes when its rope, which stays, is complete.
+         */
+        delete: operations["stop_recording"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/recordings/{id}/commands": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /** Pause, resume or stop a recording */
+        post: operations["control_recording"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/api/v1/ropes": {
         parameters: {
             query?: never;
@@ -229,14 +486,16 @@ export interface paths {
             cookie?: never;
         };
         /**
-         * List ropes, newest first
-         * @description Paging neither skips nor repeats a rope, whatever is added or deleted meanwhile.
+         * List or search the ropes that the caller may play
+         * @description Paging neither skips nor repeats a rope that keeps its place in the order, whatever is added or
+         *     deleted meanwhile.
          */
         get: operations["list_ropes"];
         put?: never;
         /**
          * Upload a file
-         * @description The answer comes once the media and the rope are durable. After an error, nothing is left.
+         * @description The answer comes once the media and the rope are durable, or with `Prefer: respond-async` once the
+         *     file has arrived. After an error, nothing is left.
          */
         post: operations["upload_rope"];
         delete?: never;
@@ -267,6 +526,102 @@ export interface paths {
         patch: operations["update_rope"];
         trace?: never;
     };
+    "/api/v1/ropes/{id}/access": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show who may play and edit a rope */
+        get: operations["get_access"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        /**
+         * Put users and groups on a rope's lists, or take them off
+         * @description The sessions of whoever may no longer play it end.
+         */
+        patch: operations["update_access"];
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/edits": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Edit a rope
+         * @description Cuts land on the nearest keyframe and write no media, unless they are `exact`. A clip that could not
+         *     play in the rope as it is gets converted. After an error, nothing has changed.
+         */
+        post: operations["edit_rope"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/keyframes": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** List a rope's keyframes */
+        get: operations["get_keyframes"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/ladder": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Add a bitrate ladder
+         * @description It is made of the default video track as that now plays, and replaces any ladder that it had.
+         */
+        post: operations["add_ladder"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/poster": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        /** Replace the poster */
+        put: operations["set_poster"];
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/api/v1/ropes/{id}/replicas": {
         parameters: {
             query?: never;
@@ -276,6 +631,170 @@ export interface paths {
         };
         /** Show where a rope's replicas are, and their headroom */
         get: operations["get_replicas"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/revert": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /** Go back to an old version */
+        post: operations["revert_rope"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/shares": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** List a rope's share links */
+        get: operations["list_shares"];
+        put?: never;
+        /**
+         * Make a link that plays a rope without an account
+         * @description It plays the rope's current version until it expires or is revoked, or its maker may no longer edit
+         *     the rope.
+         */
+        post: operations["create_share"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/shares/{share}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        post?: never;
+        /**
+         * Revoke a share link
+         * @description The sessions that it opened end.
+         */
+        delete: operations["revoke_share"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/sharing": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show what a rope shares with others, and what deleting it would free */
+        get: operations["get_sharing"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/slides": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /** Add a slide */
+        post: operations["add_slide"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/subtitles": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Add subtitles
+         * @description The answer's `converted` and `left_out` end with what was guessed about this file or left out of it.
+         */
+        post: operations["add_subtitles"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/timeline": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show which strands each track plays when */
+        get: operations["get_timeline"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/tracks/{track}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        post?: never;
+        /** Remove subtitles, chapters, images or a rendition */
+        delete: operations["remove_track"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/versions": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** List a rope's versions, newest first */
+        get: operations["list_versions"];
         put?: never;
         post?: never;
         delete?: never;
@@ -331,12 +850,141 @@ export interface paths {
         };
         get?: never;
         put?: never;
-        /** Seek, pause, resume or renew a session */
+        /** Seek, pause, resume or renew a session, change its speed, or report on it */
         post: operations["control_session"];
         delete?: never;
         options?: never;
         head?: never;
         patch?: never;
+        trace?: never;
+    };
+    "/api/v1/tokens": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** List tokens */
+        get: operations["list_tokens"];
+        put?: never;
+        /**
+         * Make a token
+         * @description Only its hash is stored, so this answer is the one time that it shows.
+         */
+        post: operations["create_token"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/tokens/{id}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        post?: never;
+        /**
+         * Revoke a token
+         * @description Every member refuses it from this answer on, and the sessions that it opened end.
+         */
+        delete: operations["revoke_token"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/uploads": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Look for an earlier upload of a file */
+        get: operations["find_upload"];
+        put?: never;
+        /** Start a resumable upload */
+        post: operations["create_upload"];
+        delete?: never;
+        /** Learn the server's tus version, extensions and size limit */
+        options: operations["describe_tus"];
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/uploads/{id}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show a resumable upload */
+        get: operations["get_upload"];
+        put?: never;
+        /** Send a part or give up, where only POST gets through */
+        post: operations["override_method"];
+        /**
+         * Give up a resumable upload
+         * @description Its job is cancelled. A rope that it has already made stays.
+         */
+        delete: operations["delete_upload"];
+        options?: never;
+        /** Learn where the next part starts */
+        head: operations["head_upload"];
+        /**
+         * Send a part
+         * @description The answer comes once the part is durable. After the last part it also waits for the rope, unless
+         *     sent `Prefer: respond-async`, and fails as a whole upload would.
+         */
+        patch: operations["append_part"];
+        trace?: never;
+    };
+    "/api/v1/users": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** List users */
+        get: operations["list_users"];
+        put?: never;
+        /** Add a user */
+        post: operations["add_user"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/users/{name}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show a user */
+        get: operations["get_user"];
+        put?: never;
+        post?: never;
+        /**
+         * Remove a user
+         * @description Their tokens, logins and share links stop working, and their ropes stay. A later user of the same
+         *     name inherits nothing.
+         */
+        delete: operations["remove_user"];
+        options?: never;
+        head?: never;
+        /** Change a user's role, password or groups, or disable them */
+        patch: operations["update_user"];
         trace?: never;
     };
     "/healthz": {
@@ -363,8 +1011,31 @@ export interface paths {
             path?: never;
             cookie?: never;
         };
-        /** Metrics in Prometheus's text format */
+        /**
+         * Metrics in Prometheus's text format
+         * @description The setting `metrics_open_to` says who needs no token: by default, callers at private addresses.
+         */
         get: operations["get_metrics"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/play/{id}.m3u8": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * Play a rope as HLS
+         * @description Opens a session and leads to its URL. The playlist follows a rope that is being recorded.
+         */
+        get: operations["play_hls"];
         put?: never;
         post?: never;
         delete?: never;
@@ -385,6 +1056,64 @@ export interface paths {
          * @description Opens a session and leads to its URL. A player that comes back here to seek keeps its session.
          */
         get: operations["play_mp4"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/play/{id}.mpd": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * Play a rope as DASH
+         * @description Opens a session and leads to its URL. Of a rope that is being recorded, it has what is there now.
+         */
+        get: operations["play_dash"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/play/{id}/slides.json": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** List a rope's slides */
+        get: operations["get_slides"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/play/{id}/{file}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * Get a rope's text or one of its images
+         * @description `file` is `poster.jpg`, `chapters.vtt`, `tN.vtt` for text track N, `sprite.vtt` with the sheets
+         *     `sprite-N.jpg` that it names, or a `slide-N` that `slides.json` names.
+         */
+        get: operations["get_extra"];
         put?: never;
         post?: never;
         delete?: never;
@@ -414,6 +1143,82 @@ export interface paths {
 export type webhooks = Record<string, never>;
 export interface components {
     schemas: {
+        /** @description Users and groups, by name. */
+        AccessList: {
+            /** @description The groups. Every user is in `everyone`. */
+            groups: string[];
+            /** @description The users. */
+            users: string[];
+        };
+        /** @description Who has rights on a rope, besides admins. */
+        AccessLists: {
+            /** @description Who made it; null if that user was removed. */
+            creator: string | null;
+            edit: null | components["schemas"]["AccessList"];
+            /** @description Whether the caller may edit it. */
+            may_edit: boolean;
+            play: null | components["schemas"]["AccessList"];
+            /** @description Whether anyone may play it. */
+            public: boolean;
+        };
+        /** @description Changes to a rope's lists. Whoever is not named stays as they are. */
+        AccessPatch: {
+            /** @description By the group's name. */
+            groups?: {
+                [key: string]: components["schemas"]["Permission"];
+            };
+            /** @description By the user's name. */
+            users?: {
+                [key: string]: components["schemas"]["Permission"];
+            };
+        };
+        /** @description One change. */
+        AuditEntry: {
+            /** @description Where they called from; absent for the result of a job. */
+            address?: string | null;
+            /**
+             * Format: date-time
+             * @description When it was made.
+             */
+            at: string;
+            /** @description The method and path of their call; absent for the result of a job. */
+            call?: string | null;
+            /** @description Sentences on whatever `call` does not say. */
+            changes: string[];
+            /**
+             * Format: u-int64
+             * @description Its place in the log, from 1.
+             */
+            number: number;
+            /** @description The rope that it concerns, if any. */
+            rope?: string | null;
+            /** @description The id of the token that they called with; absent for a login. */
+            token?: string | null;
+            /** @description Who made it. */
+            user: string;
+        };
+        /** @description Part of the audit log, newest first. */
+        AuditPage: {
+            /** @description The entries. With a filter, a page may be short or empty and still not be the last. */
+            items: components["schemas"]["AuditEntry"][];
+            /** @description The `cursor` of the next page; null on the last. */
+            next: string | null;
+        };
+        /** @description A rope, or a stretch of one, that an operation adds. The caller needs edit rights on it. */
+        Clip: {
+            /**
+             * Format: double
+             * @description Where it ends; by default at the rope's end.
+             */
+            end_s?: number | null;
+            /** @description The rope, which may be the one that is edited, as it was before the request. */
+            rope: string;
+            /**
+             * Format: double
+             * @description Where the stretch starts; by default at the rope's start.
+             */
+            start_s?: number | null;
+        };
         /** @description The cluster's members and the size of its library. */
         Cluster: {
             /** @description The members that keep the catalog. */
@@ -424,7 +1229,7 @@ export interface components {
              */
             headroom: number;
             /**
-             * Format: int64
+             * Format: u-int64
              * @description An estimate of the same as a rate.
              */
             headroom_bps: number;
@@ -441,17 +1246,17 @@ export interface components {
             /** @description The reserve that is in force; never `auto`. */
             reserve: components["schemas"]["ReserveSetting"];
             /**
-             * Format: int64
+             * Format: u-int64
              * @description How many ropes there are.
              */
             ropes: number;
             /**
-             * Format: int64
+             * Format: u-int64
              * @description How many of those have none.
              */
             unavailable: number;
             /**
-             * Format: int64
+             * Format: u-int64
              * @description How many strands have fewer working replicas than wanted.
              */
             under_replicated: number;
@@ -465,6 +1270,26 @@ export interface components {
             /** @description Where it takes calls. */
             url: string;
         };
+        /** @description Where one time of a request landed. */
+        Cut: {
+            /**
+             * Format: double
+             * @description The time of the cut, on the same clock.
+             */
+            at_s: number;
+            /** @description The field that gave it, such as `start_s` or `ops[2].with.end_s`. */
+            field: string;
+            /**
+             * Format: double
+             * @description The time that was asked for.
+             */
+            requested_s: number;
+        };
+        /**
+         * @description How a rope reaches a player.
+         * @enum {string}
+         */
+        Delivery: "mp4" | "hls" | "dash";
         /** @description The cluster's disks. */
         DiskPage: {
             /** @description The disks, by node. */
@@ -475,7 +1300,7 @@ export interface components {
         /** @description A `--disk` directory. Those on one device show the same device and the same figures. */
         DiskStatus: {
             /**
-             * Format: int64
+             * Format: u-int64
              * @description The size of its file system.
              */
             capacity_bytes: number;
@@ -486,7 +1311,7 @@ export interface components {
             /** @description What is wrong with it; null while it works. */
             fault: string | null;
             /**
-             * Format: int64
+             * Format: u-int64
              * @description The space left on that.
              */
             free_bytes: number;
@@ -507,7 +1332,7 @@ export interface components {
              */
             positioning_s: number;
             /**
-             * Format: int32
+             * Format: u-int32
              * @description How many operations it usefully takes at once.
              */
             queue_depth: number;
@@ -519,30 +1344,111 @@ export interface components {
             /** @description Whether a scrub is under way. */
             scrubbing: boolean;
             /**
-             * Format: int32
+             * Format: u-int32
              * @description Sessions that hold a reservation on it.
              */
             sessions: number;
             /**
-             * Format: int64
+             * Format: u-int64
              * @description Their size.
              */
             stored_bytes: number;
             /**
-             * Format: int64
+             * Format: u-int64
              * @description How many strands the catalog lists on it.
              */
             strands: number;
             /**
-             * Format: int64
+             * Format: u-int64
              * @description Its measured transfer rate.
              */
             transfer_bytes_per_s: number;
             /**
-             * Format: int64
+             * Format: u-int64
              * @description How many strand files it has that the catalog does not know. They are left alone.
              */
             unknown_files: number;
+        };
+        /** @description What has become of the caller's last upload with some fingerprint. */
+        EarlierUpload: {
+            /** @description Its rope, for as long as that exists. */
+            rope: string | null;
+            /** @description The upload, if it can be resumed or is being stored. */
+            upload: string | null;
+        };
+        /**
+         * @description One operation, or a batch in `ops` that takes effect whole or not at all.
+         *
+         *     With a `substring` or a `concat` the result is a new rope, and otherwise a new version.
+         */
+        Edit: {
+            /**
+             * Format: double
+             * @description Where `insert` inserts.
+             */
+            at_s?: number | null;
+            /** @description Whether only to say what would come of it. */
+            dry_run?: boolean | null;
+            /**
+             * Format: double
+             * @description Where it ends; by default at the rope's end.
+             */
+            end_s?: number | null;
+            /** @description Whether to cut on the nearest frame, and not the nearest keyframe. It is the default for `ops`. */
+            exact?: boolean | null;
+            /** @description The media to act on; by default all. */
+            media?: components["schemas"]["Medium"][] | null;
+            op?: null | components["schemas"]["OperationKind"];
+            /** @description A batch of 1 to 500 operations, in order. */
+            ops?: components["schemas"]["Operation"][] | null;
+            /** @description Whether a new rope is public; by default it is if all its sources are, and otherwise it can't be. */
+            public?: boolean | null;
+            /**
+             * Format: double
+             * @description Where the stretch starts; by default at the rope's start.
+             */
+            start_s?: number | null;
+            /** @description A new rope's title; by default that of the rope that is edited. */
+            title?: string | null;
+            /** @description The tracks to act on, by id, each with its renditions; by default all. */
+            tracks?: number[] | null;
+            with?: null | components["schemas"]["Clip"];
+        };
+        /** @description The rope that an edit made, or that a dry run would have. */
+        Edited: components["schemas"]["Rope"] & {
+            /** @description Where each time in the request landed. */
+            cuts: components["schemas"]["Cut"][];
+            /** @description Whether nothing was changed. */
+            dry_run: boolean;
+            /** @description A sentence for each track that was converted in part, or left out. */
+            notes: string[];
+            /**
+             * Format: double
+             * @description How much media was encoded anew, over all tracks. Zero means that nothing was written.
+             */
+            recoded_s: number;
+        };
+        /** @description Users that a play or edit list can name at once. */
+        Group: {
+            /**
+             * Format: date-time
+             * @description When it was added.
+             */
+            created_at: string;
+            /**
+             * Format: u-int64
+             * @description How many users are in it.
+             */
+            members: number;
+            /** @description The name, which never changes. */
+            name: string;
+        };
+        /** @description Groups, by name. The built-in `everyone` is not among them. */
+        GroupPage: {
+            /** @description The groups. */
+            items: components["schemas"]["Group"][];
+            /** @description The `cursor` of the next page; null on the last. */
+            next: string | null;
         };
         /** @description Who is to lead. */
         Handover: {
@@ -554,8 +1460,107 @@ export interface components {
             /** @description The shell command to run there. It holds the cluster key, so it is a secret. */
             command: string;
         };
+        /** @description A share link that was just made. Its secret and URLs are never shown again. */
+        IssuedShare: components["schemas"]["Share"] & {
+            /** @description For a DASH player. */
+            dash_url: string;
+            /** @description The bare player, for an `<iframe>`. */
+            embed_url: string;
+            /** @description For an HLS player. */
+            hls_url: string;
+            /** @description For a `<video>` element, VLC or a download. */
+            mp4_url: string;
+            /** @description Any route takes it as `?share=SECRET`, or as a bearer token. */
+            secret: string;
+            /** @description The player's page. */
+            watch_url: string;
+        };
+        /** @description A token that was just made. */
+        IssuedToken: components["schemas"]["Token"] & {
+            /** @description What goes after `Bearer`. It is never shown again. */
+            secret: string;
+        };
+        /** @description Long work, and what has become of it. */
+        Job: {
+            /**
+             * Format: date-time
+             * @description When it was started.
+             */
+            created_at: string;
+            /**
+             * Format: date-time
+             * @description When it ended.
+             */
+            finished_at?: string | null;
+            /** @description Its id. */
+            id: string;
+            /** @description What it does. */
+            kind: components["schemas"]["JobKind"];
+            problem?: null | components["schemas"]["Problem"];
+            /**
+             * Format: double
+             * @description How much of that stage is done, from 0 to 1; 1 once it has succeeded.
+             */
+            progress: number;
+            /**
+             * @description What the call would have answered had it waited. Absent from lists, and if the server stopped
+             *     just as the job ended.
+             */
+            result?: Record<string, never> | null;
+            /** @description The rope that it made or changed, once it has succeeded. */
+            rope?: string | null;
+            stage?: null | components["schemas"]["JobStage"];
+            /** @description Where it stands. */
+            state: components["schemas"]["JobState"];
+            /** @description The title of the rope that it is about. */
+            title: string;
+        };
+        /**
+         * @description What a job does.
+         * @enum {string}
+         */
+        JobKind: "upload" | "edit" | "ladder";
+        /** @description Some jobs, newest first. */
+        JobPage: {
+            /** @description The jobs. */
+            items: components["schemas"]["Job"][];
+            /** @description The `cursor` of the next page; null on the last. */
+            next: string | null;
+        };
+        /**
+         * @description What a running job is doing.
+         * @enum {string}
+         */
+        JobStage: "waiting" | "converting" | "storing" | "copying";
+        /**
+         * @description Where a job stands.
+         * @enum {string}
+         */
+        JobState: "running" | "succeeded" | "failed" | "cancelled";
+        /** @description What the console logs in with. */
+        Login: {
+            /** @description The user's name. */
+            name: string;
+            /** @description Their password. */
+            password: string;
+        };
+        /** @description The caller. */
+        Me: components["schemas"]["User"] & {
+            /**
+             * Format: date-time
+             * @description When this token or login ends; null for never.
+             */
+            expires_at: string | null;
+            /** @description How much of their role this token has; `full` for a login. */
+            scope: components["schemas"]["Scope"];
+        };
         /** @enum {string} */
-        Medium: "video" | "audio" | "text";
+        Medium: "video" | "audio" | "text" | "image";
+        /**
+         * @description Who may read `/metrics` without a token.
+         * @enum {string}
+         */
+        MetricsAudience: "nobody" | "private" | "anybody";
         /** @description A directory to put in service. */
         NewDisk: {
             /** @description The node that has it; needed if there are several. */
@@ -563,9 +1568,41 @@ export interface components {
             /** @description Its absolute path there. */
             path: string;
         };
+        /** @description A group to add. */
+        NewGroup: {
+            /** @description Up to 64 letters, digits and `._@-`. Capitals count as small letters. */
+            name: string;
+        };
+        /** @description A request to record. */
+        NewRecording: {
+            /** @description Whether silent blocks of audio are stored as empty; by default not. */
+            eliminate_silence?: boolean | null;
+            /** @description Whether to wait for another push also after one that ended properly; by default that stops it. */
+            keep_open?: boolean | null;
+            /**
+             * Format: u-int64
+             * @description The rate to reserve, for all tracks together; by default 8,000,000.
+             */
+            max_bitrate_bps?: number | null;
+            /** @description Whether the rope plays without a token; by default not. */
+            public?: boolean | null;
+            /**
+             * Format: u-int32
+             * @description How long an encoder that has dropped out is waited for; by default 60.
+             */
+            reconnect_timeout_s?: number | null;
+            /**
+             * Format: double
+             * @description The level, relative to full scale, below which audio is silent; by default -50. It implies the above.
+             */
+            silence_threshold_db?: number | null;
+            /** @description The rope's title: up to 500 characters, by default `Untitled`. */
+            title?: string | null;
+        };
         /** @description A request for a session. Only `rope` is needed. */
         NewSession: {
             class?: null | components["schemas"]["ServiceClass"];
+            delivery?: null | components["schemas"]["Delivery"];
             /**
              * Format: double
              * @description Where in the rope to end; by default, and at the latest, at its end.
@@ -579,8 +1616,15 @@ export interface components {
             max_wait_s?: number | null;
             /** @description The media to play; by default all. */
             media?: components["schemas"]["Medium"][] | null;
-            /** @description The rope to play, at its current version. */
+            /** @description Whether to play the tracks as uploaded, and none of their renditions. */
+            original?: boolean | null;
+            /** @description The rope to play. */
             rope: string;
+            /**
+             * Format: double
+             * @description The playing speed to reserve for: from 0.25 to 4, and by default 1.
+             */
+            speed?: number | null;
             /**
              * Format: double
              * @description Where in the rope to start; by default at its start.
@@ -592,6 +1636,44 @@ export interface components {
              *     1 for a guaranteed session.
              */
             tolerance?: number | null;
+            /**
+             * Format: u-int64
+             * @description The version to play; by default the current one. Only editors can play another.
+             */
+            version?: number | null;
+        };
+        /** @description A share link to make. */
+        NewShare: {
+            /**
+             * Format: u-int64
+             * @description How long it works, up to ten years; by default seven days.
+             */
+            expires_in_s?: number | null;
+            /** @description Whom it is for, in up to 100 characters. */
+            name?: string | null;
+        };
+        /** @description A token to make. */
+        NewToken: {
+            /**
+             * Format: u-int64
+             * @description How long it works, up to ten years; by default until it is revoked.
+             */
+            expires_in_s?: number | null;
+            /** @description What it is for, in up to 100 characters. */
+            name: string;
+            scope?: null | components["schemas"]["Scope"];
+            /** @description Whom it acts as; by default the caller. Only an admin may name another. */
+            user?: string | null;
+        };
+        /** @description A user to add. */
+        NewUser: {
+            /** @description The groups to put them in. */
+            groups?: string[];
+            /** @description Up to 64 letters, digits and `._@-`. Capitals count as small letters. */
+            name: string;
+            /** @description From 8 to 256 characters. Without one, the user has only tokens. */
+            password?: string | null;
+            role?: null | components["schemas"]["UserRole"];
         };
         /** @description A member that keeps media. */
         NodeStatus: {
@@ -604,27 +1686,27 @@ export interface components {
             /** @description Its id, whatever its address. */
             id: string;
             /**
-             * Format: int64
+             * Format: u-int64
              * @description Its `--memory`.
              */
             memory_bytes: number;
             /**
-             * Format: int64
+             * Format: u-int64
              * @description How much of that holds media now.
              */
             memory_used_bytes: number;
             /**
-             * Format: int64
+             * Format: u-int64
              * @description How much of that is promised.
              */
             network_booked_bps: number;
             /**
-             * Format: int64
+             * Format: u-int64
              * @description The rate that it may send at; null for no limit.
              */
             network_bps: number | null;
             /**
-             * Format: int32
+             * Format: u-int32
              * @description Sessions that hold a reservation.
              */
             sessions: number;
@@ -633,18 +1715,61 @@ export interface components {
             /** @description Its `--zone`. */
             zone: string | null;
         };
+        /** @description One operation. Its times are those of the rope as the operations before it left it. */
+        Operation: {
+            /**
+             * Format: double
+             * @description Where `insert` inserts.
+             */
+            at_s?: number | null;
+            /**
+             * Format: double
+             * @description Where it ends; by default at the rope's end.
+             */
+            end_s?: number | null;
+            /** @description Whether to cut on the nearest frame, and not the nearest keyframe. */
+            exact?: boolean | null;
+            /** @description The media to act on; by default all. */
+            media?: components["schemas"]["Medium"][] | null;
+            op?: null | components["schemas"]["OperationKind"];
+            /**
+             * Format: double
+             * @description Where the stretch starts; by default at the rope's start.
+             */
+            start_s?: number | null;
+            /** @description The tracks to act on, by id, each with its renditions; by default all. */
+            tracks?: number[] | null;
+            with?: null | components["schemas"]["Clip"];
+        };
+        /**
+         * @description The operations of Rangan and Vin 1991, 4.1.
+         * @enum {string}
+         */
+        OperationKind: "substring" | "concat" | "insert" | "replace" | "delete";
+        /** @description A change of one's own password. */
+        PasswordChange: {
+            /** @description The password so far, if there is one. */
+            current_password?: string | null;
+            /** @description From 8 to 256 characters. */
+            new_password: string;
+        };
+        /**
+         * @description Which of a rope's lists someone is to be on.
+         * @enum {string}
+         */
+        Permission: "none" | "play" | "edit";
         /** @description An error that names its cause and, where there is one, the remedy. */
         Problem: {
             /** @description What happened, and what to do about it. */
             detail: string;
             resource?: null | components["schemas"]["Resource"];
             /**
-             * Format: int32
+             * Format: u-int32
              * @description When to try again; also sent as `Retry-After`.
              */
             retry_after_s?: number | null;
             /**
-             * Format: int32
+             * Format: u-int16
              * @description The HTTP status.
              */
             status: number;
@@ -653,12 +1778,98 @@ export interface components {
             /** @description A URI for the kind of problem, such as `urn:ropewalk:problem:not-found`. Programs match on it. */
             type: string;
         };
-        /** @description A copy of all of a rope's strands on one disk. */
+        /** @description A write session, and the rope that it makes. */
+        Recording: components["schemas"]["RecordingTerms"] & {
+            /**
+             * Format: date-time
+             * @description When it was admitted.
+             */
+            created_at: string;
+            /**
+             * Format: double
+             * @description How much is durable and can be played.
+             */
+            duration_s: number;
+            /**
+             * Format: date-time
+             * @description When it ended.
+             */
+            ended_at?: string | null;
+            /** @description Its id. */
+            id: string;
+            /** @description Takes MPEG-TS or fragmented MP4 by PUT or POST, with no token: keep it secret. Absent once it is over. */
+            push_url?: string | null;
+            /** @description Why it ended, unless it was stopped. */
+            reason?: string | null;
+            /** @description Whether it holds its reservation. */
+            reserved: boolean;
+            /** @description The rope, which plays while it grows. It is removed if the recording ends with nothing in it. */
+            rope: string;
+            /**
+             * Format: u-int64
+             * @description The space that one replica of that took when it was written.
+             */
+            size_bytes: number;
+            /** @description Where it stands. */
+            state: components["schemas"]["RecordingState"];
+            /** @description The rope's title, while there is a rope. */
+            title?: string | null;
+            /** @description What has gone wrong without ending it, such as a bitrate above the reserved one. */
+            warnings: string[];
+        };
+        /** @description What to do to a recording (Rangan and Vin 1991, 4.1). */
+        RecordingCommand: {
+            /** @enum {string} */
+            op: "pause";
+            /** @description Whether to give the reservation up; by default it is kept. */
+            release?: boolean;
+        } | {
+            /** @enum {string} */
+            op: "resume";
+        } | {
+            /** @enum {string} */
+            op: "stop";
+        };
+        /** @description Some recordings, newest first. */
+        RecordingPage: {
+            /** @description The recordings. A page may be short without being the last. */
+            items: components["schemas"]["Recording"][];
+            /** @description The `cursor` of the next page; null on the last. */
+            next: string | null;
+        };
+        /**
+         * @description Where a recording stands.
+         * @enum {string}
+         */
+        RecordingState: "waiting" | "recording" | "paused" | "finished" | "interrupted" | "failed";
+        /** @description What a recording was asked for, checked and with the defaults filled in. */
+        RecordingTerms: {
+            /** @description Whether it waits for another push after one that ended properly. */
+            keep_open: boolean;
+            /**
+             * Format: u-int64
+             * @description The rate that is reserved.
+             */
+            max_bitrate_bps: number;
+            /**
+             * Format: u-int32
+             * @description How long an encoder that has dropped out is waited for.
+             */
+            reconnect_timeout_s: number;
+            /**
+             * Format: double
+             * @description Present if silence is eliminated.
+             */
+            silence_threshold_db?: number | null;
+        };
+        /** @description A copy of a rope's strands on one disk. */
         Replica: {
             /** @description The disk. */
             disk: string;
             /** @description The disk's node. */
             node: string;
+            /** @description Whether the disk has only some of the strands, as it may for an edited rope. */
+            partial: boolean;
             /** @description Where it stands. */
             state: components["schemas"]["ReplicaState"];
         };
@@ -670,7 +1881,7 @@ export interface components {
         /** @description Where a rope's replicas are, and how much room they have for viewers. */
         Replicas: {
             /**
-             * Format: int32
+             * Format: u-int32
              * @description How many more it is to have because it is in demand.
              */
             extra: number;
@@ -680,14 +1891,14 @@ export interface components {
              */
             headroom: number;
             /**
-             * Format: int64
+             * Format: u-int64
              * @description An estimate of the same as a rate.
              */
             headroom_bps: number;
             /** @description The replicas. */
             items: components["schemas"]["Replica"][];
             /**
-             * Format: int32
+             * Format: u-int32
              * @description How many the cluster's setting asks for.
              */
             wanted: number;
@@ -702,6 +1913,38 @@ export interface components {
          * @enum {string}
          */
         Resource: "disk_time" | "memory" | "network" | "sessions" | "reserve";
+        /** @description A file that is sent in parts, by the tus protocol. */
+        ResumableUpload: {
+            /**
+             * Format: date-time
+             * @description When it is removed, unless more arrives.
+             */
+            expires_at: string;
+            /** @description Its id, which is also that of the job that stores it once it is complete. */
+            id: string;
+            /**
+             * Format: u-int64
+             * @description How much of it is durable, and so where the next part starts.
+             */
+            offset_bytes: number;
+            /** @description The rope, once it is stored. */
+            rope: string | null;
+            /**
+             * Format: u-int64
+             * @description The size of the file.
+             */
+            size_bytes: number;
+            /** @description The title of its rope. */
+            title: string;
+        };
+        /** @description The version to go back to. That makes a new version, so it can be undone too. */
+        Revert: {
+            /**
+             * Format: u-int64
+             * @description One of those that are kept.
+             */
+            version: number;
+        };
         /**
          * @description A coordinator's part in Raft.
          * @enum {string}
@@ -709,6 +1952,8 @@ export interface components {
         Role: "leader" | "follower" | "learner";
         /** @description A title in the library, at its current version. */
         Rope: {
+            /** @description A sentence for each track of the uploaded file that was converted, or gained a rendition. */
+            converted: string[];
             /**
              * Format: date-time
              * @description When it was stored.
@@ -721,22 +1966,31 @@ export interface components {
             duration_s: number;
             /** @description Its id, the same in every version. */
             id: string;
+            /** @description Whether the recording that made it was cut short. */
+            interrupted: boolean;
             /** @description A sentence for each track of the uploaded file that was not stored. */
             left_out: string[];
             /** @description Whether it plays without a token. */
             public: boolean;
+            /** @description Whether a recording is still adding to it. */
+            recording: boolean;
             /**
-             * Format: int32
-             * @description How many whole replicas it has on working disks.
+             * Format: u-int32
+             * @description How many whole replicas its least replicated strand has on working disks.
              */
             replicas: number;
             /**
-             * Format: int32
+             * Format: u-int32
              * @description How many it should have.
              */
             replicas_wanted: number;
             /**
-             * Format: int64
+             * Format: u-int64
+             * @description How much more its audio would take if its silence had not been eliminated.
+             */
+            silence_saved_bytes: number;
+            /**
+             * Format: u-int64
              * @description The space that one replica of its strands takes.
              */
             size_bytes: number;
@@ -745,12 +1999,27 @@ export interface components {
             /** @description In the order that players list them. */
             tracks: components["schemas"]["Track"][];
             /**
-             * Format: int64
+             * Format: u-int64
              * @description The version of its media, from 1. A new title or visibility makes no version.
              */
             version: number;
         };
-        /** @description Part of the library, newest first. */
+        /** @description Where a rope can be cut with nothing encoded anew. */
+        RopeKeyframes: {
+            /**
+             * Format: double
+             * @description The `start_s` that gives the rest; null if there are no more.
+             */
+            next_s: number | null;
+            /** @description Up to 10,000 times, in order. A rope without video has none, and can be cut anywhere. */
+            times_s: number[];
+            /**
+             * Format: u-int64
+             * @description The version that they are of.
+             */
+            version: number;
+        };
+        /** @description Part of the library. */
         RopePage: {
             /** @description The ropes. */
             items: components["schemas"]["Rope"][];
@@ -764,6 +2033,53 @@ export interface components {
             /** @description Up to 500 characters. */
             title?: string | null;
         };
+        /** @description What plays when. */
+        RopeTimeline: {
+            /**
+             * Format: double
+             * @description When its longest track ends.
+             */
+            duration_s: number;
+            /** @description In the order of the rope's `tracks`. */
+            tracks: components["schemas"]["TrackPieces"][];
+            /**
+             * Format: u-int64
+             * @description The version that it is of.
+             */
+            version: number;
+        };
+        /** @description One version in a rope's history. */
+        RopeVersion: {
+            /** @description The id of the user who made it. */
+            author: string;
+            /**
+             * Format: date-time
+             * @description When it was made.
+             */
+            created_at: string;
+            /**
+             * Format: double
+             * @description When its longest track ends.
+             */
+            duration_s: number;
+            /**
+             * Format: date-time
+             * @description When it will be forgotten; null for the current version.
+             */
+            expires_at: string | null;
+            /** @description How it came about. */
+            summary: string;
+            /**
+             * Format: u-int64
+             * @description Its number, from 1.
+             */
+            version: number;
+        };
+        /**
+         * @description How much of its user's role a token has. It never has more than the user.
+         * @enum {string}
+         */
+        Scope: "metrics" | "play" | "edit" | "full";
         /**
          * @description How firm a session's reservation is.
          * @enum {string}
@@ -778,11 +2094,17 @@ export interface components {
             buffered_s: number;
             /** @description How firm the reservation is. */
             class: components["schemas"]["ServiceClass"];
+            /** @description Its DASH manifest. */
+            dash_url: string;
             /**
              * Format: double
              * @description Where in the rope it ends; null for the rope's end.
              */
             end_s: number | null;
+            /** @description Up to four other nodes. If its own dies, the path of its URLs from `/stream/` on plays there too. */
+            fallback_urls: string[];
+            /** @description Its HLS multivariant playlist. */
+            hls_url: string;
             /** @description Its id. */
             id: string;
             /**
@@ -795,10 +2117,17 @@ export interface components {
              * @description How long it keeps its reservation without a request.
              */
             lease_s: number;
+            /**
+             * @description Whether it was opened on a recording. Its HLS then follows the recording, while its MP4 and
+             *     DASH keep to what was there.
+             */
+            live: boolean;
             /** @description The media that it plays; empty for all. */
             media: components["schemas"]["Medium"][];
-            /** @description Its MP4. The URL needs no token, so treat it as a secret. */
+            /** @description Its MP4. The URLs need no token, so treat them as secrets. */
             mp4_url: string;
+            /** @description Whether it plays the tracks as uploaded. */
+            original: boolean;
             /**
              * Format: double
              * @description Its logical clock.
@@ -811,6 +2140,11 @@ export interface components {
             read_ahead_s: number;
             /** @description The rope that it plays. */
             rope: string;
+            /**
+             * Format: double
+             * @description The playing speed that it has reserved for.
+             */
+            speed: number;
             /**
              * Format: double
              * @description Where in the rope it starts; null for the rope's start.
@@ -826,10 +2160,12 @@ export interface components {
              */
             tolerance: number;
             /**
-             * Format: int64
+             * Format: u-int64
              * @description The version that it is pinned to.
              */
             version: number;
+            /** @description The video tracks that it is not offered, because there was room only for lighter renditions. */
+            withheld_tracks: number[];
         };
         /** @description What a player can tell its session. Each renews the lease. */
         SessionCommand: {
@@ -851,6 +2187,32 @@ export interface components {
         } | {
             /** @enum {string} */
             op: "renew";
+        } | {
+            /** @enum {string} */
+            op: "speed";
+            /**
+             * Format: double
+             * @description From 0.25 to 4.
+             */
+            speed: number;
+        } | {
+            /** @enum {string} */
+            op: "report";
+            /**
+             * Format: double
+             * @description For how long in all.
+             */
+            stalled_s?: number;
+            /**
+             * Format: u-int32
+             * @description How often playback has stalled.
+             */
+            stalls?: number;
+            /**
+             * Format: double
+             * @description How long the first picture took. It counts once for a session.
+             */
+            startup_s?: number | null;
         };
         /**
          * @description Where a session stands.
@@ -860,108 +2222,393 @@ export interface components {
         /** @description The cluster's settings. */
         Settings: {
             /**
-             * Format: int64
+             * Format: u-int64
+             * @description How many entries the audit log keeps.
+             */
+            audit_entries: number;
+            /**
+             * Format: u-int64
              * @description How long it keeps them once the demand has passed.
              */
             extra_replica_hold_s: number;
             /** @description Whether a title in demand gains extra replicas. */
             extra_replicas: boolean;
+            /**
+             * Format: u-int32
+             * @description How many wrong passwords one address may try for one name in 15 minutes; 0 for no limit.
+             */
+            login_attempts: number;
+            /**
+             * Format: u-int32
+             * @description How many wrong passwords one address may try in 15 minutes in all; 0 for no limit.
+             */
+            login_attempts_per_address: number;
+            /**
+             * Format: u-int64
+             * @description How long a login to the console lasts.
+             */
+            login_lifetime_s: number;
+            /** @description Who may read `/metrics` without a token. */
+            metrics_open_to: components["schemas"]["MetricsAudience"];
             /** @description Whether replicas move from fuller disks to emptier ones. */
             rebalance: boolean;
             /**
-             * Format: int64
+             * Format: u-int64
              * @description How long a node may be absent before its replicas are made again elsewhere.
              */
             repair_grace_s: number;
             /**
-             * Format: int32
+             * Format: u-int8
              * @description How many replicas each rope should have, from 1 to 8.
              */
             replicas: number;
             /** @description What admission keeps room for. */
             reserve: components["schemas"]["ReserveSetting"];
             /**
-             * Format: int64
+             * Format: u-int64
              * @description How long after one scrub of a disk the next starts; 0 for only on request.
              */
             scrub_interval_s: number;
+            /**
+             * Format: u-int32
+             * @description How many reservations anonymous viewers at one address may have; 0 for no limit.
+             */
+            sessions_per_address: number;
+            /**
+             * Format: u-int32
+             * @description How many reservations one user may have; 0 for no limit.
+             */
+            sessions_per_user: number;
+            /**
+             * Format: u-int64
+             * @description How long a session's URLs last unused.
+             */
+            ticket_idle_s: number;
+            /**
+             * Format: u-int64
+             * @description How long a version is kept once an edit has replaced it.
+             */
+            version_keep_s: number;
         };
         /** @description Changes to the [`Settings`]. What is absent stays as it is. */
         SettingsPatch: {
             /**
-             * Format: int64
+             * Format: u-int64
+             * @description How many entries the audit log keeps.
+             */
+            audit_entries?: number | null;
+            /**
+             * Format: u-int64
              * @description How long they outlast the demand.
              */
             extra_replica_hold_s?: number | null;
             /** @description Whether a title in demand gains extra replicas. */
             extra_replicas?: boolean | null;
+            /**
+             * Format: u-int32
+             * @description How many wrong passwords one address may try for one name in 15 minutes; 0 for no limit.
+             */
+            login_attempts?: number | null;
+            /**
+             * Format: u-int32
+             * @description How many wrong passwords one address may try in 15 minutes in all; 0 for no limit.
+             */
+            login_attempts_per_address?: number | null;
+            /**
+             * Format: u-int64
+             * @description How long a login to the console lasts.
+             */
+            login_lifetime_s?: number | null;
+            metrics_open_to?: null | components["schemas"]["MetricsAudience"];
             /** @description Whether replicas move to even out the disks. */
             rebalance?: boolean | null;
             /**
-             * Format: int64
+             * Format: u-int64
              * @description How long an absent node is waited for.
              */
             repair_grace_s?: number | null;
             /**
-             * Format: int32
+             * Format: u-int8
              * @description From 1 to 8.
              */
             replicas?: number | null;
             reserve?: null | components["schemas"]["ReserveSetting"];
             /**
-             * Format: int64
+             * Format: u-int64
              * @description The time between scrubs; 0 for only on request.
              */
             scrub_interval_s?: number | null;
+            /**
+             * Format: u-int32
+             * @description How many reservations anonymous viewers at one address may have; 0 for no limit.
+             */
+            sessions_per_address?: number | null;
+            /**
+             * Format: u-int32
+             * @description How many reservations one user may have; 0 for no limit.
+             */
+            sessions_per_user?: number | null;
+            /**
+             * Format: u-int64
+             * @description How long a session's URLs last unused.
+             */
+            ticket_idle_s?: number | null;
+            /**
+             * Format: u-int64
+             * @description How long old versions are kept.
+             */
+            version_keep_s?: number | null;
+        };
+        /** @description A link that plays one rope, without its secret. */
+        Share: {
+            /** @description Whether it works now. */
+            active: boolean;
+            /**
+             * Format: date-time
+             * @description When it was made.
+             */
+            created_at: string;
+            /** @description Who made it. It works only while they may edit the rope. */
+            creator: string;
+            /**
+             * Format: date-time
+             * @description When it stops working.
+             */
+            expires_at: string;
+            /** @description What it is revoked by. */
+            id: string;
+            /** @description Whom it is for; null if that was not said. */
+            name: string | null;
+            /** @description The rope. */
+            rope: string;
+        };
+        /** @description A rope's share links, newest first. */
+        SharePage: {
+            /** @description The links. */
+            items: components["schemas"]["Share"][];
+            /** @description Always null: one page holds them all. */
+            next: string | null;
+        };
+        /** @description A rope that holds some of the same strands. */
+        Sharer: {
+            /** @description The rope. */
+            id: string;
+            /**
+             * Format: u-int64
+             * @description The size of those strands.
+             */
+            shared_bytes: number;
+            /** @description What people call it. */
+            title: string;
+        };
+        /** @description The media that a rope holds in all its versions. Sizes are those of one replica. */
+        Sharing: {
+            /**
+             * Format: u-int64
+             * @description What no other rope holds, and so what deleting this one would free.
+             */
+            exclusive_bytes: number;
+            /** @description Up to 100 of those other ropes that the caller may play, the largest share first. */
+            ropes: components["schemas"]["Sharer"][];
+            /**
+             * Format: u-int64
+             * @description What other ropes hold too.
+             */
+            shared_bytes: number;
+        };
+        /** @description An image that is shown beside the picture for a while. */
+        Slide: {
+            /**
+             * Format: double
+             * @description When it goes.
+             */
+            end_s: number;
+            /**
+             * Format: double
+             * @description When it appears.
+             */
+            start_s: number;
+            /** @description The image, relative to the list. */
+            url: string;
+        };
+        /** @description A rope's slides. */
+        Slides: {
+            /** @description In playing order. */
+            items: components["schemas"]["Slide"][];
+        };
+        /** @description A token, without its secret. */
+        Token: {
+            /**
+             * Format: date-time
+             * @description When it was made.
+             */
+            created_at: string;
+            /**
+             * Format: date-time
+             * @description When it stops working; null for never.
+             */
+            expires_at: string | null;
+            /** @description What it is revoked by. */
+            id: string;
+            /** @description What it is for. */
+            name: string;
+            /** @description How much of their role it has. */
+            scope: components["schemas"]["Scope"];
+            /** @description Whom it acts as. */
+            user: string;
+        };
+        /** @description Tokens, by user. */
+        TokenPage: {
+            /** @description The tokens. */
+            items: components["schemas"]["Token"][];
+            /** @description The `cursor` of the next page; null on the last. */
+            next: string | null;
         };
         /** @description One medium along a rope. Fields that don't apply to the medium are absent. */
         Track: {
             /**
-             * Format: int64
+             * Format: u-int64
              * @description Its mean bitrate.
              */
             bitrate_bps: number;
             /**
-             * Format: int32
+             * Format: u-int16
              * @description How many channels audio has.
              */
             channels?: number | null;
             /** @description The codec as RFC 6381 names it, such as `avc1.64001f`. */
             codec: string;
+            /** @description Whether a player picks it unasked. */
+            default: boolean;
             /**
              * Format: double
              * @description When it ends, from the start of the rope.
              */
             duration_s: number;
             /**
-             * Format: int32
+             * Format: u-int32
              * @description The coded height of video in pixels, before rotation.
              */
             height?: number | null;
             /**
-             * Format: int32
+             * Format: u-int32
              * @description Its number within the rope, the same in every version.
              */
             id: number;
             /** @description An ISO 639 code, if the language is known. */
             language?: string | null;
-            /** @description Video, audio or text. */
+            /** @description Video, audio, text or image. */
             medium: components["schemas"]["Medium"];
+            /** @description What a player's menu calls it. */
+            name?: string | null;
             /**
-             * Format: int32
+             * Format: u-int32
+             * @description The track that this one repeats in another codec or bitrate.
+             */
+            rendition_of?: number | null;
+            /** @description What it is for. */
+            role: components["schemas"]["TrackRole"];
+            /**
+             * Format: u-int32
              * @description How far a player turns video clockwise.
              */
             rotation_degrees?: number | null;
             /**
-             * Format: int32
+             * Format: u-int32
              * @description Audio samples a second, per channel.
              */
             sample_rate_hz?: number | null;
             /**
-             * Format: int32
+             * Format: u-int32
              * @description The coded width of video in pixels, before rotation.
              */
             width?: number | null;
+        };
+        /** @description An interval of a strand, placed on a rope. */
+        TrackPiece: {
+            /**
+             * Format: double
+             * @description When it ends on the rope.
+             */
+            end_s: number;
+            /**
+             * Format: double
+             * @description When it starts on the rope.
+             */
+            start_s: number;
+            /** @description The strand. */
+            strand: string;
+            /**
+             * Format: double
+             * @description When it starts on the strand's own clock.
+             */
+            strand_start_s: number;
+        };
+        /** @description The pieces of one track that reach into the stretch that was asked for. Between them are gaps. */
+        TrackPieces: {
+            /**
+             * Format: double
+             * @description The mean rate of the frames of a video track's first strand.
+             */
+            frames_per_s?: number | null;
+            /**
+             * Format: u-int32
+             * @description The track.
+             */
+            id: number;
+            /** @description Its medium. */
+            medium: components["schemas"]["Medium"];
+            /** @description In order. */
+            pieces: components["schemas"]["TrackPiece"][];
+        };
+        /** @enum {string} */
+        TrackRole: "main" | "subtitles" | "chapters" | "poster" | "sprite" | "slides";
+        /** @description Someone with an account. */
+        User: {
+            /**
+             * Format: date-time
+             * @description When they were added.
+             */
+            created_at: string;
+            /** @description Whether their password, tokens and share links are refused. */
+            disabled: boolean;
+            /** @description Their groups, besides `everyone`. */
+            groups: string[];
+            /** @description Whether they can log in to the console. */
+            has_password: boolean;
+            /** @description The name, which never changes. */
+            name: string;
+            /** @description The most that they may do. */
+            role: components["schemas"]["UserRole"];
+        };
+        /** @description Users, by name. */
+        UserPage: {
+            /** @description The users. */
+            items: components["schemas"]["User"][];
+            /** @description The `cursor` of the next page; null on the last. */
+            next: string | null;
+        };
+        /** @description Changes to a user. What is absent stays as it is. */
+        UserPatch: {
+            /** @description Whether their password, tokens and share links are refused. */
+            disabled?: boolean | null;
+            /** @description All their groups. */
+            groups?: string[] | null;
+            /** @description A new password, which ends their logins. */
+            password?: string | null;
+            role?: null | components["schemas"]["UserRole"];
+        };
+        /**
+         * @description The most that a user may do.
+         * @enum {string}
+         */
+        UserRole: "viewer" | "editor" | "admin";
+        /** @description Part of a rope's history, newest first. */
+        VersionPage: {
+            /** @description The versions. */
+            items: components["schemas"]["RopeVersion"][];
+            /** @description The `cursor` of the next page; null on the last. */
+            next: string | null;
         };
     };
     responses: never;
@@ -972,6 +2619,44 @@ export interface components {
 }
 export type $defs = Record<string, never>;
 export interface operations {
+    list_audit_entries: {
+        parameters: {
+            query?: {
+                /** @description Only the changes by users of this name. */
+                user?: string;
+                /** @description Only those to this rope. */
+                rope?: string;
+                /** @description The most items to give: 1 to 1000, by default 100. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                cursor?: string;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description One page */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["AuditPage"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
     get_cluster: {
         parameters: {
             query?: never;
@@ -1589,6 +3274,472 @@ export interface operations {
             };
         };
     };
+    list_groups: {
+        parameters: {
+            query?: {
+                /** @description The most items to give: 1 to 1000, by default 100. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                cursor?: string;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description One page */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["GroupPage"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    add_group: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["NewGroup"];
+            };
+        };
+        responses: {
+            /** @description The group */
+            201: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Group"];
+                };
+            };
+            /** @description The name is taken */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    remove_group: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                name: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Removed */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such group */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    add_member: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                name: string;
+                user: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description They are in it */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such group or user */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    remove_member: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                name: string;
+                user: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description They are not in it */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such group or user */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    list_jobs: {
+        parameters: {
+            query?: {
+                /** @description The most items to give: 1 to 1000, by default 100. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                cursor?: string;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description One page */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["JobPage"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_job: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The job */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Job"];
+                };
+            };
+            /** @description No such job */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    cancel_job: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The job, which has ended */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Job"];
+                };
+            };
+            /** @description No such job */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    log_in: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["Login"];
+            };
+        };
+        responses: {
+            /** @description The user */
+            200: {
+                headers: {
+                    /** @description The login */
+                    "Set-Cookie"?: string;
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Me"];
+                };
+            };
+            /** @description The name or the password is wrong */
+            401: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Too many wrong passwords */
+            429: {
+                headers: {
+                    /** @description Seconds to wait */
+                    "Retry-After"?: number;
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    log_out: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Nobody is logged in */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_me: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The caller */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Me"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    change_password: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["PasswordChange"];
+            };
+        };
+        responses: {
+            /** @description Changed */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description The current password is wrong, or the token's scope is not `full` */
+            403: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Too many wrong passwords */
+            429: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
     get_openapi: {
         parameters: {
             query?: never;
@@ -1618,9 +3769,243 @@ export interface operations {
             };
         };
     };
+    list_recordings: {
+        parameters: {
+            query?: {
+                /** @description The most items to give: 1 to 1000, by default 100. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                cursor?: string;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description One page */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["RecordingPage"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    start_recording: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path?: never;
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["NewRecording"];
+            };
+        };
+        responses: {
+            /** @description The recording */
+            201: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Recording"];
+                };
+            };
+            /** @description There is no room for it now; see Retry-After */
+            503: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description No disk has space for it */
+            507: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_recording: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The recording */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Recording"];
+                };
+            };
+            /** @description No such recording */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    stop_recording: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description It is over */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such recording */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    control_recording: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["RecordingCommand"];
+            };
+        };
+        responses: {
+            /** @description The recording */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Recording"];
+                };
+            };
+            /** @description No such recording */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description It has ended, and can only be stopped */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description It gave its reservation up, and there is no room to resume */
+            503: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
     list_ropes: {
         parameters: {
             query?: {
+                /** @description Words that must each begin a word of the title. Case and accents don't count. */
+                q?: string;
+                /** @description By default `newest`. */
+                sort?: "newest" | "oldest" | "title" | "duration";
+                /** @description What the caller must be allowed to do with them; by default `play`. */
+                right?: "play" | "edit";
                 /** @description The most items to give: 1 to 1000, by default 100. */
                 limit?: number;
                 /** @description The `next` of the page before. */
@@ -1659,15 +4044,26 @@ export interface operations {
                 title?: string;
                 /** @description Whether it plays without a token; by default not. */
                 public?: boolean;
+                /** @description Whether tracks that only some browsers play gain an H.264 or AAC rendition; by default they do. */
+                renditions?: boolean;
+                ladder?: string;
+                /** @description Whether to make a poster and a scrubbing sprite; by default they are made. */
+                images?: boolean;
+                /** @description Whether silent blocks of audio are stored as empty; by default not. */
+                eliminate_silence?: boolean;
+                /** @description The level, relative to full scale, below which audio is silent; by default -50. It implies the above. */
+                silence_threshold_db?: number;
             };
             header?: {
                 /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
                 "Idempotency-Key"?: string;
+                /** @description With `respond-async`, the answer does not wait for the work, which goes on as a job. */
+                Prefer?: string;
             };
             path?: never;
             cookie?: never;
         };
-        /** @description An MP4 or MOV file */
+        /** @description A video or audio file */
         requestBody: {
             content: {
                 "application/octet-stream": string;
@@ -1681,6 +4077,24 @@ export interface operations {
                 };
                 content: {
                     "application/json": components["schemas"]["Rope"];
+                };
+            };
+            /** @description The job that stores the file */
+            202: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Job"];
+                };
+            };
+            /** @description The file is past a limit */
+            413: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
                 };
             };
             /** @description The file is not of a kind that can be stored */
@@ -1849,6 +4263,376 @@ export interface operations {
             };
         };
     };
+    get_access: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The lists */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["AccessLists"];
+                };
+            };
+            /** @description No such rope */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    update_access: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["AccessPatch"];
+            };
+        };
+        responses: {
+            /** @description The lists */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["AccessLists"];
+                };
+            };
+            /** @description No such rope */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The lists would be too long */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    edit_rope: {
+        parameters: {
+            query?: {
+                /** @description The same as `dry_run` in the body. */
+                dry_run?: boolean;
+            };
+            header?: {
+                /** @description The rope's `ETag`, which is its version in quotes. If it has another, the answer is 412. */
+                "If-Match"?: string;
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+                /** @description With `respond-async`, the answer does not wait for the work, which goes on as a job. */
+                Prefer?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["Edit"];
+            };
+        };
+        responses: {
+            /** @description The new version, or what a dry run would make */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Edited"];
+                };
+            };
+            /** @description The new rope */
+            201: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Edited"];
+                };
+            };
+            /** @description A job, whose result is the answer */
+            202: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Job"];
+                };
+            };
+            /** @description The field that `detail` names is wrong */
+            400: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description No such rope, in the path or in `with` */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The rope is being recorded */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The rope is not at the version in `If-Match` */
+            412: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description What has to be encoded anew can't be */
+            415: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_keyframes: {
+        parameters: {
+            query?: {
+                /** @description By default the current one. */
+                version?: number;
+                /** @description By default the rope's start. */
+                start_s?: number;
+                /** @description By default the rope's end. */
+                end_s?: number;
+            };
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Their times */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["RopeKeyframes"];
+                };
+            };
+            /** @description No such rope, or no such version */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    add_ladder: {
+        parameters: {
+            query?: {
+                ladder?: string;
+            };
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+                /** @description With `respond-async`, the answer does not wait for the work, which goes on as a job. */
+                Prefer?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The rope, at a new version */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Rope"];
+                };
+            };
+            /** @description The job that makes it */
+            202: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Job"];
+                };
+            };
+            /** @description No such rope */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The rope has no picture larger than the steps, or its picture was edited meanwhile */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    set_poster: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        /** @description A JPEG or PNG file */
+        requestBody: {
+            content: {
+                "application/octet-stream": string;
+            };
+        };
+        responses: {
+            /** @description The rope, at a new version */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Rope"];
+                };
+            };
+            /** @description No such rope */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The file is neither JPEG nor PNG */
+            415: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
     get_replicas: {
         parameters: {
             query?: never;
@@ -1867,6 +4651,527 @@ export interface operations {
                 };
                 content: {
                     "application/json": components["schemas"]["Replicas"];
+                };
+            };
+            /** @description No such rope */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    revert_rope: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description The rope's `ETag`, which is its version in quotes. If it has another, the answer is 412. */
+                "If-Match"?: string;
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["Revert"];
+            };
+        };
+        responses: {
+            /** @description The rope, at a new version that is the same as the old one */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Rope"];
+                };
+            };
+            /** @description No such rope, or no such version */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The rope is being recorded */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The rope is not at the version in `If-Match` */
+            412: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    list_shares: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The links */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["SharePage"];
+                };
+            };
+            /** @description No such rope */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    create_share: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["NewShare"];
+            };
+        };
+        responses: {
+            /** @description The link and its URLs */
+            201: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["IssuedShare"];
+                };
+            };
+            /** @description No such rope */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The rope has too many links */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    revoke_share: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+                /** @description The link's id */
+                share: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Revoked */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such rope or link */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_sharing: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The sizes */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Sharing"];
+                };
+            };
+            /** @description No such rope */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    add_slide: {
+        parameters: {
+            query: {
+                /** @description From when. It stays until the next slide, and replaces one that starts at the same time. */
+                at_s: number;
+            };
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        /** @description A JPEG or PNG file */
+        requestBody: {
+            content: {
+                "application/octet-stream": string;
+            };
+        };
+        responses: {
+            /** @description The rope, at a new version */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Rope"];
+                };
+            };
+            /** @description No such rope */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The file is neither JPEG nor PNG */
+            415: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    add_subtitles: {
+        parameters: {
+            query?: {
+                /** @description A language tag such as `en` or `pt-BR`. A track with the same language and name is replaced. */
+                language?: string;
+                /** @description What a player's menu calls it, in up to 100 characters. */
+                name?: string;
+                /** @description The file's encoding, such as `windows-1250`; by default it is told from the content. */
+                encoding?: string;
+                /** @description Whether a player shows it unasked; by default not. */
+                default?: boolean;
+            };
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        /** @description An SRT or WebVTT file */
+        requestBody: {
+            content: {
+                "application/octet-stream": string;
+            };
+        };
+        responses: {
+            /** @description The rope, at a new version */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Rope"];
+                };
+            };
+            /** @description No such rope */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The file has no cues */
+            415: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description A line of the file is wrong */
+            422: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_timeline: {
+        parameters: {
+            query?: {
+                /** @description By default the current one. */
+                version?: number;
+                /** @description By default the rope's start. */
+                start_s?: number;
+                /** @description By default the rope's end. */
+                end_s?: number;
+            };
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The pieces */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["RopeTimeline"];
+                };
+            };
+            /** @description No such rope, or no such version */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    remove_track: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+                /** @description The track's `id` */
+                track: number;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The rope, at a new version */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Rope"];
+                };
+            };
+            /** @description No such rope or track */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The track is the rope's own picture or sound */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    list_versions: {
+        parameters: {
+            query?: {
+                /** @description The most items to give: 1 to 1000, by default 100. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                cursor?: string;
+            };
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description One page */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["VersionPage"];
                 };
             };
             /** @description No such rope */
@@ -1911,8 +5216,17 @@ export interface operations {
                     "application/json": components["schemas"]["Session"];
                 };
             };
-            /** @description No such rope, or a private one and no token */
+            /** @description No such rope or version, or one that the caller may not play */
             404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The user or address has all the sessions that it may have */
+            429: {
                 headers: {
                     [name: string]: unknown;
                 };
@@ -2053,8 +5367,716 @@ export interface operations {
                     "application/problem+json": components["schemas"]["Problem"];
                 };
             };
-            /** @description There is no room to resume a released session */
+            /** @description There is no room to resume a released session, or for its new speed */
             503: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    list_tokens: {
+        parameters: {
+            query?: {
+                /** @description Only this user's. Without it an admin gets everybody's, and anyone else their own. */
+                user?: string;
+                /** @description The most items to give: 1 to 1000, by default 100. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                cursor?: string;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description One page */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["TokenPage"];
+                };
+            };
+            /** @description No such user */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    create_token: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["NewToken"];
+            };
+        };
+        responses: {
+            /** @description The token and its secret */
+            201: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["IssuedToken"];
+                };
+            };
+            /** @description No such user */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The user has too many tokens */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    revoke_token: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Revoked */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such token, or another user's */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description No admin could get in afterwards */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    find_upload: {
+        parameters: {
+            query: {
+                /** @description The `fingerprint` in the `Upload-Metadata` of one of the caller's uploads. */
+                fingerprint: string;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description What has become of it; all null if there was none */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["EarlierUpload"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    create_upload: {
+        parameters: {
+            query?: never;
+            header: {
+                "Tus-Resumable": string;
+                /** @description The file's size */
+                "Upload-Length": number;
+                /** @description `filename`, `fingerprint`, and any option of a whole upload, such as `title` */
+                "Upload-Metadata"?: string;
+            };
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description `Location` takes the parts until `Upload-Expires` */
+            201: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["ResumableUpload"];
+                };
+            };
+            /** @description The tus version is not 1.0.0 */
+            412: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The file is past the size limit */
+            413: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description No disk has room for twice the file */
+            507: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    describe_tus: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description In `Tus-Version`, `Tus-Extension` and `Tus-Max-Size` */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_upload: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The upload */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["ResumableUpload"];
+                };
+            };
+            /** @description No such upload */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    override_method: {
+        parameters: {
+            query?: never;
+            header: {
+                "Tus-Resumable": string;
+                "X-HTTP-Method-Override": string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description As for that method */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such upload */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    delete_upload: {
+        parameters: {
+            query?: never;
+            header: {
+                "Tus-Resumable": string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Removed */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such upload */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    head_upload: {
+        parameters: {
+            query?: never;
+            header: {
+                "Tus-Resumable": string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description In `Upload-Offset` */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such upload */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    append_part: {
+        parameters: {
+            query?: never;
+            header: {
+                "Tus-Resumable": string;
+                "Upload-Offset": number;
+                /** @description With `respond-async`, the answer does not wait for the work, which goes on as a job. */
+                Prefer?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/offset+octet-stream": string;
+            };
+        };
+        responses: {
+            /** @description The new `Upload-Offset`; after the last part, `Ropewalk-Job` and `Ropewalk-Rope` */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such upload */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The upload stands at another offset */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    list_users: {
+        parameters: {
+            query?: {
+                /** @description Only the members of this group. */
+                group?: string;
+                /** @description The most items to give: 1 to 1000, by default 100. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                cursor?: string;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description One page */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["UserPage"];
+                };
+            };
+            /** @description No such group */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    add_user: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["NewUser"];
+            };
+        };
+        responses: {
+            /** @description The user */
+            201: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["User"];
+                };
+            };
+            /** @description The name is taken */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_user: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                name: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The user */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["User"];
+                };
+            };
+            /** @description No such user */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    remove_user: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                name: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Removed */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such user */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description No admin could get in afterwards */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    update_user: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                name: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["UserPatch"];
+            };
+        };
+        responses: {
+            /** @description The user */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["User"];
+                };
+            };
+            /** @description No such user */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description No admin could get in afterwards */
+            409: {
                 headers: {
                     [name: string]: unknown;
                 };
@@ -2131,6 +6153,87 @@ export interface operations {
             };
         };
     };
+    play_hls: {
+        parameters: {
+            query?: {
+                /** @description How firm the reservation is. */
+                class?: components["schemas"]["ServiceClass"];
+                /** @description The share of blocks that must be on time. */
+                tolerance?: number;
+                /** @description How long the viewer would wait rather than be refused. */
+                max_wait_s?: number;
+                /** @description Where in the rope to start. */
+                start_s?: number;
+                /** @description Where in the rope to end. */
+                end_s?: number;
+                /** @description The media to play, with commas between them, such as `video,audio`. */
+                media?: string;
+                /** @description The version to play. Only editors can play another than the current one. */
+                version?: number;
+                /** @description Whether to play the tracks as uploaded, and none of their renditions. */
+                original?: boolean;
+                /** @description The playing speed to reserve for. */
+                speed?: number;
+                /** @description For HLS and DASH of a public rope: open no session, and lead to URLs that a CDN can cache. */
+                cdn?: boolean;
+            };
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The viewer is admitted */
+            307: {
+                headers: {
+                    /** @description What to play */
+                    Location?: string;
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such rope or version, or one that the caller may not play */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The user or address has all the sessions that it may have */
+            429: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The viewer is refused; `resource` says what ran out */
+            503: {
+                headers: {
+                    /** @description Seconds to wait */
+                    "Retry-After"?: number;
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
     play_mp4: {
         parameters: {
             query?: {
@@ -2146,6 +6249,14 @@ export interface operations {
                 end_s?: number;
                 /** @description The media to play, with commas between them, such as `video,audio`. */
                 media?: string;
+                /** @description The version to play. Only editors can play another than the current one. */
+                version?: number;
+                /** @description Whether to play the tracks as uploaded, and none of their renditions. */
+                original?: boolean;
+                /** @description The playing speed to reserve for. */
+                speed?: number;
+                /** @description For HLS and DASH of a public rope: open no session, and lead to URLs that a CDN can cache. */
+                cdn?: boolean;
             };
             header?: never;
             path: {
@@ -2158,14 +6269,23 @@ export interface operations {
             /** @description The viewer is admitted */
             307: {
                 headers: {
-                    /** @description The MP4 */
+                    /** @description What to play */
                     Location?: string;
                     [name: string]: unknown;
                 };
                 content?: never;
             };
-            /** @description No such rope, or a private one and no token */
+            /** @description No such rope or version, or one that the caller may not play */
             404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The user or address has all the sessions that it may have */
+            429: {
                 headers: {
                     [name: string]: unknown;
                 };
@@ -2178,6 +6298,184 @@ export interface operations {
                 headers: {
                     /** @description Seconds to wait */
                     "Retry-After"?: number;
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    play_dash: {
+        parameters: {
+            query?: {
+                /** @description How firm the reservation is. */
+                class?: components["schemas"]["ServiceClass"];
+                /** @description The share of blocks that must be on time. */
+                tolerance?: number;
+                /** @description How long the viewer would wait rather than be refused. */
+                max_wait_s?: number;
+                /** @description Where in the rope to start. */
+                start_s?: number;
+                /** @description Where in the rope to end. */
+                end_s?: number;
+                /** @description The media to play, with commas between them, such as `video,audio`. */
+                media?: string;
+                /** @description The version to play. Only editors can play another than the current one. */
+                version?: number;
+                /** @description Whether to play the tracks as uploaded, and none of their renditions. */
+                original?: boolean;
+                /** @description The playing speed to reserve for. */
+                speed?: number;
+                /** @description For HLS and DASH of a public rope: open no session, and lead to URLs that a CDN can cache. */
+                cdn?: boolean;
+            };
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The viewer is admitted */
+            307: {
+                headers: {
+                    /** @description What to play */
+                    Location?: string;
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such rope or version, or one that the caller may not play */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The user or address has all the sessions that it may have */
+            429: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The viewer is refused; `resource` says what ran out */
+            503: {
+                headers: {
+                    /** @description Seconds to wait */
+                    "Retry-After"?: number;
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_slides: {
+        parameters: {
+            query?: {
+                /** @description The version. Only editors can ask for another than the current one. */
+                version?: number;
+            };
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The slides, if it has any */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Slides"];
+                };
+            };
+            /** @description No such rope, or one that the caller may not play */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_extra: {
+        parameters: {
+            query?: {
+                /** @description The version. Only editors can ask for another than the current one. */
+                version?: number;
+            };
+            header?: never;
+            path: {
+                id: string;
+                /** @example poster.jpg */
+                file: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The file */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "text/vtt": unknown;
+                    "image/jpeg": unknown;
+                    "image/png": unknown;
+                };
+            };
+            /** @description It is as `If-None-Match` has it */
+            304: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such rope or file, or a rope that the caller may not play */
+            404: {
+                headers: {
                     [name: string]: unknown;
                 };
                 content: {

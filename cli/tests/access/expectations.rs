@@ -97,7 +97,17 @@ pub const UNDESCRIBED: &[(&str, u16)] =
     &[("/internal/", 503), ("/stream/", 403), ("/cdn/", 404), ("/push/", 404), ("/assets/", 200)];
 
 /// Fixed files, which hold nothing of the library.
-pub const PAGES: &[&str] = &["/", "/watch/{id}", "/embed/{id}", "/icon.svg"];
+pub const PAGES: &[&str] = &[
+    "/",
+    "/edit/{id}",
+    "/cluster",
+    "/people",
+    "/account",
+    "/reference",
+    "/watch/{id}",
+    "/embed/{id}",
+    "/icon.svg",
+];
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Rule {

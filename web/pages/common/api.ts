@@ -1,6 +1,17 @@
-import type { components } from "../../generated/api";
+import createClient from "openapi-fetch";
+
+import type { components, paths } from "../../generated/api";
 
 export type Schemas = components["schemas"];
+export type Rope = Schemas["Rope"];
+
+/** The secret of the share link by which this page was opened. */
+const share = new URLSearchParams(location.search).get("share");
+
+/** The REST API. Calls carry the login's cookie, or the share link; `answer` unwraps them. */
+export const api = createClient<paths>({
+  headers: share === null ? {} : { Authorization: `Bearer ${encodeURIComponent(share)}` },
+});
 
 /** A failed call, with the server's reason if it gave one. */
 export class ApiError extends Error {
@@ -8,6 +19,8 @@ export class ApiError extends Error {
     message: string,
     /** The HTTP status, or 0 if there was no answer. */
     readonly status: number,
+    /** The end of the problem's `type`. */
+    readonly kind?: string,
     readonly retryAfterS?: number,
   ) {
     super(message);
@@ -17,63 +30,53 @@ export class ApiError extends Error {
     return new ApiError("The server cannot be reached. Check the connection and try again.", 0);
   }
 
-  static fromAnswer(status: number, body: string, retryAfter: string | null = null): ApiError {
-    const message = problemDetail(body) ?? `The server answered with status ${status}.`;
-    return new ApiError(message, status, Number(retryAfter) > 0 ? Number(retryAfter) : undefined);
+  /** `body` is a problem document, unless a proxy in between has answered. */
+  static of(status: number, body: unknown): ApiError {
+    const { type, detail, retry_after_s } = (body ?? {}) as Partial<Schemas["Problem"]>;
+    const message = typeof detail === "string" ? detail : `the server answered with status ${status}`;
+    return new ApiError(sentence(message), status, type?.split(":").pop(), retry_after_s ?? undefined);
   }
 }
 
-/** The `detail` of a problem document. A proxy in between may answer with anything else. */
-function problemDetail(body: string): string | undefined {
-  try {
-    const { detail } = JSON.parse(body) as Partial<Schemas["Problem"]>;
-    return typeof detail === "string" ? detail : undefined;
-  } catch {
-    return undefined;
-  }
+/** The server's messages are phrases. */
+export function sentence(phrase: string): string {
+  return phrase.charAt(0).toUpperCase() + phrase.slice(1) + (/[.?!]$/.test(phrase) ? "" : ".");
 }
 
-export function hasStatus(error: unknown, status: number): error is ApiError {
-  return error instanceof ApiError && error.status === status;
+/** The body of a call's answer. Throws an `ApiError` unless the call succeeds. */
+export async function answer<Body>(
+  call: Promise<{ data?: Body; error?: unknown; response: Response }>,
+): Promise<Body> {
+  const { data, error, response } = await call.catch(() => Promise.reject(ApiError.unreachable()));
+  if (!response.ok) throw ApiError.of(response.status, error);
+  return data as Body;
+}
+
+export function hasStatus(error: unknown, ...statuses: number[]): boolean {
+  return error instanceof ApiError && statuses.includes(error.status);
 }
 
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
-interface Options {
-  token: string | null;
-  body?: unknown;
-  /** Lets the call outlive the page. */
-  keepalive?: boolean;
+/** The options of a call whose path has an `{id}`. */
+export function byId(id: string) {
+  return { params: { path: { id } } };
 }
 
-const TIMEOUT_MS = 30_000;
+/** The address of a rope's poster, subtitles or the like. `file` may end in a fragment. */
+export function extraUrl(rope: Pick<Rope, "id" | "version">, file: string): string {
+  const url = new URL(file, `${location.origin}/play/${rope.id}/`);
+  url.searchParams.set("version", String(rope.version));
+  if (share !== null) url.searchParams.set("share", share);
+  return url.href;
+}
 
-/** Calls a route under `/api/v1`, and throws an `ApiError` unless it succeeds. */
-export async function call<Answer = undefined>(
-  method: string,
-  path: string,
-  { token, body, keepalive }: Options,
-): Promise<Answer> {
-  const headers = new Headers();
-  if (token !== null) headers.set("Authorization", `Bearer ${token}`);
-  if (body !== undefined) headers.set("Content-Type", "application/json");
+export function hasRole(rope: Rope, role: Schemas["TrackRole"]): boolean {
+  return rope.tracks.some((track) => track.role === role);
+}
 
-  let response, text;
-  try {
-    const signal = AbortSignal.timeout(TIMEOUT_MS);
-    response = await fetch(`/api/v1${path}`, {
-      method,
-      headers,
-      body: JSON.stringify(body),
-      keepalive,
-      signal,
-    });
-    text = await response.text();
-  } catch {
-    throw ApiError.unreachable();
-  }
-  if (!response.ok) throw ApiError.fromAnswer(response.status, text, response.headers.get("Retry-After"));
-  return (text === "" ? undefined : JSON.parse(text)) as Answer;
+export function hasMedium(rope: Rope, medium: Schemas["Medium"]): boolean {
+  return rope.tracks.some((track) => track.medium === medium);
 }

@@ -1,0 +1,128 @@
+import { CircleUserRound, Compass, LogOut } from "lucide-react";
+import { lazy, Suspense, useEffect, useRef } from "react";
+import { Link, Route, Switch, useLocation } from "wouter";
+
+import { answer, api, messageOf } from "../common/api";
+import { Library } from "./library/Library";
+import { restoreUploads } from "./library/uploads";
+import { Account } from "./people/Account";
+import { People } from "./people/People";
+import { SignIn } from "./people/SignIn";
+import { type Me, useMe } from "./queries";
+import { Boundary } from "./ui/Boundary";
+import { Loaded, Loading, Notice } from "./ui/states";
+import { toast, Toasts } from "./ui/toasts";
+
+const Editor = lazy(async () => ({ default: (await import("./editor/Editor")).Editor }));
+const Cluster = lazy(async () => ({ default: (await import("./cluster/Cluster")).Cluster }));
+const Reference = lazy(async () => ({ default: (await import("./reference/Reference")).Reference }));
+
+export function App() {
+  const me = useMe();
+  const [path] = useLocation();
+  const main = useRef<HTMLElement>(null);
+
+  // A screen reader follows the focus to the new page, as it would after a real navigation.
+  const shown = useRef(path);
+  useEffect(() => {
+    if (shown.current === path) return;
+    shown.current = path;
+    main.current?.focus();
+    scrollTo(0, 0);
+  }, [path]);
+
+  return (
+    <>
+      <Masthead me={me.data} path={path} />
+      <main ref={main} tabIndex={-1}>
+        <Boundary key={path}>
+          <Suspense fallback={<Loading />}>
+            {path === "/reference" ? (
+              <Reference />
+            ) : (
+              <Loaded query={me}>{(me) => (me === null ? <SignIn /> : <Pages me={me} />)}</Loaded>
+            )}
+          </Suspense>
+        </Boundary>
+      </main>
+      <Toasts />
+    </>
+  );
+}
+
+function Pages({ me }: { me: Me }) {
+  useEffect(() => restoreUploads(me.name), [me.name]);
+  const isAdmin = me.role === "admin";
+  return (
+    <Switch>
+      <Route path="/">
+        <Library me={me} />
+      </Route>
+      <Route path="/account">
+        <Account me={me} />
+      </Route>
+      {me.role !== "viewer" && <Route path="/edit/:id">{({ id }) => <Editor key={id} id={id} />}</Route>}
+      {isAdmin && <Route path="/cluster" component={Cluster} />}
+      {isAdmin && (
+        <Route path="/people">
+          <People me={me} />
+        </Route>
+      )}
+      <Route>
+        <h1 className="unseen">Not for your role</h1>
+        <Notice icon={Compass} title="Your role does not include this page">
+          <p>An admin can give you another role.</p>
+          <Link className="button" href="/">
+            Go to the library
+          </Link>
+        </Notice>
+      </Route>
+    </Switch>
+  );
+}
+
+function Masthead({ me, path }: { me: Me | null | undefined; path: string }) {
+  const current = (href: string) => (href === path ? "page" : undefined);
+  const link = (href: string, name: string) => (
+    <Link href={href} aria-current={current(href)}>
+      {name}
+    </Link>
+  );
+  // Loading the page anew leaves nothing of this user behind.
+  const signOut = () =>
+    answer(api.POST("/api/v1/logout")).then(
+      () => location.assign("/"),
+      (error: unknown) => toast(messageOf(error)),
+    );
+
+  return (
+    <header className="masthead">
+      <Link className="brand" href="/">
+        <img src="/icon.svg" alt="" width={28} height={28} />
+        Ropewalk
+      </Link>
+      <nav aria-label="Console">
+        {link("/", me === null ? "Sign in" : "Library")}
+        {me?.role === "admin" && link("/cluster", "Cluster")}
+        {me?.role === "admin" && link("/people", "People")}
+        {link("/reference", "API")}
+      </nav>
+      {me && (
+        <div className="me">
+          <Link
+            className="button quiet"
+            href="/account"
+            aria-label={`Account of ${me.name}`}
+            aria-current={current("/account")}
+          >
+            <CircleUserRound />
+            <span>{me.name}</span>
+          </Link>
+          <button className="quiet" aria-label="Sign out" title="Sign out" onClick={() => void signOut()}>
+            <LogOut />
+          </button>
+        </div>
+      )}
+    </header>
+  );
+}

@@ -1,0 +1,90 @@
+import { UserRound, UsersRound } from "lucide-react";
+import { useId } from "react";
+
+import { answer, api, byId, type Rope, type Schemas } from "../../common/api";
+import { useGroups } from "../people/Groups";
+import { useChange } from "../queries";
+import { Choices, type Fields, Form, Input, Select } from "../ui/forms";
+import { Problem } from "../ui/states";
+import { PublicToggle } from "./Share";
+
+interface Entry {
+  kind: "users" | "groups";
+  name: string;
+  permission: Schemas["Permission"];
+}
+
+const RIGHTS = { play: "Can watch", edit: "Can edit" };
+
+/** A title's play and edit lists, as one list. */
+export function Access({ rope, lists }: { rope: Rope; lists: Schemas["AccessLists"] }) {
+  const groups = useGroups().data ?? [];
+  const suggestions = useId();
+  const grant = ({ kind, name, permission }: Entry) =>
+    answer(
+      api.PATCH("/api/v1/ropes/{id}/access", { ...byId(rope.id), body: { [kind]: { [name]: permission } } }),
+    );
+  const change = useChange(grant, "access");
+  const add = useChange(
+    (form: Fields) =>
+      grant({
+        kind: form.text("kind"),
+        name: form.text("name").trim(),
+        permission: form.text("permission"),
+      } as Entry),
+    "access",
+  );
+  const entries = (["groups", "users"] as const).flatMap((kind) => {
+    const editors = lists.edit?.[kind] ?? [];
+    const names = [...new Set([...editors, ...(lists.play?.[kind] ?? [])])].sort();
+    return names.map((name): Entry => ({ kind, name, permission: editors.includes(name) ? "edit" : "play" }));
+  });
+
+  return (
+    <>
+      <PublicToggle rope={rope} />
+      <hr />
+      <div>
+        <h3>People and groups</h3>
+        <p className="muted">
+          Admins{lists.creator && ` and its creator, ${lists.creator},`} can always watch and edit it.
+        </p>
+      </div>
+      <Form change={add} submit="Add" inline>
+        <Select label="Kind" name="kind" options={{ users: "User", groups: "Group" }} />
+        <Input
+          label="Name"
+          name="name"
+          list={suggestions}
+          required
+          autoComplete="off"
+          autoCapitalize="none"
+        />
+        <Select label="Right" name="permission" options={RIGHTS} />
+      </Form>
+      <datalist id={suggestions}>
+        <Choices options={Object.fromEntries(groups.map(({ name }) => [name, "group"]))} />
+      </datalist>
+      <Problem error={change.error} />
+      <ul className="list" aria-label="Who has access">
+        {entries.map((entry) => (
+          <li key={`${entry.kind} ${entry.name}`}>
+            {entry.kind === "users" ? <UserRound aria-label="User" /> : <UsersRound aria-label="Group" />}
+            <div>
+              <strong>{entry.name}</strong>
+            </div>
+            <select
+              aria-label={`Right of ${entry.name}`}
+              value={entry.permission}
+              onChange={({ target }) =>
+                change.mutate({ ...entry, permission: target.value as Entry["permission"] })
+              }
+            >
+              <Choices options={{ ...RIGHTS, none: "Remove" }} />
+            </select>
+          </li>
+        ))}
+      </ul>
+    </>
+  );
+}

@@ -1,0 +1,218 @@
+import { keepPreviousData, useQuery } from "@tanstack/react-query";
+import {
+  ChevronLeft,
+  ChevronRight,
+  Clapperboard,
+  Ellipsis,
+  Scissors,
+  SearchX,
+  Share2,
+  Upload,
+} from "lucide-react";
+import { useEffect, useRef, useState } from "react";
+import { Link, useLocation, useSearchParams } from "wouter";
+import { useHistoryState } from "wouter/use-browser-location";
+
+import { answer, api, type Rope } from "../../common/api";
+import { day, size } from "../../common/format";
+import type { Me } from "../queries";
+import { Choices, SearchBox, Toggle } from "../ui/forms";
+import { Heading, Loaded, Notice } from "../ui/states";
+import { Activity } from "./Activity";
+import { Manage, type Tab } from "./Manage";
+import { Poster } from "./Poster";
+import { addFiles } from "./uploads";
+import { useFileDrop } from "./useFileDrop";
+
+const PAGE_TITLES = 24;
+const ORDERS = {
+  newest: "Newest first",
+  oldest: "Oldest first",
+  title: "By title",
+  duration: "Longest first",
+};
+
+/** The address holds the search, and the history the cursors that lead to this page: Back works. */
+function useView() {
+  const [params] = useSearchParams();
+  const [, navigate] = useLocation();
+  const cursors = useHistoryState<{ cursors?: string[] } | null>()?.cursors ?? [];
+  const order = params.get("sort") ?? "";
+  return {
+    q: params.get("q") ?? "",
+    sort: (Object.hasOwn(ORDERS, order) ? order : "newest") as keyof typeof ORDERS,
+    right: params.get("right") === "edit" ? ("edit" as const) : undefined,
+    cursors,
+    set(name: "q" | "sort" | "right", value: string) {
+      const next = new URLSearchParams(params);
+      if (value === "") next.delete(name);
+      else next.set(name, value);
+      navigate(`/?${next.toString()}`, { replace: true });
+    },
+    turn(cursors: string[]) {
+      navigate(`/?${params.toString()}`, { state: { cursors } });
+    },
+  };
+}
+
+export function Library({ me }: { me: Me }) {
+  const view = useView();
+  const { q, sort, right, cursors } = view;
+  const query = { q: q.trim() || undefined, sort, right, cursor: cursors.at(-1), limit: PAGE_TITLES };
+  const page = useQuery({
+    queryKey: ["ropes", query],
+    queryFn: ({ signal }) => answer(api.GET("/api/v1/ropes", { params: { query }, signal })),
+    placeholderData: keepPreviousData,
+    refetchInterval: ({ state }) => state.data?.items.some(({ recording }) => recording) === true && 5000,
+  });
+  useEffect(() => {
+    scrollTo(0, 0);
+  }, [query.cursor]);
+
+  const [managed, setManaged] = useState<{ rope: Rope; tab: Tab }>();
+  const mayUpload = me.role !== "viewer";
+  const picker = useRef<HTMLInputElement>(null);
+  const chooseFiles = () => picker.current?.click();
+  const dragging = useFileDrop((files) => {
+    if (mayUpload) addFiles(me.name, files);
+  });
+
+  return (
+    <>
+      <Heading title="Library">
+        {mayUpload && (
+          <button className="primary" onClick={chooseFiles}>
+            <Upload /> Upload
+          </button>
+        )}
+      </Heading>
+      <input
+        ref={picker}
+        type="file"
+        multiple
+        hidden
+        onChange={({ target }) => {
+          addFiles(me.name, target.files ?? []);
+          // Otherwise choosing the same file again would be no change.
+          target.value = "";
+        }}
+      />
+      <div className="stack">
+        <div className="row filters" role="search">
+          <SearchBox label="Search titles" value={q} onChange={(q) => view.set("q", q)} />
+          <select aria-label="Order" value={sort} onChange={({ target }) => view.set("sort", target.value)}>
+            <Choices options={ORDERS} />
+          </select>
+          {me.role === "editor" && (
+            <Toggle checked={right === "edit"} onChange={(on) => view.set("right", on ? "edit" : "")}>
+              Only what I can edit
+            </Toggle>
+          )}
+        </div>
+        {mayUpload && <Activity chooseFiles={chooseFiles} />}
+        <Loaded query={page}>
+          {({ items, next }) => (
+            <>
+              {items.length === 0 ? (
+                <Empty
+                  filtered={query.q !== undefined || right !== undefined || cursors.length > 0}
+                  mayUpload={mayUpload}
+                />
+              ) : (
+                <ul className="titles" aria-label="Titles" aria-busy={page.isPlaceholderData}>
+                  {items.map((rope) => (
+                    <Card
+                      key={rope.id}
+                      rope={rope}
+                      mayEdit={mayUpload}
+                      manage={(tab) => setManaged({ rope, tab })}
+                    />
+                  ))}
+                </ul>
+              )}
+              {(cursors.length > 0 || next !== null) && (
+                <nav className="row pager" aria-label="Pages">
+                  <button disabled={cursors.length === 0} onClick={() => view.turn(cursors.slice(0, -1))}>
+                    <ChevronLeft /> Previous
+                  </button>
+                  <span className="muted" role="status">
+                    Page {cursors.length + 1}
+                  </span>
+                  <button
+                    disabled={next === null}
+                    onClick={() => {
+                      if (next !== null && !page.isPlaceholderData) view.turn([...cursors, next]);
+                    }}
+                  >
+                    Next <ChevronRight />
+                  </button>
+                </nav>
+              )}
+            </>
+          )}
+        </Loaded>
+      </div>
+      {managed && <Manage {...managed} onClose={() => setManaged(undefined)} />}
+      {dragging && mayUpload && <div className="drop-target">Drop to upload</div>}
+    </>
+  );
+}
+
+function Empty({ filtered, mayUpload }: { filtered: boolean; mayUpload: boolean }) {
+  return filtered ? (
+    <Notice icon={SearchX} title="No title matches">
+      <p>A search finds the beginnings of words. Try fewer or shorter ones.</p>
+    </Notice>
+  ) : (
+    <div className="empty">
+      <Notice icon={Clapperboard} title="The library is empty">
+        <p>
+          {mayUpload
+            ? "Drop video or audio files anywhere on this page, or press Upload. They stay private until you share them."
+            : "Titles appear here once they are public or shared with you."}
+        </p>
+      </Notice>
+    </div>
+  );
+}
+
+function Card({ rope, mayEdit, manage }: { rope: Rope; mayEdit: boolean; manage: (tab: Tab) => void }) {
+  const { id, title } = rope;
+  return (
+    <li>
+      <a href={`/watch/${id}`} title={title}>
+        <Poster rope={rope} />
+        <strong>{title}</strong>
+      </a>
+      <p className="muted">
+        {day(rope.created_at)} · {size(rope.size_bytes)}
+      </p>
+      <div className="actions">
+        <span className={rope.public ? "badge good" : "badge"}>{rope.public ? "Public" : "Private"}</span>
+        {mayEdit && (
+          <>
+            <Link className="button quiet" href={`/edit/${id}`} aria-label={`Edit ${title}`} title="Edit">
+              <Scissors />
+            </Link>
+            <button
+              className="quiet"
+              aria-label={`Share ${title}`}
+              title="Share"
+              onClick={() => manage("Share")}
+            >
+              <Share2 />
+            </button>
+          </>
+        )}
+        <button
+          className="quiet"
+          aria-label={`Details of ${title}`}
+          title="Details"
+          onClick={() => manage("Details")}
+        >
+          <Ellipsis />
+        </button>
+      </div>
+    </li>
+  );
+}

@@ -1,0 +1,150 @@
+import { useQuery } from "@tanstack/react-query";
+import { Download, Trash2 } from "lucide-react";
+import { useState } from "react";
+
+import { answer, api, byId, type Rope } from "../../common/api";
+import { clock, count, moment, size } from "../../common/format";
+import { refresh, useChange, useRope } from "../queries";
+import { Confirm, Dialog } from "../ui/Dialog";
+import { type Fields, Form, Input } from "../ui/forms";
+import { Loaded, Problem } from "../ui/states";
+import { toast } from "../ui/toasts";
+import { Access } from "./Access";
+import { Share } from "./Share";
+import { Tracks } from "./Tracks";
+
+const TABS = ["Details", "Share", "Access", "Tracks"] as const;
+export type Tab = (typeof TABS)[number];
+
+/** Everything about one title but its cuts. */
+export function Manage(props: { rope: Rope; tab: Tab; onClose: () => void }) {
+  const { id } = props.rope;
+  const rope = useRope(id).data ?? props.rope;
+  const [tab, setTab] = useState(props.tab);
+  const access = useQuery({
+    queryKey: ["access", id],
+    queryFn: () => answer(api.GET("/api/v1/ropes/{id}/access", byId(id))),
+  });
+
+  return (
+    <Dialog title={rope.title} wide onClose={props.onClose}>
+      <Loaded query={access}>
+        {(access) =>
+          access.may_edit ? (
+            <>
+              <div className="tabs" role="group" aria-label="Sections">
+                {TABS.map((name) => (
+                  <button key={name} aria-pressed={name === tab} onClick={() => setTab(name)}>
+                    {name}
+                  </button>
+                ))}
+              </div>
+              {tab === "Details" && <Details rope={rope} mayEdit onDeleted={props.onClose} />}
+              {tab === "Share" && <Share rope={rope} />}
+              {tab === "Access" && <Access rope={rope} lists={access} />}
+              {tab === "Tracks" && <Tracks rope={rope} />}
+            </>
+          ) : (
+            <>
+              <p className="callout">
+                You may watch this title. To change or share it, ask {access.creator ?? "an admin"}.
+              </p>
+              <Details rope={rope} mayEdit={false} onDeleted={props.onClose} />
+            </>
+          )
+        }
+      </Loaded>
+    </Dialog>
+  );
+}
+
+function Details({ rope, mayEdit, onDeleted }: { rope: Rope; mayEdit: boolean; onDeleted: () => void }) {
+  const { id, title } = rope;
+  const rename = useChange(
+    (form: Fields) =>
+      answer(api.PATCH("/api/v1/ropes/{id}", { ...byId(id), body: { title: form.text("title") } })),
+    "rope",
+    "ropes",
+  );
+  const download = useChange(() => startDownload(rope));
+  async function remove() {
+    await answer(api.DELETE("/api/v1/ropes/{id}", byId(id)));
+    await refresh("ropes");
+    toast(`Deleted “${title}”.`);
+    onDeleted();
+  }
+  const video = rope.tracks.find(({ medium }) => medium === "video");
+  const sides = [video?.width, video?.height];
+  const facts = {
+    Length: clock(rope.duration_s),
+    Picture: video
+      ? ((video.rotation_degrees ?? 0) % 180 === 90 ? sides.reverse() : sides).join(" × ")
+      : "None",
+    Size: size(rope.size_bytes),
+    Added: moment(rope.created_at),
+    Version: rope.version,
+    Copies: `${rope.replicas} of ${rope.replicas_wanted} wanted`,
+  };
+  const notes = [...rope.converted, ...rope.left_out];
+
+  return (
+    <>
+      {mayEdit && (
+        <Form change={rename} submit="Rename" inline keep>
+          <Input label="Title" name="title" defaultValue={title} required maxLength={500} />
+        </Form>
+      )}
+      <dl className="facts">
+        {Object.entries(facts).map(([name, fact]) => (
+          <div key={name}>
+            <dt className="muted">{name}</dt>
+            <dd>{fact}</dd>
+          </div>
+        ))}
+      </dl>
+      {rope.interrupted && (
+        <p className="callout warn">The recording was cut short. What it had stored plays.</p>
+      )}
+      {notes.length > 0 && (
+        <details>
+          <summary className="muted">{count(notes.length, "note")} from the upload</summary>
+          {notes.map((note, index) => (
+            <p key={index} className="muted">
+              {note}
+            </p>
+          ))}
+        </details>
+      )}
+      <div className="row spread">
+        <button disabled={download.isPending} onClick={() => download.mutate()}>
+          <Download /> Download MP4
+        </button>
+        {mayEdit && (
+          <Confirm
+            button={
+              <>
+                <Trash2 /> Delete
+              </>
+            }
+            question={`Delete “${title}”?`}
+            consequence="It goes with all its versions and share links. Titles that were cut from it stay whole."
+            verb="Delete for good"
+            action={remove}
+          />
+        )}
+      </div>
+      <Problem error={download.error} />
+    </>
+  );
+}
+
+/** Opens the session here, so that a full server is a message and not a broken download. */
+async function startDownload({ id, title }: Rope): Promise<void> {
+  const { mp4_url } = await answer(api.POST("/api/v1/sessions", { body: { rope: id, original: true } }));
+  // A browser saves only from the page's own origin, and any node serves any ticket.
+  const own = mp4_url.slice(mp4_url.lastIndexOf("/stream/"));
+  const isServed = (await fetch(own, { method: "HEAD" })).ok;
+  const link = Object.assign(document.createElement("a"), { download: `${title}.mp4` });
+  // A coordinator without a node serves no media. The file then opens in a tab, to be saved from there.
+  Object.assign(link, isServed ? { href: own } : { href: mp4_url, target: "_blank" }).click();
+}

@@ -1,0 +1,114 @@
+import { Trash2 } from "lucide-react";
+import { useId } from "react";
+
+import { answer, api, type Rope, type Schemas } from "../../common/api";
+import { languageName, parseTime, trackName } from "../../common/format";
+import { useChange } from "../queries";
+import { Choices, type Fields, Form, Input } from "../ui/forms";
+import { Problem } from "../ui/states";
+import { trackLabel } from "./trackLabel";
+
+const LANGUAGES = "ar bn cs da de el en es fi fr he hi id it ja ko nl no pl pt ru sv tr uk vi zh".split(" ");
+const IMAGES = "image/jpeg,image/png";
+
+/** The options of a call whose body is a file, which the description can only call a string. */
+function fileBody(file: File) {
+  return { body: "", bodySerializer: () => file, headers: { "Content-Type": "application/octet-stream" } };
+}
+
+function describe(track: Schemas["Track"]): string {
+  const { width, height, channels, medium, codec, rendition_of } = track;
+  const facts = [
+    trackName(track),
+    width && `${width} × ${height ?? 0}`,
+    channels && ({ 1: "mono", 2: "stereo" }[channels] ?? `${channels} channels`),
+    (medium === "video" || medium === "audio") && codec,
+    typeof rendition_of === "number" && "rendition",
+  ];
+  return facts.filter(Boolean).join(" · ");
+}
+
+export function Tracks({ rope }: { rope: Rope }) {
+  const path = { id: rope.id };
+  const languages = useId();
+  const shown = ["rope", "ropes", "versions"];
+  const subtitles = useChange(
+    (form: Fields) => {
+      const params = { path, query: { language: form.text("language").trim() } };
+      return answer(api.POST("/api/v1/ropes/{id}/subtitles", { params, ...fileBody(form.file("file")) }));
+    },
+    ...shown,
+  );
+  const poster = useChange(
+    (form: Fields) =>
+      answer(api.PUT("/api/v1/ropes/{id}/poster", { params: { path }, ...fileBody(form.file("file")) })),
+    ...shown,
+  );
+  const slide = useChange(
+    async (form: Fields) => {
+      const at_s = parseTime(form.text("at"));
+      if (at_s === undefined) throw new Error("Give the time as in 1:30.");
+      await answer(
+        api.POST("/api/v1/ropes/{id}/slides", {
+          params: { path, query: { at_s } },
+          ...fileBody(form.file("file")),
+        }),
+      );
+    },
+    ...shown,
+  );
+  const remove = useChange(
+    (track: number) =>
+      answer(api.DELETE("/api/v1/ropes/{id}/tracks/{track}", { params: { path: { ...path, track } } })),
+    ...shown,
+  );
+
+  return (
+    <>
+      <ul className="list" aria-label="Tracks">
+        {rope.tracks.map((track) => (
+          <li key={track.id}>
+            <div className="row">
+              <strong>{trackLabel(track)}</strong>
+              <span className="muted">{describe(track)}</span>
+            </div>
+            {(track.role !== "main" || typeof track.rendition_of === "number") && (
+              <button
+                className="quiet"
+                aria-label={`Remove ${trackLabel(track)} ${describe(track)}`}
+                title="Remove; the editor's history can bring it back"
+                onClick={() => remove.mutate(track.id)}
+              >
+                <Trash2 />
+              </button>
+            )}
+          </li>
+        ))}
+      </ul>
+      <Problem error={remove.error} />
+      <hr />
+      <Form change={subtitles} submit="Add subtitles" inline>
+        <Input label="Subtitles (SRT or WebVTT)" name="file" type="file" accept=".srt,.vtt" required />
+        <Input
+          label="Language"
+          name="language"
+          list={languages}
+          placeholder="en"
+          size={4}
+          required
+          autoCapitalize="none"
+        />
+      </Form>
+      <datalist id={languages}>
+        <Choices options={Object.fromEntries(LANGUAGES.map((code) => [code, languageName(code)]))} />
+      </datalist>
+      <Form change={slide} submit="Add slide" inline>
+        <Input label="Slide (JPEG or PNG)" name="file" type="file" accept={IMAGES} required />
+        <Input label="Shown from" name="at" placeholder="1:30" size={4} required />
+      </Form>
+      <Form change={poster} submit="Set poster" inline>
+        <Input label="Poster (JPEG or PNG)" name="file" type="file" accept={IMAGES} required />
+      </Form>
+    </>
+  );
+}

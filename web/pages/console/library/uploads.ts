@@ -1,0 +1,210 @@
+// Uploads go on while the user moves about the console, and are taken up again after a reload.
+
+import { createStore, del, set, values } from "idb-keyval";
+import { type DetailedError, Upload as Transfer } from "tus-js-client";
+
+import { answer, api, ApiError, byId, hasStatus, messageOf, type Schemas } from "../../common/api";
+import { refresh } from "../queries";
+import { Store } from "../ui/store";
+import { toast } from "../ui/toasts";
+
+/** What outlives the page. */
+interface Saved {
+  /** Tells the file, and its user, from any other. */
+  key: string;
+  user: string;
+  name: string;
+  sizeBytes: number;
+  /** The server's id of the upload, and later of its job. */
+  id?: string;
+  /** Whether the server has every byte. */
+  sent: boolean;
+  file?: File;
+}
+
+export interface Upload extends Saved {
+  state: "queued" | "sending" | "working" | "needs-file" | "failed";
+  sentBytes: number;
+  job?: Schemas["Job"];
+  error?: string;
+}
+
+const ENDPOINT = "/api/v1/uploads";
+const AT_ONCE = 2;
+/** Proxies bound a request's size, and a part that is answered is safe. */
+const PART_BYTES = 32 << 20;
+/** The browser stores a copy of a file that is kept. A larger one has to be chosen again after a reload. */
+const KEPT_BYTES_MAX = 256 << 20;
+const RETRY_DELAYS_MS = [0, 1000, 2000, 4000, 8000, ...Array<number>(20).fill(15_000)];
+
+export const uploads = new Store<Upload[]>([]);
+const stops = new Map<string, () => void>();
+const database = createStore("ropewalk", "uploads");
+// Storage may be blocked or full. An upload then lasts as long as the page.
+const ignore = () => undefined;
+
+const find = (key: string) => uploads.get().find((upload) => upload.key === key);
+
+function update(key: string, change: Partial<Upload>): void {
+  uploads.set(uploads.get().map((upload) => (upload.key === key ? { ...upload, ...change } : upload)));
+}
+
+function save(key: string): void {
+  const upload = find(key);
+  if (upload === undefined) return;
+  const { user, name, sizeBytes, id, sent } = upload;
+  const saved: Saved = { key, user, name, sizeBytes, id, sent };
+  const file = sent || sizeBytes > KEPT_BYTES_MAX ? undefined : upload.file;
+  set(key, { ...saved, file }, database)
+    .catch(() => set(key, saved, database))
+    .catch(ignore);
+}
+
+function forget(key: string): void {
+  stops.get(key)?.();
+  uploads.set(uploads.get().filter((upload) => upload.key !== key));
+  del(key, database).catch(ignore);
+  advance();
+}
+
+/** Uploads files. One that was broken off goes on from where it was. */
+export function addFiles(user: string, files: Iterable<File>): void {
+  for (const file of files) {
+    const key = JSON.stringify([user, file.name, file.size, file.lastModified]);
+    const state = find(key)?.state;
+    if (state === undefined) {
+      const about = { key, user, name: file.name, sizeBytes: file.size };
+      uploads.set([...uploads.get(), { ...about, file, sent: false, state: "queued", sentBytes: 0 }]);
+    } else if (state === "needs-file" || state === "failed") {
+      update(key, { file, sent: false, state: "queued" });
+    }
+  }
+  advance();
+}
+
+export function retry({ key }: Upload): void {
+  update(key, { state: "queued" });
+  advance();
+}
+
+export function cancel({ key, id, sent, state }: Upload): void {
+  forget(key);
+  if (id === undefined) return;
+  // If this is lost, the upload expires.
+  if (!sent) Transfer.terminate(`${ENDPOINT}/${id}`, { retryDelays: null }).catch(ignore);
+  else if (state === "working") api.DELETE("/api/v1/jobs/{id}", byId(id)).catch(ignore);
+}
+
+/** Takes up what `user` had under way when the page was last open. */
+export function restoreUploads(user: string): void {
+  async function restore() {
+    const held = (await locks?.query())?.held?.map(({ name }) => name) ?? [];
+    for (const saved of await values<Saved>(database)) {
+      if (saved.user !== user || find(saved.key) || held.includes(saved.key)) continue;
+      const state = saved.sent ? "working" : saved.file ? "queued" : "needs-file";
+      uploads.set([...uploads.get(), { ...saved, state, sentBytes: 0 }]);
+      if (saved.id === undefined) continue;
+      if (saved.sent) void followJob(saved.key, saved.id);
+      else {
+        const status = answer(api.GET("/api/v1/uploads/{id}", byId(saved.id)));
+        status.then(({ offset_bytes }) => update(saved.key, { sentBytes: offset_bytes }), ignore);
+      }
+    }
+    advance();
+  }
+  restore().catch(ignore);
+}
+
+/** Tells a second tab to leave an upload alone. A server on plain HTTP gets no locks. */
+const { locks } = navigator as Partial<Navigator>;
+
+function advance(): void {
+  const queued = uploads.get().filter(({ state }) => state === "queued");
+  for (const upload of queued.slice(0, AT_ONCE - stops.size)) if (upload.file) send(upload, upload.file);
+}
+
+function send({ key, id }: Upload, file: File): void {
+  update(key, { state: "sending", error: undefined });
+  const transfer = new Transfer(file, {
+    endpoint: ENDPOINT,
+    uploadUrl: id && `${ENDPOINT}/${id}`,
+    metadata: { filename: file.name },
+    headers: { Prefer: "respond-async" },
+    chunkSize: PART_BYTES,
+    retryDelays: RETRY_DELAYS_MS,
+    storeFingerprintForResuming: false,
+    onShouldRetry: (error) => [0, 408, 409, 423, 500, 502, 503, 504].includes(explain(error).status),
+    onUploadUrlAvailable() {
+      const given = transfer.url?.split("/").pop();
+      if (given === find(key)?.id) return;
+      update(key, { id: given });
+      save(key);
+    },
+    onProgress: (sentBytes) => update(key, { sentBytes }),
+    onError(error) {
+      stops.get(key)?.();
+      const problem = explain(error);
+      // What the server has refused, it would refuse again.
+      if (hasStatus(problem, 400, 413, 415, 422)) reject(key, problem.message);
+      else update(key, { state: "failed", error: problem.message });
+      advance();
+    },
+    onSuccess() {
+      stops.get(key)?.();
+      update(key, { state: "working", sent: true, file: undefined });
+      save(key);
+      void followJob(key, find(key)?.id ?? "");
+      advance();
+    },
+  });
+  const stopped = new Promise<void>((resolve) => {
+    stops.set(key, () => {
+      stops.delete(key);
+      void transfer.abort();
+      resolve();
+    });
+  });
+  void locks?.request(key, () => stopped);
+  transfer.start();
+}
+
+function explain(error: Error | DetailedError): ApiError {
+  const response = "originalResponse" in error ? error.originalResponse : null;
+  if (!response?.getStatus()) return ApiError.unreachable();
+  try {
+    return ApiError.of(response.getStatus(), JSON.parse(response.getBody()));
+  } catch {
+    return ApiError.of(response.getStatus(), null);
+  }
+}
+
+function reject(key: string, error: string): void {
+  update(key, { state: "failed", error, file: undefined, id: undefined });
+  del(key, database).catch(ignore);
+}
+
+async function followJob(key: string, id: string): Promise<void> {
+  for (let waitMs = 200; find(key)?.state === "working"; waitMs = Math.min(2 * waitMs, 1000)) {
+    try {
+      const job = await answer(api.GET("/api/v1/jobs/{id}", byId(id)));
+      update(key, { job });
+      if (job.state === "failed") reject(key, ApiError.of(job.problem?.status ?? 500, job.problem).message);
+      if (job.state === "succeeded") {
+        await refresh("ropes");
+        toast(`“${job.title}” is ready.`);
+      }
+      if (job.state === "succeeded" || job.state === "cancelled") forget(key);
+    } catch (error) {
+      if (hasStatus(error, 404)) forget(key);
+      else if (hasStatus(error, 403)) reject(key, messageOf(error));
+    }
+    await new Promise((resolve) => setTimeout(resolve, waitMs));
+  }
+}
+
+// Only what can't be taken up again by itself is worth a question.
+addEventListener("beforeunload", (event) => {
+  const isAtRisk = ({ state, sizeBytes }: Upload) =>
+    state === "queued" || (state === "sending" && sizeBytes > KEPT_BYTES_MAX);
+  if (uploads.get().some(isAtRisk)) event.preventDefault();
+});

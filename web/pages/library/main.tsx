@@ -1,4 +1,0 @@
-import { mount } from "../common/page";
-import { App } from "./App";
-
-mount(<App />);

@@ -1,0 +1,39 @@
+// How Media Chrome's own markup gets past the content security policy; see `vite.config.ts`. Nothing else
+// may use this: it trusts what it is given.
+
+interface Policy {
+  createHTML(html: string): string;
+}
+
+const { trustedTypes } = globalThis as {
+  trustedTypes?: { createPolicy(name: string, rules: Policy): Policy };
+};
+const rules: Policy = { createHTML: (html) => html };
+const policy = trustedTypes?.createPolicy("controls", rules) ?? rules;
+
+export function trusted(html: string): string {
+  return policy.createHTML(html);
+}
+
+/** Sets `innerHTML`, with each `<style>` made into a constructed sheet. */
+export function set(target: Element | ShadowRoot, html: string): void {
+  const sheets: CSSStyleSheet[] = [];
+  const bare = html
+    // A nested control makes its own shadow root if it finds none.
+    .replace(/<template shadowrootmode[^]*?<\/template>/g, "")
+    .replace(/<style([^>]*)>([^]*?)<\/style>/g, (_style, attributes: string, css: string) => {
+      // One with attributes is for a layout that is off until a script finds it and turns it on.
+      if (attributes !== "") return `<template${attributes}></template>`;
+      const sheet = new CSSStyleSheet();
+      sheet.replaceSync(css);
+      sheets.push(sheet);
+      return "";
+    });
+  target.innerHTML = trusted(bare);
+  if (target instanceof ShadowRoot) target.adoptedStyleSheets = sheets;
+}
+
+/** Stands in for a shadow root's `<style>` elements. */
+export function styles(root: ShadowRoot): { sheet: CSSStyleSheet }[] {
+  return root.adoptedStyleSheets.map((sheet) => ({ sheet }));
+}

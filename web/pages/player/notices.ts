@@ -1,0 +1,49 @@
+// What covers the picture when there is none to show.
+
+import { hasStatus, messageOf } from "../common/api";
+import { type Child, element } from "./dom";
+import { isRefusal } from "./playback";
+
+function notice(role: "status" | "alert", title: string, ...children: Child[]): HTMLElement {
+  return element("div", { class: "notice", role }, element("h2", {}, title), ...children);
+}
+
+export function opening(): HTMLElement {
+  const label = element("span", { class: "unseen" }, "Getting ready…");
+  return element(
+    "div",
+    { class: "notice clear", role: "status" },
+    element("div", { class: "spinner" }),
+    label,
+  );
+}
+
+/** `countdown` is left out of what a screen reader announces, since it changes every second. */
+export function waiting(error: unknown, countdown: HTMLElement): HTMLElement {
+  const [title, reason] = isRefusal(error)
+    ? [
+        "There is no room just now",
+        "A lot of people are watching. Stay here, and it starts as soon as it can play smoothly.",
+      ]
+    : ["It can't start just yet", `${messageOf(error)} Stay here, and it starts by itself.`];
+  return notice("status", title, element("p", {}, reason), countdown);
+}
+
+export function failure(error: unknown, retry: () => void): HTMLElement {
+  if (new URLSearchParams(location.search).has("share") && hasStatus(error, 401, 403, 404)) {
+    const advice = "It has expired or was withdrawn. Ask whoever sent it for a new one.";
+    return notice("alert", "This link no longer works", element("p", {}, advice));
+  }
+  // The server does not tell a stranger which it is. A link that was cut short is a bad request.
+  if (hasStatus(error, 400, 401, 403, 404)) {
+    const href = `/?next=${encodeURIComponent(location.pathname.replace("/embed/", "/watch/") + location.search)}`;
+    return notice(
+      "alert",
+      "This title is private, or does not exist",
+      element("p", {}, "Check the link, sign in, or ask its owner to share it with you."),
+      element("a", { class: "button primary", href, target: self === top ? undefined : "_blank" }, "Sign in"),
+    );
+  }
+  const again = element("button", { class: "primary", click: retry }, "Try again");
+  return notice("alert", "This title could not be played", element("p", {}, messageOf(error)), again);
+}

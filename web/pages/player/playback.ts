@@ -1,0 +1,313 @@
+import { ApiError, hasStatus } from "../common/api";
+import { watchExperience } from "./experience";
+import { type Feed, type FeedOptions, hasMediaSource, nativeFeed, type Offer, segmentFeed } from "./feed";
+import { Reservation } from "./reservation";
+
+export type Status =
+  | { kind: "opening" | "ready" | "reconnecting" }
+  | { kind: "waiting"; retryInS: number; error: unknown }
+  | { kind: "failed"; error: unknown };
+
+export interface PlaybackOptions {
+  rope: string;
+  /** Undefined for the start, or a recording's newest part. */
+  startS?: number;
+  autoplay: boolean;
+  onStatus: (status: Status) => void;
+  onOffer?: (offer: Offer) => void;
+  /** Something that the viewer should know, but that stops nothing. */
+  onRemark?: (remark: string) => void;
+}
+
+/** A pause this long gives the reservation back. */
+const RELEASE_AFTER_MS = 60_000;
+/** On a slow link, the start waits no longer than this for the rest of the read-ahead. */
+const START_BUFFER_MS_MAX = 3000;
+/** A server that is full may name a long wait, but room often comes sooner. */
+const RETRY_S_MAX = 10;
+const REOPEN_MS_MAX = 5000;
+/** Faults in a row, at a node that answers, after which the media counts as unreadable. */
+const FAULTS_MAX = 8;
+
+/** Plays a rope in a `<video>`: it waits for room, holds a session, and outlives the session's node. */
+export class Playback {
+  private reservation?: Reservation;
+  private feed?: Feed;
+  /** Whether the browser could not play the segments, and gets the MP4. */
+  private plain = false;
+  /** Whether admission or recovery is under way. */
+  private busy = false;
+  private faults = 0;
+  private speed = 1;
+  private pauseTimer?: number;
+  private readonly life = new AbortController();
+
+  constructor(
+    private readonly video: HTMLVideoElement,
+    private readonly options: PlaybackOptions,
+  ) {
+    const on = (type: string, listener: () => void) =>
+      video.addEventListener(type, listener, { signal: this.life.signal });
+    on("pause", () => this.rest());
+    on("play", () => this.wake());
+    on("seeking", () => {
+      if (this.reservation?.isReleased) this.wake();
+    });
+    on("ratechange", () => this.changeSpeed());
+    on("timeupdate", () => {
+      if (video.readyState === video.HAVE_ENOUGH_DATA) this.faults = 0;
+    });
+    this.run(() => this.start());
+  }
+
+  /** Ends the session, also while the page closes. */
+  close(): void {
+    this.life.abort();
+    clearTimeout(this.pauseTimer);
+    this.reservation?.close();
+    this.reservation = undefined;
+    this.feed?.destroy();
+    this.feed = undefined;
+  }
+
+  /** Runs one piece of admission or recovery at a time, and shows how it ends. */
+  private run(work: () => Promise<void>): void {
+    if (this.busy) return;
+    this.busy = true;
+    work().then(
+      () => {
+        this.busy = false;
+        this.show({ kind: "ready" });
+        if (this.video.paused) this.releaseLater();
+      },
+      (error: unknown) => this.fail(error),
+    );
+  }
+
+  private show(status: Status): void {
+    if (!this.life.signal.aborted) this.options.onStatus(status);
+  }
+
+  private fail(error: unknown): void {
+    this.show({ kind: "failed", error });
+    this.close();
+  }
+
+  private async start(): Promise<void> {
+    this.show({ kind: "opening" });
+    await this.untilRoom(async () => {
+      // The time spent waiting for room is no part of the start-up time.
+      const attempt = new AbortController();
+      watchExperience(this.video, (report) => this.reservation?.tell(report), attempt.signal);
+      await this.open().catch((error: unknown) => {
+        attempt.abort();
+        throw error;
+      });
+      this.life.signal.addEventListener("abort", () => attempt.abort());
+    });
+    this.attach(this.options.startS);
+    if (this.options.autoplay) void this.playOnceBuffered();
+  }
+
+  /** Opens a session in place of any earlier one. */
+  private async open(timeoutMs?: number): Promise<void> {
+    const delivery = this.source() === "mp4" ? "mp4" : "hls";
+    const opened = await Reservation.open(
+      { rope: this.options.rope, delivery, speed: this.speed },
+      timeoutMs,
+    );
+    if (this.life.signal.aborted) opened.close();
+    this.life.signal.throwIfAborted();
+    const earlier = this.reservation;
+    earlier?.close();
+    this.reservation = opened;
+    if (earlier === undefined) return;
+
+    // Sessions with the same files differ only in their folder, so what is buffered stays.
+    const files = ({ session }: Reservation) =>
+      String([session.version, session.live, session.withheld_tracks]);
+    if (files(earlier) !== files(opened)) this.reattach();
+  }
+
+  private source(): "segments" | "hls" | "mp4" {
+    if (this.plain) return "mp4";
+    if (hasMediaSource) return "segments";
+    return this.video.canPlayType("application/vnd.apple.mpegurl") === "" ? "mp4" : "hls";
+  }
+
+  private attach(startS: number | undefined): void {
+    if (this.reservation === undefined) return;
+    const { session } = this.reservation;
+    const options: FeedOptions = {
+      video: this.video,
+      session,
+      startS,
+      locate: (url) => this.reservation?.locate(url) ?? url,
+      onOffer: (offer) => this.options.onOffer?.(offer),
+      onFault: (fault) => this.run(() => this.recover(fault)),
+    };
+    const source = this.source();
+    this.video.defaultPlaybackRate = this.speed;
+    this.feed =
+      source === "segments"
+        ? segmentFeed(options)
+        : nativeFeed(options, source === "hls" ? session.hls_url : session.mp4_url);
+  }
+
+  private reattach(): void {
+    const { paused, currentTime, readyState } = this.video;
+    this.feed?.destroy();
+    this.options.onOffer?.({ qualities: [], soundtracks: [] });
+    this.attach(readyState === this.video.HAVE_NOTHING ? this.options.startS : currentTime);
+    if (!paused) this.play();
+  }
+
+  /** The server's promise holds for a player that starts with the read-ahead in hand. */
+  private async playOnceBuffered(): Promise<void> {
+    const { video } = this;
+    const wantedS = this.reservation?.session.read_ahead_s ?? 0;
+    const deadline = performance.now() + START_BUFFER_MS_MAX;
+    // A browser that fetches for itself may fetch nothing until it is told to play.
+    while (this.source() === "segments" && video.paused && performance.now() < deadline) {
+      const { buffered, currentTime, duration } = video;
+      const endS = buffered.length > 0 ? buffered.end(buffered.length - 1) : -Infinity;
+      if (endS >= Math.min(currentTime + wantedS, duration - 0.5)) break;
+      await new Promise((resolve) => setTimeout(resolve, 25));
+    }
+    if (!this.life.signal.aborted && video.played.length === 0) this.play();
+  }
+
+  private play(): void {
+    // A browser that forbids this shows the play button.
+    this.video.play().catch(() => undefined);
+  }
+
+  /** Repeats `attempt` for as long as the server has no room, or is out of reach. */
+  private async untilRoom(attempt: () => Promise<void>): Promise<void> {
+    for (;;) {
+      try {
+        await attempt();
+        return;
+      } catch (error) {
+        if (!isPassing(error)) throw error;
+        const waitS = Math.min(Math.ceil(error.retryAfterS ?? 3), RETRY_S_MAX);
+        for (let retryInS = waitS; retryInS >= 0; retryInS--) {
+          this.show({ kind: "waiting", retryInS, error });
+          if (retryInS > 0) await this.sleep(1000);
+        }
+      }
+    }
+  }
+
+  private async sleep(ms: number): Promise<void> {
+    await new Promise((resolve) => setTimeout(resolve, ms));
+    this.life.signal.throwIfAborted();
+  }
+
+  private rest(): void {
+    if (this.reservation?.isReleased !== false) return;
+    if (this.video.ended) this.release();
+    else {
+      this.reservation.tell({ op: "pause" });
+      this.releaseLater();
+    }
+  }
+
+  private releaseLater(): void {
+    clearTimeout(this.pauseTimer);
+    this.pauseTimer = window.setTimeout(() => this.release(), RELEASE_AFTER_MS);
+  }
+
+  private release(): void {
+    if (this.busy || !this.video.paused || this.reservation?.isReleased !== false) return;
+    this.feed?.suspend();
+    this.reservation.release();
+  }
+
+  private wake(): void {
+    clearTimeout(this.pauseTimer);
+    const { reservation, video } = this;
+    if (reservation === undefined) return;
+    if (!reservation.isReleased) {
+      reservation.tell({ op: "resume" });
+      return;
+    }
+    this.run(async () => {
+      let held = false;
+      await this.untilRoom(async () => {
+        try {
+          // After a long pause the session may be forgotten, or its node gone.
+          await reservation.regain().catch(() => this.replace());
+          if (held) this.play();
+        } catch (error) {
+          held ||= !video.paused;
+          video.pause();
+          throw error;
+        }
+      });
+      this.feed?.proceed();
+    });
+  }
+
+  /** Opens a new session or, if the page's own server is gone, takes the ticket to another node. */
+  private async replace(): Promise<void> {
+    try {
+      await this.open(REOPEN_MS_MAX);
+    } catch (error) {
+      if (!hasStatus(error, 0, 502, 504) || !(await this.reservation?.move())) throw error;
+    }
+  }
+
+  private changeSpeed(): void {
+    const [before, speed] = [this.speed, this.video.playbackRate];
+    if (speed === before) return;
+    this.speed = speed;
+    this.reservation?.command({ op: "speed", speed }).catch((error: unknown) => {
+      if (!isRefusal(error) || this.speed !== speed) return;
+      this.video.playbackRate = this.speed = before;
+      this.options.onRemark?.(`The server has no room for ${speed}× just now.`);
+    });
+  }
+
+  private async recover(fault: "network" | "media"): Promise<void> {
+    const answers = await this.reservation?.answers();
+    if (fault === "media" && answers) {
+      if (this.source() === "mp4") {
+        throw new Error("This browser cannot decode it. It may lack the codec; if so, try another browser.");
+      }
+      this.plain = true;
+      this.reattach();
+      return;
+    }
+
+    this.feed?.suspend();
+    if (answers) {
+      if (++this.faults > FAULTS_MAX) throw new Error("The server cannot read this part of the title.");
+      await this.sleep(250 * this.faults);
+    } else {
+      this.show({ kind: "reconnecting" });
+      while (!(await this.reconnect())) await this.sleep(1000);
+    }
+    this.feed?.proceed();
+  }
+
+  /** A new session is best, since it takes commands. The old ticket is never refused for lack of room. */
+  private async reconnect(): Promise<boolean> {
+    try {
+      await this.open(REOPEN_MS_MAX);
+      return true;
+    } catch (error) {
+      if (!isPassing(error)) throw error;
+      return (await this.reservation?.move()) === true || (await this.reservation?.answers()) === true;
+    }
+  }
+}
+
+function isPassing(error: unknown): error is ApiError {
+  return hasStatus(error, 0, 429, 502, 503, 504);
+}
+
+/** Whether the server is well, but full. */
+export function isRefusal(error: unknown): boolean {
+  return error instanceof ApiError && error.kind === "refused";
+}

@@ -1,0 +1,101 @@
+import { answer, api, byId, type Schemas } from "../common/api";
+
+export type Session = Schemas["Session"];
+
+const CALL_MS_MAX = 10_000;
+const PROBE_MS_MAX = 4000;
+const FOLDER = /^.*?\/stream\/[^/]+\//;
+
+/** An open session: it keeps the lease, and knows where the media is. */
+export class Reservation {
+  /** Where the session's files are fetched from, which is another node once its own has died. */
+  private folder: string;
+  private renewal?: number;
+  private commands: Promise<unknown> = Promise.resolve();
+
+  private constructor(readonly session: Session) {
+    this.folder = FOLDER.exec(session.hls_url)?.[0] ?? "";
+    this.keep();
+  }
+
+  static async open(body: Schemas["NewSession"], timeoutMs = 30_000): Promise<Reservation> {
+    const signal = AbortSignal.timeout(timeoutMs);
+    return new Reservation(await answer(api.POST("/api/v1/sessions", { body, signal })));
+  }
+
+  get isReleased(): boolean {
+    return this.renewal === undefined;
+  }
+
+  /** `url`, of this session or an earlier one, as it is to be fetched now. */
+  locate(url: string): string {
+    return url.replace(FOLDER, () => this.folder);
+  }
+
+  /** Sends a command after those before it, so that a pause never overtakes a resume. */
+  command(body: Schemas["SessionCommand"]): Promise<Session> {
+    const send = () => {
+      const options = { ...byId(this.session.id), body, signal: AbortSignal.timeout(CALL_MS_MAX) };
+      return answer(api.POST("/api/v1/sessions/{id}/commands", { ...options, keepalive: true }));
+    };
+    const sent = this.commands.then(send);
+    this.commands = sent.catch(() => undefined);
+    return sent;
+  }
+
+  /** Sends a command whose loss does no harm: the URLs play on, and the lease lapses by itself. */
+  tell(body: Schemas["SessionCommand"]): void {
+    this.command(body).catch(() => undefined);
+  }
+
+  release(): void {
+    this.letGo();
+    this.tell({ op: "pause", release: true });
+  }
+
+  /** Takes a released reservation up again, which the server may refuse. */
+  async regain(): Promise<void> {
+    await this.command({ op: "resume" });
+    this.keep();
+  }
+
+  close(): void {
+    this.letGo();
+    api.DELETE("/api/v1/sessions/{id}", { ...byId(this.session.id), keepalive: true }).catch(() => undefined);
+  }
+
+  /** Whether the node in use still serves the session. */
+  answers(): Promise<boolean> {
+    return serves(this.folder);
+  }
+
+  /** Takes the ticket to another node, and says whether one serves it. This needs no login there. */
+  async move(): Promise<boolean> {
+    const path = this.folder.slice(this.folder.lastIndexOf("/stream/"));
+    const own = FOLDER.exec(this.session.hls_url)?.[0] ?? "";
+    for (const folder of [...this.session.fallback_urls.map((url) => url + path), own]) {
+      if (folder !== this.folder && (await serves(folder))) {
+        this.folder = folder;
+        return true;
+      }
+    }
+    return false;
+  }
+
+  private keep(): void {
+    this.letGo();
+    // Three renewals to a lease, so that one may be lost.
+    const periodMs = Math.max(1000, (this.session.lease_s * 1000) / 3);
+    this.renewal = window.setInterval(() => this.tell({ op: "renew" }), periodMs);
+  }
+
+  private letGo(): void {
+    clearInterval(this.renewal);
+    this.renewal = undefined;
+  }
+}
+
+function serves(folder: string): Promise<boolean> {
+  const probe = fetch(`${folder}main.m3u8`, { cache: "no-store", signal: AbortSignal.timeout(PROBE_MS_MAX) });
+  return probe.then(({ ok }) => ok).catch(() => false);
+}

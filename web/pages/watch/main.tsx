@@ -1,4 +1,0 @@
-import { mount } from "../common/page";
-import { Watch } from "./Watch";
-
-mount(<Watch rope={location.pathname.slice("/watch/".length)} />);
