@@ -12,8 +12,11 @@ fn a_public_rope_is_cacheable_reserves_nothing_and_stops_when_it_is_private() {
     let rope = server.upload(&source);
     let entrance = header(&fetch(&server, &format!("/play/{}.m3u8?cdn=true", rope.id)), "location");
     assert_eq!(entrance, format!("/cdn/{}/1/main.m3u8", rope.id));
-    for name in ["main.m3u8", "main.mpd"] {
-        assert!(decoded(server.url.clone() + &beside(&entrance, name), "v:0") == decoded(&source, "v:0"));
+    for extension in ["m3u8", "mpd"] {
+        assert!(
+            decoded(format!("{}/play/{}.{extension}?cdn=true", server.url, rope.id), "v:0")
+                == decoded(&source, "v:0")
+        );
     }
     let segment = beside(&entrance, "t1-1.m4s");
     assert_eq!(header(&fetch(&server, &segment), "cache-control"), "public, max-age=31536000, immutable");

@@ -146,9 +146,13 @@ async fn lead(asked: Asked, delivery: Delivery, caller: Option<Caller>) -> Resul
     let request = NewSession { delivery: Some(delivery), ..request };
     let (admitted, _) = sessions::admit(&shared, &access, &origin, &request, caller).await?;
     let base = sessions::node_url(&shared, admitted.node).unwrap_or_default();
+    Ok(redirect(&base, &admitted.status.path(delivery), delivery))
+}
+
+fn redirect(base: &str, path: &str, delivery: Delivery) -> Redirect {
     // With this, the manifest names its own folder, for players that forget the redirect.
     let query = if delivery == Delivery::Dash { format!("?base={base}") } else { String::new() };
-    Ok(Redirect::temporary(&format!("{base}{}{query}", admitted.status.path(delivery))))
+    Redirect::temporary(&format!("{base}{path}{query}"))
 }
 
 /// A process with a node names no host, so that the viewer stays with the CDN that it came through.
@@ -169,7 +173,7 @@ async fn lead_to_cdn(
     let far = holder.filter(|_| shared.fleet.local_id().is_none());
     let base = far.and_then(|holder| sessions::node_url(shared, holder.node)).unwrap_or_default();
     let entrance = delivery.entrance(rope.playable.recording);
-    Ok(Redirect::temporary(&format!("{base}/cdn/{id}/{}/{entrance}", rope.head.version)))
+    Ok(redirect(&base, &format!("/cdn/{id}/{}/{entrance}", rope.head.version), delivery))
 }
 
 fn parse_media(list: &str) -> Result<Vec<Medium>, Problem> {

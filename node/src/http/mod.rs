@@ -91,6 +91,7 @@ async fn stream(
 async fn cdn(
     State(sessions): State<Arc<Sessions>>,
     path: Result<Path<(String, String, String)>, PathRejection>,
+    uri: Uri,
     method: Method,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
@@ -98,7 +99,12 @@ async fn cdn(
     // One file has one URL, or a cache would hold it many times over.
     let number = version.parse().ok().filter(|number: &u64| number.to_string() == version);
     let (rope, version) = (rope.parse().map_err(no_such_path)?, number.ok_or(()).map_err(no_such_path)?);
-    let reader = sessions.cdn(rope, version, FileName::parse(&file)?).await?;
+    let mut reader = sessions.cdn(rope, version, FileName::parse(&file)?).await?;
+    if let Some(base) = base_of(&uri).filter(|_| file == Delivery::Dash.entrance(false)) {
+        reader.rebase(&format!("{base}/cdn/{rope}/{version}"));
+        // A cache that ignores queries would give one caller's base to all.
+        return serve(reader, "no-store", &method, &headers);
+    }
     let caching = match reader.outline().lifetime {
         Lifetime::Growing => "public, max-age=1",
         Lifetime::Entrance => "public, max-age=30",
