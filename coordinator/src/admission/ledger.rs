@@ -40,7 +40,7 @@ impl Title {
         Self {
             bytes_per_s: parts::bytes_per_s(playable, &terms, Delivery::Mp4),
             parts: if holders.is_empty() {
-                parts::parts(playable, &terms, Delivery::Mp4)
+                parts::ways(playable, &terms, Delivery::Mp4).swap_remove(0)
             } else {
                 Vec::new()
             },

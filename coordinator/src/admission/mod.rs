@@ -149,10 +149,10 @@ impl Admission {
         if session.playable.holders.iter().any(|holder| !picture.map.disks.contains_key(&holder.disk)) {
             self.fleet.survey().await?;
         }
-        let mut parts = parts_of(&session);
-        if let Some(returning) =
-            self.find_returning(&session, parts.first().map_or(&[], |it| &it.disks)).await
-        {
+        let mut ways = parts::ways(&session.playable, &session.terms, session.delivery);
+        let homes: Vec<_> =
+            ways.iter().filter_map(|way| way.first()).flat_map(|it| it.disks.clone()).collect();
+        if let Some(returning) = self.find_returning(&session, &homes).await {
             return Ok(returning);
         }
         let title = Title::new(&session.playable, whole.clone(), bundles);
@@ -162,10 +162,19 @@ impl Admission {
         loop {
             let fallback = fallbacks.next();
             session.has_fallback = fallback.is_some();
-            match (self.place(&session, &parts, &whole).await, fallback) {
+            let mut answer = self.place(&session, &ways[0], &whole).await;
+            if let (Err(first), Some(apart)) = (&answer, ways.get(1))
+                && first.status >= 500
+            {
+                let second = self.place(&session, apart, &[]).await;
+                if second.is_ok() || !first.is(ProblemKind::Refused) {
+                    answer = second;
+                }
+            }
+            match (answer, fallback) {
                 (Err(problem), Some(withheld)) if problem.is(ProblemKind::Refused) => {
                     session.terms.withheld = withheld;
-                    parts = parts_of(&session);
+                    ways = parts::ways(&session.playable, &session.terms, session.delivery);
                 }
                 (answer, _) => {
                     let for_reserve = answer.as_ref().is_err_and(|it| it.resource == Some(Resource::Reserve));
@@ -317,15 +326,6 @@ impl Admission {
                 .because("no disk that holds this rope is working; `ropewalk status` says why")
         })
     }
-}
-
-/// Disks that have been removed are left out.
-fn parts_of(session: &OpenSession) -> Vec<Part> {
-    let mut parts = parts::parts(&session.playable, &session.terms, session.delivery);
-    for part in &mut parts {
-        part.disks.retain(|&disk| session.playable.holders.iter().any(|holder| holder.disk == disk));
-    }
-    parts
 }
 
 fn viewers(picture: &Picture) -> HashMap<RopeId, u32> {

@@ -31,8 +31,8 @@ pub fn bytes_per_s(playable: &Playable, terms: &Terms, delivery: Delivery) -> f6
     terms.speed * rates.sum::<u64>() as f64
 }
 
-/// The parts of what a viewer reads, the largest first. Where some disk has it all, there is one.
-pub fn parts(playable: &Playable, terms: &Terms, delivery: Delivery) -> Vec<Part> {
+/// The ways to read what a viewer needs, best first, each as parts with the largest first.
+pub fn ways(playable: &Playable, terms: &Terms, delivery: Delivery) -> Vec<Vec<Part>> {
     let strands: HashMap<_, _> = playable.strands.iter().map(|strand| (strand.info.id, strand)).collect();
     // For each set of disks: the bytes that play from it, and the rate.
     let mut found = BTreeMap::<&[DiskId], (f64, f64)>::new();
@@ -50,13 +50,25 @@ pub fn parts(playable: &Playable, terms: &Terms, delivery: Delivery) -> Vec<Part
     }
     let mut found: Vec<_> = found.into_iter().collect();
     found.sort_by(|a, b| b.1.0.total_cmp(&a.1.0));
-    let whole = bytes_per_s(playable, terms, delivery);
-    let mut common = found.first().map_or_else(Vec::new, |first| first.0.to_vec());
-    common.retain(|disk| found.iter().all(|part| part.0.contains(disk)));
-    if !common.is_empty() {
-        return vec![Part { disks: common, bytes_per_s: whole }];
+    // Disks that have been removed are left out.
+    let known = |disk: &DiskId| playable.holders.iter().any(|holder| holder.disk == *disk);
+    let part = |(disks, sum): (&[DiskId], (f64, f64))| Part {
+        disks: disks.iter().copied().filter(known).collect(),
+        bytes_per_s: sum.1,
+    };
+    combine(found.into_iter().map(part).collect(), bytes_per_s(playable, terms, delivery))
+}
+
+/// First from one disk that has all of `parts`, and then, as that may be full or dead, from the others.
+fn combine(mut parts: Vec<Part>, bytes_per_s: f64) -> Vec<Vec<Part>> {
+    let mut common = parts.first().map_or_else(Vec::new, |first| first.disks.clone());
+    common.retain(|disk| parts.iter().all(|part| part.disks.contains(disk)));
+    if common.is_empty() {
+        return vec![parts];
     }
-    found.into_iter().map(|(disks, sum)| Part { disks: disks.to_vec(), bytes_per_s: sum.1 }).collect()
+    parts.iter_mut().for_each(|part| part.disks.retain(|disk| !common.contains(disk)));
+    let apart = Some(parts).filter(|parts| parts.iter().all(|part| !part.disks.is_empty()));
+    [vec![Part { disks: common, bytes_per_s }]].into_iter().chain(apart).collect()
 }
 
 /// The video tracks to withhold at each step down the ladder. A rendition always stays, since the
@@ -76,4 +88,22 @@ pub fn fallbacks(playable: &Playable, terms: &Terms) -> Vec<Vec<TrackId>> {
     let mut steps: Vec<_> = ceilings.into_iter().map(withheld).filter(|step| !step.is_empty()).collect();
     steps.dedup();
     steps
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rope_is_read_from_one_disk_if_it_can_be_and_from_the_others_if_that_fails() {
+        let part = |disks: &[u8]| Part {
+            disks: disks.iter().map(|&it| [it; 16].into()).collect(),
+            bytes_per_s: 1.0,
+        };
+        let ways = |parts: &[&[u8]]| combine(parts.iter().map(|disks| part(disks)).collect(), 1.0);
+        assert_eq!(ways(&[&[1, 2]]), [[part(&[1, 2])]]);
+        assert_eq!(ways(&[&[1, 2], &[1]]), [[part(&[1])]]);
+        assert_eq!(ways(&[&[1], &[2, 3]]), [[part(&[1]), part(&[2, 3])]]);
+        assert_eq!(ways(&[&[1, 2], &[1, 3]]), [vec![part(&[1])], vec![part(&[2]), part(&[3])]]);
+    }
 }
