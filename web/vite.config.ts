@@ -20,6 +20,7 @@ const strictControls: Plugin = {
         .replaceAll("this.shadowRoot.setHTMLUnsafe ? this.shadowRoot.setHTMLUnsafe(html) : ", "")
         .replace(/^ *(.+)\.innerHTML = (.+);$/gm, "markup.set($1, $2);")
         .replace(/(insertAdjacentHTML\(\s*"\w+",\s*)('.+')/g, "$1markup.trusted($2)")
+        .replace('domParser.parseFromString(text, "text/html").body.textContent', "markup.plain(text)")
         .replaceAll('styleParent.querySelectorAll("style:not([media])")', "markup.styles(styleParent)");
       return changed === source ? null : `import * as markup from "/player/markup.ts";${changed}`;
     },

@@ -72,6 +72,7 @@ test("an admin adds a group, a user and a token, and the user sees only what the
   await button(page, "Revoke kiosk").click();
   await button(page, "Revoke for good").click();
   await expect.poll(async () => (await me()).status).toBe(401);
+  await expect(page.getByRole("dialog")).toHaveCount(1);
   await button(page, "Close").click();
 
   await page.getByRole("link", { name: "Library" }).click();

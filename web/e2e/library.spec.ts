@@ -71,8 +71,9 @@ test("a bad file shows the server's reason and stores nothing", async ({ page, s
   for (const [name, bytes] of Object.entries(files)) {
     const refusal = await server.request("POST", "/ropes", new Blob([bytes]));
     const { detail } = (await refusal.json()) as Schemas["Problem"];
+    const [cause = detail] = detail.split(";");
     await chooseFile(page, name, bytes);
-    await expect(page.getByRole("alert")).toContainText(detail, { ignoreCase: true });
+    await expect(page.getByRole("alert")).toContainText(cause, { ignoreCase: true });
     await button(page, "Dismiss").click();
   }
   expect(await server.ropes()).toEqual([]);

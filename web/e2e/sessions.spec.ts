@@ -87,7 +87,7 @@ for (const whose of ["another node", "the node that served the page"]) {
     const heldS = await buffered();
     expect(heldS).toBeLessThan(50);
 
-    await video.evaluate((video: HTMLVideoElement) => (video.playbackRate = 4));
+    await video.evaluate((video: HTMLVideoElement) => (video.playbackRate = 12));
     await expect.poll(() => shownFrame(video), { timeout: 90_000 }).toBeGreaterThan((heldS + 5) * 10);
     const played = await video.evaluate(({ played }: HTMLVideoElement) => [played.length, played.start(0)]);
     expect(played).toEqual([1, 0]);

@@ -3,6 +3,7 @@
 import { extraUrl, hasRole, type Rope, type Schemas } from "../common/api";
 import { trackName } from "../common/format";
 import { element } from "./dom";
+import { plain } from "./markup";
 
 /** A stretch of the rope with a name, or with a picture's URL. */
 export interface Part {
@@ -43,8 +44,12 @@ export function addThumbnails(video: HTMLVideoElement, rope: Rope): void {
 export async function addChapters(video: HTMLVideoElement, rope: Rope): Promise<Part[]> {
   if (!hasRole(rope, "chapters")) return [];
   const cues = await load(video, element("track", { kind: "chapters", src: extraUrl(rope, "chapters.vtt") }));
-  for (const cue of cues) cue.text = cue.getCueAsHTML().textContent;
-  return cues.map(({ startTime, endTime, text }) => ({ startS: startTime, endS: endTime, text }));
+
+  return cues.map(({ startTime, endTime, text }) => ({
+    startS: startTime,
+    endS: endTime,
+    text: plain(text),
+  }));
 }
 
 function load(video: HTMLVideoElement, track: HTMLTrackElement): Promise<VTTCue[]> {

@@ -18,6 +18,9 @@ export interface Offer {
   catchUp?: () => void;
 }
 
+/** A request has failed, the browser can't play what came, or nothing comes for no known reason. */
+export type Fault = "network" | "media" | "starved";
+
 export interface Feed {
   /** Stops fetching. */
   suspend(): void;
@@ -33,7 +36,7 @@ export interface FeedOptions {
   startS: number | undefined;
   locate: (url: string) => string;
   onOffer: (offer: Offer) => void;
-  onFault: (fault: "network" | "media") => void;
+  onFault: (fault: Fault) => void;
 }
 
 const BUFFER_S = 30;
@@ -130,7 +133,7 @@ export function nativeFeed({ video, startS, locate, onFault }: FeedOptions, url:
   const fail = () => onFault(video.error?.code === MediaError.MEDIA_ERR_NETWORK ? "network" : "media");
   // A browser retries a dead node for a long time before it calls that an error.
   const starve = () => {
-    if (!video.seeking && video.readyState > video.HAVE_NOTHING) onFault("network");
+    if (!video.seeking && video.readyState > video.HAVE_NOTHING) onFault("starved");
   };
   video.addEventListener("loadedmetadata", place, { signal });
   video.addEventListener("timeupdate", note, { signal });

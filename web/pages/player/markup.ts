@@ -1,5 +1,5 @@
 // How Media Chrome's own markup gets past the content security policy; see `vite.config.ts`. Nothing else
-// may use this: it trusts what it is given.
+// may use `trusted` or `set`: they trust what they are given.
 
 interface Policy {
   createHTML(html: string): string;
@@ -36,4 +36,9 @@ export function set(target: Element | ShadowRoot, html: string): void {
 /** Stands in for a shadow root's `<style>` elements. */
 export function styles(root: ShadowRoot): { sheet: CSSStyleSheet }[] {
   return root.adoptedStyleSheets.map((sheet) => ({ sheet }));
+}
+
+/** A cue's words without their markup. A chapter's name is an uploader's, so no HTML parser gets it. */
+export function plain(cueText: string): string {
+  return new VTTCue(0, 0, cueText).getCueAsHTML().textContent;
 }

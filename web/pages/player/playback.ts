@@ -1,6 +1,14 @@
 import { ApiError, hasStatus } from "../common/api";
 import { watchExperience } from "./experience";
-import { type Feed, type FeedOptions, hasMediaSource, nativeFeed, type Offer, segmentFeed } from "./feed";
+import {
+  type Fault,
+  type Feed,
+  type FeedOptions,
+  hasMediaSource,
+  nativeFeed,
+  type Offer,
+  segmentFeed,
+} from "./feed";
 import { Reservation } from "./reservation";
 
 export type Status =
@@ -259,7 +267,8 @@ export class Playback {
   }
 
   private changeSpeed(): void {
-    const [before, speed] = [this.speed, this.video.playbackRate];
+    // A browser's extension can set any rate, but a session takes only these.
+    const [before, speed] = [this.speed, Math.min(4, Math.max(0.25, this.video.playbackRate))];
     if (speed === before) return;
     this.speed = speed;
     this.reservation?.command({ op: "speed", speed }).catch((error: unknown) => {
@@ -269,8 +278,9 @@ export class Playback {
     });
   }
 
-  private async recover(fault: "network" | "media"): Promise<void> {
+  private async recover(fault: Fault): Promise<void> {
     const answers = await this.reservation?.answers();
+    if (fault === "starved" && answers) return;
     if (fault === "media" && answers) {
       if (this.source() === "mp4") {
         throw new Error("This browser cannot decode it. It may lack the codec; if so, try another browser.");
@@ -298,7 +308,7 @@ export class Playback {
       return true;
     } catch (error) {
       if (!isPassing(error)) throw error;
-      return (await this.reservation?.move()) === true || (await this.reservation?.answers()) === true;
+      return (await this.reservation?.move()) === true;
     }
   }
 }

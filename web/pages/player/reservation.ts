@@ -69,12 +69,12 @@ export class Reservation {
     return serves(this.folder);
   }
 
-  /** Takes the ticket to another node, and says whether one serves it. This needs no login there. */
+  /** Takes the ticket to any node that serves it, if there is one. This needs no login there. */
   async move(): Promise<boolean> {
     const path = this.folder.slice(this.folder.lastIndexOf("/stream/"));
     const own = FOLDER.exec(this.session.hls_url)?.[0] ?? "";
     for (const folder of [...this.session.fallback_urls.map((url) => url + path), own]) {
-      if (folder !== this.folder && (await serves(folder))) {
+      if (await serves(folder)) {
         this.folder = folder;
         return true;
       }

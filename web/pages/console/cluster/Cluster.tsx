@@ -8,9 +8,11 @@ import { answer, api, messageOf, type Schemas, sentence } from "../../common/api
 import { count, size } from "../../common/format";
 import { queries } from "../queries";
 import { Choices } from "../ui/forms";
+import { Prose } from "../ui/Prose";
 import { Heading, Loaded } from "../ui/states";
 import { Chart } from "./Chart";
 import { hostOf, Node } from "./Node";
+import { Repair } from "./Repair";
 
 const POLL_MS = 2000;
 const SAMPLES_MAX = 900;
@@ -72,7 +74,9 @@ function Overview({ cluster, samples, backlog, error }: Watched & { error: unkno
         <div>
           {problems.length === 0 && <p>All is well.</p>}
           {problems.map((problem, index) => (
-            <p key={index}>{sentence(problem)}</p>
+            <p key={index}>
+              <Prose text={sentence(problem)} />
+            </p>
           ))}
         </div>
       </div>
@@ -151,34 +155,5 @@ function Figure({ name, value, children }: { name: string; value: string; childr
       <dd className="figure">{value}</dd>
       <dd className="muted">{children}</dd>
     </div>
-  );
-}
-
-function Repair({
-  cluster: { under_replicated, unavailable, repairs },
-  backlog,
-}: Pick<Watched, "cluster" | "backlog">) {
-  return (
-    <section className="card stack" aria-label="Repair">
-      <h2>Repair</h2>
-      {under_replicated === 0 ? (
-        <p className="muted">Every strand has all the replicas that it should have.</p>
-      ) : (
-        <div>
-          <p>
-            Short of a replica: {count(under_replicated, "strand")}
-            {unavailable > 0 && (
-              <span className="error">, {unavailable.toLocaleString()} with none at all</span>
-            )}
-          </p>
-          <progress aria-label="Strands repaired" max={backlog} value={backlog - under_replicated} />
-        </div>
-      )}
-      {repairs.map((repair, index) => (
-        <p key={index} className="muted">
-          {sentence(repair)}
-        </p>
-      ))}
-    </section>
   );
 }

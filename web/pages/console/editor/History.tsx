@@ -1,6 +1,6 @@
 import { answer, api, type Rope } from "../../common/api";
-import { clock, moment } from "../../common/format";
-import { usePages } from "../queries";
+import { clock, moment, preciseClock } from "../../common/format";
+import { usePages, useRope } from "../queries";
 import { Loaded, More } from "../ui/states";
 
 export function History({
@@ -29,7 +29,7 @@ export function History({
                 <li key={version}>
                   <span className="number muted">{version}</span>
                   <div>
-                    <p>{summary}</p>
+                    <Summary text={summary} />
                     <p className="muted">
                       {clock(duration_s)} · {author} · {moment(created_at)}
                     </p>
@@ -55,4 +55,17 @@ export function History({
       </div>
     </section>
   );
+}
+
+/** The server's summary of an edit, with times as the editor shows them and titles for ids. */
+function Summary({ text }: { text: string }) {
+  const parts = text
+    .replace(/([\d.]+) s\b/g, (_all, timeS: string) => preciseClock(Number(timeS)))
+    .split(/\b([0-9a-z]{26})\b/);
+  return <p>{parts.map((part, index) => (index % 2 === 1 ? <Title key={index} id={part} /> : part))}</p>;
+}
+
+function Title({ id }: { id: string }) {
+  const title = useRope(id).data?.title;
+  return title === undefined ? "another title" : `“${title}”`;
 }

@@ -34,7 +34,7 @@ export function LaneNames({ rope }: { rope: Rope }) {
       {laneTracks(rope).map((track) => (
         <div key={track.id} className={`lane ${track.medium}`}>
           <strong>{trackLabel(track)}</strong>
-          <span className="muted">{trackName(track)}</span>
+          <span className="muted">{track.role !== "chapters" && trackName(track)}</span>
         </div>
       ))}
     </div>

@@ -63,7 +63,9 @@ export function Access({ rope, lists }: { rope: Rope; lists: Schemas["AccessList
         <Select label="Right" name="permission" options={RIGHTS} />
       </Form>
       <datalist id={suggestions}>
-        <Choices options={Object.fromEntries(groups.map(({ name }) => [name, "group"]))} />
+        <Choices
+          options={Object.fromEntries([{ name: "everyone" }, ...groups].map(({ name }) => [name, "group"]))}
+        />
       </datalist>
       <Problem error={change.error} />
       <ul className="list" aria-label="Who has access">

@@ -142,8 +142,9 @@ function send({ key, id }: Upload, file: File): void {
     },
     onProgress: (sentBytes) => update(key, { sentBytes }),
     onError(error) {
-      stops.get(key)?.();
+      // Stopping clears the answer, so it is read first.
       const problem = explain(error);
+      stops.get(key)?.();
       // What the server has refused, it would refuse again.
       if (hasStatus(problem, 400, 413, 415, 422)) reject(key, problem.message);
       else update(key, { state: "failed", error: problem.message });

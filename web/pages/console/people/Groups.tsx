@@ -7,9 +7,6 @@ import { Confirm } from "../ui/Dialog";
 import { type Fields, Form, Input } from "../ui/forms";
 import { Loaded, More } from "../ui/states";
 
-/** The group that every user is in. */
-export const EVERYONE = "everyone";
-
 export function useGroups() {
   return usePages(["groups"], (cursor) =>
     answer(api.GET("/api/v1/groups", { params: { query: { cursor, limit: 200 } } })),
@@ -30,7 +27,9 @@ export function Groups() {
   return (
     <section className="card stack" aria-label="Groups">
       <h2>Groups</h2>
-      <p className="muted">Give a group access to a title, and all its members have it.</p>
+      <p className="muted">
+        Give a group access to a title, and all its members have it. Every user is in the group “everyone”.
+      </p>
       <Form change={create} submit="Add group" inline>
         <Input label="Group name" name="name" required maxLength={64} autoCapitalize="none" />
       </Form>
@@ -41,19 +40,18 @@ export function Groups() {
               <li key={name}>
                 <div>
                   <strong>{name}</strong>
-                  <p className="muted">{name === EVERYONE ? "Every user" : count(members, "member")}</p>
+                  <p className="muted">{count(members, "member")}</p>
                 </div>
-                {name !== EVERYONE && (
-                  <Confirm
-                    quiet
-                    button={<Trash2 />}
-                    label={`Remove ${name}`}
-                    question={`Remove the group ${name}?`}
-                    consequence="Its members lose the access that it gave them."
-                    verb="Remove for good"
-                    action={() => remove(name)}
-                  />
-                )}
+
+                <Confirm
+                  quiet
+                  button={<Trash2 />}
+                  label={`Remove ${name}`}
+                  question={`Remove the group ${name}?`}
+                  consequence="Its members lose the access that it gave them."
+                  verb="Remove for good"
+                  action={() => remove(name)}
+                />
               </li>
             ))}
           </ul>

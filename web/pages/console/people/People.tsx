@@ -6,7 +6,7 @@ import { type Me, refresh, useChange, usePages } from "../queries";
 import { Confirm, Dialog } from "../ui/Dialog";
 import { type Fields, Form, Input, NewPassword, Select } from "../ui/forms";
 import { Heading, Loaded, More } from "../ui/states";
-import { EVERYONE, Groups, useGroups } from "./Groups";
+import { Groups, useGroups } from "./Groups";
 import { Tokens } from "./Tokens";
 
 type User = Schemas["User"];
@@ -89,7 +89,7 @@ function UserDialog({ user, onClose }: { user?: User; onClose: () => void }) {
   const known = useGroups();
   // The user's own groups are listed whatever page they are on, or saving would drop them.
   const groups = new Set([...(user?.groups ?? []), ...(known.data ?? []).map(({ name }) => name)]);
-  groups.delete(EVERYONE);
+
   const params = { path: { name: user?.name ?? "" } };
   const done = () => refresh("users", "groups", "me").then(onClose);
 

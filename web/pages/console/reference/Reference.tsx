@@ -6,6 +6,7 @@ import { useState } from "react";
 
 import { answer, api as client } from "../../common/api";
 import { CopyButton, SearchBox } from "../ui/forms";
+import { Prose } from "../ui/Prose";
 import { Heading, Loaded, Notice } from "../ui/states";
 import {
   type Content,
@@ -207,9 +208,4 @@ function Field(props: {
       </div>
     </li>
   );
-}
-
-/** Text in which backticks mark code. */
-function Prose({ text }: { text: string }) {
-  return text.split("`").map((part, index) => (index % 2 === 1 ? <code key={index}>{part}</code> : part));
 }
