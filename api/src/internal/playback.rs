@@ -219,4 +219,6 @@ pub enum Extra {
     Image(usize),
     /// WebVTT that says which part of which sheet stands for each moment.
     SpriteMap,
+    /// One tile of a sprite, to stand in for a poster.
+    Thumbnail,
 }

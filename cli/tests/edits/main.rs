@@ -8,6 +8,7 @@ mod cluster;
 mod commands;
 mod exact;
 mod gathering;
+mod images;
 mod interests;
 mod joins;
 mod numbered;

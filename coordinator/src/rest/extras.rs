@@ -62,7 +62,7 @@ pub async fn get_extra(
     let bytes = read(&shared, ReadExtra { playable, extra }).await?;
     let content_type = match extra {
         Extra::Image(_) if bytes.starts_with(b"\x89PNG") => "image/png",
-        Extra::Image(_) => "image/jpeg",
+        Extra::Image(_) | Extra::Thumbnail => "image/jpeg",
         Extra::Text | Extra::SpriteMap => "text/vtt; charset=utf-8",
     };
     Ok((validators, [(header::CONTENT_TYPE, content_type)], bytes).into_response())
@@ -106,7 +106,7 @@ fn find(timeline: &Timeline, file: &str) -> Option<(Track, Extra)> {
         Some((Track { pieces, ..track.clone() }, Extra::Image(0)))
     };
     match file {
-        "poster.jpg" => still(Role::Poster, 0),
+        "poster.jpg" => still(Role::Poster, 0).or_else(|| whole(Role::Sprite, Extra::Thumbnail)),
         "chapters.vtt" => whole(Role::Chapters, Extra::Text),
         "sprite.vtt" => whole(Role::Sprite, Extra::SpriteMap),
         _ if file.starts_with("sprite-") => whole(Role::Sprite, Extra::Image(number("sprite-", ".jpg")?)),

@@ -1,11 +1,12 @@
 //! Posters, sprites and slides as strands, in which each sample is a whole file and a block. Pure.
 
+use ropewalk_rope::edit::GENERATED_POSTER_START;
 use ropewalk_rope::strand::{Builder, Description, Granularity, Sample};
 use ropewalk_rope::{
     Format, Interval, Medium, Picture, Piece, Role, RopeTime, StrandId, Ticks, Timescale, Track, TrackId,
 };
 
-use super::{ImageFormat, ImageSize, Sprite, check_image};
+use super::{ImageFormat, ImageSize, Poster, Sprite, check_image};
 use crate::Error;
 use crate::boxes::{Writer, find};
 use crate::limits::DURATION_HOURS_MAX;
@@ -25,10 +26,12 @@ pub struct ImageTrack {
     /// Each with how many ticks it lasts.
     files: Vec<(Vec<u8>, u32)>,
     grid: Option<Grid>,
+    /// When the title shows the frame that a poster is.
+    moment: Option<RopeTime>,
 }
 
 /// How the sheets of a sprite are divided. Tile `n` stands for the strand from `n` intervals on.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Grid {
     /// The size of one thumbnail.
     pub tile: ImageSize,
@@ -38,6 +41,8 @@ pub struct Grid {
     pub rows: u32,
     /// How long each stands for.
     pub interval: RopeTime,
+    /// For each tile of all the sheets, a moment of the strand at which the picture shows its frame.
+    pub moments: Vec<RopeTime>,
 }
 
 impl Grid {
@@ -50,6 +55,7 @@ impl Grid {
             columns: next()?,
             rows: next()?,
             interval: RopeTime(i64::from(next()?) * TICK),
+            moments: std::iter::from_fn(|| Some(RopeTime(i64::from(fields.u32().ok()?) * TICK))).collect(),
         })
     }
 }
@@ -57,14 +63,24 @@ impl Grid {
 impl ImageTrack {
     /// One image, whose strand lasts as long as any rope can.
     pub fn still(role: Role, file: Vec<u8>) -> Self {
-        Self { role, files: vec![(file, DURATION_HOURS_MAX * 3600 * TICKS_PER_S)], grid: None }
+        Self { role, files: vec![(file, DURATION_HOURS_MAX * 3600 * TICKS_PER_S)], grid: None, moment: None }
+    }
+
+    /// A poster, whose track lies at its frame if it is one, and so is cut out with it.
+    pub fn poster(Poster { jpeg, moment, .. }: Poster) -> Self {
+        Self { moment, ..Self::still(Role::Poster, jpeg) }
     }
 
     /// The sheets of a sprite, each lasting as long as its tiles do.
-    pub fn sprite(Sprite { sheets, tile, columns, rows, interval, .. }: Sprite) -> Self {
+    pub fn sprite(Sprite { sheets, tile, columns, rows, interval, moments, .. }: Sprite) -> Self {
         let ticks = u32::try_from(interval.0 / TICK * i64::from(columns * rows)).unwrap_or(u32::MAX);
         let files = sheets.into_iter().map(|sheet| (sheet, ticks)).collect();
-        Self { role: Role::Sprite, files, grid: Some(Grid { tile, columns, rows, interval }) }
+        Self {
+            role: Role::Sprite,
+            files,
+            grid: Some(Grid { tile, columns, rows, interval, moments }),
+            moment: None,
+        }
     }
 
     /// The strand's builder and its bytes. Its track lasts for `duration` at most.
@@ -88,6 +104,11 @@ impl ImageTrack {
         };
         let samples: Vec<_> = self.files.iter().map(sample).collect();
         let duration = duration.min(samples.iter().map(|it| RopeTime(i64::from(it.duration) * TICK)).sum());
+        let shown = |start, duration| Piece::Interval(Interval { strand, start, duration });
+        let pieces = match self.moment {
+            Some(moment) => vec![Piece::Gap(moment), shown(GENERATED_POSTER_START, RopeTime(TICK))],
+            None => vec![shown(Ticks(0), duration)],
+        };
         let picture =
             Picture { width, height, display_size: [width << 16, height << 16], matrix: Picture::UPRIGHT };
         let description = Description {
@@ -109,7 +130,7 @@ impl ImageTrack {
                 language: None,
                 default: false,
                 rendition_of: None,
-                pieces: vec![Piece::Interval(Interval { strand, start: Ticks(0), duration })],
+                pieces,
             },
         };
         let granularity = Granularity { duration: RopeTime::SECOND, size_bytes_max: 0 };
@@ -122,9 +143,10 @@ impl ImageTrack {
         entry.boxed(kind, |out| {
             out.zeros(6);
             out.u16(1);
-            if let Some(Grid { tile, columns, rows, interval }) = self.grid {
-                let fields = [tile.width, tile.height, columns, rows, (interval.0 / TICK) as u32];
-                out.boxed(b"grid", |out| fields.into_iter().for_each(|field| out.u32(field)));
+            if let Some(Grid { tile, columns, rows, interval, moments }) = &self.grid {
+                let times = [interval].into_iter().chain(moments).map(|time| (time.0 / TICK) as u32);
+                let fields = [tile.width, tile.height, *columns, *rows].into_iter().chain(times);
+                out.boxed(b"grid", |out| fields.for_each(|field| out.u32(field)));
             }
         });
         entry.into_bytes()

@@ -19,6 +19,9 @@ pub const KEYFRAME_BYTES_MAX: u64 = 16 << 20;
 const SECOND: i64 = RopeTime::SECOND.0;
 /// The clock of the small MP4.
 const TICKS_PER_S: u32 = 1000;
+/// How far into a frame its moment lies. A cut in an image track is rounded to a millisecond, and must not
+/// pass it.
+const MARGIN_MAX: RopeTime = RopeTime(SECOND / 125);
 
 /// Where a chosen keyframe is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -40,7 +43,10 @@ pub struct Keyframes {
     /// The small MP4's track: the poster for a second, then a second for each tile.
     outline: SourceTrack,
     pub(super) interval: RopeTime,
-    pub(super) tile_count: u32,
+    /// When the title shows the poster's frame.
+    pub(super) poster_moment: RopeTime,
+    /// The same for each tile.
+    pub(super) tile_moments: Vec<RopeTime>,
 }
 
 impl Keyframes {
@@ -69,7 +75,8 @@ impl Keyframes {
                     frames: runs().map(|run| run[0]).collect(),
                     outline: outline(track, samples.collect(), RopeTime((tile_count + 1) * SECOND))?,
                     interval: RopeTime(interval),
-                    tile_count: tile_count as u32,
+                    poster_moment: candidates.moment(poster),
+                    tile_moments: shown[1..].iter().map(|&frame| candidates.moment(frame)).collect(),
                 });
             }
             if tile_count == 1 {
@@ -190,6 +197,24 @@ impl<'a> Candidates<'a> {
             time = (time - edit.duration).max(RopeTime::ZERO);
         }
         None
+    }
+
+    /// A moment at which the title shows `frame`, or else the first frame that may be made from it.
+    fn moment(&self, frame: Keyframe) -> RopeTime {
+        let timescale = self.track.format.timescale;
+        let time = self.frames[self.frames.partition_point(|it| it.1.sample < frame.sample)].0;
+        let length = RopeTime::from_ticks(Ticks(self.track.samples[frame.sample].duration.into()), timescale);
+        let (mut clock, mut moments) = (RopeTime::ZERO, Vec::new());
+        for edit in &self.track.edits {
+            let into = edit.start.map(|start| RopeTime::from_ticks(time - start, timescale));
+            if let Some(into) = into.filter(|&into| into < edit.duration) {
+                let (early, into) = ((RopeTime::ZERO - into).max(RopeTime::ZERO), into.max(RopeTime::ZERO));
+                let margin = RopeTime(length.min(edit.duration - into).0 / 2).min(MARGIN_MAX);
+                moments.push((early, clock + into + margin));
+            }
+            clock = clock + edit.duration;
+        }
+        moments.into_iter().min().map_or(RopeTime::ZERO, |(_, moment)| moment)
     }
 
     fn is_shown(&self, time: Ticks) -> bool {

@@ -27,6 +27,8 @@ pub struct Poster {
     pub jpeg: Vec<u8>,
     /// Its size.
     pub size: ImageSize,
+    /// When the title shows its frame; `None` for cover art.
+    pub moment: Option<RopeTime>,
 }
 
 /// Sheets of thumbnails. Tile `n` stands for the title from `n` intervals on, and tiles run across, then
@@ -45,6 +47,8 @@ pub struct Sprite {
     pub tile_count: u32,
     /// A whole number of seconds.
     pub interval: RopeTime,
+    /// When the title shows each tile's frame, which may be before the stretch that it stands for.
+    pub moments: Vec<RopeTime>,
 }
 
 /// The images of a picture.
@@ -81,7 +85,7 @@ pub(super) fn from_keyframes(job: &Job, frames: &Path, keyframes: &Keyframes) ->
     let input = job.input(frames, Container::Mp4);
     let probe = job.probe(input)?;
     let stream = probe.streams.first().ok_or_else(|| Error::Failed("it finds no picture".into()))?;
-    let (size, tile_count) = (fit(stream, POSTER_SIDE_MAX), keyframes.tile_count);
+    let (size, tile_count) = (fit(stream, POSTER_SIDE_MAX), keyframes.tile_moments.len() as u32);
     let mut sprite = Sprite {
         sheets: Vec::new(),
         tile: fit(stream, TILE_SIDE_MAX),
@@ -89,6 +93,7 @@ pub(super) fn from_keyframes(job: &Job, frames: &Path, keyframes: &Keyframes) ->
         rows: tile_count.div_ceil(GRID_MAX).min(GRID_MAX),
         tile_count,
         interval: keyframes.interval,
+        moments: keyframes.tile_moments.clone(),
     };
     let tone_map = stream.is_hdr() && probe.can_tone_map();
     job.ffmpeg(
@@ -98,7 +103,8 @@ pub(super) fn from_keyframes(job: &Job, frames: &Path, keyframes: &Keyframes) ->
     for number in 1..=tile_count.div_ceil(sprite.columns * sprite.rows) {
         sprite.sheets.push(read_jpeg(job, &format!("sheet-{number}.jpg"))?);
     }
-    Ok(Thumbnails { poster: Poster { jpeg: read_jpeg(job, POSTER_NAME)?, size }, sprite })
+    let poster = Poster { jpeg: read_jpeg(job, POSTER_NAME)?, size, moment: Some(keyframes.poster_moment) };
+    Ok(Thumbnails { poster, sprite })
 }
 
 fn from_cover(job: &Job, title: &Title) -> Result<Option<Poster>, Error> {
@@ -106,7 +112,7 @@ fn from_cover(job: &Job, title: &Title) -> Result<Option<Poster>, Error> {
     let Some(stream) = title.uploaded.streams.iter().find(is_cover) else { return Ok(None) };
     let size = fit(stream, POSTER_SIDE_MAX);
     job.ffmpeg(&arguments::cover(job.input(&job.upload, title.container), stream, size, POSTER_NAME), WORK)?;
-    Ok(Some(Poster { jpeg: read_jpeg(job, POSTER_NAME)?, size }))
+    Ok(Some(Poster { jpeg: read_jpeg(job, POSTER_NAME)?, size, moment: None }))
 }
 
 /// The picture's shape, with even sides of at most `side_max`.

@@ -101,9 +101,10 @@ fn a_sprite_is_stored_as_a_block_for_each_sheet_with_its_grid() {
     assert_eq!(Vec::from_iter(index.blocks.iter().map(|block| block.size_bytes as usize)), sizes);
     assert_eq!(index.blocks.start_of(1), Ticks(100_000));
     let tile = ImageSize { width: 64, height: 36 };
+    let moments = (0..150).map(|s| RopeTime(RopeTime::SECOND.0 / 1000 * (s * 1000 + 8))).collect();
     assert_eq!(
         Grid::of(&index.description),
-        Some(Grid { tile, columns: 10, rows: 10, interval: RopeTime::SECOND })
+        Some(Grid { tile, columns: 10, rows: 10, interval: RopeTime::SECOND, moments })
     );
 }
 

@@ -32,8 +32,8 @@ impl Job {
         let text = (text.into_iter().map(Ok))
             .chain(extras.subtitles.into_iter().map(subtitle_track))
             .chain(chapter_track(extras.chapters).map(Ok));
-        let images = (extras.poster.map(|poster| ImageTrack::still(Role::Poster, poster.jpeg)).into_iter())
-            .chain(extras.sprite.map(ImageTrack::sprite));
+        let images =
+            (extras.poster.map(ImageTrack::poster).into_iter()).chain(extras.sprite.map(ImageTrack::sprite));
 
         let mut small = Vec::new();
         for track in text {

@@ -1,15 +1,18 @@
 //! Text and images, which are small, are read in the interactive class, and need no reservation.
 
+use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use ropewalk_api::internal::{Extra, Playable, ReadExtra};
 use ropewalk_api::{Problem, ProblemKind};
-use ropewalk_media::convert::Grid;
+use ropewalk_media::convert::{Grid, Sheet};
 use ropewalk_media::mp4::Selection;
 use ropewalk_media::text::{Cue, Cues, StoredText};
 use ropewalk_rope::strand::{StrandIndex, StrandInfo};
 use ropewalk_rope::{Interval, Piece, RopeTime, StrandId, Track};
+use tokio::sync::Semaphore;
 
 use super::Sessions;
 use super::parts::Part;
@@ -17,37 +20,99 @@ use super::shelf::{Shelf, no_replica};
 use super::title::{self, strands_of};
 use crate::disk::Disk;
 
+/// Sheets are encoded anew one at a time in a process, so that they never take more than a core.
+static REPAINTING: Semaphore = Semaphore::const_new(1);
+
 /// A stored image, where a track shows it.
 struct Showing<'a> {
     strand: &'a StrandIndex,
     block: usize,
     /// When it is shown, on the rope's clock.
-    time: std::ops::Range<RopeTime>,
+    time: Range<RopeTime>,
     /// When it would begin if it were not cut.
     origin: RopeTime,
 }
+
+/// A tile whose frame is in the rope, and the stretch that it stands for.
+struct Thumbnail {
+    time: Range<RopeTime>,
+    /// Its sheet's place among the track's showings.
+    sheet: usize,
+    place: u32,
+    /// Where it is on its sheet.
+    xywh: [u32; 4],
+}
+
+/// The frames of a sprite's tiles that were cut out, each as its strand and its moment there.
+struct CutOut(BTreeSet<(StrandId, RopeTime)>);
 
 impl Sessions {
     pub async fn read_extra(&self, request: ReadExtra) -> Result<Bytes, Problem> {
         let (playable, shelf) = (&request.playable, Shelf::new(self, &request.playable));
         let track = playable.timeline.tracks.first().ok_or_else(no_replica)?;
         let _place = Disk::place_among(&self.extras).await?;
-        match request.extra {
-            Extra::Text => Ok(cues(&shelf, playable, track, Selection::default()).await?.to_webvtt().into()),
-            Extra::SpriteMap => {
-                Ok(sprite_map(&showings(track, &indexes(&shelf, playable, track).await?)).into())
-            }
-            Extra::Image(number) => {
-                let indexes = indexes(&shelf, playable, track).await?;
-                let Some(Showing { strand, block, .. }) = showings(track, &indexes).into_iter().nth(number)
-                else {
-                    return Err(ProblemKind::NotFound.because("the rope has no image with that number"));
-                };
-                let wanted =
-                    [(info(playable, strand.description.id)?, strand, Part::Blocks(block..block + 1))];
-                shelf.read(&wanted).await?.pop().ok_or_else(no_replica)
-            }
+        if request.extra == Extra::Text {
+            return Ok(cues(&shelf, playable, track, Selection::default()).await?.to_webvtt().into());
         }
+        let indexes = indexes(&shelf, playable, track).await?;
+        let (images, cut_out) = (showings(track, &indexes), CutOut::of(track, &indexes));
+        let no_image = || ProblemKind::NotFound.because("the rope has no such image");
+        let (number, place) = match request.extra {
+            Extra::Image(number) => (number, None),
+            Extra::Thumbnail => {
+                // The first is often a black opening.
+                let all = thumbnails(&images, &cut_out);
+                all.get(all.len() / 2).map(|it| (it.sheet, Some(it.place))).ok_or_else(no_image)?
+            }
+            Extra::SpriteMap | Extra::Text => return Ok(sprite_map(thumbnails(&images, &cut_out)).into()),
+        };
+        let image @ &Showing { strand, block, .. } = images.get(number).ok_or_else(no_image)?;
+        let wanted = [(info(playable, strand.description.id)?, strand, Part::Blocks(block..block + 1))];
+        let stored = shelf.read(&wanted).await?.pop().ok_or_else(no_replica)?;
+
+        let Some(grid) = Grid::of(&strand.description) else { return Ok(stored) };
+        let remains = cut_out.remains(image, &grid);
+        if place.is_none() && !remains.contains(&false) {
+            return Ok(stored);
+        }
+        let kept: Vec<_> =
+            (0..).zip(remains).filter_map(|(place, remains)| remains.then_some(place)).collect();
+        let turn = REPAINTING.acquire().await.map_err(|error| ProblemKind::Internal.because(error))?;
+        title::compute(move || {
+            // Held here, since the work goes on if the caller leaves.
+            let _turn = turn;
+            let sheet = Sheet::decode(&stored, &grid)?;
+            place.map_or_else(|| sheet.only(&kept), |place| sheet.tile(place)).map(Bytes::from)
+        })
+        .await
+    }
+}
+
+impl CutOut {
+    /// A sprite is cut wherever its picture is, so these are the moments that its own track lacks.
+    fn of(track: &Track, indexes: &[Arc<StrandIndex>]) -> Self {
+        let mut frames = BTreeSet::new();
+        for description in indexes.iter().map(|index| &index.description) {
+            let Some(grid) = Grid::of(description) else { continue };
+            let mut moments = BTreeSet::from_iter(grid.moments);
+            for interval in track.intervals().filter(|interval| interval.strand == description.id) {
+                let start = RopeTime::from_ticks(interval.start, description.format.timescale);
+                while let Some(&shown) =
+                    moments.range(start..).next().filter(|&&it| it - start < interval.duration)
+                {
+                    moments.remove(&shown);
+                }
+            }
+            frames.extend(moments.into_iter().map(|moment| (description.id, moment)));
+        }
+        Self(frames)
+    }
+
+    /// For each tile on `sheet`, whether its frame is in the rope.
+    fn remains(&self, sheet: &Showing, grid: &Grid) -> Vec<bool> {
+        let moments = grid.moments.chunks(grid.columns.saturating_mul(grid.rows) as usize).nth(sheet.block);
+        let strand = sheet.strand.description.id;
+        moments.into_iter().flatten().map(|&moment| !self.0.contains(&(strand, moment))).collect()
     }
 }
 
@@ -117,23 +182,39 @@ fn showings<'a>(track: &Track, indexes: &'a [Arc<StrandIndex>]) -> Vec<Showing<'
     all
 }
 
-/// A cue for each thumbnail, whose text is its sheet and its place there as a media fragment.
-fn sprite_map(sheets: &[Showing]) -> String {
-    let mut cues = Vec::new();
+/// The tiles that remain, in playing order. Each also stands for those just before it that don't, and the
+/// last for those after it.
+fn thumbnails(sheets: &[Showing], cut_out: &CutOut) -> Vec<Thumbnail> {
+    let (mut all, mut bare) = (Vec::new(), None::<Range<RopeTime>>);
     for (number, sheet) in sheets.iter().enumerate() {
-        let Some(Grid { tile, columns, rows, interval }) = Grid::of(&sheet.strand.description) else {
-            continue;
-        };
-        let mut start = sheet.origin;
-        for place in 0..columns.saturating_mul(rows) {
-            let time = start.max(sheet.time.start)..(start + interval).min(sheet.time.end);
-            start = start + interval;
-            if time.start < time.end {
-                let (x, y) = (place % columns * tile.width, place / columns * tile.height);
-                let text = format!("sprite-{number}.jpg#xywh={x},{y},{},{}", tile.width, tile.height);
-                cues.push(Cue::plain(time, &text));
+        let Some(grid) = Grid::of(&sheet.strand.description) else { continue };
+        let (Grid { tile, columns, interval, .. }, mut start) = (&grid, sheet.origin);
+        for (place, remains) in (0..).zip(cut_out.remains(sheet, &grid)) {
+            let time = start.max(sheet.time.start)..(start + *interval).min(sheet.time.end);
+            start = start + *interval;
+            if time.is_empty() {
+                continue;
+            }
+            let time = bare.take().map_or(time.start, |bare| bare.start)..time.end;
+            if remains {
+                let xywh =
+                    [place % columns * tile.width, place / columns * tile.height, tile.width, tile.height];
+                all.push(Thumbnail { time, sheet: number, place, xywh });
+            } else {
+                bare = Some(time);
             }
         }
     }
-    Cues { header: String::new(), cues }.to_webvtt()
+    if let (Some(last), Some(bare)) = (all.last_mut(), bare) {
+        last.time.end = bare.end;
+    }
+    all
+}
+
+/// A cue for each thumbnail, whose text is its sheet and its place there as a media fragment.
+fn sprite_map(thumbnails: Vec<Thumbnail>) -> String {
+    let cue = |Thumbnail { time, sheet, xywh: [x, y, width, height], .. }| {
+        Cue::plain(time, &format!("sprite-{sheet}.jpg#xywh={x},{y},{width},{height}"))
+    };
+    Cues { header: String::new(), cues: thumbnails.into_iter().map(cue).collect() }.to_webvtt()
 }

@@ -19,13 +19,17 @@ use self::pieces::Pieces;
 pub use self::seams::{Reason, Recode, recodes, substitute};
 use self::snap::Cutter;
 pub use self::strands::Strands;
-use crate::{Medium, Role, RopeTime, StrandId, TRACKS_MAX, Timeline, Track, TrackId};
+use crate::{Medium, Role, RopeTime, StrandId, TRACKS_MAX, Ticks, Timeline, Track, TrackId};
 
 /// The most pieces in a track.
 pub const PIECES_MAX: usize = 50_000;
 
 /// The longest that an edit may make a rope.
 pub const DURATION_HOURS_MAX: i64 = 1000;
+
+/// Marks a poster as a frame of the picture: its one short interval starts here in its strand, and lies at
+/// that frame in the rope. Any other poster starts at zero.
+pub const GENERATED_POSTER_START: Ticks = Ticks(1);
 
 /// Part of another rope, or of the same.
 #[derive(Debug, Clone, Copy)]
@@ -182,7 +186,8 @@ struct Scope<'a> {
     groups: Vec<TrackId>,
     /// Whether that is every video and audio track of the rope, so that all else goes along.
     is_whole: bool,
-    has_video: bool,
+    /// Whether it has the main picture, which the sprite and a generated poster were made from.
+    has_picture: bool,
 }
 
 impl<'a> Scope<'a> {
@@ -194,10 +199,10 @@ impl<'a> Scope<'a> {
                 .ok_or_else(|| invalid("tracks", format!("names track {}, which the rope lacks", id.0)))
         };
         let groups = edit.tracks.iter().map(group).collect::<Result<_, _>>()?;
-        let mut this = Self { media: &edit.media, groups, is_whole: false, has_video: false };
+        let mut this = Self { media: &edit.media, groups, is_whole: false, has_picture: false };
         let mut continuous = base.tracks.iter().filter(|track| track.medium.is_continuous());
         this.is_whole = continuous.all(|track| this.names(track));
-        this.has_video = base.tracks.iter().any(|track| track.medium == Medium::Video && this.names(track));
+        this.has_picture = main_picture(base).is_some_and(|track| this.names(track));
 
         let (whose, has_any) = match edit.operation {
             Operation::Substring { .. } | Operation::Delete { .. } => {
@@ -224,18 +229,22 @@ impl<'a> Scope<'a> {
 
     /// Whether the request picks this track of the rope.
     fn names(&self, track: &Track) -> bool {
-        self.has_medium(track.medium) && (self.groups.is_empty() || self.groups.contains(&group_of(track)))
+        let is_listed = self.groups.is_empty() || self.groups.contains(&group_of(track));
+        self.has_medium(track.medium) && is_listed && !shows_frames(track)
     }
 
-    /// Whether this track of the rope changes. A poster stands for all of the rope, and so never does.
+    /// Whether this track of the rope changes. An uploaded poster stands for all of it, and so never does.
     fn moves(&self, track: &Track) -> bool {
-        let follows = self.is_whole || (track.role == Role::Sprite && self.has_video);
-        track.role != Role::Poster && (follows || self.names(track))
+        if shows_frames(track) {
+            self.has_picture
+        } else {
+            track.role != Role::Poster && (self.is_whole || self.names(track))
+        }
     }
 
     /// Whether this track of the clip is used.
     fn takes(&self, track: &Track) -> bool {
-        self.has_medium(if track.role == Role::Sprite { Medium::Video } else { track.medium })
+        self.has_medium(if shows_frames(track) { Medium::Video } else { track.medium })
     }
 
     /// Whether tracks that only the clip has are added.
@@ -246,6 +255,17 @@ impl<'a> Scope<'a> {
 
 fn group_of(track: &Track) -> TrackId {
     track.rendition_of.unwrap_or(track.id)
+}
+
+/// Whether these are images of the main picture's frames. They move with it and with nothing else, so a
+/// frame is in the rope exactly if their track still has its moment.
+fn shows_frames(track: &Track) -> bool {
+    let is_generated = || track.intervals().any(|interval| interval.start >= GENERATED_POSTER_START);
+    track.role == Role::Sprite || (track.role == Role::Poster && is_generated())
+}
+
+fn main_picture(timeline: &Timeline) -> Option<&Track> {
+    lead_track(timeline, |_| true)
 }
 
 /// The video track on whose frames the cuts land.
@@ -262,9 +282,9 @@ fn substring(
 ) -> Result<Vec<Track>, Error> {
     let mut tracks = Vec::new();
     for track in &base.tracks {
-        if track.role == Role::Poster {
+        if track.role == Role::Poster && !shows_frames(track) {
             tracks.push(track.clone());
-        } else if scope.names(track) || (track.role == Role::Sprite && scope.has_video) {
+        } else if scope.names(track) || (shows_frames(track) && scope.has_picture) {
             let mut pieces = Pieces::new(strands);
             pieces.add(&track.pieces, kept)?;
             tracks.push(pieces.into_track(track));
@@ -281,11 +301,22 @@ fn splice(
     clip: Option<(&Timeline, Range<RopeTime>)>,
     strands: &Strands,
 ) -> Result<(Vec<Track>, Vec<TrackId>), Error> {
+    let their_picture = clip.as_ref().and_then(|&(with, _)| main_picture(with));
     let (theirs, wanted) =
         clip.map_or((&[][..], RopeTime::ZERO..RopeTime::ZERO), |(with, time)| (&with.tracks, time));
     let ours: Vec<_> = base.tracks.iter().filter(|track| scope.moves(track)).collect();
     let usable = theirs.iter().filter(|track| track.role != Role::Poster && scope.takes(track));
-    let matched = matching::pair(&ours, &usable.collect::<Vec<_>>(), strands)?;
+    let mut usable: Vec<_> = usable.collect();
+    let mut matched = matching::pair(&ours, &usable, strands)?;
+    // The clip's thumbnails and generated poster come only if its main picture goes into the rope's.
+    let takes_picture = their_picture.is_some_and(|other| match main_picture(base) {
+        Some(own) => matched.partners.get(&own.id).is_some_and(|taken| group_of(taken) == other.id),
+        None => scope.may_add() && scope.takes(other),
+    });
+    if !takes_picture {
+        usable.retain(|track| !shows_frames(track));
+        matched = matching::pair(&ours, &usable, strands)?;
+    }
     let kept_length = if scope.is_whole { RopeTime::ZERO } else { taken_out.end - taken_out.start };
     let (resumes, end) = (taken_out.start + kept_length.max(wanted.end - wanted.start), base.duration());
     // Every part is padded to its full length, so that tracks of unequal lengths can't drift apart.
@@ -315,11 +346,14 @@ fn splice(
             ..joined(other, &[], &other.pieces)?
         });
     }
-    let poster = |tracks: &[Track]| tracks.iter().find(|track| track.role == Role::Poster).cloned();
-    if let (None, Some(poster)) =
-        (poster(&base.tracks), poster(theirs).filter(|_| scope.has_medium(Medium::Video)))
-    {
-        tracks.push(Track { id: TrackId(first_id + added.len() as u32), ..poster });
+    let is_poster = |track: &&Track| track.role == Role::Poster && !track.pieces.is_empty();
+    if let (None, Some(poster)) = (tracks.iter().find(is_poster), theirs.iter().find(is_poster)) {
+        let id = TrackId(first_id + added.len() as u32);
+        if shows_frames(poster) && takes_picture {
+            tracks.push(Track { id, ..joined(poster, &[], &poster.pieces)? });
+        } else if !shows_frames(poster) && scope.has_medium(Medium::Video) {
+            tracks.push(Track { id, ..poster.clone() });
+        }
     }
     Ok((tracks, matched.dropped))
 }
@@ -327,6 +361,9 @@ fn splice(
 /// Removes tracks with nothing left. A rendition that outlives its original takes its place.
 fn tidy(tracks: &mut Vec<Track>) {
     let emptied: Vec<_> = tracks.extract_if(.., |track| track.pieces.is_empty()).collect();
+    if tracks.iter().all(|track| track.medium != Medium::Video) {
+        tracks.retain(|track| !shows_frames(track));
+    }
     for gone in emptied {
         let mut orphans = tracks.iter_mut().filter(|track| track.rendition_of == Some(gone.id));
         if let Some(heir) = orphans.next() {

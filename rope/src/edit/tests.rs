@@ -303,6 +303,23 @@ fn a_rope_gains_a_poster_only_if_it_has_none() {
 }
 
 #[test]
+fn thumbnails_go_with_the_main_picture_and_with_no_other_track() {
+    let mut angles = rope(0, &[(0, 50), (0, 50), (2, 50), (5, 50)]);
+    angles.tracks[3].role = Role::Sprite;
+    let sprite_after = |operation, tracks: &[u32]| {
+        let edit = Edit { tracks: tracks.iter().copied().map(TrackId).collect(), ..edit(operation) };
+        let edited = answering(&[&angles], |strands| apply(&angles, &edit, strands)).unwrap();
+        edited.timeline.tracks.iter().find(|track| track.role == Role::Sprite).map(Track::duration)
+    };
+    let substring = Operation::Substring { start: time(10), end: time(30) };
+    let concat = Operation::Concat { with: Clip { timeline: &angles, start: None, end: None } };
+    assert_eq!([sprite_after(substring, &[1]), sprite_after(concat, &[1])], [20, 100].map(|n| Some(time(n))));
+    for others in [&[2][..], &[3, 4]] {
+        assert_eq!([sprite_after(substring, others), sprite_after(concat, others)], [None, Some(time(50))]);
+    }
+}
+
+#[test]
 fn only_formats_that_one_decoder_plays_fit() {
     let (video, sound) = (format(0), format(2));
     let turned =
