@@ -11,6 +11,7 @@ mod edits;
 mod fleet;
 mod jobs;
 mod members;
+mod metrics;
 mod recordings;
 mod repair;
 mod rest;
@@ -34,7 +35,7 @@ use catalog::{Catalog, Identity};
 use fleet::Fleet;
 use repair::Repair;
 pub use rest::access::is_private_caller;
-pub use rest::{drain_unread_body, openapi};
+pub use rest::{HttpMetrics, drain_unread_body, openapi};
 pub use uploads::UploadLimits;
 use uploads::Uploads;
 
@@ -75,7 +76,6 @@ struct Shared {
     recovered: CancellationToken,
     registry: Registry,
     http_metrics: rest::HttpMetrics,
-    replica_metrics: rest::ReplicaMetrics,
 }
 
 impl Coordinator {
@@ -111,7 +111,6 @@ impl Coordinator {
             recovered: CancellationToken::new(),
             registry: registry.clone(),
             http_metrics: rest::HttpMetrics::new(registry),
-            replica_metrics: rest::ReplicaMetrics::new(registry),
             config,
             identity,
             catalog,

@@ -1,12 +1,19 @@
 //! The node's Prometheus metrics. None has a label per rope or viewer.
 
+use std::sync::Arc;
+
 use prometheus::core::Collector;
 use prometheus::{
-    Counter, CounterVec, GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGaugeVec, Opts,
-    Registry,
+    Counter, CounterVec, GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge,
+    IntGaugeVec, Opts, PullingGauge, Registry,
 };
+use ropewalk_api::Resource;
 
-use crate::scheduler::{Status, Traffic};
+use crate::scheduler::{Completion, Status, Traffic};
+use crate::session::Sessions;
+
+const SESSION_CLASSES: [&str; 2] = ["guaranteed", "predictive"];
+const TRAFFIC: [Traffic; 4] = [Traffic::Realtime, Traffic::Spare, Traffic::Interactive, Traffic::Background];
 
 #[derive(Debug, Clone)]
 pub(crate) struct Metrics {
@@ -16,6 +23,11 @@ pub(crate) struct Metrics {
     pub errors: IntCounterVec,
     pub rewrites: IntCounterVec,
     pub late_seconds: CounterVec,
+    late_blocks: IntCounterVec,
+    overflow_rounds: IntCounterVec,
+    index_lookups: IntCounterVec,
+    memory_limit_bytes: IntGauge,
+    pool_bytes: IntGaugeVec,
     headroom: GaugeVec,
     slack: GaugeVec,
     round: GaugeVec,
@@ -44,6 +56,25 @@ pub(crate) fn register<M: Collector + Clone + 'static>(
     Ok(metric)
 }
 
+/// A series that first appears at 1 has no increase, so an alert would miss its first event.
+fn start_at_zero<'a>(counter: &IntCounterVec, values: impl IntoIterator<Item = &'a str>) {
+    for value in values {
+        counter.with_label_values(&[value]);
+    }
+}
+
+/// Shows how much of the node's network is promised.
+pub(crate) fn watch_network(registry: &Registry, sessions: &Arc<Sessions>) -> prometheus::Result<()> {
+    let limit = sessions.network.limit_bps.map_or(f64::INFINITY, |bps| bps as f64 / 8.0);
+    let (name, help) = ("ropewalk_network_limit_bytes_per_second", "The link's rate; infinite if unlimited.");
+    register(registry, PullingGauge::new(name, help, Box::new(move || limit)))?;
+
+    let sessions = Arc::downgrade(sessions);
+    let booked = move || sessions.upgrade().map_or(0.0, |it| it.network.booked_bps() as f64 / 8.0);
+    let (name, help) = ("ropewalk_network_booked_bytes_per_second", "The rate that sessions have booked.");
+    register(registry, PullingGauge::new(name, help, Box::new(booked))).map(drop)
+}
+
 impl Metrics {
     pub fn new(registry: &Registry) -> prometheus::Result<Self> {
         let opts = |name: &str, help: &str| Opts::new(name, help).namespace("ropewalk");
@@ -59,7 +90,7 @@ impl Metrics {
             register(registry, Histogram::with_opts(HistogramOpts::from(opts(name, help)).buckets(buckets)))
         };
         let by_class = ["device", "class"];
-        Ok(Self {
+        let metrics = Self {
             busy_seconds: seconds("disk_busy_seconds_total", "Time that operations took.", &by_class)?,
             expected_seconds: seconds(
                 "disk_expected_seconds_total",
@@ -73,6 +104,30 @@ impl Metrics {
                 "disk_late_seconds_total",
                 "Time that sessions' blocks were late.",
                 &["device"],
+            )?,
+            late_blocks: count(
+                "disk_late_blocks_total",
+                "Blocks that held up a session's clock.",
+                &["device"],
+            )?,
+            overflow_rounds: count(
+                "disk_overflow_rounds_total",
+                "Rounds in which a session ran out of workahead.",
+                &["device"],
+            )?,
+            index_lookups: count(
+                "index_cache_lookups_total",
+                "Strands opened, by whether their index was in memory.",
+                &["outcome"],
+            )?,
+            memory_limit_bytes: register(
+                registry,
+                IntGauge::with_opts(opts("memory_limit_bytes", "The memory for media.")),
+            )?,
+            pool_bytes: level(
+                "memory_pool_bytes",
+                "Pages for direct I/O: used, or kept for reuse.",
+                &["state"],
             )?,
             headroom: gauge("disk_headroom_ratio", "Share of the disk's time not yet promised.")?,
             slack: gauge(
@@ -119,26 +174,57 @@ impl Metrics {
                 "Time from a session's request to its release.",
             )?,
             read_ahead_seconds: histogram("session_read_ahead_seconds", "Media held before release.")?,
-        })
+        };
+        let resources = [Resource::DiskTime, Resource::Memory, Resource::Network, Resource::Sessions];
+        start_at_zero(&metrics.refusals, resources.map(Resource::name).into_iter().chain(["quota"]));
+        start_at_zero(&metrics.admissions, SESSION_CLASSES);
+        start_at_zero(&metrics.failovers, ["disk", "node"]);
+        start_at_zero(&metrics.switches, ["moved", "spare"]);
+        start_at_zero(&metrics.index_lookups, ["hit", "miss"]);
+        Ok(metrics)
     }
 
-    pub fn count_operation(
-        &self,
-        device: &str,
-        traffic: Traffic,
-        bytes: u64,
-        measured_s: f64,
-        expected_s: f64,
-    ) {
+    /// Starts a device's counters at zero.
+    pub fn add_device(&self, device: &str) {
+        for traffic in TRAFFIC {
+            self.count_operation(device, traffic, 0, &Completion::default());
+        }
+        for kind in ["io", "checksum"] {
+            self.errors.with_label_values(&[device, kind]);
+        }
+        for counter in [&self.rewrites, &self.late_blocks, &self.overflow_rounds] {
+            start_at_zero(counter, [device]);
+        }
+        self.late_seconds.with_label_values(&[device]);
+    }
+
+    pub fn count_operation(&self, device: &str, traffic: Traffic, bytes: u64, done: &Completion) {
         let class = match traffic {
             Traffic::Realtime => "realtime",
             Traffic::Spare => "spare",
             Traffic::Interactive => "interactive",
             Traffic::Background => "background",
         };
-        self.busy_seconds.with_label_values(&[device, class]).inc_by(measured_s.max(0.0));
-        self.expected_seconds.with_label_values(&[device, class]).inc_by(expected_s);
+        self.busy_seconds.with_label_values(&[device, class]).inc_by(done.measured_s.max(0.0));
+        self.expected_seconds.with_label_values(&[device, class]).inc_by(done.expected_s);
         self.bytes.with_label_values(&[device, class]).inc_by(bytes);
+        if done.lateness.late_block {
+            self.late_blocks.with_label_values(&[device]).inc();
+        }
+        if done.lateness.overflow_round {
+            self.overflow_rounds.with_label_values(&[device]).inc();
+        }
+    }
+
+    pub fn count_index_lookups(&self, hits: usize, misses: usize) {
+        self.index_lookups.with_label_values(&["hit"]).inc_by(hits as u64);
+        self.index_lookups.with_label_values(&["miss"]).inc_by(misses as u64);
+    }
+
+    pub fn show_memory(&self, limit_bytes: u64, (used_bytes, free_bytes): (usize, usize)) {
+        self.memory_limit_bytes.set(limit_bytes as i64);
+        self.pool_bytes.with_label_values(&["used"]).set(used_bytes as i64);
+        self.pool_bytes.with_label_values(&["free"]).set(free_bytes as i64);
     }
 
     /// Drops the gauges of a device that is gone.
@@ -147,7 +233,7 @@ impl Metrics {
             let _ = gauge.remove_label_values(&[device]);
         }
         let _ = self.buffered_bytes.remove_label_values(&[device]);
-        for class in ["guaranteed", "predictive"] {
+        for class in SESSION_CLASSES {
             let _ = self.sessions.remove_label_values(&[device, class]);
         }
     }

@@ -73,6 +73,7 @@ impl Node {
         let sessions =
             Sessions::new(disks.clone(), network, catalog, config.peer, config.cluster_key, metrics);
         let sessions = Arc::new(sessions);
+        crate::metrics::watch_network(registry, &sessions)?;
         tokio::spawn(repeat(Arc::downgrade(&sessions), SWEEP_INTERVAL, |it| it.sweep(Instant::now())));
         tokio::spawn(repeat(Arc::downgrade(&disks), TIDY_INTERVAL, |it| it.tidy()));
         Ok(Self { disks, sessions, uploads, recorders, deriver, repair, memory_bytes: config.memory_bytes })

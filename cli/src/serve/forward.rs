@@ -64,6 +64,8 @@ impl Forwarder {
             .route("/readyz", get(readiness))
             .route("/metrics", get(metrics))
             .fallback(forward);
+        // What is passed on is counted where it is answered.
+        let others = ropewalk_coordinator::HttpMetrics::new(&self.registry).watch(others);
         own.with_state(self).merge(others).layer(from_fn(ropewalk_coordinator::drain_unread_body))
     }
 

@@ -9,6 +9,7 @@ pub const ROUTES: &[(&str, Rule, &str)] = &[
     ("GET /readyz", Open, ""),
     // From loopback. Another test has the other addresses.
     ("GET /metrics", Open, ""),
+    ("GET /metrics/targets", Open, ""),
     ("GET /api/v1/openapi.json", Open, ""),
     ("POST /api/v1/login", Open, r#"{"name": "viewer", "password": "correct horse"}"#),
     ("POST /api/v1/logout", Anyone, ""),

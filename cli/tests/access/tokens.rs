@@ -144,16 +144,21 @@ fn metrics_are_open_only_to_those_whom_the_setting_names() {
         [("private", open, closed), ("nobody", closed, closed), ("anybody", open, open)]
     {
         admin.expect(200, "PATCH /api/v1/cluster/settings", json!({"metrics_open_to": audience}));
-        for member in [&server, &node] {
+        let routes = ["GET /metrics", "GET /metrics/targets"];
+        for (member, route) in [&server, &node].into_iter().flat_map(|it| routes.map(|route| (it, route))) {
             // The addresses are only words in a header.
             let from = |address: &str| {
                 callers.each_ref().map(|caller| {
-                    let request =
-                        caller.at(member).request("GET /metrics").header("x-forwarded-for", address);
+                    let request = caller.at(member).request(route).header("x-forwarded-for", address);
                     request.send().unwrap().status().as_u16()
                 })
             };
-            assert_eq!([from("10.1.2.3"), from("203.0.113.9")], [near, far], "{audience} {}", member.command);
+            assert_eq!(
+                [from("10.1.2.3"), from("203.0.113.9")],
+                [near, far],
+                "{audience} {route} {}",
+                member.command
+            );
         }
     }
 }

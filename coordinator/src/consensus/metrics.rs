@@ -7,6 +7,7 @@ use crate::register;
 
 pub struct Metrics {
     leader: IntGauge,
+    has_leader: IntGauge,
     term: IntGauge,
     committed: IntGauge,
     applied: IntGauge,
@@ -29,6 +30,7 @@ impl Metrics {
         .buckets(vec![0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0]);
         Self {
             leader: gauge("ropewalk_raft_leader", "1 while this coordinator leads"),
+            has_leader: gauge("ropewalk_raft_has_leader", "1 while this coordinator knows of a leader"),
             term: gauge("ropewalk_raft_term", "The current term"),
             committed: gauge("ropewalk_raft_commit_index", "The last entry known to be committed"),
             applied: gauge("ropewalk_raft_applied_index", "The last entry applied to the catalog"),
@@ -46,6 +48,7 @@ impl Metrics {
 
     pub fn show(&self, status: Status) {
         self.leader.set(status.leading.into());
+        self.has_leader.set((status.leader.is_some() && !status.removed).into());
         self.term.set(status.term as i64);
         self.committed.set(status.committed as i64);
         self.applied.set(status.applied as i64);

@@ -108,7 +108,9 @@ impl Jobs {
         let running = IntGauge::new("ropewalk_jobs_running", "Jobs that this coordinator runs.");
         let ended = register(registry, IntCounterVec::new(ended, &["kind", "state"]));
         for state in [JobState::Succeeded, JobState::Failed] {
-            ended.with_label_values(&[JobKind::Upload.name(), state.name()]);
+            for kind in [JobKind::Upload, JobKind::Edit, JobKind::Ladder] {
+                ended.with_label_values(&[kind.name(), state.name()]);
+            }
         }
         Self { runs: Mutex::default(), running: register(registry, running), ended }
     }

@@ -30,6 +30,7 @@ pub async fn keep_clean(shared: Arc<Shared>, disk: DiskId) {
             Ok(()) => pause = INTERVAL,
             Err(problem) => {
                 tracing::warn!(%disk, %problem, "could not remove garbage; trying again");
+                shared.repair.metrics.collection_failures.inc();
                 pause = (2 * pause).min(BACKOFF_MAX);
             }
         }
@@ -113,6 +114,7 @@ impl Sweeper<'_> {
             .fleet
             .on_disk(disk, DISK_PATIENCE, async |node| node.remove_strands(disk, claimed).await);
         let removed = removed.await.inspect_err(|_| self.claim = new_claim())?;
+        self.shared.repair.metrics.collected.inc_by(removed.len() as u64);
         Ok(removed.into_iter().map(Garbage::Strand).collect())
     }
 }

@@ -155,6 +155,7 @@ async fn scrub(shared: &Shared, disk: DiskId, mut scrub: Scrub) -> Result<(), Pr
         };
         verify(shared, disk, bundle.id).await?;
         scrub.after = Some(bundle.id);
+        shared.repair.metrics.scrubbed.inc_by(bundle.strands.len() as u64);
         if began.elapsed() >= PROGRESS_INTERVAL {
             break;
         }

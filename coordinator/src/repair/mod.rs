@@ -3,6 +3,7 @@
 mod collector;
 mod extra;
 mod inspection;
+mod metrics;
 mod steps;
 
 use std::collections::HashMap;
@@ -10,7 +11,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
+use prometheus::Registry;
 use ropewalk_api::Problem;
 use ropewalk_placement::repair::{Condition, Job, Planner};
 use ropewalk_rope::{DiskId, StrandId};
@@ -19,8 +20,8 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::Shared;
 use crate::catalog::Command;
-use crate::{Shared, register};
 
 const TICK: Duration = Duration::from_millis(500);
 /// The least time between two rounds, however quickly jobs end.
@@ -31,21 +32,12 @@ const DISK_PATIENCE: Duration = Duration::from_secs(5);
 /// What the rest of the coordinator sees of repair.
 pub struct Repair {
     alarm: watch::Sender<()>,
-    steps: IntCounterVec,
-    damaged: IntCounter,
+    metrics: metrics::Metrics,
 }
 
 impl Repair {
     pub fn new(registry: &Registry) -> Self {
-        let steps =
-            Opts::new("ropewalk_repair_steps_total", "Replicas that this member has copied or dropped");
-        let damaged =
-            IntCounter::new("ropewalk_repair_damaged_strands_total", "Strands found damaged or missing");
-        Self {
-            alarm: watch::Sender::new(()),
-            steps: register(registry, IntCounterVec::new(steps, &["step", "outcome"])),
-            damaged: register(registry, damaged),
-        }
+        Self { alarm: watch::Sender::new(()), metrics: metrics::Metrics::new(registry) }
     }
 
     /// Has the work looked at now, if this member leads.
@@ -155,7 +147,7 @@ async fn report_damage(shared: &Shared, disk: DiskId, strands: Vec<StrandId>) ->
     let strands = news.await?;
     if let Some(first) = strands.first() {
         tracing::warn!(%disk, %first, count = strands.len(), "strands are damaged or missing");
-        shared.repair.damaged.inc_by(strands.len() as u64);
+        shared.repair.metrics.damaged.inc_by(strands.len() as u64);
         shared.catalog.write(Command::ReportDamage { disk, strands }).await?;
         shared.repair.wake();
     }

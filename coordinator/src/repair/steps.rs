@@ -28,7 +28,7 @@ pub async fn carry_out(shared: &Shared, job: &Job) -> bool {
             ("failed", false)
         }
     };
-    shared.repair.steps.with_label_values(&[step, outcome]).inc();
+    shared.repair.metrics.steps.with_label_values(&[step, outcome]).inc();
     fit
 }
 

@@ -39,7 +39,7 @@ pub use tokens::recover;
 
 /// What an operator needs most when there is no quorum. These accept a token that this member last
 /// knew to be good, and change nothing.
-const STATUS_PATHS: [&str; 3] = ["/api/v1/cluster", "/api/v1/cluster/disks", "/metrics"];
+const STATUS_PATHS: [&str; 4] = ["/api/v1/cluster", "/api/v1/cluster/disks", "/metrics", "/metrics/targets"];
 const STATUS_PATIENCE: Duration = Duration::from_secs(1);
 /// What the paths of viewers' own calls start with.
 const SESSIONS_PATH: &str = "/api/v1/sessions";

@@ -1,34 +1,18 @@
 //! What supervisors and Prometheus ask.
 
+use std::collections::BTreeMap;
+
+use axum::Json;
 use axum::http::header;
 use axum::response::IntoResponse;
-use prometheus::{IntGauge, Registry, TextEncoder};
+use prometheus::TextEncoder;
 use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_placement::replicas::Service;
+use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::State;
-use crate::{Shared, register, status};
-
-/// Set when they are asked for.
-pub struct ReplicaMetrics {
-    under_replicated: IntGauge,
-    unavailable: IntGauge,
-}
-
-impl ReplicaMetrics {
-    pub fn new(registry: &Registry) -> Self {
-        let gauge = |name, help| register(registry, IntGauge::new(name, help));
-        Self {
-            under_replicated: gauge(
-                "ropewalk_under_replicated_strands",
-                "Strands with fewer working replicas than wanted",
-            ),
-            unavailable: gauge(
-                "ropewalk_unavailable_strands",
-                "Strands with no whole replica on a working disk",
-            ),
-        }
-    }
-}
+use crate::{Shared, metrics};
 
 /// Whether the process is running
 #[utoipa::path(get, path = "/healthz", tag = "operation", security(),
@@ -71,16 +55,48 @@ pub async fn readiness(shared: &Shared) -> Result<(), Problem> {
 #[utoipa::path(get, path = "/metrics", tag = "operation", security((), ("token" = [])),
     responses((status = 200, description = "The metrics", body = String)))]
 pub async fn get_metrics(shared: State) -> Result<impl IntoResponse, Problem> {
-    let (picture, metrics) = (shared.fleet.picture(), &shared.replica_metrics);
-    metrics
-        .under_replicated
-        .set(status::strands_below(&picture, picture.roster.settings.replicas.into()) as i64);
-    metrics.unavailable.set(status::strands_below(&picture, 1) as i64);
-    let registry = shared.registry.clone();
+    let registries = [shared.registry.clone(), metrics::of_cluster(&shared).await];
     // The process's own figures come from files, one for each open descriptor.
-    let text =
-        tokio::task::spawn_blocking(move || TextEncoder::new().encode_to_string(&registry.gather())).await;
+    let encode = move || TextEncoder::new().encode_to_string(&registries.map(|it| it.gather()).concat());
+    let text = tokio::task::spawn_blocking(encode).await;
     let text = text.map_err(|error| ProblemKind::Internal.because(error))?;
     let text = text.map_err(|error| ProblemKind::Internal.because(error))?;
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
+}
+
+/// One process for Prometheus to scrape.
+#[derive(Serialize, ToSchema)]
+pub struct ScrapeTarget {
+    /// Its `HOST:PORT`, alone.
+    targets: Vec<String>,
+    /// `cluster` and `__scheme__`; and those that it has of `__meta_ropewalk_coordinator`,
+    /// `__meta_ropewalk_node` and `__meta_ropewalk_zone`.
+    labels: BTreeMap<String, String>,
+}
+
+/// List every member for Prometheus's HTTP service discovery
+///
+/// A member is listed, alive or not, until it is removed. This needs no quorum, and is open to the same
+/// callers as `/metrics`.
+#[utoipa::path(get, path = "/metrics/targets", tag = "operation", security((), ("token" = [])),
+    responses((status = 200, description = "The members", body = Vec<ScrapeTarget>)))]
+pub async fn list_scrape_targets(shared: State) -> Result<Json<Vec<ScrapeTarget>>, Problem> {
+    // After an error Prometheus keeps the list that it has, which is better than a part of it.
+    let nodes = shared.catalog.read_local(|view| view.nodes()).await?;
+    let mut members = BTreeMap::<String, Vec<(&str, String)>>::new();
+    for member in shared.catalog.members().await {
+        members.entry(member.url).or_default().push(("__meta_ropewalk_coordinator", member.id));
+    }
+    for node in nodes.into_iter().filter(|node| node.service != Service::Removed).map(|it| it.registration) {
+        let labels = members.entry(node.url).or_default();
+        labels.push(("__meta_ropewalk_node", node.id.to_string()));
+        labels.extend(node.zone.map(|zone| ("__meta_ropewalk_zone", zone)));
+    }
+    let targets = members.into_iter().map(|(url, mut labels)| {
+        let (scheme, address) = metrics::scheme_and_address(&url);
+        labels.extend([("__scheme__", scheme.into()), ("cluster", shared.identity.cluster.to_string())]);
+        let labels = labels.into_iter().map(|(name, value)| (name.into(), value)).collect();
+        ScrapeTarget { targets: vec![address], labels }
+    });
+    Ok(Json(targets.collect()))
 }

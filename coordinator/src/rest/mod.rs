@@ -39,7 +39,7 @@ use tower_http::cors::{AllowHeaders, Any, CorsLayer};
 use crate::Shared;
 pub use description::openapi;
 pub use drain::drain_unread_body;
-pub use health::{ReplicaMetrics, readiness};
+pub use health::readiness;
 pub use observe::HttpMetrics;
 
 type State = axum::extract::State<Arc<Shared>>;
@@ -60,14 +60,15 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
         .merge(disks::routes())
         .merge(members::routes().route_layer(from_fn_with_state(shared.clone(), idempotency::remember_order)))
         .route_layer(from_fn_with_state(shared.clone(), access::require_admin));
+    let monitoring = Router::new()
+        .route("/metrics", get(health::get_metrics))
+        .route("/metrics/targets", get(health::list_scrape_targets))
+        .route_layer(from_fn_with_state(shared.clone(), access::guard_metrics));
     let open = Router::new()
         .route("/api/v1/openapi.json", get(description::get_openapi))
         .route("/healthz", get(health::get_health))
         .route("/readyz", get(health::get_readiness))
-        .route(
-            "/metrics",
-            get(health::get_metrics).route_layer(from_fn_with_state(shared.clone(), access::guard_metrics)),
-        );
+        .merge(monitoring);
     let own = guarded
         .merge(library)
         .merge(upload::routes())
@@ -86,7 +87,7 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
         .merge(others)
         .layer(map_response(explain_wrong_method))
         .layer(from_fn(drain::drain_unread_body))
-        .layer(from_fn_with_state(shared, observe::observe))
+        .layer(from_fn_with_state(shared.http_metrics.clone(), observe::observe))
 }
 
 /// Any origin may call: the token is in a header that no browser adds by itself, and a login

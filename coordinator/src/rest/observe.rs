@@ -3,25 +3,30 @@
 
 use std::time::Instant;
 
-use axum::extract::{MatchedPath, Request};
+use axum::Router;
+use axum::extract::{MatchedPath, Request, State};
 use axum::http::StatusCode;
-use axum::middleware::Next;
+use axum::middleware::{Next, from_fn_with_state};
 use axum::response::Response;
-use prometheus::{HistogramOpts, HistogramVec, IntCounterVec, Opts, Registry};
+use prometheus::{HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry};
 
-use super::State;
 use crate::register;
 
 /// A client can make up any other, and labels must be few.
 const METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
 
+/// What a process counts of its requests.
+#[derive(Clone)]
 pub struct HttpMetrics {
+    failures: IntCounter,
     requests: IntCounterVec,
     duration: HistogramVec,
 }
 
 impl HttpMetrics {
+    /// Adds them to `registry`, which a coordinator does by itself. Panics if they are there already.
     pub fn new(registry: &Registry) -> Self {
+        let failures = IntCounter::new("ropewalk_http_failures_total", "Answers with a 5xx other than 503");
         let requests = Opts::new("ropewalk_http_requests_total", "Requests answered");
         let duration = HistogramOpts::new(
             "ropewalk_http_request_duration_seconds",
@@ -29,13 +34,19 @@ impl HttpMetrics {
         )
         .buckets(vec![0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0, 600.0]);
         Self {
+            failures: register(registry, failures),
             requests: register(registry, IntCounterVec::new(requests, &["method", "route", "status"])),
             duration: register(registry, HistogramVec::new(duration, &["method", "route"])),
         }
     }
+
+    /// Counts the requests to `routes`.
+    pub fn watch(self, routes: Router) -> Router {
+        routes.layer(from_fn_with_state(self, observe))
+    }
 }
 
-pub async fn observe(shared: State, request: Request, next: Next) -> Response {
+pub async fn observe(State(metrics): State<HttpMetrics>, request: Request, next: Next) -> Response {
     let method = METHODS.into_iter().find(|&known| request.method() == known).unwrap_or("other");
     let matched = request.extensions().get::<MatchedPath>().cloned();
     let route = matched.as_ref().map_or("unmatched", MatchedPath::as_str);
@@ -43,10 +54,11 @@ pub async fn observe(shared: State, request: Request, next: Next) -> Response {
     let response = next.run(request).await;
 
     let (status, duration_s) = (response.status(), started.elapsed().as_secs_f64());
-    shared.http_metrics.requests.with_label_values(&[method, route, status.as_str()]).inc();
-    shared.http_metrics.duration.with_label_values(&[method, route]).observe(duration_s);
+    metrics.requests.with_label_values(&[method, route, status.as_str()]).inc();
+    metrics.duration.with_label_values(&[method, route]).observe(duration_s);
     // Refusals are the server at work, and come in floods.
     if status.is_server_error() && status != StatusCode::SERVICE_UNAVAILABLE {
+        metrics.failures.inc();
         tracing::warn!(method, route, status = status.as_u16(), duration_s, "request failed");
     } else {
         tracing::debug!(method, route, status = status.as_u16(), duration_s, "request answered");

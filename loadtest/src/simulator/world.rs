@@ -47,6 +47,10 @@ pub struct World {
     pub busy_s: [f64; 4],
     /// The most that viewers' streams have held.
     pub used_bytes_max: u64,
+    /// Blocks that held up a session's clock.
+    pub late_blocks: u64,
+    /// Rounds in which a session ran out of workahead.
+    pub overflow_rounds: u64,
     /// When each task ended.
     pub tasks_done: HashMap<TaskId, f64>,
     drive: Drive,
@@ -86,6 +90,8 @@ impl World {
             uploaded_bytes: 0,
             busy_s: [0.0; 4],
             used_bytes_max: 0,
+            late_blocks: 0,
+            overflow_rounds: 0,
             tasks_done: HashMap::new(),
             drive,
             head: 0,
@@ -273,7 +279,9 @@ impl World {
 
     fn complete(&mut self, operation: Operation) {
         let now = self.now();
-        self.scheduler.handle_completion(now, operation.id, true);
+        let lateness = self.scheduler.handle_completion(now, operation.id, true).unwrap_or_default().lateness;
+        self.late_blocks += u64::from(lateness.late_block);
+        self.overflow_rounds += u64::from(lateness.overflow_round);
         self.idle_since_s = self.now_s;
         let Work::Task(id) = operation.work else { return };
         let bytes = self.tasks.remove(&id).map_or(0, |task| task.bytes);

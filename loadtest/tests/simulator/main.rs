@@ -2,6 +2,7 @@
 
 mod cluster;
 mod guarantee;
+mod lateness;
 mod load;
 mod papers;
 mod recording;

@@ -65,6 +65,7 @@ fn stopped() -> io::Error {
 
 impl Device {
     pub fn start(name: String, settings: Settings, pool: Pool, metrics: Metrics) -> io::Result<Arc<Self>> {
+        metrics.add_device(&name);
         let threads = settings.model.queue_depth;
         let state = State {
             scheduler: Scheduler::new(settings),
@@ -222,13 +223,7 @@ impl Device {
             }
         };
         if let Some(done) = completion {
-            self.metrics.count_operation(
-                &self.name,
-                operation.traffic,
-                bytes,
-                done.measured_s,
-                done.expected_s,
-            );
+            self.metrics.count_operation(&self.name, operation.traffic, bytes, &done);
         }
     }
 

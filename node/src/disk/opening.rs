@@ -126,6 +126,7 @@ impl Disk {
                 Ok((disk.extents(&file), file, head, blocks))
             })
         });
+        self.device.metrics.count_index_lookups(opening.is_ok().into(), opening.is_err().into());
         async move {
             let _until_open = hold;
             let pending = match opening {
@@ -169,6 +170,7 @@ impl Disk {
                 None => _ = unknown.insert(info.id, info.sections),
             }
         }
+        self.device.metrics.count_index_lookups(files.len(), unknown.len());
         let locate = |disk: &Disk, (id, sections)| {
             Ok((id, sections, disk.with_strand(id, |file| Ok(disk.extents(file)))?))
         };

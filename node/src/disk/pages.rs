@@ -18,6 +18,7 @@ pub(crate) struct Pool(Arc<Mutex<Stock>>);
 struct Stock {
     free: Vec<BytesMut>,
     untouched: BytesMut,
+    touched_bytes: usize,
 }
 
 /// Returns to its pool on drop.
@@ -36,10 +37,18 @@ impl Pool {
                 if stock.untouched.len() < PAGE_BYTES {
                     stock.untouched = slab();
                 }
+                stock.touched_bytes += PAGE_BYTES;
                 stock.untouched.split_to(PAGE_BYTES)
             })
         };
         (0..bytes.div_ceil(PAGE_BYTES)).map(|_| Page { bytes: next(), pool: self.clone() }).collect()
+    }
+
+    /// The bytes that are in use, and those that are kept for reuse.
+    pub fn usage(&self) -> (usize, usize) {
+        let stock = self.0.lock();
+        let free_bytes = stock.free.len() * PAGE_BYTES;
+        (stock.touched_bytes - free_bytes, free_bytes)
     }
 
     /// Pages that hold `pieces` and then zeros, and the length of the pieces together.
@@ -163,7 +172,7 @@ mod tests {
         assert!(pages.iter().all(|page| page.as_ref().as_ptr().align_offset(4096) == 0));
         pages.iter_mut().zip(1..).for_each(|(page, number)| page.as_mut().fill(number));
         let mut pieces = Pieces::of_pages(pages, PAGE_BYTES - 1, 4);
-        assert_eq!(pool.0.lock().free.len(), 1);
+        assert_eq!(pool.usage(), (2 * PAGE_BYTES, PAGE_BYTES));
         assert_eq!(pieces.split_to(2).to_vec(), [1, 2]);
         assert_eq!((pieces.to_vec(), pool.0.lock().free.len()), (vec![2, 2], 2));
         drop(pieces);

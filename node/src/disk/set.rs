@@ -178,6 +178,7 @@ impl Disks {
             used
         });
         budget::balance(&members.devices, self.config.memory_bytes);
+        self.metrics.show_memory(self.config.memory_bytes, self.pool.usage());
         members.devices.iter().for_each(|device| self.metrics.show_status(&device.name, &device.status()));
     }
 

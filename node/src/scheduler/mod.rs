@@ -8,6 +8,7 @@
 
 mod choose;
 mod guard;
+mod lateness;
 mod memory;
 mod planning;
 mod policy;
@@ -25,6 +26,7 @@ use std::time::Duration;
 
 use ropewalk_placement::{Curve, DiskModel, Extents, Observation, ReadOrder, Span, Window};
 
+pub use self::lateness::Lateness;
 use self::planning::Planning;
 pub use self::planning::Status;
 pub use self::policy::Policy;
@@ -127,7 +129,7 @@ pub enum Work {
 }
 
 /// What became of an operation.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Completion {
     /// Whether its lane still wants the blocks: the reader may have moved or left.
     pub wanted: bool,
@@ -135,6 +137,8 @@ pub struct Completion {
     pub measured_s: f64,
     /// The disk time that the model expected.
     pub expected_s: f64,
+    /// Whether it came in time.
+    pub lateness: Lateness,
 }
 
 /// Something that the owner of the buffers must act on.
@@ -176,6 +180,8 @@ pub struct Scheduler {
     last_completion_s: f64,
     /// Until when the head stays where it is for a task's sequel.
     anticipating_until_s: f64,
+    /// The end of the last round that was counted as an overflow.
+    overflow_until_s: f64,
     last_id: u64,
 }
 
@@ -195,6 +201,7 @@ impl Scheduler {
             head_lost: true,
             last_completion_s: 0.0,
             anticipating_until_s: 0.0,
+            overflow_until_s: 0.0,
             last_id: 0,
             settings,
         }
@@ -292,8 +299,8 @@ impl Scheduler {
         if done.operation.traffic == Traffic::Background {
             self.spare.note_background(now_s, measured_s);
         }
-        let mut wanted = false;
-        if let Work::Read(lane, _) = done.operation.work {
+        let (mut wanted, mut lateness) = (false, Lateness::default());
+        if let Work::Read(lane, blocks) = done.operation.work {
             if succeeded && done.telling {
                 self.window.observe(
                     now_s,
@@ -304,8 +311,11 @@ impl Scheduler {
                 stream.advance(now_s);
                 wanted = stream.lanes.get_mut(lane.lane).is_some_and(|lane| lane.complete(id, succeeded));
             }
+            if wanted && succeeded {
+                lateness = self.judge_read(now_s, lane, blocks.start);
+            }
         }
-        Some(Completion { wanted, measured_s, expected_s: done.expected_s })
+        Some(Completion { wanted, measured_s, expected_s: done.expected_s, lateness })
     }
 
     /// The next event. Drain them after every other call.

@@ -97,7 +97,7 @@ fn admit(
     // An internal call is answered at once unless it proves the key.
     if is_internal
         || connection.is_member()
-        || ["/healthz", "/readyz", "/metrics"].contains(&parts.uri.path())
+        || ["/healthz", "/readyz", "/metrics", "/metrics/targets"].contains(&parts.uri.path())
     {
         return Ok(None);
     }
