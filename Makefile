@@ -2,13 +2,15 @@
 DATA = data
 LISTEN = 127.0.0.1:8080
 PROFILE = release
+PROMETHEUS_PORT = 9090
 ARGS =
 
-.PHONY: help run test test-faults bench papers dist api-types
+.PHONY: help run demo-cluster test test-faults bench papers dist api-types
 .NOTPARALLEL:
 
 help:
 	@echo 'make run          build and start a server with a demo clip (DATA=, LISTEN=, PROFILE=)'
+	@echo 'make demo-cluster start three members, Prometheus and some viewers (PROMETHEUS_PORT=, PROFILE=)'
 	@echo 'make test         check format, lints and types, and run every test (CHROMIUM=)'
 	@echo 'make test-faults  partition a cluster between network namespaces, and check its history'
 	@echo 'make bench        compare Ropewalk with nginx (ARGS=--help lists the options)'
@@ -19,6 +21,11 @@ help:
 run:
 	@ops/setup.sh run
 	@exec ops/run.sh "$(DATA)" "$(LISTEN)" "$(PROFILE)"
+
+demo-cluster:
+	@ops/setup.sh demo
+	cargo build --locked -p ropewalk -p ropewalk-loadtest $(if $(filter release,$(PROFILE)),--release)
+	@exec ops/demo-cluster.sh "$(PROFILE)" "$(PROMETHEUS_PORT)"
 
 test:
 	@ops/setup.sh test

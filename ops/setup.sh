@@ -13,11 +13,12 @@ needs=(g++ clang libclang-dev librocksdb-dev protobuf-compiler pkg-config)
 case $target in
     build) ;;
     run) needs+=(ffmpeg) ;;
-    test) needs+=(ffmpeg chromium shellcheck iproute2 nftables util-linux nginx openssl curl dpkg-dev python3-venv) ;;
+    demo) needs+=(ffmpeg prometheus) ;;
+    test) needs+=(ffmpeg prometheus chromium shellcheck iproute2 nftables util-linux nginx openssl curl dpkg-dev python3-venv) ;;
     dist) needs+=(dpkg-dev) ;;
     faults) needs+=(ffmpeg iproute2 nftables util-linux) ;;
     bench) needs+=(ffmpeg nginx fuse3) ;;
-    *) die "usage: $0 build|run|test|faults|bench|dist" ;;
+    *) die "usage: $0 build|run|demo|test|faults|bench|dist" ;;
 esac
 
 check_toolchains() {
@@ -48,6 +49,7 @@ is_met() {
         g++) have c++ ;;
         protobuf-compiler) have protoc ;;
         ffmpeg) have ffmpeg && have ffprobe ;;
+        prometheus) have prometheus && have promtool ;;
         dpkg-dev) ! has_apt || have dpkg-shlibdeps ;;
         python3-venv) python3 -c 'import ensurepip' 2>/dev/null ;;
         fuse3) have fusermount3 ;;
@@ -89,8 +91,14 @@ install_packages() {
     if grep -qsE '^ID=ubuntu' /etc/os-release; then
         missing=("${missing[@]/#chromium/chromium-browser}")
     fi
+    local had_prometheus=false
+    ! is_installed prometheus || had_prometheus=true
     as_root env DEBIAN_FRONTEND=noninteractive \
         apt-get install -y -qq --no-install-recommends -o DPkg::Lock::Timeout=120 "${missing[@]}"
+    # Its package starts a service on every interface. Tests and the demo start their own.
+    if ! $had_prometheus && is_installed prometheus && [[ -d /run/systemd/system ]]; then
+        as_root systemctl disable --now prometheus || say "Prometheus's own service could not be stopped"
+    fi
 
     find_missing
     case ${missing[*]:-} in

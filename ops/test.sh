@@ -13,6 +13,8 @@ install_web_tools
 
 step cargo fmt --all --check
 step shellcheck ops/*.sh ops/packaging/*.sh ops/packaging/debian/p* .ci/run
+step promtool check config ops/prometheus/prometheus.yml
+step promtool test rules ops/prometheus/alerts.test.yml
 step npm --prefix web run --silent lint
 step npm --prefix web run --silent typecheck
 step cargo clippy --workspace --all-targets --locked -- -D warnings
