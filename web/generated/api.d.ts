@@ -1024,6 +1024,27 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/metrics/targets": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * List every member for Prometheus's HTTP service discovery
+         * @description A member is listed, alive or not, until it is removed. This needs no quorum, and is open to the same
+         *     callers as `/metrics`.
+         */
+        get: operations["list_scrape_targets"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/play/{id}.m3u8": {
         parameters: {
             query?: never;
@@ -2080,6 +2101,18 @@ export interface components {
          * @enum {string}
          */
         Scope: "metrics" | "play" | "edit" | "full";
+        /** @description One process for Prometheus to scrape. */
+        ScrapeTarget: {
+            /**
+             * @description `cluster` and `__scheme__`; and those that it has of `__meta_ropewalk_coordinator`,
+             *     `__meta_ropewalk_node` and `__meta_ropewalk_zone`.
+             */
+            labels: {
+                [key: string]: string;
+            };
+            /** @description Its `HOST:PORT`, alone. */
+            targets: string[];
+        };
         /**
          * @description How firm a session's reservation is.
          * @enum {string}
@@ -6140,6 +6173,35 @@ export interface operations {
                 };
                 content: {
                     "text/plain": string;
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    list_scrape_targets: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The members */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["ScrapeTarget"][];
                 };
             };
             /** @description Any other error */
