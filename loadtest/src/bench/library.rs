@@ -44,7 +44,10 @@ impl Kind {
         let constant = |mbit| Bitrate::Constant { mbit };
         let masters = match self {
             Self::Constant | Self::Nginx => vec![(USUAL_BITRATE, scale.count(VIEWERS))],
-            Self::Low => vec![(constant(4.0), scale.count(VIEWERS * 2))],
+            Self::Low => {
+                let title_s = (scale.ramp_s + scale.run_s()) as usize + 15;
+                return Recipe { masters: vec![(constant(4.0), scale.count(360))], title_s };
+            }
             Self::High => vec![(constant(20.0), scale.count(VIEWERS * 2 / 5))],
             // 216 MB/s in all, a fifth more than the drive transfers.
             Self::Mixed => [

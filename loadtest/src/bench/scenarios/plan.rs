@@ -5,14 +5,16 @@ use std::process::Command;
 use anyhow::{Context, Result};
 
 use crate::bench::Bench;
-use crate::bench::library::Library;
+use crate::bench::library::{Library, VIEWERS};
 use crate::bench::results::Target::AtMost;
 use crate::process::run as output_of;
 
 pub async fn run(bench: &Bench, library: &Library, name: &str) -> Result<()> {
     bench
         .with_cold_ropewalk(library, name, async |server| {
-            let groups = [bench.group("viewers", server.play_urls(&library.titles), Some(mbit(library)))];
+            let mut groups = [bench.group("viewers", server.play_urls(&library.titles), Some(mbit(library)))];
+            // The planner gives the steady limit, so viewers come no faster than in the headline.
+            groups[0].audience.ramp_s *= library.titles.len().div_ceil(bench.scale.count(VIEWERS)) as f64;
             compare(
                 bench,
                 library,
