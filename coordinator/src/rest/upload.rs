@@ -111,7 +111,7 @@ async fn upload_rope(
     let (arrived, (send_receipt, sent_receipt)) = (CancellationToken::new(), tokio::sync::oneshot::channel());
     let body = body.chain(on_end(arrived.clone())).boxed();
     let (progress, id, title) = (Progress::default(), rope.id, rope.title.clone());
-    let (own, reported) = (shared.clone(), as_job.then(|| progress.clone()).unwrap_or_default());
+    let (own, reported) = (shared.clone(), if as_job { progress.clone() } else { Default::default() });
     let mut storing = Box::pin(async move {
         let (mut stored, media) =
             own.uploads.store(content, size_bytes, body, Where::Near(&[]), &reported).await?;

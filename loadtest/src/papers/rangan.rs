@@ -157,7 +157,8 @@ pub(super) fn report(findings: &mut Findings) {
     );
     let by_paper =
         |transparent| move |requests| blocks_per_round(requests, transparent).map(|blocks| blocks as f64);
-    let rules: [(&str, &dyn Fn(usize) -> Option<f64>); 3] =
+    type Rule<'a> = &'a dyn Fn(usize) -> Option<f64>;
+    let rules: [(&str, Rule); 3] =
         [("eq. 15", &by_paper(false)), ("eq. 18", &by_paper(true)), ("the guaranteed class", &node_round_s)];
     for (name, rule) in rules {
         let points = (1..=170).filter_map(|requests| Some((requests as f64, rule(requests)?)));
