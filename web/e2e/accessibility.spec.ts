@@ -25,7 +25,9 @@ for (const screen of SCREENS) {
         const serious = violations.filter(({ impact }) => impact === "serious" || impact === "critical");
         expect
           .soft(
-            serious.flatMap(({ id, nodes }) => nodes.map(({ html }) => `${id}: ${html}`)),
+            serious.flatMap(({ id, nodes }) =>
+              nodes.map(({ html, failureSummary = "" }) => `${id}: ${html} ${failureSummary}`),
+            ),
             name,
           )
           .toEqual([]);

@@ -11,6 +11,8 @@ async function choose(page: Page, setting: string, choice: string): Promise<void
   await page.locator("media-settings-menu-button").click();
   await page.getByRole("menuitem", { name: setting }).click();
   await page.getByRole("menuitemradio", { name: choice, exact: true }).click();
+  await page.getByRole("heading", { level: 1 }).click();
+  await expect(page.locator("media-settings-menu")).toBeHidden();
 }
 
 test("a shared title has its menus, chapters, thumbnails and slides", async ({ page, server }) => {

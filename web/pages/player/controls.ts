@@ -100,7 +100,18 @@ function submenu(name: string) {
   menu.addEventListener("change", () => shown[Number((menu as { value?: string }).value)]?.choose());
 
   function show(choices: Choice[]) {
+    const labels = (choices: Choice[]) => JSON.stringify(choices.map(({ label }) => label));
+    const same = choices.length > 0 && labels(choices) === labels(shown);
     shown = choices;
+    // New entries would take the focus from someone who is choosing.
+    if (same) {
+      menu.querySelectorAll("media-chrome-menu-item").forEach((entry, index) => {
+        Object.assign(entry, { checked: choices[index]?.chosen });
+      });
+      // The entry in the settings menu names the choice, and looks again only when told.
+      menu.dispatchEvent(new CustomEvent("addmenuitem"));
+      return;
+    }
     item.hidden = choices.length === 0;
     // The arrow keys pass over only what is disabled.
     item.toggleAttribute("disabled", item.hidden);

@@ -102,7 +102,8 @@ function qualities(hls: Hls): Choice[] {
   const choice = (label: string, level: number): Choice => ({
     label,
     chosen: hls.manualLevel === level,
-    choose: () => (hls.nextLevel = level),
+    // A chosen quality shows at once. Auto has no reason to drop what is playing.
+    choose: () => (level < 0 ? (hls.nextLevel = level) : (hls.currentLevel = level)),
   });
   // Levels come lightest first. Of those with one size, the last has the best sound.
   const bySize = new Map(hls.levels.map(({ width, height }, level) => [Math.min(width, height), level]));
