@@ -61,8 +61,11 @@ for (const screen of SCREENS) {
       await page.goto(`${server.url}/watch/${id}`);
       await expectPlaying(page.locator("video"));
       await expectSeek(page.locator("video"), 30);
-      await page.locator("media-settings-menu-button").click();
+      await page.locator("media-time-range").hover();
       await check("the player");
+      await page.locator("media-settings-menu-button").click();
+      await page.getByRole("menuitem", { name: "Chapters" }).click();
+      await check("the player's menu");
     });
   });
 }

@@ -44,6 +44,12 @@ test("an exact trim by keyboard keeps the marked frames, and can be undone and r
   await expectFrame(page, 3);
   await button(page, "Restore version 1").click();
   await expectLength(page, "0:08.00");
+  await expectFrame(page, 0);
+
+  // Each version's preview has ended the one before, and leaving ends the last.
+  await expect.poll(() => server.reservations(), { timeout: 8000 }).toBe(1);
+  await page.goto(`${server.url}/account`);
+  await expect.poll(() => server.reservations(), { timeout: 8000 }).toBe(0);
 });
 
 test("clips are inserted, appended and laid under, each in its strand's colour", async ({ page, server }) => {

@@ -30,6 +30,9 @@ export function set(target: Element | ShadowRoot, html: string): void {
       return "";
     });
   target.innerHTML = trusted(bare);
+  // What the library leaves out for screen readers.
+  target.querySelector("img")?.setAttribute("alt", "");
+  target.querySelector('button[part~="back"]')?.setAttribute("role", "menuitem");
   if (target instanceof ShadowRoot) target.adoptedStyleSheets = sheets;
 }
 

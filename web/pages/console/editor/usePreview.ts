@@ -3,8 +3,8 @@ import { type RefObject, useEffect, useRef, useState } from "react";
 import type { Rope } from "../../common/api";
 import { Playback, type Status } from "../../player/playback";
 
-/** Plays the rope's current version in `video`, and stays at the playhead when an edit makes another. */
-export function usePreview(video: RefObject<HTMLVideoElement | null>, rope: Rope, frameS: number) {
+/** Plays the rope's current version in a `<video>`, and stays at the playhead when an edit makes another. */
+export function usePreview(videoRef: RefObject<HTMLVideoElement | null>, rope: Rope, frameS: number) {
   const [status, setStatus] = useState<Status>({ kind: "opening" });
   const [attempt, setAttempt] = useState(0);
   const [playing, setPlaying] = useState(false);
@@ -20,7 +20,7 @@ export function usePreview(video: RefObject<HTMLVideoElement | null>, rope: Rope
   });
 
   useEffect(() => {
-    const element = video.current;
+    const element = videoRef.current;
     if (element === null) return undefined;
     const startS = latest.current(wantedS.current);
     const playback = new Playback(element, { rope: id, startS, autoplay: false, onStatus: setStatus });
@@ -48,7 +48,7 @@ export function usePreview(video: RefObject<HTMLVideoElement | null>, rope: Rope
       cancelAnimationFrame(frame);
       playback.close();
     };
-  }, [video, id, version, attempt]);
+  }, [videoRef, id, version, attempt]);
 
   const onFrame = (timeS: number) =>
     timeS >= duration_s ? duration_s : Math.floor(timeS / frameS + 0.01) * frameS;
@@ -58,14 +58,14 @@ export function usePreview(video: RefObject<HTMLVideoElement | null>, rope: Rope
     /** The start of the frame that shows, or the rope's end. */
     timeS: onFrame(timeS),
     retry: () => setAttempt(attempt + 1),
-    seek(toS: number) {
+    seek: (toS: number) => {
       setTimeS((wantedS.current = onFrame(Math.max(0, toS))));
-      if (video.current) video.current.currentTime = inside(wantedS.current);
+      if (videoRef.current) videoRef.current.currentTime = inside(wantedS.current);
     },
-    toggle() {
-      if (video.current?.paused) video.current.play().catch(() => undefined);
-      else video.current?.pause();
+    toggle: () => {
+      if (videoRef.current?.paused) videoRef.current.play().catch(() => undefined);
+      else videoRef.current?.pause();
     },
-    pause: () => video.current?.pause(),
+    pause: () => videoRef.current?.pause(),
   };
 }
