@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use crate::ReserveSetting;
+use crate::versions::Versions;
 
 /// The cluster's members and the size of its library.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -19,6 +20,8 @@ pub struct Cluster {
     pub coordinators: Vec<CoordinatorStatus>,
     /// The members that keep the media.
     pub nodes: Vec<NodeStatus>,
+    /// What each member that answers speaks and writes.
+    pub versions: Vec<Versions>,
     /// How many ropes there are.
     pub ropes: u64,
     /// How many strands have fewer working replicas than wanted.

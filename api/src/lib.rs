@@ -4,6 +4,7 @@
 //! It makes no decisions and knows nothing of disks or Raft.
 
 pub mod access;
+mod backup;
 mod client;
 mod cluster;
 pub mod edits;
@@ -21,6 +22,7 @@ mod settings;
 mod silence;
 mod upload_calls;
 mod uploads;
+pub mod versions;
 
 pub use client::{Client, ClientError};
 pub use cluster::{

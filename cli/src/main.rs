@@ -5,6 +5,7 @@
 
 mod client;
 mod manual;
+mod offline;
 mod serve;
 mod text_file;
 
@@ -55,6 +56,8 @@ enum Command {
     },
     #[command(flatten)]
     Client(client::Command),
+    /// Build a new cluster's catalog from a backup, or from one surviving coordinator
+    Restore(serve::restore::Restore),
     /// Print the REST API's OpenAPI description
     Openapi,
     #[command(flatten)]
@@ -67,6 +70,7 @@ fn run() -> anyhow::Result<()> {
         Command::Coordinator { flags, coordinator } => serve::run(flags, Some(coordinator), None),
         Command::Node { flags, node } => serve::run(flags, None, Some(node)),
         Command::Client(command) => client::run(command),
+        Command::Restore(restore) => serve::restore::run(restore),
         Command::Openapi => print(ropewalk_coordinator::openapi()),
         Command::Manual(command) => manual::run(command, Arguments::command()),
     }

@@ -18,6 +18,7 @@ mod rest;
 mod status;
 mod terms;
 mod uploads;
+mod versions;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -11,6 +11,7 @@ mod ingest;
 mod metrics;
 mod network;
 mod node;
+pub mod offline;
 mod record;
 mod repair;
 pub mod scheduler;

@@ -105,6 +105,33 @@ id!(
     UploadId, "upload"
 );
 
+/// A cluster that is restored from another has an id that starts alike, and ends in a later time.
+impl ClusterId {
+    /// The bits that hold that time, in milliseconds since 1970.
+    const RESTORED_AT: u128 = (1 << 48) - 1;
+
+    /// This random id as that of a cluster which was restored from none.
+    pub fn founded(self) -> Self {
+        Self(self.split().0.to_be_bytes())
+    }
+
+    /// The id of a cluster that is restored from this one now.
+    pub fn successor(self, now_ms: u64) -> Self {
+        let (line, at) = self.split();
+        Self((line | (at + 1).max(now_ms.into()).min(Self::RESTORED_AT)).to_be_bytes())
+    }
+
+    /// Whether both go back to one founding, and this one was restored later.
+    pub fn succeeds(self, other: Self) -> bool {
+        self.split().0 == other.split().0 && self.split().1 > other.split().1
+    }
+
+    fn split(self) -> (u128, u128) {
+        let number = u128::from_be_bytes(self.0);
+        (number & !Self::RESTORED_AT, number & Self::RESTORED_AT)
+    }
+}
+
 impl UploadId {
     /// The id of the upload's strand number `number`, which is below [`crate::TRACKS_MAX`].
     ///
@@ -123,6 +150,14 @@ mod tests {
         let id = RopeId::from(*b"0123456789abcdef");
         assert_eq!(id.to_string().len(), 26);
         assert_eq!(id.to_string().parse(), Ok(id));
+    }
+
+    #[test]
+    fn a_restored_cluster_succeeds_only_earlier_ones_of_its_line_whatever_the_clock_says() {
+        let (first, stranger) = (ClusterId::from([255; 16]).founded(), ClusterId::from([1; 16]).founded());
+        let (second, again) = (first.successor(1000), first.successor(2000));
+        assert!(second.succeeds(first) && again.succeeds(second) && again.successor(5).succeeds(again));
+        assert!(!first.succeeds(second) && !second.succeeds(second) && !second.succeeds(stranger));
     }
 
     #[test]

@@ -24,6 +24,7 @@ use crate::internal::ByteStream;
 use crate::{Problem, ProblemKind};
 pub use guard::{Call, CallWithBody, FromMember, LocalAddress};
 use lanes::Lanes;
+pub(crate) use proof::PROTOCOL;
 use proof::{Claim, Key, Seen};
 
 /// What the path of every internal route starts with.

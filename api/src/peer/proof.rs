@@ -10,7 +10,7 @@ use ropewalk_rope::ClusterId;
 use sha2::{Digest, Sha256};
 
 /// The protocol that this release speaks.
-const PROTOCOL: &str = "1";
+pub const PROTOCOL: u32 = 1;
 pub const PROTOCOL_HEADER: &str = "ropewalk-protocol";
 const CLAIM_HEADER: &str = "ropewalk-call";
 const PROOF_HEADER: &str = "ropewalk-proof";
@@ -108,7 +108,7 @@ impl Key {
 
     pub fn prove_call(&self, claim: &Claim, method: &str, path: &str) -> HeaderMap {
         let mut headers = HeaderMap::new();
-        headers.insert(PROTOCOL_HEADER, HeaderValue::from_static(PROTOCOL));
+        headers.insert(PROTOCOL_HEADER, HeaderValue::from(PROTOCOL));
         headers.insert(CLAIM_HEADER, header_value(claim.to_string()));
         put_proof(self.of_call(claim, method, path), &mut headers);
         headers
@@ -118,7 +118,7 @@ impl Key {
     pub fn check_call(&self, headers: &HeaderMap, method: &str, path: &str) -> Result<Claim, Refusal> {
         let text = |name| headers.get(name).and_then(|value| value.to_str().ok()).ok_or(Refusal::NoProof);
         let protocol = text(PROTOCOL_HEADER)?;
-        if protocol != PROTOCOL {
+        if protocol.parse() != Ok(PROTOCOL) {
             return Err(protocol.parse().map_or(Refusal::NoProof, Refusal::Protocol));
         }
         let claim = Claim::parse(text(CLAIM_HEADER)?).ok_or(Refusal::NoProof)?;

@@ -6,6 +6,7 @@ use ropewalk_api::{NewDisk, RemovalOptions};
 use ropewalk_rope::{DiskId, NodeId};
 
 use super::{Call, Nothing, Server, display, each, printable};
+use crate::offline;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -19,6 +20,10 @@ pub enum Command {
     Remove(Call<Remove>),
     /// Read every replica on some disks, and repair those that are damaged
     Scrub(Call<Scrub>),
+    /// Verify every strand of a disk that no server is using; needs no catalog
+    Check(offline::Check),
+    /// Write the strands of a disk that no server is using to playable files; needs no catalog
+    Export(offline::Export),
 }
 
 #[derive(Args)]
@@ -57,6 +62,8 @@ pub struct Scrub {
 
 pub fn run(command: Command) -> Result<()> {
     match command {
+        Command::Check(check) => offline::check(check),
+        Command::Export(export) => offline::export(export),
         Command::Ls(call) => call.run(async |server, Nothing {}| {
             server.print(&server.client.disks().await?, |page| display::disks(&page.items))
         }),

@@ -101,6 +101,7 @@ pub fn cluster(cluster: &Cluster) -> String {
             cluster.nodes.iter().map(node),
         ),
         disks(&all_disks),
+        super::versions::versions(&cluster.versions),
     ];
     for (heading, sentences) in [("PROBLEMS", &cluster.problems), ("REPAIRS", &cluster.repairs)] {
         if !sentences.is_empty() {

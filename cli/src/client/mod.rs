@@ -2,6 +2,7 @@
 
 mod access;
 mod audit;
+mod backup;
 mod cluster;
 mod disk;
 mod display;
@@ -12,6 +13,7 @@ mod share;
 mod token;
 mod upload;
 mod user;
+mod versions;
 
 use std::path::PathBuf;
 
@@ -56,7 +58,7 @@ pub enum Command {
     Access(access::Command),
     /// Show the cluster's members and disks, what is wrong and what is being done
     Status(Call<Nothing>),
-    /// List, add, drain, remove and scrub disks
+    /// List, add, drain, remove, scrub, check and export disks
     #[command(subcommand)]
     Disk(disk::Command),
     /// Change the cluster's settings and members
@@ -64,6 +66,8 @@ pub enum Command {
     Cluster(cluster::Command),
     /// Work out the viewers that some hardware carries, or the hardware for an audience
     Plan(Call<plan::Plan>),
+    /// Save a consistent copy of the catalog of a running cluster
+    Backup(Call<backup::Backup>),
 }
 
 // The options of every client command, after its own. A doc comment would replace the command's help.
@@ -146,6 +150,7 @@ pub fn run(command: Command) -> Result<()> {
         Command::Status(call) => call
             .run(async |server, Nothing {}| server.print(&server.client.cluster().await?, display::cluster)),
         Command::Access(command) => access::run(command),
+        Command::Backup(call) => call.run(backup::back_up),
         Command::Disk(command) => disk::run(command),
         Command::Cluster(command) => cluster::run(command),
         Command::Plan(call) => plan::run(call),

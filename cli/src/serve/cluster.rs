@@ -12,6 +12,7 @@ use ropewalk_api::internal::{
     CatalogApi, NodeRegistration, Playable, RecordingReport, RemoteCatalog, Verdict, Viewing,
 };
 use ropewalk_api::peer::{Greeting, HELLO_PATH, Peer, is_loopback};
+use ropewalk_api::versions::{VERSIONS_PATH, Versions};
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_coordinator::catalog::Catalog;
 use ropewalk_rope::RopeId;
@@ -67,6 +68,9 @@ pub async fn find(
         }
         greeting => greeting.with_context(|| format!("cannot join {url}"))?,
     };
+    // A cluster that was restored from this member's takes it in as a newcomer.
+    let former = record.as_ref().map(|own| own.cluster).filter(|&own| greeting.cluster.succeeds(own));
+    let record = record.filter(|_| former.is_none());
     if let Some(own) = record.as_ref().filter(|own| own.cluster != greeting.cluster) {
         bail!(
             "cannot join {url}: it is in cluster {}, and this data directory belongs to another cluster, {}; \
@@ -88,6 +92,10 @@ pub async fn find(
          restart them with another --listen or --advertise-url",
         [own, others].concat().join(", ")
     );
+    if let Some(former) = former.filter(|_| data.catalog().exists()) {
+        let place = data.set_catalog_aside(former)?;
+        tracing::warn!(place = %place.display(), "joining a restored cluster; the old catalog is set aside");
+    }
     if record.is_none() {
         data.keep_cluster_key(&key)?;
     }
@@ -128,6 +136,12 @@ pub fn hello_route(peer: &Peer, own_url: Option<String>, others: &Coordinators) 
         std::future::ready(Json(Greeting { cluster, coordinators }))
     };
     peer.guard(Router::new().route(HELLO_PATH, post(greet)))
+}
+
+/// Every member states its versions.
+pub fn versions_route(peer: &Peer, own_url: &str) -> Router {
+    let versions = Versions::own(own_url);
+    peer.guard(Router::new().route(VERSIONS_PATH, post(move || std::future::ready(Json(versions.clone())))))
 }
 
 /// Makes `urls` the list of coordinators, unless that would be no list at all.

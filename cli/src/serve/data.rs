@@ -2,7 +2,7 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -17,6 +17,8 @@ use crate::secret_from_env;
 const TOKEN_FILE: &str = "admin-token";
 const KEY_FILE: &str = "cluster-key";
 const MEMBER_FILE: &str = "member.json";
+/// In the catalog's directory, so that it goes wherever that is copied to.
+const STAMP_FILE: &str = "STAMP";
 const MEMBER_VERSION: u32 = 1;
 
 /// What a process needs to find its cluster again.
@@ -65,6 +67,38 @@ impl DataDirectory {
 
     pub fn catalog(&self) -> PathBuf {
         self.path.join("catalog")
+    }
+
+    pub fn has_catalog(&self) -> bool {
+        self.catalog().join("CURRENT").exists()
+    }
+
+    /// Moves the catalog of the cluster `former` out of the way, and says where to.
+    pub fn set_catalog_aside(&self, former: ClusterId) -> Result<PathBuf> {
+        let mut places = (1..).map(|number| self.path.join(format!("catalog.{former}.{number}")));
+        let place = places.find(|place| !place.exists()).context("there is no free name")?;
+        let moved = fs::rename(self.catalog(), &place).and_then(|()| File::open(&self.path)?.sync_all());
+        moved.with_context(|| format!("cannot move the old catalog to {}", place.display()))?;
+        Ok(place)
+    }
+
+    /// Whether the catalog is the one that the last run left, rather than a copy, which may be older.
+    pub fn catalog_is_original(&self) -> bool {
+        let stamp = self.catalog().join(STAMP_FILE);
+        matches!((fs::read_to_string(&stamp), fs::metadata(&stamp)), (Ok(text), Ok(file)) if text == birth(&file))
+    }
+
+    /// Writes a new file that says which file it is. In a copy, that is no longer true.
+    pub fn stamp_catalog(&self) -> Result<()> {
+        let path = self.catalog().join(STAMP_FILE);
+        let stamp = || {
+            let draft = path.with_extension("new");
+            let mut file = File::create(&draft)?;
+            file.write_all(birth(&file.metadata()?).as_bytes())?;
+            file.sync_all()?;
+            fs::rename(draft, &path)
+        };
+        stamp().with_context(|| format!("cannot write {}", path.display()))
     }
 
     pub fn node(&self) -> PathBuf {
@@ -151,6 +185,11 @@ impl DataDirectory {
     pub fn keep_cluster_key(&self, key: &str) -> Result<()> {
         write_privately(&self.path.join(KEY_FILE), key)
     }
+}
+
+fn birth(file: &fs::Metadata) -> String {
+    let born = file.created().ok().and_then(|at| at.duration_since(std::time::UNIX_EPOCH).ok());
+    format!("{} {}\n", file.ino(), born.unwrap_or_default().as_nanos())
 }
 
 fn read_if_there(path: &Path) -> Result<Option<String>> {

@@ -7,6 +7,7 @@ mod flags;
 mod forward;
 mod gate;
 mod process;
+pub mod restore;
 mod settings;
 pub mod values;
 

@@ -100,6 +100,7 @@ impl Process {
 
         let own_url = self.catalog.is_some().then(|| url.clone());
         let mut early = cluster::hello_route(&peer, own_url, &self.coordinators);
+        early = early.merge(cluster::versions_route(&peer, &url));
         if let Some(catalog) = &self.catalog {
             let (peer, cluster_key, seeds) = (peer.clone(), key.clone(), record.coordinators);
             catalog.connect(Membership { peer, url: url.clone(), cluster_key, seeds });
@@ -195,6 +196,14 @@ impl Process {
         if self.parts == Parts::Node {
             return with_others.context("a node needs a cluster; give --join URL");
         }
+        if let Some(MemberRecord { cluster, .. }) = record.as_ref().filter(|_| with_others.is_none()) {
+            ensure!(
+                self.data.has_catalog(),
+                "{} is missing or empty, and this data directory belongs to cluster {cluster}; nothing was \
+                 changed. Put the catalog back, run `ropewalk restore`, or start with an empty --data",
+                self.data.catalog().display()
+            );
+        }
         let origin = if with_others.is_some() { Origin::Newcomer } else { Origin::Founder };
         let settings = consensus::Settings {
             entries_kept: self.settings.coordinator.raft_log_entries.get().into(),
@@ -214,6 +223,10 @@ impl Process {
             Some(identity) => identity,
             None => self.data.found(catalog).await?,
         };
+        if !self.data.catalog_is_original() {
+            catalog.doubt().await?;
+        }
+        self.data.stamp_catalog()?;
         let own = MemberRecord::new(identity.cluster, Vec::new());
         if record.as_ref() != Some(&own) {
             self.data.keep_member(&own)?;

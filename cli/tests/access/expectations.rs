@@ -79,6 +79,7 @@ pub const ROUTES: &[(&str, Rule, &str)] = &[
     ("GET /api/v1/cluster/settings", Admin, ""),
     ("PATCH /api/v1/cluster/settings", Admin, ""),
     ("POST /api/v1/cluster/invitations", Admin, ""),
+    ("POST /api/v1/cluster/backups", Admin, ""),
     ("POST /api/v1/cluster/leader", Admin, ""),
     ("DELETE /api/v1/cluster/coordinators/{id}", Admin, ""),
     ("GET /api/v1/cluster/disks", Admin, ""),

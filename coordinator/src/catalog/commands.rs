@@ -22,6 +22,8 @@ pub const FORMAT_VERSION: u32 = 1;
 pub enum Command {
     /// Changes a job or a resumable upload.
     Jobs(super::jobs::Command),
+    /// Notes a backup, or makes a restored catalog safe to act on.
+    Backup(super::backup::Command),
     /// Sets the identity, unless there is one.
     Found { identity: Identity },
     /// Comes before an upload's first byte is written, so that no file is ever unaccounted for.

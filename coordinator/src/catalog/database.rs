@@ -13,7 +13,7 @@ use super::snapshot;
 use crate::consensus::StoreError;
 
 /// The catalog format that this release writes, and the newest that it reads.
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = ropewalk_api::versions::CATALOG_FORMAT;
 pub const FORMAT_KEY: &[u8] = b"F";
 
 /// A database that can be closed and opened again under its readers.
@@ -34,15 +34,8 @@ impl Database {
         // A later format may have more families, and RocksDB opens all or none.
         let families = DB::list_cf(&options, &self.directory).unwrap_or_default();
         let db = DB::open_cf(&options, &self.directory, families.iter().filter(|name| *name != "default"))?;
-        match db.get(FORMAT_KEY)? {
-            None => db.put(FORMAT_KEY, FORMAT_VERSION.to_be_bytes())?,
-            Some(bytes) => {
-                let bytes = bytes.try_into().map_err(|_| StoreError::Damaged("its format version".into()))?;
-                let found = u32::from_be_bytes(bytes);
-                if found > FORMAT_VERSION {
-                    return Err(StoreError::Newer { what: "the catalog", found, known: FORMAT_VERSION });
-                }
-            }
+        if !has_readable_format(&db)? {
+            db.put(FORMAT_KEY, FORMAT_VERSION.to_be_bytes())?;
         }
         snapshot::resume(&db)?;
         *self.open.write() = Some(db);
@@ -71,6 +64,16 @@ impl Database {
         let mut options = WriteOptions::default();
         options.set_sync(sync);
         self.with(|db| Ok(db.write_opt(batch, &options)?))
+    }
+}
+
+/// False if it has no format yet, and an error if it has a newer one.
+pub fn has_readable_format(db: &DB) -> Result<bool, StoreError> {
+    let Some(bytes) = db.get(FORMAT_KEY)? else { return Ok(false) };
+    let bytes = bytes.try_into().map_err(|_| StoreError::Damaged("its format version".into()))?;
+    match u32::from_be_bytes(bytes) {
+        ..=FORMAT_VERSION => Ok(true),
+        found => Err(StoreError::Newer { what: "the catalog", found, known: FORMAT_VERSION }),
     }
 }
 

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use prost::Message;
-use raft::prelude::{Entry, HardState, Snapshot, SnapshotMetadata};
+use raft::prelude::{Entry, EntryType, HardState, Snapshot, SnapshotMetadata};
 use raft::{GetEntriesContext, RaftState, Storage, StorageError};
-use rocksdb::WriteBatch;
+use rocksdb::{DB, WriteBatch};
 use serde::{Deserialize, Serialize};
 
 use super::database::Database;
@@ -90,6 +90,23 @@ pub fn describe(state: &rocksdb::Snapshot<'_>) -> Result<Snapshot, StoreError> {
     };
     let conf_state = Some(Roster::decode(&data)?.conf_state());
     Ok(Snapshot { data, metadata: Some(SnapshotMetadata { conf_state, index, term }) })
+}
+
+/// Hands `take` each command that is in the log and not yet applied, committed or not.
+pub fn each_unapplied(
+    db: &DB,
+    mut take: impl FnMut(&[u8]) -> Result<(), StoreError>,
+) -> Result<(), StoreError> {
+    let Some(bytes) = db.get(POSITION_KEY)? else { return Ok(()) };
+    let Position { applied, last, .. } = decode(&bytes)?;
+    for key in (applied + 1..=last).map(entry_key) {
+        let entry = db.get(&key)?.and_then(|bytes| Entry::decode(&bytes[..]).ok());
+        let entry = entry.ok_or_else(|| damaged(&key))?;
+        if entry.entry_type() == EntryType::EntryNormal && !entry.data.is_empty() {
+            take(&entry.data)?;
+        }
+    }
+    Ok(())
 }
 
 fn damaged(key: &[u8]) -> StoreError {

@@ -4,6 +4,7 @@
 //! gives the formats.
 
 pub(crate) mod access;
+pub mod backup;
 mod commands;
 mod commit;
 mod database;
@@ -141,8 +142,8 @@ impl Catalog {
 
     /// Gives a new cluster its id and its admin token. A cluster that has them keeps them.
     pub async fn found(&self, admin_token: TokenHash) -> Result<Identity, Problem> {
-        let identity =
-            Identity { cluster: ropewalk_api::random_id(), admin_token, created_at: Timestamp::now() };
+        let cluster = ropewalk_api::random_id::<ropewalk_rope::ClusterId>().founded();
+        let identity = Identity { cluster, admin_token, created_at: Timestamp::now() };
         self.write(Command::Found { identity }).await?;
         self.identity()
             .await?

@@ -24,22 +24,48 @@ const PART_BYTES: usize = 512 << 10;
 /// Hands every record of one state to `send`, a part at a time, and says which state that was.
 pub fn export(
     database: &Database,
-    mut send: impl FnMut(Vec<u8>) -> Result<(), StoreError>,
+    send: impl FnMut(Vec<u8>) -> Result<(), StoreError>,
 ) -> Result<Snapshot, StoreError> {
     database.with(|db| {
-        let (state, mut options, mut part) = (db.snapshot(), ReadOptions::default(), Vec::new());
-        options.fill_cache(false);
-        for record in state.iterator_opt(IteratorMode::From(RECORDS[0], Direction::Forward), options) {
-            let (key, value) = record?;
-            put_field(&mut part, &key)?;
-            put_field(&mut part, &value)?;
-            if part.len() >= PART_BYTES {
-                send(std::mem::take(&mut part))?;
-            }
-        }
-        send(part)?;
+        let state = db.snapshot();
+        copy(&state, send)?;
         log::describe(&state)
     })
+}
+
+/// Hands every record of `state` to `send`, a part at a time. The last part may be empty.
+pub(super) fn copy(
+    state: &rocksdb::Snapshot<'_>,
+    mut send: impl FnMut(Vec<u8>) -> Result<(), StoreError>,
+) -> Result<(), StoreError> {
+    let (mut options, mut part) = (ReadOptions::default(), Vec::new());
+    options.fill_cache(false);
+    for record in state.iterator_opt(IteratorMode::From(RECORDS[0], Direction::Forward), options) {
+        let (key, value) = record?;
+        put_field(&mut part, &key)?;
+        put_field(&mut part, &value)?;
+        if part.len() >= PART_BYTES {
+            send(std::mem::take(&mut part))?;
+        }
+    }
+    send(part)
+}
+
+/// Keys and their values.
+pub(super) type Pairs = Vec<(Vec<u8>, Vec<u8>)>;
+
+/// The records of a part.
+pub(super) fn pairs(mut part: &[u8]) -> Result<Pairs, StoreError> {
+    let mut pairs = Vec::new();
+    while !part.is_empty() {
+        pairs.push((take_field(&mut part)?, take_field(&mut part)?));
+    }
+    Ok(pairs)
+}
+
+/// Whether the old catalog has been dropped, and the new one is not yet all there.
+pub(super) fn is_being_installed(db: &DB) -> Result<bool, StoreError> {
+    Ok(db.get(MARK_KEY)?.is_some())
 }
 
 /// The file in which parts gather, each with its checksum.
@@ -82,12 +108,10 @@ pub(super) fn commit_to(db: &DB, mut batch: WriteBatch) -> Result<(), StoreError
 
 /// Finishes an installation if one was begun, and removes the file.
 pub fn resume(db: &DB) -> Result<(), StoreError> {
-    if db.get(MARK_KEY)?.is_some() {
-        read_parts(db.path(), |mut part| {
+    if is_being_installed(db)? {
+        read_parts(db.path(), |part| {
             let mut batch = WriteBatch::default();
-            while !part.is_empty() {
-                batch.put(take_field(&mut part)?, take_field(&mut part)?);
-            }
+            pairs(part)?.into_iter().for_each(|(key, value)| batch.put(key, value));
             Ok(db.write(batch)?)
         })?;
         db.delete_opt(MARK_KEY, &synced())?;

@@ -1,7 +1,7 @@
 //! Compares a disk with the catalog: its list of files whenever it comes into service, and every
 //! byte in a scrub.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -91,37 +91,29 @@ async fn reconcile(shared: &Shared, disk: DiskId) -> Result<(), Problem> {
     Ok(())
 }
 
-/// Has those of `strays` removed that are surplus beyond doubt, and gives those that nothing explains.
+/// Settles those of `strays` that are of some bundle, and gives those that nothing explains.
 async fn sort_out(shared: &Shared, disk: DiskId, strays: Vec<StrandId>) -> Result<Vec<StrandId>, Problem> {
-    let picture = shared.fleet.picture();
     let sorted = shared.catalog.read(move |view| {
         let uploads =
             view.intents()?.into_iter().map(|intent| intent.upload).chain(view.abandoned_uploads(disk)?);
         let uploads = uploads.chain(view.seals_ahead()?);
         let uploading: HashSet<_> =
             uploads.flat_map(|upload| (0..TRACKS_MAX).map(move |n| upload.strand(n))).collect();
-        let (mut surplus, mut unknown) = (Vec::new(), Vec::new());
+        let (mut known, mut unknown) = (BTreeSet::new(), Vec::new());
         for strand in strays {
             if uploading.contains(&strand) || view.removal(disk, Garbage::Strand(strand))?.is_some() {
                 continue;
             }
-            match view.bundle_of(strand)?.map(|bundle| bundle.layout) {
-                Some(layout) if layout.replicas.contains_key(&disk) => {}
-                Some(layout)
-                    if layout.readable(&picture.map, Condition::Whole).len() >= picture.policy().replicas =>
-                {
-                    surplus.push(strand);
-                }
-                // Repair may yet make a replica of it.
-                Some(_) => {}
+            match view.bundle_of(strand)? {
+                Some(bundle) => drop(known.insert(bundle.id)),
                 None => unknown.push(strand),
             }
         }
-        Ok((surplus, unknown))
+        Ok((known, unknown))
     });
-    let (strands, unknown) = sorted.await?;
-    if !strands.is_empty() {
-        shared.catalog.write(Command::Disown { disk, strands }).await?;
+    let (known, unknown) = sorted.await?;
+    for bundle in known {
+        super::strays::settle(shared, disk, bundle).await?;
     }
     Ok(unknown)
 }

@@ -5,6 +5,7 @@ mod extra;
 mod inspection;
 mod metrics;
 mod steps;
+mod strays;
 
 use std::collections::HashMap;
 use std::sync::Arc;

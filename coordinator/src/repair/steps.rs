@@ -98,16 +98,9 @@ async fn drop_replica(
     // The catalog's word is not enough to give up a replica on. The files must be there, and a
     // replica that would be the only one must read right.
     let costs_a_replica = bundle.layout.replicas.get(&disk) != Some(&Condition::Copying);
-    for &survivor in survivors.iter().filter(|_| costs_a_replica) {
-        let (strands, alone) = (strands.clone(), survivors.len() == 1);
-        let check = shared.fleet.on_disk(survivor, DISK_PATIENCE, async |node| {
-            if alone {
-                return node.verify_strands(survivor, strands).await;
-            }
-            let listed = node.list_strands(survivor, before(&bundle.strands), TRACKS_MAX).await?;
-            Ok(bundle.strands.iter().copied().filter(|strand| !listed.contains(strand)).collect())
-        });
-        let bad = check.await?;
+    for &survivor in &survivors {
+        let is_thorough = costs_a_replica && survivors.len() == 1;
+        let bad = lacking(shared, survivor, (&bundle, &strands), is_thorough).await?;
         if !bad.is_empty() {
             report_damage(shared, survivor, bad).await?;
             return Err(ProblemKind::Conflict.because(format!("the replica on disk {survivor} is not whole")));
@@ -117,6 +110,23 @@ async fn drop_replica(
     shared.catalog.write(Command::SetReplica { bundle, revision, disk, condition: None }).await?;
     shared.repair.wake();
     Ok(())
+}
+
+/// The strands of a bundle that `disk` has no file of or, if `is_thorough`, none that reads right.
+pub async fn lacking(
+    shared: &Shared,
+    disk: DiskId,
+    (bundle, strands): (&Bundle, &[StrandInfo]),
+    is_thorough: bool,
+) -> Result<Vec<StrandId>, Problem> {
+    let check = shared.fleet.on_disk(disk, DISK_PATIENCE, async |node| {
+        if is_thorough {
+            return node.verify_strands(disk, strands.to_vec()).await;
+        }
+        let listed = node.list_strands(disk, before(&bundle.strands), TRACKS_MAX).await?;
+        Ok(bundle.strands.iter().copied().filter(|strand| !listed.contains(strand)).collect())
+    });
+    check.await
 }
 
 /// The id just before those of a bundle's strands, which follow one another.

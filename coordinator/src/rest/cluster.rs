@@ -35,6 +35,7 @@ pub async fn get_cluster(shared: State) -> Result<Json<Cluster>, Problem> {
         release: env!("CARGO_PKG_VERSION").into(),
         coordinators: shared.catalog.members().await,
         nodes: status::nodes(&picture),
+        versions: crate::versions::of_members(&shared, &picture).await,
         ropes: picture.roster.totals.ropes,
         under_replicated: status::strands_below(&picture, picture.roster.settings.replicas.into()),
         unavailable: status::strands_below(&picture, 1),

@@ -19,7 +19,7 @@ use super::{access, cluster, disks, health, library, members, ropes, sessions, u
         ropes::get_replicas, cluster::get_cluster, cluster::get_settings, cluster::update_settings,
         disks::list_disks, disks::add_disk, disks::drain_disk, disks::end_disk_drain, disks::scrub_disk,
         disks::remove_disk, disks::drain_node, disks::end_node_drain, disks::remove_node,
-        members::invite, members::remove_coordinator, members::hand_over,
+        members::invite, members::remove_coordinator, members::hand_over, super::backup::take_backup,
         health::get_health, health::get_readiness, health::get_metrics, health::list_scrape_targets,
         get_openapi,
     ),

@@ -1,6 +1,7 @@
 //! The REST API. Handlers parse, call and answer.
 
 pub(crate) mod access;
+mod backup;
 mod cluster;
 mod description;
 mod disks;
@@ -57,6 +58,7 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
     let guarded = Router::new()
         .route("/api/v1/cluster", get(cluster::get_cluster))
         .route("/api/v1/cluster/settings", get(cluster::get_settings).patch(cluster::update_settings))
+        .route("/api/v1/cluster/backups", axum::routing::post(backup::take_backup))
         .merge(disks::routes())
         .merge(members::routes().route_layer(from_fn_with_state(shared.clone(), idempotency::remember_order)))
         .route_layer(from_fn_with_state(shared.clone(), access::require_admin));

@@ -38,7 +38,7 @@ pub(crate) fn strand_name(id: StrandId) -> String {
     format!("{id}.strand")
 }
 
-pub(super) fn strand_id(name: &str) -> Option<StrandId> {
+pub(crate) fn strand_id(name: &str) -> Option<StrandId> {
     name.strip_suffix(".strand")?.parse().ok()
 }
 

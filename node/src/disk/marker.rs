@@ -15,7 +15,7 @@ use crate::StartError;
 pub(crate) const MARKER: &str = "ropewalk-disk.json";
 const ROSTER: &str = "node.json";
 /// The version of both files, and of a disk's directory layout.
-const FORMAT_VERSION: u32 = 1;
+const FORMAT_VERSION: u32 = ropewalk_api::versions::DISK_FORMAT;
 
 #[derive(Debug, Serialize, Deserialize)]
 struct Marker {
@@ -96,6 +96,11 @@ pub(super) fn claim(
     }
     match read::<Marker>(&marker_path)? {
         Some(marker) if marker.cluster == cluster => Ok((marker.id, directory)),
+        // From here on the cluster that this one was restored from is refused.
+        Some(Marker { id, cluster: former, .. }) if cluster.succeeds(former) => {
+            let marker = Marker { format_version: FORMAT_VERSION, id, cluster };
+            write(path, MARKER, &marker).map_err(StartError::io(path)).map(|()| (id, directory))
+        }
         Some(marker) => Err(StartError::OtherCluster(path.to_owned(), marker.cluster)),
         None => {
             let marker = Marker { format_version: FORMAT_VERSION, id: random_id(), cluster };
@@ -103,6 +108,11 @@ pub(super) fn claim(
             Ok((marker.id, directory))
         }
     }
+}
+
+/// What the marker at `path` says, if there is one.
+pub(crate) fn identify(path: &Path) -> Result<Option<(DiskId, ClusterId)>, StartError> {
+    Ok(read::<Marker>(&path.join(MARKER))?.map(|marker| (marker.id, marker.cluster)))
 }
 
 /// `None` if the file is missing or empty.

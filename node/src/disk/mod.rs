@@ -32,6 +32,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 pub(crate) use self::device::{Device, Pending};
 use self::directory::{Directory, Space};
+pub(crate) use self::directory::{strand_id, strand_name};
 pub(crate) use self::feed::{Feed, FeedError, Turn};
 use self::file::DirectFile;
 pub(crate) use self::health::GLANCE_INTERVAL;
@@ -39,7 +40,7 @@ use self::health::Health;
 pub(crate) use self::holds::Hold;
 use self::holds::Holds;
 pub(crate) use self::lane::LaneBuilder;
-pub(crate) use self::marker::MARKER;
+pub(crate) use self::marker::{MARKER, identify};
 pub(crate) use self::pages::{PAGE_BYTES, Pieces};
 pub(crate) use self::recorder::WriteSession;
 pub(crate) use self::set::Disks;

@@ -85,7 +85,7 @@ impl Block {
     }
 
     /// Whether it only keeps two stretches of a gathered strand apart. It is never played.
-    pub(crate) fn is_spacer(&self) -> bool {
+    pub fn is_spacer(&self) -> bool {
         self.flags & SPACER != 0
     }
 }

@@ -1,6 +1,7 @@
 //! The state machine: what each command does. It reads no clock and draws no random number.
 
 mod access;
+mod backup;
 mod jobs;
 mod members;
 mod receipts;
@@ -54,6 +55,7 @@ impl Change<'_> {
                 }
                 Ok(Ok(()))
             }
+            Command::Backup(command) => self.backup(command),
             Command::Jobs(command) => self.change_jobs(command),
             Command::BeginUpload { intent } => self.begin_upload(&intent),
             Command::ExtendUpload { upload, disks } => self.extend_upload(upload, disks),

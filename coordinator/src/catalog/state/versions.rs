@@ -39,7 +39,10 @@ impl Change<'_> {
                     gather::apply(&mut version.timeline, gathering, intervals);
                 }
                 return match self.add_bundle(bundle, &version.timeline.strands())? {
-                    Ok(()) => self.store_version(rope, &version),
+                    Ok(()) => {
+                        let outcome = self.store_version(rope, &version)?;
+                        self.spare_for_backup().map(|()| outcome)
+                    }
                     rejected => Ok(rejected),
                 };
             }

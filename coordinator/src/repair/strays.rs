@@ -1,0 +1,62 @@
+//! Files of a bundle on a disk where the catalog lists no replica of it.
+//!
+//! A catalog that was restored from a backup may list a replica where it no longer is, and the stray
+//! may be where it went. So the disks decide, not the catalog.
+
+use ropewalk_api::Problem;
+use ropewalk_placement::repair::Condition;
+use ropewalk_rope::{DiskId, UploadId};
+
+use super::report_damage;
+use super::steps::lacking;
+use crate::Shared;
+use crate::catalog::{Command, Rejection};
+
+/// Repair, and the other disks' strays, may change the bundle meanwhile.
+const WRITES_MAX: usize = 16;
+
+/// Has the files removed if enough replicas really exist, and else makes a replica of them.
+pub async fn settle(shared: &Shared, disk: DiskId, id: UploadId) -> Result<(), Problem> {
+    let found = shared.catalog.read(move |view| view.bundle_with_strands(id)).await?;
+    let Some((bundle, strands)) = found.filter(|(it, _)| !it.layout.replicas.contains_key(&disk)) else {
+        return Ok(());
+    };
+    let (picture, wanted) = (shared.fleet.picture(), (&bundle, &strands[..]));
+    let (listed, mut present) = (bundle.layout.readable(&picture.map, Condition::Whole), 0);
+    for &other in &listed {
+        let bad = lacking(shared, other, wanted, picture.policy().replicas == 1).await?;
+        present += usize::from(bad.is_empty());
+        report_damage(shared, other, bad).await?;
+    }
+    if present >= picture.policy().replicas {
+        return shared.catalog.write(Command::Disown { disk, strands: bundle.strands.clone() }).await;
+    }
+    for is_thorough in [false, true] {
+        // Repair may yet complete it.
+        if !lacking(shared, disk, wanted, is_thorough).await?.is_empty() {
+            return Ok(());
+        }
+    }
+    adopt(shared, disk, id).await
+}
+
+async fn adopt(shared: &Shared, disk: DiskId, id: UploadId) -> Result<(), Problem> {
+    let mut is_named = false;
+    for _ in 0..WRITES_MAX {
+        let Some(bundle) = shared.catalog.read(move |view| view.bundle(id)).await? else { break };
+        let condition = match bundle.layout.replicas.get(&disk) {
+            None if !is_named => Some(Condition::Copying),
+            Some(Condition::Copying) => Some(Condition::Whole),
+            _ => break,
+        };
+        let command = Command::SetReplica { bundle: id, revision: bundle.revision, disk, condition };
+        match shared.catalog.write(command).await {
+            Ok(()) => is_named = true,
+            Err(problem) if problem == Rejection::Outdated.into() => {}
+            Err(problem) => return Err(problem),
+        }
+    }
+    tracing::info!(bundle = %id, %disk, "found a replica that the catalog did not list");
+    shared.repair.wake();
+    Ok(())
+}
