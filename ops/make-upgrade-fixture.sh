@@ -41,7 +41,7 @@ export ROPEWALK_URL
 
 say "Filling the library"
 "$ropewalk" cluster set --replicas 1 --version-keep-s $((1000 * 365 * 86400))
-talk=$("$ropewalk" upload talk.mp4 --title Talk --no-images --json | jq -r .id)
+talk=$("$ropewalk" upload talk.mp4 --title Talk --json | jq -r .id)
 "$ropewalk" track subtitles "$talk" words.srt --language en
 "$ropewalk" track poster "$talk" out/poster.png
 "$ropewalk" edit delete "$talk" --start 1 --end 2
