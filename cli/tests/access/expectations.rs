@@ -41,6 +41,7 @@ pub const ROUTES: &[(&str, Rule, &str)] = &[
     ("DELETE /api/v1/ropes/{id}/shares/{share}", Edit, ""),
     ("GET /api/v1/ropes/{id}/replicas", Edit, ""),
     ("POST /api/v1/ropes/{id}/subtitles", Edit, "?language=en"),
+    ("POST /api/v1/ropes/{id}/ladder", Edit, ""),
     ("PUT /api/v1/ropes/{id}/poster", Edit, ""),
     ("POST /api/v1/ropes/{id}/slides", Edit, "?at_s=1"),
     ("DELETE /api/v1/ropes/{id}/tracks/{track}", Edit, ""),
