@@ -27,6 +27,7 @@ lay_out() {
     install -D -s "$binary" "$1/bin/ropewalk"
     install -D -m 644 -t "$share/doc/ropewalk" README.md LICENSE
     install -D -m 644 -t "$share/doc/ropewalk/docs" docs/*.*
+    install -D -m 644 -t "$share/doc/ropewalk/docs/papers" docs/papers/*
     "$binary" man --directory "$share/man/man1"
     gzip -9n "$share"/man/man1/*.1
     "$binary" completions bash | install -D -m 644 /dev/stdin "$share/bash-completion/completions/ropewalk"

@@ -45,7 +45,11 @@ fn almost_upload(server: &Server, host: u8, file: &[u8]) -> TcpStream {
         server.token,
         file.len()
     );
-    connect(server, host, &[head.as_bytes(), &file[..file.len() - 1]].concat())
+    // It is turned away while an earlier call, though answered, still has the last seat.
+    eventually("the upload has a seat", || {
+        let mut socket = connect(server, host, head.as_bytes());
+        socket.write_all(&file[..file.len() - 1]).ok().map(|()| socket)
+    })
 }
 
 fn finish(mut upload: TcpStream, file: &[u8]) {
