@@ -22,7 +22,8 @@ step cargo clippy --workspace --all-targets --locked -- -D warnings
 # With every target, the binary gets the same features as the tests, and nothing is compiled twice.
 step cargo build --workspace --all-targets --locked
 step ops/api-types.sh check
-step cargo test --workspace --locked
+# Most tests wait for leases, elections and live streams, so more run at once than there are cores.
+step env RUST_TEST_THREADS="${RUST_TEST_THREADS:-$(($(nproc) + 4))}" cargo test --workspace --locked
 step ops/test-api.sh
 step ops/test-faults.sh
 

@@ -15,7 +15,7 @@ function chromium(): string {
 export default defineConfig({
   testDir: "e2e",
   forbidOnly: true,
-  workers: 1,
+  workers: 2,
   timeout: 120_000,
   expect: { timeout: 30_000 },
   reporter: "list",

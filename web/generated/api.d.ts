@@ -41,6 +41,26 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/api/v1/cluster/backups": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Take a backup of the catalog
+         * @description It is one consistent state, with no media, for `ropewalk restore`. It ends with its own checksum.
+         */
+        post: operations["take_backup"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/api/v1/cluster/coordinators/{id}": {
         parameters: {
             query?: never;
@@ -1281,6 +1301,8 @@ export interface components {
              * @description How many strands have fewer working replicas than wanted.
              */
             under_replicated: number;
+            /** @description What each member that answers speaks and writes. */
+            versions: components["schemas"]["Versions"][];
         };
         /** @description A member that keeps the catalog. */
         CoordinatorStatus: {
@@ -2643,6 +2665,33 @@ export interface components {
             /** @description The `cursor` of the next page; null on the last. */
             next: string | null;
         };
+        /** @description What a member speaks and writes. It reads each format up to the version that it writes. */
+        Versions: {
+            /**
+             * Format: u-int32
+             * @description The format of the catalog.
+             */
+            catalog_format: number;
+            /**
+             * Format: u-int32
+             * @description The format of a disk's layout.
+             */
+            disk_format: number;
+            /**
+             * Format: u-int32
+             * @description The protocol between members, which must be the same on all.
+             */
+            protocol: number;
+            /** @description Its Ropewalk release. */
+            release: string;
+            /**
+             * Format: u-int32
+             * @description The format of a strand file.
+             */
+            strand_format: number;
+            /** @description Where the other members reach it. */
+            url: string;
+        };
     };
     responses: never;
     parameters: never;
@@ -2706,6 +2755,35 @@ export interface operations {
                 };
                 content: {
                     "application/json": components["schemas"]["Cluster"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    take_backup: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The backup file */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/octet-stream": unknown;
                 };
             };
             /** @description Any other error */
