@@ -288,6 +288,9 @@ impl BlockTable {
             let (duration, table_bytes) = (reader.unsigned()?, reader.unsigned()?);
             block.first_composition_offset = reader.signed()?;
             if block.is_silent() {
+                if block.size_bytes > 0 {
+                    return None;
+                }
                 table.saved.push((table.blocks.len() as u32, reader.unsigned()?));
             }
             table.push(block, duration, table_bytes);
@@ -305,4 +308,17 @@ fn usual_duration(samples: &[Sample]) -> u32 {
     durations.retain(|duration| duration.abs_diff(median) <= median / 10);
     let count = durations.len() as u64;
     ((durations.iter().sum::<u64>() + count / 2) / count) as u32
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_silent_block_that_has_bytes_is_refused() {
+        let entry =
+            |size_bytes| [&[SILENT, 0][..], &[0; 8], &[size_bytes, 1, 1, 1, 1, 1, 1, 2, 0, 9]].concat();
+        assert!(BlockTable::decode(&entry(0)).is_some_and(|table| table[0].is_silent()));
+        assert!(BlockTable::decode(&entry(5)).is_none());
+    }
 }

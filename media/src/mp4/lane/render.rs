@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::Lane;
 use super::samples::Used;
+use super::{Lane, Run};
 use crate::Error;
 
 /// Part of what is sent for a block.
@@ -50,7 +50,7 @@ impl Lane {
         out.generated(&run.silent_packet().repeat(self.gap_packets(run, stored)));
         let reader = self.reader(run, self.tables_for(number), sample_tables)?;
         for Used { row, stored: own, is_entry } in reader.used(stored)? {
-            out.pad_to(row.offset - self.bytes_before(number));
+            out.pad_to(row.offset - self.bytes_before(number)).ok_or_else(|| overfull(run, stored))?;
             let mut at = own.start;
             if block.is_silent() {
                 out.generated(run.silent_packet());
@@ -69,9 +69,14 @@ impl Lane {
             }
             out.stored(at..own.end);
         }
-        out.pad_to(self.served_bytes(number));
+        out.pad_to(self.served_bytes(number)).ok_or_else(|| overfull(run, stored))?;
         Ok(out.slices)
     }
+}
+
+fn overfull(run: &Run, block: usize) -> Error {
+    let id = run.strand.description.id;
+    Error::BadStrand(format!("block {block} of strand {id} holds more than its table says"))
 }
 
 /// Slices with neighbours merged, none of them empty.
@@ -100,7 +105,9 @@ impl Slices {
         }
     }
 
-    fn pad_to(&mut self, size_bytes: u64) {
-        self.generated(&vec![0; size_bytes as usize - self.size_bytes]);
+    /// `None` if it is longer already.
+    fn pad_to(&mut self, size_bytes: u64) -> Option<()> {
+        self.generated(&vec![0; (size_bytes as usize).checked_sub(self.size_bytes)?]);
+        Some(())
     }
 }
