@@ -14,7 +14,7 @@ use tokio::net::{TcpSocket, TcpStream, lookup_host};
 use tokio::time::timeout;
 use url::{Position, Url};
 
-const RECEIVE_BUFFER_BYTES: u32 = 256 << 10;
+pub const RECEIVE_BUFFER_BYTES: u32 = 256 << 10;
 const HEAD_BYTES_MAX: usize = 64 << 10;
 const REDIRECTS_MAX: usize = 5;
 /// The most that one connection moves before the others get a turn.
@@ -42,9 +42,14 @@ pub struct Response {
 
 /// Asks for everything from `offset` on, following redirects.
 pub async fn get(url: &Url, offset: u64) -> Result<Response> {
+    get_through(RECEIVE_BUFFER_BYTES, url, offset).await
+}
+
+/// The same with a receive buffer of `buffer_bytes`.
+pub async fn get_through(buffer_bytes: u32, url: &Url, offset: u64) -> Result<Response> {
     let mut url = url.clone();
     for _ in 0..=REDIRECTS_MAX {
-        let socket = send_head("GET", &url, &format!("Range: bytes={offset}-\r\n")).await?;
+        let socket = send_head("GET", &url, &format!("Range: bytes={offset}-\r\n"), buffer_bytes).await?;
         let mut response = Response::receive(socket, &url).await?;
         match response.status {
             301..=303 | 307 | 308 => url = url.join(&response.location.context("a redirect to nowhere")?)?,
@@ -64,7 +69,7 @@ pub async fn post(url: &Url, token: &str, file: &File, sent: impl Fn(u64)) -> Re
     let length = file.metadata()?.len();
     let headers =
         format!("Authorization: Bearer {token}\r\nContent-Type: video/mp4\r\nContent-Length: {length}\r\n");
-    let socket = send_head("POST", url, &headers).await?;
+    let socket = send_head("POST", url, &headers, RECEIVE_BUFFER_BYTES).await?;
     let mut offset = 0;
     while offset < length {
         let send = || Ok(rustix::fs::sendfile(&socket, file, Some(&mut offset), TURN_BYTES)?);
@@ -78,13 +83,13 @@ pub async fn post(url: &Url, token: &str, file: &File, sent: impl Fn(u64)) -> Re
     Response::receive(socket, url).await
 }
 
-async fn send_head(method: &str, url: &Url, headers: &str) -> Result<TcpStream> {
+async fn send_head(method: &str, url: &Url, headers: &str, buffer_bytes: u32) -> Result<TcpStream> {
     ensure!(url.scheme() == "http", "{url} is not plain HTTP");
     let host = &url[Position::BeforeHost..Position::AfterHost];
     let mut connected = Err(io::Error::other("the name has no address"));
     for address in lookup_host(format!("{host}:{}", url.port().unwrap_or(80))).await? {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_recv_buffer_size(RECEIVE_BUFFER_BYTES)?;
+        socket.set_recv_buffer_size(buffer_bytes)?;
         connected = socket.connect(address).await;
         if connected.is_ok() {
             break;

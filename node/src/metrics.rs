@@ -26,6 +26,10 @@ pub(crate) struct Metrics {
     late_blocks: IntCounterVec,
     overflow_rounds: IntCounterVec,
     index_lookups: IntCounterVec,
+    pub cache_hits: IntCounter,
+    pub cache_misses: IntCounter,
+    pub fall_outs: IntCounter,
+    pinned_bytes: IntGaugeVec,
     memory_limit_bytes: IntGauge,
     pool_bytes: IntGaugeVec,
     headroom: GaugeVec,
@@ -90,7 +94,23 @@ impl Metrics {
             register(registry, Histogram::with_opts(HistogramOpts::from(opts(name, help)).buckets(buckets)))
         };
         let by_class = ["device", "class"];
+        let cache =
+            count("cache_bytes_total", "Viewers' blocks, by whether they were in memory.", &["outcome"])?;
         let metrics = Self {
+            cache_hits: cache.with_label_values(&["hit"]),
+            cache_misses: cache.with_label_values(&["miss"]),
+            fall_outs: register(
+                registry,
+                IntCounter::with_opts(opts(
+                    "convoy_fall_outs_total",
+                    "Viewers who left a shared stream by a seek or a pause.",
+                )),
+            )?,
+            pinned_bytes: level(
+                "disk_pinned_bytes",
+                "Memory kept for viewers who share blocks.",
+                &["device"],
+            )?,
             busy_seconds: seconds("disk_busy_seconds_total", "Time that operations took.", &by_class)?,
             expected_seconds: seconds(
                 "disk_expected_seconds_total",
@@ -232,7 +252,9 @@ impl Metrics {
         for gauge in [&self.headroom, &self.slack, &self.round, &self.transfer_rate, &self.positioning] {
             let _ = gauge.remove_label_values(&[device]);
         }
-        let _ = self.buffered_bytes.remove_label_values(&[device]);
+        for level in [&self.buffered_bytes, &self.pinned_bytes] {
+            let _ = level.remove_label_values(&[device]);
+        }
         for class in SESSION_CLASSES {
             let _ = self.sessions.remove_label_values(&[device, class]);
         }
@@ -246,6 +268,7 @@ impl Metrics {
         set(&self.transfer_rate, status.model.transfer_bytes_per_s);
         set(&self.positioning, status.model.ordered_positioning_s(1));
         self.buffered_bytes.with_label_values(&[device]).set(status.used_bytes as i64);
+        self.pinned_bytes.with_label_values(&[device]).set(status.pinned_bytes as i64);
         self.sessions.with_label_values(&[device, "guaranteed"]).set(status.guaranteed as i64);
         self.sessions.with_label_values(&[device, "predictive"]).set(status.predictive as i64);
     }

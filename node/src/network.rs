@@ -55,7 +55,7 @@ impl Network {
     ///
     /// After `covered_in` a promise covers them anyway.
     pub fn pace(&self, now: Instant, bytes: u64, covered_in: Duration) -> Duration {
-        let Some(limit) = self.limit_bps else { return Duration::ZERO };
+        let Some(limit) = self.limit_bps.filter(|_| !covered_in.is_zero()) else { return Duration::ZERO };
         let mut state = self.state.lock();
         let wait = state.drained_at.saturating_duration_since(now);
         if wait >= covered_in {

@@ -29,7 +29,6 @@ use crate::repair::{self, Repair};
 use crate::session::{self, Sessions};
 use crate::{Config, StartError};
 
-const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A running node. It stops when the last clone, and the last of its responses, is dropped.
@@ -67,14 +66,14 @@ impl Node {
             registry,
         )?;
         let network = Network::new(config.network);
-        tracing::info!(node = %disks.node, network_bps = network.limit_bps, "the node is up");
+        tracing::info!(node = %disks.node, memory_bytes = config.memory_bytes, network_bps = network.limit_bps, "the node is up");
         let deriver = Arc::new(Deriver::new(disks.clone(), config.peer.clone(), uploads.workshop.clone()));
         let repair = Arc::new(Repair::new(disks.clone(), config.peer.clone()));
         let sessions =
             Sessions::new(disks.clone(), network, catalog, config.peer, config.cluster_key, metrics);
         let sessions = Arc::new(sessions);
         crate::metrics::watch_network(registry, &sessions)?;
-        tokio::spawn(repeat(Arc::downgrade(&sessions), SWEEP_INTERVAL, |it| it.sweep(Instant::now())));
+        tokio::spawn(keep_sweeping(Arc::downgrade(&sessions)));
         tokio::spawn(repeat(Arc::downgrade(&disks), TIDY_INTERVAL, |it| it.tidy()));
         Ok(Self { disks, sessions, uploads, recorders, deriver, repair, memory_bytes: config.memory_bytes })
     }
@@ -117,6 +116,15 @@ impl Node {
     /// Ends every response. Players retry, and their tickets hold after a restart.
     pub fn end_streams(&self) {
         self.sessions.shutdown.cancel();
+    }
+}
+
+async fn keep_sweeping(sessions: Weak<Sessions>) {
+    while let Some(alive) = sessions.upgrade() {
+        alive.sweep(Instant::now());
+        let interval = alive.sweep_interval();
+        drop(alive);
+        tokio::time::sleep(interval).await;
     }
 }
 

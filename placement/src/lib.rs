@@ -22,6 +22,7 @@ pub mod repair;
 pub mod replicas;
 pub mod reserve;
 pub mod seams;
+pub mod sharing;
 mod window;
 mod writes;
 

@@ -199,6 +199,8 @@ pub struct Playing {
     pub disk: DiskId,
     /// How many.
     pub sessions: u32,
+    /// How many streams would feed them from a disk. Viewers who share blocks have one between them.
+    pub streams: u32,
 }
 
 /// A node's state.

@@ -115,6 +115,8 @@ pub struct OpenSession {
     pub disks: Vec<DiskId>,
     /// Whether a refusal would be followed by a request for lighter renditions.
     pub has_fallback: bool,
+    /// Whether to admit it only if it can be fed from memory, with no further time of any disk.
+    pub memory_only: bool,
 }
 
 /// A limit on the reservations of one user, or of one address.

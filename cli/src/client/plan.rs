@@ -18,7 +18,7 @@ use crate::serve::values::{parse_duration, parse_size};
 
 /// The most disks in a node, when the hardware is sought and `--disks` doesn't say.
 const NODE_DISKS: usize = 12;
-/// Without `--memory`, each disk gets what a server has by default.
+/// Without `--memory`, each disk gets what the benchmarks give theirs.
 const DISK_MEMORY_BYTES: u64 = 2 << 30;
 
 #[derive(Args, Clone)]

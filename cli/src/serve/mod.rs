@@ -6,6 +6,7 @@ mod edge;
 mod flags;
 mod forward;
 mod gate;
+mod memory;
 mod process;
 pub mod restore;
 mod settings;

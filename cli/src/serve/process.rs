@@ -253,7 +253,7 @@ impl Process {
             cluster: peer.cluster(),
             cluster_key: key.into(),
             peer: peer.clone(),
-            memory_bytes: self.settings.node.memory,
+            memory_bytes: self.settings.node.memory.unwrap_or_else(super::memory::default_bytes),
             network: self.settings.node.network_rate.for_node(ip),
             policy: self.settings.node.policy,
             read_order: self.settings.node.read_order,

@@ -74,20 +74,21 @@ fn a_block_that_is_bad_everywhere_is_never_sent(stage: Stage, _: &str) {
 }
 
 fn a_damaged_index_is_read_from_the_other_replica(stage: Stage, _: &str) {
-    spoil_the_choice(&stage, |strand| flip(strand, sample_table_byte(strand)));
+    spoil_the_choice(stage, |strand| flip(strand, sample_table_byte(strand)));
 }
 
 fn a_newcomer_plays_though_a_strand_is_missing(stage: Stage, _: &str) {
-    spoil_the_choice(&stage, |strand| fs::remove_file(strand).unwrap());
+    spoil_the_choice(stage, |strand| fs::remove_file(strand).unwrap());
 }
 
 /// Spoils the replica that newcomers are sent to, so that they meet it at their very start.
-fn spoil_the_choice(stage: &Stage, spoil: impl Fn(&std::path::Path)) {
+fn spoil_the_choice(mut stage: Stage, spoil: impl Fn(&std::path::Path)) {
     let (viewer, (_, first)) = (stage.watch(), stage.played());
     let path = format!("/api/v1/sessions/{}", viewer.session.id);
     stage.servers[0].request(Method::DELETE, &path).send().unwrap();
     drop(viewer);
     until("the reservation is given back", || stage.reservations().is_empty());
+    stage.forget();
     spoil(&first);
     // Two, in case they take turns.
     for viewer in [stage.watch(), stage.watch()] {

@@ -33,10 +33,26 @@ impl Stage {
     pub fn new(servers: Vec<Server>) -> Self {
         let rope = servers[0].upload(&media::sized(60, 8_000_000));
         let whole = fs::read(servers[0].download(&rope)).unwrap();
-        let stage = Self { servers, rope, whole };
+        let mut stage = Self { servers, rope, whole };
         until("it has two replicas", || stage.servers[0].cluster().under_replicated == 0);
-        until("nothing reads it", || stage.open_strands().is_empty());
+        stage.forget();
         stage
+    }
+
+    /// Restarts whichever servers have read the title, so that none has any of it in memory.
+    pub fn forget(&mut self) {
+        let has_read = |server: &Server| {
+            let text = server.get("/metrics").text().unwrap();
+            text.lines().any(|line| line.starts_with("ropewalk_cache_bytes_total") && !line.ends_with(" 0"))
+        };
+        let readers: Vec<_> = self.servers.iter().map(has_read).collect();
+        self.servers.iter_mut().zip(readers).filter(|it| it.1).for_each(|(server, _)| server.restart());
+        until("every disk works, and nothing reads the title", || {
+            let works = |disk: &ropewalk_api::DiskStatus| disk.fault.is_none();
+            let view = cluster::view(&self.servers[0]);
+            view.is_some_and(|view| view.nodes.iter().flat_map(|node| &node.disks).all(works))
+                && self.open_strands().is_empty()
+        });
     }
 
     pub fn two_disks() -> Self {

@@ -35,9 +35,11 @@ fn directories_on_one_device_share_one_budget() {
 
 #[test]
 fn a_damaged_block_is_never_sent() {
-    let server = Server::start();
+    let mut server = Server::start();
     let rope = server.upload(&media::sized(20, 2_000_000));
     let whole = fs::read(server.download(&rope)).unwrap();
+    // Or the block would come from memory.
+    server.restart();
     File::options()
         .write(true)
         .open(largest_strand(&server.disk()))

@@ -7,6 +7,7 @@ mod admission;
 mod disks;
 mod http;
 mod players;
+mod sharing;
 
 use common::{Server, json};
 use reqwest::Method;

@@ -10,7 +10,7 @@ use crate::catalog::access::{Audience, Share, Token, User};
 use crate::catalog::{Head, NewRope};
 
 /// A user, and the token or login that they called with.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Caller {
     pub user: User,
     pub token: Token,

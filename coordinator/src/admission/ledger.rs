@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ropewalk_api::Delivery;
-use ropewalk_api::internal::{Playable, Terms};
+use ropewalk_api::internal::{Playable, Playing, Terms};
 use ropewalk_placement::repair::Condition;
 use ropewalk_placement::reserve::{Load, Viewers};
 use ropewalk_rope::{DiskId, RopeId, UploadId};
@@ -51,11 +51,15 @@ impl Title {
     }
 
     /// Its viewers on `disk`, and where they could go if that failed.
-    fn viewers(&self, disk: DiskId, sessions: u32) -> Viewers {
+    fn viewers(&self, &Playing { disk, sessions, streams, .. }: &Playing) -> Viewers {
         let part = self.parts.iter().find(|part| part.disks.contains(&disk));
         let (bytes_per_s, holders) =
             part.map_or((self.bytes_per_s, &self.holders), |it| (it.bytes_per_s, &it.disks));
-        Viewers { disk, bytes_per_s: f64::from(sessions) * bytes_per_s, holders: holders.clone() }
+        let shared_bytes_per_s = f64::from(sessions.saturating_sub(streams)) * bytes_per_s;
+        Viewers {
+            shared_bytes_per_s,
+            ..Viewers::new(disk, f64::from(streams) * bytes_per_s, holders.clone())
+        }
     }
 }
 
@@ -100,7 +104,7 @@ impl Ledger {
                 report.disks.iter().map(|it| (&it.device, (it.id, it.sessions))).collect();
             for playing in &report.playing {
                 let Some(title) = self.titles.get(&playing.rope) else { continue };
-                all.push(title.viewers(playing.disk, playing.sessions));
+                all.push(title.viewers(playing));
                 let device =
                     report.disks.iter().find(|disk| disk.id == playing.disk).map(|disk| &disk.device);
                 if let Some((_, sessions)) = device.and_then(|device| unknown.get_mut(device)) {
@@ -108,11 +112,7 @@ impl Ledger {
                 }
             }
             all.extend(unknown.into_values().filter(|unknown| unknown.1 > 0).map(|(disk, sessions)| {
-                Viewers {
-                    disk,
-                    bytes_per_s: f64::from(sessions) * usual,
-                    holders: picture.map.disks.keys().copied().collect(),
-                }
+                Viewers::new(disk, f64::from(sessions) * usual, picture.map.disks.keys().copied().collect())
             }));
         }
         all

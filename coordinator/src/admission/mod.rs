@@ -84,7 +84,7 @@ impl Admission {
         ledger.load(&self.fleet.picture()).clone()
     }
 
-    /// The titles that are being played, each with its number of viewers.
+    /// The titles that are being played, each with the number of streams that its viewers need.
     pub fn demand(&self) -> Vec<(Title, u32)> {
         let (viewers, ledger) = (viewers(&self.fleet.picture()), self.ledger.lock());
         viewers
@@ -206,6 +206,11 @@ impl Admission {
                     return Err(self.refusal(&lacking, failure));
                 }
                 Err(lacking) => {
+                    if others.is_empty()
+                        && let Some(admitted) = self.place_in_memory(session, main, &lacking).await
+                    {
+                        return Ok(admitted);
+                    }
                     let picture = self.fleet.picture();
                     let stranded =
                         failure.is_none() && !lacking.iter().any(|&disk| picture.is_readable(disk));
@@ -229,6 +234,38 @@ impl Admission {
             }
         }
         Err(self.refusal(&[], failure))
+    }
+
+    /// Tries `disks` for a viewer who can be fed from memory, and so needs only a reserve of network.
+    async fn place_in_memory(
+        &self,
+        session: &OpenSession,
+        part: &Part,
+        disks: &[DiskId],
+    ) -> Option<Admitted> {
+        let picture = self.fleet.picture();
+        for &disk in disks.iter().filter(|&&disk| picture.is_readable(disk)) {
+            let (node, viewer) = (
+                picture.node_of(disk)?,
+                Viewers::new(disk, part.bytes_per_s, part.disks.clone()).in_memory(),
+            );
+            let claim = {
+                let mut ledger = self.ledger.lock();
+                ledger
+                    .load(&picture)
+                    .keeps_reserve(&viewer)
+                    .then(|| Claim(self, ledger.claim(&picture, viewer)))
+            };
+            let Some(claim) = claim else { continue };
+            let quota_used_elsewhere = session.quota.map_or(0, |quota| self.used_elsewhere(quota, node));
+            let request =
+                OpenSession { disks: vec![disk], quota_used_elsewhere, memory_only: true, ..session.clone() };
+            if let Ok(status) = self.fleet.on_node(node, async |api| api.open_session(request).await).await {
+                return Some(Admitted { node, status });
+            }
+            self.ledger.lock().withdraw(claim.1);
+        }
+        None
     }
 
     /// Claims a disk for every part, that of the main one first, or names the disks of a part that has none.
@@ -277,8 +314,7 @@ impl Admission {
             let far = near.is_some() && picture.node_of(*disk) != near;
             (!holders.contains(disk), picture.map.disks[disk].service != Service::Active, far)
         });
-        let mut options =
-            ranked.into_iter().map(|disk| Viewers { disk, bytes_per_s, holders: holders.to_vec() });
+        let mut options = ranked.into_iter().map(|disk| Viewers::new(disk, bytes_per_s, holders.to_vec()));
         let viewer = options.find(|viewer| privileged || load.keeps_reserve(viewer))?;
         Some((viewer.disk, picture.node_of(viewer.disk)?, Claim(self, ledger.claim(&picture, viewer))))
     }
@@ -333,7 +369,7 @@ fn viewers(picture: &Picture) -> HashMap<RopeId, u32> {
     for playing in
         picture.heard.values().filter_map(|heard| heard.report.as_deref().ok()).flat_map(|it| &it.playing)
     {
-        *viewers.entry(playing.rope).or_default() += playing.sessions;
+        *viewers.entry(playing.rope).or_default() += playing.streams;
     }
     viewers
 }

@@ -5,6 +5,7 @@
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::RwLock;
 use rocksdb::{BlockBasedOptions, Cache, DB, LogLevel, Options, WriteBatch, WriteOptions};
@@ -20,11 +21,12 @@ pub const FORMAT_KEY: &[u8] = b"F";
 pub struct Database {
     directory: PathBuf,
     open: RwLock<Option<DB>>,
+    writes: AtomicU64,
 }
 
 impl Database {
     pub fn new(directory: &Path) -> Self {
-        Self { directory: directory.into(), open: RwLock::new(None) }
+        Self { directory: directory.into(), open: RwLock::new(None), writes: AtomicU64::new(0) }
     }
 
     pub fn reopen(&self) -> Result<(), StoreError> {
@@ -44,6 +46,16 @@ impl Database {
 
     pub fn close(&self) {
         *self.open.write() = None;
+        self.note_write();
+    }
+
+    /// A number that has risen by the time that any change is answered.
+    pub fn writes(&self) -> u64 {
+        self.writes.load(Ordering::SeqCst)
+    }
+
+    fn note_write(&self) {
+        self.writes.fetch_add(1, Ordering::SeqCst);
     }
 
     pub fn with<T>(&self, work: impl FnOnce(&DB) -> Result<T, StoreError>) -> Result<T, StoreError> {
@@ -53,6 +65,7 @@ impl Database {
     /// Keeps readers out during `work`. If that fails the database is closed, so none sees half of it.
     pub fn exclusively(&self, work: impl FnOnce(&DB) -> Result<(), StoreError>) -> Result<(), StoreError> {
         let mut open = self.open.write();
+        self.note_write();
         work(open.as_ref().ok_or_else(closed)?).inspect_err(|_| *open = None)
     }
 
@@ -63,7 +76,9 @@ impl Database {
     pub fn write(&self, batch: WriteBatch, sync: bool) -> Result<(), StoreError> {
         let mut options = WriteOptions::default();
         options.set_sync(sync);
-        self.with(|db| Ok(db.write_opt(batch, &options)?))
+        let written = self.with(|db| Ok(db.write_opt(batch, &options)?));
+        self.note_write();
+        written
     }
 }
 
@@ -87,10 +102,10 @@ fn make_durably(directory: &Path) -> std::io::Result<()> {
     File::open(directory.join(".."))?.sync_all()
 }
 
-/// About 16 MiB in all, whatever the size of the library.
+/// About 72 MiB at most, whatever the size of the library.
 fn options() -> Options {
     let mut tables = BlockBasedOptions::default();
-    tables.set_block_cache(&Cache::new_lru_cache(8 << 20));
+    tables.set_block_cache(&Cache::new_lru_cache(64 << 20));
     tables.set_cache_index_and_filter_blocks(true);
     tables.set_bloom_filter(10.0, false);
 

@@ -10,6 +10,7 @@ mod commit;
 mod database;
 pub(crate) mod jobs;
 mod log;
+mod memo;
 pub(crate) mod recordings;
 pub(crate) mod records;
 pub(crate) mod snapshot;
@@ -20,7 +21,7 @@ mod view;
 
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axum::Router;
 use jiff::Timestamp;
@@ -36,6 +37,7 @@ pub(crate) use commands::{Command, Outcome, Rejection};
 pub(crate) use commit::{Commit, NewBundle, NewRope, NewVersion, Target};
 pub(crate) use database::{Database, FORMAT_VERSION};
 use log::Log;
+use memo::Memo;
 pub(crate) use records::{Garbage, Head, Intent};
 pub use records::{Identity, TokenHash};
 pub(crate) use view::{Entry, View};
@@ -62,6 +64,7 @@ struct Inner {
     network: OnceLock<Arc<Network>>,
     database: Arc<Database>,
     readers: Arc<Semaphore>,
+    memo: Memo,
 }
 
 impl Catalog {
@@ -83,7 +86,13 @@ impl Catalog {
             let consensus =
                 Consensus::start(move || Log::open(for_log.clone(), origin), settings, &registry)?;
             let (consensus, readers) = (Arc::new(consensus), Arc::new(Semaphore::new(READERS_MAX)));
-            Ok(Self(Arc::new(Inner { consensus, network: OnceLock::new(), database, readers })))
+            Ok(Self(Arc::new(Inner {
+                consensus,
+                network: OnceLock::new(),
+                database,
+                readers,
+                memo: Memo::default(),
+            })))
         })
         .await
     }
@@ -187,10 +196,26 @@ impl Catalog {
         &self,
         query: impl FnOnce(&View<'_>) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, Problem> {
-        if !call::take_caught_up() {
-            self.0.consensus.catch_up().await.map_err(problem)?;
-        }
+        self.catch_up().await?;
         self.read_local(query).await
+    }
+
+    /// Waits until this member holds every write answered before the call.
+    pub(crate) async fn catch_up(&self) -> Result<(), Problem> {
+        if call::take_caught_up() { Ok(()) } else { self.0.consensus.catch_up().await.map_err(problem) }
+    }
+
+    /// Like [`Self::read_local`], for what many ask at once. `question` names all that `query` depends on.
+    pub(crate) async fn read_shared<T: Clone + Send + 'static>(
+        &self,
+        question: String,
+        query: impl FnOnce(&View<'_>) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, Problem> {
+        let (writes, now) = (self.0.database.writes(), Instant::now());
+        if let Some(answer) = self.0.memo.get(writes, now, &question) {
+            return Ok(answer);
+        }
+        self.read_local(query).await.inspect(|answer| self.0.memo.put(writes, now, question, answer.clone()))
     }
 
     /// Like [`Self::read`], but without a quorum it soon settles for what this member has. Only a

@@ -21,6 +21,7 @@ use crate::consensus::StoreError;
 type Result<T> = std::result::Result<T, StoreError>;
 
 /// A rope at its current version.
+#[derive(Clone)]
 pub struct Entry {
     pub head: Head,
     pub playable: Playable,

@@ -45,6 +45,8 @@ impl Default for Settings {
 pub struct Status {
     /// Whether it leads.
     pub leading: bool,
+    /// Whether it is the only voter and has applied all that is committed, so that reads need no round.
+    pub alone: bool,
     /// Whom it takes to be the leader.
     pub leader: Option<u64>,
     /// Whether it knows that it was removed.
@@ -271,8 +273,10 @@ impl<S: Store> Driver<S> {
         let leading = raft.state == StateRole::Leader;
         // A learner stands in no election, so Raft never makes it forget a leader.
         let led = self.heard.get(&raft.leader_id).is_some_and(|&heard| self.now < heard + LEADER_SILENCE);
+        let is_current = raft.commit_to_current_term() && store.applied() == raft.raft_log.committed;
         Status {
             leading,
+            alone: leading && !removed && is_current && store.roster().voters().eq([raft.id]),
             leader: ((leading || led) && !removed).then_some(raft.leader_id),
             removed,
             term: raft.term,

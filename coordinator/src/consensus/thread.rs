@@ -44,6 +44,7 @@ enum Input<Outcome> {
 pub struct Standing {
     pub leader: Option<u64>,
     pub removed: bool,
+    pub alone: bool,
     pub roster: Roster,
 }
 
@@ -121,6 +122,9 @@ impl<Outcome: Send + 'static> Consensus<Outcome> {
 
     /// Waits until the state machine holds every write answered so far.
     pub async fn catch_up(&self) -> Result<(), Failure> {
+        if self.standing.borrow().alone && !self.stop.is_cancelled() {
+            return Ok(());
+        }
         self.ask(Request::Read).await.map(drop)
     }
 
@@ -203,7 +207,7 @@ impl<Outcome> Worker<Outcome> {
             tracing::error!(%error, "the catalog is out of service");
             self.metrics.store_failures.inc();
             self.metrics.show(Status::default());
-            self.standing.send_modify(|standing| standing.leader = None);
+            self.standing.send_modify(|standing| (standing.leader, standing.alone) = (None, false));
             self.refuse(&error, Instant::now() + REOPEN_DELAY);
             // Such a member may have forgotten its votes too, so it must cast no more.
             while error == StoreError::Forgetful && !self.stop.is_cancelled() {
@@ -277,9 +281,11 @@ impl<Outcome> Worker<Outcome> {
         let (status, roster) = (driver.status(), driver.store().roster());
         self.metrics.show(status);
         self.standing.send_if_modified(|old| {
-            let changed = (old.leader, old.removed, &old.roster) != (status.leader, status.removed, roster);
+            let Status { leader, removed, alone, .. } = status;
+            let changed =
+                (old.leader, old.removed, old.alone, &old.roster) != (leader, removed, alone, roster);
             if changed {
-                *old = Standing { leader: status.leader, removed: status.removed, roster: roster.clone() };
+                *old = Standing { leader, removed, alone, roster: roster.clone() };
             }
             changed
         });

@@ -126,7 +126,19 @@ impl Access {
         self.guarded(shared, id, right, move |view, _| view.rope(id)).await
     }
 
-    /// The same, when its head is enough.
+    /// A rope that the caller may play, which a crowd may be asking for too.
+    pub async fn playable(&self, shared: &Shared, id: RopeId) -> Result<Entry, Problem> {
+        let catalog = &shared.catalog;
+        catalog.catch_up().await?;
+        let head = catalog.read_shared(format!("head {id}"), move |view| view.head(id)).await?;
+        self.check(Right::Play, &head.ok_or_else(|| self.not_found("rope"))?)?;
+        let rope = catalog.read_shared(format!("rope {id}"), move |view| view.rope(id)).await?;
+        let rope = rope.ok_or_else(|| self.not_found("rope"))?;
+        // It may have changed in between.
+        self.check(Right::Play, &rope.head).map(|()| rope)
+    }
+
+    /// Like [`Self::rope`], when its head is enough.
     pub async fn head(&self, shared: &Shared, id: RopeId, right: Right) -> Result<Head, Problem> {
         self.guarded(shared, id, right, |_, head| Ok(Some(head))).await
     }
@@ -184,6 +196,7 @@ async fn identify(parts: &Parts, origin: &Origin, shared: &Shared) -> Result<Acc
         return Ok(Access::default());
     }
     let [has_bearer, _, has_link] = hashes.each_ref().map(Option::is_some);
+    let question = format!("secrets {:?}", hashes.each_ref().map(|hash| hash.as_ref().map(TokenHash::hex)));
     let lookup = move |view: &View<'_>| {
         let find = |hash: &Option<TokenHash>| match hash {
             Some(hash) => view.credential(hash, Timestamp::now()),
@@ -197,7 +210,8 @@ async fn identify(parts: &Parts, origin: &Origin, shared: &Shared) -> Result<Acc
             _ => shared.catalog.read_local(lookup).await?,
         }
     } else {
-        shared.catalog.read(lookup).await.inspect(|_| call::set_caught_up())?
+        shared.catalog.catch_up().await?;
+        shared.catalog.read_shared(question, lookup).await.inspect(|_| call::set_caught_up())?
     };
 
     let refuse = |kind: ProblemKind, why: &str| {

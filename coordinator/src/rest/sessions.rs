@@ -121,7 +121,7 @@ pub async fn playable(
     id: RopeId,
     version: Option<u64>,
 ) -> Result<(Entry, bool), Problem> {
-    let current = access.rope(shared, id, Right::Play).await?;
+    let current = access.playable(shared, id).await?;
     let Some(version) = version.filter(|&version| version != current.head.version) else {
         return Ok((current, false));
     };
@@ -153,7 +153,7 @@ pub async fn admit(
     let (terms, max_wait_s) = (terms::terms(request, &rope.playable)?, terms::max_wait_s(request)?);
     let Title { holders: whole, bundles, .. } = Title::of(&rope);
     let grant = access.grant_for(if is_old { Right::Edit } else { Right::Play });
-    let settings = shared.catalog.read_local(|view| view.settings()).await?;
+    let settings = shared.catalog.read_shared("settings".into(), |view| view.settings()).await?;
     // A player that comes back to `/play` must find the same bytes.
     let may_step_down = caller.is_none();
     let session = OpenSession {
@@ -168,6 +168,7 @@ pub async fn admit(
         caller,
         disks: Vec::new(),
         has_fallback: false,
+        memory_only: false,
     };
     let admitted = shared.admission.admit(Application { session, whole, bundles, may_step_down }).await?;
     // The leader may know of a node that this member has not heard of yet.
@@ -195,8 +196,12 @@ async fn find(shared: &Shared, access: Access, path: &Segment) -> Result<(Admitt
     let admitted = locate(shared, path.id()?).await?.filter(|found| access.holds(&found.status.grant));
     let admitted = admitted.ok_or_else(|| access.not_found("session"))?;
     let (rope, grant) = (admitted.status.rope, admitted.status.grant.clone());
-    let found =
-        shared.catalog.read(move |view| Ok((view.grant_holds(&grant, rope)?, view.head(rope)?))).await?;
+    shared.catalog.catch_up().await?;
+    let question = format!("grant {rope} {grant:?}");
+    let found = shared
+        .catalog
+        .read_shared(question, move |view| Ok((view.grant_holds(&grant, rope)?, view.head(rope)?)))
+        .await?;
     if found.0 { Ok((admitted, found.1)) } else { Err(access.not_found("session")) }
 }
 

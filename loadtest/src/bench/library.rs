@@ -17,6 +17,7 @@ use crate::titles::Bitrate;
 const MANIFEST_VERSION: u32 = 1;
 pub const VIEWERS: usize = 220;
 pub const USUAL_BITRATE: Bitrate = Bitrate::Constant { mbit: 8.0 };
+pub const LECTURE_BITRATE: Bitrate = Bitrate::Constant { mbit: 0.3 };
 pub const LARGE_BITRATE: Bitrate = Bitrate::Constant { mbit: 40.0 };
 
 /// Which titles, for which server. The first is the last to give up its space.
@@ -27,14 +28,23 @@ pub enum Kind {
     Variable,
     Low,
     High,
+    Lecture,
     Nginx,
     /// Starts empty, and is never on the emulated drive.
     Large,
 }
 
 impl Kind {
-    pub const ALL: [Self; 7] =
-        [Self::Constant, Self::Mixed, Self::Variable, Self::Low, Self::High, Self::Nginx, Self::Large];
+    pub const ALL: [Self; 8] = [
+        Self::Constant,
+        Self::Mixed,
+        Self::Variable,
+        Self::Low,
+        Self::High,
+        Self::Lecture,
+        Self::Nginx,
+        Self::Large,
+    ];
 
     pub fn name(self) -> String {
         format!("{self:?}").to_lowercase()
@@ -49,6 +59,9 @@ impl Kind {
                 return Recipe { masters: vec![(constant(4.0), scale.count(360))], title_s };
             }
             Self::High => vec![(constant(20.0), scale.count(VIEWERS * 2 / 5))],
+            Self::Lecture => {
+                return Recipe { masters: vec![(LECTURE_BITRATE, 1)], title_s: scale.count(3600) };
+            }
             // 216 MB/s in all, a fifth more than the drive transfers.
             Self::Mixed => [
                 (Bitrate::SoundOnly, 60),
@@ -171,6 +184,13 @@ impl Library {
             Storage::Emulated { .. } => self.dir.join("drive/mnt/media"),
             Storage::Real { dir } => dir.join("media"),
         }
+    }
+
+    /// Removes the catalog and the media of a library that is not kept.
+    pub fn empty(&self) -> Result<()> {
+        remove(&self.data_dir())?;
+        remove(&self.media_dir())?;
+        Ok(fs::create_dir(self.media_dir())?)
     }
 
     /// Does nothing to a real drive.

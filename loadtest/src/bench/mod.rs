@@ -10,6 +10,7 @@ mod results;
 mod ropewalk;
 mod scenarios;
 mod shelf;
+mod wrk;
 
 use std::cell::RefCell;
 use std::fs;
@@ -82,7 +83,7 @@ impl Bench {
         if scenarios.iter().any(|&scenario| scenario != Scenario::Nginx) {
             self.server_program()?;
         }
-        if kinds.contains(&Kind::Nginx) {
+        if kinds.contains(&Kind::Nginx) || scenarios.contains(&Scenario::Hot) {
             scenarios::nginx_program()?;
         }
         self.shelf.check_space(&kinds, self.scale)?;

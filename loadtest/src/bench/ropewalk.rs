@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -12,8 +12,8 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 use url::Url;
 
-use super::Bench;
 use super::library::{Library, Title};
+use super::{Bench, wrk};
 use crate::http;
 use crate::process::{Process, Usage};
 
@@ -45,9 +45,30 @@ impl Bench {
         memory: ByteSize,
         work: impl AsyncFnOnce(&Ropewalk) -> Result<T>,
     ) -> Result<T> {
+        self.with_ropewalk_on(None, library, name, memory, work).await
+    }
+
+    /// The same with the usual memory, on a core that wrk leaves to it.
+    pub(super) async fn with_ropewalk_on_one_core<T>(
+        &self,
+        library: &Library,
+        name: &str,
+        work: impl AsyncFnOnce(&Ropewalk) -> Result<T>,
+    ) -> Result<T> {
+        self.with_ropewalk_on(Some(wrk::cores()?.0), library, name, self.options.memory, work).await
+    }
+
+    async fn with_ropewalk_on<T>(
+        &self,
+        core: Option<usize>,
+        library: &Library,
+        name: &str,
+        memory: ByteSize,
+        work: impl AsyncFnOnce(&Ropewalk) -> Result<T>,
+    ) -> Result<T> {
         let log_path = self.output(name, "log");
         let log = File::create(&log_path)?;
-        let mut command = Command::new(self.server_program()?);
+        let mut command = wrk::on_core(core, self.server_program()?);
         command.arg("serve").arg("--data").arg(library.data_dir()).arg("--disk").arg(library.media_dir());
         command.args(["--listen", "127.0.0.1:0", "--memory", &format!("{}MiB", memory.as_u64() >> 20)]);
         command.args(&self.options.server_flags).env("ROPEWALK_TOKEN", &library.token);
@@ -122,11 +143,27 @@ impl Ropewalk {
         send(self.request(Method::PATCH, "/api/v1/cluster/settings").json(settings)).await.map(drop)
     }
 
-    /// How often it has moved a session to another replica.
-    pub async fn failovers(&self) -> Result<f64> {
+    /// The sum of the series whose names and labels begin with `start`.
+    pub async fn metric(&self, start: &str) -> Result<f64> {
         let metrics = self.metrics().await?;
-        let series = metrics.lines().filter(|line| line.starts_with("ropewalk_failovers_total{"));
-        series.map(|line| Ok(line.rsplit(' ').next().unwrap_or_default().parse::<f64>()?)).sum()
+        let series: Vec<_> = metrics.lines().filter(|line| line.starts_with(start)).collect();
+        ensure!(!series.is_empty(), "the server has no metric {start}");
+        series.iter().map(|line| Ok(line.rsplit(' ').next().unwrap_or_default().parse::<f64>()?)).sum()
+    }
+
+    /// Fetches the first page of a list of ropes, and fails if it is empty.
+    pub async fn list(&self, options: &[(&str, &str)]) -> Result<()> {
+        let page = send(self.request(Method::GET, "/api/v1/ropes").query(options)).await?.text().await?;
+        ensure!(page.contains(r#""title""#), "a list of ropes with {options:?} is empty");
+        Ok(())
+    }
+
+    /// Opens a session for `delivery`, and gives the URL at which its player starts.
+    pub async fn open_session(&self, id: &str, delivery: &str) -> Result<Url> {
+        let request =
+            self.request(Method::POST, "/api/v1/sessions").json(&json!({"rope": id, "delivery": delivery}));
+        let session: Value = send(request).await?.json().await?;
+        Ok(session[format!("{delivery}_url")].as_str().context("the answer is not a session")?.parse()?)
     }
 
     pub fn play_url(&self, id: &str) -> Url {

@@ -62,6 +62,9 @@ pub struct Audience {
     /// Most media held.
     #[arg(long, default_value_t = 10.0)]
     pub buffer_s: f64,
+    /// The receive buffer of an MP4 viewer's socket.
+    #[arg(long, default_value_t = crate::http::RECEIVE_BUFFER_BYTES >> 10)]
+    pub receive_kib: u32,
     /// How arrivals are spread over the ramp.
     #[arg(long, value_enum, default_value_t = Arrivals::Even)]
     pub arrivals: Arrivals,
@@ -137,6 +140,7 @@ impl Audience {
             ("buffer-s", self.buffer_s, 0.2, SECONDS_MAX),
             ("start-s", self.start_s, 0.01, self.buffer_s),
             ("mbit", self.mbit.unwrap_or(1.0), 0.001, 1e6),
+            ("receive-kib", self.receive_kib.into(), 4.0, 65_536.0),
             ("zipf", self.zipf.unwrap_or(1.0), 0.0, 100.0),
             ("seek-share", self.seek_share, 0.0, 1.0),
             ("pause-share", self.pause_share, 0.0, 1.0),

@@ -41,6 +41,11 @@ impl Lane {
         Ok(Self { connection, segments, fetched: 0 })
     }
 
+    /// Where its segments are.
+    pub fn urls(&self) -> impl Iterator<Item = &Url> {
+        self.segments.iter().map(|segment| &segment.0)
+    }
+
     /// How long it plays.
     pub fn duration_s(&self) -> f64 {
         self.segments.last().map_or(0.0, |segment| segment.1)

@@ -33,9 +33,10 @@ pub async fn run(urls: &[Url], audience: &Audience) -> Result<Report> {
     raise_file_limit()?;
 
     let (audience, began) = (Arc::new(audience.clone()), Instant::now());
+    let titles: Vec<_> = urls.iter().map(|url| (url.clone(), Arc::default())).collect();
     let viewers: JoinSet<_> = parts
         .into_iter()
-        .map(|part| viewer::watch(urls[part.title].clone(), part, audience.clone(), began))
+        .map(|part| viewer::watch(titles[part.title].clone(), part, audience.clone(), began))
         .collect();
     let mut outcomes = viewers.join_all().await;
     outcomes.sort_by(|a, b| a.arrival_s.total_cmp(&b.arrival_s));

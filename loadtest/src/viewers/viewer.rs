@@ -1,6 +1,6 @@
 //! One viewer: a connection that feeds a buffer.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -17,6 +17,8 @@ use crate::http::{self, Response};
 
 /// How often a viewer with a full buffer tops it up.
 const TICK_MS: u64 = 50;
+/// One at a low rate waits until it has room for this much, though no longer than a tenth of its buffer.
+const TOP_UP_BYTES: f64 = 32e3;
 /// Ticks fall on this grid, so that one wake-up serves many viewers.
 const GRID_MS: u64 = 10;
 /// A seek that has taken this long when the run ends has left its viewer waiting.
@@ -25,6 +27,8 @@ const LOST_SEEK_S: f64 = 5.0;
 struct Viewer {
     audience: Arc<Audience>,
     part: Part,
+    /// Its title's, which the first viewer reads for all.
+    curve: Arc<OnceLock<Arc<Curve>>>,
     run_began: Instant,
     asked: Instant,
     buffer: Option<Buffer>,
@@ -32,18 +36,24 @@ struct Viewer {
 }
 
 /// Plays one part, until the title or the run ends.
-pub(super) async fn watch(url: Url, part: Part, audience: Arc<Audience>, run_began: Instant) -> Outcome {
+pub(super) async fn watch(
+    (url, curve): (Url, Arc<OnceLock<Arc<Curve>>>),
+    part: Part,
+    audience: Arc<Audience>,
+    run_began: Instant,
+) -> Outcome {
     let run_ends = run_began + Duration::from_secs_f64(audience.ramp_s + audience.hold_s);
     sleep_until(run_began + Duration::from_secs_f64(part.arrival_s)).await;
     let outcome = Outcome { url: url.to_string(), arrival_s: part.arrival_s, ..Outcome::default() };
-    let mut viewer = Viewer { audience, part, run_began, asked: Instant::now(), buffer: None, outcome };
+    let mut viewer =
+        Viewer { audience, part, curve, run_began, asked: Instant::now(), buffer: None, outcome };
     let error = timeout_at(run_ends, viewer.play(&url)).await.ok().and_then(Result::err);
     viewer.conclude(error)
 }
 
 impl Viewer {
     async fn play(&mut self, url: &Url) -> Result<()> {
-        let response = http::get(url, 0).await?;
+        let response = http::get_through(self.audience.receive_kib << 10, url, 0).await?;
         if response.is_refusal() {
             self.outcome.refusal_s = Some(self.asked.elapsed().as_secs_f64());
             return Ok(());
@@ -66,7 +76,7 @@ impl Viewer {
             }
             let fetched = tokio::select! {
                 Some(fetched) = fetching.next() => Some(fetched?),
-                () = sleep_until(next_tick(self.run_began)) => None,
+                () = sleep_until(next_tick(self.run_began, TICK_MS)) => None,
             };
             // First, so that the wait for this segment counts as a stall if it was one.
             let now_s = self.asked.elapsed().as_secs_f64();
@@ -95,6 +105,9 @@ impl Viewer {
             |does: bool, every: Span| if does { every.draw(&mut part.rng) } else { f64::INFINITY };
         let mut seek_at_s = first(part.seeks, audience.seek_every_s);
         let mut toggle_at_s = first(part.pauses, audience.pause_every_s);
+        let top_up_s =
+            (TOP_UP_BYTES / response.end as f64 * curve.duration_s()).min(audience.buffer_s / 10.0);
+        let tick_ms = TICK_MS.max((1e3 * top_up_s) as u64);
 
         while !buffer.has_ended() {
             let (before, limit) = (response.position, curve.offset_at(buffer.wanted_s()).min(response.end));
@@ -116,7 +129,8 @@ impl Viewer {
                 seek_at_s = now_s + audience.seek_every_s.draw(&mut part.rng);
                 let url = response.url.clone();
                 drop(response);
-                response = http::get(&url, offset).await?.successful().await.context("a seek failed")?;
+                let asked = http::get_through(audience.receive_kib << 10, &url, offset).await?;
+                response = asked.successful().await.context("a seek failed")?;
                 continue;
             }
             if now_s >= toggle_at_s && buffer.filling_for_s().is_none() {
@@ -127,7 +141,7 @@ impl Viewer {
                 toggle_at_s = now_s + span.draw(&mut part.rng);
             }
 
-            let tick = next_tick(self.run_began);
+            let tick = next_tick(self.run_began, tick_ms);
             if response.position >= limit {
                 sleep_until(tick).await;
             } else if let Ok(more) = timeout_at(tick, response.more()).await {
@@ -138,15 +152,21 @@ impl Viewer {
     }
 
     /// Learns the title's curve, and leaves the response at the first sample.
-    async fn read_curve(&self, response: &mut Response) -> Result<Curve> {
+    async fn read_curve(&self, response: &mut Response) -> Result<Arc<Curve>> {
         ensure!(response.end > 0, "the file is empty");
         if let Some(mbit) = self.audience.mbit {
-            return Ok(Curve::constant(response.end, mbit * 125_000.0));
+            return Ok(Curve::constant(response.end, mbit * 125_000.0).into());
+        }
+        if let Some(curve) = self.curve.get() {
+            response.discard(curve.offset_at(0.0)).await?;
+            return Ok(curve.clone());
         }
         let curve = Curve::from_moov(&mp4::read_moov(response).await?)?;
         ensure!(curve.offset_at(curve.duration_s()) <= response.end, "samples lie beyond the file's end");
+        let is_streamable = response.position <= curve.offset_at(0.0);
         mp4::move_to(response, curve.offset_at(0.0)).await?;
-        Ok(curve)
+        // Later viewers fetch a header at the start all the same, and only spare themselves parsing it.
+        Ok(if is_streamable { self.curve.get_or_init(|| curve.into()).clone() } else { curve.into() })
     }
 
     fn conclude(self, error: Option<anyhow::Error>) -> Outcome {
@@ -172,6 +192,6 @@ impl Viewer {
     }
 }
 
-fn next_tick(run_began: Instant) -> Instant {
-    run_began + Duration::from_millis((run_began.elapsed().as_millis() as u64 + TICK_MS) / GRID_MS * GRID_MS)
+fn next_tick(run_began: Instant, tick_ms: u64) -> Instant {
+    run_began + Duration::from_millis((run_began.elapsed().as_millis() as u64 + tick_ms) / GRID_MS * GRID_MS)
 }

@@ -131,7 +131,7 @@ impl Disk {
 
     /// Sessions that have the old file open must not share it with those to come.
     pub fn note_replaced(&self, id: StrandId) {
-        self.interests.lock().forget(id);
+        self.forget(id);
         self.note_whole(id);
     }
 }

@@ -28,25 +28,30 @@ pub(super) fn balance(devices: &[Arc<Device>], total_bytes: u64) {
 
 impl Device {
     pub(super) fn memory_bytes(&self) -> u64 {
-        self.inspect(|state, _| state.memory_bytes)
+        self.call(|convoys, _| convoys.scheduler.pinned_of_bytes().1)
     }
 
     fn set_memory(&self, bytes: u64) {
-        self.change(|state, _| {
-            state.memory_bytes = bytes;
-            state.scheduler.set_memory_bytes(bytes);
+        self.call(|convoys, _| {
+            convoys.scheduler.set_memory_bytes(bytes);
+            convoys.news.work = true;
         });
     }
 
     /// Makes do with `bytes` less, if its reservations still pass admission then.
     fn give_up(&self, bytes: u64) -> bool {
-        self.change(|state, now| {
-            state.scheduler.set_memory_bytes(state.memory_bytes - bytes);
-            let trial = state.scheduler.open(now);
-            let fits = state.scheduler.admit(now, trial, Demand::default(), 0.0).is_ok();
-            state.scheduler.close(trial);
-            state.memory_bytes -= if fits { bytes } else { 0 };
-            state.scheduler.set_memory_bytes(state.memory_bytes);
+        self.call(|convoys, now| {
+            convoys.count_pins();
+            let scheduler = &mut convoys.scheduler;
+            let (pinned_bytes, before_bytes) = scheduler.pinned_of_bytes();
+            scheduler.set_memory_bytes(before_bytes - bytes);
+            let trial = scheduler.open(now);
+            let fits = pinned_bytes < before_bytes - bytes
+                && scheduler.admit(now, trial, Demand::default(), 0.0).is_ok();
+            scheduler.close(trial);
+            if !fits {
+                scheduler.set_memory_bytes(before_bytes);
+            }
             fits
         })
     }
@@ -79,7 +84,7 @@ mod tests {
         let rate = RateProfile::of_blocks((0..600).map(|number| (second(number), 1_000_000)), second(600));
         let demand = Demand { tolerance: 0.999, lanes: vec![rate], duration_s: 600.0, ..Demand::default() };
         let admitted =
-            || Some(Feed::open(&devices[0])).filter(|feed| feed.admit(demand.clone(), 0.0).is_ok());
+            || Some(Feed::open(&devices[0], None)).filter(|feed| feed.admit(demand.clone(), 0.0).is_ok());
         let viewers: Vec<_> = std::iter::from_fn(admitted).collect();
         let balanced = || {
             balance(&devices, TOTAL_BYTES);

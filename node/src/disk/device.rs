@@ -3,18 +3,21 @@
 use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use ropewalk_placement::DiskModel;
+use ropewalk_placement::{Class, DiskModel};
+use ropewalk_rope::StrandId;
 use tokio::sync::oneshot;
 
-use super::feed::FeedState;
+use super::convoys::Convoys;
 use super::pages::Pool;
+use super::programme::Programme;
+use super::tally::Tally;
 use crate::metrics::Metrics;
 use crate::scheduler::{
-    Event, LaneId, Operation, Scheduler, Settings, Status, StreamId, Task, TaskId, Traffic, Work,
+    Completion, LaneId, Operation, OperationId, Scheduler, Settings, Status, Task, TaskId, Traffic, Work,
 };
 
 /// An operation is planned to take a fraction of a second, so one that takes this long has hung.
@@ -29,19 +32,22 @@ pub(crate) struct Device {
     pub model: DiskModel,
     pub pool: Pool,
     pub metrics: Metrics,
+    pub(super) tally: Tally,
+    /// Those that anyone plays, by a digest of what they read.
+    programmes: Mutex<HashMap<String, Weak<Programme>>>,
     epoch: Instant,
     state: Mutex<State>,
     work: Condvar,
+    read_ended: Condvar,
 }
 
-pub(super) struct State {
-    pub scheduler: Scheduler,
-    pub feeds: HashMap<StreamId, FeedState>,
+struct State {
+    convoys: Convoys,
+    /// The blocks that each thread is reading.
+    reading: Vec<Vec<(StrandId, Range<usize>)>>,
     jobs: HashMap<TaskId, (Job, u64)>,
     /// For each thread, when it began the operation that it is in, and whether that is a viewer's read.
     busy_since: Vec<Option<(Instant, bool)>>,
-    /// Its part of `--memory`.
-    pub memory_bytes: u64,
     stopped: bool,
 }
 
@@ -68,16 +74,17 @@ impl Device {
         metrics.add_device(&name);
         let threads = settings.model.queue_depth;
         let state = State {
-            scheduler: Scheduler::new(settings),
-            feeds: HashMap::new(),
+            convoys: Convoys::new(Scheduler::new(settings)),
+            reading: vec![Vec::new(); threads],
             jobs: HashMap::new(),
             busy_since: vec![None; threads],
-            memory_bytes: settings.memory_bytes,
             stopped: false,
         };
         let (model, epoch) = (settings.model, Instant::now());
+        let (tally, programmes, work, read_ended) = Default::default();
+        let state = state.into();
         let device =
-            Arc::new(Self { name, model, pool, metrics, epoch, state: state.into(), work: Condvar::new() });
+            Arc::new(Self { name, model, pool, metrics, tally, programmes, epoch, state, work, read_ended });
         for number in 0..threads {
             let device = device.clone();
             std::thread::Builder::new()
@@ -122,17 +129,40 @@ impl Device {
         job: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
         let (sender, receiver) = oneshot::channel();
-        self.change(|state, now| {
-            if !state.stopped {
-                let job: Job = Box::new(move || drop(sender.send(job())));
-                state.jobs.insert(submit(&mut state.scheduler, now, task), (job, task.bytes));
-            }
-        });
+        let mut state = self.state.lock();
+        if !state.stopped {
+            let job: Job = Box::new(move || drop(sender.send(job())));
+            let id = submit(&mut state.convoys.scheduler, self.now(), task);
+            state.jobs.insert(id, (job, task.bytes));
+            self.work.notify_one();
+        }
         Pending(receiver)
     }
 
     pub fn status(&self) -> Status {
-        self.inspect(|state, now| state.scheduler.status(now))
+        let status = self.call(|convoys, now| {
+            convoys.count_pins();
+            convoys.scheduler.status(now)
+        });
+        let [guaranteed, predictive] =
+            [Class::Guaranteed, Class::Predictive].map(|it| self.tally.sessions(it));
+        Status { guaranteed, predictive, ..status }
+    }
+
+    /// The programme with this digest, if anyone plays it.
+    pub fn programme(&self, digest: &str) -> Option<Arc<Programme>> {
+        self.programmes.lock().get(digest)?.upgrade()
+    }
+
+    pub fn share_programme(&self, digest: String, programme: &Arc<Programme>) {
+        self.programmes.lock().insert(digest, Arc::downgrade(programme));
+    }
+
+    /// Gives back the memory of resident programmes that no reservation rests on.
+    pub(super) fn unpin_unused(&self) {
+        let mut alive = Vec::new();
+        self.programmes.lock().retain(|_, programme| programme.upgrade().map(|it| alive.push(it)).is_some());
+        alive.iter().for_each(|programme| programme.unpin(false));
     }
 
     /// For how long an operation has been stuck, if one has.
@@ -159,39 +189,52 @@ impl Device {
         time > OVERDUE_AFTER_MIN && time.as_secs_f64() > 4.0 * model.worst_s(model.operation_bytes_max())
     }
 
-    /// Calls the scheduler in a way that gives the disk nothing new to do.
-    pub(super) fn inspect<T>(&self, call: impl FnOnce(&mut State, Duration) -> T) -> T {
+    /// The time as its scheduler counts it.
+    pub(super) fn now(&self) -> Duration {
+        self.epoch.elapsed()
+    }
+
+    /// Calls on its convoys and scheduler, and sets the disk to whatever work comes of it.
+    pub(super) fn call<T>(&self, call: impl FnOnce(&mut Convoys, Duration) -> T) -> T {
         let mut state = self.state.lock();
-        let result = call(&mut state, self.epoch.elapsed());
-        state.dispatch_events();
+        let result = call(&mut state.convoys, self.now());
+        let has_work = self.take_news(&mut state.convoys);
+        drop(state);
+        if has_work {
+            self.work.notify_one();
+        }
         result
     }
 
-    /// Calls the scheduler in a way that may.
-    pub(super) fn change<T>(&self, call: impl FnOnce(&mut State, Duration) -> T) -> T {
-        let result = self.inspect(call);
-        self.wake();
-        result
-    }
-
-    pub(super) fn wake(&self) {
-        self.work.notify_one();
+    /// Returns whether the disk may have something new to do.
+    fn take_news(&self, convoys: &mut Convoys) -> bool {
+        convoys.dispatch_events();
+        let news = std::mem::take(&mut convoys.news);
+        if news.late_s > 0.0 {
+            self.metrics.late_seconds.with_label_values(&[&self.name]).inc_by(news.late_s);
+        }
+        if news.fallen_out > 0 {
+            self.metrics.fall_outs.inc_by(news.fallen_out);
+        }
+        self.count_found(news.found_bytes);
+        news.work
     }
 
     fn serve(&self, thread: usize) {
         let mut state = self.state.lock();
         while !state.stopped {
-            let operation = state.scheduler.poll_operation(self.epoch.elapsed());
-            state.dispatch_events();
+            state.convoys.absorb_all(self.now());
+            let operation = state.convoys.scheduler.poll_operation(self.now());
+            self.take_news(&mut state.convoys);
             if let Some(operation) = operation {
                 // There may be work for the next thread as well.
-                self.wake();
+                self.work.notify_one();
                 let reads =
                     matches!(operation.work, Work::Read(..)) || operation.traffic == Traffic::Interactive;
                 state.busy_since[thread] = Some((Instant::now(), reads));
-                self.perform(&mut state, operation);
+                self.perform(&mut state, thread, operation);
                 state.busy_since[thread] = None;
-            } else if let Some(interval) = state.scheduler.poll_interval(self.epoch.elapsed()) {
+            } else if let Some(interval) = state.convoys.scheduler.poll_interval(self.now()) {
                 // Every idle thread has a timer, and together they keep the interval.
                 self.work.wait_for(&mut state, interval * self.model.queue_depth as u32);
             } else {
@@ -200,58 +243,74 @@ impl Device {
         }
     }
 
-    fn perform(&self, state: &mut MutexGuard<'_, State>, operation: Operation) {
+    fn perform(&self, state: &mut MutexGuard<'_, State>, thread: usize, operation: Operation) {
         let (bytes, completion) = match operation.work {
             Work::Task(id) => {
                 let (job, bytes) = state.jobs.remove(&id).unwrap_or_else(|| (Box::new(|| ()), 0));
                 MutexGuard::unlocked(state, job);
-                (bytes, state.scheduler.handle_completion(self.epoch.elapsed(), operation.id, true))
+                (bytes, state.convoys.scheduler.handle_completion(self.now(), operation.id, true))
             }
-            Work::Read(lane, ref blocks) => {
-                let source = state.feeds[&lane.stream].source(lane.lane);
-                let bytes = blocks.clone().map(|block| source.size_bytes(block) as u64).sum();
-                let read = MutexGuard::unlocked(state, move || source.read(&self.pool, blocks.clone()));
-                let completion =
-                    state.scheduler.handle_completion(self.epoch.elapsed(), operation.id, read.is_ok());
-                if read.is_err() {
-                    self.count_error("io");
-                }
-                if completion.is_some_and(|completion| completion.wanted) {
-                    state.with_feed(lane, |feed, _| feed.deliver(lane.lane, blocks.clone(), read));
-                }
-                (bytes, completion)
-            }
+            Work::Read(lane, ref blocks) => self.read(state, thread, operation.id, lane, blocks.clone()),
         };
         if let Some(done) = completion {
             self.metrics.count_operation(&self.name, operation.traffic, bytes, &done);
         }
     }
 
+    /// Reads those of `blocks` that are not in memory, and gives their size.
+    fn read(
+        &self,
+        state: &mut MutexGuard<'_, State>,
+        thread: usize,
+        operation: OperationId,
+        lane: LaneId,
+        blocks: Range<usize>,
+    ) -> (u64, Option<Completion>) {
+        let source = state.convoys.source(lane).expect("a stream that reads has a programme");
+        let parts = source.parts(blocks.clone());
+        let wanted_bytes: u64 =
+            parts.map(|(file, numbers)| file.range(numbers)).map(|it| it.end - it.start).sum();
+        let own: Vec<_> =
+            source.parts(blocks.clone()).map(|(file, it)| (file.index.description.id, it)).collect();
+        // Misses that come together become one read: the later finds in memory what the earlier has read.
+        let overlaps = |(id, theirs): &(StrandId, Range<usize>)| {
+            own.iter().any(|part| part.0 == *id && part.1.start < theirs.end && theirs.start < part.1.end)
+        };
+        let has_waited = state.reading.iter().flatten().any(overlaps);
+        self.read_ended.wait_while(state, |state| state.reading.iter().flatten().any(overlaps));
+        state.reading[thread] = own;
+        let fetched = MutexGuard::unlocked(state, || {
+            // Moved in, so that its files are let go outside the lock.
+            let source = source;
+            source.fetch(&self.pool, blocks.clone())
+        });
+        state.reading[thread].clear();
+        self.read_ended.notify_all();
+
+        let (convoys, read_bytes) = (&mut state.convoys, fetched.as_ref().map_or(wanted_bytes, |it| it.1));
+        if has_waited || read_bytes < wanted_bytes {
+            convoys.scheduler.discount(operation);
+        }
+        convoys.news.found_bytes += wanted_bytes - read_bytes;
+        self.metrics.cache_misses.inc_by(read_bytes);
+        let completion = convoys.scheduler.handle_completion(self.now(), operation, fetched.is_ok());
+        if fetched.is_err() {
+            self.count_error("io");
+        }
+        if completion.is_some_and(|completion| completion.wanted) {
+            convoys.deliver(lane, blocks, fetched.map(|it| it.0));
+        }
+        (read_bytes, completion)
+    }
+
     pub fn count_error(&self, kind: &str) {
         self.metrics.errors.with_label_values(&[&self.name, kind]).inc();
     }
-}
 
-impl State {
-    fn dispatch_events(&mut self) {
-        while let Some(event) = self.scheduler.poll_event() {
-            match event {
-                Event::Released(stream) => {
-                    self.feeds.get(&stream).into_iter().for_each(FeedState::wake_readers)
-                }
-                Event::Trimmed(lane) => self.drop_unheld(lane),
-            }
-        }
-    }
-
-    /// Frees the blocks that the scheduler no longer counts.
-    pub fn drop_unheld(&mut self, lane: LaneId) {
-        self.with_feed(lane, |feed, held| feed.retain(lane.lane, held));
-    }
-
-    fn with_feed(&mut self, lane: LaneId, call: impl FnOnce(&mut FeedState, Range<usize>)) {
-        if let Some(feed) = self.feeds.get_mut(&lane.stream) {
-            call(feed, self.scheduler.held(lane));
+    /// Counts bytes that a viewer got without a read of its own.
+    pub(super) fn count_found(&self, bytes: u64) {
+        if bytes > 0 {
+            self.metrics.cache_hits.inc_by(bytes);
         }
     }
 }

@@ -1,24 +1,31 @@
-//! A scheduler's stream with its bytes: what a response reads blocks from.
+//! What a response reads blocks from: a place in a convoy, or a programme that is resident.
 
-use std::collections::VecDeque;
-use std::io;
-use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
-use ropewalk_placement::Demand;
+use parking_lot::Mutex;
 use ropewalk_placement::admission::Shortage;
-use tokio::sync::Notify;
+use ropewalk_placement::{Class, Demand};
 
-use super::device::{Device, State};
-use super::lane::Lane;
+use super::convoy::{Rider, RiderId};
+use super::convoys::{Convoys, Take};
+use super::device::Device;
 use super::pages::Pieces;
-use crate::scheduler::{LaneId, Progress, StreamId};
+use super::programme::{Programme, Resident};
+use super::tally::Counted;
+use crate::scheduler::Progress;
 
-/// Closes its stream on drop.
+/// How soon a head that is held back for its tail asks again.
+const EARLY_WAIT: Duration = Duration::from_millis(100);
+
+/// Gives up its place on drop.
 pub(crate) struct Feed {
     pub device: Arc<Device>,
-    stream: StreamId,
-    changed: Arc<Notify>,
+    id: RiderId,
+    programme: Option<Arc<Programme>>,
+    /// Taken before the device's.
+    own: Mutex<Own>,
 }
 
 /// The right to read a feed. A later one ends it.
@@ -36,229 +43,326 @@ pub(crate) enum FeedError {
     Corrupt(String),
 }
 
-pub(super) struct FeedState {
-    lanes: Vec<LaneBuffer>,
-    turn: Turn,
-    counted_late_s: f64,
-    changed: Arc<Notify>,
+#[derive(Default)]
+struct Own {
+    turn: u64,
+    /// Where it is expected to start, until it has a convoy.
+    aim: Option<Vec<usize>>,
+    /// Whether the device knows it.
+    riding: bool,
+    settled: Option<Settled>,
+    /// Present from its admission to its release.
+    counted: Option<Counted>,
+    has_played: bool,
 }
 
-struct LaneBuffer {
-    source: Lane,
-    /// Consecutive blocks with their numbers.
-    blocks: VecDeque<(usize, Pieces)>,
-    /// The block at which reading failed, and why.
-    failure: Option<(usize, String)>,
-}
-
-impl FeedState {
-    pub fn source(&self, lane: usize) -> Lane {
-        self.lanes[lane].source.clone()
-    }
-
-    pub fn deliver(&mut self, lane: usize, blocks: Range<usize>, read: io::Result<Pieces>) {
-        let lane = &mut self.lanes[lane];
-        match read {
-            Ok(mut bytes) => {
-                let size = |block| lane.source.size_bytes(block);
-                lane.blocks.extend(blocks.map(|block| (block, bytes.split_to(size(block)))));
-            }
-            Err(error) => lane.failure = Some((blocks.start, error.to_string())),
-        }
-        self.wake_readers();
-    }
-
-    pub fn retain(&mut self, lane: usize, held: Range<usize>) {
-        if let Some(lane) = self.lanes.get_mut(lane) {
-            lane.blocks.retain(|block| held.contains(&block.0));
-        }
-    }
-
-    pub fn wake_readers(&self) {
-        self.changed.notify_waiters();
-    }
+/// A reservation that is all memory.
+struct Settled {
+    resident: Arc<Resident>,
+    demand: Demand,
+    rider: Rider,
 }
 
 impl Feed {
-    /// A feed with no reservation and nothing to read yet.
-    pub fn open(device: &Arc<Device>) -> Self {
-        let changed = Arc::new(Notify::new());
-        let stream = device.inspect(|state, now| {
-            let stream = state.scheduler.open(now);
-            let feed =
-                FeedState { lanes: vec![], turn: Turn(0), counted_late_s: 0.0, changed: changed.clone() };
-            state.feeds.insert(stream, feed);
-            stream
-        });
-        Self { device: device.clone(), stream, changed }
+    /// A feed with no reservation. Without a programme, it reads nothing.
+    pub fn open(device: &Arc<Device>, programme: Option<Arc<Programme>>) -> Self {
+        static OPENED: AtomicU64 = AtomicU64::new(0);
+        let id = RiderId(OPENED.fetch_add(1, Ordering::Relaxed));
+        Self { device: device.clone(), id, programme, own: Mutex::default() }
+    }
+
+    /// Says that its first turn will be from the start, so that it can be admitted behind another.
+    pub fn aim_at_start(&self) {
+        self.own.lock().aim = self.programme.as_ref().map(|programme| vec![0; programme.lanes.len()]);
     }
 
     /// Books `demand` in place of any reservation that it has, or changes nothing.
     pub fn admit(&self, demand: Demand, max_wait_s: f64) -> Result<(), Shortage> {
-        self.device.change(|state, now| state.scheduler.admit(now, self.stream, demand, max_wait_s))
+        Self::admit_together(&[(self, demand)], Some(max_wait_s))
     }
 
-    /// The same for the feeds of one session on one device: all or none.
-    pub fn admit_together(demands: &[(&Self, Demand)], max_wait_s: f64) -> Result<(), Shortage> {
+    /// The same for the feeds of one session on one device: all or none. With no `max_wait_s`, only
+    /// if that takes no disk time.
+    pub fn admit_together(demands: &[(&Self, Demand)], max_wait_s: Option<f64>) -> Result<(), Shortage> {
+        let were_reserved: Vec<_> = demands.iter().map(|it| it.0.own.lock().counted.is_some()).collect();
+        let mut left: Vec<_> = demands.iter().filter(|(feed, demand)| !feed.settle(demand, false)).collect();
+        let mut outcome = Self::ride(&left, max_wait_s);
+        if outcome.is_err() && left.extract_if(.., |(feed, demand)| feed.settle(demand, true)).count() > 0 {
+            outcome = Self::ride(&left, max_wait_s);
+        }
+        for (place, ((feed, demand), was_reserved)) in demands.iter().zip(were_reserved).enumerate() {
+            if outcome.is_ok() {
+                feed.count(&mut feed.own.lock(), demand.class, place == 0);
+            } else if !was_reserved {
+                feed.release();
+            }
+        }
+        outcome
+    }
+
+    fn ride(demands: &[&(&Self, Demand)], max_wait_s: Option<f64>) -> Result<(), Shortage> {
         let Some((first, _)) = demands.first() else { return Ok(()) };
-        first.device.change(|state, now| state.scheduler.admit_together(now, by_stream(demands), max_wait_s))
+        let together = demands.iter().all(|(feed, _)| Arc::ptr_eq(&feed.device, &first.device));
+        assert!(together, "feeds that are booked together are on one device");
+        // In one order, since a session's feeds may be booked from two threads.
+        let mut feeds: Vec<_> = demands.iter().map(|it| it.0).collect();
+        feeds.sort_by_key(|feed| feed.id);
+        let mut owns: Vec<_> = feeds.iter().map(|feed| feed.own.lock()).collect();
+        first.device.call(|convoys, now| {
+            feeds.iter().zip(&mut owns).for_each(|(feed, own)| feed.enter(own, convoys, now));
+            let asked: Vec<_> = demands.iter().map(|(feed, demand)| (feed.id, demand.clone())).collect();
+            convoys.admit(now, &asked, max_wait_s)
+        })
+    }
+
+    /// Gives it a reservation on its resident programme, in place of any other, if it can have one.
+    fn settle(&self, demand: &Demand, at_any_price: bool) -> bool {
+        self.settle_locked(&mut self.own.lock(), demand, at_any_price)
+    }
+
+    fn settle_locked(&self, own: &mut Own, demand: &Demand, at_any_price: bool) -> bool {
+        let Some(programme) = self.programme.as_ref().filter(|it| it.creditable) else { return false };
+        if let Some(settled) = &mut own.settled {
+            settled.rider.set_speed(demand.speed);
+            settled.demand = demand.clone();
+            return true;
+        }
+        // Each feed and each convoy has a reference, and so has the title.
+        let viewers = (Arc::strong_count(programme) / 2).max(1);
+        let pin =
+            || self.device.call(|convoys, now| convoys.pin_whole(now, programme, viewers, at_any_price));
+        let Some(resident) = programme.resident().or_else(pin) else { return false };
+        let left =
+            std::mem::take(&mut own.riding).then(|| self.device.call(|it, now| it.leave(now, self.id)));
+        let mut rider = left.flatten().unwrap_or_default();
+        rider.set_speed(demand.speed);
+        own.settled = Some(Settled { resident, demand: demand.clone(), rider });
+        true
+    }
+
+    /// Makes sure that it has a convoy, unless it needs none.
+    fn enter(&self, own: &mut Own, convoys: &mut Convoys, now: Duration) {
+        if std::mem::replace(&mut own.riding, true) {
+            return;
+        }
+        if let Some(settled) = own.settled.take() {
+            return convoys.resume(now, self.id, self.programme.as_ref(), settled.rider, None, None);
+        }
+        let stream = convoys.enter(now, self.id, self.programme.as_ref());
+        if let Some(gets) = own.aim.take() {
+            convoys.convoy(stream).place(now.as_secs_f64(), self.id, &gets);
+        }
+    }
+
+    fn count(&self, own: &mut Own, class: Class, stands_for_session: bool) {
+        own.counted = Some(self.device.tally.count(class, stands_for_session));
+        if !std::mem::replace(&mut own.has_played, true) {
+            self.programme.iter().for_each(|programme| programme.note_play());
+        }
     }
 
     /// Whether a recorder's reservation covers storing this much now. If so, it is charged.
     pub(super) fn charge_store(&self, bytes: u64, strands: u32) -> bool {
-        self.device.inspect(|state, now| state.scheduler.charge_store(now, self.stream, bytes, strands))
+        self.device.call(|convoys, now| {
+            let stream = convoys.homes.get(&self.id).copied();
+            stream.is_some_and(|stream| convoys.scheduler.charge_store(now, stream, bytes, strands))
+        })
+    }
+
+    /// Whether it has a reservation that satisfies `wanted`.
+    pub fn has_booking(&self, wanted: impl FnOnce(&Demand) -> bool) -> bool {
+        let own = self.own.lock();
+        match &own.settled {
+            Some(settled) => wanted(&settled.demand),
+            None => own.riding && self.device.call(|convoys, _| convoys.booking(self.id).is_some_and(wanted)),
+        }
+    }
+
+    /// Names the stream of blocks that it has reserved, which may be others' too.
+    pub fn source_key(&self) -> Option<usize> {
+        let own = self.own.lock();
+        let convoy = || {
+            let changes =
+                self.device.call(|convoys, _| convoys.booking(self.id).and(convoys.changes(self.id)));
+            changes.map(|it| Arc::as_ptr(&it).addr())
+        };
+        own.settled.as_ref().map(|settled| Arc::as_ptr(&settled.resident).addr()).or_else(convoy)
     }
 
     pub fn release(&self) {
-        self.device.change(|state, _| state.scheduler.release(self.stream));
+        let mut own = self.own.lock();
+        own.counted = None;
+        match own.settled.take() {
+            // It gets a convoy if it reads again, which most never do.
+            Some(settled) => own.aim = Some(settled.rider.gets).filter(|gets| !gets.is_empty()),
+            None if own.riding => self.device.call(|convoys, now| convoys.release(now, self.id)),
+            None => {}
+        }
     }
 
-    /// Gives its reservation to another feed on the same device, untested.
+    /// Gives its reservation to another feed on the same device, untested, if it has one of its own.
     pub fn hand_over(&self, to: &Self) {
-        self.device.change(|state, now| state.scheduler.hand_over(now, self.stream, to.stream));
-    }
-
-    /// Gives it lanes in place of any that it has. Its turn ends and its reservation stays.
-    pub fn load_lanes(&self, lanes: &[Lane]) {
-        let scheduled = Lane::schedule(lanes);
-        let buffer =
-            |source: &Lane| LaneBuffer { source: source.clone(), blocks: VecDeque::new(), failure: None };
-        // Bound to a name, so that their pages and files are let go outside the lock.
-        let _replaced = self.device.inspect(|state, _| {
-            state.scheduler.load(self.stream, scheduled);
-            let feed = self.own(state);
-            let replaced = std::mem::replace(&mut feed.lanes, lanes.iter().map(buffer).collect());
-            feed.turn = Turn(feed.turn.0 + 1);
-            feed.wake_readers();
-            for (lane, source) in lanes.iter().enumerate() {
-                if let Some((count, opening)) = source.take_opening() {
-                    state.scheduler.preload(LaneId { stream: self.stream, lane }, count);
-                    self.own(state).deliver(lane, 0..count, Ok(opening));
-                }
-            }
-            replaced
-        });
+        let (counted, is_riding) = {
+            let mut own = self.own.lock();
+            (own.counted.take(), own.riding)
+        };
+        let mut heir = to.own.lock();
+        let passes = |convoys: &mut Convoys, now| {
+            to.enter(&mut heir, convoys, now);
+            convoys.hand_over(now, self.id, to.id)
+        };
+        if let Some(counted) = counted.filter(|_| is_riding && self.device.call(passes)) {
+            to.count(&mut heir, counted.class, counted.stands_for_session);
+        }
+        drop(heir);
+        self.release();
     }
 
     /// Starts a turn that reads each lane `n` from block `gets[n]`.
     pub fn take_turn(&self, gets: &[usize]) -> Turn {
-        self.device.change(|state, now| {
-            state.scheduler.seek(now, self.stream, gets);
-            (0..gets.len()).for_each(|lane| state.drop_unheld(LaneId { stream: self.stream, lane }));
-            let feed = self.own(state);
-            feed.lanes.iter_mut().for_each(|lane| lane.failure = None);
-            feed.turn = Turn(feed.turn.0 + 1);
-            feed.wake_readers();
-            feed.turn
-        })
+        let mut own = self.own.lock();
+        own.turn += 1;
+        let Some(programme) = &self.programme else { return Turn(own.turn) };
+        let gets: Vec<_> = gets.iter().zip(programme.counts()).map(|(&get, count)| get.min(count)).collect();
+        self.try_settling(&mut own);
+        if let Some(Settled { rider, demand, .. }) = &mut own.settled {
+            rider.move_to(self.device.now().as_secs_f64(), &gets, programme, demand.speed);
+        } else {
+            self.device.call(|convoys, now| {
+                self.enter(&mut own, convoys, now);
+                convoys.turn(now, self.id, &gets);
+            });
+        }
+        Turn(own.turn)
+    }
+
+    /// Trades a place in a convoy for one on the resident programme.
+    fn try_settling(&self, own: &mut Own) {
+        if own.riding && own.counted.is_some() {
+            let wanted = self.device.call(|convoys, _| convoys.all[&convoys.homes[&self.id]].demand.clone());
+            wanted.inspect(|demand| _ = self.settle_locked(own, demand, false));
+        }
     }
 
     /// Ends a turn. Reading ahead goes on only if the reader is `expected_back` for what follows.
     pub fn end_turn(&self, turn: Turn, expected_back: bool) {
-        self.device.inspect(|state, now| {
-            if self.own(state).turn == turn && !expected_back {
-                state.scheduler.suspend(now, self.stream);
-            }
-        });
+        let own = self.own.lock();
+        if own.turn == turn.0 && !expected_back && own.riding {
+            self.device.call(|convoys, now| convoys.suspend(now, self.id));
+        }
     }
 
     pub fn progress(&self) -> Progress {
-        self.device.inspect(|state, now| {
-            let progress = state.scheduler.progress(now, self.stream).unwrap_or_default();
-            let newly_late_s =
-                progress.late_s - std::mem::replace(&mut self.own(state).counted_late_s, progress.late_s);
-            if newly_late_s > 0.0 {
-                self.device.metrics.late_seconds.with_label_values(&[&self.device.name]).inc_by(newly_late_s);
-            }
-            progress
-        })
+        let own = self.own.lock();
+        let (Some(Settled { rider, demand, .. }), Some(programme)) = (&own.settled, &self.programme) else {
+            return self.device.call(|convoys, now| convoys.progress(now, self.id));
+        };
+        let (now_s, buffered_s) =
+            (self.device.now().as_secs_f64(), programme.end_s() / demand.speed - rider.get_s);
+        Progress {
+            released: true,
+            reserved: true,
+            read_ahead_s: buffered_s,
+            clock_s: rider.clock_s(now_s),
+            lead_s: rider.lead_s(now_s),
+            buffered_s,
+            late_s: rider.late_s,
+        }
     }
 
     /// Waits until the read-ahead is in memory.
     pub async fn released(&self) -> Result<(), FeedError> {
-        self.wait_until(|state, now| {
-            let failure = self.own(state).lanes.iter().find_map(|lane| lane.failure.clone());
-            let released =
-                state.scheduler.progress(now, self.stream).is_some_and(|progress| progress.released);
-            failure.map(|(_, cause)| Err(FeedError::Unreadable(cause))).or(released.then_some(Ok(())))
-        })
-        .await
-    }
-
-    /// The lane's next block, checked against its checksum. Dropping the future loses nothing.
-    pub async fn block(&self, turn: Turn, lane: usize, block: usize) -> Result<Pieces, FeedError> {
-        let id = LaneId { stream: self.stream, lane };
-        let take = |state: &mut State, now| {
-            let released =
-                state.scheduler.progress(now, self.stream).is_some_and(|progress| progress.released);
-            let feed = self.own(state);
-            if feed.turn != turn {
-                return Some(Err(FeedError::Displaced));
-            }
-            let buffer = &feed.lanes[lane];
-            let Some((_, bytes)) = buffer.blocks.iter().find(|held| held.0 == block) else {
-                let failure = buffer.failure.as_ref().filter(|failure| failure.0 <= block)?;
-                return Some(Err(FeedError::Unreadable(failure.1.clone())));
-            };
-            let found = released.then(|| (bytes.clone(), buffer.source.clone()))?;
-            if state.scheduler.handle_take(now, id, block) {
-                self.device.wake();
-            }
-            state.drop_unheld(id);
-            Some(Ok(found))
-        };
-        let (bytes, source) = self.wait_until(take).await?;
-        // Here rather than on the disk's thread, which would idle the disk meanwhile.
-        self.check(&source, block, bytes)
-    }
-
-    /// Whether reading ahead has failed, though the reader may not have got there yet.
-    pub fn has_failed(&self) -> bool {
-        self.device.inspect(|state, _| self.own(state).lanes.iter().any(|lane| lane.failure.is_some()))
-    }
-
-    /// For each lane, the first block that is neither sent nor in memory.
-    pub fn put_points(&self) -> Vec<usize> {
-        self.device.inspect(|state, _| {
-            let lanes = 0..self.own(state).lanes.len();
-            lanes.map(|lane| state.scheduler.held(LaneId { stream: self.stream, lane }).end).collect()
-        })
-    }
-
-    fn check(&self, source: &Lane, block: usize, bytes: Pieces) -> Result<Pieces, FeedError> {
-        let (file, number) = source.locate(block);
-        file.check(number, &bytes).map(|()| bytes).map_err(|error| FeedError::Corrupt(error.to_string()))
-    }
-
-    async fn wait_until<T>(&self, check: impl Fn(&mut State, std::time::Duration) -> Option<T>) -> T {
         loop {
-            // Made first, so that a change during the check is not missed.
-            let changed = self.changed.notified();
-            if let Some(result) = self.device.inspect(&check) {
-                return result;
-            }
+            let changed = {
+                let own = self.own.lock();
+                if !own.riding {
+                    return Ok(());
+                }
+                self.device.call(|convoys, now| match convoys.failure(self.id).cloned() {
+                    Some(cause) => Err(FeedError::Unreadable(cause)),
+                    None if convoys.progress(now, self.id).released => Ok(None),
+                    None => Ok(convoys.changes(self.id).map(|it| it.notified_owned())),
+                })?
+            };
+            let Some(changed) = changed else { return Ok(()) };
             changed.await;
         }
     }
 
-    fn own<'a>(&self, state: &'a mut State) -> &'a mut FeedState {
-        state.feeds.get_mut(&self.stream).expect("a feed's state lasts until it is dropped")
+    /// The lane's next block, checked against its checksum. Dropping the future loses nothing.
+    pub async fn block(&self, turn: Turn, lane: usize, block: usize) -> Result<Pieces, FeedError> {
+        let programme = self.programme.as_ref().ok_or(FeedError::Displaced)?;
+        loop {
+            let (take, changed) = self.try_block(programme, turn, (lane, block))?;
+            match (take, changed) {
+                (Take::Ready(found), _) => {
+                    // Here rather than on the disk's thread, which would idle the disk meanwhile.
+                    let (file, number) = programme.lanes[lane].locate(block);
+                    let checked = file.check(number, &found).inspect_err(|_| programme.unpin(true));
+                    return checked.map_err(|error| FeedError::Corrupt(error.to_string()));
+                }
+                (Take::Failed(cause), _) => return Err(FeedError::Unreadable(cause)),
+                (Take::Awaited, Some(changed)) => changed.await,
+                _ => tokio::time::sleep(EARLY_WAIT).await,
+            }
+        }
     }
-}
 
-fn by_stream(demands: &[(&Feed, Demand)]) -> Vec<(StreamId, Demand)> {
-    let together = demands.windows(2).all(|pair| Arc::ptr_eq(&pair[0].0.device, &pair[1].0.device));
-    assert!(together, "feeds that are booked together are on one device");
-    demands.iter().map(|(feed, demand)| (feed.stream, demand.clone())).collect()
+    fn try_block(
+        &self,
+        programme: &Programme,
+        turn: Turn,
+        (lane, block): (usize, usize),
+    ) -> Result<(Take, Option<tokio::sync::futures::OwnedNotified>), FeedError> {
+        let mut own = self.own.lock();
+        if own.turn != turn.0 {
+            return Err(FeedError::Displaced);
+        }
+        if own.riding && programme.resident().is_some() {
+            self.try_settling(&mut own);
+        }
+        if let Some(Settled { resident, demand, rider }) = &mut own.settled {
+            let found = resident.lanes[lane].get(block).ok_or(FeedError::Displaced)?;
+            rider.take(self.device.now().as_secs_f64(), (lane, block), programme, demand.speed);
+            self.device.count_found(found.pieces.size_bytes() as u64);
+            return Ok((Take::Ready(found.clone()), None));
+        }
+        Ok(self.device.call(|convoys, now| {
+            if !own.riding {
+                let gets = own.aim.clone().unwrap_or_default();
+                self.enter(&mut own, convoys, now);
+                convoys.turn(now, self.id, &gets);
+            }
+            let take = convoys.take(now, self.id, (lane, block));
+            // Made under the lock, so that no change is missed.
+            let changes = matches!(take, Take::Awaited).then(|| convoys.changes(self.id)).flatten();
+            (take, changes.map(|it| it.notified_owned()))
+        }))
+    }
+
+    /// Whether it will never need its disk again.
+    pub fn is_settled(&self) -> bool {
+        self.own.lock().settled.is_some()
+    }
+
+    /// Whether reading ahead has failed, though the reader may not have got there yet.
+    pub fn has_failed(&self) -> bool {
+        self.device.call(|convoys, _| convoys.failure(self.id).is_some())
+    }
+
+    /// For each lane, the first block that is neither sent nor in memory.
+    pub fn put_points(&self) -> Vec<usize> {
+        match self.programme.as_ref().filter(|_| self.is_settled()) {
+            Some(programme) => programme.counts(),
+            None => self.device.call(|convoys, _| convoys.put_points(self.id)),
+        }
+    }
 }
 
 impl Drop for Feed {
     fn drop(&mut self) {
-        self.progress();
-        // Bound to a name, so that its pages and files are let go outside the lock.
-        let _buffers = self.device.change(|state, _| {
-            state.scheduler.close(self.stream);
-            state.feeds.remove(&self.stream)
-        });
+        if self.own.get_mut().riding {
+            self.device.call(|convoys, now| convoys.leave(now, self.id));
+        }
     }
 }

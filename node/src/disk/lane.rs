@@ -8,6 +8,7 @@ use ropewalk_placement::{Curve, Extents, Seams};
 use ropewalk_rope::strand::ALIGNMENT_BYTES;
 use ropewalk_rope::{RateProfile, RopeTime};
 
+use super::cache::Block;
 use super::pages::{Pieces, Pool};
 use super::store::StrandFile;
 
@@ -116,31 +117,55 @@ impl Lane {
         lanes.iter().map(|lane| (lane.curve(&common), Arc::new(extents(lane)))).collect()
     }
 
-    pub(super) fn size_bytes(&self, block: usize) -> usize {
-        let (file, number) = self.locate(block);
-        file.index.blocks[number].size_bytes as usize
-    }
-
-    /// Its first blocks and how many they are, if they came with their strand's index.
-    pub(super) fn take_opening(&self) -> Option<(usize, Pieces)> {
-        let run = self.0.runs.first()?;
-        let opening = std::mem::take(&mut *run.file.opening.lock());
-        let (table, bytes) = (&run.file.index.blocks, opening.iter().map(|piece| piece.len() as u64).sum());
-        let count = run.blocks.clone().take_while(|&block| table.offset_of(block + 1) <= bytes).count();
-        (run.blocks.start == 0 && count > 0).then_some((count, opening))
-    }
-
-    /// Reads `blocks`. Runs share pages, or short ones would take far more memory than was booked.
-    pub(super) fn read(&self, pool: &Pool, blocks: Range<usize>) -> io::Result<Pieces> {
-        let runs = self.0.runs[self.run_of(blocks.start)..].iter().take_while(|run| run.first < blocks.end);
-        let (mut parts, mut filled) = (Vec::new(), 0);
-        for run in runs {
+    /// The strands that `blocks` lie in, each with its own numbers for them.
+    pub(super) fn parts(
+        &self,
+        blocks: Range<usize>,
+    ) -> impl Iterator<Item = (&Arc<StrandFile>, Range<usize>)> {
+        let later = self.0.runs.get(self.run_of(blocks.start)..).unwrap_or_default();
+        later.iter().take_while(move |run| run.first < blocks.end).map(move |run| {
             let number =
                 |block: usize| (run.blocks.start + block.saturating_sub(run.first)).min(run.blocks.end);
-            let range = run.file.range(number(blocks.start)..number(blocks.end));
+            (&run.file, number(blocks.start)..number(blocks.end))
+        })
+    }
+
+    /// Those of `blocks` that come before the first that is not in memory.
+    pub(super) fn cached(&self, blocks: Range<usize>) -> Vec<Arc<Block>> {
+        let (mut found, mut wanted) = (Vec::new(), 0);
+        for (file, numbers) in self.parts(blocks.clone()).filter(|_| !blocks.is_empty()) {
+            wanted += numbers.len();
+            file.cache.collect(numbers, &mut found);
+            if found.len() < wanted {
+                break;
+            }
+        }
+        found
+    }
+
+    /// Gets `blocks`, and says how many bytes the disk read. Those at either end may be in memory.
+    pub(super) fn fetch(&self, pool: &Pool, blocks: Range<usize>) -> io::Result<(Vec<Arc<Block>>, u64)> {
+        let mut found = self.cached(blocks.clone());
+        let start = blocks.start + found.len();
+        let last: Vec<_> = (start..blocks.end).rev().map_while(|it| self.cached(it..it + 1).pop()).collect();
+        let missing = start..blocks.end - last.len();
+        let mut read = if missing.is_empty() { Pieces::default() } else { self.read(pool, missing.clone())? };
+        let read_bytes = read.size_bytes() as u64;
+        found.extend(
+            missing.map(|block| self.locate(block)).map(|(file, number)| file.keep(number, &mut read)),
+        );
+        found.extend(last.into_iter().rev());
+        Ok((found, read_bytes))
+    }
+
+    /// Runs share pages, or short ones would take far more memory than was booked.
+    fn read(&self, pool: &Pool, blocks: Range<usize>) -> io::Result<Pieces> {
+        let (mut parts, mut filled) = (Vec::new(), 0);
+        for (file, numbers) in self.parts(blocks) {
+            let range = file.range(numbers);
             if !range.is_empty() {
                 let start = range.start - range.start % ALIGNMENT_BYTES;
-                parts.push((&run.file, filled, start..range.end, (range.start - start) as usize));
+                parts.push((file, filled, start..range.end, (range.start - start) as usize));
                 filled += (range.end.next_multiple_of(ALIGNMENT_BYTES) - start) as usize;
             }
         }

@@ -2,6 +2,9 @@
 
 mod background;
 mod budget;
+mod cache;
+mod convoy;
+mod convoys;
 mod device;
 mod directory;
 mod feed;
@@ -15,10 +18,13 @@ mod marker;
 mod opening;
 mod pages;
 mod probe;
+mod programme;
 mod recorder;
 mod rewrite;
 mod set;
+mod sharing;
 mod store;
+mod tally;
 mod writer;
 
 use std::io;
@@ -42,6 +48,7 @@ use self::holds::Holds;
 pub(crate) use self::lane::LaneBuilder;
 pub(crate) use self::marker::{MARKER, identify};
 pub(crate) use self::pages::{PAGE_BYTES, Pieces};
+pub(crate) use self::programme::Programme;
 pub(crate) use self::recorder::WriteSession;
 pub(crate) use self::set::Disks;
 use self::store::Interests;

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
@@ -44,7 +44,7 @@ pub(super) struct Head {
     pub sample_tables: Option<Bytes>,
 }
 
-/// The heads of strands that were lately opened in bulk, in two generations: when the newer is full,
+/// The heads of strands that were lately opened, in two generations: when the newer is full,
 /// the older goes.
 #[derive(Debug, Default)]
 pub(super) struct Recent {
@@ -59,7 +59,7 @@ impl Recent {
         self.older.remove(&id);
     }
 
-    fn get(&mut self, id: StrandId) -> Option<Head> {
+    pub fn get(&mut self, id: StrandId) -> Option<Head> {
         if let Some(head) = self.older.remove(&id) {
             self.insert(id, head);
         }
@@ -113,7 +113,8 @@ impl Disk {
         } else {
             bytes
         };
-        let opening = self.already_open(id).ok_or_else(|| {
+        let recalled = || Some(self.enter(self.recalled(id)?, Some(OnceLock::new()), Pieces::default()));
+        let opening = self.already_open(id).or_else(recalled).ok_or_else(|| {
             let disk = disk.clone();
             self.device.run(Task { has_sequel: true, ..Task::interactive(end) }, move || {
                 let file = DirectFile::open(&disk.directory.strands, &strand_name(id))?;
@@ -134,7 +135,9 @@ impl Disk {
                 Err(pending) => pending,
             };
             let opened = pending.finish().await.and_then(|(extents, file, head, blocks)| {
-                Ok(disk.enter(decode(id, sections, extents, &head)?, Some(file), blocks))
+                let head = decode(id, sections, extents, &head)?;
+                disk.interests.lock().recent.insert(id, head.clone());
+                Ok(disk.enter(head, Some(file.into()), blocks))
             });
             opened.inspect_err(|error| disk.health.note_failed_read(id, error))
         }

@@ -5,14 +5,33 @@ use std::sync::Arc;
 use bytes::{Buf, Bytes, BytesMut};
 use parking_lot::Mutex;
 
+use super::cache::Cache;
+
 /// The unit in which memory is handed out.
 pub(crate) const PAGE_BYTES: usize = 64 << 10;
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 const SLAB_BYTES: usize = 64 << 20;
 
-/// Grows to the most that was ever in use at once. Its users keep to their budgets.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Pool(Arc<Mutex<Stock>>);
+/// Room is made for this part of the limit at a time, since that looks at every block.
+const BATCH_DIVISOR: usize = 64;
+
+/// Grows to the most that was ever in use at once. Its users keep to their budgets, and what they leave
+/// of its limit is the cache's.
+#[derive(Debug, Clone)]
+pub(crate) struct Pool(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    stock: Mutex<Stock>,
+    cache: Cache,
+    limit_bytes: usize,
+}
+
+impl Default for Pool {
+    fn default() -> Self {
+        Self::new(usize::MAX)
+    }
+}
 
 #[derive(Debug, Default)]
 struct Stock {
@@ -29,9 +48,21 @@ pub(crate) struct Page {
 }
 
 impl Pool {
+    pub fn new(limit_bytes: usize) -> Self {
+        Self(Arc::new(Shared { stock: Mutex::default(), cache: Cache::default(), limit_bytes }))
+    }
+
+    pub(super) fn cache(&self) -> &Cache {
+        &self.0.cache
+    }
+
     /// Enough pages for `bytes`, holding whatever they last held.
     pub fn take(&self, bytes: usize) -> Vec<Page> {
-        let mut stock = self.0.lock();
+        let fits = |bytes| self.usage().0 + bytes <= self.0.limit_bytes;
+        if !fits(bytes) {
+            self.cache().make_room(|| fits(bytes + self.0.limit_bytes / BATCH_DIVISOR));
+        }
+        let mut stock = self.0.stock.lock();
         let mut next = || {
             stock.free.pop().unwrap_or_else(|| {
                 if stock.untouched.len() < PAGE_BYTES {
@@ -46,7 +77,7 @@ impl Pool {
 
     /// The bytes that are in use, and those that are kept for reuse.
     pub fn usage(&self) -> (usize, usize) {
-        let stock = self.0.lock();
+        let stock = self.0.stock.lock();
         let free_bytes = stock.free.len() * PAGE_BYTES;
         (stock.touched_bytes - free_bytes, free_bytes)
     }
@@ -95,7 +126,7 @@ impl AsMut<[u8]> for Page {
 
 impl Drop for Page {
     fn drop(&mut self) {
-        self.pool.0.lock().free.push(std::mem::take(&mut self.bytes));
+        self.pool.0.stock.lock().free.push(std::mem::take(&mut self.bytes));
     }
 }
 
@@ -146,12 +177,22 @@ impl Pieces {
         }
     }
 
+    pub fn size_bytes(&self) -> usize {
+        self.iter().map(Bytes::len).sum()
+    }
+
     pub fn checksum(&self) -> u32 {
         self.iter().fold(0, |checksum, piece| crc32c::crc32c_append(checksum, piece))
     }
 
     pub fn to_vec(&self) -> Vec<u8> {
         self.iter().map(|piece| &piece[..]).collect::<Vec<_>>().concat()
+    }
+}
+
+impl From<Pieces> for Vec<Bytes> {
+    fn from(pieces: Pieces) -> Self {
+        pieces.0.into()
     }
 }
 
@@ -174,8 +215,8 @@ mod tests {
         let mut pieces = Pieces::of_pages(pages, PAGE_BYTES - 1, 4);
         assert_eq!(pool.usage(), (2 * PAGE_BYTES, PAGE_BYTES));
         assert_eq!(pieces.split_to(2).to_vec(), [1, 2]);
-        assert_eq!((pieces.to_vec(), pool.0.lock().free.len()), (vec![2, 2], 2));
+        assert_eq!((pieces.to_vec(), pool.0.stock.lock().free.len()), (vec![2, 2], 2));
         drop(pieces);
-        assert_eq!(pool.0.lock().free.len(), 3);
+        assert_eq!(pool.0.stock.lock().free.len(), 3);
     }
 }

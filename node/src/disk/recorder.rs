@@ -53,7 +53,7 @@ type Files = Vec<(StrandId, DirectFile)>;
 
 impl WriteSession {
     pub fn admit(disk: &Arc<Disk>, writes: Writes) -> Result<Self, Shortage> {
-        let session = Self { disk: disk.clone(), feed: Feed::open(&disk.device) };
+        let session = Self { disk: disk.clone(), feed: Feed::open(&disk.device, None) };
         session.rebook(writes).map(|()| session)
     }
 

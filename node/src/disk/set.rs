@@ -76,8 +76,8 @@ impl Disks {
         lost.iter().for_each(|(_, _, error)| tracing::error!(%error, "starting without a disk"));
         let missing = lost.into_iter().map(|(id, path, error)| (id, path, error.to_string())).collect();
         let members = Mutex::new(Members { missing, ..Members::default() });
-        let disks =
-            Self { node: roster.id, config, metrics, pool: Pool::default(), roster: roster.into(), members };
+        let pool = Pool::new(config.memory_bytes as usize);
+        let disks = Self { node: roster.id, config, metrics, pool, roster: roster.into(), members };
         for (directories, model) in by_device.into_values().zip(models) {
             directories.into_iter().try_for_each(|directory| disks.enlist(directory, model))?;
         }
@@ -139,6 +139,10 @@ impl Disks {
         Err(ProblemKind::Unavailable.because(fault.unwrap_or_else(absent)))
     }
 
+    pub fn memory_bytes(&self) -> u64 {
+        self.config.memory_bytes
+    }
+
     pub fn devices(&self) -> Vec<Arc<Device>> {
         self.members.lock().devices.clone()
     }
@@ -178,6 +182,8 @@ impl Disks {
             used
         });
         budget::balance(&members.devices, self.config.memory_bytes);
+        members.devices.iter().for_each(|device| device.unpin_unused());
+        self.pool.cache().tidy();
         self.metrics.show_memory(self.config.memory_bytes, self.pool.usage());
         members.devices.iter().for_each(|device| self.metrics.show_status(&device.name, &device.status()));
     }
@@ -212,6 +218,7 @@ impl Disks {
         if let Some(place) = members.in_service.iter().position(|disk| disk.directory.id == id) {
             let disk = members.in_service.remove(place);
             disk.health.retire();
+            self.pool.cache().forget_disks(|disk| disk == id);
             members.retired.push(Arc::downgrade(&disk));
         }
     }
@@ -232,6 +239,8 @@ impl Members {
 impl Drop for Disks {
     fn drop(&mut self) {
         self.members.get_mut().devices.iter().for_each(|device| device.stop());
+        // Its blocks keep the pool alive.
+        self.pool.cache().forget_disks(|_| true);
     }
 }
 

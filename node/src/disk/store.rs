@@ -2,16 +2,16 @@
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::{fmt, io};
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 use ropewalk_placement::Extents;
-use ropewalk_rope::StrandId;
 use ropewalk_rope::strand::{self, BlockTable, StrandIndex};
+use ropewalk_rope::{RopeTime, StrandId};
 
 use super::Disk;
+use super::cache::{Block, StrandCache};
 use super::directory::strand_name;
 use super::file::DirectFile;
 use super::holds::Hold;
@@ -24,10 +24,9 @@ pub(crate) struct StrandFile {
     pub index: Arc<StrandIndex>,
     pub extents: Arc<Extents>,
     /// One of a rope's many strands keeps no descriptor, and is opened for each read.
-    file: Option<DirectFile>,
+    file: Option<OnceLock<DirectFile>>,
     sample_tables: Option<Bytes>,
-    /// The first bytes of its blocks, if they came with the index, until a feed takes them.
-    pub(super) opening: Mutex<Pieces>,
+    pub(super) cache: Arc<StrandCache>,
     disk: Arc<Disk>,
     _hold: Hold,
 }
@@ -49,12 +48,6 @@ impl Interests {
         let free = !ids.iter().any(|id| self.claimed.contains(id));
         self.claimed.extend(ids.iter().filter(|_| free));
         free
-    }
-
-    /// Whoever opens the strand next reads its file afresh.
-    pub fn forget(&mut self, id: StrandId) {
-        self.open.remove(&id);
-        self.recent.forget(id);
     }
 
     pub fn forget_closed(&mut self) {
@@ -84,21 +77,43 @@ impl StrandFile {
     /// Reads from the file, and notes a failure.
     pub(super) fn with_file<T>(&self, read: impl FnOnce(&DirectFile) -> io::Result<T>) -> io::Result<T> {
         let id = self.index.description.id;
-        match &self.file {
-            Some(file) => read(file).inspect_err(|error| self.disk.health.note_failed_read(id, error)),
-            None => self.disk.with_strand(id, read),
-        }
+        let Some(kept) = &self.file else { return self.disk.with_strand(id, read) };
+        let open = || DirectFile::open(&self.disk.directory.strands, &strand_name(id));
+        let file = kept.get().map_or_else(|| open().map(|file| kept.get_or_init(|| file)), Ok);
+        file.and_then(read).inspect_err(|error| self.disk.health.note_failed_read(id, error))
     }
 
-    /// Compares block `number` with its checksum, and notes a difference.
-    pub(super) fn check(&self, number: usize, bytes: &Pieces) -> io::Result<()> {
-        if bytes.checksum() == self.index.blocks[number].checksum {
-            return Ok(());
+    /// Takes block `number` off the front of `read`, and shares it.
+    pub(super) fn keep(&self, number: usize, read: &mut Pieces) -> Arc<Block> {
+        let (table, timescale) = (&self.index.blocks, self.index.description.format.timescale);
+        let start = RopeTime::from_ticks(table.start_of(number) - table.start_of(0), timescale);
+        self.cache
+            .insert(number, Block::new(read.split_to(table[number].size_bytes as usize), start.seconds()))
+    }
+
+    /// The bytes of block `number`, unless they are damaged. Whoever asks first after a read finds that out.
+    pub(super) fn check(&self, number: usize, block: &Block) -> io::Result<Pieces> {
+        let verify = || {
+            let is_intact = block.pieces.checksum() == self.index.blocks[number].checksum;
+            if !is_intact {
+                self.cache.remove(number);
+                self.disk.device.count_error("checksum");
+                self.note_damage();
+            }
+            is_intact
+        };
+        if *block.intact.get_or_init(verify) {
+            return Ok(block.pieces.clone());
         }
-        self.disk.device.count_error("checksum");
-        self.note_damage();
         let cause = format!("block {number} of {self} has the wrong checksum");
         Err(io::Error::new(io::ErrorKind::InvalidData, cause))
+    }
+
+    /// Block `number`, checked, if it happens to be in memory.
+    pub fn find(&self, number: usize) -> Option<Pieces> {
+        let block = self.cache.get(number)?;
+        block.note_found();
+        self.check(number, &block).ok().inspect(|it| self.disk.device.count_found(it.size_bytes() as u64))
     }
 
     pub fn note_damage(&self) {
@@ -122,20 +137,48 @@ pub(crate) fn check_sample_tables(
 }
 
 impl Disk {
+    /// Whoever opens the strand next reads its file afresh.
+    pub(super) fn forget(&self, id: StrandId) {
+        let mut interests = self.interests.lock();
+        interests.open.remove(&id);
+        interests.recent.forget(id);
+        drop(interests);
+        self.device.pool.cache().forget(self.directory.id, id);
+    }
+
+    /// Whether opening a strand would read nothing.
+    pub fn is_open(&self, id: StrandId) -> bool {
+        self.interests.lock().open.get(&id).is_some_and(|file| file.strong_count() > 0)
+            || self.recalled(id).is_some()
+    }
+
+    /// The head of a strand that has blocks in memory, if that is remembered too.
+    pub(super) fn recalled(&self, id: StrandId) -> Option<Head> {
+        let has_blocks = self.device.pool.cache().has_blocks(self.directory.id, id);
+        has_blocks.then(|| self.interests.lock().recent.get(id)).flatten()
+    }
+
     pub(super) fn already_open(&self, id: StrandId) -> Option<Arc<StrandFile>> {
         self.interests.lock().open.get(&id).and_then(Weak::upgrade)
     }
 
-    /// Shares a strand that was just opened, unless another session got there first.
+    /// Shares a strand that was just opened, unless another session got there first. `opening` is the
+    /// first bytes of its blocks, if they came with the index.
     pub(super) fn enter(
         self: &Arc<Self>,
         head: Head,
-        file: Option<DirectFile>,
-        opening: Pieces,
+        file: Option<OnceLock<DirectFile>>,
+        mut opening: Pieces,
     ) -> Arc<StrandFile> {
         let (id, Head { index, extents, sample_tables }) = (head.index.description.id, head);
-        let (disk, _hold, opening) = (self.clone(), self.hold([id]), opening.into());
-        let opened = Arc::new(StrandFile { index, extents, file, sample_tables, opening, disk, _hold });
+        let (disk, _hold) = (self.clone(), self.hold([id]));
+        let cache = self.device.pool.cache().strand(self.directory.id, id);
+        let opened = Arc::new(StrandFile { index, extents, file, sample_tables, cache, disk, _hold });
+        let (table, bytes) = (&opened.index.blocks, opening.size_bytes() as u64);
+        for number in (0..table.len()).take_while(|&number| bytes > 0 && table.offset_of(number + 1) <= bytes)
+        {
+            opened.keep(number, &mut opening);
+        }
         let mut interests = self.interests.lock();
         if let Some(first) = interests.open.get(&id).and_then(Weak::upgrade) {
             return first;
@@ -188,8 +231,8 @@ impl Disk {
             let mut interests = disk.interests.lock();
             // Claimed, so that no rewrite brings one back and no copy takes one to be there.
             ids.retain(|&id| !disk.holds.contains(id) && interests.claim_all(&[id]));
-            ids.iter().for_each(|&id| interests.forget(id));
             drop(interests);
+            ids.iter().for_each(|&id| disk.forget(id));
             let removed = disk.directory.remove(&ids).inspect(|()| disk.health.clear(&ids));
             let mut interests = disk.interests.lock();
             for id in &ids {

@@ -21,6 +21,11 @@ impl Scheduler {
         self.lanes().map(|(_, _, lane)| lane.used_bytes()).sum()
     }
 
+    /// The memory for its streams.
+    pub(super) fn memory_bytes(&self) -> u64 {
+        self.settings.memory_bytes.saturating_sub(self.pinned_bytes)
+    }
+
     pub(super) fn watermark_bytes(&self) -> u64 {
         admission::watermark_bytes(self.settings.memory_bytes)
     }
@@ -39,7 +44,7 @@ impl Scheduler {
             }
             Work::Task(_) => None,
         });
-        self.settings.memory_bytes as i64 - lanes.chain(fixed).chain(abandoned).sum::<u64>() as i64
+        self.memory_bytes() as i64 - lanes.chain(fixed).chain(abandoned).sum::<u64>() as i64
     }
 
     /// How much `lane` can read when `free_bytes` are there for the taking.

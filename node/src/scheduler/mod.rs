@@ -7,6 +7,7 @@
 //! at no more than real time. `docs/scheduling.md` tells the whole story.
 
 mod choose;
+mod found;
 mod guard;
 mod lateness;
 mod memory;
@@ -165,6 +166,8 @@ struct InFlight {
 #[derive(Debug)]
 pub struct Scheduler {
     settings: Settings,
+    /// The part of its memory that holds blocks for viewers who have no stream of their own.
+    pinned_bytes: u64,
     window: Window,
     planning: Planning,
     streams: BTreeMap<StreamId, Stream>,
@@ -189,6 +192,7 @@ impl Scheduler {
     /// An idle scheduler. Every `now` that it is given counts from one moment, and never decreases.
     pub fn new(settings: Settings) -> Self {
         Self {
+            pinned_bytes: 0,
             window: Window::default(),
             planning: Planning::new(&settings),
             streams: BTreeMap::new(),
@@ -226,15 +230,9 @@ impl Scheduler {
             let lane = |(curve, extents): (Curve, _)| Lane::new(curve.at_speed(stream.speed), extents);
             stream.lanes = lanes.into_iter().map(lane).collect();
             stream.phase = Phase::Suspended;
-        }
-        self.planning.invalidate();
-    }
-
-    /// Notes that the first `count` blocks of a lane that was just loaded are in memory already.
-    pub fn preload(&mut self, id: LaneId, count: usize) {
-        if let Some(lane) = self.streams.get_mut(&id.stream).and_then(|stream| stream.lanes.get_mut(id.lane))
-        {
-            lane.put = count;
+            if stream.booking.is_some() {
+                self.planning.invalidate();
+            }
         }
     }
 

@@ -40,6 +40,8 @@ pub struct Status {
     pub predictive: usize,
     /// The memory that its streams hold.
     pub used_bytes: u64,
+    /// The memory that is kept for viewers who share blocks.
+    pub pinned_bytes: u64,
 }
 
 #[derive(Debug)]
@@ -216,6 +218,7 @@ impl Scheduler {
             guaranteed: sessions(Class::Guaranteed),
             predictive: sessions(Class::Predictive),
             used_bytes: self.used_bytes(),
+            pinned_bytes: self.pinned_bytes,
         }
     }
 
@@ -286,7 +289,7 @@ impl Scheduler {
         }
     }
 
-    fn conditions(&self, now_s: f64) -> Conditions {
+    pub(super) fn conditions(&self, now_s: f64) -> Conditions {
         let (mut leads, mut rates) = (0.0, 0.0);
         for stream in self.streams.values().filter(|stream| stream.has_run) {
             let rate = stream.booking.as_ref().map_or(0.0, |booking| booking.demand.mean_bytes_per_s());
@@ -296,7 +299,7 @@ impl Scheduler {
         Conditions {
             expected: self.settings.model.slowed(self.window.slowdown(now_s)),
             worst: self.settings.model.slowed(self.window.overrun(now_s)),
-            memory_bytes: self.settings.memory_bytes - self.watermark_bytes(),
+            memory_bytes: self.memory_bytes().saturating_sub(self.watermark_bytes()),
             seeking_share: self.planning.seeking_share(now_s),
             lead_s: if rates > 0.0 { leads / rates } else { 0.0 },
         }

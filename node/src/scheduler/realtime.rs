@@ -16,7 +16,7 @@ impl Scheduler {
         // Memory frees as others play. Waiting until the whole read fits keeps reads long.
         let keep_bytes = self.watermark_bytes() as i64;
         // A small budget may never have room for all of it.
-        let awaited_bytes_max = self.settings.memory_bytes as i64 / 4;
+        let awaited_bytes_max = self.memory_bytes() as i64 / 4;
         let lacking_bytes =
             self.lacking_bytes(need.lane, self.planned_end(survey, &need)?).min(awaited_bytes_max);
         let mut free_bytes = self.make_room(lacking_bytes + keep_bytes, Victims::Idle, Some(need.lane));

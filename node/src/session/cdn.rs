@@ -60,7 +60,7 @@ impl Sessions {
     ) -> Result<Arc<Session>, Problem> {
         let named = serde_json::to_vec(&(rope, version, edition)).expect("it is plain data");
         let id: [u8; 16] = Sha256::digest(named)[..16].try_into().expect("a digest is longer");
-        if let Some(session) = self.find(id.into()) {
+        if let Some(session) = self.table.find(id.into()) {
             return Ok(session);
         }
         let ticket = Ticket {
@@ -85,6 +85,6 @@ impl Sessions {
             );
         }
         self.check_room()?;
-        Ok(self.enter(self.new_session(ticket, playable.into())))
+        Ok(self.enter(self.new_session(ticket, playable.into(), None)))
     }
 }

@@ -132,7 +132,7 @@ impl Sessions {
 
     fn named(&self, id: SessionId) -> Result<Arc<Session>, Problem> {
         let session =
-            self.find(id).filter(|session| !session.stop.is_cancelled() && !session.ticket.is_cdn());
+            self.table.find(id).filter(|session| !session.stop.is_cancelled() && !session.ticket.is_cdn());
         session.ok_or_else(|| ProblemKind::NotFound.because("there is no such session; open another"))
     }
 }

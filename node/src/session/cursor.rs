@@ -1,7 +1,8 @@
 //! A response's place in a supply, and what it does when a block does not come.
 //!
 //! The newest response reads from the session's own supply, which has the reservation. An older one
-//! that is still open steps aside to one of its own, which gets spare time.
+//! that is still open takes what it finds in memory, and for the rest steps aside to a supply of its
+//! own, which gets spare time.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,10 +11,10 @@ use ropewalk_api::{Problem, ProblemKind};
 
 use super::moving::{RETRY_INTERVAL, Want};
 use super::parts::Part;
-use super::reader::Visit;
 use super::shelf::{Detour, no_replica};
 use super::supply::{Slot, Supply};
 use super::tap::{Gauge, Promise};
+use super::visit::Visit;
 use crate::disk::{GLANCE_INTERVAL, Pieces};
 use crate::network::Network;
 
@@ -63,7 +64,12 @@ impl Cursor {
         self.reconsider(visit, self.want.courses[course].due_s(block));
         loop {
             if self.place.is_none() {
-                self.settle(visit, gets(), None).await?;
+                if let Some(pieces) = self.find(visit, course, block) {
+                    visit.note_playing();
+                    pace(&visit.sessions.network, &Gauge::default(), &pieces).await;
+                    return Ok(pieces);
+                }
+                Box::pin(self.settle(visit, gets(), None)).await?;
             }
             visit.note_playing();
             let Some(Place { supply, turn, aside }) = &self.place else { continue };
@@ -90,6 +96,7 @@ impl Cursor {
                 }
                 Setback::Failed(problem) if problem.is(ProblemKind::Conflict) => {
                     (self.place, self.displaced) = (None, true);
+                    visit.note_disk_use(false);
                     continue;
                 }
                 // The other node has restarted, which is nothing against its disk.
@@ -99,16 +106,15 @@ impl Cursor {
                 _ => session.shelf.note_failure(disk),
             }
             let moved = if aside {
-                self.settle(visit, gets(), Some(&detour)).await
+                Box::pin(self.settle(visit, gets(), Some(&detour))).await
             } else {
-                let moved =
-                    visit.sessions.relocate(session, (self.want.slot, &supply), &detour, gets()).await;
-                moved.inspect(|()| self.leave(false))
+                let moving = visit.sessions.relocate(session, (self.want.slot, &supply), &detour, gets());
+                Box::pin(moving).await.inspect(|()| self.leave(false))
             };
             match (moved, setback) {
                 (Ok(()), _) => tried = detour.tried,
                 (Err(_), Setback::Failed(problem)) => {
-                    return self.salvage(visit, course, block, problem).await;
+                    return Box::pin(self.salvage(visit, course, block, problem)).await;
                 }
                 // With nowhere to go, it waits for the disk.
                 (Err(_), _) => patient_until = Instant::now() + RETRY_INTERVAL,
@@ -139,6 +145,18 @@ impl Cursor {
         }
     }
 
+    /// Whether the session's own supply is for this response.
+    fn is_entitled(&self, visit: &Visit) -> bool {
+        self.fresh || if self.want.slot == Slot::Movie { visit.is_newest() } else { !self.displaced }
+    }
+
+    /// A block that is in memory, for a response that no reading ahead has to follow.
+    fn find(&self, visit: &Visit, course: usize, block: usize) -> Option<Pieces> {
+        let (strand, number) = self.want.courses[course].locate(block)?;
+        let is_loose = visit.is_crowded || !self.is_entitled(visit);
+        is_loose.then(|| visit.session.shelf.find(strand.description.id, number)).flatten()
+    }
+
     /// Takes a place before `gets`. With a `detour`, that is one aside.
     async fn settle(
         &mut self,
@@ -147,10 +165,8 @@ impl Cursor {
         detour: Option<&Detour>,
     ) -> Result<(), Problem> {
         let (session, want) = (&visit.session, &self.want);
-        let entitled =
-            self.fresh || if want.slot == Slot::Movie { visit.is_newest() } else { !self.displaced };
         let until = want.blocks.as_ref().map(|blocks| blocks.end);
-        let own = match (detour, entitled) {
+        let own = match (detour, self.is_entitled(visit)) {
             (None, true) if self.fresh => {
                 let before = session.state.lock().supplies.get(&want.slot).cloned();
                 if let Some(before) = before.filter(|it| it.courses[0].track == want.courses[0].track) {
@@ -173,6 +189,7 @@ impl Cursor {
         if !aside {
             visit.ask_for_reservation();
         }
+        visit.note_disk_use(true);
         self.leave(false);
         (self.place, self.fresh) =
             (Some(Place { turn: supply.take_turn(gets, until), supply, aside }), false);
@@ -222,7 +239,7 @@ impl Drop for Cursor {
 /// Holds a block back if sending it now would use network that others were promised.
 pub(super) async fn pace(network: &Network, gauge: &Gauge, pieces: &Pieces) {
     let early = Duration::from_secs_f64((gauge.lead_s - UNPACED_LEAD_S).max(0.0));
-    let bytes = pieces.iter().map(|piece| piece.len() as u64).sum();
+    let bytes = pieces.size_bytes() as u64;
     let wait = network.pace(Instant::now(), bytes, if gauge.reserved { early } else { Duration::MAX });
     if !wait.is_zero() {
         tokio::time::sleep(wait).await;

@@ -8,6 +8,7 @@ use ropewalk_media::cmaf::{self, Name, Segment};
 use ropewalk_media::mp4;
 use ropewalk_rope::TrackId;
 
+use super::generated::Made;
 use super::parts::Part;
 use super::state::Session;
 use super::title::{self, Edition, Movie, Streams, Title};
@@ -49,7 +50,7 @@ pub(super) struct File {
 }
 
 pub(super) enum Content {
-    Whole(Bytes),
+    Whole(Made),
     Movie(Arc<Movie>),
     Segment { streams: Arc<Streams>, track: TrackId, number: usize, segment: Segment },
 }
@@ -71,11 +72,11 @@ impl File {
     /// Makes a DASH manifest name its own folder. ffmpeg resolves its URLs against the one that it
     /// first asked for, and not the one that it was redirected to.
     pub fn rebase(&mut self, folder_url: &str) {
-        let Content::Whole(bytes) = &mut self.content else { return };
+        let Content::Whole(made) = &mut self.content else { return };
         let based = format!("<BaseURL>{folder_url}/</BaseURL>\n<Period ");
-        *bytes = String::from_utf8_lossy(bytes).replacen("<Period ", &based, 1).into();
-        self.outline.size_bytes = bytes.len() as u64;
-        self.outline.etag = format!("\"{}\"", title::digest_of_bytes(bytes));
+        *made = String::from_utf8_lossy(&made.bytes).replacen("<Period ", &based, 1).into();
+        self.outline.size_bytes = made.bytes.len() as u64;
+        self.outline.etag = format!("\"{}\"", made.digest);
     }
 }
 
@@ -97,20 +98,18 @@ impl Sessions {
         if name.edition == Edition::Live {
             // A segment that is not known here may have been listed by another node.
             if !is_list {
-                found = self.content(session, &title, file).await.ok().flatten();
+                found = self.content(session, &title, file).await.ok();
             }
             if found.is_none() {
-                title = self.follow(session).await;
+                title = Box::pin(self.follow(session)).await;
             }
         }
-        if found.is_none() {
-            found = self.content(session, &title, file).await?;
-        }
-        let (content, content_type) = found.ok_or_else(|| {
-            ProblemKind::NotFound.because(format!("this version of the rope has no {file}"))
-        })?;
+        let (content, content_type) = match found {
+            Some(found) => found,
+            None => self.content(session, &title, file).await?,
+        };
         let (size_bytes, digest) = match &content {
-            Content::Whole(bytes) => (bytes.len() as u64, title::digest_of_bytes(bytes)),
+            Content::Whole(made) => (made.bytes.len() as u64, made.digest.to_string()),
             Content::Movie(movie) => (movie.mp4.size_bytes(), title.digest.clone()),
             Content::Segment { segment, .. } => (
                 segment.size_bytes,
@@ -128,38 +127,61 @@ impl Sessions {
         Ok(File { title, outline, content })
     }
 
-    /// A file of the presentation and its media type, if there is such a file.
+    /// A file of the presentation, and its media type.
     async fn content(
         &self,
         session: &Session,
         title: &Title,
         name: Name,
-    ) -> Result<Option<(Content, &'static str)>, Problem> {
+    ) -> Result<(Content, &'static str), Problem> {
         let streams = title.streams(&session.shelf).await?;
-        let presentation = &streams.presentation;
+        let missing = || ProblemKind::NotFound.because(format!("this version of the rope has no {name}"));
+        let stream = |track| streams.presentation.stream(track).ok_or_else(missing);
+        let content_type = match name {
+            Name::Init(track) | Name::Segment(track, _) | Name::Keyframe(track, _) => {
+                stream(track)?.content_type()
+            }
+            _ => name.content_type().unwrap_or_default(),
+        };
+        let content = match name {
+            Name::Segment(track, number) => {
+                let segment = stream(track)?.segment(number).ok_or_else(missing)?;
+                Content::Segment { streams: streams.clone(), track, number, segment }
+            }
+            Name::Keyframe(track, number) => {
+                let keyframe = Box::pin(self.keyframe(session, title, stream(track)?, number)).await?;
+                Content::Whole(keyframe.ok_or_else(missing)?.into())
+            }
+            _ => {
+                let make = async || {
+                    let made = self.small_file(session, title, &streams.presentation, name).await?;
+                    made.map(Bytes::from).ok_or_else(missing)
+                };
+                Content::Whole(title.generate(name, make).await?)
+            }
+        };
+        Ok((content, content_type))
+    }
+
+    /// A playlist, a manifest, an initialisation segment or a text track, if there is such a file.
+    async fn small_file(
+        &self,
+        session: &Session,
+        title: &Title,
+        presentation: &cmaf::Presentation,
+        name: Name,
+    ) -> Result<Option<Vec<u8>>, Problem> {
         let offered = |track| !session.ticket.terms.withheld.contains(&track);
         let failed = |error| media_problem(&error);
-        let mut content_type = name.content_type().unwrap_or_default();
-        let bytes = match name {
+        Ok(match name {
             Name::Multivariant => {
                 Some(presentation.multivariant_playlist(offered).map_err(failed)?.into_bytes())
             }
             Name::Manifest => Some(presentation.manifest(offered).map_err(failed)?.into_bytes()),
             Name::Playlist(track) => presentation.media_playlist(track).map(String::into_bytes),
             Name::KeyframePlaylist(track) => presentation.keyframe_playlist(track).map(String::into_bytes),
-            Name::Init(track) | Name::Segment(track, _) | Name::Keyframe(track, _) => {
-                let Some(stream) = presentation.stream(track) else { return Ok(None) };
-                content_type = stream.content_type();
-                match name {
-                    Name::Segment(_, number) => {
-                        let content =
-                            |segment| Content::Segment { streams: streams.clone(), track, number, segment };
-                        return Ok(stream.segment(number).map(|segment| (content(segment), content_type)));
-                    }
-                    Name::Keyframe(_, number) => self.keyframe(session, title, stream, number).await?,
-                    _ => Some(stream.init()),
-                }
-            }
+            Name::Init(track) => presentation.stream(track).map(cmaf::Stream::init),
+            Name::Segment(..) | Name::Keyframe(..) => None,
             Name::Text(track) | Name::HlsText(track) | Name::DashTextInit(track) | Name::DashText(track) => {
                 let selection = title.selection();
                 let is_wanted =
@@ -169,8 +191,7 @@ impl Sessions {
                 let cues = extras::cues(&session.shelf, &title.playable, track, selection).await?;
                 presentation.text_file(name, &cues).ok()
             }
-        };
-        Ok(bytes.map(|bytes| (Content::Whole(bytes.into()), content_type)))
+        })
     }
 
     /// Fast-forward skips about, so a keyframe is read by itself, and the supplies stay where they are.
@@ -184,7 +205,7 @@ impl Sessions {
         let Some(block) = stream.keyframe_block(number) else { return Ok(None) };
         let (run, block) = stream.lane.locate(block);
         let _place = Disk::place_among(&self.extras).await?;
-        let table = session.shelf.tables(title, &run.strand, block..block + 1).await?;
+        let table = title.tables(&session.shelf, &run.strand, block..block + 1).await?;
         let stored = session.shelf.read_one(title, &run.strand, Part::Blocks(block..block + 1)).await?;
         let start = stream.keyframe_head(number, &table).map_err(|error| media_problem(&error))?;
         Ok(stored.get(..start.frame_bytes as usize).map(|frame| [&start.head, frame].concat()))

@@ -153,7 +153,7 @@ async fn open(host: Host, Call((id, disk, order)): Call<(u64, DiskId, Order)>) -
     let disk = host.disks.get(disk)?;
     let files = disk.while_usable(parts::open(&disk, &order.strands, &order.early)).await?;
     let guest = Guest {
-        tap: Tap::load(disk, &order, &files)?.into(),
+        tap: Tap::new(disk.clone(), order.programme(&disk, files)?).into(),
         rope: order.promise.rope,
         counts: order.lanes.iter().map(|lane| lane.runs.iter().map(|run| run.1.len()).sum()).collect(),
         wish: Wish::default(),

@@ -1,9 +1,10 @@
 //! Sessions: leases on disks, which no log records.
 //!
 //! A session plays a [`title`], whose plans give a [`course`] of blocks for each track. Its [`shelf`]
-//! picks a replica of every strand. A [`supply`] reads courses ahead through a [`tap`] on each of
-//! those disks, over a [`relay`] where that is another node's. A response is a [`reader`] of one of
-//! the session's [`files`], and takes its blocks through a [`cursor`].
+//! picks a replica of every strand. A [`supply`] reads courses ahead, with a [`leg`] on each of those
+//! disks: a [`tap`], behind a [`relay`] where the disk is another node's. A response is a [`reader`] of
+//! one of the session's [`files`], and takes its blocks through a [`cursor`]. What is [`generated`] for
+//! one session is kept for the others.
 
 mod cdn;
 mod control;
@@ -11,9 +12,11 @@ mod course;
 mod cursor;
 mod extras;
 mod files;
+mod generated;
 mod holds;
 mod host;
 mod lease;
+mod leg;
 mod moving;
 mod opening;
 mod parts;
@@ -23,32 +26,36 @@ mod reservation;
 mod resuming;
 mod returning;
 mod review;
+mod served;
 mod shelf;
 mod state;
 mod supply;
+mod table;
 mod tap;
 mod ticket;
 mod title;
+mod visit;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use ropewalk_api::internal::{CatalogApi, Playable, Playing};
 use ropewalk_api::peer::Peer;
 use ropewalk_api::{Problem, Resource};
-use ropewalk_rope::SessionId;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::files::{FileName, Lifetime};
+use self::generated::Generated;
 use self::host::Guests;
 pub(crate) use self::host::routes as relay_routes;
 pub(crate) use self::reader::Reader;
 use self::reservation::{Seats, refusal};
+use self::returning::{CallerKey, Callers};
 use self::shelf::Shelf;
 use self::state::{Session, State};
+use self::table::Table;
 use self::ticket::Ticket;
 use self::title::Titles;
 use crate::disk::Disks;
@@ -56,10 +63,10 @@ use crate::metrics::Metrics;
 use crate::network::Network;
 
 /// Sessions that have a title open. Admission usually says no long before this does.
-const LIVE_MAX: usize = 20_000;
-/// Lapsed and stopped sessions that are remembered. A forgotten one is taken up from its ticket.
-const DORMANT_MAX: usize = 10_000;
-const DORMANT_TIME_MAX: Duration = Duration::from_secs(6 * 3600);
+const LIVE_MAX: usize = 50_000;
+/// The time between sweeps, and how much longer that is for each session, so that they take little of a core.
+const SWEEP_INTERVAL_MIN: Duration = Duration::from_millis(100);
+const SWEEP_INTERVAL_PER_SESSION: Duration = Duration::from_micros(50);
 /// How many of the busiest ropes a report names.
 const PLAYING_MAX: usize = 256;
 /// How many text tracks, images and keyframes are read at once. Further ones wait.
@@ -74,20 +81,15 @@ pub(crate) struct Sessions {
     peer: Peer,
     key: Vec<u8>,
     metrics: Metrics,
-    /// Never taken while a session's own lock is held.
-    table: Mutex<Table>,
+    table: Table,
+    callers: Callers,
     titles: Titles,
+    generated: Arc<Generated>,
     seats: Seats,
     guests: Guests,
     extras: Arc<Semaphore>,
     /// Held while the catalog is asked about sessions.
     reviewing: Arc<Semaphore>,
-}
-
-#[derive(Default)]
-struct Table {
-    live: HashMap<SessionId, Arc<Session>>,
-    dormant: HashMap<SessionId, (Instant, Arc<Session>)>,
 }
 
 impl Sessions {
@@ -100,6 +102,7 @@ impl Sessions {
         metrics: Metrics,
     ) -> Self {
         Self {
+            generated: Generated::new(disks.memory_bytes()).into(),
             disks,
             network: Arc::new(network),
             shutdown: CancellationToken::new(),
@@ -107,7 +110,8 @@ impl Sessions {
             peer,
             key,
             metrics,
-            table: Mutex::default(),
+            table: Table::default(),
+            callers: Callers::default(),
             titles: Titles::default(),
             seats: Seats::default(),
             guests: Guests::default(),
@@ -118,21 +122,32 @@ impl Sessions {
 
     /// The reservations for each rope and disk, busiest first.
     pub fn playing(&self) -> Vec<Playing> {
-        let mut counts = HashMap::<_, u32>::new();
-        for session in self.live_where(|_| true) {
+        let mut counts = HashMap::<_, (u32, HashSet<usize>)>::new();
+        let mut count = |rope, taps: &[Arc<tap::Tap>]| {
+            // One for each disk, however many feeds the session has there.
+            let sources =
+                taps.iter().rev().filter_map(|tap| Some((tap.disk.directory.id, tap.source_key()?)));
+            for (disk, source) in BTreeMap::from_iter(sources) {
+                let (sessions, sources) = counts.entry((rope, disk)).or_default();
+                *sessions += 1;
+                sources.insert(source);
+            }
+        };
+        for session in self.table.live_where(|_| true) {
             let taps = reservation::taps_of(session.state.lock().supplies.values());
-            let disks: BTreeSet<_> =
-                taps.iter().filter(|tap| tap.is_booked()).map(|tap| tap.disk.directory.id).collect();
-            disks.into_iter().for_each(|disk| *counts.entry((session.ticket.rope, disk)).or_default() += 1);
+            count(session.ticket.rope, &taps);
         }
         for guest in self.guests.all() {
             let guest = guest.lock();
-            if guest.tap.is_booked() {
-                *counts.entry((guest.rope, guest.tap.disk.directory.id)).or_default() += 1;
-            }
+            count(guest.rope, std::slice::from_ref(&guest.tap));
         }
-        let mut playing: Vec<_> =
-            counts.into_iter().map(|((rope, disk), sessions)| Playing { rope, disk, sessions }).collect();
+        let describe = |((rope, disk), (sessions, sources)): (_, (_, HashSet<_>))| Playing {
+            rope,
+            disk,
+            sessions,
+            streams: sources.len() as u32,
+        };
+        let mut playing: Vec<_> = counts.into_iter().map(describe).collect();
         playing.sort_by_key(|playing| (std::cmp::Reverse(playing.sessions), playing.rope));
         playing.truncate(PLAYING_MAX);
         playing
@@ -143,9 +158,14 @@ impl Sessions {
         self.seats.fullest()
     }
 
+    /// How long to wait before the next sweep.
+    pub fn sweep_interval(&self) -> Duration {
+        SWEEP_INTERVAL_MIN.max(SWEEP_INTERVAL_PER_SESSION * self.table.live_count() as u32)
+    }
+
     /// Lets leases lapse, moves sessions away from trouble, and finds reservations for viewers who are without.
     pub fn sweep(self: &Arc<Self>, now: Instant) {
-        let sessions = self.live_where(|_| true);
+        let sessions = self.table.live_where(|_| true);
         for session in &sessions {
             let mut state = session.state.lock();
             let stopped = session.stop.is_cancelled();
@@ -153,13 +173,18 @@ impl Sessions {
                 state.release();
                 state.lease.paused = false;
             }
+            visit::end_surplus(&mut state.responses, now);
+            let is_waiting = !session.ticket.is_cdn() && state.wants_reservation(now);
             let following = state.reservation.is_none() && state.habits.is_following(now);
             let watched =
                 (state.reservation.is_some() || state.lease.responses > 0) && now >= state.next_move;
             let (abandoned, supplies) = (state.is_abandoned(now), watched.then(|| state.supplies.clone()));
             drop(state);
             if abandoned || stopped {
-                self.retire(session, now);
+                self.table.retire(session, now);
+                self.callers.forget(session);
+            } else if is_waiting {
+                self.table.note_waiting(session, now);
             } else if following {
                 self.inherit(session);
             }
@@ -168,15 +193,21 @@ impl Sessions {
             }
         }
         self.guests.sweep(now);
-        self.titles.lock().retain(|_, title| title.strong_count() > 0);
+        self.titles.sweep(now);
         self.start_review(sessions, now);
         // Whoever still has none goes on from spare time.
         let _ = self.readmit_waiting(None);
     }
 
     /// A session that is not yet in the table.
-    fn new_session(&self, ticket: Ticket, playable: Arc<Playable>) -> Arc<Session> {
+    fn new_session(
+        &self,
+        ticket: Ticket,
+        playable: Arc<Playable>,
+        caller: Option<CallerKey>,
+    ) -> Arc<Session> {
         Arc::new(Session {
+            caller,
             signed_ticket: ticket.sign(&self.key),
             stop: self.shutdown.child_token(),
             shelf: Shelf::new(self, &playable),
@@ -187,49 +218,14 @@ impl Sessions {
         })
     }
 
-    fn find(&self, id: SessionId) -> Option<Arc<Session>> {
-        let table = self.table.lock();
-        table.live.get(&id).or_else(|| table.dormant.get(&id).map(|dormant| &dormant.1)).cloned()
-    }
-
-    fn live_where(&self, wanted: impl Fn(&Session) -> bool) -> Vec<Arc<Session>> {
-        self.table.lock().live.values().filter(|session| wanted(session)).cloned().collect()
-    }
-
     fn check_room(&self) -> Result<(), Problem> {
-        if self.table.lock().live.len() < LIVE_MAX { Ok(()) } else { Err(refusal(Resource::Sessions)) }
+        if self.table.live_count() < LIVE_MAX { Ok(()) } else { Err(refusal(Resource::Sessions)) }
     }
 
     /// Makes a session live, and returns the one of that id, which another request may just have entered.
     fn enter(&self, session: Arc<Session>) -> Arc<Session> {
-        let (mut table, id) = (self.table.lock(), session.ticket.session);
-        table.dormant.remove(&id);
-        let session = table.live.entry(id).or_insert(session).clone();
-        let mut state = session.state.lock();
-        (state.dormant, state.touched) = (false, Instant::now());
-        drop(state);
+        let session = self.table.enter(session);
+        self.callers.note(&session);
         session
-    }
-
-    fn retire(&self, session: &Arc<Session>, now: Instant) {
-        let mut table = self.table.lock();
-        let mut state = session.state.lock();
-        // A request may have come since the sweep looked, or may be waiting for a disk.
-        let in_use = !state.is_abandoned(now) || session.moving.try_lock().is_err();
-        if in_use && !session.stop.is_cancelled() {
-            return;
-        }
-        session.close(&mut state);
-        state.dormant = true;
-        table.live.remove(&session.ticket.session);
-        // A CDN has no ticket to be refused, and starts afresh.
-        if !session.ticket.is_cdn() {
-            table.dormant.insert(session.ticket.session, (now, session.clone()));
-        }
-        if table.dormant.len() > DORMANT_MAX {
-            let mut times: Vec<_> = table.dormant.values().map(|dormant| dormant.0).collect();
-            let cut = *times.select_nth_unstable(DORMANT_MAX / 4).1;
-            table.dormant.retain(|_, dormant| dormant.0 > cut && now - dormant.0 < DORMANT_TIME_MAX);
-        }
     }
 }

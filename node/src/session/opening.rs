@@ -9,7 +9,7 @@ use ropewalk_rope::{DiskId, StrandId, Track};
 
 use super::Sessions;
 use super::reservation::{self, over_quota, refusal, taps_of};
-use super::returning::{Arrival, Habits};
+use super::returning::{Arrival, CallerKey, Habits};
 use super::shelf::Replica;
 use super::state::Session;
 use super::tap::{self, Promise, Tap};
@@ -26,11 +26,12 @@ struct Asked {
     quota_used_elsewhere: u32,
     /// A caller who asks for the middle of the file has no use for its start.
     mid_file: bool,
+    memory_only: bool,
 }
 
 impl Sessions {
     pub async fn open(&self, request: OpenSession) -> Result<SessionStatus, Problem> {
-        let (began, counted) = (Instant::now(), !request.has_fallback);
+        let (began, counted) = (Instant::now(), !request.has_fallback && !request.memory_only);
         let opened = match self.recognise(&request) {
             Arrival::Returning(session) => return Ok(session.status()),
             Arrival::Overlapping(sibling) => self.open_follower(request, &sibling),
@@ -58,6 +59,7 @@ impl Sessions {
             max_wait_s: request.max_wait_s.clamp(0.0, 86_400.0),
             quota_used_elsewhere: request.quota_used_elsewhere,
             mid_file: request.caller.as_ref().is_some_and(|caller| caller.mid_file),
+            memory_only: request.memory_only,
         };
         let home = request.disks.first().copied();
         let session = self.session_for(request);
@@ -111,18 +113,35 @@ impl Sessions {
         let (speed, playable) = (ticket.terms.speed, &title.playable);
         let rates = tracks.iter().filter_map(|track| Some(playable.main_strand(track)?.info.rate.clone()));
         let bytes_per_s = promise.network_bytes_per_s(rates.collect(), speed);
-        let placeholders = placeholders(title, promise, tracks, routes, asked.delivery);
-        // Viewers whose reservations lapsed, or who have come from another replica, come first.
-        for tap in &placeholders {
-            self.readmit_waiting(Some(&tap.disk.device)).map_err(refusal)?;
+        let here = || {
+            routes
+                .iter()
+                .filter_map(|it| if let Replica::Here(disk) = &it.0 { Some((disk, &it.1)) } else { None })
+        };
+        let is_local = here().count() == routes.len();
+        let first_in_line = if is_local { Some(title.opening.lock().await) } else { None };
+        // Viewers whose reservations lapsed, or who have come from another replica, come first for disk time.
+        let shortage = here().find_map(|(disk, _)| self.readmit_waiting(Some(&disk.device)).err());
+        let shortage = shortage.or(asked.memory_only.then_some(Resource::Reserve));
+        // A title that is open may need no disk time, and finding that out reads nothing.
+        let is_open = is_local && here().all(|(disk, strands)| strands.iter().all(|&id| disk.is_open(id)));
+        if let Some(resource) = shortage.filter(|_| !is_open) {
+            return Err(refusal(resource));
         }
+        let placeholders =
+            if is_open { Vec::new() } else { placeholders(title, promise, tracks, routes, asked.delivery) };
         let mut reservation = self.reserve(ticket.quota, asked.quota_used_elsewhere, bytes_per_s)?;
         tap::book(&placeholders, speed, asked.max_wait_s).map_err(refusal)?;
 
         let opened = self.open_supplies(session, title, asked.delivery, None).await?;
         let supplies: Vec<_> = opened.values().cloned().collect();
+        let taps = taps_of(&supplies);
+        taps.iter().filter(|_| !asked.mid_file).for_each(|tap| tap.aim_at_start());
+        if let Some(resource) = shortage.filter(|_| !tap::book_in_memory(&taps, speed)) {
+            return Err(refusal(resource));
+        }
         // A part of a title can be far from its mean rate, either way, and seams cost seeks.
-        tap::hand_over(&placeholders, &taps_of(&supplies));
+        tap::hand_over(&placeholders, &taps);
         drop(placeholders);
         if !reservation.share.resize(reservation::network_bytes_per_s(&supplies, speed)) {
             return Err(refusal(Resource::Network));
@@ -130,6 +149,7 @@ impl Sessions {
         reservation::book(&supplies, &[], &[], speed, Some(asked.max_wait_s)).await?;
         if !asked.mid_file {
             supplies.iter().for_each(|supply| supply.expect(vec![0; supply.courses.len()]));
+            drop(first_in_line);
             for supply in &supplies {
                 supply.released(&session.shelf).await?;
             }
@@ -146,7 +166,7 @@ impl Sessions {
         self.check_room()?;
         if let Some(quota) = request.quota {
             // Each seat may have a follower, and each follower leaves a session behind for a while.
-            let own = self.live_where(|session| session.ticket.quota == Some(quota));
+            let own = self.table.live_where(|session| session.ticket.quota == Some(quota));
             let open = own.iter().filter(|session| !session.state.lock().supplies.is_empty()).count();
             if open >= 2 * quota.max as usize || own.len() >= 32 * quota.max as usize {
                 return Err(over_quota(quota));
@@ -155,21 +175,18 @@ impl Sessions {
         let mut follower = self.ticket_for(&request);
         // The same file, though a recording has grown.
         follower.extent.clone_from(&sibling.ticket.extent);
-        let habits = Habits::of(&request, true);
-        let session = self.new_session(follower, request.playable.into());
+        let session = self.new_session(follower, request.playable.into(), sibling.caller);
         session.shelf.imitate(&sibling.shelf);
-        session.state.lock().habits = habits;
+        session.state.lock().habits = Habits::of_follower();
         self.title_of(&session, session.edition_for(Delivery::Mp4));
         Ok(self.enter(session))
     }
 
     fn session_for(&self, request: OpenSession) -> Arc<Session> {
-        let (ticket, habits) = (self.ticket_for(&request), Habits::of(&request, false));
-        let session = self.new_session(ticket, request.playable.into());
+        let (ticket, caller) = (self.ticket_for(&request), CallerKey::of(&request));
+        let session = self.new_session(ticket, request.playable.into(), caller);
         session.shelf.prefer(request.disks);
-        let mut state = session.state.lock();
-        (state.habits, state.delivery) = (habits, request.delivery);
-        drop(state);
+        session.state.lock().delivery = request.delivery;
         session
     }
 

@@ -1,6 +1,6 @@
 //! One response's walk through a file: generated boxes, and blocks from a cursor.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
@@ -8,27 +8,18 @@ use std::time::Instant;
 use bytes::Bytes;
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_media::cmaf::{Segment, Stream};
-use ropewalk_media::mp4::{Lane, Slice};
-use ropewalk_rope::StrandId;
-use ropewalk_rope::strand::StrandIndex;
-use tokio_util::sync::CancellationToken;
+use ropewalk_media::mp4::Lane;
 
 use super::Sessions;
 use super::cursor::Cursor;
 use super::files::{Content, File, Outline};
 use super::moving::Want;
-use super::parts::Part;
-use super::shelf::{self, no_replica};
+use super::served::{movie_header, render, segment_head, slice};
+use super::shelf::no_replica;
 use super::state::Session;
 use super::supply::Slot;
-use super::title::{self, Movie, Title};
-use crate::disk::Pieces;
-use crate::ingest::media_problem;
+use super::visit::Visit;
 
-/// A further response ends the oldest.
-const MOVIE_RESPONSES_MAX: usize = 8;
-const SEGMENT_RESPONSES_MAX: usize = 32;
-const CDN_RESPONSES_MAX: usize = 1024;
 /// A long header goes out in steps of this size, each of which renews the lease.
 const HEADER_STEP_BYTES: usize = 256 << 10;
 
@@ -43,14 +34,6 @@ pub(crate) struct Reader {
     handed: Option<(Instant, u64)>,
     /// The MP4's header, while this response is in it.
     header: Option<Bytes>,
-}
-
-/// One open response of a session.
-pub(super) struct Visit {
-    pub sessions: Arc<Sessions>,
-    pub session: Arc<Session>,
-    number: u64,
-    stop: CancellationToken,
 }
 
 /// A part of a file, and where it starts.
@@ -123,7 +106,7 @@ impl Reader {
     async fn fetch(&mut self) -> Result<Fetched, Problem> {
         let (title, offset) = (&self.file.title, self.range.start);
         let (visit, cursor) = match (&self.file.content, &mut self.media) {
-            (Content::Whole(bytes), _) => return Ok((0, vec![bytes.clone()])),
+            (Content::Whole(made), _) => return Ok((0, vec![made.bytes.clone()])),
             (_, Some((visit, cursor))) => (&*visit, cursor),
             (_, None) => return Err(no_replica()),
         };
@@ -133,7 +116,7 @@ impl Reader {
             self.handed.take().into_iter().for_each(|(when, bytes)| lease.note_taken(bytes, when.elapsed()));
         }
         match &self.file.content {
-            Content::Whole(bytes) => Ok((0, vec![bytes.clone()])),
+            Content::Whole(made) => Ok((0, vec![made.bytes.clone()])),
             Content::Movie(movie) if offset < movie.mp4.opening().len() as u64 => {
                 Ok((0, vec![Bytes::copy_from_slice(movie.mp4.opening())]))
             }
@@ -160,7 +143,10 @@ impl Reader {
             Content::Segment { streams, track, number, segment } => {
                 let stream = streams.presentation.stream(*track).ok_or_else(no_replica)?;
                 if offset < segment.head_bytes {
-                    return Ok((0, vec![segment_head(&visit.session, title, stream, *number).await?]));
+                    return Ok((
+                        0,
+                        vec![segment_head(&visit.session, title, (*track, stream), *number).await?],
+                    ));
                 }
                 let (start, block) = block_at(&stream.lane, segment, offset).ok_or_else(no_replica)?;
                 let stored = cursor.block(visit, (0, block), || vec![block]).await?;
@@ -182,17 +168,6 @@ impl Reader {
     }
 }
 
-/// The bytes of `pieces` that lie within `range`.
-fn slice(pieces: &[Bytes], range: Range<u64>) -> impl Iterator<Item = Bytes> {
-    let mut end = 0;
-    pieces.iter().filter_map(move |piece| {
-        let start = end;
-        end += piece.len() as u64;
-        let (from, to) = (range.start.max(start), range.end.min(end));
-        (from < to).then(|| piece.slice((from - start) as usize..(to - start) as usize))
-    })
-}
-
 /// The block of a segment that holds `offset`, after where it starts.
 fn block_at(lane: &Lane, segment: &Segment, offset: u64) -> Option<(u64, usize)> {
     let mut end = segment.head_bytes;
@@ -203,129 +178,13 @@ fn block_at(lane: &Lane, segment: &Segment, offset: u64) -> Option<(u64, usize)>
     })
 }
 
-/// A block as it is served. Only at cuts, seams and silences does that differ from what is stored.
-async fn render(
-    session: &Session,
-    title: &Title,
-    lane: &Lane,
-    block: usize,
-    stored: Pieces,
-) -> Result<Vec<Bytes>, Problem> {
-    let stored: Vec<_> = stored.iter().cloned().collect();
-    if lane.is_verbatim(block) {
-        return Ok(stored);
-    }
-    let tables = session.shelf.tables(title, &lane.locate(block).0.strand, lane.tables_for(block)).await?;
-    let byte_at = |at: usize| slice(&stored, at as u64..at as u64 + 1).next().map_or(0, |piece| piece[0]);
-    let mut served = Vec::new();
-    for part in lane.render(block, &tables, &byte_at).map_err(|error| media_problem(&error))? {
-        match part {
-            Slice::Stored(range) => served.extend(slice(&stored, range.start as u64..range.end as u64)),
-            Slice::Generated(bytes) => served.push(bytes.into()),
-        }
-    }
-    Ok(served)
-}
-
-/// Sample tables that have been read, by strand: its index, their blocks and their bytes.
-#[derive(Default)]
-struct Tables(HashMap<StrandId, Vec<Read>>);
-
-type Read = (Arc<StrandIndex>, Range<usize>, Bytes);
-
-impl Tables {
-    fn add(&mut self, strand: Arc<StrandIndex>, blocks: Range<usize>, bytes: Bytes) {
-        self.0.entry(strand.description.id).or_default().push((strand, blocks, bytes));
-    }
-
-    fn get(&self, strand: StrandId, blocks: Range<usize>) -> Option<&[u8]> {
-        let covers = |read: &&Read| read.1.start <= blocks.start && blocks.end <= read.1.end;
-        let (index, read, bytes) = self.0.get(&strand)?.iter().find(covers)?;
-        bytes.get(shelf::offsets(index, read.start, blocks))
-    }
-}
-
-async fn movie_header(session: &Session, title: &Title, movie: &Arc<Movie>) -> Result<Bytes, Problem> {
-    let mut kept = session.header.lock().await;
-    if let Some(header) = &*kept {
-        return Ok(header.clone());
-    }
-    let (needed, mut wanted) = (movie.mp4.tables_needed(), Vec::new());
-    for (strand, blocks) in &needed {
-        let info = title.info(strand.description.id).ok_or_else(no_replica)?;
-        wanted.push((info, &**strand, Part::Tables(blocks.clone())));
-    }
-    let (read, mut tables) = (session.shelf.read(&wanted).await?, Tables::default());
-    needed.into_iter().zip(read).for_each(|((strand, blocks), bytes)| tables.add(strand, blocks, bytes));
-    let movie = movie.clone();
-    let header =
-        title::compute(move || movie.mp4.header(&|strand, blocks| tables.get(strand, blocks))).await?;
-    Ok(kept.insert(header.into()).clone())
-}
-
-async fn segment_head(
-    session: &Session,
-    title: &Title,
-    stream: &Stream,
-    number: usize,
-) -> Result<Bytes, Problem> {
-    let mut tables = Tables::default();
-    for (strand, blocks) in stream.tables_needed(number) {
-        let bytes = session.shelf.tables(title, &strand, blocks.clone()).await?;
-        tables.add(strand, blocks, bytes);
-    }
-    let head = stream.segment_head(number, &|strand, blocks| tables.get(strand, blocks));
-    head.map(Bytes::from).map_err(|error| media_problem(&error))
-}
-
-impl Visit {
-    fn new(sessions: Arc<Sessions>, session: Arc<Session>, slot: Slot) -> Self {
-        let (number, stop) = (fastrand::u64(..), session.stop.child_token());
-        let responses_max = match slot {
-            _ if session.ticket.is_cdn() => CDN_RESPONSES_MAX,
-            Slot::Movie => MOVIE_RESPONSES_MAX,
-            Slot::Segments(_) => SEGMENT_RESPONSES_MAX,
-        };
-        let mut state = session.state.lock();
-        state.responses.push_back((number, stop.clone()));
-        if state.responses.len() > responses_max {
-            state.responses.pop_front().into_iter().for_each(|oldest| oldest.1.cancel());
-        }
-        state.lease.responses += 1;
-        // Who comes back for more has read what came before.
-        state.lease.reads |= state.lease.served;
-        state.gave_back = false;
-        drop(state);
-        Self { sessions, session, number, stop }
-    }
-
-    pub fn is_newest(&self) -> bool {
-        self.session.state.lock().responses.back().is_some_and(|newest| newest.0 == self.number)
-    }
-
-    pub fn note_playing(&self) {
-        let lease = &mut self.session.state.lock().lease;
-        lease.renew(Instant::now());
-        lease.mid_play = true;
-    }
-
-    /// A response that starts asks for a missing reservation at once. Later tries are the sweep's.
-    pub fn ask_for_reservation(&self) {
-        self.note_playing();
-        let mut state = self.session.state.lock();
-        if state.wants_reservation(Instant::now()) {
-            let _ = self.sessions.readmit(&self.session, &mut state);
-        }
-    }
-}
-
 impl Drop for Reader {
     fn drop(&mut self) {
         let finished = self.has_finished();
         let Some((visit, cursor)) = &mut self.media else { return };
         cursor.leave(false);
         let (now, mut state) = (Instant::now(), visit.session.state.lock());
-        state.responses.retain(|response| response.0 != visit.number);
+        state.responses.retain(|response| response.number != visit.number);
         // Asking for headers alone, or hanging up long after the lapse, is no sign of a viewer.
         let complete = self.range.end > 0 && self.range.is_empty();
         if complete || (self.range.end > 0 && !state.lease.has_lapsed(now)) {
@@ -334,5 +193,10 @@ impl Drop for Reader {
         state.lease.responses -= 1;
         state.lease.served |= complete && state.lease.mid_play;
         (state.habits.visited, state.touched, state.lease.finished) = (true, now, finished);
+        let is_idle = state.lease.responses == 0;
+        drop(state);
+        if is_idle {
+            visit.sessions.callers.note(&visit.session);
+        }
     }
 }

@@ -159,9 +159,11 @@ impl Sessions {
                 full.extend(guest.admit(&self.network, 0.0).err().map(|resource| (own, resource)));
             }
         }
-        for session in self.live_where(|session| !session.ticket.is_cdn()) {
+        for session in self.table.waiting() {
             let mut state = session.state.lock();
             if !state.wants_reservation(now) {
+                drop(state);
+                self.table.note_served(session.ticket.session);
                 continue;
             }
             let lacking = |state: &State| -> Vec<_> {

@@ -1,6 +1,6 @@
 //! From a URL to its session and title, also after a lapse, a restart or on another node.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ropewalk_api::internal::Playable;
@@ -51,10 +51,14 @@ impl Sessions {
     }
 
     async fn session_of(&self, ticket: &Ticket) -> Result<Arc<Session>, Problem> {
-        if let Some(session) = self.find(ticket.session) {
+        if let Some(session) = self.table.find(ticket.session) {
             return self.wake(session).await;
         }
         // It was opened elsewhere, or before a restart.
+        Box::pin(self.take_up(ticket)).await
+    }
+
+    async fn take_up(&self, ticket: &Ticket) -> Result<Arc<Session>, Problem> {
         let verdict = self.ask_about(ticket).await?;
         let expires_s = ticket.expires_s.max(verdict.prolonged_to_s.unwrap_or(0));
         if expires_s < unix_s() {
@@ -65,7 +69,7 @@ impl Sessions {
         }
         let playable = self.catalog.playable(ticket.rope, ticket.version).await?;
         self.check_room()?;
-        let session = self.new_session(ticket.clone(), playable.into());
+        let session = self.new_session(ticket.clone(), playable.into(), None);
         session.state.lock().review.expires_s = expires_s;
         Ok(self.enter(session))
     }
@@ -132,7 +136,7 @@ impl Sessions {
         if !known.playable.recording {
             return known;
         }
-        let shared = self.titles.lock().get(&title::key(ticket, Edition::Live)).and_then(Weak::upgrade);
+        let shared = self.titles.get(&title::key(ticket, Edition::Live));
         let latest = match shared.filter(|title| title.confirmed.lock().elapsed() < LIVE_AGE_MAX) {
             Some(title) => title,
             None => {

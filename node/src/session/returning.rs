@@ -4,24 +4,27 @@
 //! Callers with the same grant, address, user agent, rope version and terms can't be told apart, so their
 //! reservations are interchangeable: a request that can only be a return takes whichever is idle.
 
-use std::net::IpAddr;
-use std::sync::Arc;
+use std::collections::{HashMap, VecDeque};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use ropewalk_api::internal::OpenSession;
+use sha2::{Digest, Sha256};
 
 use super::Sessions;
 use super::reservation::taps_of;
 use super::state::{Session, State};
+use super::table::Sharded;
 use super::tap;
 
+/// How many of the sessions that can't be told apart are looked at for one that has come back.
+const SIBLINGS_MAX: usize = 64;
 /// How long a caller has to follow its redirect, or to close the connection that it is replacing.
 const GRACE: Duration = Duration::from_secs(2);
 
 /// What a session opened through `/play` knows of its caller.
 #[derive(Debug, Default)]
 pub(super) struct Habits {
-    caller: Option<(IpAddr, String)>,
     /// Whether a request has ended since the caller was last sent here.
     pub visited: bool,
     /// Whether the caller has been seen to come back to `/play`.
@@ -38,14 +41,56 @@ pub(super) enum Arrival {
     Overlapping(Arc<Session>),
 }
 
-impl Habits {
-    pub fn of(request: &OpenSession, overlapping: bool) -> Self {
-        Self {
-            caller: request.caller.as_ref().map(|caller| (caller.address, caller.user_agent.clone())),
-            visited: false,
-            returns: overlapping,
-            follows_until: overlapping.then(|| Instant::now() + GRACE),
+/// The same for callers who can't be told apart.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct CallerKey([u8; 32]);
+
+impl CallerKey {
+    pub fn of(request: &OpenSession) -> Option<Self> {
+        let (caller, playable) = (request.caller.as_ref()?, &request.playable);
+        let who = (caller.address, &caller.user_agent, &request.grant);
+        let named = serde_json::to_vec(&(who, playable.rope, playable.version, &request.terms)).ok()?;
+        Some(Self(Sha256::digest(named).into()))
+    }
+}
+
+/// For each key, the sessions that were last opened or last fell idle, the latest first.
+#[derive(Default)]
+pub(super) struct Callers(Sharded<HashMap<CallerKey, VecDeque<Weak<Session>>>>);
+
+impl Callers {
+    pub fn note(&self, session: &Arc<Session>) {
+        let Some(key) = session.caller else { return };
+        let mut shard = self.0.of(key.0[0].into()).lock();
+        let siblings = shard.entry(key).or_default();
+        siblings.retain(|other| other.as_ptr() != Arc::as_ptr(session));
+        siblings.truncate(SIBLINGS_MAX - 1);
+        siblings.push_front(Arc::downgrade(session));
+    }
+
+    pub fn forget(&self, session: &Arc<Session>) {
+        let Some(key) = session.caller else { return };
+        let mut shard = self.0.of(key.0[0].into()).lock();
+        let Some(siblings) = shard.get_mut(&key) else { return };
+        siblings.retain(|other| other.as_ptr() != Arc::as_ptr(session) && other.strong_count() > 0);
+        if siblings.is_empty() {
+            shard.remove(&key);
         }
+    }
+
+    fn live(&self, key: CallerKey) -> Vec<Arc<Session>> {
+        let shard = self.0.of(key.0[0].into()).lock();
+        let mut siblings: Vec<_> = shard.get(&key).into_iter().flatten().filter_map(Weak::upgrade).collect();
+        drop(shard);
+        siblings.retain(|session| !session.stop.is_cancelled() && !session.state.lock().dormant);
+        siblings
+    }
+}
+
+impl Habits {
+    /// Those of a caller who keeps its old connection until the new one answers.
+    pub fn of_follower() -> Self {
+        Self { visited: false, returns: true, follows_until: Some(Instant::now() + GRACE) }
     }
 
     pub fn is_following(&self, now: Instant) -> bool {
@@ -59,16 +104,10 @@ fn is_idle(state: &State) -> bool {
 
 impl Sessions {
     pub(super) fn recognise(&self, request: &OpenSession) -> Arrival {
-        let Some(caller) = &request.caller else { return Arrival::Newcomer };
-        let key = Some((caller.address, caller.user_agent.clone()));
-        let mut siblings = self.live_where(|session| {
-            let ticket = &session.ticket;
-            let grant = Some(&request.grant);
-            (ticket.rope, ticket.version, &ticket.terms, ticket.grant.as_ref())
-                == (request.playable.rope, request.playable.version, &request.terms, grant)
-                && !session.stop.is_cancelled()
-        });
-        siblings.retain(|session| session.state.lock().habits.caller == key);
+        let Some((caller, key)) = request.caller.as_ref().zip(CallerKey::of(request)) else {
+            return Arrival::Newcomer;
+        };
+        let mut siblings = self.callers.live(key);
         siblings.sort_by_cached_key(|session| {
             let state = session.state.lock();
             std::cmp::Reverse((state.reservation.is_some(), state.lease.renewed()))
@@ -101,20 +140,12 @@ impl Sessions {
     /// Moves the reservation of an idle sibling to `follower`, if there is one.
     pub(super) fn inherit(&self, follower: &Arc<Session>) {
         let Ok(_only) = follower.moving.try_lock() else { return };
-        let (key, supplies) = {
-            let state = follower.state.lock();
-            (state.habits.caller.clone(), state.all_supplies())
-        };
-        let ticket = &follower.ticket;
-        let siblings = self.live_where(|session| {
-            let other = &session.ticket;
-            other.session != ticket.session
-                && (other.rope, other.version, &other.terms, &other.grant)
-                    == (ticket.rope, ticket.version, &ticket.terms, &ticket.grant)
-        });
+        let (ticket, supplies) = (&follower.ticket, follower.state.lock().all_supplies());
+        let mut siblings = follower.caller.map(|key| self.callers.live(key)).unwrap_or_default();
+        siblings.retain(|session| session.ticket.session != ticket.session);
         let inherited = siblings.iter().filter(|_| !supplies.is_empty()).find_map(|session| {
             let mut state = session.state.lock();
-            let idle = state.habits.caller == key && is_idle(&state) && state.speed == ticket.terms.speed;
+            let idle = is_idle(&state) && state.speed == ticket.terms.speed;
             let reservation = state.reservation.take_if(|_| idle)?;
             tap::hand_over(&taps_of(state.supplies.values()), &taps_of(&supplies));
             state.release();

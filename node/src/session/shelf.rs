@@ -1,9 +1,8 @@
 //! Where a session finds its strands: which replica of each to read, here or on another node, and
 //! which to turn to when one fails.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap};
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -19,16 +18,12 @@ use ropewalk_rope::{DiskId, RopeId, StrandId};
 use super::parts::{self, Part};
 use super::title::Title;
 use super::{Sessions, relay};
-use crate::disk::{Disk, Disks, StrandFile};
+use crate::disk::{Disk, Disks, Pieces, StrandFile};
 
 /// With no coordinator to answer in this time, a session goes by what it knows.
 pub(super) const CATALOG_PATIENCE: Duration = Duration::from_millis(500);
 /// How many choices of replicas one read tries.
 const ATTEMPTS_MAX: usize = 32;
-/// Sample tables are read in runs of this size: some twenty minutes of video.
-const TABLES_RUN_BYTES: usize = 128 << 10;
-const KEPT_TABLES_BYTES_MAX: usize = 1 << 20;
-const KEPT_TABLES_MAX: usize = 64;
 
 pub(super) struct Shelf {
     disks: Arc<Disks>,
@@ -53,8 +48,6 @@ struct State {
     indexes: HashMap<StrandId, Arc<StrandIndex>>,
     /// Kept open, so that the next use reads no index.
     files: HashMap<(DiskId, StrandId), Arc<StrandFile>>,
-    /// Runs of sample tables, the latest last.
-    tables: VecDeque<(StrandId, Range<usize>, Bytes)>,
 }
 
 #[derive(Clone)]
@@ -112,7 +105,6 @@ impl Shelf {
         state.replicas.retain(|&strand, _| used(strand));
         state.indexes.retain(|&strand, _| used(strand));
         state.files.retain(|&(_, strand), _| used(strand));
-        state.tables.retain(|kept| used(kept.0));
     }
 
     pub fn prefer(&self, disks: impl IntoIterator<Item = DiskId>) {
@@ -279,6 +271,14 @@ impl Shelf {
         Ok(files)
     }
 
+    /// A block of a strand that it has open, if that is in memory.
+    pub fn find(&self, strand: StrandId, number: usize) -> Option<Pieces> {
+        let state = self.state.lock();
+        let file = state.preferred.iter().find_map(|&disk| state.files.get(&(disk, strand)))?.clone();
+        drop(state);
+        file.find(number)
+    }
+
     pub async fn indexes(
         &self,
         title: &Title,
@@ -368,54 +368,4 @@ impl Shelf {
         let info = title.info(strand.description.id).ok_or_else(no_replica)?;
         self.read(&[(info, strand, part)]).await?.pop().ok_or_else(no_replica)
     }
-
-    /// The sample tables of `blocks`. Those around them are read too and kept, so that the heads of
-    /// the next segments cost no seek.
-    pub async fn tables(
-        &self,
-        title: &Title,
-        strand: &StrandIndex,
-        blocks: Range<usize>,
-    ) -> Result<Bytes, Problem> {
-        if blocks.is_empty() {
-            return Ok(Bytes::new());
-        }
-        let id = strand.description.id;
-        let within =
-            |run: &Range<usize>, tables: &Bytes| tables.slice(offsets(strand, run.start, blocks.clone()));
-        let kept = (self.state.lock().tables.iter())
-            .rfind(|kept| kept.0 == id && kept.1.start <= blocks.start && blocks.end <= kept.1.end)
-            .map(|kept| within(&kept.1, &kept.2));
-        if let Some(kept) = kept {
-            return Ok(kept);
-        }
-        let run = run_around(strand, &blocks);
-        let Ok(tables) = self.read_one(title, strand, Part::Tables(run.clone())).await else {
-            // The damage may be elsewhere in the run.
-            return self.read_one(title, strand, Part::Tables(blocks)).await;
-        };
-        let kept = &mut self.state.lock().tables;
-        kept.push_back((id, run.clone(), tables.clone()));
-        while kept.len() > KEPT_TABLES_MAX
-            || kept.iter().map(|it| it.2.len()).sum::<usize>() > KEPT_TABLES_BYTES_MAX
-        {
-            kept.pop_front();
-        }
-        Ok(within(&run, &tables))
-    }
-}
-
-/// Where the tables of `blocks` lie among those from block `first` on.
-pub(super) fn offsets(strand: &StrandIndex, first: usize, blocks: Range<usize>) -> Range<usize> {
-    let (base, range) =
-        (strand.blocks.sample_tables(first..first).start, strand.blocks.sample_tables(blocks));
-    range.start - base..range.end - base
-}
-
-/// The whole runs of tables that those of `blocks` lie in.
-fn run_around(strand: &StrandIndex, blocks: &Range<usize>) -> Range<usize> {
-    let run_of = |block: usize| strand.blocks.sample_tables(block..block).start / TABLES_RUN_BYTES;
-    let start = (0..blocks.start).rev().take_while(|&block| run_of(block) == run_of(blocks.start)).last();
-    let end = (blocks.end..strand.blocks.len()).find(|&block| run_of(block) > run_of(blocks.end - 1));
-    start.unwrap_or(blocks.start)..end.unwrap_or(strand.blocks.len())
 }

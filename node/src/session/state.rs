@@ -12,11 +12,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::lease::Lease;
 use super::reservation::Reservation;
-use super::returning::Habits;
+use super::returning::{CallerKey, Habits};
 use super::shelf::Shelf;
 use super::supply::{Slot, Supply};
 use super::ticket::Ticket;
 use super::title::{Edition, Title};
+use super::visit::Response;
 
 /// How long it keeps its titles open after a request that renews no lease, as for a playlist.
 const LINGER: Duration = Duration::from_secs(10);
@@ -27,6 +28,8 @@ pub(super) struct Session {
     /// Ends its responses.
     pub stop: CancellationToken,
     pub shelf: Shelf,
+    /// Stands for who opened it through `/play`, and for what.
+    pub caller: Option<CallerKey>,
     /// Held while its supplies are opened, replaced or booked, so that two requests don't both do it.
     pub moving: tokio::sync::Mutex<()>,
     /// The MP4's header, while requests may be about to want it again.
@@ -51,8 +54,8 @@ pub(super) struct State {
     /// Whether the player gave the reservation back, and has not asked for anything since.
     pub gave_back: bool,
     pub habits: Habits,
-    /// Ends each open response, oldest first.
-    pub responses: VecDeque<(u64, CancellationToken)>,
+    /// Oldest first.
+    pub responses: VecDeque<Response>,
     /// When it may next be moved for trouble that no response has met yet.
     pub next_move: Instant,
     /// When its switches so far will have been earned.

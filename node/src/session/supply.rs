@@ -3,8 +3,6 @@
 //! An MP4 has one supply for all its tracks. Segments have one for the picture and one for the sound,
 //! since these are fetched independently. A supply never changes: a session that moves gets another.
 
-use std::collections::HashMap;
-use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -12,10 +10,11 @@ use ropewalk_api::Problem;
 use ropewalk_rope::{DiskId, Medium, StrandId};
 use tokio::sync::Notify;
 
-use super::course::{self, Course, Run};
+use super::course::{Course, Run};
+use super::leg::{Leg, Line};
 use super::relay::Relay;
 use super::shelf::{Detour, Replica, Shelf, no_replica};
-use super::tap::{Gauge, LaneOrder, Order, Promise, Tap};
+use super::tap::{Gauge, Promise, Tap};
 use super::title::Title;
 use crate::disk::Pieces;
 
@@ -35,25 +34,6 @@ pub(super) struct Supply {
     vacated: Notify,
 }
 
-/// What one disk reads of a supply.
-struct Leg {
-    line: Line,
-    /// One for each course that the disk has any of, in the order of the tap's lanes.
-    lanes: Vec<Portion>,
-}
-
-enum Line {
-    Here(Arc<Tap>),
-    Away(Relay),
-}
-
-/// The blocks of a course that lie on one disk, where they are numbered from zero.
-struct Portion {
-    course: usize,
-    /// Blocks of the course, each range with the tap's number for its first.
-    spans: Vec<(Range<usize>, usize)>,
-}
-
 #[derive(Default)]
 struct Place {
     turn: u64,
@@ -63,98 +43,6 @@ struct Place {
     gets: Vec<usize>,
     /// When the latest turn began, on the title's clock.
     begins_s: f64,
-}
-
-impl Portion {
-    /// How many of its blocks come before `block` of the course, and whether that is one of them.
-    fn count_before(&self, block: usize) -> (usize, bool) {
-        let begun = &self.spans[..self.spans.partition_point(|span| span.0.start <= block)];
-        begun
-            .last()
-            .map_or((0, false), |(span, first)| (first + block.min(span.end) - span.start, block < span.end))
-    }
-
-    /// The course's number for block `number` of the tap, or `None` past the last.
-    fn block(&self, number: usize) -> Option<usize> {
-        let (span, first) = self.spans[..self.spans.partition_point(|span| span.1 <= number)].last()?;
-        Some(span.start + number - first).filter(|&block| block < span.end)
-    }
-}
-
-impl Leg {
-    async fn open(
-        shelf: &Shelf,
-        (title, courses, promise): (&Title, &[Arc<Course>], Promise),
-        replica: Replica,
-        strands: Vec<StrandId>,
-    ) -> Result<Self, Problem> {
-        let places: HashMap<_, _> = strands.iter().enumerate().map(|(place, &id)| (id, place)).collect();
-        let mut order = Order {
-            promise,
-            strands: title.infos(&strands),
-            early: title.early_strands(),
-            lanes: Vec::new(),
-        };
-        let mut lanes = Vec::new();
-        for (number, course) in courses.iter().enumerate() {
-            let runs: Vec<&Run> = course.runs.iter().filter(|run| places.contains_key(&run.id())).collect();
-            let Some(first) = runs.first() else { continue };
-            let whole = runs.len() == course.runs.len();
-            let rate =
-                if whole { course.rate.clone() } else { course::rate_of(&runs, title.info(first.id())) };
-            let (mut lane, mut spans) = (LaneOrder { rate, runs: Vec::new(), due_s: Vec::new() }, Vec::new());
-            for run in runs {
-                spans.push((run.numbers(), lane.due_s.len()));
-                lane.runs.push((places[&run.id()], run.blocks.clone()));
-                lane.due_s.extend(run.numbers().map(|block| course.due_s(block)));
-            }
-            order.lanes.push(lane);
-            lanes.push(Portion { course: number, spans });
-        }
-        let line = match replica {
-            Replica::Here(disk) => {
-                let files = shelf.open(&disk, &order.strands, &order.early).await?;
-                Line::Here(Tap::load(disk, &order, &files)?.into())
-            }
-            Replica::Away(holder) => Line::Away(Relay::open(&shelf.peer, holder, &order).await?),
-        };
-        Ok(Self { line, lanes })
-    }
-
-    fn disk(&self) -> DiskId {
-        match &self.line {
-            Line::Here(tap) => tap.disk.directory.id,
-            Line::Away(relay) => relay.holder.disk,
-        }
-    }
-
-    fn gauge(&self) -> Gauge {
-        match &self.line {
-            Line::Here(tap) => tap.gauge(),
-            Line::Away(relay) => relay.standing().gauge,
-        }
-    }
-
-    fn is_troubled(&self) -> bool {
-        match &self.line {
-            Line::Here(tap) => tap.is_troubled(),
-            Line::Away(relay) => relay.standing().troubled,
-        }
-    }
-
-    /// For each course, the first of its blocks here that is neither sent nor in memory.
-    fn unread(&self, gets: &[usize]) -> Vec<(usize, usize)> {
-        let puts = match &self.line {
-            Line::Here(tap) => tap.put_points(),
-            // What another node has in memory is out of reach if that node is the trouble.
-            Line::Away(_) => Vec::new(),
-        };
-        let first = |(number, lane): (usize, &Portion)| {
-            let get = lane.count_before(gets[lane.course]).0;
-            Some((lane.course, lane.block(puts.get(number).map_or(get, |&put| put.max(get)))?))
-        };
-        self.lanes.iter().enumerate().filter_map(first).collect()
-    }
 }
 
 impl Supply {
@@ -182,7 +70,9 @@ impl Supply {
     }
 
     pub fn relays(&self) -> impl Iterator<Item = &Relay> {
-        self.legs.iter().filter_map(|leg| if let Line::Away(relay) = &leg.line { Some(relay) } else { None })
+        self.legs
+            .iter()
+            .filter_map(|leg| if let Line::Away(relay) = &leg.line { Some(&**relay) } else { None })
     }
 
     pub fn release(&self) {
@@ -268,7 +158,7 @@ impl Supply {
             Line::Here(tap) => tap.block(turn, lane, number).await?,
             Line::Away(relay) => {
                 let (strand, place) = self.courses[course].locate(block).ok_or_else(no_replica)?;
-                relay.block(turn, lane, number, &strand.blocks[place]).await?.into()
+                Box::pin(relay.block(turn, lane, number, &strand.blocks[place])).await?.into()
             }
         };
         let mut place = self.place.lock();
@@ -335,19 +225,5 @@ impl Supply {
             let (number, has) = leg.lanes[lane].count_before(block);
             has.then_some((leg, lane, number))
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_disk_numbers_its_own_blocks_of_a_course_without_holes() {
-        let portion = Portion { course: 0, spans: vec![(2..4, 0), (7..8, 2)] };
-        let counts: Vec<_> = (0..9).map(|block| portion.count_before(block)).collect();
-        assert_eq!(Vec::from_iter(counts.iter().map(|it| it.0)), [0, 0, 0, 1, 2, 2, 2, 2, 3]);
-        assert_eq!(Vec::from_iter((0..9).filter(|&block| counts[block].1)), [2, 3, 7]);
-        assert_eq!([0, 1, 2, 3].map(|number| portion.block(number)), [Some(2), Some(3), Some(7), None]);
     }
 }

@@ -13,8 +13,8 @@ use ropewalk_rope::{RateProfile, RopeId, StrandId};
 use serde::{Deserialize, Serialize};
 
 use super::ticket::Ticket;
-use super::title::Title;
-use crate::disk::{Disk, Feed, FeedError, LaneBuilder, PAGE_BYTES, Pieces, StrandFile, Turn};
+use super::title::{self, Title};
+use crate::disk::{Disk, Feed, FeedError, LaneBuilder, PAGE_BYTES, Pieces, Programme, StrandFile, Turn};
 
 /// What a connection's write buffer can hold on to.
 const CONNECTION_BYTES: u64 = 128 << 10;
@@ -24,12 +24,14 @@ const LANE_BYTES: u64 = 2 * PAGE_BYTES as u64;
 const BLOCK_BYTES: u64 = size_of::<Block>() as u64 + 32;
 
 /// The part of a demand that is the same on every disk of a session.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(super) struct Promise {
     class: ServiceClass,
     tolerance: f64,
     duration_s: f64,
     pub rope: RopeId,
+    /// Whether it follows a recording, and so will need blocks that don't exist yet.
+    growing: bool,
 }
 
 /// All that a disk's node needs in order to read for a session, so that it asks no coordinator.
@@ -68,8 +70,6 @@ pub(super) struct Tap {
 
 struct State {
     demand: Demand,
-    /// What it holds, which for a while may be what it took over from another.
-    booked: Option<Demand>,
     /// The reader's number for its turn, and the feed's.
     turn: Option<(u64, Turn)>,
 }
@@ -82,6 +82,7 @@ impl Promise {
             tolerance: terms.tolerance,
             duration_s: title.duration_s(),
             rope: ticket.rope,
+            growing: title.is_live() && title.playable.recording,
         }
     }
 
@@ -117,20 +118,15 @@ pub(super) fn displaced() -> Problem {
     ProblemKind::Conflict.because("another request has taken the session's place")
 }
 
-impl Tap {
-    /// One that reads nothing. It holds a newcomer's reservation while the indexes are read.
-    pub fn placeholder(disk: Arc<Disk>, demand: Demand) -> Self {
-        Self {
-            feed: Feed::open(&disk.device),
-            disk,
-            state: State { demand, booked: None, turn: None }.into(),
+impl Order {
+    /// What it reads from `files`, which are those of its strands. Equal orders share one.
+    pub fn programme(&self, disk: &Disk, files: Vec<Arc<StrandFile>>) -> Result<Arc<Programme>, Problem> {
+        let digest = title::digest(&(disk.directory.id, self));
+        if let Some(known) = disk.device.programme(&digest).filter(|known| known.reads(&files)) {
+            return Ok(known);
         }
-    }
-
-    /// `files` are those of the order's strands.
-    pub fn load(disk: Arc<Disk>, order: &Order, files: &[Arc<StrandFile>]) -> Result<Self, Problem> {
         let mut lanes = Vec::new();
-        for lane in &order.lanes {
+        for lane in &self.lanes {
             let (mut builder, mut due_s) = (LaneBuilder::default(), &lane.due_s[..]);
             for (strand, blocks) in &lane.runs {
                 let file = files.get(*strand).filter(|file| blocks.end <= file.index.blocks.len());
@@ -143,18 +139,40 @@ impl Tap {
             }
             lanes.push(builder.finish());
         }
-        let rates = match order.promise.class {
+        let rates = match self.promise.class {
             // The worst case must reckon with a whole segment falling due at once.
             ServiceClass::Guaranteed => lanes.iter().map(|lane| lane.rate()).collect(),
-            ServiceClass::Predictive => order.lanes.iter().map(|lane| lane.rate.clone()).collect(),
+            ServiceClass::Predictive => self.lanes.iter().map(|lane| lane.rate.clone()).collect(),
         };
-        let mut demand = order.promise.demand(rates, &order.strands);
-        if order.lanes.iter().any(|lane| lane.runs.len() > 1) {
+        let mut demand = self.promise.demand(rates, &self.strands);
+        if self.lanes.iter().any(|lane| lane.runs.len() > 1) {
             demand.seams = lanes.iter().map(|lane| lane.seams()).collect();
         }
-        let tap = Self::placeholder(disk, demand);
-        tap.feed.load_lanes(&lanes);
-        Ok(tap)
+        let programme = Arc::new(Programme::new(lanes, files, demand, !self.promise.growing));
+        disk.device.share_programme(digest, &programme);
+        Ok(programme)
+    }
+}
+
+impl Tap {
+    /// One that reads nothing. It holds a newcomer's reservation while the indexes are read.
+    pub fn placeholder(disk: Arc<Disk>, demand: Demand) -> Self {
+        Self { feed: Feed::open(&disk.device, None), disk, state: State { demand, turn: None }.into() }
+    }
+
+    pub fn new(disk: Arc<Disk>, programme: Arc<Programme>) -> Self {
+        let state = State { demand: programme.demand.clone(), turn: None }.into();
+        Self { feed: Feed::open(&disk.device, Some(programme)), disk, state }
+    }
+
+    /// Says that its first turn will be from the start, so that it can be admitted behind another.
+    pub fn aim_at_start(&self) {
+        self.feed.aim_at_start();
+    }
+
+    /// If it has a reservation, a number that is the same for all who are fed by the same reads.
+    pub fn source_key(&self) -> Option<usize> {
+        self.feed.source_key()
     }
 
     pub fn shares_device(&self, other: &Self) -> bool {
@@ -165,16 +183,14 @@ impl Tap {
         admission::network_bytes_per_s(&Demand { speed, ..self.state.lock().demand.clone() })
     }
 
-    /// Whether it holds all that it needs.
+    /// Whether it holds all that it needs. What it took over from another may differ.
     pub fn is_booked(&self) -> bool {
         let state = self.state.lock();
-        state.booked.as_ref() == Some(&state.demand)
+        self.feed.has_booking(|booked| *booked == state.demand)
     }
 
     pub fn release(&self) {
-        if self.state.lock().booked.take().is_some() {
-            self.feed.release();
-        }
+        self.feed.release();
     }
 
     /// Starts turn `number`, which reads each lane `n` from block `gets[n]`.
@@ -215,7 +231,7 @@ impl Tap {
 
     /// Whether its disk is in trouble, or reading ahead has failed before the reader got there.
     pub fn is_troubled(&self) -> bool {
-        self.disk.trouble().is_some() || self.feed.has_failed()
+        !self.feed.is_settled() && (self.disk.trouble().is_some() || self.feed.has_failed())
     }
 
     /// For each lane, the first block that is neither sent nor in memory.
@@ -241,15 +257,9 @@ impl Tap {
 /// `old` on those devices give theirs up, so that nothing is counted twice.
 pub(super) fn hand_over(old: &[Arc<Tap>], taps: &[Arc<Tap>]) {
     for from in old.iter().filter(|from| taps.iter().any(|tap| tap.shares_device(from))) {
-        let Some(heir) = taps.iter().find(|tap| tap.shares_device(from) && tap.state.lock().booked.is_none())
-        else {
-            from.release();
-            continue;
-        };
-        let booked = from.state.lock().booked.take();
-        if booked.is_some() {
-            from.feed.hand_over(&heir.feed);
-            heir.state.lock().booked = booked;
+        match taps.iter().find(|tap| tap.shares_device(from) && !tap.feed.has_booking(|_| true)) {
+            Some(heir) => from.feed.hand_over(&heir.feed),
+            None => from.release(),
         }
     }
 }
@@ -257,6 +267,15 @@ pub(super) fn hand_over(old: &[Arc<Tap>], taps: &[Arc<Tap>]) {
 /// Books what each of `taps` needs at `speed`. Those on one device succeed or fail together, and
 /// keep what they had if they fail.
 pub(super) fn book(taps: &[Arc<Tap>], speed: f64, max_wait_s: f64) -> Result<(), Resource> {
+    book_within(taps, speed, Some(max_wait_s))
+}
+
+/// The same, but only if they can be fed from memory, with no further time of any disk.
+pub(super) fn book_in_memory(taps: &[Arc<Tap>], speed: f64) -> bool {
+    book_within(taps, speed, None).is_ok()
+}
+
+fn book_within(taps: &[Arc<Tap>], speed: f64, max_wait_s: Option<f64>) -> Result<(), Resource> {
     taps.iter().for_each(|tap| tap.state.lock().demand.speed = speed);
     let (mut left, mut outcome) = (Vec::from_iter(taps), Ok(()));
     while let Some(&first) = left.first() {
@@ -268,7 +287,7 @@ pub(super) fn book(taps: &[Arc<Tap>], speed: f64, max_wait_s: f64) -> Result<(),
         let demands: Vec<_> =
             together.iter().map(|tap| (&tap.feed, tap.state.lock().demand.clone())).collect();
         match Feed::admit_together(&demands, max_wait_s) {
-            Ok(()) => together.iter().zip(demands).for_each(|(tap, it)| tap.state.lock().booked = Some(it.1)),
+            Ok(()) => {}
             Err(Shortage::DiskTime) => outcome = Err(Resource::DiskTime),
             Err(Shortage::Memory) => outcome = Err(Resource::Memory),
         }

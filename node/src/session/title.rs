@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Weak};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use ropewalk_api::internal::{Playable, Terms};
@@ -19,10 +19,15 @@ use tokio::sync::OnceCell;
 
 use super::Sessions;
 use super::course::Course;
+use super::generated::Generated;
+use super::leg::Legs;
 use super::shelf::Shelf;
 use super::ticket::Ticket;
 use crate::disk::Hold;
 use crate::ingest::media_problem;
+
+/// How long a title stays open after its last newcomer, since another is likely.
+const LINGER: Duration = Duration::from_secs(2);
 
 pub(super) struct Title {
     pub playable: Arc<Playable>,
@@ -36,6 +41,10 @@ pub(super) struct Title {
     pub digest: String,
     /// When the catalog last said that this is all of a recording.
     pub confirmed: Mutex<Instant>,
+    /// Held while a newcomer is booked, so that a crowd finds the first of its number and rides with it.
+    pub opening: tokio::sync::Mutex<()>,
+    pub legs: Legs,
+    pub generated: Arc<Generated>,
     places: HashMap<StrandId, usize>,
     movie: OnceCell<Arc<Movie>>,
     streams: OnceCell<Arc<Streams>>,
@@ -64,7 +73,33 @@ pub(super) struct Streams {
 }
 
 /// The titles that sessions have open, by [`key`].
-pub(super) type Titles = Mutex<HashMap<String, Weak<Title>>>;
+#[derive(Default)]
+pub(super) struct Titles(Mutex<HashMap<String, Opened>>);
+
+struct Opened {
+    title: Weak<Title>,
+    lingering: Option<(Instant, Arc<Title>)>,
+}
+
+impl Titles {
+    pub fn get(&self, key: &str) -> Option<Arc<Title>> {
+        self.0.lock().get(key)?.title.upgrade()
+    }
+
+    fn keep(&self, key: String, title: &Arc<Title>) {
+        let lingering = Some((Instant::now(), title.clone()));
+        // Bound to a name, so that its files are let go outside the lock.
+        let _before = self.0.lock().insert(key, Opened { title: Arc::downgrade(title), lingering });
+    }
+
+    pub fn sweep(&self, now: Instant) {
+        let mut ended = Vec::new();
+        self.0.lock().retain(|_, opened| {
+            ended.extend(opened.lingering.take_if(|it| now > it.0 + LINGER));
+            opened.title.strong_count() > 0
+        });
+    }
+}
 
 /// 128 bits of a hash of `value`, in hexadecimal.
 pub(super) fn digest(value: &impl Serialize) -> String {
@@ -94,23 +129,23 @@ impl Sessions {
     /// The title of `playable` under `ticket`. It holds its strands from now on, and reads nothing.
     pub(super) fn title(&self, ticket: &Ticket, playable: &Arc<Playable>, edition: Edition) -> Arc<Title> {
         let key = key(ticket, edition);
-        let known = self.titles.lock().get(&key).and_then(Weak::upgrade);
-        if let Some(known) = known.filter(|known| {
+        let known = self.titles.get(&key).filter(|known| {
             known.playable.recording == playable.recording && known.playable.timeline == playable.timeline
-        }) {
-            return known;
-        }
-        let mut title = Title::new(ticket, playable.clone(), edition);
-        title.holds = self.hold_here(playable);
-        let title = Arc::new(title);
-        self.hold_elsewhere(&title);
-        self.titles.lock().insert(key, Arc::downgrade(&title));
+        });
+        let title = known.unwrap_or_else(|| {
+            let mut title = Title::new(ticket, playable.clone(), edition, self.generated.clone());
+            title.holds = self.hold_here(playable);
+            let title = Arc::new(title);
+            self.hold_elsewhere(&title);
+            title
+        });
+        self.titles.keep(key, &title);
         title
     }
 }
 
 impl Title {
-    fn new(ticket: &Ticket, playable: Arc<Playable>, edition: Edition) -> Self {
+    fn new(ticket: &Ticket, playable: Arc<Playable>, edition: Edition, generated: Arc<Generated>) -> Self {
         let (terms, mut timeline) = (ticket.terms.clone(), playable.timeline.clone());
         let digest = match edition {
             Edition::Live => digest(&(ticket.rope, ticket.version, choice(&terms), edition)),
@@ -129,6 +164,9 @@ impl Title {
             chosen: Vec::new(),
             digest,
             confirmed: Instant::now().into(),
+            opening: Default::default(),
+            legs: Legs::default(),
+            generated,
             movie: OnceCell::new(),
             streams: OnceCell::new(),
             holds: Vec::new(),
@@ -146,6 +184,10 @@ impl Title {
             Track { id: played.id, pieces: played.pieces.clone(), rendition_of: None, ..original.clone() }
         });
         labelled.filter(|track| track.intervals().next().is_some()).collect()
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.edition == Edition::Live
     }
 
     pub fn selection(&self) -> Selection {
@@ -189,7 +231,7 @@ impl Title {
             let courses = mp4.lanes().iter().map(|lane| Course::of_lane(lane, |id| self.info(id)).into());
             Ok(Arc::new(Movie { courses: courses.collect(), mp4 }))
         });
-        planning.await.cloned()
+        Box::pin(planning).await.cloned()
     }
 
     pub async fn streams(&self, shelf: &Shelf) -> Result<Arc<Streams>, Problem> {
@@ -214,7 +256,7 @@ impl Title {
                 presentation.streams().iter().map(|it| Course::of_stream(it, |id| self.info(id)).into());
             Ok(Arc::new(Streams { courses: courses.collect(), presentation }))
         });
-        planning.await.cloned()
+        Box::pin(planning).await.cloned()
     }
 }
 

@@ -58,10 +58,31 @@ pub struct Report {
 pub struct Viewers {
     /// The disk that they read.
     pub disk: DiskId,
-    /// Their rates together.
+    /// The rates of their streams together.
     pub bytes_per_s: f64,
+    /// The rates of those who are fed from memory, and so take only of the network.
+    pub shared_bytes_per_s: f64,
     /// The disks with a whole replica of the rope.
     pub holders: Vec<DiskId>,
+}
+
+impl Viewers {
+    /// Viewers who each have a stream.
+    pub fn new(disk: DiskId, bytes_per_s: f64, holders: Vec<DiskId>) -> Self {
+        Self { disk, bytes_per_s, shared_bytes_per_s: 0.0, holders }
+    }
+
+    /// The same viewers, fed from memory.
+    pub fn in_memory(self) -> Self {
+        Self { bytes_per_s: 0.0, shared_bytes_per_s: self.shared_bytes_per_s + self.bytes_per_s, ..self }
+    }
+
+    fn rate_on(&self, part: Part) -> f64 {
+        match part {
+            Part::Device(_) => self.bytes_per_s,
+            Part::Node(_) => self.bytes_per_s + self.shared_bytes_per_s,
+        }
+    }
 }
 
 /// A device's time or a node's network.
@@ -115,7 +136,10 @@ impl Load {
         let mut budgets = BTreeMap::new();
         for report in reports {
             let capacity = match played.get(&report.location.device) {
-                Some(&rate) if report.booked >= BOOKED_TELLING && rate > 0.0 => rate / report.booked,
+                Some(&rate) if report.booked >= BOOKED_TELLING && rate > 0.0 => {
+                    // Titles that play from memory add to the rate and book nothing.
+                    (rate / report.booked).min(report.transfer_bytes_per_s.max(1.0))
+                }
                 _ => (EFFICIENCY * report.transfer_bytes_per_s).max(1.0),
             };
             let budget = |capacity, booked| Budget { capacity, booked, inherited: BTreeMap::new() };
@@ -131,24 +155,25 @@ impl Load {
     /// Adds viewers whom the reports do not show yet.
     pub fn add(&mut self, viewers: &Viewers) {
         for part in self.parts(viewers.disk) {
-            self.budgets.entry(part).or_default().booked += viewers.bytes_per_s;
+            self.budgets.entry(part).or_default().booked += viewers.rate_on(part);
         }
         self.bequeath(viewers);
     }
 
     /// Takes back viewers who were added.
     pub fn remove(&mut self, viewers: Viewers) {
-        self.add(&Viewers { bytes_per_s: -viewers.bytes_per_s, ..viewers });
+        let (bytes_per_s, shared_bytes_per_s) = (-viewers.bytes_per_s, -viewers.shared_bytes_per_s);
+        self.add(&Viewers { bytes_per_s, shared_bytes_per_s, ..viewers });
     }
 
     /// Whether the reserve is still whole with `viewers` added.
     ///
     /// Where nothing is reserved it says yes, however full the disk: that is for its node to judge.
     pub fn keeps_reserve(&self, viewers: &Viewers) -> bool {
-        let own = self.parts(viewers.disk).map(|part| &self.budgets[&part]);
-        let (mut own, rate) = (own.filter(|budget| budget.reserved() > ROUNDING), viewers.bytes_per_s);
-        own.all(|budget| budget.spare() >= rate)
-            && self.legacy(viewers).into_iter().all(|((heir, failed), more)| {
+        let own = self.parts(viewers.disk).map(|part| (&self.budgets[&part], viewers.rate_on(part)));
+        let mut own = own.filter(|&(budget, rate)| budget.reserved() > ROUNDING && rate > 0.0);
+        own.all(|(budget, rate)| budget.spare() >= rate)
+            && self.legacy(viewers).into_iter().filter(|it| it.1 > 0.0).all(|((heir, failed), more)| {
                 let budget = &self.budgets[&heir];
                 // A part that is too small for one such viewer is no reason to keep the rope from all.
                 more > budget.capacity
@@ -224,11 +249,13 @@ impl Load {
             false => Part::Device(own.device),
         };
         let heirs: Vec<_> = others.into_iter().filter(|&(_, node)| Part::Node(node) != failed).collect();
-        let rate = viewers.bytes_per_s / heirs.len() as f64;
+        let share = 1.0 / heirs.len() as f64;
         for (device, node) in heirs {
-            *legacy.entry((Part::Device(device), failed)).or_default() += CROWDING * rate;
+            *legacy.entry((Part::Device(device), failed)).or_default() +=
+                CROWDING * share * viewers.bytes_per_s;
             if node != own.node {
-                *legacy.entry((Part::Node(node), failed)).or_default() += rate;
+                *legacy.entry((Part::Node(node), failed)).or_default() +=
+                    share * viewers.rate_on(Part::Node(node));
             }
         }
         legacy

@@ -20,11 +20,8 @@ fn rush(reserve: Reserve, reports: &[Report], ropes: &[&[usize]]) -> Vec<Viewers
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..1000 {
         let holders: Vec<_> = ropes[random.usize(..ropes.len())].iter().map(|&disk| id(disk)).collect();
-        let options = load.rank(&holders, 1.0).into_iter().map(|disk| Viewers {
-            disk,
-            bytes_per_s: 1.0,
-            holders: holders.clone(),
-        });
+        let options =
+            load.rank(&holders, 1.0).into_iter().map(|disk| Viewers::new(disk, 1.0, holders.clone()));
         let fits = |viewer: &Viewers| admitted.iter().filter(|other| other.disk == viewer.disk).count() < 100;
         if let Some(viewer) = options.filter(fits).find(|viewer| load.keeps_reserve(viewer)) {
             load.add(&viewer);
@@ -88,19 +85,25 @@ fn directories_on_one_device_count_once() {
     let load = Load::new(Reserve::Disk, &idle(&[(0, 0), (0, 0), (0, 1), (1, 2)], 150.0), &[]);
     assert_eq!(load.total_headroom([id(0), id(1)]), (1.0, 100.0));
     assert_eq!(load.total_headroom((0..4).map(id)), (3.0, 250.0));
-    assert!(load.legacy(&Viewers { disk: id(0), bytes_per_s: 1.0, holders: vec![id(0), id(1)] }).is_empty());
+    assert!(load.legacy(&Viewers::new(id(0), 1.0, vec![id(0), id(1)])).is_empty());
 }
 
 #[test]
 fn a_busy_device_is_judged_by_what_its_viewers_really_cost() {
     let mut reports = idle(&[(0, 0), (1, 1)], f64::INFINITY);
     reports[0].booked = 0.5;
-    let load = Load::new(
-        Reserve::Disk,
-        &reports,
-        &[Viewers { disk: id(0), bytes_per_s: 20.0, holders: vec![id(0), id(1)] }],
-    );
+    let load = Load::new(Reserve::Disk, &reports, &[Viewers::new(id(0), 20.0, vec![id(0), id(1)])]);
     assert_eq!((load.capacity_bytes_per_s(id(0)), load.headroom(id(0))), (40.0, 0.5));
     assert_eq!(load.rank(&[id(0), id(1), id(7)], 1.0), [id(1), id(0)]);
-    assert!(!load.keeps_reserve(&Viewers { disk: id(1), bytes_per_s: 19.0, holders: vec![id(0), id(1)] }));
+    assert!(!load.keeps_reserve(&Viewers::new(id(1), 19.0, vec![id(0), id(1)])));
+}
+
+#[test]
+fn viewers_who_are_fed_from_memory_need_a_reserve_of_network_and_none_of_disk_time() {
+    let admitted = |network_bytes_per_s| {
+        let mut load = Load::new(Reserve::Node, &idle(&[(0, 0), (1, 1)], network_bytes_per_s), &[]);
+        let viewer = Viewers::new(id(0), 1.0, vec![id(0), id(1)]).in_memory();
+        (0..1000).take_while(|_| load.keeps_reserve(&viewer).then(|| load.add(&viewer)).is_some()).count()
+    };
+    assert_eq!((admitted(f64::INFINITY), admitted(300.0)), (1000, 300));
 }

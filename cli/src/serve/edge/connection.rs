@@ -23,6 +23,7 @@ use super::Port;
 use super::activity::{Activity, Wait};
 use super::request::{self, Transport};
 use super::seats::{self, Seat};
+use super::unsent::{self, Allowance};
 use super::watched::Socket;
 
 /// Back-pressure drives a session's clock, so little may wait unsent in the kernel.
@@ -127,10 +128,12 @@ impl Connection {
             return Ok(());
         };
         let (tls, is_http2) = (self.port.tls.as_ref(), &start == b"PRI ");
-        if let Err(error) = tune(&stream, tls.is_some() || is_http2) {
+        if let Err(error) = tune(&stream) {
             tracing::debug!(%error, "could not set a connection's options");
         }
-        let socket = Socket::new(stream, self.activity.clone());
+        let unsent_bytes_max =
+            if tls.is_some() || is_http2 { UNSENT_FRAMED_BYTES_MAX } else { UNSENT_BYTES_MAX };
+        let socket = Socket::new(stream, self.activity.clone(), Allowance::up_to(unsent_bytes_max));
         match tls {
             None => self.speak_http(socket, is_http2, Transport::Plain).await,
             Some(tls) if start[0] == TLS_HANDSHAKE => {
@@ -197,10 +200,10 @@ where
     })
 }
 
-fn tune(stream: &TcpStream, is_framed: bool) -> io::Result<()> {
+fn tune(stream: &TcpStream) -> io::Result<()> {
     let socket = SockRef::from(stream);
     socket.set_tcp_nodelay(true)?;
-    socket.set_tcp_notsent_lowat(if is_framed { UNSENT_FRAMED_BYTES_MAX } else { UNSENT_BYTES_MAX })?;
+    socket.set_tcp_notsent_lowat(unsent::BYTES_MIN)?;
     // Finds peers that have vanished. One that has only paused still answers.
     socket.set_tcp_keepalive(
         &TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10)),

@@ -7,6 +7,7 @@ mod proxies;
 mod request;
 mod seats;
 mod tls;
+mod unsent;
 mod watched;
 
 use std::io;

@@ -8,11 +8,13 @@ use std::time::Instant;
 
 use bytes::{Buf, Bytes};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 use super::activity::{Activity, Exchange};
 use super::seats::Stream;
+use super::unsent::Allowance;
 
 /// A request's body, and [`Exchange::receiver`].
 pub struct RequestBody<Note>(pub Incoming, pub Note);
@@ -94,17 +96,23 @@ impl Buf for Unsent {
 pub struct Socket {
     stream: TcpStream,
     activity: Arc<Activity>,
-    blocked: bool,
+    blocked_since: Option<Instant>,
+    unsent: Allowance,
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream, activity: Arc<Activity>) -> Self {
-        Self { stream, activity, blocked: false }
+    pub fn new(stream: TcpStream, activity: Arc<Activity>, unsent: Allowance) -> Self {
+        Self { stream, activity, blocked_since: None, unsent }
     }
 
     fn note<T>(&mut self, written: Poll<T>) -> Poll<T> {
-        if std::mem::replace(&mut self.blocked, written.is_pending()) != self.blocked {
-            self.activity.note_blocked(self.blocked.then(Instant::now));
+        if written.is_pending() != self.blocked_since.is_some() {
+            let before = std::mem::replace(&mut self.blocked_since, written.is_pending().then(Instant::now));
+            self.activity.note_blocked(self.blocked_since);
+            if let Some(bytes) = before.and_then(|since| self.unsent.adjust(since.elapsed())) {
+                // It works without, as a kernel that lacks the option must.
+                let _ = SockRef::from(&self.stream).set_tcp_notsent_lowat(bytes);
+            }
         }
         written
     }

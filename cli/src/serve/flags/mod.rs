@@ -51,10 +51,10 @@ pub struct NodeFlags {
     /// A directory for media; repeat it for each disk [default: DATA/disk]
     #[arg(long, env = "ROPEWALK_DISK", value_name = "DIR")]
     pub disk: Vec<PathBuf>,
-    /// The memory for media, such as 512MiB
-    #[arg(long, env = "ROPEWALK_MEMORY", value_name = "SIZE", default_value = "1GiB")]
+    /// The memory for media, such as 512MiB [default: half of the machine's, or of the cgroup's limit]
+    #[arg(long, env = "ROPEWALK_MEMORY", value_name = "SIZE")]
     #[arg(value_parser = size_within(1 << 20..=1 << 50))]
-    pub memory: u64,
+    pub memory: Option<u64>,
     /// The rate that viewers may book in all, such as 1Gbit/s, or `unlimited`
     #[arg(long, env = "ROPEWALK_NETWORK_RATE", value_name = "RATE", default_value = "detect")]
     pub network_rate: Rate,

@@ -1,7 +1,7 @@
 //! The library's indexes. Each audience has a shelf of its ropes in every order, and a list merges the
 //! caller's shelves, so its cost follows the page and not the ropes that the caller may not see.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use rocksdb::{Direction, IteratorMode, PrefixRange, ReadOptions};
 use ropewalk_api::access::{RopeOrder, UserId};
@@ -138,24 +138,40 @@ impl View<'_> {
     pub fn search(&self, search: &Search) -> Result<Vec<Found>> {
         let wanted: Vec<_> = search.words.split_whitespace().collect();
         for word in wanted.iter().take(PROBED_WORDS_MAX) {
-            let ropes = self.scan(&keys::postings(word), None, RARE_POSTINGS_MAX)?;
-            if ropes.len() < RARE_POSTINGS_MAX {
-                return self.sift(ropes.into_iter().collect(), search, &wanted);
+            let postings = self.postings(word)?;
+            if postings.len() < RARE_POSTINGS_MAX {
+                return self.sift(postings.into_iter().collect(), search, &wanted);
             }
         }
         self.merge(search, &wanted)
     }
 
-    fn sift(&self, ropes: BTreeSet<RopeId>, search: &Search, wanted: &[&str]) -> Result<Vec<Found>> {
-        let mut found = Vec::new();
+    /// The first ropes with a word that starts with `word`, each still encoded, after its sequence.
+    fn postings(&self, word: &str) -> Result<Vec<(u64, Box<[u8]>)>> {
+        let mut options = ReadOptions::default();
+        options.set_iterate_range(PrefixRange(keys::postings(word).0));
+        let read =
+            |(key, rope): (Box<[u8]>, _)| (key.last_chunk().copied().map_or(0, u64::from_be_bytes), rope);
+        let pairs = self.0.iterator_opt(IteratorMode::Start, options).take(RARE_POSTINGS_MAX);
+        pairs.map(|pair| Ok(read(pair?))).collect()
+    }
+
+    fn sift(&self, ropes: BTreeMap<u64, Box<[u8]>>, search: &Search, wanted: &[&str]) -> Result<Vec<Found>> {
+        let (mut ropes, mut found) = (Vec::from_iter(ropes.into_values()), Vec::new());
+        if search.order == RopeOrder::Newest {
+            ropes.reverse();
+        }
         for rope in ropes {
-            let Some(card) = self.get(&keys::card(rope))? else { continue };
+            // In these orders they come as they are listed, so the rest need not be read.
+            if found.len() == search.limit && matches!(search.order, RopeOrder::Newest | RopeOrder::Oldest) {
+                break;
+            }
+            let Some(card) = self.get(&keys::card(records::decode(&rope)?))? else { continue };
             let allows = |audience| card.audiences.get(audience).is_some_and(|&right| right >= search.right);
             if search.audiences.iter().any(allows) && words::matches(&card.words, wanted) {
-                found.push((card.place(search.order), rope));
+                found.extend(Some((card.place(search.order), card.rope)).filter(|it| search.is_due(&it.0)));
             }
         }
-        found.retain(|(place, _)| search.is_due(place));
         found.sort();
         if search.order == RopeOrder::Oldest {
             found.reverse();

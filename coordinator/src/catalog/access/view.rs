@@ -12,6 +12,7 @@ use crate::consensus::StoreError;
 type Result<T> = std::result::Result<T, StoreError>;
 
 /// What a secret that works stands for.
+#[derive(Clone)]
 pub enum Credential {
     Caller(Caller),
     Share(Share),

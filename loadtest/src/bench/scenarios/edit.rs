@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use crate::bench::Bench;
-use crate::bench::library::{Library, remove};
+use crate::bench::library::Library;
 use crate::bench::results::Target::{AtLeast, AtMost};
 use crate::bench::ropewalk::Ropewalk;
 use crate::http;
@@ -50,9 +50,7 @@ pub async fn run(bench: &Bench, library: &Library) -> Result<()> {
         let timed = async |server: &Ropewalk| first_bytes(bench, server, &scattered, hls).await;
         bench.with_cold_ropewalk(library, "edit-pieces", timed).await?;
     }
-    remove(&library.data_dir())?;
-    remove(&library.media_dir())?;
-    Ok(fs::create_dir(library.media_dir())?)
+    library.empty()
 }
 
 /// Each takes a different stretch of about five sixths of the title.

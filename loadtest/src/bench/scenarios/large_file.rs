@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::download::download;
 use crate::bench::Bench;
-use crate::bench::library::{LARGE_BITRATE, Library, remove};
+use crate::bench::library::{LARGE_BITRATE, Library};
 use crate::bench::results::Target::AtMost;
 use crate::process::Process;
 use crate::titles::Moov;
@@ -24,9 +24,7 @@ pub async fn run(bench: &Bench, library: &Library) -> Result<()> {
         bench.clip.write_title(&source, LARGE_BITRATE, library.recipe.title_s, moov).await?;
         File::open(&source)?.sync_all()?;
         measure(bench, library, name, &source).await?;
-        remove(&library.data_dir())?;
-        remove(&library.media_dir())?;
-        fs::create_dir(library.media_dir())?;
+        library.empty()?;
     }
     Ok(())
 }

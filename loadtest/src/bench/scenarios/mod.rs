@@ -1,7 +1,9 @@
 //! The scenarios, and the steps that several share.
 
+mod catalog;
 mod download;
 mod edit;
+mod hot;
 mod idle;
 mod large_file;
 mod leader_loss;
@@ -9,6 +11,7 @@ mod nginx;
 mod nodes;
 mod plan;
 mod playback;
+mod popular;
 mod recording;
 mod segments;
 mod slowdown;
@@ -35,6 +38,16 @@ pub enum Scenario {
     Headline,
     /// The same load on nginx, as installed and tuned.
     Nginx,
+    /// 440 viewers of the headline's titles, with Zipf popularity.
+    Zipf,
+    /// 10,000 viewers of one 300 kbit/s title.
+    Crowd,
+    /// Ranges and segments of a title in memory, against nginx.
+    Hot,
+    /// Sessions opened and closed a second.
+    Sessions,
+    /// Lists, searches, sessions and edits among 10,000 and 100,000 ropes.
+    Catalog,
     /// The headline with uploads running.
     Upload,
     /// Titles from 128 kbit/s to 40 Mbit/s.
@@ -87,7 +100,8 @@ impl Scenario {
             Self::Variable => Kind::Variable,
             Self::LowRate => Kind::Low,
             Self::HighRate => Kind::High,
-            Self::LargeFile | Self::Edit => Kind::Large,
+            Self::Crowd => Kind::Lecture,
+            Self::LargeFile | Self::Edit | Self::Hot | Self::Sessions | Self::Catalog => Kind::Large,
             _ => Kind::Constant,
         })
     }
@@ -101,6 +115,11 @@ impl Scenario {
         match self {
             Self::Headline => playback::headline(bench, library()?).await,
             Self::Nginx => nginx::run(bench, library()?).await,
+            Self::Zipf => popular::zipf(bench, library()?).await,
+            Self::Crowd => popular::crowd(bench, library()?).await,
+            Self::Hot => hot::throughput(bench, library()?).await,
+            Self::Sessions => hot::sessions(bench, library()?).await,
+            Self::Catalog => catalog::run(bench, library()?).await,
             Self::Upload => upload::at_full_load(bench, library()?).await,
             Self::Mixed => playback::mixed(bench, library()?).await,
             Self::Variable => playback::variable(bench, library()?).await,

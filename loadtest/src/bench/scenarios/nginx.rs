@@ -2,8 +2,7 @@
 
 use std::fs::{self, File};
 use std::net::{SocketAddr, TcpListener};
-use std::path::PathBuf;
-use std::process::Command;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -11,9 +10,9 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep};
 use url::Url;
 
-use crate::bench::Bench;
 use crate::bench::library::{Library, USUAL_BITRATE};
 use crate::bench::results::Target::AtLeast;
+use crate::bench::{Bench, wrk};
 use crate::process::Process;
 
 pub fn nginx_program() -> Result<PathBuf> {
@@ -74,23 +73,34 @@ pub fn compare_with_nginx(bench: &Bench) {
 /// Returns whether every viewer was smooth.
 async fn play(bench: &Bench, library: &Library, name: &str, tuning: &str, count: usize) -> Result<bool> {
     library.make_cold()?;
-    let (_nginx, address) = start(bench, library, name, tuning).await?;
+    let (_nginx, address) = start(bench, &library.media_dir(), name, tuning, None).await?;
     let urls =
         library.titles[..count].iter().map(|title| Url::parse(&format!("http://{address}/{}", title.id)));
     let group = bench.group("viewers", urls.collect::<Result<_, _>>()?, Some(USUAL_BITRATE.mbit()));
     Ok(bench.play(name, library, None, &[group]).await?.total.summary.smooth == count)
 }
 
-async fn start(bench: &Bench, library: &Library, name: &str, tuning: &str) -> Result<(Process, SocketAddr)> {
+/// Serves `root` with one worker and no access log, on a core that wrk leaves to it.
+pub async fn start_on_one_core(bench: &Bench, root: &Path, name: &str) -> Result<(Process, SocketAddr)> {
+    start(bench, root, name, "access_log off; keepalive_requests 1000000;", Some(wrk::cores()?.0)).await
+}
+
+async fn start(
+    bench: &Bench,
+    root: &Path,
+    name: &str,
+    tuning: &str,
+    core: Option<usize>,
+) -> Result<(Process, SocketAddr)> {
     let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
     let user = if rustix::process::geteuid().is_root() { "user root;" } else { "" };
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|kind| format!("{kind}_temp_path temp;"))
         .join(" ");
-    let root = library.media_dir();
+    let workers = if core.is_some() { "1" } else { "auto" };
     // Apart from paths and the tuning, these are the settings of Debian's package that bear on files.
     let configuration = format!(
-        "daemon off; {user} worker_processes auto; pid nginx.pid; error_log stderr;
+        "daemon off; {user} worker_processes {workers}; pid nginx.pid; error_log stderr;
          events {{ worker_connections 768; }}
          http {{
              sendfile on; tcp_nopush on; default_type video/mp4; access_log access.log; {temporary}
@@ -99,7 +109,7 @@ async fn start(bench: &Bench, library: &Library, name: &str, tuning: &str) -> Re
     );
     let (prefix, log) = (bench.shelf.scratch(), bench.output(name, "log"));
     fs::write(prefix.join("nginx.conf"), configuration)?;
-    let mut command = Command::new(nginx_program()?);
+    let mut command = wrk::on_core(core, nginx_program()?);
     let mut nginx =
         Process::spawn(command.arg("-p").arg(prefix).args(["-c", "nginx.conf"]).stderr(File::create(&log)?))?;
     let began = Instant::now();

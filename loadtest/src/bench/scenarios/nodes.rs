@@ -96,7 +96,7 @@ impl Run<'_> {
         bench.check(name, "viewers refused", played.total.summary.refused as f64, AtLeast(1.0));
         let mut moved = 0.0;
         for member in &cluster.members {
-            moved += member.api.failovers().await?;
+            moved += member.api.metric("ropewalk_failovers_total{").await?;
         }
         let target = if self.failure_s.is_some() { AtLeast(1.0) } else { AtMost(0.0) };
         bench.check(name, "sessions moved to another replica", moved, target);

@@ -193,7 +193,7 @@ impl<'a> Cluster<'a> {
 
     fn watching(&self, title: usize, disk: DiskId, viewers: u32) -> Viewers {
         let bytes_per_s = f64::from(viewers) * self.disks.bytes_per_s as f64;
-        Viewers { disk, bytes_per_s, holders: self.titles[title].holders.clone() }
+        Viewers::new(disk, bytes_per_s, self.titles[title].holders.clone())
     }
 
     fn note_headroom(&mut self) {

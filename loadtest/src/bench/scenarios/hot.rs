@@ -1,0 +1,149 @@
+//! A title that is in memory: how fast it is sent beside nginx's page cache, and how fast sessions open.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use url::Url;
+
+use super::nginx;
+use crate::bench::Bench;
+use crate::bench::library::{Library, USUAL_BITRATE};
+use crate::bench::results::Target::{AtLeast, AtMost};
+use crate::bench::ropewalk::Ropewalk;
+use crate::bench::wrk::{self, Tally};
+use crate::http;
+use crate::titles::Moov;
+use crate::viewers::{Lane, percentile};
+
+const RANGE_BYTES: usize = 2_000_000;
+const SESSIONS: usize = 32;
+/// The servers take turns, so that a change in the machine's speed meets both.
+const ROUNDS: usize = 3;
+const ROUND_S: usize = 4;
+
+/// Opens sessions, and closes each as soon as it is open.
+const SESSIONS_SCRIPT: &str = r#"
+local opened, opening = {}, nil
+function init()
+  opening = wrk.format("POST", "/api/v1/sessions", {["Content-Type"] = "application/json"}, '{"rope":"ROPE"}')
+end
+function request()
+  local path = table.remove(opened)
+  return path and wrk.format("DELETE", path) or opening
+end
+function response(status, headers)
+  if status == 201 then opened[#opened + 1] = headers["location"] end
+end
+"#;
+
+type Requests = Vec<(String, Option<String>)>;
+
+/// Runs `work` on a server that has one core and one title, which it has sent once.
+async fn with_hot_title(
+    bench: &Bench,
+    library: &Library,
+    name: &str,
+    work: impl AsyncFnOnce(&Ropewalk, &str, &Path) -> Result<()>,
+) -> Result<()> {
+    let files = bench.shelf.scratch().join("static");
+    fs::create_dir_all(&files)?;
+    bench
+        .clip
+        .write_title(&files.join("source.mp4"), USUAL_BITRATE, bench.scale.title_s, Moov::First)
+        .await?;
+    let warm = async |server: &Ropewalk| {
+        let id = server
+            .upload_with(&files.join("source.mp4"), &[("title", name), ("images", "false")], |_| {})
+            .await?;
+        save(&server.play_url(&id), &files.join("video.mp4")).await?;
+        work(server, &id, &files).await
+    };
+    bench.with_ropewalk_on_one_core(library, name, warm).await?;
+    fs::remove_dir_all(files)?;
+    library.empty()
+}
+
+async fn save(url: &Url, path: &Path) -> Result<()> {
+    let mut response = http::get(url, 0).await?.successful().await?;
+    Ok(fs::write(path, response.read(response.remaining() as usize).await?)?)
+}
+
+pub async fn throughput(bench: &Bench, library: &Library) -> Result<()> {
+    with_hot_title(bench, library, "hot", async |server, id, files| {
+        let (_nginx, nginx) = nginx::start_on_one_core(bench, files, "hot-nginx").await?;
+        let (nginx, size_bytes) = (nginx.to_string(), fs::metadata(files.join("video.mp4"))?.len() as usize);
+        let range = |number: usize| format!("{}-{}", number * RANGE_BYTES, (number + 1) * RANGE_BYTES - 1);
+        let ranges =
+            (0..size_bytes / RANGE_BYTES).map(|number| ("video.mp4".to_owned(), Some(range(number))));
+        let ranges: Requests = ranges.collect();
+        compare(bench, "hot-mp4", (server, id, "mp4", SESSIONS), &nginx, &ranges).await?;
+        compare(bench, "hot-mp4-one-session", (server, id, "mp4", 1), &nginx, &ranges).await?;
+
+        let mut segments = Requests::new();
+        for lane in Lane::open_all(http::get(&server.hls_url(id), 0).await?.successful().await?).await? {
+            for url in lane.urls() {
+                let name =
+                    url.path().splitn(4, '/').nth(3).context("a segment is outside its session's folder")?;
+                fs::create_dir_all(files.join(name).with_file_name(""))?;
+                save(url, &files.join(name)).await?;
+                segments.push((name.to_owned(), None));
+            }
+        }
+        compare(bench, "hot-hls", (server, id, "hls", SESSIONS), &nginx, &segments).await
+    })
+    .await
+}
+
+/// Asks both servers for the same files at random. The requests to Ropewalk are spread over `sessions`.
+async fn compare(
+    bench: &Bench,
+    name: &str,
+    (server, id, delivery, sessions): (&Ropewalk, &str, &str, usize),
+    nginx: &str,
+    files: &Requests,
+) -> Result<()> {
+    eprintln!("{name}: {ROUNDS} rounds");
+    let within = |folder: &str| -> Requests {
+        files.iter().map(|(file, range)| (format!("{folder}{file}"), range.clone())).collect()
+    };
+    let mut ours = Requests::new();
+    for _ in 0..sessions {
+        ours.extend(within(server.open_session(id, delivery).await?.join(".")?.path()));
+    }
+    let (ours, theirs, mut rounds) = (wrk::script_of(&ours), wrk::script_of(&within("/")), Vec::new());
+    for _ in 0..ROUNDS {
+        let seconds = bench.scale.count(ROUND_S);
+        rounds.push((
+            bench.wrk(&server.address(), &ours, seconds).await?,
+            bench.wrk(nginx, &theirs, seconds).await?,
+        ));
+    }
+    let rate = |tally: &Tally| tally.bytes / tally.seconds / 1e9;
+    let median =
+        |of: &dyn Fn(&(Tally, Tally)) -> f64| percentile(&Vec::from_iter(rounds.iter().map(of)), 0.5);
+    bench.note(name, "Ropewalk (GB/s)", median(&|round| rate(&round.0)));
+    bench.note(name, "nginx (GB/s)", median(&|round| rate(&round.1)));
+    bench.check(name, "Ropewalk over nginx", median(&|round| rate(&round.0) / rate(&round.1)), AtLeast(0.9));
+    let failed: f64 = rounds.iter().map(|round| round.0.failed + round.1.failed).sum();
+    bench.check(name, "failed requests", failed, AtMost(0.0));
+    Ok(())
+}
+
+pub async fn sessions(bench: &Bench, library: &Library) -> Result<()> {
+    const NAME: &str = "sessions";
+    const CLOSED: &str =
+        r#"ropewalk_http_requests_total{method="DELETE",route="/api/v1/sessions/{id}",status="204"}"#;
+    const PROPOSED: &str = "ropewalk_raft_proposals_total";
+    with_hot_title(bench, library, NAME, async |server, id, _| {
+        let proposed = server.metric(PROPOSED).await?;
+        let script = SESSIONS_SCRIPT.replace("ROPE", id);
+        let tally = bench.wrk(&server.address(), &script, bench.scale.count(15)).await?;
+        let closed = server.metric(CLOSED).await?.min(tally.requests / 2.0);
+        bench.check(NAME, "sessions opened and closed a second", closed / tally.seconds, AtLeast(5000.0));
+        bench.check(NAME, "failed requests", tally.failed, AtMost(0.0));
+        bench.check(NAME, "Raft proposals", server.metric(PROPOSED).await? - proposed, AtMost(0.0));
+        Ok(())
+    })
+    .await
+}

@@ -1,0 +1,56 @@
+//! More viewers than titles, so that they can share blocks.
+
+use anyhow::{Context, Result};
+
+use crate::bench::Bench;
+use crate::bench::library::{LECTURE_BITRATE, Library, USUAL_BITRATE};
+use crate::bench::results::Target::{AtLeast, AtMost};
+use crate::bench::ropewalk::Ropewalk;
+
+const CROWD: usize = 10_000;
+const ZIPF_VIEWERS: usize = 440;
+
+pub async fn crowd(bench: &Bench, library: &Library) -> Result<()> {
+    const NAME: &str = "crowd";
+    let play = async |server: &Ropewalk| {
+        let mut group = bench.group("viewers", server.play_urls(&library.titles), None);
+        let count = bench.scale.count(CROWD);
+        // Loopback has one kernel's socket memory for both ends, so they get a second or so of it each.
+        group.audience.receive_kib = (LECTURE_BITRATE.mbit() * 125.0) as u32;
+        group.audience.count = count;
+        let before_bytes = server.usage.reset_peak()? as f64;
+        let played = bench.play_smoothly(NAME, library, server, &[group]).await?;
+        bench.check(NAME, "smooth viewers", played.total.summary.smooth as f64, AtLeast(count as f64));
+        let peak_bytes = played.peak_memory_bytes.context("the server's memory is unknown")? as f64;
+        let cache_bytes = server.metric("ropewalk_memory_pool_bytes{").await?;
+        let each_kb = (peak_bytes - before_bytes - cache_bytes) / count as f64 / 1e3;
+        bench.check(NAME, "memory per viewer beyond the cache (KB)", each_kb, AtMost(100.0));
+        bench.note(NAME, "cache (MB)", cache_bytes / 1e6);
+        Ok(())
+    };
+    library.make_cold()?;
+    bench.with_ropewalk_on_one_core(library, NAME, play).await
+}
+
+pub async fn zipf(bench: &Bench, library: &Library) -> Result<()> {
+    const NAME: &str = "zipf";
+    bench
+        .with_cold_ropewalk(library, NAME, async |server| {
+            let mut group = bench.group("viewers", server.play_urls(&library.titles), None);
+            group.audience.count = bench.scale.count(ZIPF_VIEWERS);
+            (group.audience.zipf, group.audience.mbit) = (Some(1.0), Some(USUAL_BITRATE.mbit()));
+            let smooth = bench.play_smoothly(NAME, library, server, &[group]).await?.total.summary.smooth;
+            if let Some(distinct) = bench.smooth_viewers("headline") {
+                bench.check(
+                    NAME,
+                    "smooth viewers over the headline's",
+                    smooth as f64 / distinct as f64,
+                    AtLeast(2.0),
+                );
+            }
+            let fallen = server.metric("ropewalk_convoy_fall_outs_total").await?;
+            bench.note(NAME, "viewers who fell out of a convoy", fallen);
+            Ok(())
+        })
+        .await
+}
