@@ -64,6 +64,10 @@ enum Command {
     Manual(manual::Command),
 }
 
+/// With the system's, allocation was over a quarter of the time to open a session.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn run() -> anyhow::Result<()> {
     match Arguments::from_arg_matches(&serve::parse_arguments(Arguments::command())?)?.command {
         Command::Serve { flags, node, coordinator } => serve::run(flags, Some(coordinator), Some(node)),

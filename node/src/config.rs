@@ -28,7 +28,7 @@ pub struct Config {
     pub cluster_key: Vec<u8>,
     /// How it calls other nodes.
     pub peer: Peer,
-    /// The memory for media, which its devices share evenly.
+    /// The memory for media. Its devices share it evenly, and what they leave is the cache.
     pub memory_bytes: u64,
     /// How fast it may send.
     pub network: NetworkRate,

@@ -60,8 +60,11 @@ test("hls.js switches rendition, language and subtitles within one session", asy
   expect(heights.length).toBeGreaterThan(1);
   for (const [level, height] of heights.entries()) {
     await page.evaluate((level) => (window.hls.currentLevel = level), level);
-    await expect(video).toHaveJSProperty("videoHeight", height);
-    await expectSeek(video, 50 + 10 * level);
+    // A paused picture changes only with a seek, and the first may come before the switch.
+    await expect(async () => {
+      await expectSeek(video, 50 + 10 * level);
+      expect(await video.evaluate((video: HTMLVideoElement) => video.videoHeight)).toBe(height);
+    }).toPass();
   }
 
   expect(await page.evaluate(() => window.hls.audioTracks.map((track) => track.lang))).toEqual(["en", "fr"]);

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use ropewalk_rope::{DiskId, Medium, RopeId, RopeTime, SessionId, StrandId, Track, TrackId};
 use serde::{Deserialize, Serialize};
@@ -93,7 +94,7 @@ impl Playable {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct OpenSession {
     /// The rope version.
-    pub playable: Playable,
+    pub playable: Arc<Playable>,
     /// What the viewer wants of it.
     pub terms: Terms,
     /// What to reserve and read ahead for.

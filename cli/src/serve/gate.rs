@@ -50,6 +50,10 @@ async fn pass(State(gate): State<Gate>, request: Request) -> Response {
         return unavailable("the server is stopping; call another member");
     }
     let _call = is_call.then(|| gate.calls.token());
+    let open = gate.routes.borrow().clone();
+    if let Some(routes) = open {
+        return routes.oneshot(request).await.into_response();
+    }
     let ready = async { gate.routes.subscribe().wait_for(Option::is_some).await.ok()?.clone() };
     match timeout(START_PATIENCE, ready).await {
         Ok(Some(routes)) => routes.oneshot(request).await.into_response(),

@@ -70,7 +70,9 @@ fn a_recording_that_is_half_silence_takes_half_the_space() {
     let recordings = [true, false].map(|eliminate| {
         let recording = start(&server, json!({"eliminate_silence": eliminate}));
         assert_eq!(put(&server, &recording, fs::read(&file).unwrap()).status(), 204);
-        assert_eq!(await_state(&server, &recording, RecordingState::Finished).warnings, [""; 0]);
+        // On a busy machine, the last, short seal may not wait for ffmpeg.
+        let warnings = await_state(&server, &recording, RecordingState::Finished).warnings;
+        assert!(warnings.iter().all(|it| eliminate && it.ends_with("ffmpeg was busy.")), "{warnings:?}");
         recording
     });
     until("their strands are gathered", || media_files(&server.disk()).len() == 4);

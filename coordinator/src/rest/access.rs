@@ -103,7 +103,7 @@ async fn require_user(access: Access, request: Request, next: Next) -> Result<Re
 struct Link(TokenHash);
 
 /// Takes `share` out of the query, so that no handler has to know of it, or can record it.
-pub async fn take_share(mut request: Request) -> Request {
+pub fn take_share(mut request: Request) -> Request {
     let pairs = || request.uri().query().unwrap_or_default().split('&');
     let Some(secret) = pairs().find_map(|pair| pair.strip_prefix("share=")) else { return request };
     let link = (!secret.is_empty()).then(|| Link(TokenHash::of(secret.as_bytes())));

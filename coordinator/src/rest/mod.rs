@@ -30,8 +30,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
+use axum::extract::Request;
 use axum::http::{HeaderValue, Method, StatusCode, header};
-use axum::middleware::{from_fn, from_fn_with_state, map_request, map_response};
+use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use ropewalk_api::{Problem, ProblemKind};
@@ -80,16 +81,22 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
         .merge(open)
         .fallback(no_route)
         .with_state(shared.clone());
-    own.layer(from_fn_with_state(shared.clone(), access::record_changes))
-        .layer(map_request(access::take_share))
-        .layer(map_response(forbid_caching))
+    // Every layer copies those within it for each request, so steps share layers.
+    own.layer(from_fn_with_state(shared.clone(), around_calls))
         .layer(cors())
         .layer(from_fn_with_state(shared.clone(), tus::announce))
         .merge(internal::routes(shared.clone()))
         .merge(others)
-        .layer(map_response(explain_wrong_method))
-        .layer(from_fn(drain::drain_unread_body))
-        .layer(from_fn_with_state(shared.http_metrics.clone(), observe::observe))
+        .layer(from_fn_with_state(shared, around_all))
+}
+
+async fn around_calls(shared: State, request: Request, next: Next) -> Response {
+    forbid_caching(access::record_changes(shared, access::take_share(request), next).await)
+}
+
+async fn around_all(shared: State, request: Request, next: Next) -> Response {
+    let answer = |request| async { explain_wrong_method(drain_unread_body(request, next).await) };
+    shared.http_metrics.observe(request, answer).await
 }
 
 /// Any origin may call: the token is in a header that no browser adds by itself, and a login
@@ -109,13 +116,13 @@ async fn no_route() -> Problem {
 }
 
 /// Answers hold tickets and private titles, and a refusal must not outlive its cause.
-async fn forbid_caching(mut response: Response) -> Response {
+fn forbid_caching(mut response: Response) -> Response {
     response.headers_mut().entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
     response
 }
 
 /// Gives a body to the router's own 405, on every route of the process.
-async fn explain_wrong_method(mut response: Response) -> Response {
+fn explain_wrong_method(mut response: Response) -> Response {
     if response.status() != StatusCode::METHOD_NOT_ALLOWED
         || response.headers().contains_key(header::CONTENT_TYPE)
     {

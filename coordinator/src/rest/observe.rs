@@ -42,26 +42,33 @@ impl HttpMetrics {
 
     /// Counts the requests to `routes`.
     pub fn watch(self, routes: Router) -> Router {
+        let observe = async |State(metrics): State<Self>, request: Request, next: Next| {
+            metrics.observe(request, |request| next.run(request)).await
+        };
         routes.layer(from_fn_with_state(self, observe))
     }
-}
 
-pub async fn observe(State(metrics): State<HttpMetrics>, request: Request, next: Next) -> Response {
-    let method = METHODS.into_iter().find(|&known| request.method() == known).unwrap_or("other");
-    let matched = request.extensions().get::<MatchedPath>().cloned();
-    let route = matched.as_ref().map_or("unmatched", MatchedPath::as_str);
-    let started = Instant::now();
-    let response = next.run(request).await;
+    pub(super) async fn observe<Answer: Future<Output = Response>>(
+        &self,
+        request: Request,
+        answer: impl FnOnce(Request) -> Answer,
+    ) -> Response {
+        let method = METHODS.into_iter().find(|&known| request.method() == known).unwrap_or("other");
+        let matched = request.extensions().get::<MatchedPath>().cloned();
+        let route = matched.as_ref().map_or("unmatched", MatchedPath::as_str);
+        let started = Instant::now();
+        let response = answer(request).await;
 
-    let (status, duration_s) = (response.status(), started.elapsed().as_secs_f64());
-    metrics.requests.with_label_values(&[method, route, status.as_str()]).inc();
-    metrics.duration.with_label_values(&[method, route]).observe(duration_s);
-    // Refusals are the server at work, and come in floods.
-    if status.is_server_error() && status != StatusCode::SERVICE_UNAVAILABLE {
-        metrics.failures.inc();
-        tracing::warn!(method, route, status = status.as_u16(), duration_s, "request failed");
-    } else {
-        tracing::debug!(method, route, status = status.as_u16(), duration_s, "request answered");
+        let (status, duration_s) = (response.status(), started.elapsed().as_secs_f64());
+        self.requests.with_label_values(&[method, route, status.as_str()]).inc();
+        self.duration.with_label_values(&[method, route]).observe(duration_s);
+        // Refusals are the server at work, and come in floods.
+        if status.is_server_error() && status != StatusCode::SERVICE_UNAVAILABLE {
+            self.failures.inc();
+            tracing::warn!(method, route, status = status.as_u16(), duration_s, "request failed");
+        } else {
+            tracing::debug!(method, route, status = status.as_u16(), duration_s, "request answered");
+        }
+        response
     }
-    response
 }

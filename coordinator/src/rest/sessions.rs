@@ -157,7 +157,7 @@ pub async fn admit(
     // A player that comes back to `/play` must find the same bytes.
     let may_step_down = caller.is_none();
     let session = OpenSession {
-        playable: rope.playable,
+        playable: rope.playable.into(),
         terms,
         delivery: request.delivery.unwrap_or_default(),
         quota: quota(&settings, &grant, origin.address),

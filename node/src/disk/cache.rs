@@ -18,7 +18,7 @@ use super::pages::Pieces;
 /// The time between a strand's plays is judged from this many.
 const PLAYS_KEPT: usize = 4;
 /// The wait that is expected for a strand that was played only once. It is longer than any other, so
-/// a pass over the library displaces only itself (LRU-K: O'Neil, O'Neil and Weikum 1993).
+/// a pass over the library displaces only itself, as in LRU-2.
 const UNPOPULAR_S: f64 = 1e9;
 /// How soon a block is expected to be wanted again after someone without a feed has found it.
 const FOUND_AGAIN_S: f64 = 30.0;

@@ -29,6 +29,8 @@ pub(super) struct Rider {
     pub dry_at_s: f64,
     /// How long its blocks were late, less its convoy's count.
     pub late_s: f64,
+    /// Whether the blocks that it needs next were let go.
+    pub is_lost: bool,
     speed: f64,
 }
 
@@ -89,7 +91,7 @@ pub(super) struct Convoy {
 pub(super) struct Buffer {
     pub first: usize,
     pub blocks: VecDeque<Arc<Block>>,
-    /// The first block that each rider may still ask for. A rider who is missing here has fallen out.
+    /// The first block that each rider may still ask for. One that is lost has no place.
     pub places: BTreeSet<(usize, RiderId)>,
     /// The block at which reading failed, and why.
     pub failure: Option<(usize, String)>,
@@ -150,12 +152,14 @@ impl Convoy {
         self.trail.as_ref().map_or(0, Pin::bytes)
     }
 
-    /// Whether the blocks that a rider needs next were let go.
     pub fn has_lost(&self, id: RiderId) -> bool {
-        let placed = |(lane, &get): (&Buffer, &usize)| {
-            lane.places.contains(&(get.saturating_sub(1), id)) || lane.places.contains(&(get, id))
-        };
-        !self.lanes.iter().zip(&self.riders[&id].gets).all(placed)
+        self.riders[&id].is_lost
+    }
+
+    /// Keeps nothing more for a rider, which finds that out when it next asks.
+    pub fn lose(&mut self, id: RiderId) {
+        self.unplace(id);
+        self.riders.entry(id).and_modify(|rider| rider.is_lost = true);
     }
 
     /// The rider who is furthest behind.
@@ -181,6 +185,7 @@ impl Convoy {
         let speed = self.speed();
         if let (Some(programme), Some(rider)) = (&self.programme, self.riders.get_mut(&id)) {
             rider.move_to(now_s, gets, programme, speed);
+            rider.is_lost = false;
         }
     }
 

@@ -1,4 +1,4 @@
-//! Who rides with whom: memory in place of disk time (interval caching, Dan and Sitaram 1994).
+//! Who rides with whom: memory in place of disk time, which is known as interval caching.
 //!
 //! A trail's memory is pinned before anyone relies on it, and is enough for all riders to play on in
 //! real time. So only a rider who pauses, falls behind or seeks can fall out.
@@ -213,7 +213,7 @@ impl Convoys {
     fn drop_tail(&mut self, stream: StreamId, head: RiderId, dry_before_s: f64) -> bool {
         let convoy = self.convoy(stream);
         let tail = convoy.tail().filter(|tail| *tail != head && convoy.riders[tail].dry_at_s < dry_before_s);
-        tail.inspect(|&tail| convoy.unplace(tail)).is_some()
+        tail.inspect(|&tail| convoy.lose(tail)).is_some()
     }
 
     /// Gives the head a stream of its own, if the disk has room for one.

@@ -175,7 +175,7 @@ impl Sessions {
         let mut follower = self.ticket_for(&request);
         // The same file, though a recording has grown.
         follower.extent.clone_from(&sibling.ticket.extent);
-        let session = self.new_session(follower, request.playable.into(), sibling.caller);
+        let session = self.new_session(follower, request.playable, sibling.caller);
         session.shelf.imitate(&sibling.shelf);
         session.state.lock().habits = Habits::of_follower();
         self.title_of(&session, session.edition_for(Delivery::Mp4));
@@ -184,7 +184,7 @@ impl Sessions {
 
     fn session_for(&self, request: OpenSession) -> Arc<Session> {
         let (ticket, caller) = (self.ticket_for(&request), CallerKey::of(&request));
-        let session = self.new_session(ticket, request.playable.into(), caller);
+        let session = self.new_session(ticket, request.playable, caller);
         session.shelf.prefer(request.disks);
         session.state.lock().delivery = request.delivery;
         session

@@ -44,6 +44,9 @@ pub async fn answer(
         Err(problem) => (refuse(problem, request).await, None),
     };
     exchange.note_answered();
+    // Requests that have come meanwhile are worked out first. Answers then leave in a batch, which costs
+    // both ends far fewer wake-ups.
+    tokio::task::yield_now().await;
 
     let headers = response.headers_mut();
     if transport == Transport::PlainByMistake || connection.seat.full.is_some() && !connection.is_member() {

@@ -14,8 +14,9 @@ use crate::drive::Mode;
 
 /// With a quarter of the speed and of the memory, three nodes fit on two cores.
 const SLOWDOWN: u64 = 4;
-/// Viewers offered for each drive, which transfers enough for 45, and also the replicas on it.
-const PER_DRIVE: usize = 60;
+/// Viewers offered for each drive, which transfers enough for 45. Each has a title of its own, or they
+/// would share reads.
+const PER_DRIVE: usize = 44;
 /// What a title lasts beyond the run, as in the other libraries.
 const TITLE_MARGIN_S: f64 = 15.0;
 /// A shorter title might be in memory from start to end.
@@ -57,7 +58,8 @@ impl Run<'_> {
         let title_s = (ramp_s + self.hold_s + TITLE_MARGIN_S).max(TITLE_S_MIN) as usize;
         let recipe = |copies| Recipe { masters: vec![(USUAL_BITRATE, copies)], title_s };
         // With room for placement to be a little uneven.
-        let drives = bench.shelf.node_drives(self.nodes, &recipe(per_drive + per_drive / 10))?;
+        let replicas = self.nodes.min(2);
+        let drives = bench.shelf.node_drives(self.nodes, &recipe(replicas * (per_drive + per_drive / 20)))?;
         let mut cluster =
             Cluster::found(bench, name, drives.iter().map(|it| command(bench, it)).collect()).await?;
         let working = |status: &serde_json::Value| {
@@ -67,9 +69,9 @@ impl Run<'_> {
         cluster.until("every drive works", working).await?;
 
         eprintln!("{name}: filling {} drive(s)", self.nodes);
-        let (first, replicas) = (&cluster.members[0].api, self.nodes.min(2));
+        let first = &cluster.members[0].api;
         first.change_settings(&json!({"replicas": replicas, "reserve": self.reserve})).await?;
-        let titles = bench.upload_titles(first, &recipe(per_drive * self.nodes / replicas)).await?;
+        let titles = bench.upload_titles(first, &recipe(per_drive * self.nodes)).await?;
         cluster.until("every title has its replicas", |status| status["under_replicated"] == 0).await?;
         // A node measures its drive when it starts.
         for (number, drive) in drives.iter().enumerate() {
@@ -79,7 +81,7 @@ impl Run<'_> {
         }
         cluster.until("every drive works", working).await?;
 
-        let asking = titles.iter().cycle().zip(cluster.members.iter().cycle()).take(per_drive * self.nodes);
+        let asking = titles.iter().zip(cluster.members.iter().cycle());
         let urls = asking.map(|(title, member)| member.api.play_url(&title.id)).collect();
         let mut groups = [bench.group("viewers", urls, Some(USUAL_BITRATE.mbit()))];
         (groups[0].audience.ramp_s, groups[0].audience.hold_s) = (ramp_s, self.hold_s);
