@@ -106,7 +106,7 @@ fn blocks_that_merely_happen_to_be_in_memory_admit_nobody() {
 #[test]
 fn a_title_in_memory_takes_no_disk_time_and_outlasts_a_pass_over_the_library() {
     let server = Server::start_with(&["--memory=64MiB"]);
-    let popular = server.upload(&media::sized(20, 2_000_000));
+    let popular = server.upload(&media::sized(10, 2_000_000));
     let library = [(); 3].map(|()| server.upload(&media::sized(60, 8_000_000)));
     let whole = fs::read(server.download(&popular)).unwrap();
     server.download(&popular);
@@ -120,12 +120,28 @@ fn a_title_in_memory_takes_no_disk_time_and_outlasts_a_pass_over_the_library() {
     let viewers: Vec<_> = ["predictive", "guaranteed"].repeat(50).into_iter().map(open).collect();
     assert_eq!((reservations(&server), headroom()), (100, idle));
     for session in &viewers[..2] {
-        expect(&mut from(&server, session, 4_000_000), &whole[4_000_000..]);
+        expect(&mut from(&server, session, 1_500_000), &whole[1_500_000..]);
         expect(&mut from(&server, session, 0), &whole);
     }
     assert_eq!(read_bytes(&server), before);
     viewers.iter().for_each(|session| end(&server, session));
     until("nothing is pinned", || metric(&server, "ropewalk_disk_pinned_bytes", "") == 0.0);
+}
+
+#[test]
+fn a_response_goes_on_whichever_way_its_session_loses_and_regains_a_place_in_memory() {
+    let server = Server::start();
+    let rope = server.upload(&media::sized(60, 8_000_000));
+    let whole = fs::read(server.download(&rope)).unwrap();
+    let session = try_held(&server, json!({"rope": rope.id})).unwrap();
+    let (release, resume) = (json!({"op": "pause", "release": true}), json!({"op": "resume"}));
+    let (mut response, mut parts) = (from(&server, &session, 0), whole.chunks(whole.len() / 4 + 1));
+    for orders in [&[][..], &[&release, &resume], &[&release], &[&resume]] {
+        orders
+            .iter()
+            .for_each(|&order| drop(json::<Session>(command(&server, &session, order.clone()), 200)));
+        expect(&mut response, parts.next().unwrap());
+    }
 }
 
 #[test]

@@ -105,8 +105,10 @@ impl Buffer {
     pub fn deliver(&mut self, first: usize, read: io::Result<Vec<Arc<Block>>>) {
         match read {
             Ok(blocks) => {
-                if self.first + self.blocks.len() != first {
-                    (self.first, self.blocks) = (first, VecDeque::new());
+                // The scheduler may just have given up some at the end.
+                match first.checked_sub(self.first).filter(|&kept| kept <= self.blocks.len()) {
+                    Some(kept) => self.blocks.truncate(kept),
+                    None => (self.first, self.blocks) = (first, VecDeque::new()),
                 }
                 self.blocks.extend(blocks);
             }

@@ -46,7 +46,7 @@ pub(crate) enum FeedError {
 #[derive(Default)]
 struct Own {
     turn: u64,
-    /// Where it is expected to start, until it has a convoy.
+    /// While it has no convoy and is not settled: where it is expected to start, or where it was.
     aim: Option<Vec<usize>>,
     /// Whether the device knows it.
     riding: bool,
@@ -136,6 +136,9 @@ impl Feed {
             std::mem::take(&mut own.riding).then(|| self.device.call(|it, now| it.leave(now, self.id)));
         let mut rider = left.flatten().unwrap_or_default();
         rider.set_speed(demand.speed);
+        if let Some(gets) = own.aim.take() {
+            rider.move_to(self.device.now().as_secs_f64(), &gets, programme, demand.speed);
+        }
         own.settled = Some(Settled { resident, demand: demand.clone(), rider });
         true
     }
@@ -149,8 +152,10 @@ impl Feed {
             return convoys.resume(now, self.id, self.programme.as_ref(), settled.rider, None, None);
         }
         let stream = convoys.enter(now, self.id, self.programme.as_ref());
-        if let Some(gets) = own.aim.take() {
-            convoys.convoy(stream).place(now.as_secs_f64(), self.id, &gets);
+        match own.aim.take() {
+            Some(gets) if own.turn > 0 => convoys.turn(now, self.id, &gets),
+            Some(gets) => convoys.convoy(stream).place(now.as_secs_f64(), self.id, &gets),
+            None => {}
         }
     }
 
@@ -192,11 +197,14 @@ impl Feed {
     pub fn release(&self) {
         let mut own = self.own.lock();
         own.counted = None;
-        match own.settled.take() {
-            // It gets a convoy if it reads again, which most never do.
-            Some(settled) => own.aim = Some(settled.rider.gets).filter(|gets| !gets.is_empty()),
+        let left = match own.settled.take() {
+            Some(settled) => Some(settled.rider),
             None if own.riding => self.device.call(|convoys, now| convoys.release(now, self.id)),
-            None => {}
+            None => None,
+        };
+        // It gets a convoy of its own if it reads again, which most never do.
+        if let Some(rider) = left {
+            (own.riding, own.aim) = (false, Some(rider.gets).filter(|gets| !gets.is_empty()));
         }
     }
 
@@ -221,7 +229,7 @@ impl Feed {
     /// Starts a turn that reads each lane `n` from block `gets[n]`.
     pub fn take_turn(&self, gets: &[usize]) -> Turn {
         let mut own = self.own.lock();
-        own.turn += 1;
+        (own.turn, own.aim) = (own.turn + 1, None);
         let Some(programme) = &self.programme else { return Turn(own.turn) };
         let gets: Vec<_> = gets.iter().zip(programme.counts()).map(|(&get, count)| get.min(count)).collect();
         self.try_settling(&mut own);
@@ -328,11 +336,7 @@ impl Feed {
             return Ok((Take::Ready(found.clone()), None));
         }
         Ok(self.device.call(|convoys, now| {
-            if !own.riding {
-                let gets = own.aim.clone().unwrap_or_default();
-                self.enter(&mut own, convoys, now);
-                convoys.turn(now, self.id, &gets);
-            }
+            self.enter(&mut own, convoys, now);
             let take = convoys.take(now, self.id, (lane, block));
             // Made under the lock, so that no change is missed.
             let changes = matches!(take, Take::Awaited).then(|| convoys.changes(self.id)).flatten();

@@ -1,6 +1,7 @@
 //! Disks: directories of strands, each on a device whose scheduler does all its reads and writes.
 
 mod background;
+mod booking;
 mod budget;
 mod cache;
 mod convoy;

@@ -19,6 +19,8 @@ pub(crate) struct Programme {
     pub(super) creditable: bool,
     pub(super) lanes: Vec<Lane>,
     pub(super) curves: Vec<(Curve, Arc<Extents>)>,
+    /// The most playing time that falls due at one moment: a block, or a segment.
+    pub(super) grain_s: f64,
     files: Vec<Arc<StrandFile>>,
     resident: Mutex<Option<Arc<Resident>>>,
 }
@@ -55,7 +57,12 @@ impl Drop for Pin {
 impl Programme {
     /// `files` are those that `lanes` read.
     pub fn new(lanes: Vec<Lane>, files: Vec<Arc<StrandFile>>, demand: Demand, creditable: bool) -> Self {
-        Self { demand, creditable, curves: Lane::schedule(&lanes), lanes, files, resident: Mutex::default() }
+        let curves = Lane::schedule(&lanes);
+        let steps_s = curves
+            .iter()
+            .flat_map(|(it, _)| (1..it.count()).map(|block| it.due_s(block) - it.due_s(block - 1)));
+        let grain_s = steps_s.fold(1.0, f64::max);
+        Self { demand, creditable, curves, grain_s, lanes, files, resident: Mutex::default() }
     }
 
     /// Whether it reads these very files, and not ones that repair has since replaced.
@@ -93,15 +100,15 @@ impl Programme {
         if counted().any(|(lane, count)| count > 0 && lane.cached(count - 1..count).is_empty()) {
             return None;
         }
-        let whole =
-            |(lane, count): (&Lane, usize)| Some(lane.cached(0..count)).filter(|it| it.len() == count);
-        let lanes = counted().map(whole).collect::<Option<_>>()?;
         // The pages at the ends of a read are only partly used.
         let bytes = |(curve, _): &(Curve, _)| {
             let all = 0..curve.count();
             curve.bytes(all.clone()) * 33 / 32 + (u64::from(curve.seams(all)) + 1) * 2 * PAGE_BYTES as u64
         };
         let _pin = pin(self.curves.iter().map(bytes).sum())?;
+        let whole =
+            |(lane, count): (&Lane, usize)| Some(lane.cached(0..count)).filter(|it| it.len() == count);
+        let lanes = counted().map(whole).collect::<Option<_>>()?;
         Some(self.resident.lock().insert(Arc::new(Resident { lanes, _pin })).clone())
     }
 

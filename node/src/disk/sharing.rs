@@ -156,8 +156,9 @@ impl Convoys {
         earliest_s: f64,
         kept_bytes: u64,
     ) -> u64 {
+        let grain_s = self.all[&stream].programme.as_ref().map_or(0.0, |it| it.grain_s) / demand.speed;
         let span_s =
-            (self.stream_progress(now, stream).clock_s - earliest_s).max(0.0) + HEAD_LEAD_S_MIN + 1.0;
+            (self.stream_progress(now, stream).clock_s - earliest_s).max(0.0) + HEAD_LEAD_S_MIN + grain_s;
         demand.flows().map(|lane| lane.peak_bytes(span_s)).sum::<u64>().max(kept_bytes)
     }
 

@@ -182,8 +182,13 @@ impl Scheduler {
         };
         // A reader who is waiting makes do with a shorter read, and may dip into what is kept free.
         let watermark = self.watermark_bytes() as i64;
-        let clipped =
-            self.clip(id, end, free_bytes - if waiting { watermark / 2 } else { watermark }, guard)?;
+        let mut room_bytes = free_bytes - if waiting { watermark / 2 } else { watermark };
+        // In a small memory that is less than a block, so one viewer without a reservation may overdraw.
+        let own_bytes = || stream.lanes.iter().map(Lane::used_bytes).sum::<u64>() as i64;
+        if waiting && stream.booking.is_none() && free_bytes + own_bytes() >= 0 {
+            room_bytes = room_bytes.max(lane.curve.bytes(lane.put..lane.put + 1) as i64);
+        }
+        let clipped = self.clip(id, end, room_bytes, guard)?;
         (waiting || Some(clipped) == self.clip(id, end, i64::MAX / 2, guard)).then_some(clipped)
     }
 

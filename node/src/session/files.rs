@@ -76,7 +76,7 @@ impl File {
         let based = format!("<BaseURL>{folder_url}/</BaseURL>\n<Period ");
         *made = String::from_utf8_lossy(&made.bytes).replacen("<Period ", &based, 1).into();
         self.outline.size_bytes = made.bytes.len() as u64;
-        self.outline.etag = format!("\"{}\"", made.digest);
+        self.outline.etag = format!("\"{}\"", made.digest());
     }
 }
 
@@ -109,7 +109,7 @@ impl Sessions {
             None => self.content(session, &title, file).await?,
         };
         let (size_bytes, digest) = match &content {
-            Content::Whole(made) => (made.bytes.len() as u64, made.digest.to_string()),
+            Content::Whole(made) => (made.bytes.len() as u64, made.digest().to_owned()),
             Content::Movie(movie) => (movie.mp4.size_bytes(), title.digest.clone()),
             Content::Segment { segment, .. } => (
                 segment.size_bytes,

@@ -1,7 +1,7 @@
 //! Headers, playlists and the sample tables that they are made from, kept for all sessions.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use quick_cache::sync::{Cache, DefaultLifecycle};
@@ -23,17 +23,22 @@ const ENTRY_BYTES: u64 = 256;
 /// Sample tables are read in runs of this size: some twenty minutes of video.
 const TABLES_RUN_BYTES: usize = 128 << 10;
 
-/// Bytes that never change, with their digest.
+/// Bytes that never change, with their digest once someone has asked for it.
 #[derive(Clone)]
 pub(super) struct Made {
     pub bytes: Bytes,
-    pub digest: Arc<str>,
+    digest: Arc<OnceLock<String>>,
 }
 
 impl<T: Into<Bytes>> From<T> for Made {
     fn from(bytes: T) -> Self {
-        let bytes = bytes.into();
-        Self { digest: title::digest_of_bytes(&bytes).into(), bytes }
+        Self { bytes: bytes.into(), digest: Arc::default() }
+    }
+}
+
+impl Made {
+    pub fn digest(&self) -> &str {
+        self.digest.get_or_init(|| title::digest_of_bytes(&self.bytes))
     }
 }
 
