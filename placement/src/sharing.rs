@@ -29,12 +29,17 @@ pub fn can_spare(conditions: &Conditions, booked: &[&Booking], bytes: u64) -> bo
     })
 }
 
-/// The gap at which a follower costs as large a share of the memory as a stream of its own would
-/// cost of the disk's time, with that stream's buffer on top.
-pub fn worth_s(model: &DiskModel, memory_bytes: u64, demand: &Demand) -> f64 {
+/// About the share of a disk's time that a stream for `demand` takes.
+pub fn stream_share(model: &DiskModel, demand: &Demand) -> f64 {
     let share = |rate: f64| {
         rate / model.transfer_bytes_per_s + model.ordered_positioning_s(1) / (ROUND_S * stretch(rate))
     };
-    let disk_share: f64 = demand.flows().map(|lane| share(lane.mean_bytes_per_s())).sum();
-    disk_share * memory_bytes as f64 / demand.mean_bytes_per_s().max(1.0) + STOCK_S_MIN + ROUND_S / 4.0
+    demand.flows().map(|lane| share(lane.mean_bytes_per_s())).sum()
+}
+
+/// The gap at which a follower costs as large a share of the memory as a stream of its own would
+/// cost of the disk's time, with that stream's buffer on top.
+pub fn worth_s(model: &DiskModel, memory_bytes: u64, demand: &Demand) -> f64 {
+    let bytes = stream_share(model, demand) * memory_bytes as f64;
+    bytes / demand.mean_bytes_per_s().max(1.0) + STOCK_S_MIN + ROUND_S / 4.0
 }

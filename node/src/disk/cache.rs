@@ -177,6 +177,7 @@ impl Cache {
                 if blocks.get(&number).is_some_and(|block| Arc::strong_count(block) == 1) {
                     blocks.remove(&number);
                 }
+                drop(blocks);
                 if enough() {
                     return;
                 }

@@ -301,8 +301,11 @@ impl Convoys {
         }
     }
 
+    /// Tells the scheduler what is pinned, and how many ride behind others.
     pub fn count_pins(&mut self) {
-        self.scheduler.set_pinned_bytes(self.pinned_bytes.load(Ordering::Relaxed));
+        let shared = self.all.values().filter(|convoy| convoy.is_shared());
+        let riders = shared.filter_map(|convoy| Some((convoy.demand.as_ref()?, convoy.riders.len() - 1)));
+        self.scheduler.set_shared(self.pinned_bytes.load(Ordering::Relaxed), riders);
     }
 
     pub fn convoy(&mut self, stream: StreamId) -> &mut Convoy {

@@ -125,7 +125,8 @@ impl Convoys {
             let bytes = needed_bytes + step_bytes(demand);
             let added_bytes = bytes.saturating_sub(had_bytes + freed_bytes);
             self.count_pins();
-            if added_bytes as f64 > added_bytes_max || !self.scheduler.can_pin(now, added_bytes, Some(stream))
+            if added_bytes as f64 > added_bytes_max
+                || !self.scheduler.can_pin(now, added_bytes, Some((stream, demand)))
             {
                 return false;
             }

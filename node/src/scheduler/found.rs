@@ -8,6 +8,13 @@ use ropewalk_placement::{Demand, sharing};
 use super::stream::{Lane, Phase, Stream};
 use super::{LaneId, OperationId, Scheduler, StreamId};
 
+/// Disk time is kept for this share of those who ride behind others, in case they seek or pause.
+const STAND_BY: f64 = 0.15;
+const STAND_BY_SHARE_MAX: f64 = 0.2;
+/// A newcomer who adds no more than this much playing time to a trail is part of a crowd, and is not
+/// turned away for the sake of that time.
+const CROWD_GAP_S: f64 = 3.0;
+
 impl Scheduler {
     /// The blocks that a lane would take if they cost the disk nothing.
     pub fn wanted_blocks(&self, id: LaneId) -> Range<usize> {
@@ -70,9 +77,18 @@ impl Scheduler {
         sharing::worth_s(&self.planning.conditions.expected, self.settings.memory_bytes, demand)
     }
 
-    /// Says how much of its memory its streams must do without.
-    pub fn set_pinned_bytes(&mut self, bytes: u64) {
-        self.pinned_bytes = bytes;
+    /// Says how much memory its streams must do without, and who rides behind them: each demand with
+    /// its number of viewers.
+    pub fn set_shared<'a>(&mut self, pinned_bytes: u64, riders: impl Iterator<Item = (&'a Demand, usize)>) {
+        let model = &self.planning.conditions.expected;
+        let share: f64 =
+            riders.map(|(demand, count)| count as f64 * sharing::stream_share(model, demand)).sum();
+        (self.pinned_bytes, self.stand_by_share) = (pinned_bytes, (share * STAND_BY).min(STAND_BY_SHARE_MAX));
+    }
+
+    /// The share of the disk's time that a stream must leave alone.
+    pub(super) fn stand_by_share(&self, id: StreamId) -> f64 {
+        if self.streams.get(&id).is_some_and(|stream| stream.has_run) { 0.0 } else { self.stand_by_share }
     }
 
     /// What is pinned, and all its memory.
@@ -80,11 +96,15 @@ impl Scheduler {
         (self.pinned_bytes, self.settings.memory_bytes)
     }
 
-    /// Whether every reservation, but that of a stream which is `leaving`, is kept with `bytes` more pinned.
-    pub fn can_pin(&self, now: Duration, bytes: u64, leaving: Option<StreamId>) -> bool {
-        let staying = self.streams.iter().filter(|(id, _)| Some(**id) != leaving);
+    /// Whether every reservation is kept with `bytes` more pinned. They may be for a stream that is
+    /// `leaving` to ride behind another, with what it demands.
+    pub fn can_pin(&self, now: Duration, bytes: u64, leaving: Option<(StreamId, &Demand)>) -> bool {
+        let staying = self.streams.iter().filter(|(id, _)| leaving.is_none_or(|it| it.0 != **id));
         let booked: Vec<_> = staying.filter_map(|(_, stream)| stream.booking.as_ref()).collect();
+        let mut conditions = self.conditions(now.as_secs_f64());
+        let far_behind = leaving.filter(|it| bytes as f64 > CROWD_GAP_S * it.1.mean_bytes_per_s());
+        conditions.seeking_share += far_behind.map_or(0.0, |it| self.stand_by_share(it.0));
         let within = self.pinned_bytes + bytes <= sharing::pinned_bytes_max(self.settings.memory_bytes);
-        bytes == 0 || (within && sharing::can_spare(&self.conditions(now.as_secs_f64()), &booked, bytes))
+        bytes == 0 || (within && sharing::can_spare(&conditions, &booked, bytes))
     }
 }

@@ -168,6 +168,8 @@ pub struct Scheduler {
     settings: Settings,
     /// The part of its memory that holds blocks for viewers who have no stream of their own.
     pinned_bytes: u64,
+    /// The share of its time that newcomers must leave for those of them who fall out.
+    stand_by_share: f64,
     window: Window,
     planning: Planning,
     streams: BTreeMap<StreamId, Stream>,
@@ -193,6 +195,7 @@ impl Scheduler {
     pub fn new(settings: Settings) -> Self {
         Self {
             pinned_bytes: 0,
+            stand_by_share: 0.0,
             window: Window::default(),
             planning: Planning::new(&settings),
             streams: BTreeMap::new(),

@@ -169,7 +169,7 @@ impl Scheduler {
             .chain(bookings.iter().map(|new| &new.1))
             .collect();
         let mut conditions = self.conditions(now_s);
-        conditions.seeking_share *= SEEKING_MARGIN;
+        conditions.seeking_share = conditions.seeking_share * SEEKING_MARGIN + self.stand_by_share(id);
         let (booking, plan) = admission::admit(&conditions, &booked, heaviest, max_wait_s)?;
         // A recorder starts at once, so it can't wait for the guaranteed lanes to make room.
         if booking.demand.writes.is_some() && !self.has_slack_for(&[&booked[..], &[&booking]].concat()) {
@@ -210,9 +210,10 @@ impl Scheduler {
                 .filter(|stream| stream.booking.as_ref().is_some_and(|it| it.demand.class == class))
                 .count()
         };
+        let plan = plan(&self.planning.conditions, &booked, self.planning.firm_target_s);
         Status {
             model: self.planning.conditions.expected,
-            headroom: plan(&self.planning.conditions, &booked, self.planning.firm_target_s).headroom(),
+            headroom: (plan.headroom() - self.stand_by_share).max(0.0),
             slack_s: self.survey(now_s, self.planning.round_s).slack_s,
             round_s: self.planning.round_s,
             guaranteed: sessions(Class::Guaranteed),
