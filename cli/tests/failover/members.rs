@@ -55,12 +55,13 @@ fn a_ticket_plays_on_every_node_with_or_without_a_replica() {
 fn viewers_outlast_a_restart_of_every_member_in_turn() {
     let Stage { mut servers, rope, whole } = Stage::new(cluster::start(3, &[MEMORY]));
     let urls: Vec<_> = (0..3).map(|number| servers[number].open_session(&rope).mp4_url).collect();
-    let (http, restarting, retries) = (servers[0].http.clone(), AtomicBool::new(true), AtomicUsize::new(0));
+    let (http, restarting, responses) = (servers[0].http.clone(), AtomicBool::new(true), AtomicUsize::new(0));
     std::thread::scope(|scope| {
         for url in &urls {
-            scope.spawn(|| watch_like_chromium(&http, url, &whole, &restarting, &retries));
+            scope.spawn(|| watch_like_chromium(&http, url, &whole, &restarting, &responses));
         }
         let restarts = scope.spawn(|| {
+            until("all are watching", || responses.load(Ordering::Relaxed) == urls.len());
             for (number, server) in servers.iter_mut().enumerate() {
                 // The first and the last are stopped in good order.
                 if number != 1 {
@@ -75,7 +76,7 @@ fn viewers_outlast_a_restart_of_every_member_in_turn() {
         restarting.store(false, Ordering::Relaxed);
         restarted.unwrap();
     });
-    assert!(retries.into_inner() >= urls.len());
+    assert!(responses.into_inner() >= 2 * urls.len());
 }
 
 /// Keeps to the URL that it was given, asks for `bytes=N-` after a dropped connection, and takes
@@ -85,13 +86,14 @@ fn watch_like_chromium(
     url: &str,
     whole: &[u8],
     restarting: &AtomicBool,
-    retries: &AtomicUsize,
+    responses: &AtomicUsize,
 ) {
     let (mut received, mut piece) = (0, vec![0; 256 << 10]);
     while received < whole.len() {
         let request = || http.get(url).header("range", format!("bytes={received}-")).send().ok();
         let mut response = eventually("the node answers", request);
         assert_eq!(response.status(), 206, "{:?}", response.text());
+        responses.fetch_add(1, Ordering::Relaxed);
         while let Ok(count @ 1..) = response.read(&mut piece) {
             assert!(piece[..count] == whole[received..received + count], "the bytes differ");
             received += count;
@@ -102,6 +104,5 @@ fn watch_like_chromium(
                 }
             }
         }
-        retries.fetch_add(usize::from(received < whole.len()), Ordering::Relaxed);
     }
 }

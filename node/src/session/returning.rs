@@ -62,6 +62,10 @@ impl Callers {
     pub fn note(&self, session: &Arc<Session>) {
         let Some(key) = session.caller else { return };
         let mut shard = self.0.of(key.0[0].into()).lock();
+        // A stopped session may have been forgotten already, and would then stay for good.
+        if session.stop.is_cancelled() {
+            return;
+        }
         let siblings = shard.entry(key).or_default();
         siblings.retain(|other| other.as_ptr() != Arc::as_ptr(session));
         siblings.truncate(SIBLINGS_MAX - 1);
