@@ -22,17 +22,27 @@ step cargo clippy --workspace --all-targets --locked -- -D warnings
 # With every target, the binary gets the same features as the tests, and nothing is compiled twice.
 step cargo build --workspace --all-targets --locked
 step ops/api-types.sh check
-# Most tests wait for leases, elections and live streams, so more run at once than there are cores.
-step env RUST_TEST_THREADS="${RUST_TEST_THREADS:-$(($(nproc) + 4))}" cargo test --workspace --locked
-step ops/test-api.sh
-step ops/test-faults.sh
+scratch=$(mktemp -d)
+trap 'wait; rm -rf "$scratch"' EXIT
 
-packages=$(mktemp -d)
-trap 'rm -rf "$packages"' EXIT
-step ops/packaging/dist.sh "$(ropewalk_binary debug)" "$packages"
-for package in "$packages"/*; do
-    step ops/packaging/check.sh unpack "$package"
-done
+check_from_outside() {
+    step ops/test-api.sh
+    step ops/test-faults.sh
+    step ops/packaging/dist.sh "$(ropewalk_binary debug)" "$scratch/packages"
+    for package in "$scratch"/packages/*; do
+        step ops/packaging/check.sh unpack "$package"
+    done
+}
+
+# Most tests wait for leases, elections and live streams, so more run at once than there are cores.
+mkdir "$scratch/packages"
+check_from_outside >"$scratch/log" 2>&1 &
+outside=$!
+step env RUST_TEST_THREADS="${RUST_TEST_THREADS:-$(($(nproc) + 4))}" cargo test --workspace --locked
+outcome=0
+wait "$outside" || outcome=$?
+cat "$scratch/log"
+((outcome == 0)) || die "a check of the API, the faults or the packages failed; see above"
 
 CHROMIUM=$(find_chromium)
 SERVER_BINARY=$(ropewalk_binary debug)

@@ -18,6 +18,9 @@ use crate::metrics::Metrics;
 use crate::scheduler::Settings;
 use crate::{Config, StartError};
 
+/// The cache leaves an eighth of the memory, up to this, so that it alone never takes the process beyond that.
+const UNCACHED_BYTES_MAX: u64 = 256 << 20;
+
 pub(crate) struct Disks {
     pub node: NodeId,
     config: Config,
@@ -76,7 +79,8 @@ impl Disks {
         lost.iter().for_each(|(_, _, error)| tracing::error!(%error, "starting without a disk"));
         let missing = lost.into_iter().map(|(id, path, error)| (id, path, error.to_string())).collect();
         let members = Mutex::new(Members { missing, ..Members::default() });
-        let pool = Pool::new(config.memory_bytes as usize);
+        let pool =
+            Pool::new((config.memory_bytes - (config.memory_bytes / 8).min(UNCACHED_BYTES_MAX)) as usize);
         let disks = Self { node: roster.id, config, metrics, pool, roster: roster.into(), members };
         for (directories, model) in by_device.into_values().zip(models) {
             directories.into_iter().try_for_each(|directory| disks.enlist(directory, model))?;
