@@ -24,6 +24,7 @@ mod recorder;
 mod rewrite;
 mod set;
 mod sharing;
+mod slab;
 mod store;
 mod tally;
 mod writer;

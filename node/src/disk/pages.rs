@@ -2,16 +2,14 @@
 
 use std::sync::Arc;
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::cache::Cache;
+use super::slab::Slab;
 
 /// The unit in which memory is handed out.
 pub(crate) const PAGE_BYTES: usize = 64 << 10;
-const HUGE_PAGE_BYTES: usize = 2 << 20;
-const SLAB_BYTES: usize = 64 << 20;
-
 /// Room is made for this part of the limit at a time, since that looks at every block.
 const BATCH_DIVISOR: usize = 64;
 
@@ -35,15 +33,15 @@ impl Default for Pool {
 
 #[derive(Debug, Default)]
 struct Stock {
-    free: Vec<BytesMut>,
-    untouched: BytesMut,
+    free: Vec<Slab>,
+    untouched: Slab,
     touched_bytes: usize,
 }
 
 /// Returns to its pool on drop.
 #[derive(Debug)]
 pub(crate) struct Page {
-    bytes: BytesMut,
+    bytes: Slab,
     pool: Pool,
 }
 
@@ -65,11 +63,13 @@ impl Pool {
         let mut stock = self.0.stock.lock();
         let mut next = || {
             stock.free.pop().unwrap_or_else(|| {
-                if stock.untouched.len() < PAGE_BYTES {
-                    stock.untouched = slab();
-                }
                 stock.touched_bytes += PAGE_BYTES;
-                stock.untouched.split_to(PAGE_BYTES)
+                loop {
+                    match stock.untouched.split_to(PAGE_BYTES) {
+                        Some(page) => break page,
+                        None => stock.untouched = Slab::map(),
+                    }
+                }
             })
         };
         (0..bytes.div_ceil(PAGE_BYTES)).map(|_| Page { bytes: next(), pool: self.clone() }).collect()
@@ -99,28 +99,15 @@ impl Pool {
     }
 }
 
-/// Zeroed memory comes straight from the kernel, and is not resident until it is used.
-fn slab() -> BytesMut {
-    let mut slab = BytesMut::zeroed(SLAB_BYTES + HUGE_PAGE_BYTES);
-    slab.advance(slab.as_ptr().align_offset(HUGE_PAGE_BYTES));
-    slab.truncate(SLAB_BYTES);
-    // Huge pages make pinning a buffer for direct I/O much cheaper. Without them it still works.
-    // SAFETY: the range is this allocation's own, and the advice changes none of its contents.
-    let _ = unsafe {
-        rustix::mm::madvise(slab.as_mut_ptr().cast(), SLAB_BYTES, rustix::mm::Advice::LinuxHugepage)
-    };
-    slab
-}
-
 impl AsRef<[u8]> for Page {
     fn as_ref(&self) -> &[u8] {
-        &self.bytes
+        self.bytes.as_ref()
     }
 }
 
 impl AsMut<[u8]> for Page {
     fn as_mut(&mut self) -> &mut [u8] {
-        &mut self.bytes
+        self.bytes.as_mut()
     }
 }
 
