@@ -65,6 +65,15 @@ for (const kind of ["m3u8", "mp4"]) {
     await page.addInitScript((kind) => {
       Reflect.deleteProperty(window, "MediaSource");
       if (kind === "mp4") HTMLMediaElement.prototype.canPlayType = () => "";
+      // A busy page hears of the metadata only once playback has begun.
+      const postpone = (event: Event) => {
+        if (!event.isTrusted) return;
+        event.stopPropagation();
+        const video = event.target as HTMLVideoElement;
+        const tell = () => video.dispatchEvent(new Event("loadedmetadata"));
+        video.addEventListener("timeupdate", tell, { once: true });
+      };
+      addEventListener("loadedmetadata", postpone, { capture: true });
     }, kind);
     await page.goto(`${server.url}/watch/${id}?t=6`);
     const video = page.locator("video");

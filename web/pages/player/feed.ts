@@ -128,6 +128,12 @@ export function nativeFeed({ video, startS, locate, onFault }: FeedOptions, url:
   const place = () => {
     if (positionS !== undefined) video.currentTime = positionS;
   };
+  // Told only when the metadata has come, a browser may have played the title's start by then. Not all
+  // heed what they are told sooner, so it is told twice.
+  const load = () => {
+    video.src = locate(url);
+    place();
+  };
   const note = () => {
     if (video.readyState > video.HAVE_NOTHING) positionS = video.currentTime;
   };
@@ -140,14 +146,14 @@ export function nativeFeed({ video, startS, locate, onFault }: FeedOptions, url:
   video.addEventListener("timeupdate", note, { signal });
   video.addEventListener("error", fail, { signal });
   video.addEventListener("waiting", starve, { signal });
-  video.src = locate(url);
+  load();
 
   return {
     suspend: () => undefined,
     proceed() {
       if (video.error === null && video.src === locate(url)) return;
       const playing = !video.paused;
-      video.src = locate(url);
+      load();
       if (playing) video.play().catch(() => undefined);
     },
     destroy() {
