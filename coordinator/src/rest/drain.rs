@@ -5,7 +5,9 @@
 //! rest of the body is read and thrown away, within bounds. A client that sent
 //! `Expect: 100-continue` is not asked for a body that no handler has read.
 
+use std::convert::Infallible;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -35,7 +37,11 @@ pub async fn drain_unread_body(request: Request, next: Next) -> Response {
         return response;
     }
     response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    // The answer's extensions are dropped as its head is written. To read sooner would ask for the body.
+    let (unsent, sent) = oneshot::channel::<Infallible>();
+    response.extensions_mut().insert(Arc::new(unsent));
     tokio::spawn(tokio::time::timeout(DRAIN_TIME_MAX, async move {
+        let _ = sent.await;
         let mut rest = match rest {
             Ok(rest) => rest,
             Err(_) => returned.await.ok()?,

@@ -131,5 +131,6 @@ fn explain_wrong_method(mut response: Response) -> Response {
     response.headers_mut().remove(header::CONTENT_LENGTH);
     let problem =
         ProblemKind::MethodNotAllowed.because("the Allow header lists the methods that this route takes");
-    (std::mem::take(response.headers_mut()), problem).into_response()
+    (std::mem::take(response.headers_mut()), std::mem::take(response.extensions_mut()), problem)
+        .into_response()
 }

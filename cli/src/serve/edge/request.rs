@@ -37,8 +37,7 @@ pub async fn answer(
     if !body.is_end_stream() {
         parts.extensions.insert(exchange.keeper());
     }
-    let (is_http1, asks_first) =
-        (parts.version < Version::HTTP_2, parts.headers.contains_key(header::EXPECT));
+    let is_http1 = parts.version < Version::HTTP_2;
     let request = Request::from_parts(parts, Body::new(RequestBody(body, exchange.receiver())));
     let (mut response, stream) = match admitted {
         Ok(stream) => (port.router.clone().oneshot(request).await.into_response(), stream),
@@ -46,10 +45,8 @@ pub async fn answer(
     };
     exchange.note_answered();
     // Requests that have come meanwhile are worked out first. Answers then leave in a batch, which costs
-    // both ends far fewer wake-ups. A refusal of a body must leave before draining that body asks for it.
-    if !asks_first {
-        tokio::task::yield_now().await;
-    }
+    // both ends far fewer wake-ups.
+    tokio::task::yield_now().await;
 
     let headers = response.headers_mut();
     if transport == Transport::PlainByMistake || connection.seat.full.is_some() && !connection.is_member() {
