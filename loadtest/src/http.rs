@@ -110,6 +110,18 @@ fn duplicate(socket: &TcpStream) -> io::Result<TcpStream> {
     TcpStream::from_std(socket.as_fd().try_clone_to_owned()?.into())
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("status {status}: {body}")]
+struct Unsuccessful {
+    status: u16,
+    body: String,
+}
+
+/// Whether `error` is a server's 503.
+pub fn is_unavailable(error: &anyhow::Error) -> bool {
+    error.downcast_ref().is_some_and(|it: &Unsuccessful| it.status == 503)
+}
+
 impl Response {
     async fn receive(mut socket: TcpStream, url: &Url) -> Result<Self> {
         let mut received = Vec::with_capacity(4096);
@@ -168,7 +180,7 @@ impl Response {
         }
         let body = self.read(self.remaining().min(500) as usize);
         let body = timeout(Duration::from_secs(1), body).await.ok().and_then(Result::ok).unwrap_or_default();
-        bail!("status {}: {}", self.status, String::from_utf8_lossy(&body).trim())
+        Err(Unsuccessful { status: self.status, body: String::from_utf8_lossy(&body).trim().into() }.into())
     }
 
     pub fn remaining(&self) -> u64 {

@@ -9,10 +9,14 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::Bench;
 use super::library::{Kind, Library, Recipe, Title};
 use super::ropewalk::Ropewalk;
+use crate::http;
 use crate::titles::Moov;
 
 /// One upload arrives while the other is synced.
 const UPLOADS_AT_ONCE: usize = 2;
+/// A catalog shares the host's disk with the drives' images, and filling those can stall its syncs
+/// for longer than a write waits.
+const RETRIES_MAX: usize = 3;
 
 impl Bench {
     /// The library of this kind, filled.
@@ -46,9 +50,16 @@ impl Bench {
     pub(super) async fn upload_titles(&self, server: &Ropewalk, recipe: &Recipe) -> Result<Vec<Title>> {
         // Nobody looks at their posters, and making them would double the time.
         let upload = async |master: &Path, number| {
-            server
-                .upload_with(master, &[("title", &format!("title-{number}")), ("images", "false")], |_| {})
-                .await
+            let title = format!("title-{number}");
+            let mut retries = 0..RETRIES_MAX;
+            loop {
+                match server.upload_with(master, &[("title", &title), ("images", "false")], |_| {}).await {
+                    Err(error) if http::is_unavailable(&error) && retries.next().is_some() => {
+                        eprintln!("storing {title} again: {error:#}");
+                    }
+                    stored => return stored,
+                }
+            }
         };
         self.store_titles(recipe, upload).await
     }
