@@ -171,7 +171,7 @@ impl Lane {
         }
         let mut pages = pool.take(filled);
         for (file, at, range, _) in &parts {
-            let read = file.with_file(|direct| direct.read_into(&mut pages, *at, range.clone()));
+            let read = file.read_into(&mut pages, *at, range.clone());
             read.map_err(|error| io::Error::new(error.kind(), format!("{file} can't be read: {error}")))?;
         }
         let (mut all, mut wanted, mut passed) = (Pieces::of_pages(pages, 0, filled), Pieces::default(), 0);

@@ -1,17 +1,22 @@
 //! Aligned memory for direct I/O, recycled so that reading costs no allocation and no page faults.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::cache::Cache;
-use super::slab::Slab;
+use super::slab::{SLAB_BYTES, Slab};
 
 /// The unit in which memory is handed out.
 pub(crate) const PAGE_BYTES: usize = 64 << 10;
 /// Room is made for this part of the limit at a time, since that looks at every block.
 const BATCH_DIVISOR: usize = 64;
+/// The first use of memory can take a second a gigabyte in a virtual machine, and the disk would wait
+/// for that. So a pool that has grown this far keeps a few slabs warm ahead of its need.
+const WARM_FROM_BYTES: usize = 64 << 20;
+const WARM_SLABS: usize = 3;
 
 /// Grows to the most that was ever in use at once. Its users keep to their budgets, and what they leave
 /// of its limit is the cache's.
@@ -34,8 +39,35 @@ impl Default for Pool {
 #[derive(Debug, Default)]
 struct Stock {
     free: Vec<Slab>,
-    untouched: Slab,
+    untouched: VecDeque<Slab>,
     touched_bytes: usize,
+}
+
+impl Stock {
+    fn page(&mut self) -> Slab {
+        if let Some(page) = self.free.pop() {
+            return page;
+        }
+        self.touched_bytes += PAGE_BYTES;
+        loop {
+            match self.untouched.front_mut().map(|slab| slab.split_to(PAGE_BYTES)) {
+                Some(Some(page)) => return page,
+                Some(None) => drop(self.untouched.pop_front()),
+                None => self.untouched.push_back(Slab::map()),
+            }
+        }
+    }
+
+    fn warm_ahead(&mut self, limit_bytes: usize) {
+        while self.touched_bytes >= WARM_FROM_BYTES
+            && self.untouched.len() < WARM_SLABS
+            && self.touched_bytes + self.untouched.len() * SLAB_BYTES < limit_bytes
+        {
+            let slab = Slab::map();
+            slab.warm();
+            self.untouched.push_back(slab);
+        }
+    }
 }
 
 /// Returns to its pool on drop.
@@ -61,18 +93,10 @@ impl Pool {
             self.cache().make_room(|| fits(bytes + self.0.limit_bytes / BATCH_DIVISOR));
         }
         let mut stock = self.0.stock.lock();
-        let mut next = || {
-            stock.free.pop().unwrap_or_else(|| {
-                stock.touched_bytes += PAGE_BYTES;
-                loop {
-                    match stock.untouched.split_to(PAGE_BYTES) {
-                        Some(page) => break page,
-                        None => stock.untouched = Slab::map(),
-                    }
-                }
-            })
-        };
-        (0..bytes.div_ceil(PAGE_BYTES)).map(|_| Page { bytes: next(), pool: self.clone() }).collect()
+        let pages = (0..bytes.div_ceil(PAGE_BYTES)).map(|_| Page { bytes: stock.page(), pool: self.clone() });
+        let pages = pages.collect();
+        stock.warm_ahead(self.0.limit_bytes);
+        pages
     }
 
     /// The bytes that are in use, and those that are kept for reuse.
@@ -119,7 +143,7 @@ impl Drop for Page {
 
 /// Bytes that lie in pages, in order. A page goes back when no piece of it is left anywhere.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Pieces(std::collections::VecDeque<Bytes>);
+pub(crate) struct Pieces(VecDeque<Bytes>);
 
 impl Pieces {
     /// The `length` bytes of `pages` that follow the first `skip`.
@@ -205,5 +229,21 @@ mod tests {
         assert_eq!((pieces.to_vec(), pool.0.stock.lock().free.len()), (vec![2, 2], 2));
         drop(pieces);
         assert_eq!(pool.0.stock.lock().free.len(), 3);
+    }
+
+    #[test]
+    fn warming_stays_within_the_limit_and_spoils_no_page() {
+        let limit_bytes = WARM_FROM_BYTES + 3 * SLAB_BYTES;
+        let (pool, mut pages, mut ahead_max) = (Pool::new(limit_bytes), Vec::new(), 0);
+        for number in 0..limit_bytes / PAGE_BYTES {
+            pages.extend(pool.take(PAGE_BYTES));
+            pages[number].as_mut()[..8].copy_from_slice(&(number as u64).to_be_bytes());
+            let stock = pool.0.stock.lock();
+            let ahead: usize = stock.untouched.iter().map(|slab| slab.as_ref().len()).sum();
+            assert!(stock.touched_bytes + ahead <= limit_bytes);
+            ahead_max = ahead.max(ahead_max);
+        }
+        assert!(ahead_max >= 2 * SLAB_BYTES);
+        assert!(pages.iter().zip(0u64..).all(|(page, number)| page.as_ref()[..8] == number.to_be_bytes()));
     }
 }

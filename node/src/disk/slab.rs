@@ -9,7 +9,7 @@ use std::sync::Arc;
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
-const SLAB_BYTES: usize = 64 << 20;
+pub(super) const SLAB_BYTES: usize = 16 << 20;
 /// With room to start at a huge page.
 const MAPPED_BYTES: usize = SLAB_BYTES + HUGE_PAGE_BYTES;
 
@@ -49,6 +49,20 @@ impl Slab {
         let _ = unsafe { mm::madvise(start.as_ptr().cast(), MAPPED_BYTES, Advice::LinuxHugepage) };
         let offset = start.addr().get().next_multiple_of(HUGE_PAGE_BYTES) - start.addr().get();
         Self { mapping: Some(Arc::new(Mapping(start))), offset, length: SLAB_BYTES }
+    }
+
+    /// Has another thread make a new slab resident. If that fails, it becomes so when it is used.
+    pub fn warm(&self) {
+        let Some(mapping) = self.mapping.clone() else { return };
+        let range = self.offset..self.offset + self.length;
+        let _ = std::thread::Builder::new().name("pool-warm".into()).spawn(move || {
+            // In steps, since nobody can map or unmap anything during one.
+            for offset in range.step_by(HUGE_PAGE_BYTES) {
+                let start = mapping.0.as_ptr().wrapping_add(offset);
+                // SAFETY: the mapping is alive, and the advice changes none of its contents.
+                let _ = unsafe { mm::madvise(start.cast(), HUGE_PAGE_BYTES, Advice::LinuxPopulateWrite) };
+            }
+        });
     }
 
     /// Takes `length` bytes off the front, if it has as many.

@@ -6,8 +6,9 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::{fmt, io};
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use ropewalk_placement::Extents;
-use ropewalk_rope::strand::{self, BlockTable, StrandIndex};
+use ropewalk_rope::strand::{self, ALIGNMENT_BYTES, BlockTable, StrandIndex};
 use ropewalk_rope::{RopeTime, StrandId};
 
 use super::Disk;
@@ -16,7 +17,7 @@ use super::directory::strand_name;
 use super::file::DirectFile;
 use super::holds::Hold;
 use super::opening::{Head, Recent};
-use super::pages::Pieces;
+use super::pages::{PAGE_BYTES, Page, Pieces};
 use crate::scheduler::Task;
 
 /// An open strand. It is not removed meanwhile.
@@ -26,6 +27,8 @@ pub(crate) struct StrandFile {
     /// One of a rope's many strands keeps no descriptor, and is opened for each read.
     file: Option<OnceLock<DirectFile>>,
     sample_tables: Option<Bytes>,
+    /// The sector in which the last read of blocks ended, with its offset.
+    last_sector: Mutex<Option<(u64, Box<[u8]>)>>,
     pub(super) cache: Arc<StrandCache>,
     disk: Arc<Disk>,
     _hold: Hold,
@@ -74,8 +77,35 @@ impl StrandFile {
         offset(blocks.start)..offset(blocks.end)
     }
 
+    /// Reads a range whose start is aligned into `pages`, from their aligned byte `at` on.
+    ///
+    /// Blocks are packed, so a read starts in the sector where the one before it ended. To read that
+    /// again would cost a hard drive a whole turn.
+    pub(super) fn read_into(&self, pages: &mut [Page], at: usize, range: Range<u64>) -> io::Result<()> {
+        const SECTOR_BYTES: usize = ALIGNMENT_BYTES as usize;
+        fn sector(pages: &mut [Page], at: usize) -> &mut [u8] {
+            &mut pages[at / PAGE_BYTES].as_mut()[at % PAGE_BYTES..][..SECTOR_BYTES]
+        }
+        let known = self.last_sector.lock().take().filter(|known| known.0 == range.start);
+        let known_bytes = known.map_or(0, |(_, bytes)| {
+            sector(pages, at).copy_from_slice(&bytes);
+            SECTOR_BYTES
+        });
+        let unknown = range.start + known_bytes as u64..range.end;
+        if !unknown.is_empty() {
+            self.with_file(|file| file.read_into(pages, at + known_bytes, unknown))?;
+        }
+        let last = range.end - range.end % ALIGNMENT_BYTES;
+        // A rope of many strands would keep a sector of each.
+        if last < range.end && self.file.is_some() {
+            let bytes = sector(pages, at + (last - range.start) as usize);
+            *self.last_sector.lock() = Some((last, (&*bytes).into()));
+        }
+        Ok(())
+    }
+
     /// Reads from the file, and notes a failure.
-    pub(super) fn with_file<T>(&self, read: impl FnOnce(&DirectFile) -> io::Result<T>) -> io::Result<T> {
+    fn with_file<T>(&self, read: impl FnOnce(&DirectFile) -> io::Result<T>) -> io::Result<T> {
         let id = self.index.description.id;
         let Some(kept) = &self.file else { return self.disk.with_strand(id, read) };
         let open = || DirectFile::open(&self.disk.directory.strands, &strand_name(id));
@@ -171,9 +201,10 @@ impl Disk {
         mut opening: Pieces,
     ) -> Arc<StrandFile> {
         let (id, Head { index, extents, sample_tables }) = (head.index.description.id, head);
-        let (disk, _hold) = (self.clone(), self.hold([id]));
+        let (disk, _hold, last_sector) = (self.clone(), self.hold([id]), Mutex::default());
         let cache = self.device.pool.cache().strand(self.directory.id, id);
-        let opened = Arc::new(StrandFile { index, extents, file, sample_tables, cache, disk, _hold });
+        let opened =
+            Arc::new(StrandFile { index, extents, file, sample_tables, last_sector, cache, disk, _hold });
         let (table, bytes) = (&opened.index.blocks, opening.size_bytes() as u64);
         for number in (0..table.len()).take_while(|&number| bytes > 0 && table.offset_of(number + 1) <= bytes)
         {
