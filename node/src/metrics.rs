@@ -8,8 +8,10 @@ use prometheus::{
     IntGaugeVec, Opts, PullingGauge, Registry,
 };
 use ropewalk_api::Resource;
+use ropewalk_placement::Class;
 
-use crate::scheduler::{Completion, Status, Traffic};
+use crate::disk::Device;
+use crate::scheduler::{Completion, Traffic};
 use crate::session::Sessions;
 
 const SESSION_CLASSES: [&str; 2] = ["guaranteed", "predictive"];
@@ -260,7 +262,8 @@ impl Metrics {
         }
     }
 
-    pub fn show_status(&self, device: &str, status: &Status) {
+    pub fn show_status(&self, device: &Device) {
+        let (status, tally, device) = (device.status(), &device.tally, device.name.as_str());
         let set = |gauge: &GaugeVec, value| gauge.with_label_values(&[device]).set(value);
         set(&self.headroom, status.headroom);
         set(&self.slack, status.slack_s.min(60.0));
@@ -269,7 +272,11 @@ impl Metrics {
         set(&self.positioning, status.model.ordered_positioning_s(1));
         self.buffered_bytes.with_label_values(&[device]).set(status.used_bytes as i64);
         self.pinned_bytes.with_label_values(&[device]).set(status.pinned_bytes as i64);
-        self.sessions.with_label_values(&[device, "guaranteed"]).set(status.guaranteed as i64);
-        self.sessions.with_label_values(&[device, "predictive"]).set(status.predictive as i64);
+        self.sessions
+            .with_label_values(&[device, "guaranteed"])
+            .set(tally.sessions(Class::Guaranteed) as i64);
+        self.sessions
+            .with_label_values(&[device, "predictive"])
+            .set(tally.sessions(Class::Predictive) as i64);
     }
 }

@@ -73,8 +73,14 @@ impl Node {
             Sessions::new(disks.clone(), network, catalog, config.peer, config.cluster_key, metrics);
         let sessions = Arc::new(sessions);
         crate::metrics::watch_network(registry, &sessions)?;
-        tokio::spawn(keep_sweeping(Arc::downgrade(&sessions)));
-        tokio::spawn(repeat(Arc::downgrade(&disks), TIDY_INTERVAL, |it| it.tidy()));
+        tokio::spawn(repeat(Arc::downgrade(&sessions), |it| {
+            it.sweep(Instant::now());
+            it.sweep_interval()
+        }));
+        tokio::spawn(repeat(Arc::downgrade(&disks), |it| {
+            it.tidy();
+            TIDY_INTERVAL
+        }));
         Ok(Self { disks, sessions, uploads, recorders, deriver, repair, memory_bytes: config.memory_bytes })
     }
 
@@ -119,19 +125,9 @@ impl Node {
     }
 }
 
-async fn keep_sweeping(sessions: Weak<Sessions>) {
-    while let Some(alive) = sessions.upgrade() {
-        alive.sweep(Instant::now());
-        let interval = alive.sweep_interval();
-        drop(alive);
-        tokio::time::sleep(interval).await;
-    }
-}
-
-pub(crate) async fn repeat<T>(subject: Weak<T>, interval: Duration, chore: fn(&Arc<T>)) {
-    while let Some(alive) = subject.upgrade() {
-        chore(&alive);
-        drop(alive);
+/// Does `chore`, which says how long to wait until the next time, for as long as `subject` lives.
+pub(crate) async fn repeat<T>(subject: Weak<T>, chore: fn(&Arc<T>) -> Duration) {
+    while let Some(interval) = subject.upgrade().map(|alive| chore(&alive)) {
         tokio::time::sleep(interval).await;
     }
 }
@@ -139,13 +135,13 @@ pub(crate) async fn repeat<T>(subject: Weak<T>, interval: Duration, chore: fn(&A
 #[async_trait]
 impl NodeApi for Node {
     async fn report(&self) -> Result<NodeReport, Problem> {
-        let statuses: Vec<_> = self.disks.devices().iter().map(|device| device.status()).collect();
+        let devices = self.disks.devices();
         Ok(NodeReport {
             id: self.id(),
             disks: self.disks.reports(),
-            sessions: statuses.iter().map(|status| (status.guaranteed + status.predictive) as u32).sum(),
+            sessions: devices.iter().map(|device| device.tally.total()).sum(),
             memory_bytes: self.memory_bytes,
-            memory_used_bytes: statuses.iter().map(|status| status.used_bytes).sum(),
+            memory_used_bytes: devices.iter().map(|device| device.status().used_bytes).sum(),
             network_bps: self.sessions.network.limit_bps,
             network_booked_bps: self.sessions.network.booked_bps(),
             playing: self.sessions.playing(),

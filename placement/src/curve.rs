@@ -40,7 +40,8 @@ impl Curve {
     }
 
     /// Blocks of a second with these sizes.
-    pub fn of_sizes(sizes: impl IntoIterator<Item = u64>) -> Self {
+    #[cfg(test)]
+    pub(crate) fn of_sizes(sizes: impl IntoIterator<Item = u64>) -> Self {
         let mut points = vec![(0.0, 0)];
         for size in sizes {
             let (time_s, offset) = points[points.len() - 1];

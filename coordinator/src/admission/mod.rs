@@ -220,12 +220,9 @@ impl Admission {
                 }
             };
             untried.retain(|&other| other != disks[0]);
-            let quota_used_elsewhere = session.quota.map_or(0, |quota| self.used_elsewhere(quota, node));
-            let request = OpenSession { disks, quota_used_elsewhere, ..session.clone() };
-            match self.fleet.on_node(node, async |api| api.open_session(request).await).await {
-                Ok(status) => return Ok(Admitted { node, status }),
+            match self.open(node, OpenSession { disks, ..session.clone() }, &claims).await {
+                Ok(admitted) => return Ok(admitted),
                 Err(problem) => {
-                    claims.iter().for_each(|claim| self.ledger.lock().withdraw(claim.1));
                     if problem.is(ProblemKind::BadRequest) || problem.is(ProblemKind::TooManyRequests) {
                         return Err(problem);
                     }
@@ -257,15 +254,27 @@ impl Admission {
                     .then(|| Claim(self, ledger.claim(&picture, viewer)))
             };
             let Some(claim) = claim else { continue };
-            let quota_used_elsewhere = session.quota.map_or(0, |quota| self.used_elsewhere(quota, node));
-            let request =
-                OpenSession { disks: vec![disk], quota_used_elsewhere, memory_only: true, ..session.clone() };
-            if let Ok(status) = self.fleet.on_node(node, async |api| api.open_session(request).await).await {
-                return Some(Admitted { node, status });
+            let request = OpenSession { disks: vec![disk], memory_only: true, ..session.clone() };
+            if let Ok(admitted) = self.open(node, request, &[claim]).await {
+                return Some(admitted);
             }
-            self.ledger.lock().withdraw(claim.1);
         }
         None
+    }
+
+    /// Asks `node` to take the viewer, and withdraws `claims` if it does not.
+    async fn open(
+        &self,
+        node: NodeId,
+        mut request: OpenSession,
+        claims: &[Claim<'_>],
+    ) -> Result<Admitted, Problem> {
+        request.quota_used_elsewhere = request.quota.map_or(0, |quota| self.used_elsewhere(quota, node));
+        let answer = self.fleet.on_node(node, async |api| api.open_session(request).await).await;
+        if answer.is_err() {
+            claims.iter().for_each(|claim| self.ledger.lock().withdraw(claim.1));
+        }
+        answer.map(|status| Admitted { node, status })
     }
 
     /// Claims a disk for every part, that of the main one first, or names the disks of a part that has none.

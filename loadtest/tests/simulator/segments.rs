@@ -38,7 +38,6 @@ fn a_lane_that_is_never_asked_for_is_never_read_and_holds_up_no_other() {
     let viewer = &world.viewers[number];
     assert!(viewer.played_s >= 100.0 && viewer.stalled_s == 0.0, "{viewer:?}");
     assert_eq!(viewer.read_bytes, 100 * 1_000_000 / 64);
-    assert_eq!(world.status().guaranteed, 1, "its two streams are one session");
 }
 
 /// How many viewers the slowed drive takes. None of them may stall.
@@ -67,7 +66,7 @@ fn a_rebooking_that_does_not_fit_keeps_the_old_one_and_a_step_down_always_fits()
     world.offer(&title.demand(Class::Predictive), &title, Player::PROGRESSIVE, 60, 60.0);
     let before = world.status();
     assert!(world.rebook(0, 8.0).is_err());
-    assert_eq!((world.status().predictive, world.status().headroom), (before.predictive, before.headroom));
+    assert_eq!(world.status().headroom, before.headroom);
     world.run(30.0);
     assert_eq!(world.stalled(), 0);
     world.slowdown = 2.0;

@@ -111,12 +111,6 @@ impl Stream {
         Some(Segment { blocks, time: self.times(self.schedule.window(number)), head_bytes, size_bytes })
     }
 
-    /// The segment that plays at `time`: the last, once the stream has ended.
-    pub fn segment_at(&self, time: RopeTime) -> usize {
-        let ticks = self.lane.clock.ticks(time);
-        self.schedule.slots.partition_point(|slot| slot.start <= ticks).saturating_sub(1)
-    }
-
     /// The blocks of strands whose sample tables the head of segment `number` and its blocks' rendering
     /// need. There are none for the silence of a gap, and past the last segment.
     pub fn tables_needed(&self, number: usize) -> Vec<(Arc<StrandIndex>, Range<usize>)> {

@@ -195,11 +195,10 @@ fn rotation_is_kept() {
 }
 
 #[test]
-fn a_segment_is_found_by_time_and_refuses_the_wrong_tables() {
+fn a_segment_knows_its_blocks_and_refuses_the_wrong_tables() {
     let stored = Stored::new(&BASE);
     let published = Published::new(&stored, &Selection::default());
     let stream = published.presentation.stream(TrackId(1)).unwrap();
-    assert_eq!([0.0, 3.99, 4.0, 99.0].map(|time| stream.segment_at(seconds(time))), [0, 0, 1, 1]);
     assert_eq!((stream.segment(1).unwrap().blocks, stream.segment(2)), (4..6, None));
     assert_eq!((stream.lane.time_of(0), stream.lane.time_of(6)), (RopeTime::ZERO, seconds(6.0)));
     assert!(

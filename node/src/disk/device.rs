@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use ropewalk_placement::{Class, DiskModel};
+use ropewalk_placement::DiskModel;
 use ropewalk_rope::StrandId;
 use tokio::sync::oneshot;
 
@@ -32,7 +32,7 @@ pub(crate) struct Device {
     pub model: DiskModel,
     pub pool: Pool,
     pub metrics: Metrics,
-    pub(super) tally: Tally,
+    pub tally: Tally,
     /// Those that anyone plays, by a digest of what they read.
     programmes: Mutex<HashMap<String, Weak<Programme>>>,
     epoch: Instant,
@@ -140,13 +140,10 @@ impl Device {
     }
 
     pub fn status(&self) -> Status {
-        let status = self.call(|convoys, now| {
+        self.call(|convoys, now| {
             convoys.count_pins();
             convoys.scheduler.status(now)
-        });
-        let [guaranteed, predictive] =
-            [Class::Guaranteed, Class::Predictive].map(|it| self.tally.sessions(it));
-        Status { guaranteed, predictive, ..status }
+        })
     }
 
     /// The programme with this digest, if anyone plays it.

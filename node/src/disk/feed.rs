@@ -14,7 +14,7 @@ use super::device::Device;
 use super::pages::Pieces;
 use super::programme::{Programme, Resident};
 use super::tally::Counted;
-use crate::scheduler::Progress;
+use crate::scheduler::{Progress, StreamId};
 
 /// How soon a head that is held back for its tail asks again.
 const EARLY_WAIT: Duration = Duration::from_millis(100);
@@ -46,14 +46,38 @@ pub(crate) enum FeedError {
 #[derive(Default)]
 struct Own {
     turn: u64,
-    /// While it has no convoy and is not settled: where it is expected to start, or where it was.
-    aim: Option<Vec<usize>>,
-    /// Whether the device knows it.
-    riding: bool,
-    settled: Option<Settled>,
+    place: Place,
     /// Present from its admission to its release.
     counted: Option<Counted>,
     has_played: bool,
+}
+
+enum Place {
+    /// With where it is expected to start, or where it was.
+    Aside(Option<Vec<usize>>),
+    /// In a convoy of the device.
+    Riding,
+    Settled(Settled),
+}
+
+impl Default for Place {
+    fn default() -> Self {
+        Self::Aside(None)
+    }
+}
+
+impl Own {
+    fn is_riding(&self) -> bool {
+        matches!(self.place, Place::Riding)
+    }
+}
+
+/// The reads that feed a viewer, which may feed others too.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Origin {
+    Stream(StreamId),
+    /// By its address, which is its own for as long as anyone is settled on it.
+    Resident(usize),
 }
 
 /// A reservation that is all memory.
@@ -73,7 +97,9 @@ impl Feed {
 
     /// Says that its first turn will be from the start, so that it can be admitted behind another.
     pub fn aim_at_start(&self) {
-        self.own.lock().aim = self.programme.as_ref().map(|programme| vec![0; programme.lanes.len()]);
+        if let Place::Aside(aim) = &mut self.own.lock().place {
+            *aim = self.programme.as_ref().map(|programme| vec![0; programme.lanes.len()]);
+        }
     }
 
     /// Books `demand` in place of any reservation that it has, or changes nothing.
@@ -122,7 +148,7 @@ impl Feed {
 
     fn settle_locked(&self, own: &mut Own, demand: &Demand, at_any_price: bool) -> bool {
         let Some(programme) = self.programme.as_ref().filter(|it| it.creditable) else { return false };
-        if let Some(settled) = &mut own.settled {
+        if let Place::Settled(settled) = &mut own.place {
             settled.rider.set_speed(demand.speed);
             settled.demand = demand.clone();
             return true;
@@ -132,27 +158,29 @@ impl Feed {
         let pin =
             || self.device.call(|convoys, now| convoys.pin_whole(now, programme, viewers, at_any_price));
         let Some(resident) = programme.resident().or_else(pin) else { return false };
-        let left =
-            std::mem::take(&mut own.riding).then(|| self.device.call(|it, now| it.leave(now, self.id)));
-        let mut rider = left.flatten().unwrap_or_default();
+        let (mut rider, aim) = match std::mem::take(&mut own.place) {
+            Place::Aside(aim) => (Rider::default(), aim),
+            _ => (self.device.call(|it, now| it.leave(now, self.id)).unwrap_or_default(), None),
+        };
         rider.set_speed(demand.speed);
-        if let Some(gets) = own.aim.take() {
+        if let Some(gets) = aim {
             rider.move_to(self.device.now().as_secs_f64(), &gets, programme, demand.speed);
         }
-        own.settled = Some(Settled { resident, demand: demand.clone(), rider });
+        own.place = Place::Settled(Settled { resident, demand: demand.clone(), rider });
         true
     }
 
     /// Makes sure that it has a convoy, unless it needs none.
     fn enter(&self, own: &mut Own, convoys: &mut Convoys, now: Duration) {
-        if std::mem::replace(&mut own.riding, true) {
-            return;
-        }
-        if let Some(settled) = own.settled.take() {
-            return convoys.resume(now, self.id, self.programme.as_ref(), settled.rider, None, None);
-        }
+        let aim = match std::mem::replace(&mut own.place, Place::Riding) {
+            Place::Aside(aim) => aim,
+            Place::Riding => return,
+            Place::Settled(settled) => {
+                return convoys.resume(now, self.id, self.programme.as_ref(), settled.rider, None, None);
+            }
+        };
         let stream = convoys.enter(now, self.id, self.programme.as_ref());
-        match own.aim.take() {
+        match aim {
             Some(gets) if own.turn > 0 => convoys.turn(now, self.id, &gets),
             Some(gets) => convoys.convoy(stream).place(now.as_secs_f64(), self.id, &gets),
             None => {}
@@ -176,35 +204,35 @@ impl Feed {
 
     /// Whether it has a reservation that satisfies `wanted`.
     pub fn has_booking(&self, wanted: impl FnOnce(&Demand) -> bool) -> bool {
-        let own = self.own.lock();
-        match &own.settled {
-            Some(settled) => wanted(&settled.demand),
-            None => own.riding && self.device.call(|convoys, _| convoys.booking(self.id).is_some_and(wanted)),
+        match &self.own.lock().place {
+            Place::Aside(_) => false,
+            Place::Riding => self.device.call(|convoys, _| convoys.booking(self.id).is_some_and(wanted)),
+            Place::Settled(settled) => wanted(&settled.demand),
         }
     }
 
-    /// Names the stream of blocks that it has reserved, which may be others' too.
-    pub fn source_key(&self) -> Option<usize> {
-        let own = self.own.lock();
-        let convoy = || {
-            let changes =
-                self.device.call(|convoys, _| convoys.booking(self.id).and(convoys.changes(self.id)));
-            changes.map(|it| Arc::as_ptr(&it).addr())
-        };
-        own.settled.as_ref().map(|settled| Arc::as_ptr(&settled.resident).addr()).or_else(convoy)
+    /// What it has reserved, if anything.
+    pub fn origin(&self) -> Option<Origin> {
+        match &self.own.lock().place {
+            Place::Aside(_) => None,
+            Place::Riding => self
+                .device
+                .call(|convoys, _| convoys.booking(self.id).map(|_| Origin::Stream(convoys.homes[&self.id]))),
+            Place::Settled(settled) => Some(Origin::Resident(Arc::as_ptr(&settled.resident).addr())),
+        }
     }
 
     pub fn release(&self) {
         let mut own = self.own.lock();
         own.counted = None;
-        let left = match own.settled.take() {
-            Some(settled) => Some(settled.rider),
-            None if own.riding => self.device.call(|convoys, now| convoys.release(now, self.id)),
-            None => None,
+        let left = match &mut own.place {
+            Place::Aside(_) => None,
+            Place::Riding => self.device.call(|convoys, now| convoys.release(now, self.id)),
+            Place::Settled(settled) => Some(std::mem::take(&mut settled.rider)),
         };
         // It gets a convoy of its own if it reads again, which most never do.
         if let Some(rider) = left {
-            (own.riding, own.aim) = (false, Some(rider.gets).filter(|gets| !gets.is_empty()));
+            own.place = Place::Aside(Some(rider.gets).filter(|gets| !gets.is_empty()));
         }
     }
 
@@ -212,7 +240,7 @@ impl Feed {
     pub fn hand_over(&self, to: &Self) {
         let (counted, is_riding) = {
             let mut own = self.own.lock();
-            (own.counted.take(), own.riding)
+            (own.counted.take(), own.is_riding())
         };
         let mut heir = to.own.lock();
         let passes = |convoys: &mut Convoys, now| {
@@ -229,11 +257,14 @@ impl Feed {
     /// Starts a turn that reads each lane `n` from block `gets[n]`.
     pub fn take_turn(&self, gets: &[usize]) -> Turn {
         let mut own = self.own.lock();
-        (own.turn, own.aim) = (own.turn + 1, None);
+        own.turn += 1;
+        if let Place::Aside(aim) = &mut own.place {
+            *aim = None;
+        }
         let Some(programme) = &self.programme else { return Turn(own.turn) };
         let gets: Vec<_> = gets.iter().zip(programme.counts()).map(|(&get, count)| get.min(count)).collect();
         self.try_settling(&mut own);
-        if let Some(Settled { rider, demand, .. }) = &mut own.settled {
+        if let Place::Settled(Settled { rider, demand, .. }) = &mut own.place {
             rider.move_to(self.device.now().as_secs_f64(), &gets, programme, demand.speed);
         } else {
             self.device.call(|convoys, now| {
@@ -246,7 +277,7 @@ impl Feed {
 
     /// Trades a place in a convoy for one on the resident programme.
     fn try_settling(&self, own: &mut Own) {
-        if own.riding && own.counted.is_some() {
+        if own.is_riding() && own.counted.is_some() {
             let wanted = self.device.call(|convoys, _| convoys.all[&convoys.homes[&self.id]].demand.clone());
             wanted.inspect(|demand| _ = self.settle_locked(own, demand, false));
         }
@@ -255,14 +286,15 @@ impl Feed {
     /// Ends a turn. Reading ahead goes on only if the reader is `expected_back` for what follows.
     pub fn end_turn(&self, turn: Turn, expected_back: bool) {
         let own = self.own.lock();
-        if own.turn == turn.0 && !expected_back && own.riding {
+        if own.turn == turn.0 && !expected_back && own.is_riding() {
             self.device.call(|convoys, now| convoys.suspend(now, self.id));
         }
     }
 
     pub fn progress(&self) -> Progress {
         let own = self.own.lock();
-        let (Some(Settled { rider, demand, .. }), Some(programme)) = (&own.settled, &self.programme) else {
+        let (Place::Settled(Settled { rider, demand, .. }), Some(programme)) = (&own.place, &self.programme)
+        else {
             return self.device.call(|convoys, now| convoys.progress(now, self.id));
         };
         let (now_s, buffered_s) =
@@ -283,7 +315,7 @@ impl Feed {
         loop {
             let changed = {
                 let own = self.own.lock();
-                if !own.riding {
+                if !own.is_riding() {
                     return Ok(());
                 }
                 self.device.call(|convoys, now| match convoys.failure(self.id).cloned() {
@@ -326,10 +358,10 @@ impl Feed {
         if own.turn != turn.0 {
             return Err(FeedError::Displaced);
         }
-        if own.riding && programme.resident().is_some() {
+        if own.is_riding() && programme.resident().is_some() {
             self.try_settling(&mut own);
         }
-        if let Some(Settled { resident, demand, rider }) = &mut own.settled {
+        if let Place::Settled(Settled { resident, demand, rider }) = &mut own.place {
             let found = resident.lanes[lane].get(block).ok_or(FeedError::Displaced)?;
             rider.take(self.device.now().as_secs_f64(), (lane, block), programme, demand.speed);
             self.device.count_found(found.pieces.size_bytes() as u64);
@@ -346,7 +378,7 @@ impl Feed {
 
     /// Whether it will never need its disk again.
     pub fn is_settled(&self) -> bool {
-        self.own.lock().settled.is_some()
+        matches!(self.own.lock().place, Place::Settled(_))
     }
 
     /// Whether reading ahead has failed, though the reader may not have got there yet.
@@ -365,7 +397,7 @@ impl Feed {
 
 impl Drop for Feed {
     fn drop(&mut self) {
-        if self.own.get_mut().riding {
+        if self.own.get_mut().is_riding() {
             self.device.call(|convoys, now| convoys.leave(now, self.id));
         }
     }

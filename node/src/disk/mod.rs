@@ -27,6 +27,7 @@ mod sharing;
 mod slab;
 mod store;
 mod tally;
+mod whole;
 mod writer;
 
 use std::io;
@@ -41,7 +42,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 pub(crate) use self::device::{Device, Pending};
 use self::directory::{Directory, Space};
 pub(crate) use self::directory::{strand_id, strand_name};
-pub(crate) use self::feed::{Feed, FeedError, Turn};
+pub(crate) use self::feed::{Feed, FeedError, Origin, Turn};
 use self::file::DirectFile;
 pub(crate) use self::health::GLANCE_INTERVAL;
 use self::health::Health;
@@ -106,7 +107,7 @@ impl Disk {
             booked: 1.0 - status.headroom,
             damaged: self.health.damaged(),
             fault,
-            sessions: (status.guaranteed + status.predictive) as u32,
+            sessions: self.device.tally.total(),
             transfer_bytes_per_s: status.model.transfer_bytes_per_s as u64,
             positioning_s: status.model.ordered_positioning_s(1),
             queue_depth: status.model.queue_depth as u32,

@@ -189,7 +189,7 @@ impl Disks {
         members.devices.iter().for_each(|device| device.unpin_unused());
         self.pool.cache().tidy();
         self.metrics.show_memory(self.config.memory_bytes, self.pool.usage());
-        members.devices.iter().for_each(|device| self.metrics.show_status(&device.name, &device.status()));
+        members.devices.iter().for_each(|device| self.metrics.show_status(device));
     }
 
     /// `model` is for a device that has no scheduler yet.

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use ropewalk_placement::Class;
 
 #[derive(Debug, Clone, Default)]
-pub(super) struct Tally(Arc<[AtomicUsize; 2]>);
+pub(crate) struct Tally(Arc<[AtomicUsize; 2]>);
 
 /// One feed's reservation, counted until this is dropped.
 pub(super) struct Counted {
@@ -17,13 +17,17 @@ pub(super) struct Counted {
 }
 
 impl Tally {
-    pub fn count(&self, class: Class, stands_for_session: bool) -> Counted {
+    pub(super) fn count(&self, class: Class, stands_for_session: bool) -> Counted {
         self.0[class as usize].fetch_add(stands_for_session.into(), Ordering::Relaxed);
         Counted { tally: self.clone(), class, stands_for_session }
     }
 
     pub fn sessions(&self, class: Class) -> usize {
         self.0[class as usize].load(Ordering::Relaxed)
+    }
+
+    pub fn total(&self) -> u32 {
+        (self.sessions(Class::Guaranteed) + self.sessions(Class::Predictive)) as u32
     }
 }
 

@@ -16,6 +16,7 @@ use crate::scheduler::Task;
 
 /// How far ahead a file of unknown size claims space, so that it still lies in long extents.
 const GROWTH_BYTES: u64 = 64 << 20;
+const SYNCS_WITH_MOVE: usize = 2;
 
 /// A file under `incoming/`.
 pub(crate) struct Draft {
@@ -49,12 +50,20 @@ impl Disk {
 
     /// Makes finished drafts durable, and strands of this disk.
     pub fn publish(self: &Arc<Self>, drafts: &[(StrandId, &Draft)]) -> io::Result<()> {
-        for (_, draft) in drafts {
-            let file = draft.file.clone();
+        // A full disk gives background work its turn only every second or two, so the last syncs and the
+        // move share one.
+        let mut files: Vec<_> = drafts.iter().map(|draft| draft.1.file.clone()).collect();
+        let last = files.split_off(files.len().saturating_sub(SYNCS_WITH_MOVE));
+        for file in files {
             self.device.run(Task::upkeep(3), move || file.sync()).wait()?;
         }
         let (disk, ids): (_, Vec<_>) = (self.clone(), drafts.iter().map(|draft| draft.0).collect());
-        self.device.run(Task::upkeep(3), move || disk.directory.publish(&ids)).wait()
+        let task = Task::upkeep(3 * (last.len() as u32 + 1));
+        let publish = move || {
+            last.iter().try_for_each(|file| file.sync())?;
+            disk.directory.publish(&ids)
+        };
+        self.device.run(task, publish).wait()
     }
 
     fn draft(self: &Arc<Self>, file: DirectFile, allocated_bytes: u64) -> io::Result<Draft> {

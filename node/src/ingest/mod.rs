@@ -30,7 +30,7 @@ use self::partial::PartialFile;
 use self::problems::abandoned;
 pub(crate) use self::problems::{conversion_problem, media_problem};
 use self::source::Arriving;
-pub(crate) use self::strand_writer::StrandWriter;
+pub(crate) use self::strand_writer::{StrandWriter, whole_file};
 pub use self::workshop::Converting;
 pub(crate) use self::workshop::{Bench, Workshop};
 use crate::derive::Deriver;
@@ -216,7 +216,11 @@ impl Job {
 
     /// How much this upload should move in one operation.
     fn buffer_bytes(&self) -> usize {
-        (BUFFERS_BYTES / (UPLOADS_MAX - self.places.available_permits()).max(1)).min(BUFFER_BYTES_MAX)
+        let (model, running) = (&self.disk.device.model, UPLOADS_MAX - self.places.available_permits());
+        let share = (BUFFERS_BYTES / running.max(1)).min(BUFFER_BYTES_MAX);
+        // Beside viewers, each write costs a hard drive a seek.
+        let longer = (2 * share).min(model.operation_bytes_max() as usize);
+        if model.is_rotational() { share.max(longer) } else { share }
     }
 
     fn check_cancelled(&self) -> Result<(), Problem> {

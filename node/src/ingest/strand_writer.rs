@@ -3,8 +3,9 @@
 use std::io;
 use std::sync::Arc;
 
-use ropewalk_rope::StrandId;
+use bytes::Bytes;
 use ropewalk_rope::strand::{Builder, StrandIndex};
+use tokio::runtime::Handle;
 
 use crate::disk::{Disk, Draft, Writer};
 
@@ -33,7 +34,7 @@ impl<'a> StrandWriter<'a> {
     /// The draft is then ready to be published.
     pub fn finish(self) -> io::Result<StrandIndex> {
         self.blocks.finish()?;
-        let sealed = self.builder.seal().ok_or_else(|| io::Error::other("a track's sizes don't add up"))?;
+        let sealed = self.builder.seal().ok_or_else(misfit)?;
         let mut head = Writer::new(self.draft, 0);
         head.write(&sealed.head, BUFFER_BYTES)?;
         head.finish()?;
@@ -49,15 +50,23 @@ pub(crate) fn store_whole(
     if strands.is_empty() {
         return Ok(Vec::new());
     }
-    let sizes = strands.iter().map(|(builder, _)| (builder.id(), builder.sections().file_bytes()));
-    let drafts = disk.draft_strands(sizes.collect())?;
-    let write = |((builder, bytes), draft): ((Builder, Vec<u8>), _)| {
-        let mut writer = StrandWriter::new(builder, draft);
-        writer.write(&bytes, BUFFER_BYTES)?;
-        writer.finish()
-    };
-    let indexes = strands.into_iter().zip(&drafts).map(write).collect::<io::Result<Vec<_>>>()?;
-    let ids = indexes.iter().map(|index| index.description.id);
-    disk.publish(&ids.zip(&drafts).collect::<Vec<(StrandId, _)>>())?;
+    let (mut indexes, mut files) = (Vec::new(), Vec::new());
+    for (builder, bytes) in strands {
+        let (index, pieces) = whole_file(builder, bytes.into()).ok_or_else(misfit)?;
+        files.push((index.description.id, pieces));
+        indexes.push(index);
+    }
+    Handle::current().block_on(disk.store_whole(files, |_, _| false))?;
     Ok(indexes)
+}
+
+/// The strand of these samples, and its file in pieces. `None` unless they are what `builder` planned for.
+pub(crate) fn whole_file(mut builder: Builder, samples: Bytes) -> Option<(StrandIndex, Vec<Bytes>)> {
+    let kept = builder.stored(&samples).into_iter().map(|range| samples.slice(range));
+    let sealed = builder.seal()?;
+    Some((sealed.index, std::iter::once(sealed.head.into()).chain(kept).collect()))
+}
+
+fn misfit() -> io::Error {
+    io::Error::other("a track's sizes don't add up")
 }

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use ropewalk_api::internal::{Seal, seal_bundle};
 use ropewalk_api::{Problem, ProblemKind, SilenceThreshold};
 use ropewalk_media::live::{self, Portion};
@@ -14,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::replicas::Replicas;
 use super::shelves::Files;
 use super::warnings::Warning;
-use crate::ingest::{Workshop, conversion_problem};
+use crate::ingest::{Workshop, conversion_problem, whole_file};
 
 /// The replicas' disks may differ, so blocks are those that suit any disk fast enough to record on.
 const GRANULARITY: Granularity = Granularity { duration: RopeTime::SECOND, size_bytes_max: 4 << 20 };
@@ -76,20 +75,15 @@ impl Sealer {
             });
             let id = seal_bundle(self.rope, number).strand(place);
             let (description, samples) = (portion.track.description(id, portion.id), &portion.track.samples);
-            let mut builder = match silent {
+            let builder = match silent {
                 Some(silent) => Builder::with_silence(description, samples, GRANULARITY, &silent),
                 None => Builder::new(description, samples, GRANULARITY),
             };
-            let bytes = Bytes::from(portion.bytes);
-            let kept = builder.stored(&bytes).into_iter().map(|range| bytes.slice(range));
-            let mut pieces: Vec<_> = kept.collect();
-            let strand = builder
-                .seal()
+            let (index, pieces) = whole_file(builder, portion.bytes.into())
                 .ok_or_else(|| ProblemKind::Internal.because("a track's sizes don't add up"))?;
-            pieces.insert(0, strand.head.into());
             files.push((id, pieces));
-            seal.strands.push(strand.index.info());
-            seal.tracks.push(strand.index.description.origin);
+            seal.strands.push(index.info());
+            seal.tracks.push(index.description.origin);
         }
         Ok((Sealed { seal, warnings }, files))
     }

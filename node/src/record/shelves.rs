@@ -58,8 +58,10 @@ pub(super) fn writes(bitrate_bps: u64) -> Writes {
 impl Shelves {
     pub fn start(disks: Arc<Disks>) -> Arc<Self> {
         let shelves = Arc::new(Self { disks, open: Mutex::default() });
-        let expire = |it: &Arc<Self>| it.open.lock().retain(|_, shelf| shelf.renewed_at.elapsed() < LEASE);
-        tokio::spawn(crate::node::repeat(Arc::downgrade(&shelves), Duration::from_secs(1), expire));
+        tokio::spawn(crate::node::repeat(Arc::downgrade(&shelves), |it| {
+            it.open.lock().retain(|_, shelf| shelf.renewed_at.elapsed() < LEASE);
+            Duration::from_secs(1)
+        }));
         shelves
     }
 

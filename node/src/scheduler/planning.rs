@@ -34,10 +34,6 @@ pub struct Status {
     pub slack_s: f64,
     /// The length of its rounds.
     pub round_s: f64,
-    /// Reservations in the guaranteed class, recorders among them.
-    pub guaranteed: usize,
-    /// Reservations in the predictive class.
-    pub predictive: usize,
     /// The memory that its streams hold.
     pub used_bytes: u64,
     /// The memory that is kept for viewers who share blocks.
@@ -121,9 +117,7 @@ impl Scheduler {
         demand: Demand,
         max_wait_s: f64,
     ) -> Result<(), Shortage> {
-        let bookings = self.test(now.as_secs_f64(), vec![(id, demand)], max_wait_s)?;
-        bookings.into_iter().for_each(|(id, booking)| self.book(now.as_secs_f64(), id, booking));
-        Ok(())
+        self.admit_together(now, vec![(id, demand)], max_wait_s)
     }
 
     /// The same for the streams of one session, whose player reads them independently: all or none.
@@ -133,9 +127,7 @@ impl Scheduler {
         demands: Vec<(StreamId, Demand)>,
         max_wait_s: f64,
     ) -> Result<(), Shortage> {
-        let first = demands.first().map(|first| first.0);
         for (id, booking) in self.test(now.as_secs_f64(), demands, max_wait_s)? {
-            self.streams.entry(id).and_modify(|stream| stream.companion = Some(id) != first);
             self.book(now.as_secs_f64(), id, booking);
         }
         Ok(())
@@ -193,8 +185,6 @@ impl Scheduler {
     /// Moves a reservation from one stream to another that is to take its place, with no test.
     pub fn hand_over(&mut self, now: Duration, from: StreamId, to: StreamId) {
         if let Some(booking) = self.unbook(from) {
-            let companion = self.streams[&from].companion;
-            self.streams.entry(to).and_modify(|stream| stream.companion = companion);
             self.book(now.as_secs_f64(), to, booking);
         }
     }
@@ -204,20 +194,12 @@ impl Scheduler {
         let now_s = now.as_secs_f64();
         self.catch_up(now_s);
         let booked: Vec<_> = self.streams.values().filter_map(|stream| stream.booking.as_ref()).collect();
-        let sessions = |class| {
-            let leading = self.streams.values().filter(|stream| !stream.companion);
-            leading
-                .filter(|stream| stream.booking.as_ref().is_some_and(|it| it.demand.class == class))
-                .count()
-        };
         let plan = plan(&self.planning.conditions, &booked, self.planning.firm_target_s);
         Status {
             model: self.planning.conditions.expected,
             headroom: (plan.headroom() - self.stand_by_share).max(0.0),
             slack_s: self.survey(now_s, self.planning.round_s).slack_s,
             round_s: self.planning.round_s,
-            guaranteed: sessions(Class::Guaranteed),
-            predictive: sessions(Class::Predictive),
             used_bytes: self.used_bytes(),
             pinned_bytes: self.pinned_bytes,
         }

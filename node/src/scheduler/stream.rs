@@ -183,8 +183,6 @@ pub(super) enum Phase {
 pub(super) struct Stream {
     pub lanes: Vec<Lane>,
     pub booking: Option<Booking>,
-    /// Whether another stream stands for its session in the counts.
-    pub companion: bool,
     /// That of its last booking.
     pub speed: f64,
     /// For a recorder, the time up to which its booked share of the disk is spent.
@@ -216,7 +214,6 @@ impl Stream {
         Self {
             lanes: Vec::new(),
             booking: None,
-            companion: false,
             speed: 1.0,
             written_until_s: f64::NEG_INFINITY,
             phase: Phase::Suspended,

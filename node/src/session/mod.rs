@@ -122,11 +122,10 @@ impl Sessions {
 
     /// The reservations for each rope and disk, busiest first.
     pub fn playing(&self) -> Vec<Playing> {
-        let mut counts = HashMap::<_, (u32, HashSet<usize>)>::new();
+        let mut counts = HashMap::<_, (u32, HashSet<_>)>::new();
         let mut count = |rope, taps: &[Arc<tap::Tap>]| {
             // One for each disk, however many feeds the session has there.
-            let sources =
-                taps.iter().rev().filter_map(|tap| Some((tap.disk.directory.id, tap.source_key()?)));
+            let sources = taps.iter().rev().filter_map(|tap| Some((tap.disk.directory.id, tap.origin()?)));
             for (disk, source) in BTreeMap::from_iter(sources) {
                 let (sessions, sources) = counts.entry((rope, disk)).or_default();
                 *sessions += 1;

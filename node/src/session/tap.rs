@@ -14,7 +14,9 @@ use serde::{Deserialize, Serialize};
 
 use super::ticket::Ticket;
 use super::title::{self, Title};
-use crate::disk::{Disk, Feed, FeedError, LaneBuilder, PAGE_BYTES, Pieces, Programme, StrandFile, Turn};
+use crate::disk::{
+    Disk, Feed, FeedError, LaneBuilder, Origin, PAGE_BYTES, Pieces, Programme, StrandFile, Turn,
+};
 
 /// What a connection's write buffer can hold on to.
 const CONNECTION_BYTES: u64 = 128 << 10;
@@ -170,9 +172,9 @@ impl Tap {
         self.feed.aim_at_start();
     }
 
-    /// If it has a reservation, a number that is the same for all who are fed by the same reads.
-    pub fn source_key(&self) -> Option<usize> {
-        self.feed.source_key()
+    /// If it has a reservation, the reads that feed it.
+    pub fn origin(&self) -> Option<Origin> {
+        self.feed.origin()
     }
 
     pub fn shares_device(&self, other: &Self) -> bool {
