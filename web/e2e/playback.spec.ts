@@ -70,7 +70,11 @@ for (const kind of ["m3u8", "mp4"]) {
         if (!event.isTrusted) return;
         event.stopPropagation();
         const video = event.target as HTMLVideoElement;
-        const tell = () => video.dispatchEvent(new Event("loadedmetadata"));
+        const tell = () => {
+          // Chromium's `played` also counts a jump that was asked for before the metadata.
+          video.dataset.firstS = String(video.currentTime);
+          video.dispatchEvent(new Event("loadedmetadata"));
+        };
         video.addEventListener("timeupdate", tell, { once: true });
       };
       addEventListener("loadedmetadata", postpone, { capture: true });
@@ -85,7 +89,8 @@ for (const kind of ["m3u8", "mp4"]) {
     await expect
       .poll(() => video.evaluate((video: HTMLVideoElement) => video.currentTime))
       .toBeGreaterThan(6.3);
-    expect(await video.evaluate((video: HTMLVideoElement) => video.played.start(0))).toBeGreaterThan(5);
+    await expect(video).toHaveAttribute("data-first-s", /./);
+    expect(Number(await video.getAttribute("data-first-s"))).toBeGreaterThan(5);
   });
 }
 
