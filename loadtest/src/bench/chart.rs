@@ -7,6 +7,8 @@ const LEFT: usize = 230;
 const PLOT_WIDTH: usize = 560;
 const TOP: usize = 44;
 const ROW_HEIGHT: usize = 28;
+/// A run with more than this many times the median audience would squash the others, so it has its own scale.
+const OUTSIZE: usize = 4;
 
 /// Names and colours, which differ for colour-blind readers too.
 const OUTCOMES: [(&str, &str); 4] =
@@ -17,7 +19,10 @@ fn counts(summary: &Summary) -> [usize; 4] {
 }
 
 pub fn draw(runs: &[Run]) -> String {
-    let most = runs.iter().map(|run| run.summary.offered).max().unwrap_or(0).max(1);
+    let mut sizes: Vec<_> = runs.iter().map(|run| run.summary.offered).collect();
+    sizes.sort_unstable();
+    let limit = sizes.get(sizes.len().saturating_sub(1) / 2).map_or(0, |median| OUTSIZE * median);
+    let common = sizes.into_iter().rfind(|&size| size <= limit).unwrap_or(0).max(1);
     let (width, height) = (LEFT + PLOT_WIDTH + 20, TOP + runs.len() * ROW_HEIGHT + 10);
     let mut shapes = vec![
         "<title>What became of the viewers in each run</title>".to_owned(),
@@ -30,7 +35,9 @@ pub fn draw(runs: &[Run]) -> String {
     }
     for (row, run) in runs.iter().enumerate() {
         let y = TOP + row * ROW_HEIGHT;
-        shapes.push(text(LEFT - 10, y + 15, "end", "black", &run.name));
+        let most = common.max(run.summary.offered);
+        let name = if most > common { format!("{} (own scale)", run.name) } else { run.name.clone() };
+        shapes.push(text(LEFT - 10, y + 15, "end", "black", &name));
         let mut before = 0;
         for (count, (_, colour)) in counts(&run.summary).into_iter().zip(OUTCOMES) {
             let [from, to] = [before, before + count].map(|viewers| LEFT + viewers * PLOT_WIDTH / most);
@@ -54,4 +61,21 @@ fn rectangle(x: usize, y: usize, width: usize, height: usize, colour: &str) -> S
 
 fn text(x: usize, y: usize, anchor: &str, colour: &str, words: &str) -> String {
     format!("<text x='{x}' y='{y}' text-anchor='{anchor}' fill='{colour}'>{words}</text>")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_crowd_does_not_squash_the_other_runs() {
+        let svg = draw(&[110, 220, 10_000].map(|smooth| Run {
+            name: format!("run-{smooth}"),
+            summary: Summary { offered: smooth, smooth, ..Summary::default() },
+            ..Run::default()
+        }));
+        let bars = |width| svg.matches(&format!("width='{width}' height='21'")).count();
+        assert_eq!((bars(PLOT_WIDTH / 2), bars(PLOT_WIDTH)), (1, 2));
+        assert!(svg.contains(">run-220<") && svg.contains(">run-10000 (own scale)<"));
+    }
 }
