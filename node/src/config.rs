@@ -57,7 +57,7 @@ pub enum StartError {
     /// A disk that the node has used before is not there.
     #[error(
         "disk {} has no Ropewalk marker; is it mounted? If it is a new, empty disk, say so with: touch {}",
-        .0.display(), .0.join(crate::disk::MARKER).display()
+        .0.display(), .0.join(crate::store::MARKER).display()
     )]
     NoMarker(PathBuf),
     /// Another process has the disk, or it is listed twice.

@@ -4,21 +4,27 @@
 //! coordinators only what `ropewalk_api::internal` says.
 
 mod config;
+mod content;
+mod convert;
 mod derive;
-mod disk;
+mod device;
 mod http;
 mod ingest;
+mod memory;
 mod metrics;
 mod network;
 mod node;
 pub mod offline;
+mod prefetch;
 mod record;
 mod repair;
-pub mod scheduler;
+mod replica;
 mod session;
+mod store;
 
 pub use config::{Config, NetworkRate, StartError};
 pub use ingest::Converting;
 pub use node::Node;
 pub use ropewalk_placement::ReadOrder;
-pub use scheduler::Policy;
+pub use ropewalk_scheduler as scheduler;
+pub use ropewalk_scheduler::Policy;

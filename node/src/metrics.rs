@@ -10,9 +10,9 @@ use prometheus::{
 use ropewalk_api::Resource;
 use ropewalk_placement::Class;
 
-use crate::disk::Device;
-use crate::scheduler::{Completion, Traffic};
+use crate::device::threads::Device;
 use crate::session::Sessions;
+use ropewalk_scheduler::{Completion, Traffic};
 
 const SESSION_CLASSES: [&str; 2] = ["guaranteed", "predictive"];
 const TRAFFIC: [Traffic; 4] = [Traffic::Realtime, Traffic::Spare, Traffic::Interactive, Traffic::Background];

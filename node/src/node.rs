@@ -19,14 +19,15 @@ use ropewalk_rope::edit::Frames;
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, NodeId, RopeId, SessionId, StrandId, UploadId};
 
+use crate::convert::queue::Workshop;
 use crate::derive::{self, Deriver};
-use crate::disk::Disks;
-use crate::ingest::{Uploads, Workshop};
+use crate::ingest::Uploads;
 use crate::metrics::Metrics;
 use crate::network::Network;
 use crate::record::Recorders;
-use crate::repair::{self, Repair};
-use crate::session::{self, Sessions};
+use crate::repair::Repair;
+use crate::session::Sessions;
+use crate::store::disks::Disks;
 use crate::{Config, StartError};
 
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);
@@ -97,9 +98,9 @@ impl Node {
     /// The routes that other nodes call, which are not among `node_routes`. Mount them behind
     /// `Peer::guard`.
     pub fn internal_router(&self) -> axum::Router {
-        repair::routes(self.disks.clone())
+        crate::replica::source::routes(self.disks.clone())
             .merge(self.recorders.internal_router())
-            .merge(session::relay_routes(self.sessions.clone()))
+            .merge(crate::prefetch::remote_server::routes(self.sessions.clone()))
     }
 
     async fn change_disks<T: Send + 'static>(

@@ -1,8 +1,8 @@
 //! The simulation studies of Anderson, Osawa and Govindan 1992.
 
-use ropewalk_node::scheduler::{Policy, Settings, Task};
 use ropewalk_placement::admission::Conditions;
 use ropewalk_placement::{Class, Demand, capacity};
+use ropewalk_scheduler::{Policy, Settings, Task};
 
 use super::{Chart, Findings, list};
 use crate::simulator::{Drive, Player, Seek, Title, World};

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use ropewalk_node::scheduler::{Scheduler, StreamId, Task, TaskId};
 use ropewalk_placement::{COMMIT_VISITS, Writes};
+use ropewalk_scheduler::{Scheduler, StreamId, Task, TaskId};
 
 /// A recorder in a [`super::World`].
 #[derive(Debug)]

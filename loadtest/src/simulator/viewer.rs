@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ropewalk_node::scheduler::{LaneId, Scheduler, StreamId, TaskId};
 use ropewalk_placement::{Curve, Demand, Extents};
+use ropewalk_scheduler::{LaneId, Scheduler, StreamId, TaskId};
 
 /// What a player holds before it starts.
 const START_S: f64 = 1.0;

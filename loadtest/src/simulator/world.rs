@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ropewalk_node::scheduler::{
-    LaneId, Operation, Progress, Scheduler, Settings, Status, StreamId, Task, TaskId, Work,
-};
 use ropewalk_placement::admission::Shortage;
 use ropewalk_placement::{Class, Demand, Span, Writes};
+use ropewalk_scheduler::{
+    LaneId, Operation, Progress, Scheduler, Settings, Status, StreamId, Task, TaskId, Work,
+};
 
 use super::viewer::Lane;
 use super::{Drive, Player, Recorder, Title, Viewer};
@@ -43,7 +43,7 @@ pub struct World {
     pub uploads: usize,
     /// What those have written.
     pub uploaded_bytes: u64,
-    /// Disk time by [`ropewalk_node::scheduler::Traffic`].
+    /// Disk time by [`ropewalk_scheduler::Traffic`].
     pub busy_s: [f64; 4],
     /// The most that viewers' streams have held.
     pub used_bytes_max: u64,

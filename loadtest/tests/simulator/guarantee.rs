@@ -1,8 +1,8 @@
 //! Property tests of the guaranteed class, among edited ropes, changes of speed and recorders.
 
 use ropewalk_loadtest::simulator::{Drive, Player, Title, Viewer, World};
-use ropewalk_node::scheduler::{Policy, Settings, Task};
 use ropewalk_placement::{CUSHION_S, Class, Demand, DiskModel, ReadOrder, Writes};
+use ropewalk_scheduler::{Policy, Settings, Task};
 
 const SPEEDS: [f64; 6] = [1.0, 1.0, 1.0, 0.5, 1.5, 2.0];
 

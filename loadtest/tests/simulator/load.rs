@@ -1,9 +1,9 @@
 //! Predictive viewers, spare time and overload, on a drive slowed so that few viewers fill it.
 
 use ropewalk_loadtest::simulator::{Drive, Player, Title, World};
-use ropewalk_node::scheduler::{Progress, Task, Traffic};
 use ropewalk_placement::admission::Shortage;
 use ropewalk_placement::{Class, Demand};
+use ropewalk_scheduler::{Progress, Task, Traffic};
 
 /// What the slowed drive's transfer rate is worth in viewers.
 pub const VIEWERS_MAX: usize = 45;

@@ -5,8 +5,8 @@ use ropewalk_loadtest::papers::rangan::{self, Architecture};
 use ropewalk_loadtest::papers::vin::{self, Rounds, Trace};
 use ropewalk_loadtest::papers::{planning, wang};
 use ropewalk_loadtest::simulator::Drive;
-use ropewalk_node::scheduler::Policy;
 use ropewalk_placement::{Class, DiskModel};
+use ropewalk_scheduler::Policy;
 
 #[test]
 fn the_simulated_drive_is_the_one_that_the_benchmarks_emulate_and_the_planner_names() {

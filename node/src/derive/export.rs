@@ -9,7 +9,7 @@ use ropewalk_media::mp4::{Mp4, Selection, Slice};
 use ropewalk_rope::{Timeline, Track};
 
 use super::{Sources, scratch_problem};
-use crate::ingest::media_problem;
+use crate::convert::problems::media_problem;
 
 impl Sources<'_> {
     /// Writes the MP4 that a player would be sent of `track` alone. It blocks.

@@ -11,7 +11,8 @@ use ropewalk_rope::Ticks;
 use ropewalk_rope::edit::{Frames, Probe};
 use ropewalk_rope::strand::{self, Block, StrandInfo};
 
-use crate::disk::{Disk, StrandFile};
+use crate::store::Disk;
+use crate::store::strand::StrandFile;
 
 /// How many reads of sample tables are queued at once.
 const READS_MAX: usize = 32;

@@ -5,7 +5,7 @@ use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_rope::gather::{self, Gathered, Gathering, Part};
 
 use super::{Job, STEP_BYTES, Sources, check_strand_count};
-use crate::disk::Writer;
+use crate::store::writer::Writer;
 
 impl Job {
     pub(super) fn gather(&self, sources: &mut Sources, gatherings: &[Gathering]) -> Result<Derived, Problem> {

@@ -21,8 +21,10 @@ use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::frames::{find_keyframes, probe};
 pub(crate) use self::sources::Sources;
-use crate::disk::{Disk, Disks};
-use crate::ingest::{Workshop, conversion_problem};
+use crate::convert::problems::conversion_problem;
+use crate::convert::queue::Workshop;
+use crate::store::Disk;
+use crate::store::disks::Disks;
 
 /// Each has a thread and buffers. Further ones wait.
 const JOBS_MAX: usize = 32;

@@ -16,7 +16,9 @@ use ropewalk_rope::strand::{Builder, SEAM_TOLERANCE, Sample, StrandInfo};
 use ropewalk_rope::{Interval, Medium, Piece, Role, RopeTime, StrandId, Ticks, Track, TrackId, gather};
 
 use super::{Job, STEP_BYTES, Sources, check_strand_count, scratch_problem, wait};
-use crate::ingest::{Bench, StrandWriter, Workshop, conversion_problem};
+use crate::convert::problems::conversion_problem;
+use crate::convert::queue::{Bench, Workshop};
+use crate::store::strand_writer::StrandWriter;
 
 /// Up to this much media in all is a matter of seconds, and does not queue behind conversions.
 const QUICK: RopeTime = RopeTime(120 * RopeTime::SECOND.0);

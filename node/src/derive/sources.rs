@@ -11,8 +11,9 @@ use ropewalk_rope::strand::StrandIndex;
 use tokio_util::sync::CancellationToken;
 
 use super::{Deriver, STEP_BYTES, wait};
-use crate::disk::Pieces;
-use crate::repair::{Origin, Walk};
+use crate::memory::pool::Pieces;
+use crate::replica::source::Origin;
+use crate::replica::walk::Walk;
 
 pub(crate) struct Sources<'a> {
     cancel: &'a CancellationToken,

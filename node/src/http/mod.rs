@@ -1,6 +1,9 @@
 //! The routes that viewers fetch media from.
 
+pub(crate) mod blocks;
+pub(crate) mod body;
 mod range;
+pub(crate) mod visit;
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -19,8 +22,10 @@ use bytes::Bytes;
 use ropewalk_api::{Delivery, Problem, ProblemKind};
 use tower_http::cors::{Any, CorsLayer};
 
+use self::body::Reader;
 use self::range::Wanted;
-use crate::session::{FileName, Lifetime, Reader, Sessions};
+use crate::content::files::{FileName, Lifetime};
+use crate::session::Sessions;
 
 pub(crate) fn router(sessions: Arc<Sessions>) -> Router {
     // The URL is the only credential, so any page that has the URL may read it.

@@ -8,14 +8,14 @@ use ropewalk_media::text::{self, Cue, Cues, TextStrand, TextTrack};
 use ropewalk_rope::strand::{Builder, StrandIndex};
 use ropewalk_rope::{Role, RopeTime, TRACKS_MAX, Timeline};
 
-use super::problems::text_problem;
 use super::source::Arriving;
-use super::strand_writer::store_whole;
 use super::{Failure, Job};
+use crate::convert::problems::text_problem;
+use crate::store::strand_writer::store_whole;
 
 impl Job {
     /// Stores a title's text and images after its `strands`. Any that is faulty is only noted.
-    pub(super) fn add_extras(
+    pub(crate) fn add_extras(
         &self,
         mut strands: Vec<StrandIndex>,
         text: Vec<TextTrack>,
@@ -58,7 +58,7 @@ impl Job {
         Ok(Ingested { converted, left_out, ..ingested(strands) })
     }
 
-    pub(super) fn take_subtitles(
+    pub(crate) fn take_subtitles(
         &self,
         body: Arriving,
         options: &SubtitleOptions,
@@ -77,7 +77,7 @@ impl Job {
         Ok(Ingested { converted, left_out, ..ingested(strands) })
     }
 
-    pub(super) fn take_image(&self, body: Arriving, role: Role) -> Result<Ingested, Failure> {
+    pub(crate) fn take_image(&self, body: Arriving, role: Role) -> Result<Ingested, Failure> {
         let track = ImageTrack::still(role, self.read_whole(body, IMAGE_BYTES_MAX, "an image")?);
         let (strand, id) = self.ids(0);
         Ok(ingested(store_whole(&self.disk, vec![track.to_strand(strand, id, RopeTime(i64::MAX))?])?))
@@ -100,7 +100,7 @@ impl Job {
     }
 }
 
-pub(super) fn ingested(strands: Vec<StrandIndex>) -> Ingested {
+pub(crate) fn ingested(strands: Vec<StrandIndex>) -> Ingested {
     Ingested {
         strands: strands.iter().map(StrandIndex::info).collect(),
         timeline: Timeline { tracks: strands.into_iter().map(|index| index.description.origin).collect() },

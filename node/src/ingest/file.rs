@@ -14,12 +14,12 @@ use ropewalk_media::{Error, ReadAt};
 use ropewalk_rope::strand::StrandIndex;
 use ropewalk_rope::{Track, TrackId};
 
-use super::problems::conversion_problem;
 use super::silence::Silences;
 use super::source::{Arriving, Source, Spool, Windowed};
 use super::thumbnails::Collector;
-use super::workshop::scratch_problem;
 use super::{Failure, Job};
+use crate::convert::problems::conversion_problem;
+use crate::convert::queue::scratch_problem;
 
 /// How much is copied to the scratch directory between looks at its free space.
 const ROOM_STEP_BYTES: u64 = 16 << 20;
@@ -36,7 +36,7 @@ enum Way {
 }
 
 impl Job {
-    pub(super) fn take_arriving(&self, mut body: Arriving, wanted: &Conversion) -> Result<Ingested, Failure> {
+    pub(crate) fn take_arriving(&self, mut body: Arriving, wanted: &Conversion) -> Result<Ingested, Failure> {
         let size_bytes = self.request.size_bytes;
         let way = match is_mp4(body.peek(SNIFF_BYTES)?)? {
             true => match inspect(&mut body) {
@@ -57,7 +57,7 @@ impl Job {
         }
     }
 
-    pub(super) fn take_whole(
+    pub(crate) fn take_whole(
         &self,
         mut file: impl Source + ReadAt,
         wanted: &Conversion,
@@ -174,7 +174,7 @@ impl Job {
         self.add_extras(strands, movie.text, extras, movie.left_out)
     }
 
-    pub(super) fn store_rendition(
+    pub(crate) fn store_rendition(
         &self,
         (rendition, silences): (Rendition, Silences),
         number: usize,
@@ -220,7 +220,7 @@ fn as_uploaded(path: &Path, error: convert::Error, way: &Way) -> Result<Converte
     Ok(Converted { path: path.into(), movie, extras })
 }
 
-pub(super) fn options(wanted: &Conversion) -> Options {
+pub(crate) fn options(wanted: &Conversion) -> Options {
     let ladder = match &wanted.ladder {
         Ladder::None => convert::Ladder::None,
         Ladder::Auto => convert::Ladder::Automatic,

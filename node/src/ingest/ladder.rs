@@ -8,13 +8,13 @@ use ropewalk_rope::{Piece, Track};
 
 use super::extras::ingested;
 use super::file::options;
-use super::problems::conversion_problem;
 use super::silence::Silences;
 use super::{Failure, Job};
+use crate::convert::problems::conversion_problem;
 use crate::derive::{Deriver, Sources};
 
 impl Job {
-    pub(super) fn make_ladder(&self, deriver: &Deriver, request: &StoredLadder) -> Result<Ingested, Failure> {
+    pub(crate) fn make_ladder(&self, deriver: &Deriver, request: &StoredLadder) -> Result<Ingested, Failure> {
         let StoredLadder { track, ladder, sources, holders } = request;
         drop(self.place.lock().take());
         self.report(JobStage::Waiting, 0.0);

@@ -4,13 +4,10 @@ mod extras;
 mod file;
 mod ladder;
 mod partial;
-mod problems;
 mod silence;
 mod source;
 mod split;
-mod strand_writer;
 mod thumbnails;
-mod workshop;
 
 use std::collections::HashMap;
 use std::io;
@@ -27,14 +24,13 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
 use self::partial::PartialFile;
-use self::problems::abandoned;
-pub(crate) use self::problems::{conversion_problem, media_problem};
 use self::source::Arriving;
-pub(crate) use self::strand_writer::{StrandWriter, whole_file};
-pub use self::workshop::Converting;
-pub(crate) use self::workshop::{Bench, Workshop};
+use crate::convert::problems::abandoned;
+use crate::convert::problems::media_problem;
+pub use crate::convert::queue::Converting;
+use crate::convert::queue::Workshop;
 use crate::derive::Deriver;
-use crate::disk::Disk;
+use crate::store::Disk;
 
 /// Each has a thread and buffers. Further ones wait for a place.
 const UPLOADS_MAX: usize = 32;

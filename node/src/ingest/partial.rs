@@ -19,8 +19,9 @@ use rustix::io::Errno;
 use tokio::time::{Instant, timeout_at};
 
 use super::source::Windowed;
-use crate::disk::{Disk, Pending};
-use crate::scheduler::Task;
+use crate::device::threads::Pending;
+use crate::store::Disk;
+use ropewalk_scheduler::Task;
 
 const FOLDER: &str = "uploads";
 /// Bytes are written once so many have gathered, or after this long.
@@ -29,7 +30,7 @@ const GATHERING_MAX: Duration = Duration::from_secs(1);
 
 /// One resumable upload's file.
 #[derive(Clone)]
-pub(super) struct PartialFile {
+pub(crate) struct PartialFile {
     pub disk: Arc<Disk>,
     pub id: UploadId,
 }

@@ -7,16 +7,17 @@ use ropewalk_media::demux::SourceTrack;
 use ropewalk_media::{convert, live, silence};
 use ropewalk_rope::Medium;
 
-use super::problems::conversion_problem;
 use super::source::Windowed;
-use super::{Bench, Failure, Job};
+use super::{Failure, Job};
+use crate::convert::problems::conversion_problem;
+use crate::convert::queue::Bench;
 
 /// For each track, whether each sample is silent; `None` for one that is stored whole.
-pub(super) type Silences = Vec<Option<Vec<bool>>>;
+pub(crate) type Silences = Vec<Option<Vec<bool>>>;
 
 impl Job {
     /// Looks at the `tracks` of the MP4 at `path`. What can't be done is told in `notes`, and fails nothing.
-    pub(super) fn find_silences(
+    pub(crate) fn find_silences(
         &self,
         bench: &Bench,
         (tracks, path): (&[SourceTrack], &Path),

@@ -11,13 +11,15 @@ use ropewalk_api::Problem;
 use ropewalk_media::ReadAt;
 use tokio::sync::mpsc;
 
-use super::problems::abandoned;
-use super::workshop::scratch_problem;
 use super::{Failure, Job};
-use crate::disk::{Draft, Pending, Pieces, Writer};
+use crate::convert::problems::abandoned;
+use crate::convert::queue::scratch_problem;
+use crate::device::threads::Pending;
+use crate::memory::pool::Pieces;
+use crate::store::writer::{Draft, Writer};
 
 /// The uploaded file.
-pub(super) trait Source {
+pub(crate) trait Source {
     /// The first bytes of `range`: at least one.
     fn some_of(&mut self, range: Range<u64>) -> Result<Bytes, Failure>;
 
@@ -26,7 +28,7 @@ pub(super) trait Source {
 }
 
 /// A body as it arrives. It can only be read forwards.
-pub(super) struct Arriving {
+pub(crate) struct Arriving {
     receiver: mpsc::Receiver<Result<Option<Bytes>, Problem>>,
     peeked: Vec<u8>,
     current: Bytes,
@@ -107,7 +109,7 @@ impl Source for Arriving {
 }
 
 /// The whole file, kept on the disk that it is bound for. Going forwards, it reads ahead.
-pub(super) struct Spool<'a> {
+pub(crate) struct Spool<'a> {
     job: &'a Job,
     draft: Draft,
     size_bytes: u64,
@@ -174,7 +176,7 @@ impl ReadAt for Spool<'_> {
 }
 
 /// A whole file that some function reads. Going forwards, it reads a window at a time.
-pub(super) struct Windowed {
+pub(crate) struct Windowed {
     size_bytes: u64,
     read: Box<dyn Fn(Range<u64>) -> io::Result<Vec<u8>>>,
     start: u64,

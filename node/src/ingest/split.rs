@@ -8,20 +8,20 @@ use ropewalk_rope::{RopeTime, Ticks, Track};
 
 use super::silence::Silences;
 use super::source::Source;
-use super::strand_writer::StrandWriter;
 use super::{Failure, Job};
-use crate::disk::Draft;
+use crate::store::strand_writer::StrandWriter;
+use crate::store::writer::Draft;
 
 /// The least that a light track gathers before it costs the disk a seek.
 const LIGHT_BUFFER_SHARE: f64 = 1.0 / 16.0;
 
 /// Strands that are written, and not yet durable.
-pub(super) struct Split(Vec<(StrandIndex, Draft)>);
+pub(crate) struct Split(Vec<(StrandIndex, Draft)>);
 
 impl Job {
     /// Writes `tracks` as the upload's strands from number `first` on. `label` may change what each
     /// track is called, and `tap` sees its bytes.
-    pub(super) fn split(
+    pub(crate) fn split(
         &self,
         (mut tracks, silences): (Vec<SourceTrack>, Silences),
         first: usize,
@@ -69,7 +69,7 @@ impl Job {
         Ok(Split(indexes.into_iter().zip(drafts).collect()))
     }
 
-    pub(super) fn publish(&self, Split(strands): Split) -> Result<Vec<StrandIndex>, Failure> {
+    pub(crate) fn publish(&self, Split(strands): Split) -> Result<Vec<StrandIndex>, Failure> {
         self.check_cancelled()?;
         self.disk
             .publish(&Vec::from_iter(strands.iter().map(|(index, draft)| (index.description.id, draft))))?;

@@ -9,13 +9,13 @@ use ropewalk_media::convert::{self, Extras, Keyframe, Keyframes, Thumbnails};
 use ropewalk_media::demux::Movie;
 use tokio_util::sync::CancellationToken;
 
-use super::workshop::{Folder, Workshop, scratch_problem};
+use crate::convert::queue::{Folder, Workshop, scratch_problem};
 
 const FILE_NAME: &str = "keyframes";
 const TIME_MAX: Duration = Duration::from_secs(120);
 
 /// Keeps the frames in a scratch file, so that uploads which run together take no memory for them.
-pub(super) struct Collector {
+pub(crate) struct Collector {
     track: usize,
     keyframes: Keyframes,
     /// The frames still to come with their places in the file, the next one last.

@@ -13,7 +13,8 @@ use rustix::fs::{FlockOperation, flock};
 use serde::Serialize;
 
 use crate::StartError;
-use crate::disk::{MARKER, identify, strand_id, strand_name};
+use crate::store::directory::{strand_id, strand_name};
+use crate::store::marker::{MARKER, identify};
 pub use export::{ExportReport, ExportedFile};
 use strand::StrandFile;
 

@@ -29,8 +29,8 @@ use self::metrics::Metrics;
 use self::recorder::Recorder;
 use self::replicas::Replicas;
 use self::shelves::Shelves;
-use crate::disk::Disks;
-use crate::ingest::Workshop;
+use crate::convert::queue::Workshop;
+use crate::store::disks::Disks;
 
 const RECORDINGS_MAX: usize = 256;
 /// How many orders wait for one recorder.

@@ -13,7 +13,9 @@ use tokio_util::sync::CancellationToken;
 use super::replicas::Replicas;
 use super::shelves::Files;
 use super::warnings::Warning;
-use crate::ingest::{Workshop, conversion_problem, whole_file};
+use crate::convert::problems::conversion_problem;
+use crate::convert::queue::Workshop;
+use crate::store::strand_writer::whole_file;
 
 /// The replicas' disks may differ, so blocks are those that suit any disk fast enough to record on.
 const GRANULARITY: Granularity = Granularity { duration: RopeTime::SECOND, size_bytes_max: 4 << 20 };

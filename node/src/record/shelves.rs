@@ -12,7 +12,9 @@ use ropewalk_placement::admission::Shortage;
 use ropewalk_rope::{DiskId, NodeId, RopeId, StrandId};
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{Disk, Disks, WriteSession};
+use crate::store::Disk;
+use crate::store::disks::Disks;
+use crate::store::write_session::WriteSession;
 
 /// How long a reservation outlasts its recorder.
 const LEASE: Duration = Duration::from_secs(20);

@@ -2,9 +2,6 @@
 //!
 //! What is copied where, and when, is the coordinator's to decide.
 
-mod origin;
-mod walk;
-
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -17,9 +14,11 @@ use tokio::runtime::Handle;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::origin::{Origin, routes};
-pub(crate) use self::walk::Walk;
-use crate::disk::{Disk, Disks, Draft, Writer};
+use crate::replica::source::Origin;
+use crate::replica::walk::Walk;
+use crate::store::Disk;
+use crate::store::disks::Disks;
+use crate::store::writer::{Draft, Writer};
 
 /// The size of one read or write, which all that run together share, within these bounds. A copy
 /// holds three at a time.

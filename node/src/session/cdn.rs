@@ -13,11 +13,11 @@ use ropewalk_rope::RopeId;
 use sha2::{Digest, Sha256};
 
 use super::Sessions;
-use super::files::FileName;
-use super::reader::Reader;
 use super::state::Session;
 use super::ticket::Ticket;
-use super::title::Edition;
+use crate::content::files::FileName;
+use crate::content::plan::Edition;
+use crate::http::body::Reader;
 
 fn not_public() -> Problem {
     ProblemKind::NotFound.because("that is not the current version of a public rope")

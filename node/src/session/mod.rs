@@ -6,35 +6,18 @@
 //! one of the session's [`files`], and takes its blocks through a [`cursor`]. What is [`generated`] for
 //! one session is kept for the others.
 
+pub(crate) mod access_check;
 mod cdn;
-mod control;
-mod course;
-mod cursor;
-mod extras;
-mod files;
-mod generated;
-mod holds;
-mod host;
+mod commands;
 mod lease;
-mod leg;
-mod moving;
-mod opening;
-mod parts;
-mod reader;
-mod relay;
-mod reservation;
-mod resuming;
+mod open;
+pub(crate) mod reservation;
+mod resume;
 mod returning;
-mod review;
-mod served;
-mod shelf;
-mod state;
-mod supply;
+pub(crate) mod state;
+pub(crate) mod switch;
 mod table;
-mod tap;
-mod ticket;
-mod title;
-mod visit;
+pub(crate) mod ticket;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
@@ -46,24 +29,23 @@ use ropewalk_api::{Problem, Resource};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::files::{FileName, Lifetime};
-use self::generated::Generated;
-use self::host::Guests;
-pub(crate) use self::host::routes as relay_routes;
-pub(crate) use self::reader::Reader;
 use self::reservation::{Seats, refusal};
 use self::returning::{CallerKey, Callers};
-use self::shelf::Shelf;
 use self::state::{Session, State};
 use self::table::Table;
 use self::ticket::Ticket;
-use self::title::Titles;
-use crate::disk::Disks;
+use crate::content::cache::Generated;
+use crate::content::plan::Titles;
+use crate::http::visit;
 use crate::metrics::Metrics;
 use crate::network::Network;
+use crate::prefetch::remote_server::Guests;
+use crate::prefetch::tap;
+use crate::replica::choice::Shelf;
+use crate::store::disks::Disks;
 
 /// Sessions that have a title open. Admission usually says no long before this does.
-const LIVE_MAX: usize = 50_000;
+pub(crate) const LIVE_MAX: usize = 50_000;
 /// The time between sweeps, and how much longer that is for each session, so that they take little of a core.
 const SWEEP_INTERVAL_MIN: Duration = Duration::from_millis(100);
 const SWEEP_INTERVAL_PER_SESSION: Duration = Duration::from_micros(50);
@@ -77,17 +59,17 @@ pub(crate) struct Sessions {
     pub network: Arc<Network>,
     /// Ends every response.
     pub shutdown: CancellationToken,
-    catalog: Arc<dyn CatalogApi>,
-    peer: Peer,
+    pub catalog: Arc<dyn CatalogApi>,
+    pub peer: Peer,
     key: Vec<u8>,
     metrics: Metrics,
-    table: Table,
-    callers: Callers,
-    titles: Titles,
-    generated: Arc<Generated>,
+    pub table: Table,
+    pub callers: Callers,
+    pub titles: Titles,
+    pub generated: Arc<Generated>,
     seats: Seats,
-    guests: Guests,
-    extras: Arc<Semaphore>,
+    pub guests: Guests,
+    pub extras: Arc<Semaphore>,
     /// Held while the catalog is asked about sessions.
     reviewing: Arc<Semaphore>,
 }

@@ -10,23 +10,23 @@ use ropewalk_api::{Problem, ProblemKind, Resource};
 
 use super::Sessions;
 use super::state::{Session, State};
-use super::supply::Supply;
-use super::tap::{self, Tap};
-use crate::disk::Device;
+use crate::device::threads::Device;
 use crate::network::Share;
+use crate::prefetch::stream::Supply;
+use crate::prefetch::tap::{self, Tap};
 
 /// How many of those with most seats a report names.
 const REPORTED_MAX: usize = 256;
 
 /// The part that is not the disks'. While a session has one, its taps have or await their own.
-pub(super) struct Reservation {
+pub(crate) struct Reservation {
     pub share: Share,
     _seat: Option<Seat>,
 }
 
 /// How many reservations each holder of a quota has here.
 #[derive(Default, Clone)]
-pub(super) struct Seats(Arc<Mutex<HashMap<u64, u32>>>);
+pub(crate) struct Seats(Arc<Mutex<HashMap<u64, u32>>>);
 
 struct Seat(Seats, u64);
 
@@ -57,7 +57,7 @@ impl Drop for Seat {
     }
 }
 
-pub(super) fn refusal(resource: Resource) -> Problem {
+pub(crate) fn refusal(resource: Resource) -> Problem {
     let cause = match resource {
         Resource::DiskTime => "the disk that holds this rope has no time for another viewer",
         Resource::Memory => "the server has no memory for another viewer (its --memory is all promised)",
@@ -69,7 +69,7 @@ pub(super) fn refusal(resource: Resource) -> Problem {
     Problem::refused(resource, fastrand::u32(5..=10), format!("{cause}; try again shortly"))
 }
 
-pub(super) fn over_quota(quota: Quota) -> Problem {
+pub(crate) fn over_quota(quota: Quota) -> Problem {
     let detail = format!(
         "this user or address has the {} sessions that it may have; end one, or have an admin raise \
          sessions_per_user or sessions_per_address",
@@ -78,11 +78,11 @@ pub(super) fn over_quota(quota: Quota) -> Problem {
     Problem { retry_after_s: Some(10), ..ProblemKind::TooManyRequests.because(detail) }
 }
 
-pub(super) fn taps_of<'a>(supplies: impl IntoIterator<Item = &'a Arc<Supply>>) -> Vec<Arc<Tap>> {
+pub(crate) fn taps_of<'a>(supplies: impl IntoIterator<Item = &'a Arc<Supply>>) -> Vec<Arc<Tap>> {
     supplies.into_iter().flat_map(|supply| supply.taps()).cloned().collect()
 }
 
-pub(super) fn network_bytes_per_s<'a>(
+pub(crate) fn network_bytes_per_s<'a>(
     supplies: impl IntoIterator<Item = &'a Arc<Supply>>,
     speed: f64,
 ) -> f64 {
@@ -96,7 +96,7 @@ pub(super) fn network_bytes_per_s<'a>(
 /// `max_wait_s` is present for a newcomer.
 ///
 /// After a refusal they hold what they took over, so the same call the other way round undoes it.
-pub(super) async fn book(
+pub(crate) async fn book(
     supplies: &[Arc<Supply>],
     old: &[Arc<Supply>],
     staying: &[Arc<Supply>],
@@ -117,7 +117,7 @@ pub(super) async fn book(
 }
 
 impl Sessions {
-    pub(super) fn reserve(
+    pub(crate) fn reserve(
         &self,
         quota: Option<Quota>,
         used_elsewhere: u32,
@@ -130,7 +130,7 @@ impl Sessions {
     }
 
     /// Asks again for whatever a session lacks. Other nodes are told, and not waited for.
-    pub(super) fn readmit(&self, session: &Session, state: &mut State) -> Result<(), Resource> {
+    pub(crate) fn readmit(&self, session: &Session, state: &mut State) -> Result<(), Resource> {
         // Whoever is changing its supplies is also booking them.
         let Ok(_only) = session.moving.try_lock() else { return Ok(()) };
         if state.reservation.is_none() {
@@ -146,7 +146,7 @@ impl Sessions {
     }
 
     /// Readmits the viewers who play without a reservation, on `device` or on all.
-    pub(super) fn readmit_waiting(&self, device: Option<&Arc<Device>>) -> Result<(), Resource> {
+    pub(crate) fn readmit_waiting(&self, device: Option<&Arc<Device>>) -> Result<(), Resource> {
         let (now, mut full) = (Instant::now(), Vec::<(Arc<Device>, Resource)>::new());
         let is_open = |full: &[(Arc<Device>, Resource)], own: &Arc<Device>| {
             device.is_none_or(|device| Arc::ptr_eq(device, own))

@@ -15,7 +15,7 @@ use super::Sessions;
 use super::reservation::taps_of;
 use super::state::{Session, State};
 use super::table::Sharded;
-use super::tap;
+use crate::prefetch::tap;
 
 /// How many of the sessions that can't be told apart are looked at for one that has come back.
 const SIBLINGS_MAX: usize = 64;
@@ -24,7 +24,7 @@ const GRACE: Duration = Duration::from_secs(2);
 
 /// What a session opened through `/play` knows of its caller.
 #[derive(Debug, Default)]
-pub(super) struct Habits {
+pub(crate) struct Habits {
     /// Whether a request has ended since the caller was last sent here.
     pub visited: bool,
     /// Whether the caller has been seen to come back to `/play`.
@@ -34,7 +34,7 @@ pub(super) struct Habits {
 }
 
 /// What a call to `/play` turns out to be.
-pub(super) enum Arrival {
+pub(crate) enum Arrival {
     Newcomer,
     Returning(Arc<Session>),
     /// A seek by a player that keeps its old connection until the new one answers.
@@ -43,7 +43,7 @@ pub(super) enum Arrival {
 
 /// The same for callers who can't be told apart.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct CallerKey([u8; 32]);
+pub(crate) struct CallerKey([u8; 32]);
 
 impl CallerKey {
     pub fn of(request: &OpenSession) -> Option<Self> {
@@ -56,7 +56,7 @@ impl CallerKey {
 
 /// For each key, the sessions that were last opened or last fell idle, the latest first.
 #[derive(Default)]
-pub(super) struct Callers(Sharded<HashMap<CallerKey, VecDeque<Weak<Session>>>>);
+pub(crate) struct Callers(Sharded<HashMap<CallerKey, VecDeque<Weak<Session>>>>);
 
 impl Callers {
     pub fn note(&self, session: &Arc<Session>) {
@@ -107,7 +107,7 @@ fn is_idle(state: &State) -> bool {
 }
 
 impl Sessions {
-    pub(super) fn recognise(&self, request: &OpenSession) -> Arrival {
+    pub(crate) fn recognise(&self, request: &OpenSession) -> Arrival {
         let Some((caller, key)) = request.caller.as_ref().zip(CallerKey::of(request)) else {
             return Arrival::Newcomer;
         };
@@ -142,7 +142,7 @@ impl Sessions {
     }
 
     /// Moves the reservation of an idle sibling to `follower`, if there is one.
-    pub(super) fn inherit(&self, follower: &Arc<Session>) {
+    pub(crate) fn inherit(&self, follower: &Arc<Session>) {
         let Ok(_only) = follower.moving.try_lock() else { return };
         let (ticket, supplies) = (&follower.ticket, follower.state.lock().all_supplies());
         let mut siblings = follower.caller.map(|key| self.callers.live(key)).unwrap_or_default();

@@ -13,16 +13,16 @@ use tokio_util::sync::CancellationToken;
 use super::lease::Lease;
 use super::reservation::Reservation;
 use super::returning::{CallerKey, Habits};
-use super::shelf::Shelf;
-use super::supply::{Slot, Supply};
 use super::ticket::Ticket;
-use super::title::{Edition, Title};
-use super::visit::Response;
+use crate::content::plan::{Edition, Title};
+use crate::http::visit::Response;
+use crate::prefetch::stream::{Slot, Supply};
+use crate::replica::choice::Shelf;
 
 /// How long it keeps its titles open after a request that renews no lease, as for a playlist.
 const LINGER: Duration = Duration::from_secs(10);
 
-pub(super) struct Session {
+pub(crate) struct Session {
     pub ticket: Ticket,
     pub signed_ticket: String,
     /// Ends its responses.
@@ -37,7 +37,7 @@ pub(super) struct Session {
     pub state: Mutex<State>,
 }
 
-pub(super) struct State {
+pub(crate) struct State {
     /// As last heard.
     pub playable: Arc<Playable>,
     pub titles: BTreeMap<Edition, Arc<Title>>,
@@ -67,7 +67,7 @@ pub(super) struct State {
 }
 
 /// What the catalog last said of a session.
-pub(super) struct Review {
+pub(crate) struct Review {
     pub at: Instant,
     /// Until when any node would take its ticket up, in Unix seconds.
     pub expires_s: u64,
@@ -126,7 +126,7 @@ impl Session {
     /// Why its URLs no longer play.
     pub fn stopped(&self) -> Problem {
         if self.state.lock().review.withdrawn {
-            return super::review::withdrawn();
+            return super::access_check::withdrawn();
         }
         ProblemKind::Gone.because("the session was stopped; open another")
     }

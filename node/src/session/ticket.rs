@@ -34,11 +34,11 @@ pub(crate) struct Ticket {
     pub expires_s: u64,
 }
 
-pub(super) fn unix_s() -> u64 {
+pub(crate) fn unix_s() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs())
 }
 
-pub(super) fn bad_ticket(cause: &str) -> Problem {
+pub(crate) fn bad_ticket(cause: &str) -> Problem {
     ProblemKind::BadTicket.because(format!("{cause}; open the rope's /play URL again"))
 }
 

@@ -1,0 +1,98 @@
+//! Shares `--memory` evenly among devices that come and go, without breaking a promise.
+
+use std::sync::Arc;
+
+use ropewalk_placement::Demand;
+
+use super::threads::Device;
+use crate::config::DEVICE_MEMORY_BYTES_MIN;
+
+/// Takes memory from devices that have more than their share, as far as their viewers can spare it,
+/// and gives it to those that have less.
+pub(crate) fn balance(devices: &[Arc<Device>], total_bytes: u64) {
+    let share_bytes = total_bytes / devices.len().max(1) as u64;
+    let held_bytes = || devices.iter().map(|device| device.memory_bytes()).sum::<u64>();
+    for device in devices.iter().filter(|device| device.memory_bytes() > share_bytes) {
+        let mut step_bytes = device.memory_bytes() - share_bytes;
+        while !device.give_up(step_bytes) && step_bytes > DEVICE_MEMORY_BYTES_MIN {
+            step_bytes /= 2;
+        }
+        // A new device starts with the least that works, whether or not anyone can spare that.
+        let excess_bytes = held_bytes().saturating_sub(total_bytes);
+        device.set_memory(device.memory_bytes().saturating_sub(excess_bytes).max(share_bytes));
+    }
+    for device in devices.iter().filter(|device| device.memory_bytes() < share_bytes) {
+        device.set_memory(share_bytes.min(device.memory_bytes() + total_bytes.saturating_sub(held_bytes())));
+    }
+}
+
+impl Device {
+    pub(crate) fn memory_bytes(&self) -> u64 {
+        self.call(|convoys, _| convoys.scheduler.pinned_of_bytes().1)
+    }
+
+    fn set_memory(&self, bytes: u64) {
+        self.call(|convoys, _| {
+            convoys.scheduler.set_memory_bytes(bytes);
+            convoys.news.work = true;
+        });
+    }
+
+    /// Makes do with `bytes` less, if its reservations still pass admission then.
+    fn give_up(&self, bytes: u64) -> bool {
+        self.call(|convoys, now| {
+            convoys.count_pins();
+            let scheduler = &mut convoys.scheduler;
+            let (pinned_bytes, before_bytes) = scheduler.pinned_of_bytes();
+            scheduler.set_memory_bytes(before_bytes - bytes);
+            let trial = scheduler.open(now);
+            let fits = pinned_bytes < before_bytes - bytes
+                && scheduler.admit(now, trial, Demand::default(), 0.0).is_ok();
+            scheduler.close(trial);
+            if !fits {
+                scheduler.set_memory_bytes(before_bytes);
+            }
+            fits
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ropewalk_placement::{DiskModel, Measurements};
+    use ropewalk_rope::{RateProfile, RopeTime};
+
+    use super::*;
+    use crate::device::stream::Feed;
+    use crate::metrics::Metrics;
+    use ropewalk_scheduler::Settings;
+
+    const TOTAL_BYTES: u64 = 128 << 20;
+
+    fn device(memory_bytes: u64) -> Arc<Device> {
+        let model = DiskModel::fit(&Measurements { stroke_bytes: 1 << 40, ..Measurements::default() });
+        let settings =
+            Settings { model, memory_bytes, policy: Default::default(), read_order: Default::default() };
+        let metrics = Metrics::new(&prometheus::Registry::new()).unwrap();
+        Device::start("test".into(), settings, Default::default(), metrics).unwrap()
+    }
+
+    #[test]
+    fn a_new_device_gets_its_share_as_the_viewers_of_the_others_leave() {
+        let devices = [device(TOTAL_BYTES), device(DEVICE_MEMORY_BYTES_MIN)];
+        let second = |number| RopeTime(RopeTime::SECOND.0 * number);
+        let rate = RateProfile::of_blocks((0..600).map(|number| (second(number), 1_000_000)), second(600));
+        let demand = Demand { tolerance: 0.999, lanes: vec![rate], duration_s: 600.0, ..Demand::default() };
+        let admitted =
+            || Some(Feed::open(&devices[0], None)).filter(|feed| feed.admit(demand.clone(), 0.0).is_ok());
+        let viewers: Vec<_> = std::iter::from_fn(admitted).collect();
+        let balanced = || {
+            balance(&devices, TOTAL_BYTES);
+            devices.each_ref().map(|device| device.memory_bytes())
+        };
+        assert_eq!(balanced(), [TOTAL_BYTES - DEVICE_MEMORY_BYTES_MIN, DEVICE_MEMORY_BYTES_MIN]);
+        drop(viewers);
+        assert_eq!(balanced(), [TOTAL_BYTES / 2; 2]);
+        devices.iter().for_each(|device| device.stop());
+    }
+}

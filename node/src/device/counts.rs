@@ -1,0 +1,38 @@
+//! How many sessions have a reservation on a device, whether or not they have a stream of their own.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use ropewalk_placement::Class;
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Tally(Arc<[AtomicUsize; 2]>);
+
+/// One feed's reservation, counted until this is dropped.
+pub(crate) struct Counted {
+    tally: Tally,
+    pub class: Class,
+    /// A session with several feeds counts once.
+    pub stands_for_session: bool,
+}
+
+impl Tally {
+    pub(crate) fn count(&self, class: Class, stands_for_session: bool) -> Counted {
+        self.0[class as usize].fetch_add(stands_for_session.into(), Ordering::Relaxed);
+        Counted { tally: self.clone(), class, stands_for_session }
+    }
+
+    pub fn sessions(&self, class: Class) -> usize {
+        self.0[class as usize].load(Ordering::Relaxed)
+    }
+
+    pub fn total(&self) -> u32 {
+        (self.sessions(Class::Guaranteed) + self.sessions(Class::Predictive)) as u32
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.tally.0[self.class as usize].fetch_sub(self.stands_for_session.into(), Ordering::Relaxed);
+    }
+}

@@ -1,0 +1,169 @@
+//! Measures a device at start-up, before its scheduler takes over.
+
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use ropewalk_placement::{DiskModel, Extents, Measurements};
+use ropewalk_rope::strand::ALIGNMENT_BYTES;
+
+use super::direct_file::DirectFile;
+use crate::memory::pool::Pool;
+use crate::store::directory::Directory;
+
+/// Something to read on a disk that has no strands yet.
+const PROBE: &str = "probe";
+const PROBE_BYTES_MAX: u64 = 64 << 20;
+const TRANSFER_BYTES: u64 = 16 << 20;
+const STRANDS_MAX: usize = 48;
+const POSITIONINGS_MAX: usize = 200;
+const TRANSFERS_MAX: usize = 5;
+const QUEUE_DEPTH_MAX: usize = 8;
+/// A deeper queue delays urgent reads, so it must gain at least this much.
+const DEPTH_GAIN_MIN: f64 = 1.25;
+
+/// When each step must stop, from the start. With the reads then in progress, all fits in 5 s.
+const OPENED_BY: Duration = Duration::from_millis(1000);
+const POSITIONED_BY: Duration = Duration::from_millis(2800);
+const TRANSFERRED_BY: Duration = Duration::from_millis(3400);
+const QUEUED_BY: Duration = Duration::from_millis(4000);
+
+struct Target {
+    file: DirectFile,
+    extents: Option<Extents>,
+    size_bytes: u64,
+}
+
+impl Target {
+    /// An aligned place with `length` bytes after it.
+    fn anywhere(&self, length: u64) -> u64 {
+        fastrand::u64(..=(self.size_bytes - length) / ALIGNMENT_BYTES) * ALIGNMENT_BYTES
+    }
+}
+
+/// The model of the device under `directories`. What can't be measured is taken to be a hard drive's.
+pub(crate) fn measure(directories: &[&Directory], stroke_bytes: u64) -> DiskModel {
+    let (began, pool) = (Instant::now(), Pool::default());
+    let targets = targets(directories, &pool, began + OPENED_BY);
+    let mut measured = Measurements { stroke_bytes, ..Measurements::default() };
+    if targets.is_empty() {
+        return DiskModel::fit(&measured);
+    }
+    measured.positionings = positionings(&targets, &pool, stroke_bytes, began + POSITIONED_BY);
+    let longest = targets.iter().map(|target| target.size_bytes).max().unwrap_or(0);
+    let length = TRANSFER_BYTES.min(longest / 2);
+    let long: Vec<_> = targets.iter().filter(|target| target.size_bytes >= 2 * length).collect();
+    measured.transfers = transfers(&long, &pool, length, began + TRANSFERRED_BY);
+    let mut model = DiskModel::fit(&measured);
+
+    // Reads long enough that positioning is a small part of them, as the scheduler's are.
+    let length =
+        ((8.0 * model.ordered_positioning_s(1) * model.transfer_bytes_per_s) as u64).max(1 << 20).min(length);
+    let rate_at = |depth| queued_rate(&long, &pool, length, depth, began + QUEUED_BY);
+    let mut best = rate_at(1);
+    while model.queue_depth < QUEUE_DEPTH_MAX {
+        let deeper = rate_at(2 * model.queue_depth);
+        if best == 0.0 || deeper < best * DEPTH_GAIN_MIN {
+            break;
+        }
+        (best, model.queue_depth) = (deeper, 2 * model.queue_depth);
+        model.transfer_bytes_per_s = model.transfer_bytes_per_s.max(deeper);
+    }
+    model
+}
+
+/// Each directory's probe file, and strands, which lie all over the disk.
+fn targets(directories: &[&Directory], pool: &Pool, deadline: Instant) -> Vec<Target> {
+    let mut targets = Vec::new();
+    for directory in directories {
+        let probe =
+            DirectFile::open(&directory.root, PROBE).or_else(|_| write_probe(directory, pool, deadline));
+        // Directories are hashed, so the first names are as good as any.
+        let names = directory.strand_names().take(STRANDS_MAX / directories.len());
+        let strands = names
+            .take_while(|_| Instant::now() < deadline)
+            .map(|name| DirectFile::open(&directory.strands, &name));
+        for file in [probe].into_iter().chain(strands).flatten() {
+            let size_bytes = file.size_bytes().unwrap_or(0);
+            let extents = file.extents(directory.hardware.partition_start_bytes);
+            targets.extend((size_bytes >= 64 * ALIGNMENT_BYTES).then_some(Target {
+                file,
+                extents,
+                size_bytes,
+            }));
+        }
+    }
+    targets
+}
+
+fn write_probe(directory: &Directory, pool: &Pool, deadline: Instant) -> io::Result<DirectFile> {
+    const STEP: u64 = 1 << 20;
+    let file = DirectFile::create(&directory.incoming, PROBE)?;
+    let mut pages = pool.take(STEP as usize);
+    // Random, or a compressing file system would have nothing to read.
+    pages.iter_mut().for_each(|page| fastrand::Rng::new().fill(page.as_mut()));
+    let steps = PROBE_BYTES_MAX.min(directory.space()?.free_bytes / 50) / STEP;
+    let written = (0..steps)
+        .take_while(|&step| step == 0 || Instant::now() < deadline)
+        .try_for_each(|step| file.write(&pages, STEP as usize, step * STEP))
+        .and_then(|()| file.sync());
+    match written {
+        Ok(()) => rustix::fs::renameat(&directory.incoming, PROBE, &directory.root, PROBE)?,
+        Err(_) => rustix::fs::unlinkat(&directory.incoming, PROBE, rustix::fs::AtFlags::empty())?,
+    }
+    written.map(|()| file)
+}
+
+fn positionings(targets: &[Target], pool: &Pool, stroke_bytes: u64, deadline: Instant) -> Vec<(u64, f64)> {
+    let (mut samples, mut head, mut target) = (Vec::new(), None, &targets[0]);
+    for _ in (0..POSITIONINGS_MAX).take_while(|_| Instant::now() < deadline) {
+        // Staying in a file now and then gives short distances too.
+        if fastrand::u8(..3) > 0 {
+            target = &targets[fastrand::usize(..targets.len())];
+        }
+        let offset = target.anywhere(ALIGNMENT_BYTES);
+        let position = target.extents.as_ref().map(|extents| extents.span(offset..offset + 1).start);
+        let distance =
+            head.zip(position).map_or(stroke_bytes / 3, |(from, to): (u64, u64)| from.abs_diff(to));
+        let began = Instant::now();
+        if target.file.read_pages(pool, offset..offset + ALIGNMENT_BYTES).is_ok() {
+            samples.push((distance, began.elapsed().as_secs_f64()));
+        }
+        head = position;
+    }
+    samples
+}
+
+fn transfers(targets: &[&Target], pool: &Pool, length: u64, deadline: Instant) -> Vec<f64> {
+    // Touched now, so that page faults are not taken for the disk's time.
+    pool.take(length as usize).iter_mut().for_each(|page| page.as_mut().fill(0));
+    let timed = |target: &Target| {
+        let start = target.anywhere(length + ALIGNMENT_BYTES) + ALIGNMENT_BYTES;
+        target.file.read_pages(pool, start - ALIGNMENT_BYTES..start).ok()?;
+        let began = Instant::now();
+        target.file.read_pages(pool, start..start + length).ok()?;
+        Some(length as f64 / began.elapsed().as_secs_f64().max(1e-6))
+    };
+    let turns = targets.iter().rev().cycle().take(TRANSFERS_MAX).enumerate();
+    turns
+        .take_while(|(turn, _)| *turn == 0 || Instant::now() < deadline)
+        .filter_map(|(_, target)| timed(target))
+        .collect()
+}
+
+/// The rate with `depth` readers at once, or zero if time is up.
+fn queued_rate(targets: &[&Target], pool: &Pool, length: u64, depth: usize, deadline: Instant) -> f64 {
+    let (began, bytes) = (Instant::now(), AtomicU64::new(0));
+    let until = deadline.min(began + Duration::from_millis(150));
+    let read_on = || {
+        for _ in (0..32 / depth).take_while(|_| Instant::now() < until) {
+            let target = targets[fastrand::usize(..targets.len())];
+            let start = target.anywhere(length);
+            if target.file.read_pages(pool, start..start + length).is_ok() {
+                bytes.fetch_add(length, Ordering::Relaxed);
+            }
+        }
+    };
+    std::thread::scope(|scope| (0..depth).for_each(|_| drop(scope.spawn(read_on))));
+    bytes.into_inner() as f64 / began.elapsed().as_secs_f64().max(1e-6)
+}

@@ -1,0 +1,277 @@
+//! Who rides with whom: memory in place of disk time, which is known as interval caching.
+//!
+//! A trail's memory is pinned before anyone relies on it, and is enough for all riders to play on in
+//! real time. So only a rider who pauses, falls behind or seeks can fall out.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ropewalk_placement::Demand;
+
+use super::convoy::{Convoy, RiderId};
+use super::convoys::Convoys;
+use super::programme::{Pin, Programme, Resident};
+use ropewalk_scheduler::{LaneId, StreamId};
+
+/// The head is never kept waiting for the tail unless it has this much in hand.
+const HEAD_LEAD_S_MIN: f64 = 3.0;
+/// Players fetch up to this far ahead. Whoever takes more is downloading, and must pay its own way.
+const PLAYER_LEAD_S: f64 = 45.0;
+/// A trail's memory is pinned this much ahead of its need, and given back when it has thrice that to spare.
+const STEP_S: f64 = 1.0;
+/// How often a convoy looks for another to join, and at the size of its trail.
+const REVIEW_S: f64 = 1.0;
+/// Programmes are pinned however few play them, while pins take less than this part of the memory.
+const FREE_PINS_DIVISOR: u64 = 8;
+
+impl Convoys {
+    /// Pins all of `programme`, if that is in memory, and is worth it for `viewers` or needed `at_any_price`.
+    pub fn pin_whole(
+        &mut self,
+        now: Duration,
+        programme: &Programme,
+        viewers: usize,
+        at_any_price: bool,
+    ) -> Option<Arc<Resident>> {
+        programme.resident().or_else(|| {
+            programme.make_resident(|bytes| {
+                self.count_pins();
+                let demand = &programme.demand;
+                let worth_bytes = self.scheduler.worth_s(demand) * demand.mean_bytes_per_s() * viewers as f64;
+                let (pinned_bytes, memory_bytes) = self.scheduler.pinned_of_bytes();
+                let is_cheap =
+                    bytes as f64 <= worth_bytes || pinned_bytes + bytes <= memory_bytes / FREE_PINS_DIVISOR;
+                ((is_cheap || at_any_price) && self.scheduler.can_pin(now, bytes, None))
+                    .then(|| Pin::new(&self.pinned_bytes, bytes))
+            })
+        })
+    }
+
+    /// What is kept behind the head.
+    pub fn trail_bytes(&self, stream: StreamId) -> u64 {
+        let tails = self.all[&stream].lanes.iter().map(|lane| lane.places.first().map(|tail| tail.0));
+        self.bytes_behind(stream, tails)
+    }
+
+    /// The bytes from `tails` up to what the scheduler counts.
+    fn bytes_behind(&self, stream: StreamId, tails: impl Iterator<Item = Option<usize>>) -> u64 {
+        let curves = self.all[&stream].programme.iter().flat_map(|programme| &programme.curves);
+        let behind = curves.zip(tails).enumerate().filter_map(|(lane, ((curve, _), tail))| {
+            Some(curve.bytes(tail?..self.scheduler.held(LaneId { stream, lane }).start))
+        });
+        behind.sum()
+    }
+
+    /// Puts all riders of `stream` in the convoy just ahead, if the blocks between are in memory and
+    /// keeping them there costs less than the stream, or if it must be done `at_any_price`.
+    pub fn join_another(&mut self, now: Duration, stream: StreamId, at_any_price: bool) -> bool {
+        let (own, now_s) = (&self.all[&stream], now.as_secs_f64());
+        let (Some(programme), Some(demand), true) =
+            (own.programme.clone(), own.demand.clone(), own.is_sociable())
+        else {
+            return false;
+        };
+        let kin = self.all.iter().filter(|&(&other, convoy)| {
+            let same = convoy.programme.as_ref().is_some_and(|theirs| Arc::ptr_eq(theirs, &programme));
+            same && other != stream && convoy.booked && convoy.demand == own.demand && convoy.is_sociable()
+        });
+        let kin = kin.filter(|&(&other, _)| self.scheduler.can_carry(other));
+        let mut ahead: Vec<_> =
+            kin.filter_map(|(&other, it)| Some((it.riders[&it.tail()?].clock_s(now_s), other))).collect();
+        if ahead.is_empty() {
+            return false;
+        }
+        ahead.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let clock_s = own.riders.values().map(|rider| rider.clock_s(now_s)).fold(0.0, f64::max);
+        let heads: Vec<_> =
+            own.lanes.iter().enumerate().map(|(lane, it)| furthest(own, lane, &it.places)).collect();
+        let gap_s_max = if at_any_price { f64::INFINITY } else { self.scheduler.worth_s(&demand) };
+        for (tail_s, other) in ahead {
+            // A rider whose clock were ahead of the stream's would need blocks before they are promised.
+            let follows = clock_s <= self.stream_progress(now, other).clock_s + STEP_S / 2.0;
+            if follows && tail_s - clock_s <= gap_s_max && self.is_passed(other, &heads) {
+                let added_bytes_max = (gap_s_max + PLAYER_LEAD_S) * demand.mean_bytes_per_s();
+                return self.merge(now, (stream, other), &demand, added_bytes_max);
+            }
+        }
+        false
+    }
+
+    fn merge(
+        &mut self,
+        now: Duration,
+        (stream, other): (StreamId, StreamId),
+        demand: &Demand,
+        added_bytes_max: f64,
+    ) -> bool {
+        let (own, theirs) = (&self.all[&stream], &self.all[&other]);
+        let Some(programme) = &own.programme else { return false };
+        let tails: Vec<_> = own.lanes.iter().map(|lane| lane.places.first().map(|tail| tail.0)).collect();
+        let mut gaps = Vec::new();
+        for ((source, tail), buffer) in programme.lanes.iter().zip(&tails).zip(&theirs.lanes) {
+            let gap = tail.unwrap_or(buffer.first).min(buffer.first)..buffer.first;
+            let found = source.cached(gap.clone());
+            if found.len() < gap.len() {
+                return false;
+            }
+            gaps.push(found);
+        }
+        let earliest_s = own.earliest_clock_s(now.as_secs_f64());
+        let (had_bytes, freed_bytes) = (theirs.trail_pinned_bytes(), own.trail_pinned_bytes());
+        let kept_bytes = self.bytes_behind(other, tails.into_iter());
+        let needed_bytes = self.needed_bytes(now, other, demand, earliest_s, kept_bytes);
+        if needed_bytes > had_bytes {
+            let bytes = needed_bytes + step_bytes(demand);
+            let added_bytes = bytes.saturating_sub(had_bytes + freed_bytes);
+            self.count_pins();
+            if added_bytes as f64 > added_bytes_max
+                || !self.scheduler.can_pin(now, added_bytes, Some((stream, demand)))
+            {
+                return false;
+            }
+            self.convoy(other).trail = Some(Pin::new(&self.pinned_bytes, bytes));
+        }
+
+        let late_s = self.stream_progress(now, stream).late_s - self.stream_progress(now, other).late_s;
+        let Some(mut own) = self.close(stream) else { return false };
+        self.homes.extend(own.riders.keys().map(|&id| (id, other)));
+        own.riders.values_mut().for_each(|rider| rider.late_s += late_s);
+        let theirs = self.convoy(other);
+        theirs.riders.extend(own.riders);
+        for ((buffer, gap), lane) in theirs.lanes.iter_mut().zip(gaps).zip(own.lanes) {
+            buffer.first -= gap.len();
+            gap.into_iter().rev().for_each(|block| buffer.blocks.push_front(block));
+            buffer.places.extend(lane.places);
+        }
+        own.changed.notify_waiters();
+        true
+    }
+
+    /// The memory for a trail that has `kept_bytes` now and serves a clock at `earliest_s` for good.
+    fn needed_bytes(
+        &mut self,
+        now: Duration,
+        stream: StreamId,
+        demand: &Demand,
+        earliest_s: f64,
+        kept_bytes: u64,
+    ) -> u64 {
+        let grain_s = self.all[&stream].programme.as_ref().map_or(0.0, |it| it.grain_s) / demand.speed;
+        let span_s =
+            (self.stream_progress(now, stream).clock_s - earliest_s).max(0.0) + HEAD_LEAD_S_MIN + grain_s;
+        demand.flows().map(|lane| lane.peak_bytes(span_s)).sum::<u64>().max(kept_bytes)
+    }
+
+    /// Makes room for the head to take its next block of `lane`, or says that it must wait.
+    ///
+    /// A downloader may be given a stream of its own instead.
+    pub fn make_way(&mut self, now: Duration, head: RiderId, lane: usize) -> bool {
+        let (stream, now_s) = (self.homes[&head], now.as_secs_f64());
+        let convoy = &self.all[&stream];
+        let (Some(programme), Some(demand), true) = (&convoy.programme, &convoy.demand, convoy.is_shared())
+        else {
+            return true;
+        };
+        let id = LaneId { stream, lane };
+        let passed_bytes =
+            programme.curves[lane].0.bytes(self.scheduler.held(id).start..self.scheduler.get_point(id));
+        let lack = |convoys: &Self| {
+            let trail_bytes = convoys.trail_bytes(stream) + passed_bytes;
+            trail_bytes.saturating_sub(convoys.all[&stream].trail_pinned_bytes())
+        };
+        if lack(self) == 0 {
+            return true;
+        }
+        let (demand, others) = (demand.clone(), convoy.riders.len() - 1);
+        let (worth_s, lead_s) = (self.scheduler.worth_s(&demand), self.stream_progress(now, stream).lead_s);
+        while lack(self) > 0 && self.drop_tail(stream, head, now_s - worth_s) {}
+        let is_greedy = lead_s > PLAYER_LEAD_S + worth_s * (others - 1) as f64;
+        if lack(self) == 0 || (!is_greedy && self.lengthen(now, stream, lack(self) + step_bytes(&demand))) {
+            return true;
+        }
+        while lack(self) > 0 && self.drop_tail(stream, head, now_s - HEAD_LEAD_S_MIN) {}
+        if lack(self) == 0 || (lead_s > PLAYER_LEAD_S && self.go_ahead(now, head, &demand)) {
+            return true;
+        }
+        if lead_s > HEAD_LEAD_S_MIN {
+            return false;
+        }
+        while lack(self) > 0 && self.drop_tail(stream, head, f64::INFINITY) {}
+        true
+    }
+
+    fn lengthen(&mut self, now: Duration, stream: StreamId, added_bytes: u64) -> bool {
+        self.count_pins();
+        let fits = self.scheduler.can_pin(now, added_bytes, None);
+        if fits {
+            let bytes = self.all[&stream].trail_pinned_bytes() + added_bytes;
+            self.convoy(stream).trail = Some(Pin::new(&self.pinned_bytes, bytes));
+        }
+        fits
+    }
+
+    /// Lets the tail fall out if it had played all that it took by `dry_before_s`.
+    fn drop_tail(&mut self, stream: StreamId, head: RiderId, dry_before_s: f64) -> bool {
+        let convoy = self.convoy(stream);
+        let tail = convoy.tail().filter(|tail| *tail != head && convoy.riders[tail].dry_at_s < dry_before_s);
+        tail.inspect(|&tail| convoy.lose(tail)).is_some()
+    }
+
+    /// Gives the head a stream of its own, if the disk has room for one.
+    fn go_ahead(&mut self, now: Duration, head: RiderId, demand: &Demand) -> bool {
+        let trial = self.scheduler.open(now);
+        let admitted = self.scheduler.admit(now, trial, demand.clone(), 0.0).is_ok();
+        if admitted {
+            let convoy = &self.all[&self.homes[&head]];
+            let (programme, gets) = (convoy.programme.clone(), convoy.riders[&head].gets.clone());
+            let rider = self.leave(now, head).unwrap_or_default();
+            let stream = self.enter(now, head, programme.as_ref());
+            self.scheduler.hand_over(now, trial, stream);
+            self.resume(now, head, programme.as_ref(), rider, Some(&gets), None);
+            let convoy = self.convoy(stream);
+            convoy.want(demand.clone());
+            convoy.booked = true;
+        }
+        self.scheduler.close(trial);
+        admitted
+    }
+
+    /// Now and then, joins the convoy ahead or gives back memory that the trail no longer needs.
+    pub fn review(&mut self, now: Duration, stream: StreamId) {
+        let (convoy, now_s) = (self.convoy(stream), now.as_secs_f64());
+        let Some(demand) = convoy.demand.as_ref().filter(|_| now_s >= convoy.sized_at_s + REVIEW_S).cloned()
+        else {
+            return;
+        };
+        convoy.sized_at_s = now_s;
+        let is_unbooked = !convoy.booked;
+        let is_downloading = self.stream_progress(now, stream).lead_s > PLAYER_LEAD_S;
+        if (is_unbooked || !is_downloading) && self.join_another(now, stream, is_unbooked) {
+            return;
+        }
+        let (convoy, kept_bytes) = (&self.all[&stream], self.trail_bytes(stream));
+        let pinned_bytes = convoy.trail_pinned_bytes();
+        let needed_bytes = match convoy.is_shared() {
+            true => self.needed_bytes(now, stream, &demand, convoy.earliest_clock_s(now_s), kept_bytes),
+            false => kept_bytes,
+        };
+        if needed_bytes == 0 {
+            self.convoy(stream).trail = None;
+        } else if pinned_bytes > needed_bytes + 3 * step_bytes(&demand) {
+            self.convoy(stream).trail =
+                Some(Pin::new(&self.pinned_bytes, needed_bytes + step_bytes(&demand)));
+        }
+    }
+}
+
+fn step_bytes(demand: &Demand) -> u64 {
+    (STEP_S * demand.mean_bytes_per_s()) as u64
+}
+
+/// The next block in `lane` of the rider who is furthest on there.
+fn furthest(convoy: &Convoy, lane: usize, places: &BTreeSet<(usize, RiderId)>) -> usize {
+    let last = places.last().map_or(0, |head| head.0);
+    let there = places.range((last, RiderId(0))..);
+    there.map(|place| convoy.riders[&place.1].gets[lane]).max().unwrap_or(0)
+}

@@ -1,0 +1,313 @@
+//! The threads that do what one device's scheduler decides. Nothing else touches the device.
+
+use std::collections::HashMap;
+use std::io;
+use std::ops::Range;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use ropewalk_placement::DiskModel;
+use ropewalk_rope::StrandId;
+use tokio::sync::oneshot;
+
+use super::convoys::Convoys;
+use super::counts::Tally;
+use super::programme::Programme;
+use crate::memory::pool::Pool;
+use crate::metrics::Metrics;
+use ropewalk_scheduler::{
+    Completion, LaneId, Operation, OperationId, Scheduler, Settings, Status, Task, TaskId, Traffic, Work,
+};
+
+/// An operation is planned to take a fraction of a second, so one that takes this long has hung.
+pub(crate) const HUNG_AFTER: Duration = Duration::from_secs(10);
+/// One that takes this long may have, and viewers can't wait to find out. A slow device gets longer.
+const OVERDUE_AFTER_MIN: Duration = Duration::from_secs(2);
+
+type Job = Box<dyn FnOnce() + Send>;
+
+pub(crate) struct Device {
+    pub name: String,
+    pub model: DiskModel,
+    pub pool: Pool,
+    pub metrics: Metrics,
+    pub tally: Tally,
+    /// Those that anyone plays, by a digest of what they read.
+    programmes: Mutex<HashMap<String, Weak<Programme>>>,
+    epoch: Instant,
+    state: Mutex<State>,
+    work: Condvar,
+    read_ended: Condvar,
+}
+
+struct State {
+    convoys: Convoys,
+    /// The blocks that each thread is reading.
+    reading: Vec<Vec<(StrandId, Range<usize>)>>,
+    jobs: HashMap<TaskId, (Job, u64)>,
+    /// For each thread, when it began the operation that it is in, and whether that is a viewer's read.
+    busy_since: Vec<Option<(Instant, bool)>>,
+    stopped: bool,
+}
+
+/// The result of a task, to await or to block on. The task runs even if this is dropped.
+#[must_use]
+pub(crate) struct Pending<T>(oneshot::Receiver<io::Result<T>>);
+
+impl<T> Pending<T> {
+    pub async fn finish(self) -> io::Result<T> {
+        self.0.await.unwrap_or_else(|_| Err(stopped()))
+    }
+
+    pub fn wait(self) -> io::Result<T> {
+        self.0.blocking_recv().unwrap_or_else(|_| Err(stopped()))
+    }
+}
+
+fn stopped() -> io::Error {
+    io::Error::other("the node is stopping")
+}
+
+impl Device {
+    pub fn start(name: String, settings: Settings, pool: Pool, metrics: Metrics) -> io::Result<Arc<Self>> {
+        metrics.add_device(&name);
+        let threads = settings.model.queue_depth;
+        let state = State {
+            convoys: Convoys::new(Scheduler::new(settings)),
+            reading: vec![Vec::new(); threads],
+            jobs: HashMap::new(),
+            busy_since: vec![None; threads],
+            stopped: false,
+        };
+        let (model, epoch) = (settings.model, Instant::now());
+        let (tally, programmes, work, read_ended) = Default::default();
+        let state = state.into();
+        let device =
+            Arc::new(Self { name, model, pool, metrics, tally, programmes, epoch, state, work, read_ended });
+        for number in 0..threads {
+            let device = device.clone();
+            std::thread::Builder::new()
+                .name(format!("disk-{}", device.name))
+                .spawn(move || device.serve(number))?;
+        }
+        Ok(device)
+    }
+
+    /// Ends its threads. Tasks that have not begun fail.
+    pub fn stop(&self) {
+        let mut state = self.state.lock();
+        state.stopped = true;
+        let abandoned = std::mem::take(&mut state.jobs);
+        drop(state);
+        drop(abandoned);
+        self.work.notify_all();
+    }
+
+    /// Runs `job` when the scheduler finds time for `task`.
+    pub fn run<T: Send + 'static>(
+        &self,
+        task: Task,
+        job: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        self.queue(Scheduler::submit, task, job)
+    }
+
+    /// The same for work that a recorder's reservation has paid for.
+    pub(crate) fn run_booked<T: Send + 'static>(
+        &self,
+        task: Task,
+        job: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        self.queue(Scheduler::submit_booked, task, job)
+    }
+
+    fn queue<T: Send + 'static>(
+        &self,
+        submit: fn(&mut Scheduler, Duration, Task) -> TaskId,
+        task: Task,
+        job: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        let (sender, receiver) = oneshot::channel();
+        let mut state = self.state.lock();
+        if !state.stopped {
+            let job: Job = Box::new(move || drop(sender.send(job())));
+            let id = submit(&mut state.convoys.scheduler, self.now(), task);
+            state.jobs.insert(id, (job, task.bytes));
+            self.work.notify_one();
+        }
+        Pending(receiver)
+    }
+
+    pub fn status(&self) -> Status {
+        self.call(|convoys, now| {
+            convoys.count_pins();
+            convoys.scheduler.status(now)
+        })
+    }
+
+    /// The programme with this digest, if anyone plays it.
+    pub fn programme(&self, digest: &str) -> Option<Arc<Programme>> {
+        self.programmes.lock().get(digest)?.upgrade()
+    }
+
+    pub fn share_programme(&self, digest: String, programme: &Arc<Programme>) {
+        self.programmes.lock().insert(digest, Arc::downgrade(programme));
+    }
+
+    /// Gives back the memory of resident programmes that no reservation rests on.
+    pub(crate) fn unpin_unused(&self) {
+        let mut alive = Vec::new();
+        self.programmes.lock().retain(|_, programme| programme.upgrade().map(|it| alive.push(it)).is_some());
+        alive.iter().for_each(|programme| programme.unpin(false));
+    }
+
+    /// For how long an operation has been stuck, if one has.
+    pub fn hung_for(&self) -> Option<Duration> {
+        let longest = self.state.lock().busy_since.iter().flatten().map(|busy| busy.0.elapsed()).max();
+        longest.filter(|&time| time > HUNG_AFTER)
+    }
+
+    /// For how long a viewer's read has been under way, if that is far longer than any should take.
+    pub fn read_overdue_for(&self) -> Option<Duration> {
+        let state = self.state.lock();
+        let reads = state.busy_since.iter().flatten().filter(|busy| busy.1);
+        reads.map(|busy| busy.0.elapsed()).max().filter(|&time| self.is_overdue(time))
+    }
+
+    /// The same, or else for how long other overdue work has kept every thread from reading.
+    pub fn blocked_for(&self) -> Option<Duration> {
+        let shortest = self.state.lock().busy_since.iter().map(|busy| busy.map(|it| it.0.elapsed())).min();
+        self.read_overdue_for().or(shortest.flatten().filter(|&time| self.is_overdue(time)))
+    }
+
+    fn is_overdue(&self, time: Duration) -> bool {
+        let model = &self.model;
+        time > OVERDUE_AFTER_MIN && time.as_secs_f64() > 4.0 * model.worst_s(model.operation_bytes_max())
+    }
+
+    /// The time as its scheduler counts it.
+    pub(crate) fn now(&self) -> Duration {
+        self.epoch.elapsed()
+    }
+
+    /// Calls on its convoys and scheduler, and sets the disk to whatever work comes of it.
+    pub(crate) fn call<T>(&self, call: impl FnOnce(&mut Convoys, Duration) -> T) -> T {
+        let mut state = self.state.lock();
+        let result = call(&mut state.convoys, self.now());
+        let has_work = self.take_news(&mut state.convoys);
+        drop(state);
+        if has_work {
+            self.work.notify_one();
+        }
+        result
+    }
+
+    /// Returns whether the disk may have something new to do.
+    fn take_news(&self, convoys: &mut Convoys) -> bool {
+        convoys.dispatch_events();
+        let news = std::mem::take(&mut convoys.news);
+        if news.late_s > 0.0 {
+            self.metrics.late_seconds.with_label_values(&[&self.name]).inc_by(news.late_s);
+        }
+        if news.fallen_out > 0 {
+            self.metrics.fall_outs.inc_by(news.fallen_out);
+        }
+        self.count_found(news.found_bytes);
+        news.work
+    }
+
+    fn serve(&self, thread: usize) {
+        let mut state = self.state.lock();
+        while !state.stopped {
+            state.convoys.absorb_all(self.now());
+            let operation = state.convoys.scheduler.poll_operation(self.now());
+            self.take_news(&mut state.convoys);
+            if let Some(operation) = operation {
+                // There may be work for the next thread as well.
+                self.work.notify_one();
+                let reads =
+                    matches!(operation.work, Work::Read(..)) || operation.traffic == Traffic::Interactive;
+                state.busy_since[thread] = Some((Instant::now(), reads));
+                self.perform(&mut state, thread, operation);
+                state.busy_since[thread] = None;
+            } else if let Some(interval) = state.convoys.scheduler.poll_interval(self.now()) {
+                // Every idle thread has a timer, and together they keep the interval.
+                self.work.wait_for(&mut state, interval * self.model.queue_depth as u32);
+            } else {
+                self.work.wait(&mut state);
+            }
+        }
+    }
+
+    fn perform(&self, state: &mut MutexGuard<'_, State>, thread: usize, operation: Operation) {
+        let (bytes, completion) = match operation.work {
+            Work::Task(id) => {
+                let (job, bytes) = state.jobs.remove(&id).unwrap_or_else(|| (Box::new(|| ()), 0));
+                MutexGuard::unlocked(state, job);
+                (bytes, state.convoys.scheduler.handle_completion(self.now(), operation.id, true))
+            }
+            Work::Read(lane, ref blocks) => self.read(state, thread, operation.id, lane, blocks.clone()),
+        };
+        if let Some(done) = completion {
+            self.metrics.count_operation(&self.name, operation.traffic, bytes, &done);
+        }
+    }
+
+    /// Reads those of `blocks` that are not in memory, and gives their size.
+    fn read(
+        &self,
+        state: &mut MutexGuard<'_, State>,
+        thread: usize,
+        operation: OperationId,
+        lane: LaneId,
+        blocks: Range<usize>,
+    ) -> (u64, Option<Completion>) {
+        let source = state.convoys.source(lane).expect("a stream that reads has a programme");
+        let parts = source.parts(blocks.clone());
+        let wanted_bytes: u64 =
+            parts.map(|(file, numbers)| file.range(numbers)).map(|it| it.end - it.start).sum();
+        let own: Vec<_> =
+            source.parts(blocks.clone()).map(|(file, it)| (file.index.description.id, it)).collect();
+        // Misses that come together become one read: the later finds in memory what the earlier has read.
+        let overlaps = |(id, theirs): &(StrandId, Range<usize>)| {
+            own.iter().any(|part| part.0 == *id && part.1.start < theirs.end && theirs.start < part.1.end)
+        };
+        let has_waited = state.reading.iter().flatten().any(overlaps);
+        self.read_ended.wait_while(state, |state| state.reading.iter().flatten().any(overlaps));
+        state.reading[thread] = own;
+        let fetched = MutexGuard::unlocked(state, || {
+            // Moved in, so that its files are let go outside the lock.
+            let source = source;
+            source.fetch(&self.pool, blocks.clone())
+        });
+        state.reading[thread].clear();
+        self.read_ended.notify_all();
+
+        let (convoys, read_bytes) = (&mut state.convoys, fetched.as_ref().map_or(wanted_bytes, |it| it.1));
+        if has_waited || read_bytes < wanted_bytes {
+            convoys.scheduler.discount(operation);
+        }
+        convoys.news.found_bytes += wanted_bytes - read_bytes;
+        self.metrics.cache_misses.inc_by(read_bytes);
+        let completion = convoys.scheduler.handle_completion(self.now(), operation, fetched.is_ok());
+        if fetched.is_err() {
+            self.count_error("io");
+        }
+        if completion.is_some_and(|completion| completion.wanted) {
+            convoys.deliver(lane, blocks, fetched.map(|it| it.0));
+        }
+        (read_bytes, completion)
+    }
+
+    pub fn count_error(&self, kind: &str) {
+        self.metrics.errors.with_label_values(&[&self.name, kind]).inc();
+    }
+
+    /// Counts bytes that a viewer got without a read of its own.
+    pub(crate) fn count_found(&self, bytes: u64) {
+        if bytes > 0 {
+            self.metrics.cache_hits.inc_by(bytes);
+        }
+    }
+}

@@ -1,0 +1,236 @@
+//! Opening a session: admission first, from memory, and only then the disk.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ropewalk_api::internal::{OpenSession, SessionStatus, new_session_id};
+use ropewalk_api::{Delivery, Problem, ProblemKind, Resource};
+use ropewalk_rope::{DiskId, StrandId, Track};
+
+use super::Sessions;
+use super::reservation::{self, over_quota, refusal, taps_of};
+use super::returning::{Arrival, CallerKey, Habits};
+use super::state::Session;
+use super::ticket::{Ticket, unix_s};
+use crate::content::plan::{Title, strands_of};
+use crate::prefetch::tap::{self, Promise, Tap};
+use crate::replica::choice::Replica;
+
+/// How long a newcomer may wait for its read-ahead, beyond what it asked to.
+const START_WAIT_MAX: Duration = Duration::from_secs(45);
+
+/// What a newcomer asks, apart from what its session holds.
+struct Asked {
+    delivery: Delivery,
+    max_wait_s: f64,
+    quota_used_elsewhere: u32,
+    /// A caller who asks for the middle of the file has no use for its start.
+    mid_file: bool,
+    memory_only: bool,
+}
+
+impl Sessions {
+    pub async fn open(&self, request: OpenSession) -> Result<SessionStatus, Problem> {
+        let (began, counted) = (Instant::now(), !request.has_fallback && !request.memory_only);
+        let opened = match self.recognise(&request) {
+            Arrival::Returning(session) => return Ok(session.status()),
+            Arrival::Overlapping(sibling) => self.open_follower(request, &sibling),
+            Arrival::Newcomer => self.open_newcomer(request).await,
+        };
+        let session = opened.inspect_err(|problem| {
+            let quota = problem.is(ProblemKind::TooManyRequests).then_some("quota");
+            if let Some(cause) = problem.resource.filter(|_| counted).map(Resource::name).or(quota) {
+                self.metrics.refusals.with_label_values(&[cause]).inc();
+            }
+        })?;
+        let status = session.status();
+        self.metrics.start_seconds.observe(began.elapsed().as_secs_f64());
+        self.metrics.read_ahead_seconds.observe(status.read_ahead_s);
+        Ok(status)
+    }
+
+    async fn open_newcomer(&self, request: OpenSession) -> Result<Arc<Session>, Problem> {
+        if request.caller.as_ref().is_some_and(|caller| caller.returning_only) {
+            return Err(ProblemKind::NotFound.because("the caller has no session here"));
+        }
+        self.check_room()?;
+        let asked = Asked {
+            delivery: request.delivery,
+            max_wait_s: request.max_wait_s.clamp(0.0, 86_400.0),
+            quota_used_elsewhere: request.quota_used_elsewhere,
+            mid_file: request.caller.as_ref().is_some_and(|caller| caller.mid_file),
+            memory_only: request.memory_only,
+        };
+        let home = request.disks.first().copied();
+        let session = self.session_for(request);
+        let title = self.title_of(&session, session.edition_for(asked.delivery));
+        let tracks = if asked.delivery == Delivery::Mp4 {
+            title.chosen.iter().collect()
+        } else {
+            title.first_tracks()
+        };
+        if tracks.is_empty() {
+            return Err(ProblemKind::BadRequest.because("the rope has none of those media"));
+        }
+        // If a disk that has all of it fails, the coordinator finds a better node than a relay would.
+        let is_home = |disks: &[DiskId]| home.is_some_and(|home| disks.contains(&home));
+        session.shelf.confine(session.state.lock().playable.strands.iter().all(|it| is_home(&it.disks)));
+
+        let (strands, mut tried, mut failure) = (strands_of(tracks.iter().copied()), Vec::new(), None);
+        loop {
+            let routes = session.shelf.route(&strands)?;
+            let disks: Vec<_> = routes.iter().map(|route| route.0.disk()).collect();
+            if let Some(failure) = failure.filter(|_| tried.contains(&disks)) {
+                return Err(failure);
+            }
+            tried.push(disks);
+            let starting = self.start(&session, &title, &tracks, &routes, &asked);
+            let patience = START_WAIT_MAX + Duration::from_secs_f64(asked.max_wait_s);
+            match tokio::time::timeout(patience, starting).await.map_err(|_| refusal(Resource::DiskTime))? {
+                Ok(()) => break,
+                Err(problem) if problem.is(ProblemKind::Unavailable) => failure = Some(problem),
+                Err(problem) if problem.is(ProblemKind::DamagedMedia) => {
+                    failure = Some(ProblemKind::Unavailable.because(problem));
+                }
+                Err(problem) => return Err(problem),
+            }
+        }
+        session.shelf.confine(false);
+        self.metrics.admissions.with_label_values(&[session.class_name()]).inc();
+        Ok(self.enter(session))
+    }
+
+    /// Reserves on each disk, and waits for the read-ahead.
+    async fn start(
+        &self,
+        session: &Session,
+        title: &Arc<Title>,
+        tracks: &[&Track],
+        routes: &[(Replica, Vec<StrandId>)],
+        asked: &Asked,
+    ) -> Result<(), Problem> {
+        let (ticket, promise) = (&session.ticket, Promise::of(&session.ticket, title));
+        let (speed, playable) = (ticket.terms.speed, &title.playable);
+        let rates = tracks.iter().filter_map(|track| Some(playable.main_strand(track)?.info.rate.clone()));
+        let bytes_per_s = promise.network_bytes_per_s(rates.collect(), speed);
+        let here = || {
+            routes
+                .iter()
+                .filter_map(|it| if let Replica::Here(disk) = &it.0 { Some((disk, &it.1)) } else { None })
+        };
+        let is_local = here().count() == routes.len();
+        let first_in_line = if is_local { Some(title.opening.lock().await) } else { None };
+        // Viewers whose reservations lapsed, or who have come from another replica, come first for disk time.
+        let shortage = here().find_map(|(disk, _)| self.readmit_waiting(Some(&disk.device)).err());
+        let shortage = shortage.or(asked.memory_only.then_some(Resource::Reserve));
+        // A title that is open may need no disk time, and finding that out reads nothing.
+        let is_open = is_local && here().all(|(disk, strands)| strands.iter().all(|&id| disk.is_open(id)));
+        if let Some(resource) = shortage.filter(|_| !is_open) {
+            return Err(refusal(resource));
+        }
+        let placeholders =
+            if is_open { Vec::new() } else { placeholders(title, promise, tracks, routes, asked.delivery) };
+        let mut reservation = self.reserve(ticket.quota, asked.quota_used_elsewhere, bytes_per_s)?;
+        tap::book(&placeholders, speed, asked.max_wait_s).map_err(refusal)?;
+
+        let opened = self.open_supplies(session, title, asked.delivery, None).await?;
+        let supplies: Vec<_> = opened.values().cloned().collect();
+        let taps = taps_of(&supplies);
+        taps.iter().filter(|_| !asked.mid_file).for_each(|tap| tap.aim_at_start());
+        if let Some(resource) = shortage.filter(|_| !tap::book_in_memory(&taps, speed)) {
+            return Err(refusal(resource));
+        }
+        // A part of a title can be far from its mean rate, either way, and seams cost seeks.
+        tap::hand_over(&placeholders, &taps);
+        drop(placeholders);
+        if !reservation.share.resize(reservation::network_bytes_per_s(&supplies, speed)) {
+            return Err(refusal(Resource::Network));
+        }
+        reservation::book(&supplies, &[], &[], speed, Some(asked.max_wait_s)).await?;
+        if !asked.mid_file {
+            supplies.iter().for_each(|supply| supply.expect(vec![0; supply.courses.len()]));
+            drop(first_in_line);
+            for supply in &supplies {
+                supply.released(&session.shelf).await?;
+            }
+        }
+        let mut state = session.state.lock();
+        state.read_ahead_s = supplies.first().map_or(0.0, |supply| supply.progress().1.read_ahead_s);
+        (state.supplies, state.reservation) = (opened, Some(reservation));
+        state.lease.renew(Instant::now());
+        Ok(())
+    }
+
+    /// It opens its supply with its first request, and then waits for the sibling's reservation.
+    fn open_follower(&self, request: OpenSession, sibling: &Session) -> Result<Arc<Session>, Problem> {
+        self.check_room()?;
+        if let Some(quota) = request.quota {
+            // Each seat may have a follower, and each follower leaves a session behind for a while.
+            let own = self.table.live_where(|session| session.ticket.quota == Some(quota));
+            let open = own.iter().filter(|session| !session.state.lock().supplies.is_empty()).count();
+            if open >= 2 * quota.max as usize || own.len() >= 32 * quota.max as usize {
+                return Err(over_quota(quota));
+            }
+        }
+        let mut follower = self.ticket_for(&request);
+        // The same file, though a recording has grown.
+        follower.extent.clone_from(&sibling.ticket.extent);
+        let session = self.new_session(follower, request.playable, sibling.caller);
+        session.shelf.imitate(&sibling.shelf);
+        session.state.lock().habits = Habits::of_follower();
+        self.title_of(&session, session.edition_for(Delivery::Mp4));
+        Ok(self.enter(session))
+    }
+
+    fn session_for(&self, request: OpenSession) -> Arc<Session> {
+        let (ticket, caller) = (self.ticket_for(&request), CallerKey::of(&request));
+        let session = self.new_session(ticket, request.playable, caller);
+        session.shelf.prefer(request.disks);
+        session.state.lock().delivery = request.delivery;
+        session
+    }
+
+    fn ticket_for(&self, request: &OpenSession) -> Ticket {
+        let playable = &request.playable;
+        let recorded = playable.timeline.tracks.iter().filter(|_| playable.recording);
+        Ticket {
+            session: new_session_id(self.disks.node),
+            rope: playable.rope,
+            version: playable.version,
+            terms: request.terms.clone(),
+            grant: Some(request.grant.clone()),
+            quota: request.quota,
+            extent: recorded.map(|track| (track.id, track.duration())).collect(),
+            idle_s: request.ticket_idle_s,
+            expires_s: unix_s().saturating_add(request.ticket_idle_s),
+        }
+    }
+}
+
+/// What `tracks` will need of this node's disks, from the catalog's figures alone, so that a refusal
+/// reads none of them.
+fn placeholders(
+    title: &Title,
+    promise: Promise,
+    tracks: &[&Track],
+    routes: &[(Replica, Vec<StrandId>)],
+    delivery: Delivery,
+) -> Vec<Arc<Tap>> {
+    let mut taps = Vec::new();
+    for together in tracks.chunks(if delivery == Delivery::Mp4 { tracks.len() } else { 1 }) {
+        for (replica, strands) in routes {
+            let Replica::Here(disk) = replica else { continue };
+            let (mut lanes, mut infos) = (Vec::new(), Vec::new());
+            for &track in together {
+                let own = strands_of([track]).into_iter().filter(|id| strands.binary_search(id).is_ok());
+                let own: Vec<_> = own.filter_map(|id| title.info(id)).collect();
+                lanes.extend(own.iter().max_by_key(|info| info.block_count).map(|info| info.rate.clone()));
+                infos.extend(own);
+            }
+            if !lanes.is_empty() {
+                taps.push(Arc::new(Tap::placeholder(disk.clone(), promise.demand(lanes, infos))));
+            }
+        }
+    }
+    taps
+}

@@ -1,0 +1,139 @@
+//! A `--disk` directory, held open so that nothing is ever written where its mount used to be.
+//!
+//! Every call here blocks.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::{Path, PathBuf};
+
+use ropewalk_rope::{ClusterId, DiskId, StrandId};
+use rustix::fs::{AtFlags, Dir, Mode, OFlags};
+use rustix::io::Errno;
+
+use super::marker::{self, MARKER};
+use crate::StartError;
+use crate::device::direct_file::DirectFile;
+use crate::device::hardware::Hardware;
+
+#[derive(Debug)]
+pub(crate) struct Directory {
+    pub id: DiskId,
+    pub path: PathBuf,
+    pub hardware: Hardware,
+    pub root: File,
+    /// Whole, synced strands.
+    pub strands: OwnedFd,
+    /// Work in progress, which no later run needs.
+    pub incoming: OwnedFd,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Space {
+    pub capacity_bytes: u64,
+    pub free_bytes: u64,
+}
+
+pub(crate) fn strand_name(id: StrandId) -> String {
+    format!("{id}.strand")
+}
+
+pub(crate) fn strand_id(name: &str) -> Option<StrandId> {
+    name.strip_suffix(".strand")?.parse().ok()
+}
+
+impl Directory {
+    pub fn open(path: &Path, cluster: ClusterId, used_before: bool) -> Result<Self, StartError> {
+        let (id, root) = marker::claim(path, cluster, used_before)?;
+        let open = || -> io::Result<Self> {
+            let (strands, incoming) = (subdirectory(&root, "strands")?, subdirectory(&root, "incoming")?);
+            root.sync_all()?;
+            names(&incoming).try_for_each(|name| remove(&incoming, &name))?;
+            let hardware = Hardware::under(&path.canonicalize()?)?;
+            Ok(Self { id, path: path.to_owned(), hardware, root, strands, incoming })
+        };
+        open().map_err(StartError::io(path))
+    }
+
+    pub fn strand_names(&self) -> impl Iterator<Item = String> + use<> {
+        names(&self.strands)
+    }
+
+    /// Fails if the disk is no longer there.
+    pub fn space(&self) -> io::Result<Space> {
+        rustix::fs::statat(&self.root, MARKER, AtFlags::empty()).map_err(|error| match error {
+            Errno::NOENT => io::Error::other("its Ropewalk marker is gone; was it wiped?"),
+            other => other.into(),
+        })?;
+        if rustix::fs::fstat(&self.strands)?.st_nlink == 0 {
+            return Err(io::Error::other("its strands directory is gone; was it wiped?"));
+        }
+        let figures = rustix::fs::fstatvfs(&self.root)?;
+        Ok(Space {
+            capacity_bytes: figures.f_blocks * figures.f_frsize,
+            free_bytes: figures.f_bavail * figures.f_frsize,
+        })
+    }
+
+    /// Lets the directory be opened again while sessions still read from it.
+    pub fn unlock(&self) {
+        // If this fails, so does the opening, which says why.
+        let _ = rustix::fs::flock(&self.root, rustix::fs::FlockOperation::Unlock);
+    }
+
+    /// Moves synced files in among the strands, for good.
+    pub fn publish(&self, ids: &[StrandId]) -> io::Result<()> {
+        for name in ids.iter().copied().map(strand_name) {
+            rustix::fs::renameat(&self.incoming, &name, &self.strands, &name)?;
+        }
+        // After a crash, a synced file without its entry is still lost.
+        Ok(rustix::fs::fsync(&self.strands)?)
+    }
+
+    /// The same for new strands whose files are not synced yet, so that one commit covers it all.
+    ///
+    /// A crash may leave part of one among the strands. No rope names it yet, so it is collected.
+    pub fn publish_unsynced(&self, files: &[(StrandId, DirectFile)]) -> io::Result<()> {
+        for name in files.iter().map(|file| strand_name(file.0)) {
+            rustix::fs::renameat(&self.incoming, &name, &self.strands, &name)?;
+        }
+        files.iter().try_for_each(|file| file.1.sync())?;
+        Ok(rustix::fs::fsync(&self.strands)?)
+    }
+
+    /// Removes whatever drafts there are of these strands.
+    pub fn discard(&self, ids: &[StrandId]) -> io::Result<()> {
+        ids.iter().try_for_each(|&id| remove(&self.incoming, &strand_name(id)))
+    }
+
+    /// Removes strands for good, finished or not.
+    pub fn remove(&self, ids: &[StrandId]) -> io::Result<()> {
+        for name in ids.iter().copied().map(strand_name) {
+            remove(&self.incoming, &name)?;
+            remove(&self.strands, &name)?;
+        }
+        Ok(rustix::fs::fsync(&self.strands)?)
+    }
+}
+
+fn subdirectory(parent: impl AsFd, name: &str) -> io::Result<OwnedFd> {
+    match rustix::fs::mkdirat(&parent, name, Mode::from(0o750)) {
+        Ok(()) | Err(Errno::EXIST) => {}
+        Err(error) => return Err(error.into()),
+    }
+    Ok(rustix::fs::openat(&parent, name, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?)
+}
+
+fn names(directory: &OwnedFd) -> impl Iterator<Item = String> + use<> {
+    let entries = Dir::read_from(directory).into_iter().flatten().map_while(Result::ok);
+    entries
+        .map(|entry| entry.file_name().to_string_lossy().into_owned())
+        .filter(|name| !name.starts_with('.'))
+}
+
+pub(crate) fn remove(directory: &OwnedFd, name: &str) -> io::Result<()> {
+    match rustix::fs::unlinkat(directory, name, AtFlags::empty()) {
+        Ok(()) | Err(Errno::NOENT) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
+}

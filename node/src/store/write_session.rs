@@ -1,0 +1,48 @@
+//! A recorder's reservation on a disk.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use ropewalk_placement::admission::Shortage;
+use ropewalk_placement::{Demand, Writes};
+use ropewalk_rope::StrandId;
+
+use super::Disk;
+use crate::device::stream::Feed;
+
+/// A write session. Dropping it ends the reservation.
+pub(crate) struct WriteSession {
+    disk: Arc<Disk>,
+    /// A stream with no lanes.
+    feed: Feed,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Stored {
+    /// If not, it was beyond the booked rate, and waited for spare time.
+    pub on_reservation: bool,
+}
+
+impl WriteSession {
+    pub fn admit(disk: &Arc<Disk>, writes: Writes) -> Result<Self, Shortage> {
+        let session = Self { disk: disk.clone(), feed: Feed::open(&disk.device, None) };
+        session.rebook(writes).map(|()| session)
+    }
+
+    /// Books `writes` in place of any reservation that it has, or changes nothing.
+    pub fn rebook(&self, writes: Writes) -> Result<(), Shortage> {
+        self.feed.admit(Demand::of_writes(writes), 0.0)
+    }
+
+    /// Gives the reservation up. It goes on from spare time.
+    pub fn release(&self) {
+        self.feed.release();
+    }
+
+    /// Makes whole strand files, each given in any pieces, durable strands of the disk.
+    pub async fn store(&self, strands: Vec<(StrandId, Vec<Bytes>)>) -> io::Result<Stored> {
+        let charge = |bytes, strands| self.feed.charge_store(bytes, strands);
+        Ok(Stored { on_reservation: self.disk.store_whole(strands, charge).await? })
+    }
+}
