@@ -36,7 +36,7 @@ static VALID: LazyLock<[Strand; 2]> = LazyLock::new(|| {
     })
 });
 
-/// Rewrites the checksums of the block table and the header (docs/formats.md).
+/// Rewrites the checksums of the block table and the header (docs/reference/formats.md).
 fn mend(head: &mut [u8]) -> Option<()> {
     let word = |at: usize| u32::from_le_bytes(head[at..at + 4].try_into().unwrap()) as usize;
     let (header_end, table_bytes) = (32 + word(16), word(20));

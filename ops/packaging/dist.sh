@@ -26,8 +26,7 @@ lay_out() {
     local share=$1/share
     install -D -s "$binary" "$1/bin/ropewalk"
     install -D -m 644 -t "$share/doc/ropewalk" README.md LICENSE
-    install -D -m 644 -t "$share/doc/ropewalk/docs" docs/*.*
-    install -D -m 644 -t "$share/doc/ropewalk/docs/papers" docs/papers/*
+    find docs -type f -exec install -D -m 644 {} "$share/doc/ropewalk/{}" \;
     "$binary" man --directory "$share/man/man1"
     gzip -9n "$share"/man/man1/*.1
     "$binary" completions bash | install -D -m 644 /dev/stdin "$share/bash-completion/completions/ropewalk"

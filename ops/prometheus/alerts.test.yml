@@ -25,7 +25,7 @@ tests:
           - exp_labels: {severity: critical, cluster: c, instance: a, device: sda}
             exp_annotations:
               summary: Device sda of a reads too late for its viewers.
-              runbook: docs/runbook.md#ropewalkviewersstalling
+              runbook: docs/guides/runbook.md#ropewalkviewersstalling
 
   - name: a few viewers' bad networks are no alarm
     interval: 1m
@@ -43,7 +43,7 @@ tests:
           - exp_labels: {severity: warning, cluster: c}
             exp_annotations:
               summary: Players report being stalled for over 2% of the time.
-              runbook: docs/runbook.md#ropewalkplayersstalling
+              runbook: docs/guides/runbook.md#ropewalkplayersstalling
 
   - name: lasting refusals count, by the reserve too, and quotas do not
     interval: 1m
@@ -65,11 +65,11 @@ tests:
           - exp_labels: {severity: warning, cluster: c, resource: disk_time}
             exp_annotations:
               summary: Viewers are being refused for lack of disk_time.
-              runbook: docs/runbook.md#ropewalkviewersrefused
+              runbook: docs/guides/runbook.md#ropewalkviewersrefused
           - exp_labels: {severity: warning, cluster: c, resource: reserve}
             exp_annotations:
               summary: Viewers are being refused for lack of reserve.
-              runbook: docs/runbook.md#ropewalkviewersrefused
+              runbook: docs/guides/runbook.md#ropewalkviewersrefused
 
   - name: headroom is a share of all devices
     interval: 1m
@@ -89,7 +89,7 @@ tests:
           - exp_labels: {severity: warning, cluster: c}
             exp_annotations:
               summary: Under 10% of the disks' time is left for new viewers.
-              runbook: docs/runbook.md#ropewalklowheadroom
+              runbook: docs/guides/runbook.md#ropewalklowheadroom
 
   - name: a device is slow only if it is also busy
     interval: 1m
@@ -115,7 +115,7 @@ tests:
           - exp_labels: {severity: warning, cluster: c, instance: a, device: sda}
             exp_annotations:
               summary: Device sda of a takes over 1.5 times as long as predicted.
-              runbook: docs/runbook.md#ropewalkdiskslow
+              runbook: docs/guides/runbook.md#ropewalkdiskslow
 
   - name: the first error counts
     interval: 1m
@@ -133,7 +133,7 @@ tests:
           - exp_labels: {severity: warning, cluster: c, instance: a, device: sda, kind: checksum}
             exp_annotations:
               summary: Device sda of a has had checksum errors in the last hour.
-              runbook: docs/runbook.md#ropewalkdiskerrors
+              runbook: docs/guides/runbook.md#ropewalkdiskerrors
 
   - name: a disk that every coordinator reports is one alert
     interval: 1m
@@ -153,7 +153,7 @@ tests:
           - exp_labels: {severity: critical, cluster: c, member: a, disk: 1, path: /d1}
             exp_annotations:
               summary: Disk /d1 of a is out of service.
-              runbook: docs/runbook.md#ropewalkdiskfailed
+              runbook: docs/guides/runbook.md#ropewalkdiskfailed
 
   - name: a disk is nearly full, or is getting there fast
     interval: 1m
@@ -183,11 +183,11 @@ tests:
           - exp_labels: {severity: warning, cluster: c, member: a, disk: 1, path: /d1}
             exp_annotations:
               summary: Disk /d1 of a is nearly full, or will be within a day.
-              runbook: docs/runbook.md#ropewalkdiskfilling
+              runbook: docs/guides/runbook.md#ropewalkdiskfilling
           - exp_labels: {severity: warning, cluster: c, member: a, disk: 2, path: /d2}
             exp_annotations:
               summary: Disk /d2 of a is nearly full, or will be within a day.
-              runbook: docs/runbook.md#ropewalkdiskfilling
+              runbook: docs/guides/runbook.md#ropewalkdiskfilling
 
   - name: scrubs are overdue only where they are scheduled
     interval: 1m
@@ -211,7 +211,7 @@ tests:
           - exp_labels: {severity: warning, cluster: c, member: a, disk: 1, path: /d1}
             exp_annotations:
               summary: Disk /d1 of a has gone two intervals without a finished scrub.
-              runbook: docs/runbook.md#ropewalkscruboverdue
+              runbook: docs/guides/runbook.md#ropewalkscruboverdue
 
   - name: having nothing to scrape is an alert
     interval: 1m
@@ -227,7 +227,7 @@ tests:
           - exp_labels: {severity: critical, job: ropewalk}
             exp_annotations:
               summary: Prometheus knows of no Ropewalk member.
-              runbook: docs/runbook.md#ropewalknomembers
+              runbook: docs/guides/runbook.md#ropewalknomembers
 
   - name: a restart is not an outage
     interval: 1m
@@ -247,7 +247,7 @@ tests:
           - exp_labels: {severity: critical, cluster: c, instance: a, job: ropewalk}
             exp_annotations:
               summary: Member a does not answer Prometheus.
-              runbook: docs/runbook.md#ropewalkmemberdown
+              runbook: docs/guides/runbook.md#ropewalkmemberdown
 
   - name: a node is cut off if it runs and no coordinator hears it
     interval: 1m
@@ -273,7 +273,7 @@ tests:
           - exp_labels: {severity: critical, cluster: c, member: a}
             exp_annotations:
               summary: No coordinator hears from the node at a.
-              runbook: docs/runbook.md#ropewalknodecutoff
+              runbook: docs/guides/runbook.md#ropewalknodecutoff
 
   - name: there is no leader if no coordinator knows one, or none runs
     interval: 1m
@@ -297,11 +297,11 @@ tests:
           - exp_labels: {severity: critical, cluster: c}
             exp_annotations:
               summary: The coordinators have no leader, so writes and new sessions fail.
-              runbook: docs/runbook.md#ropewalknoleader
+              runbook: docs/guides/runbook.md#ropewalknoleader
           - exp_labels: {severity: critical, cluster: other}
             exp_annotations:
               summary: The coordinators have no leader, so writes and new sessions fail.
-              runbook: docs/runbook.md#ropewalknoleader
+              runbook: docs/guides/runbook.md#ropewalknoleader
 
   - name: one failure of the catalog's storage counts
     interval: 1m
@@ -317,7 +317,7 @@ tests:
           - exp_labels: {severity: critical, cluster: c, instance: a}
             exp_annotations:
               summary: The catalog's storage on a has failed.
-              runbook: docs/runbook.md#ropewalkcatalogfailing
+              runbook: docs/guides/runbook.md#ropewalkcatalogfailing
 
   - name: repair has half an hour
     interval: 1m
@@ -335,7 +335,7 @@ tests:
           - exp_labels: {severity: warning, cluster: c}
             exp_annotations:
               summary: 12 strands have fewer replicas than wanted.
-              runbook: docs/runbook.md#ropewalkunderreplicated
+              runbook: docs/guides/runbook.md#ropewalkunderreplicated
 
   - name: one coordinator that is cut off is not believed
     interval: 1m
@@ -353,7 +353,7 @@ tests:
           - exp_labels: {severity: critical, cluster: c}
             exp_annotations:
               summary: 3 strands have no whole replica on a working disk.
-              runbook: docs/runbook.md#ropewalkstrandsunavailable
+              runbook: docs/guides/runbook.md#ropewalkstrandsunavailable
 
   - name: one failed request is not a pattern
     interval: 1m
@@ -371,7 +371,7 @@ tests:
           - exp_labels: {severity: warning, cluster: c, instance: a}
             exp_annotations:
               summary: Member a keeps answering with server errors.
-              runbook: docs/runbook.md#ropewalkrequestsfailing
+              runbook: docs/guides/runbook.md#ropewalkrequestsfailing
 
   - name: a renewal has time to finish
     interval: 1m
@@ -389,4 +389,4 @@ tests:
           - exp_labels: {severity: warning, cluster: c, instance: a}
             exp_annotations:
               summary: Member a cannot load its new certificate.
-              runbook: docs/runbook.md#ropewalkcertificatenotloaded
+              runbook: docs/guides/runbook.md#ropewalkcertificatenotloaded

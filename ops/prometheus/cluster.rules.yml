@@ -11,7 +11,7 @@ groups:
           severity: critical
         annotations:
           summary: "Prometheus knows of no Ropewalk member."
-          runbook: docs/runbook.md#ropewalknomembers
+          runbook: docs/guides/runbook.md#ropewalknomembers
 
       - alert: RopewalkMemberDown
         expr: |
@@ -21,7 +21,7 @@ groups:
           severity: critical
         annotations:
           summary: "Member {{ $labels.instance }} does not answer Prometheus."
-          runbook: docs/runbook.md#ropewalkmemberdown
+          runbook: docs/guides/runbook.md#ropewalkmemberdown
 
       - alert: RopewalkNodeCutOff
         expr: |
@@ -32,7 +32,7 @@ groups:
           severity: critical
         annotations:
           summary: "No coordinator hears from the node at {{ $labels.member }}."
-          runbook: docs/runbook.md#ropewalknodecutoff
+          runbook: docs/guides/runbook.md#ropewalknodecutoff
 
       - alert: RopewalkNoLeader
         expr: |
@@ -42,7 +42,7 @@ groups:
           severity: critical
         annotations:
           summary: "The coordinators have no leader, so writes and new sessions fail."
-          runbook: docs/runbook.md#ropewalknoleader
+          runbook: docs/guides/runbook.md#ropewalknoleader
 
       - alert: RopewalkCatalogFailing
         expr: |
@@ -51,7 +51,7 @@ groups:
           severity: critical
         annotations:
           summary: "The catalog's storage on {{ $labels.instance }} has failed."
-          runbook: docs/runbook.md#ropewalkcatalogfailing
+          runbook: docs/guides/runbook.md#ropewalkcatalogfailing
 
       - alert: RopewalkUnderReplicated
         expr: |
@@ -61,7 +61,7 @@ groups:
           severity: warning
         annotations:
           summary: "{{ $value }} strands have fewer replicas than wanted."
-          runbook: docs/runbook.md#ropewalkunderreplicated
+          runbook: docs/guides/runbook.md#ropewalkunderreplicated
 
       - alert: RopewalkStrandsUnavailable
         expr: |
@@ -71,7 +71,7 @@ groups:
           severity: critical
         annotations:
           summary: "{{ $value }} strands have no whole replica on a working disk."
-          runbook: docs/runbook.md#ropewalkstrandsunavailable
+          runbook: docs/guides/runbook.md#ropewalkstrandsunavailable
 
       - alert: RopewalkRequestsFailing
         expr: |
@@ -81,7 +81,7 @@ groups:
           severity: warning
         annotations:
           summary: "Member {{ $labels.instance }} keeps answering with server errors."
-          runbook: docs/runbook.md#ropewalkrequestsfailing
+          runbook: docs/guides/runbook.md#ropewalkrequestsfailing
 
       - alert: RopewalkCertificateNotLoaded
         expr: |
@@ -91,4 +91,4 @@ groups:
           severity: warning
         annotations:
           summary: "Member {{ $labels.instance }} cannot load its new certificate."
-          runbook: docs/runbook.md#ropewalkcertificatenotloaded
+          runbook: docs/guides/runbook.md#ropewalkcertificatenotloaded

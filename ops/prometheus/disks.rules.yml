@@ -10,7 +10,7 @@ groups:
           severity: warning
         annotations:
           summary: "Device {{ $labels.device }} of {{ $labels.instance }} takes over 1.5 times as long as predicted."
-          runbook: docs/runbook.md#ropewalkdiskslow
+          runbook: docs/guides/runbook.md#ropewalkdiskslow
 
       - alert: RopewalkDiskErrors
         expr: |
@@ -19,7 +19,7 @@ groups:
           severity: warning
         annotations:
           summary: "Device {{ $labels.device }} of {{ $labels.instance }} has had {{ $labels.kind }} errors in the last hour."
-          runbook: docs/runbook.md#ropewalkdiskerrors
+          runbook: docs/guides/runbook.md#ropewalkdiskerrors
 
       - alert: RopewalkDiskFailed
         expr: |
@@ -29,7 +29,7 @@ groups:
           severity: critical
         annotations:
           summary: "Disk {{ $labels.path }} of {{ $labels.member }} is out of service."
-          runbook: docs/runbook.md#ropewalkdiskfailed
+          runbook: docs/guides/runbook.md#ropewalkdiskfailed
 
       - alert: RopewalkDiskFilling
         expr: |
@@ -43,7 +43,7 @@ groups:
           severity: warning
         annotations:
           summary: "Disk {{ $labels.path }} of {{ $labels.member }} is nearly full, or will be within a day."
-          runbook: docs/runbook.md#ropewalkdiskfilling
+          runbook: docs/guides/runbook.md#ropewalkdiskfilling
 
       - alert: RopewalkScrubOverdue
         expr: |
@@ -54,4 +54,4 @@ groups:
           severity: warning
         annotations:
           summary: "Disk {{ $labels.path }} of {{ $labels.member }} has gone two intervals without a finished scrub."
-          runbook: docs/runbook.md#ropewalkscruboverdue
+          runbook: docs/guides/runbook.md#ropewalkscruboverdue

@@ -1,4 +1,4 @@
-# Prometheus for one Ropewalk cluster; see docs/monitoring.md.
+# Prometheus for one Ropewalk cluster; see docs/guides/monitoring.md.
 global:
   scrape_interval: 15s
   evaluation_interval: 15s

@@ -10,7 +10,7 @@ groups:
           severity: critical
         annotations:
           summary: "Device {{ $labels.device }} of {{ $labels.instance }} reads too late for its viewers."
-          runbook: docs/runbook.md#ropewalkviewersstalling
+          runbook: docs/guides/runbook.md#ropewalkviewersstalling
 
       - alert: RopewalkPlayersStalling
         expr: |
@@ -21,7 +21,7 @@ groups:
           severity: warning
         annotations:
           summary: "Players report being stalled for over 2% of the time."
-          runbook: docs/runbook.md#ropewalkplayersstalling
+          runbook: docs/guides/runbook.md#ropewalkplayersstalling
 
       - alert: RopewalkViewersRefused
         expr: |
@@ -34,7 +34,7 @@ groups:
           severity: warning
         annotations:
           summary: "Viewers are being refused for lack of {{ $labels.resource }}."
-          runbook: docs/runbook.md#ropewalkviewersrefused
+          runbook: docs/guides/runbook.md#ropewalkviewersrefused
 
       - alert: RopewalkLowHeadroom
         expr: |
@@ -45,4 +45,4 @@ groups:
           severity: warning
         annotations:
           summary: "Under 10% of the disks' time is left for new viewers."
-          runbook: docs/runbook.md#ropewalklowheadroom
+          runbook: docs/guides/runbook.md#ropewalklowheadroom

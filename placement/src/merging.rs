@@ -1,7 +1,7 @@
 //! The storage pattern and central merging of Wang 1994, 3.3 and 3.4: streams are laid out with gaps
 //! between their blocks, and later streams go into the middle of those gaps.
 //!
-//! Nodes store strands contiguously instead; `docs/papers.md` compares the two. Sizes are in sectors.
+//! Nodes store strands contiguously instead; `docs/design/papers.md` compares the two. Sizes are in sectors.
 
 use std::ops::Range;
 

@@ -4,7 +4,7 @@
 //! A *stream* is what a session reads from this disk, and a *lane* is one track of it. Every lane
 //! is a FIFO in the sense of Anderson, Osawa and Govindan 1992: the disk adds blocks at its put
 //! point, the reader takes them at its get point, and the stream's logical clock follows the reader
-//! at no more than real time. `docs/scheduling.md` tells the whole story.
+//! at no more than real time. `docs/design/scheduling.md` tells the whole story.
 
 mod choose;
 mod found;

@@ -11,7 +11,7 @@ use crate::authority::Authority;
 use crate::common::{Server, media, until};
 use crate::telling;
 
-const MANUAL: &str = include_str!("../../../docs/internet.md");
+const MANUAL: &str = include_str!("../../../docs/guides/internet.md");
 
 struct Nginx(Child);
 

@@ -13,7 +13,7 @@ use rustix::process::{Pid, Signal, kill_process_group};
 
 use common::{BINARY, clean_command, eventually, media};
 
-const QUICK_START: &str = include_str!("../../../docs/quickstart.md");
+const QUICK_START: &str = include_str!("../../../docs/guides/quickstart.md");
 
 /// A shell in a process group of its own, so that a server that it leaves behind ends with the test.
 struct Shell(Child);

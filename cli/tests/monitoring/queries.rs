@@ -34,12 +34,12 @@ fn every_panel_gets_data_and_a_killed_member_raises_its_alert() {
     let rules = eventually("every rule has been evaluated", || {
         Some(prometheus.rules()).filter(|rules| rules.iter().all(|rule| rule["health"] != "unknown"))
     });
-    let runbook = fs::read_to_string(repository().join("docs/runbook.md")).unwrap();
+    let runbook = fs::read_to_string(repository().join("docs/guides/runbook.md")).unwrap();
     let unit_tests = fs::read_to_string(repository().join("ops/prometheus/alerts.test.yml")).unwrap();
     for rule in &rules {
         let (name, expression) = (rule["name"].as_str().unwrap(), rule["query"].as_str().unwrap());
         assert_eq!(rule["health"], "ok", "{name}: {}", rule["lastError"]);
-        assert_eq!(rule["annotations"]["runbook"], format!("docs/runbook.md#{}", name.to_lowercase()));
+        assert_eq!(rule["annotations"]["runbook"], format!("docs/guides/runbook.md#{}", name.to_lowercase()));
         assert!(runbook.contains(&format!("### {name}\n")), "{name} is not in the runbook");
         assert!(unit_tests.contains(&format!("alertname: {name}\n")), "{name} has no unit test");
         prometheus.query(expression);

@@ -1,6 +1,6 @@
 //! The catalog: which ropes exist, where their strands lie, and what is to be removed.
 //!
-//! Every change is a command in the Raft log, and every read is linearizable. `docs/catalog.md`
+//! Every change is a command in the Raft log, and every read is linearizable. `docs/design/catalog.md`
 //! gives the formats.
 
 pub(crate) mod access;

@@ -24,7 +24,7 @@ pub struct Options {
     /// Which experiments [default: all]
     parts: Vec<Part>,
     /// The directory for the charts.
-    #[arg(long, default_value = "docs/papers")]
+    #[arg(long, default_value = "docs/design/papers")]
     out: PathBuf,
 }
 

@@ -1,7 +1,7 @@
 //! A rope as CMAF streams that are never stored, with HLS playlists and a DASH manifest over them.
 //!
 //! A segment is a generated head, then blocks of one strand. Everything but the heads follows
-//! from the block tables alone. `docs/segments.md` says how the streams are timed, and why.
+//! from the block tables alone. `docs/design/segments.md` says how the streams are timed, and why.
 
 mod boundaries;
 mod dash;

@@ -4,7 +4,7 @@
 //! header | block table | one sample table per block | padding to 4 KiB | blocks
 //! ```
 //!
-//! Each level holds the checksums of the next. `docs/formats.md` gives every byte.
+//! Each level holds the checksums of the next. `docs/reference/formats.md` gives every byte.
 
 mod blocks;
 mod builder;

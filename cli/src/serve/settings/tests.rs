@@ -3,7 +3,7 @@ use clap::CommandFactory;
 use super::*;
 use crate::Arguments;
 
-const MANUAL: &str = include_str!("../../../../docs/configuration.md");
+const MANUAL: &str = include_str!("../../../../docs/reference/configuration.md");
 
 /// What `serve` is run with, in a form that can be compared.
 fn outcome(flags: &[&str], variables: &[(&str, &str)], file: &[u8]) -> Result<String> {
