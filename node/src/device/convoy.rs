@@ -11,7 +11,7 @@ use std::sync::Arc;
 use ropewalk_placement::{Class, Demand};
 use tokio::sync::Notify;
 
-use super::programme::{Pin, Programme};
+use super::plan::{OpenPlan, Pin};
 use crate::memory::cache::Block;
 
 /// Names a feed among those of its device.
@@ -54,7 +54,7 @@ impl Rider {
     }
 
     /// Its clock goes on if it only continues, and otherwise starts at `gets`.
-    pub fn move_to(&mut self, now_s: f64, gets: &[usize], programme: &Programme, speed: f64) {
+    pub fn move_to(&mut self, now_s: f64, gets: &[usize], programme: &OpenPlan, speed: f64) {
         self.set_speed(speed);
         let get_s = programme.due_s(gets) / speed;
         let lead_s = if self.continues_at(gets) { self.lead_s(now_s) + get_s - self.get_s } else { 0.0 };
@@ -62,7 +62,7 @@ impl Rider {
     }
 
     /// It begins `block`.
-    pub fn take(&mut self, now_s: f64, (lane, block): (usize, usize), programme: &Programme, speed: f64) {
+    pub fn take(&mut self, now_s: f64, (lane, block): (usize, usize), programme: &OpenPlan, speed: f64) {
         self.set_speed(speed);
         self.gets[lane] = block + 1;
         let get_s = programme.due_s(&self.gets) / speed;
@@ -73,7 +73,7 @@ impl Rider {
 #[derive(Default)]
 pub(crate) struct Convoy {
     /// `None` for a reservation that reads nothing.
-    pub programme: Option<Arc<Programme>>,
+    pub programme: Option<Arc<OpenPlan>>,
     pub lanes: Vec<Buffer>,
     pub riders: HashMap<RiderId, Rider>,
     /// What each of its riders wants reserved, and whether the stream has that.

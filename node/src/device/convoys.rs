@@ -12,8 +12,8 @@ use ropewalk_placement::Demand;
 use tokio::sync::Notify;
 
 use super::convoy::{Buffer, Convoy, Rider, RiderId};
-use super::lane::Lane;
-use super::programme::Programme;
+use super::plan::OpenPlan;
+use super::track::OpenTrack;
 use crate::memory::cache::Block;
 use ropewalk_scheduler::{Event, LaneId, Progress, Scheduler, StreamId};
 
@@ -54,7 +54,7 @@ impl Convoys {
     }
 
     /// Makes sure that the rider has a convoy, and gives its stream.
-    pub fn enter(&mut self, now: Duration, id: RiderId, programme: Option<&Arc<Programme>>) -> StreamId {
+    pub fn enter(&mut self, now: Duration, id: RiderId, programme: Option<&Arc<OpenPlan>>) -> StreamId {
         if let Some(&stream) = self.homes.get(&id) {
             return stream;
         }
@@ -107,7 +107,7 @@ impl Convoys {
         &mut self,
         now: Duration,
         id: RiderId,
-        programme: Option<&Arc<Programme>>,
+        programme: Option<&Arc<OpenPlan>>,
         rider: Rider,
         gets: Option<&[usize]>,
         demand: Option<Demand>,
@@ -247,7 +247,7 @@ impl Convoys {
             .collect()
     }
 
-    pub fn source(&self, id: LaneId) -> Option<Lane> {
+    pub fn source(&self, id: LaneId) -> Option<OpenTrack> {
         Some(self.all.get(&id.stream)?.programme.as_ref()?.lanes[id.lane].clone())
     }
 

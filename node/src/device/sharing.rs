@@ -11,7 +11,7 @@ use ropewalk_placement::Demand;
 
 use super::convoy::{Convoy, RiderId};
 use super::convoys::Convoys;
-use super::programme::{Pin, Programme, Resident};
+use super::plan::{OpenPlan, Pin, Resident};
 use ropewalk_scheduler::{LaneId, StreamId};
 
 /// The head is never kept waiting for the tail unless it has this much in hand.
@@ -30,7 +30,7 @@ impl Convoys {
     pub fn pin_whole(
         &mut self,
         now: Duration,
-        programme: &Programme,
+        programme: &OpenPlan,
         viewers: usize,
         at_any_price: bool,
     ) -> Option<Arc<Resident>> {

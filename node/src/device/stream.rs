@@ -11,7 +11,7 @@ use ropewalk_placement::{Class, Demand};
 use super::convoy::{Rider, RiderId};
 use super::convoys::{Convoys, Take};
 use super::counts::Counted;
-use super::programme::{Programme, Resident};
+use super::plan::{OpenPlan, Resident};
 use super::threads::Device;
 use crate::memory::pool::Pieces;
 use ropewalk_scheduler::{Progress, StreamId};
@@ -23,7 +23,7 @@ const EARLY_WAIT: Duration = Duration::from_millis(100);
 pub(crate) struct Feed {
     pub device: Arc<Device>,
     id: RiderId,
-    programme: Option<Arc<Programme>>,
+    programme: Option<Arc<OpenPlan>>,
     /// Taken before the device's.
     own: Mutex<Own>,
 }
@@ -89,7 +89,7 @@ struct Settled {
 
 impl Feed {
     /// A feed with no reservation. Without a programme, it reads nothing.
-    pub fn open(device: &Arc<Device>, programme: Option<Arc<Programme>>) -> Self {
+    pub fn open(device: &Arc<Device>, programme: Option<Arc<OpenPlan>>) -> Self {
         static OPENED: AtomicU64 = AtomicU64::new(0);
         let id = RiderId(OPENED.fetch_add(1, Ordering::Relaxed));
         Self { device: device.clone(), id, programme, own: Mutex::default() }
@@ -350,7 +350,7 @@ impl Feed {
 
     fn try_block(
         &self,
-        programme: &Programme,
+        programme: &OpenPlan,
         turn: Turn,
         (lane, block): (usize, usize),
     ) -> Result<(Take, Option<tokio::sync::futures::OwnedNotified>), FeedError> {

@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 
 use super::convoys::Convoys;
 use super::counts::Tally;
-use super::programme::Programme;
+use super::plan::OpenPlan;
 use crate::memory::pool::Pool;
 use crate::metrics::Metrics;
 use ropewalk_scheduler::{
@@ -34,7 +34,7 @@ pub(crate) struct Device {
     pub metrics: Metrics,
     pub tally: Tally,
     /// Those that anyone plays, by a digest of what they read.
-    programmes: Mutex<HashMap<String, Weak<Programme>>>,
+    programmes: Mutex<HashMap<String, Weak<OpenPlan>>>,
     epoch: Instant,
     state: Mutex<State>,
     work: Condvar,
@@ -147,11 +147,11 @@ impl Device {
     }
 
     /// The programme with this digest, if anyone plays it.
-    pub fn programme(&self, digest: &str) -> Option<Arc<Programme>> {
+    pub fn programme(&self, digest: &str) -> Option<Arc<OpenPlan>> {
         self.programmes.lock().get(digest)?.upgrade()
     }
 
-    pub fn share_programme(&self, digest: String, programme: &Arc<Programme>) {
+    pub fn share_programme(&self, digest: String, programme: &Arc<OpenPlan>) {
         self.programmes.lock().insert(digest, Arc::downgrade(programme));
     }
 

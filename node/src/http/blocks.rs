@@ -12,8 +12,9 @@ use ropewalk_api::{Problem, ProblemKind};
 use super::visit::Visit;
 use crate::memory::pool::Pieces;
 use crate::network::Network;
+use crate::prefetch::disk_plan::ServiceTerms;
+use crate::prefetch::local::StreamStatus;
 use crate::prefetch::stream::{Slot, Supply};
-use crate::prefetch::tap::{Gauge, Promise};
 use crate::replica::choice::{Detour, no_replica};
 use crate::replica::parts::Part;
 use crate::session::switch::{RETRY_INTERVAL, Want};
@@ -67,7 +68,7 @@ impl Cursor {
             if self.place.is_none() {
                 if let Some(pieces) = self.find(visit, course, block) {
                     visit.note_playing();
-                    pace(&visit.sessions.network, &Gauge::default(), &pieces).await;
+                    pace(&visit.sessions.network, &StreamStatus::default(), &pieces).await;
                     return Ok(pieces);
                 }
                 Box::pin(self.settle(visit, gets(), None)).await?;
@@ -182,7 +183,7 @@ impl Cursor {
             Some(own) => (false, own),
             None => {
                 let cut = |until| vec![Arc::new(want.courses[0].cut(gets[0]..until))];
-                let (title, promise) = (want.title.clone(), Promise::of(&session.ticket, &want.title));
+                let (title, promise) = (want.title.clone(), ServiceTerms::of(&session.ticket, &want.title));
                 let courses = until.map_or_else(|| want.courses.clone(), cut);
                 (true, Supply::open(&session.shelf, title, courses, promise, detour).await?)
             }
@@ -238,7 +239,7 @@ impl Drop for Cursor {
 }
 
 /// Holds a block back if sending it now would use network that others were promised.
-pub(crate) async fn pace(network: &Network, gauge: &Gauge, pieces: &Pieces) {
+pub(crate) async fn pace(network: &Network, gauge: &StreamStatus, pieces: &Pieces) {
     let early = Duration::from_secs_f64((gauge.lead_s - UNPACED_LEAD_S).max(0.0));
     let bytes = pieces.size_bytes() as u64;
     let wait = network.pace(Instant::now(), bytes, if gauge.reserved { early } else { Duration::MAX });

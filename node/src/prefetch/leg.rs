@@ -9,11 +9,12 @@ use parking_lot::Mutex;
 use ropewalk_api::Problem;
 use ropewalk_rope::{DiskId, StrandId};
 
+use super::disk_plan::{DiskPlan, DiskTrack, ServiceTerms};
+use super::local::{LocalStream, StreamStatus};
 use super::remote::Relay;
-use super::tap::{Gauge, LaneOrder, Order, Promise, Tap};
 use crate::content::plan::Title;
 use crate::content::track::{self, Course, Run};
-use crate::device::programme::Programme;
+use crate::device::plan::OpenPlan;
 use crate::replica::choice::{Replica, Shelf};
 use crate::store::strand::StrandFile;
 
@@ -27,7 +28,7 @@ pub(crate) struct Leg {
 }
 
 pub(crate) enum Line {
-    Here(Arc<Tap>),
+    Here(Arc<LocalStream>),
     Away(Box<Relay>),
 }
 
@@ -44,18 +45,18 @@ pub(crate) struct Legs(Mutex<Vec<Remembered>>);
 
 struct Remembered {
     courses: Vec<Weak<Course>>,
-    promise: Promise,
+    promise: ServiceTerms,
     lanes: Arc<[Portion]>,
-    programme: Arc<Programme>,
+    programme: Arc<OpenPlan>,
 }
 
 impl Legs {
     fn find(
         &self,
         courses: &[Arc<Course>],
-        promise: Promise,
+        promise: ServiceTerms,
         files: &[Arc<StrandFile>],
-    ) -> Option<(Arc<[Portion]>, Arc<Programme>)> {
+    ) -> Option<(Arc<[Portion]>, Arc<OpenPlan>)> {
         let fits = |it: &&Remembered| {
             it.courses.iter().map(Weak::as_ptr).eq(courses.iter().map(Arc::as_ptr))
                 && it.promise == promise
@@ -94,25 +95,29 @@ impl Portion {
 fn order(
     title: &Title,
     courses: &[Arc<Course>],
-    promise: Promise,
+    promise: ServiceTerms,
     strands: &[StrandId],
-) -> (Order, Arc<[Portion]>) {
+) -> (DiskPlan, Arc<[Portion]>) {
     let places: HashMap<_, _> = strands.iter().enumerate().map(|(place, &id)| (id, place)).collect();
-    let mut order =
-        Order { promise, strands: title.infos(strands), early: title.early_strands(), lanes: Vec::new() };
+    let mut order = DiskPlan {
+        terms: promise,
+        strands: title.infos(strands),
+        early: title.early_strands(),
+        tracks: Vec::new(),
+    };
     let mut lanes = Vec::new();
     for (number, course) in courses.iter().enumerate() {
         let runs: Vec<&Run> = course.runs.iter().filter(|run| places.contains_key(&run.id())).collect();
         let Some(first) = runs.first() else { continue };
         let whole = runs.len() == course.runs.len();
         let rate = if whole { course.rate.clone() } else { track::rate_of(&runs, title.info(first.id())) };
-        let (mut lane, mut spans) = (LaneOrder { rate, runs: Vec::new(), due_s: Vec::new() }, Vec::new());
+        let (mut lane, mut spans) = (DiskTrack { rate, runs: Vec::new(), due_s: Vec::new() }, Vec::new());
         for run in runs {
             spans.push((run.numbers(), lane.due_s.len()));
             lane.runs.push((places[&run.id()], run.blocks.clone()));
             lane.due_s.extend(run.numbers().map(|block| course.due_s(block)));
         }
-        order.lanes.push(lane);
+        order.tracks.push(lane);
         lanes.push(Portion { course: number, spans });
     }
     (order, lanes.into())
@@ -121,7 +126,7 @@ fn order(
 impl Leg {
     pub async fn open(
         shelf: &Shelf,
-        (title, courses, promise): (&Title, &[Arc<Course>], Promise),
+        (title, courses, promise): (&Title, &[Arc<Course>], ServiceTerms),
         replica: Replica,
         strands: Vec<StrandId>,
     ) -> Result<Self, Problem> {
@@ -139,7 +144,7 @@ impl Leg {
             None => {
                 let (order, lanes) = order(title, courses, promise, &strands);
                 let (programme, courses) =
-                    (order.programme(&disk, files)?, courses.iter().map(Arc::downgrade).collect());
+                    (order.open(&disk, files)?, courses.iter().map(Arc::downgrade).collect());
                 title.legs.remember(Remembered {
                     courses,
                     promise,
@@ -149,7 +154,7 @@ impl Leg {
                 (lanes, programme)
             }
         };
-        Ok(Self { line: Line::Here(Tap::new(disk, programme).into()), lanes })
+        Ok(Self { line: Line::Here(LocalStream::new(disk, programme).into()), lanes })
     }
 
     pub fn disk(&self) -> DiskId {
@@ -159,9 +164,9 @@ impl Leg {
         }
     }
 
-    pub fn gauge(&self) -> Gauge {
+    pub fn status(&self) -> StreamStatus {
         match &self.line {
-            Line::Here(tap) => tap.gauge(),
+            Line::Here(tap) => tap.status(),
             Line::Away(relay) => relay.standing().gauge,
         }
     }

@@ -17,7 +17,8 @@ use ropewalk_rope::strand::{Block, StrandInfo};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-use super::tap::{Gauge, Order};
+use super::disk_plan::DiskPlan;
+use super::local::StreamStatus;
 use crate::replica::parts::Part;
 
 pub(crate) const PARTS: &str = "/internal/v1/relay/parts";
@@ -67,7 +68,7 @@ pub(crate) struct Application {
 /// How a tap on another node stands.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Standing {
-    pub gauge: Gauge,
+    pub gauge: StreamStatus,
     pub troubled: bool,
 }
 
@@ -81,7 +82,7 @@ pub(crate) struct Relay {
 }
 
 impl Relay {
-    pub async fn open(peer: &Peer, holder: Holder, order: &Order) -> Result<Self, Problem> {
+    pub async fn open(peer: &Peer, holder: Holder, order: &DiskPlan) -> Result<Self, Problem> {
         let id = fastrand::u64(..);
         let request = (id, holder.disk, order);
         while_alive(peer, &holder, peer.call::<_, ()>(&holder.url, OPEN, &request, SOON)).await?;

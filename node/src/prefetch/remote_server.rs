@@ -17,8 +17,9 @@ use ropewalk_api::{Problem, ProblemKind, Resource};
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, RopeId, StrandId};
 
+use super::disk_plan::DiskPlan;
+use super::local::{self, LocalStream};
 use super::remote::{self, Application, Standing, Wish};
-use super::tap::{self, Order, Tap};
 use crate::http::blocks;
 use crate::network::{Network, Share};
 use crate::replica::parts::{self, Part};
@@ -43,7 +44,7 @@ pub(crate) struct Guests {
 }
 
 pub(crate) struct Guest {
-    pub tap: Arc<Tap>,
+    pub tap: Arc<LocalStream>,
     pub rope: RopeId,
     /// How many blocks each lane has.
     counts: Vec<usize>,
@@ -83,7 +84,7 @@ impl Guest {
         if !self.share.as_mut().is_some_and(|share| share.resize(bytes_per_s)) {
             return Err(Resource::Network);
         }
-        tap::book(std::slice::from_ref(&self.tap), speed, max_wait_s)
+        local::book(std::slice::from_ref(&self.tap), speed, max_wait_s)
     }
 
     fn hear(&mut self, wish: Wish) {
@@ -107,7 +108,7 @@ impl Guest {
     }
 
     fn standing(&self) -> Standing {
-        Standing { gauge: self.tap.gauge(), troubled: self.tap.is_troubled() }
+        Standing { gauge: self.tap.status(), troubled: self.tap.is_troubled() }
     }
 }
 
@@ -148,16 +149,16 @@ async fn hold(
     Ok(())
 }
 
-async fn open(host: Host, Call((id, disk, order)): Call<(u64, DiskId, Order)>) -> Result<(), Problem> {
+async fn open(host: Host, Call((id, disk, order)): Call<(u64, DiskId, DiskPlan)>) -> Result<(), Problem> {
     if host.guests.taps.lock().len() >= LIVE_MAX {
         return Err(refusal(Resource::Sessions));
     }
     let disk = host.disks.get(disk)?;
     let files = disk.while_usable(parts::open(&disk, &order.strands, &order.early)).await?;
     let guest = Guest {
-        tap: Tap::new(disk.clone(), order.programme(&disk, files)?).into(),
-        rope: order.promise.rope,
-        counts: order.lanes.iter().map(|lane| lane.runs.iter().map(|run| run.1.len()).sum()).collect(),
+        tap: LocalStream::new(disk.clone(), order.open(&disk, files)?).into(),
+        rope: order.terms.rope,
+        counts: order.tracks.iter().map(|lane| lane.runs.iter().map(|run| run.1.len()).sum()).collect(),
         wish: Wish::default(),
         share: None,
         heard: Instant::now(),
@@ -180,7 +181,7 @@ async fn book(
     for old in application.old.iter().filter_map(|&old| host.guests.get(old).ok()) {
         let mut old = old.lock();
         if old.tap.shares_device(&taps[0]) {
-            tap::hand_over(std::slice::from_ref(&old.tap), &taps);
+            local::hand_over(std::slice::from_ref(&old.tap), &taps);
             old.release();
         }
     }
@@ -202,7 +203,7 @@ async fn block(
     };
     let tap = tap.ok_or_else(|| ProblemKind::BadRequest.because("the order has no such block"))?;
     let pieces = tap.block(turn, lane, number).await?;
-    blocks::pace(&host.network, &tap.gauge(), &pieces).await;
+    blocks::pace(&host.network, &tap.status(), &pieces).await;
     Ok(body(pieces.iter().cloned().collect()))
 }
 

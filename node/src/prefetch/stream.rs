@@ -10,9 +10,10 @@ use ropewalk_api::Problem;
 use ropewalk_rope::{DiskId, Medium, StrandId};
 use tokio::sync::Notify;
 
+use super::disk_plan::ServiceTerms;
 use super::leg::{Leg, Line};
+use super::local::{LocalStream, StreamStatus};
 use super::remote::Relay;
-use super::tap::{Gauge, Promise, Tap};
 use crate::content::plan::Title;
 use crate::content::track::{Course, Run};
 use crate::memory::pool::Pieces;
@@ -28,7 +29,7 @@ pub(crate) enum Slot {
 pub(crate) struct Supply {
     pub title: Arc<Title>,
     pub courses: Vec<Arc<Course>>,
-    pub promise: Promise,
+    pub promise: ServiceTerms,
     legs: Vec<Leg>,
     place: Mutex<Place>,
     vacated: Notify,
@@ -51,7 +52,7 @@ impl Supply {
         shelf: &Shelf,
         title: Arc<Title>,
         courses: Vec<Arc<Course>>,
-        promise: Promise,
+        promise: ServiceTerms,
         detour: Option<&Detour>,
     ) -> Result<Arc<Self>, Problem> {
         let mut strands: Vec<_> = courses.iter().flat_map(|course| &course.runs).map(Run::id).collect();
@@ -65,7 +66,7 @@ impl Supply {
         Ok(Arc::new(Self { title, courses, promise, legs, place: place.into(), vacated: Notify::new() }))
     }
 
-    pub fn taps(&self) -> impl Iterator<Item = &Arc<Tap>> {
+    pub fn taps(&self) -> impl Iterator<Item = &Arc<LocalStream>> {
         self.legs.iter().filter_map(|leg| if let Line::Here(tap) = &leg.line { Some(tap) } else { None })
     }
 
@@ -81,7 +82,7 @@ impl Supply {
     }
 
     pub fn is_reserved(&self) -> bool {
-        self.legs.iter().all(|leg| leg.gauge().reserved)
+        self.legs.iter().all(|leg| leg.status().reserved)
     }
 
     /// Starts a turn that reads each course `n` from block `gets[n]`, and ends any other.
@@ -152,7 +153,12 @@ impl Supply {
     }
 
     /// A block as it is stored, checked, and how its disk stands. Dropping the future loses nothing.
-    pub async fn block(&self, turn: u64, course: usize, block: usize) -> Result<(Pieces, Gauge), Problem> {
+    pub async fn block(
+        &self,
+        turn: u64,
+        course: usize,
+        block: usize,
+    ) -> Result<(Pieces, StreamStatus), Problem> {
         let (leg, lane, number) = self.find(course, block).ok_or_else(no_replica)?;
         let pieces = match &leg.line {
             Line::Here(tap) => tap.block(turn, lane, number).await?,
@@ -166,7 +172,7 @@ impl Supply {
             place.gets[course] = block + 1;
         }
         drop(place);
-        Ok((pieces, leg.gauge()))
+        Ok((pieces, leg.status()))
     }
 
     pub fn strand(&self, course: usize, block: usize) -> Option<StrandId> {
@@ -201,12 +207,12 @@ impl Supply {
     }
 
     /// The viewer's place on the title's clock, and how the disk stands that is read there.
-    pub fn progress(&self) -> (f64, Gauge) {
+    pub fn progress(&self) -> (f64, StreamStatus) {
         let gets = self.gets();
         let end_s = self.courses.iter().map(|course| course.end_s).fold(0.0, f64::max);
         let next = gets.iter().enumerate().find_map(|(course, &get)| self.find(course, get));
-        let mut gauge = next.map(|it| it.0).or(self.legs.last()).map(Leg::gauge).unwrap_or_default();
-        gauge.late_s = self.legs.iter().map(|leg| leg.gauge().late_s).sum();
+        let mut gauge = next.map(|it| it.0).or(self.legs.last()).map(Leg::status).unwrap_or_default();
+        gauge.late_s = self.legs.iter().map(|leg| leg.status().late_s).sum();
         ((self.due_s(&gets).min(end_s) - gauge.lead_s).max(0.0), gauge)
     }
 

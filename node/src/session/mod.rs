@@ -39,8 +39,8 @@ use crate::content::plan::Titles;
 use crate::http::visit;
 use crate::metrics::Metrics;
 use crate::network::Network;
+use crate::prefetch::local;
 use crate::prefetch::remote_server::Guests;
-use crate::prefetch::tap;
 use crate::replica::choice::Shelf;
 use crate::store::disks::Disks;
 
@@ -105,7 +105,7 @@ impl Sessions {
     /// The reservations for each rope and disk, busiest first.
     pub fn playing(&self) -> Vec<Playing> {
         let mut counts = HashMap::<_, (u32, HashSet<_>)>::new();
-        let mut count = |rope, taps: &[Arc<tap::Tap>]| {
+        let mut count = |rope, taps: &[Arc<local::LocalStream>]| {
             // One for each disk, however many feeds the session has there.
             let sources = taps.iter().rev().filter_map(|tap| Some((tap.disk.directory.id, tap.origin()?)));
             for (disk, source) in BTreeMap::from_iter(sources) {

@@ -13,7 +13,8 @@ use super::returning::{Arrival, CallerKey, Habits};
 use super::state::Session;
 use super::ticket::{Ticket, unix_s};
 use crate::content::plan::{Title, strands_of};
-use crate::prefetch::tap::{self, Promise, Tap};
+use crate::prefetch::disk_plan::ServiceTerms;
+use crate::prefetch::local::{self, LocalStream};
 use crate::replica::choice::Replica;
 
 /// How long a newcomer may wait for its read-ahead, beyond what it asked to.
@@ -109,7 +110,7 @@ impl Sessions {
         routes: &[(Replica, Vec<StrandId>)],
         asked: &Asked,
     ) -> Result<(), Problem> {
-        let (ticket, promise) = (&session.ticket, Promise::of(&session.ticket, title));
+        let (ticket, promise) = (&session.ticket, ServiceTerms::of(&session.ticket, title));
         let (speed, playable) = (ticket.terms.speed, &title.playable);
         let rates = tracks.iter().filter_map(|track| Some(playable.main_strand(track)?.info.rate.clone()));
         let bytes_per_s = promise.network_bytes_per_s(rates.collect(), speed);
@@ -131,17 +132,17 @@ impl Sessions {
         let placeholders =
             if is_open { Vec::new() } else { placeholders(title, promise, tracks, routes, asked.delivery) };
         let mut reservation = self.reserve(ticket.quota, asked.quota_used_elsewhere, bytes_per_s)?;
-        tap::book(&placeholders, speed, asked.max_wait_s).map_err(refusal)?;
+        local::book(&placeholders, speed, asked.max_wait_s).map_err(refusal)?;
 
         let opened = self.open_supplies(session, title, asked.delivery, None).await?;
         let supplies: Vec<_> = opened.values().cloned().collect();
         let taps = taps_of(&supplies);
         taps.iter().filter(|_| !asked.mid_file).for_each(|tap| tap.aim_at_start());
-        if let Some(resource) = shortage.filter(|_| !tap::book_in_memory(&taps, speed)) {
+        if let Some(resource) = shortage.filter(|_| !local::book_in_memory(&taps, speed)) {
             return Err(refusal(resource));
         }
         // A part of a title can be far from its mean rate, either way, and seams cost seeks.
-        tap::hand_over(&placeholders, &taps);
+        local::hand_over(&placeholders, &taps);
         drop(placeholders);
         if !reservation.share.resize(reservation::network_bytes_per_s(&supplies, speed)) {
             return Err(refusal(Resource::Network));
@@ -211,11 +212,11 @@ impl Sessions {
 /// reads none of them.
 fn placeholders(
     title: &Title,
-    promise: Promise,
+    promise: ServiceTerms,
     tracks: &[&Track],
     routes: &[(Replica, Vec<StrandId>)],
     delivery: Delivery,
-) -> Vec<Arc<Tap>> {
+) -> Vec<Arc<LocalStream>> {
     let mut taps = Vec::new();
     for together in tracks.chunks(if delivery == Delivery::Mp4 { tracks.len() } else { 1 }) {
         for (replica, strands) in routes {
@@ -228,7 +229,7 @@ fn placeholders(
                 infos.extend(own);
             }
             if !lanes.is_empty() {
-                taps.push(Arc::new(Tap::placeholder(disk.clone(), promise.demand(lanes, infos))));
+                taps.push(Arc::new(LocalStream::placeholder(disk.clone(), promise.demand(lanes, infos))));
             }
         }
     }

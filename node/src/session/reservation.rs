@@ -12,8 +12,8 @@ use super::Sessions;
 use super::state::{Session, State};
 use crate::device::threads::Device;
 use crate::network::Share;
+use crate::prefetch::local::{self, LocalStream};
 use crate::prefetch::stream::Supply;
-use crate::prefetch::tap::{self, Tap};
 
 /// How many of those with most seats a report names.
 const REPORTED_MAX: usize = 256;
@@ -78,7 +78,7 @@ pub(crate) fn over_quota(quota: Quota) -> Problem {
     Problem { retry_after_s: Some(10), ..ProblemKind::TooManyRequests.because(detail) }
 }
 
-pub(crate) fn taps_of<'a>(supplies: impl IntoIterator<Item = &'a Arc<Supply>>) -> Vec<Arc<Tap>> {
+pub(crate) fn taps_of<'a>(supplies: impl IntoIterator<Item = &'a Arc<Supply>>) -> Vec<Arc<LocalStream>> {
     supplies.into_iter().flat_map(|supply| supply.taps()).cloned().collect()
 }
 
@@ -104,9 +104,9 @@ pub(crate) async fn book(
     max_wait_s: Option<f64>,
 ) -> Result<(), Problem> {
     let taps = taps_of(supplies);
-    tap::hand_over(&taps_of(old), &taps);
+    local::hand_over(&taps_of(old), &taps);
     let mut outcome =
-        tap::book(&[taps, taps_of(staying)].concat(), speed, max_wait_s.unwrap_or(0.0)).map_err(refusal);
+        local::book(&[taps, taps_of(staying)].concat(), speed, max_wait_s.unwrap_or(0.0)).map_err(refusal);
     let relays: Vec<_> = supplies.iter().flat_map(|supply| supply.relays()).collect();
     for relay in relays {
         let before = old.iter().flat_map(|supply| supply.relays());
@@ -142,7 +142,7 @@ impl Sessions {
             }
         }
         state.supplies.values().flat_map(|it| it.relays()).for_each(|relay| relay.want(Some(state.speed)));
-        tap::book(&taps_of(state.supplies.values()), state.speed, 0.0)
+        local::book(&taps_of(state.supplies.values()), state.speed, 0.0)
     }
 
     /// Readmits the viewers who play without a reservation, on `device` or on all.

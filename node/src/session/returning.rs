@@ -15,7 +15,7 @@ use super::Sessions;
 use super::reservation::taps_of;
 use super::state::{Session, State};
 use super::table::Sharded;
-use crate::prefetch::tap;
+use crate::prefetch::local;
 
 /// How many of the sessions that can't be told apart are looked at for one that has come back.
 const SIBLINGS_MAX: usize = 64;
@@ -151,7 +151,7 @@ impl Sessions {
             let mut state = session.state.lock();
             let idle = is_idle(&state) && state.speed == ticket.terms.speed;
             let reservation = state.reservation.take_if(|_| idle)?;
-            tap::hand_over(&taps_of(state.supplies.values()), &taps_of(&supplies));
+            local::hand_over(&taps_of(state.supplies.values()), &taps_of(&supplies));
             state.release();
             // It is not waiting for a reservation, and holds nothing that anyone will come back for.
             state.supplies.clear();

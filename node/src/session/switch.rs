@@ -16,8 +16,8 @@ use super::state::Session;
 use super::{Sessions, reservation};
 use crate::content::plan::Title;
 use crate::content::track::Course;
+use crate::prefetch::disk_plan::ServiceTerms;
 use crate::prefetch::stream::{Slot, Supply};
-use crate::prefetch::tap::Promise;
 use crate::replica::choice::Detour;
 
 /// How long a replica that has failed a session is not tried again unless a response needs it.
@@ -72,7 +72,8 @@ impl Sessions {
             }
         }
         courses.extend(want.map(|want| (want.slot, want.courses.clone())));
-        let (promise, slots) = (Promise::of(&session.ticket, title), Vec::from_iter(courses.keys().copied()));
+        let (promise, slots) =
+            (ServiceTerms::of(&session.ticket, title), Vec::from_iter(courses.keys().copied()));
         let mut opening = Vec::new();
         for courses in courses.into_values() {
             opening.push(Supply::open(&session.shelf, title.clone(), courses, promise, None));
@@ -124,7 +125,7 @@ impl Sessions {
             session.state.lock().delivery = delivery;
             self.open_supplies(session, &want.title, delivery, Some(want)).await?
         } else {
-            let (title, promise) = (want.title.clone(), Promise::of(&session.ticket, &want.title));
+            let (title, promise) = (want.title.clone(), ServiceTerms::of(&session.ticket, &want.title));
             [(want.slot, Supply::open(&session.shelf, title, want.courses.clone(), promise, None).await?)]
                 .into()
         };

@@ -11,6 +11,9 @@ use ropewalk_rope::{RopeId, RopeTime, SessionId, TrackId};
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 
+use crate::content::plan::Title;
+use crate::prefetch::disk_plan::ServiceTerms;
+
 /// Changes when the fields do, and keeps other uses of the cluster key from passing for tickets.
 const PURPOSE: &[u8] = b"ropewalk ticket 1\0";
 const SIGNATURE_BYTES: usize = 16;
@@ -60,6 +63,19 @@ impl Ticket {
         let (fields, signature) = bytes.split_last_chunk::<SIGNATURE_BYTES>()?;
         signer(key, fields).verify_truncated_left(signature).ok()?;
         serde_json::from_slice(fields).ok()
+    }
+}
+
+impl ServiceTerms {
+    pub fn of(ticket: &Ticket, title: &Title) -> Self {
+        let terms = &ticket.terms;
+        Self {
+            class: terms.class,
+            tolerance: terms.tolerance,
+            duration_s: title.duration_s(),
+            rope: ticket.rope,
+            growing: title.is_live() && title.playable.recording,
+        }
     }
 }
 

@@ -1,65 +1,21 @@
 //! What one of this node's disks reads ahead for a session, wherever that session is.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
-use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use ropewalk_api::{Problem, ProblemKind, Resource, ServiceClass};
+use ropewalk_api::{Problem, ProblemKind, Resource};
+use ropewalk_placement::Demand;
 use ropewalk_placement::admission::{self, Shortage};
-use ropewalk_placement::{Class, Demand};
-use ropewalk_rope::strand::{Block, StrandInfo};
-use ropewalk_rope::{RateProfile, RopeId, StrandId};
 use serde::{Deserialize, Serialize};
 
-use crate::content::plan::{self, Title};
-use crate::device::lane::LaneBuilder;
-use crate::device::programme::Programme;
+use crate::device::plan::OpenPlan;
 use crate::device::stream::{Feed, FeedError, Origin, Turn};
-use crate::memory::pool::{PAGE_BYTES, Pieces};
-use crate::session::ticket::Ticket;
+use crate::memory::pool::Pieces;
 use crate::store::Disk;
-use crate::store::strand::StrandFile;
-
-/// What a connection's write buffer can hold on to.
-const CONNECTION_BYTES: u64 = 128 << 10;
-/// Per lane: the partly used pages at the ends of its reads.
-const LANE_BYTES: u64 = 2 * PAGE_BYTES as u64;
-/// Per block: its entries in the index, the curve, the course and the plan.
-const BLOCK_BYTES: u64 = size_of::<Block>() as u64 + 32;
-
-/// The part of a demand that is the same on every disk of a session.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Promise {
-    class: ServiceClass,
-    tolerance: f64,
-    duration_s: f64,
-    pub rope: RopeId,
-    /// Whether it follows a recording, and so will need blocks that don't exist yet.
-    growing: bool,
-}
-
-/// All that a disk's node needs in order to read for a session, so that it asks no coordinator.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Order {
-    pub promise: Promise,
-    pub strands: Vec<StrandInfo>,
-    pub early: Vec<StrandId>,
-    pub lanes: Vec<LaneOrder>,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct LaneOrder {
-    pub rate: RateProfile,
-    /// A place in the order's strands, and blocks of that strand.
-    pub runs: Vec<(usize, Range<usize>)>,
-    /// When each of those blocks is needed.
-    pub due_s: Vec<f64>,
-}
 
 /// How a tap stands.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Gauge {
+pub(crate) struct StreamStatus {
     pub reserved: bool,
     pub read_ahead_s: f64,
     pub lead_s: f64,
@@ -67,7 +23,7 @@ pub(crate) struct Gauge {
     pub late_s: f64,
 }
 
-pub(crate) struct Tap {
+pub(crate) struct LocalStream {
     pub disk: Arc<Disk>,
     feed: Feed,
     state: Mutex<State>,
@@ -79,93 +35,18 @@ struct State {
     turn: Option<(u64, Turn)>,
 }
 
-impl Promise {
-    pub fn of(ticket: &Ticket, title: &Title) -> Self {
-        let terms = &ticket.terms;
-        Self {
-            class: terms.class,
-            tolerance: terms.tolerance,
-            duration_s: title.duration_s(),
-            rope: ticket.rope,
-            growing: title.is_live() && title.playable.recording,
-        }
-    }
-
-    pub fn demand<'a>(
-        &self,
-        lanes: Vec<RateProfile>,
-        strands: impl IntoIterator<Item = &'a StrandInfo>,
-    ) -> Demand {
-        let mut title = DefaultHasher::new();
-        self.rope.hash(&mut title);
-        let blocks: u64 = strands.into_iter().map(|strand| u64::from(strand.block_count)).sum();
-        Demand {
-            class: match self.class {
-                ServiceClass::Guaranteed => Class::Guaranteed,
-                ServiceClass::Predictive => Class::Predictive,
-            },
-            tolerance: self.tolerance,
-            duration_s: self.duration_s,
-            title: title.finish(),
-            fixed_bytes: CONNECTION_BYTES + lanes.len() as u64 * LANE_BYTES + blocks * BLOCK_BYTES,
-            lanes,
-            ..Demand::default()
-        }
-    }
-
-    pub fn network_bytes_per_s(&self, lanes: Vec<RateProfile>, speed: f64) -> f64 {
-        admission::network_bytes_per_s(&Demand { speed, ..self.demand(lanes, []) })
-    }
-}
-
 /// What a reader is told when another has taken its turn.
 pub(crate) fn displaced() -> Problem {
     ProblemKind::Conflict.because("another request has taken the session's place")
 }
 
-impl Order {
-    /// What it reads from `files`, which are those of its strands. Equal orders share one.
-    pub fn programme(&self, disk: &Disk, files: Vec<Arc<StrandFile>>) -> Result<Arc<Programme>, Problem> {
-        let digest = plan::digest(&(disk.directory.id, self));
-        if let Some(known) = disk.device.programme(&digest).filter(|known| known.reads(&files)) {
-            return Ok(known);
-        }
-        let mut lanes = Vec::new();
-        for lane in &self.lanes {
-            let (mut builder, mut due_s) = (LaneBuilder::default(), &lane.due_s[..]);
-            for (strand, blocks) in &lane.runs {
-                let file = files.get(*strand).filter(|file| blocks.end <= file.index.blocks.len());
-                let (Some(file), Some(due_s)) = (file, due_s.split_off(..blocks.len())) else {
-                    return Err(
-                        ProblemKind::BadRequest.because("the order names blocks that its strands lack")
-                    );
-                };
-                builder.push(file, blocks.clone(), |block| due_s[block - blocks.start]);
-            }
-            lanes.push(builder.finish());
-        }
-        let rates = match self.promise.class {
-            // The worst case must reckon with a whole segment falling due at once.
-            ServiceClass::Guaranteed => lanes.iter().map(|lane| lane.rate()).collect(),
-            ServiceClass::Predictive => self.lanes.iter().map(|lane| lane.rate.clone()).collect(),
-        };
-        let mut demand = self.promise.demand(rates, &self.strands);
-        if self.lanes.iter().any(|lane| lane.runs.len() > 1) {
-            demand.seams = lanes.iter().map(|lane| lane.seams()).collect();
-        }
-        let programme = Arc::new(Programme::new(lanes, files, demand, !self.promise.growing));
-        disk.device.share_programme(digest, &programme);
-        Ok(programme)
-    }
-}
-
-impl Tap {
+impl LocalStream {
     /// One that reads nothing. It holds a newcomer's reservation while the indexes are read.
     pub fn placeholder(disk: Arc<Disk>, demand: Demand) -> Self {
         Self { feed: Feed::open(&disk.device, None), disk, state: State { demand, turn: None }.into() }
     }
 
-    pub fn new(disk: Arc<Disk>, programme: Arc<Programme>) -> Self {
+    pub fn new(disk: Arc<Disk>, programme: Arc<OpenPlan>) -> Self {
         let state = State { demand: programme.demand.clone(), turn: None }.into();
         Self { feed: Feed::open(&disk.device, Some(programme)), disk, state }
     }
@@ -223,9 +104,9 @@ impl Tap {
         self.feed.released().await.map_err(|error| self.problem(error))
     }
 
-    pub fn gauge(&self) -> Gauge {
+    pub fn status(&self) -> StreamStatus {
         let progress = self.feed.progress();
-        Gauge {
+        StreamStatus {
             reserved: progress.reserved,
             read_ahead_s: progress.read_ahead_s,
             lead_s: progress.lead_s,
@@ -260,7 +141,7 @@ impl Tap {
 
 /// Gives each of `taps` the reservation of one of `old` on its device, with no test. The rest of
 /// `old` on those devices give theirs up, so that nothing is counted twice.
-pub(crate) fn hand_over(old: &[Arc<Tap>], taps: &[Arc<Tap>]) {
+pub(crate) fn hand_over(old: &[Arc<LocalStream>], taps: &[Arc<LocalStream>]) {
     for from in old.iter().filter(|from| taps.iter().any(|tap| tap.shares_device(from))) {
         match taps.iter().find(|tap| tap.shares_device(from) && !tap.feed.has_booking(|_| true)) {
             Some(heir) => from.feed.hand_over(&heir.feed),
@@ -271,16 +152,16 @@ pub(crate) fn hand_over(old: &[Arc<Tap>], taps: &[Arc<Tap>]) {
 
 /// Books what each of `taps` needs at `speed`. Those on one device succeed or fail together, and
 /// keep what they had if they fail.
-pub(crate) fn book(taps: &[Arc<Tap>], speed: f64, max_wait_s: f64) -> Result<(), Resource> {
+pub(crate) fn book(taps: &[Arc<LocalStream>], speed: f64, max_wait_s: f64) -> Result<(), Resource> {
     book_within(taps, speed, Some(max_wait_s))
 }
 
 /// The same, but only if they can be fed from memory, with no further time of any disk.
-pub(crate) fn book_in_memory(taps: &[Arc<Tap>], speed: f64) -> bool {
+pub(crate) fn book_in_memory(taps: &[Arc<LocalStream>], speed: f64) -> bool {
     book_within(taps, speed, None).is_ok()
 }
 
-fn book_within(taps: &[Arc<Tap>], speed: f64, max_wait_s: Option<f64>) -> Result<(), Resource> {
+fn book_within(taps: &[Arc<LocalStream>], speed: f64, max_wait_s: Option<f64>) -> Result<(), Resource> {
     taps.iter().for_each(|tap| tap.state.lock().demand.speed = speed);
     let (mut left, mut outcome) = (Vec::from_iter(taps), Ok(()));
     while let Some(&first) = left.first() {

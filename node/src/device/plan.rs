@@ -7,17 +7,17 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 use ropewalk_placement::{Curve, Demand, Extents};
 
-use super::lane::Lane;
+use super::track::OpenTrack;
 use crate::memory::cache::Block;
 use crate::memory::pool::PAGE_BYTES;
 use crate::store::strand::StrandFile;
 
-pub(crate) struct Programme {
+pub(crate) struct OpenPlan {
     /// What one viewer needs at normal speed, on the terms of whoever came first.
     pub demand: Demand,
     /// Whether viewers may be admitted on the strength of what is in memory.
     pub(crate) creditable: bool,
-    pub(crate) lanes: Vec<Lane>,
+    pub(crate) lanes: Vec<OpenTrack>,
     pub(crate) curves: Vec<(Curve, Arc<Extents>)>,
     /// The most playing time that falls due at one moment: a block, or a segment.
     pub(crate) grain_s: f64,
@@ -54,10 +54,10 @@ impl Drop for Pin {
     }
 }
 
-impl Programme {
+impl OpenPlan {
     /// `files` are those that `lanes` read.
-    pub fn new(lanes: Vec<Lane>, files: Vec<Arc<StrandFile>>, demand: Demand, creditable: bool) -> Self {
-        let curves = Lane::schedule(&lanes);
+    pub fn new(lanes: Vec<OpenTrack>, files: Vec<Arc<StrandFile>>, demand: Demand, creditable: bool) -> Self {
+        let curves = OpenTrack::schedule(&lanes);
         let steps_s = curves
             .iter()
             .flat_map(|(it, _)| (1..it.count()).map(|block| it.due_s(block) - it.due_s(block - 1)));
@@ -107,7 +107,7 @@ impl Programme {
         };
         let _pin = pin(self.curves.iter().map(bytes).sum())?;
         let whole =
-            |(lane, count): (&Lane, usize)| Some(lane.cached(0..count)).filter(|it| it.len() == count);
+            |(lane, count): (&OpenTrack, usize)| Some(lane.cached(0..count)).filter(|it| it.len() == count);
         let lanes = counted().map(whole).collect::<Option<_>>()?;
         Some(self.resident.lock().insert(Arc::new(Resident { lanes, _pin })).clone())
     }

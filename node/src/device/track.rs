@@ -27,7 +27,7 @@ struct Run {
 
 /// Puts a lane together, in the order in which it plays.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct LaneBuilder {
+pub(crate) struct TrackBuilder {
     runs: Vec<Run>,
     /// Each block's due time, and the bytes before it.
     points: Vec<(f64, u64)>,
@@ -39,9 +39,9 @@ pub(crate) struct LaneBuilder {
 
 /// Blocks numbered from zero, each with its due time. Clones share them.
 #[derive(Debug, Clone)]
-pub(crate) struct Lane(Arc<LaneBuilder>);
+pub(crate) struct OpenTrack(Arc<TrackBuilder>);
 
-impl LaneBuilder {
+impl TrackBuilder {
     /// Adds `blocks` of a strand. `due_s` gives the rope time at which one is needed, by its number
     /// in the strand. No block is due before the one that it follows.
     pub fn push(&mut self, file: &Arc<StrandFile>, blocks: Range<usize>, due_s: impl Fn(usize) -> f64) {
@@ -69,12 +69,12 @@ impl LaneBuilder {
     }
 
     /// The lane so far.
-    pub fn finish(&self) -> Lane {
-        Lane(Arc::new(self.clone()))
+    pub fn finish(&self) -> OpenTrack {
+        OpenTrack(Arc::new(self.clone()))
     }
 }
 
-impl Lane {
+impl OpenTrack {
     /// The strand that holds `block`, and its number there.
     pub fn locate(&self, block: usize) -> (&Arc<StrandFile>, usize) {
         let run = &self.0.runs[self.run_of(block)];
@@ -193,14 +193,14 @@ impl Lane {
 
     /// The stretches between its holes.
     fn busy(&self) -> impl Iterator<Item = Range<f64>> {
-        let LaneBuilder { points, holes, end_s, .. } = &*self.0;
+        let TrackBuilder { points, holes, end_s, .. } = &*self.0;
         let starts = points.first().map(|first| first.0).into_iter().chain(holes.iter().map(|hole| hole.end));
         starts.zip(holes.iter().map(|hole| hole.start).chain([*end_s])).map(|(start, end)| start..end)
     }
 
     /// Its curve without the time in `closed`, where it has nothing to play.
     fn curve(&self, closed: &[Range<f64>]) -> Curve {
-        let LaneBuilder { points, holes, end_s, bytes, .. } = &*self.0;
+        let TrackBuilder { points, holes, end_s, bytes, .. } = &*self.0;
         let (mut ahead, mut shift_s, mut first_shift_s) = (closed.iter().peekable(), 0.0, None);
         let close = |&(time_s, offset): &(f64, u64)| {
             while let Some(hole) = ahead.next_if(|hole| hole.end <= time_s) {
