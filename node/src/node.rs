@@ -21,12 +21,13 @@ use ropewalk_rope::{DiskId, NodeId, RopeId, SessionId, StrandId, UploadId};
 
 use crate::convert::queue::Workshop;
 use crate::derive::{self, Deriver};
+use crate::device::metrics::DeviceMetrics;
 use crate::ingest::Uploads;
-use crate::metrics::Metrics;
 use crate::network::Network;
 use crate::record::Recorders;
 use crate::repair::Repair;
 use crate::session::Sessions;
+use crate::session::metrics::{SessionMetrics, watch_network};
 use crate::store::disks::Disks;
 use crate::{Config, StartError};
 
@@ -51,9 +52,9 @@ impl Node {
         catalog: Arc<dyn CatalogApi>,
         registry: &prometheus::Registry,
     ) -> Result<Self, StartError> {
-        let metrics = Metrics::new(registry)?;
+        let metrics = DeviceMetrics::new(registry)?;
         let opening = tokio::task::spawn_blocking({
-            let (config, metrics) = (config.clone(), metrics.clone());
+            let config = config.clone();
             move || Disks::open(config, metrics)
         });
         let disks = Arc::new(opening.await.map_err(StartError::io(&config.data))??);
@@ -70,10 +71,16 @@ impl Node {
         tracing::info!(node = %disks.node, memory_bytes = config.memory_bytes, network_bps = network.limit_bps, "the node is up");
         let deriver = Arc::new(Deriver::new(disks.clone(), config.peer.clone(), uploads.workshop.clone()));
         let repair = Arc::new(Repair::new(disks.clone(), config.peer.clone()));
-        let sessions =
-            Sessions::new(disks.clone(), network, catalog, config.peer, config.cluster_key, metrics);
+        let sessions = Sessions::new(
+            disks.clone(),
+            network,
+            catalog,
+            config.peer,
+            config.cluster_key,
+            SessionMetrics::new(registry)?,
+        );
         let sessions = Arc::new(sessions);
-        crate::metrics::watch_network(registry, &sessions)?;
+        watch_network(registry, &sessions)?;
         tokio::spawn(repeat(Arc::downgrade(&sessions), |it| {
             it.sweep(Instant::now());
             it.sweep_interval()

@@ -63,8 +63,8 @@ mod tests {
     use ropewalk_rope::{RateProfile, RopeTime};
 
     use super::*;
+    use crate::device::metrics::DeviceMetrics;
     use crate::device::stream::Feed;
-    use crate::metrics::Metrics;
     use ropewalk_scheduler::Settings;
 
     const TOTAL_BYTES: u64 = 128 << 20;
@@ -73,7 +73,7 @@ mod tests {
         let model = DiskModel::fit(&Measurements { stroke_bytes: 1 << 40, ..Measurements::default() });
         let settings =
             Settings { model, memory_bytes, policy: Default::default(), read_order: Default::default() };
-        let metrics = Metrics::new(&prometheus::Registry::new()).unwrap();
+        let metrics = DeviceMetrics::new(&prometheus::Registry::new()).unwrap();
         Device::start("test".into(), settings, Default::default(), metrics).unwrap()
     }
 

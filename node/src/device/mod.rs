@@ -8,6 +8,7 @@ mod counts;
 pub(crate) mod direct_file;
 mod fiemap;
 pub(crate) mod hardware;
+pub(crate) mod metrics;
 pub(crate) mod plan;
 pub(crate) mod probe;
 pub(crate) mod sharing;

@@ -13,9 +13,9 @@ use tokio::sync::oneshot;
 
 use super::convoys::Convoys;
 use super::counts::Tally;
+use super::metrics::DeviceMetrics;
 use super::plan::OpenPlan;
 use crate::memory::pool::Pool;
-use crate::metrics::Metrics;
 use ropewalk_scheduler::{
     Completion, LaneId, Operation, OperationId, Scheduler, Settings, Status, Task, TaskId, Traffic, Work,
 };
@@ -31,7 +31,7 @@ pub(crate) struct Device {
     pub name: String,
     pub model: DiskModel,
     pub pool: Pool,
-    pub metrics: Metrics,
+    pub metrics: DeviceMetrics,
     pub tally: Tally,
     /// Those that anyone plays, by a digest of what they read.
     programmes: Mutex<HashMap<String, Weak<OpenPlan>>>,
@@ -70,7 +70,12 @@ fn stopped() -> io::Error {
 }
 
 impl Device {
-    pub fn start(name: String, settings: Settings, pool: Pool, metrics: Metrics) -> io::Result<Arc<Self>> {
+    pub fn start(
+        name: String,
+        settings: Settings,
+        pool: Pool,
+        metrics: DeviceMetrics,
+    ) -> io::Result<Arc<Self>> {
         metrics.add_device(&name);
         let threads = settings.model.queue_depth;
         let state = State {

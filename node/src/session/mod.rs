@@ -10,6 +10,7 @@ pub(crate) mod access_check;
 mod cdn;
 mod commands;
 mod lease;
+pub(crate) mod metrics;
 mod open;
 pub(crate) mod reservation;
 mod resume;
@@ -29,6 +30,7 @@ use ropewalk_api::{Problem, Resource};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
+use self::metrics::SessionMetrics;
 use self::reservation::{Seats, refusal};
 use self::returning::{CallerKey, Callers};
 use self::state::{Session, State};
@@ -37,7 +39,6 @@ use self::ticket::Ticket;
 use crate::content::cache::Generated;
 use crate::content::plan::Titles;
 use crate::http::visit;
-use crate::metrics::Metrics;
 use crate::network::Network;
 use crate::prefetch::local;
 use crate::prefetch::remote_server::Guests;
@@ -62,7 +63,7 @@ pub(crate) struct Sessions {
     pub catalog: Arc<dyn CatalogApi>,
     pub peer: Peer,
     key: Vec<u8>,
-    metrics: Metrics,
+    metrics: SessionMetrics,
     pub table: Table,
     pub callers: Callers,
     pub titles: Titles,
@@ -81,7 +82,7 @@ impl Sessions {
         catalog: Arc<dyn CatalogApi>,
         peer: Peer,
         key: Vec<u8>,
-        metrics: Metrics,
+        metrics: SessionMetrics,
     ) -> Self {
         Self {
             generated: Generated::new(disks.memory_bytes()).into(),

@@ -14,10 +14,10 @@ use super::Disk;
 use super::directory::Directory;
 use super::marker::Roster;
 use crate::config::DEVICE_MEMORY_BYTES_MIN;
+use crate::device::metrics::DeviceMetrics;
 use crate::device::threads::Device;
 use crate::device::{budget, probe};
 use crate::memory::pool::Pool;
-use crate::metrics::Metrics;
 use crate::{Config, StartError};
 use ropewalk_scheduler::Settings;
 
@@ -27,7 +27,7 @@ const UNCACHED_BYTES_MAX: u64 = 256 << 20;
 pub(crate) struct Disks {
     pub node: NodeId,
     config: Config,
-    metrics: Metrics,
+    metrics: DeviceMetrics,
     /// One for all devices, so that what one gives up is there for another.
     pool: Pool,
     /// Held while it is saved, and taken before `members`.
@@ -48,7 +48,7 @@ struct Members {
 
 impl Disks {
     /// Blocks while the devices are measured, side by side.
-    pub fn open(config: Config, metrics: Metrics) -> Result<Self, StartError> {
+    pub fn open(config: Config, metrics: DeviceMetrics) -> Result<Self, StartError> {
         let mut roster = Roster::load(&config.data)?;
         let (mut by_device, mut lost) = (BTreeMap::<String, Vec<Directory>>::new(), Vec::new());
         for path in paths(&config, &roster)? {
