@@ -33,7 +33,7 @@ pub enum Error {
     #[error("the selection holds nothing to play: {0}")]
     NothingSelected(String),
     /// A stored strand is missing or disagrees with its index. No upload gives this.
-    #[error("the rope can't be played from this copy: {0}")]
+    #[error("the title can't be played from this copy: {0}")]
     BadStrand(String),
 }
 

@@ -3,13 +3,17 @@
 use std::io;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use ropewalk_api::peer::Peer;
+use ropewalk_media::convert::Converter;
 use ropewalk_placement::ReadOrder;
 use ropewalk_rope::ClusterId;
 
 use crate::Policy;
 
+/// The file that makes a directory a disk.
+pub(crate) const MARKER: &str = "ropewalk-disk.json";
 /// The least memory in which a device can serve anyone.
 pub(crate) const DEVICE_MEMORY_BYTES_MIN: u64 = 8 << 20;
 
@@ -37,7 +41,29 @@ pub struct Config {
     /// How they order reads.
     pub read_order: ReadOrder,
     /// How it runs ffmpeg.
-    pub converting: crate::Converting,
+    pub converting: Converting,
+}
+
+/// How a node runs ffmpeg.
+#[derive(Debug, Clone)]
+pub struct Converting {
+    /// The program. ffprobe is looked for in the same place.
+    pub ffmpeg: PathBuf,
+    /// How many conversions run at once. As many short runs, such as for thumbnails, may run beside them.
+    pub jobs: usize,
+    /// The memory of one process.
+    pub memory_bytes: u64,
+    /// How long a process may take for each second of media.
+    pub time_per_media_second: Duration,
+    /// Where its files go; `None` for the node's data directory.
+    pub scratch: Option<PathBuf>,
+}
+
+impl Default for Converting {
+    fn default() -> Self {
+        let Converter { ffmpeg, memory_bytes_max, time_per_media_second, .. } = Converter::default();
+        Self { ffmpeg, jobs: 2, memory_bytes: memory_bytes_max, time_per_media_second, scratch: None }
+    }
 }
 
 /// How fast a node may send.
@@ -57,7 +83,7 @@ pub enum StartError {
     /// A disk that the node has used before is not there.
     #[error(
         "disk {} has no Ropewalk marker; is it mounted? If it is a new, empty disk, say so with: touch {}",
-        .0.display(), .0.join(crate::store::MARKER).display()
+        .0.display(), .0.join(MARKER).display()
     )]
     NoMarker(PathBuf),
     /// Another process has the disk, or it is listed twice.

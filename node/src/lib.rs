@@ -15,6 +15,7 @@ mod metrics;
 mod network;
 mod node;
 pub mod offline;
+mod periodic;
 mod prefetch;
 mod record;
 mod repair;
@@ -22,8 +23,7 @@ mod replica;
 mod session;
 mod store;
 
-pub use config::{Config, NetworkRate, StartError};
-pub use ingest::Converting;
+pub use config::{Config, Converting, NetworkRate, StartError};
 pub use node::Node;
 pub use ropewalk_placement::ReadOrder;
 pub use ropewalk_scheduler as scheduler;

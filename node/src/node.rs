@@ -1,7 +1,7 @@
 //! The node as its coordinator and its process see it.
 
 use std::path::PathBuf;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
@@ -19,11 +19,12 @@ use ropewalk_rope::edit::Frames;
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, NodeId, RopeId, SessionId, StrandId, UploadId};
 
-use crate::convert::queue::Workshop;
+use crate::convert::queue::ConversionQueue;
 use crate::derive::{self, Deriver};
 use crate::device::metrics::DeviceMetrics;
 use crate::ingest::Uploads;
 use crate::network::Network;
+use crate::periodic::repeat;
 use crate::record::Recorders;
 use crate::repair::Repair;
 use crate::session::Sessions;
@@ -58,18 +59,18 @@ impl Node {
             move || Disks::open(config, metrics)
         });
         let disks = Arc::new(opening.await.map_err(StartError::io(&config.data))??);
-        let workshop = Workshop::open(&config.converting, &config.data, disks.node, registry)?;
-        let uploads = Arc::new(Uploads::new(workshop));
+        let conversions = ConversionQueue::open(&config.converting, &config.data, disks.node, registry)?;
+        let uploads = Arc::new(Uploads::new(conversions));
         let recorders = Recorders::new(
             disks.clone(),
             catalog.clone(),
             config.peer.clone(),
-            uploads.workshop.clone(),
+            uploads.conversions.clone(),
             registry,
         )?;
         let network = Network::new(config.network);
         tracing::info!(node = %disks.node, memory_bytes = config.memory_bytes, network_bps = network.limit_bps, "the node is up");
-        let deriver = Arc::new(Deriver::new(disks.clone(), config.peer.clone(), uploads.workshop.clone()));
+        let deriver = Arc::new(Deriver::new(disks.clone(), config.peer.clone(), uploads.conversions.clone()));
         let repair = Arc::new(Repair::new(disks.clone(), config.peer.clone()));
         let sessions = Sessions::new(
             disks.clone(),
@@ -130,13 +131,6 @@ impl Node {
     /// Ends every response. Players retry, and their tickets hold after a restart.
     pub fn end_streams(&self) {
         self.sessions.shutdown.cancel();
-    }
-}
-
-/// Does `chore`, which says how long to wait until the next time, for as long as `subject` lives.
-pub(crate) async fn repeat<T>(subject: Weak<T>, chore: fn(&Arc<T>) -> Duration) {
-    while let Some(interval) = subject.upgrade().map(|alive| chore(&alive)) {
-        tokio::time::sleep(interval).await;
     }
 }
 

@@ -129,7 +129,7 @@ fn make_extras(job: &Job, title: &Title, movie: &Movie, options: &Options) -> Re
     let Some(room) = TRACKS_MAX.checked_sub(movie.tracks.len() + movie.text.len() + SET_ASIDE) else {
         extras
             .notes
-            .push(format!("Left out renditions, text and images: a rope has at most {TRACKS_MAX} tracks."));
+            .push(format!("Left out renditions, text and images: a title has at most {TRACKS_MAX} tracks."));
         return Ok(extras);
     };
     extras.renditions = renditions::make(job, title, movie, options, room, &mut extras.notes)?;

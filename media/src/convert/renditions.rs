@@ -52,7 +52,7 @@ pub(super) fn make(
     }
     if wanted.len() > room {
         notes.push(format!(
-            "Left out {} renditions: the rope has no room for more tracks.",
+            "Left out {} renditions: the title has no room for more tracks.",
             wanted.len() - room
         ));
         wanted.truncate(room);

@@ -49,7 +49,7 @@ pub(super) fn subtitles(
     let mut outputs = Vec::new();
     for stream in title.uploaded.streams.iter().filter(|stream| stream.medium() == Some(Medium::Text)) {
         let reason = match stream.codec_name.as_str() {
-            _ if outputs.len() == room => "the rope has no room for more tracks",
+            _ if outputs.len() == room => "the title has no room for more tracks",
             "subrip" | "ass" | "ssa" | "webvtt" | "mov_text" | "text" => {
                 outputs.push((stream, format!("subtitles-{}.vtt", stream.index)));
                 continue;

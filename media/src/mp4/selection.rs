@@ -95,7 +95,7 @@ pub(crate) struct Group<'t> {
 
 pub(crate) fn nothing_selected(timeline: &Timeline) -> Error {
     Error::NothingSelected(format!(
-        "choose media that the rope has, and a start before the end and within its {:.3} s",
+        "choose media that the title has, and a start before the end and within its {:.3} s",
         timeline.duration().seconds()
     ))
 }

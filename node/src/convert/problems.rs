@@ -5,8 +5,6 @@ use std::io;
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_media::{convert, text};
 
-use super::queue::scratch_full;
-
 pub(crate) fn abandoned() -> Problem {
     ProblemKind::Conflict.because("the upload was abandoned; send the file again")
 }
@@ -50,4 +48,15 @@ pub(crate) fn text_problem(error: text::Error) -> Problem {
         text::Error::TooLarge(_) => ProblemKind::TooLarge,
     };
     kind.because(error)
+}
+
+pub(crate) fn scratch_problem(error: io::Error) -> Problem {
+    conversion_problem(error.into())
+}
+
+fn scratch_full() -> Problem {
+    ProblemKind::DiskFull.because(
+        "the server's scratch directory has no room to convert this file; make room there, \
+         or start the server with --scratch on a larger disk",
+    )
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use std::{fs, io};
 
 use prometheus::{IntGauge, Registry};
-use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_api::Problem;
 use ropewalk_media::convert::{self, Control, Converter};
 use ropewalk_rope::NodeId;
 use tokio::runtime::Handle;
@@ -15,36 +15,14 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::problems::{abandoned, conversion_problem};
-use crate::StartError;
+use super::problems::{abandoned, scratch_problem};
+use crate::config::{Converting, StartError};
 
 /// What is left free for the catalog and whatever else shares the file system: this, or a twentieth of it.
 const RESERVE_BYTES_MAX: u64 = 1 << 30;
 const ROOM_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
-/// How a node runs ffmpeg.
-#[derive(Debug, Clone)]
-pub struct Converting {
-    /// The program. ffprobe is looked for in the same place.
-    pub ffmpeg: PathBuf,
-    /// How many conversions run at once. As many short runs, such as for thumbnails, may run beside them.
-    pub jobs: usize,
-    /// The memory of one process.
-    pub memory_bytes: u64,
-    /// How long a process may take for each second of media.
-    pub time_per_media_second: Duration,
-    /// Where its files go; `None` for the node's data directory.
-    pub scratch: Option<PathBuf>,
-}
-
-impl Default for Converting {
-    fn default() -> Self {
-        let Converter { ffmpeg, memory_bytes_max, time_per_media_second, .. } = Converter::default();
-        Self { ffmpeg, jobs: 2, memory_bytes: memory_bytes_max, time_per_media_second, scratch: None }
-    }
-}
-
-pub(crate) struct Workshop {
+pub(crate) struct ConversionQueue {
     pub converter: Converter,
     scratch: PathBuf,
     places: Arc<Semaphore>,
@@ -58,7 +36,7 @@ pub(crate) struct Workshop {
 pub(crate) struct Folder(PathBuf);
 
 /// The right to run ffmpeg, and a folder to do it in.
-pub(crate) struct Bench {
+pub(crate) struct ConversionSlot {
     pub converter: Converter,
     folder: Folder,
     runtime: Handle,
@@ -66,7 +44,7 @@ pub(crate) struct Bench {
     _place: OwnedSemaphorePermit,
 }
 
-impl Workshop {
+impl ConversionQueue {
     /// Removes what an earlier run left. Others may share the scratch directory, so only its own is touched.
     pub fn open(
         settings: &Converting,
@@ -109,22 +87,22 @@ impl Workshop {
     }
 
     /// Blocks until it is the caller's turn.
-    pub fn bench(&self, cancel: &CancellationToken) -> Result<Bench, Problem> {
-        self.bench_in(self.folder()?, false, cancel)
+    pub fn slot(&self, cancel: &CancellationToken) -> Result<ConversionSlot, Problem> {
+        self.slot_in(self.folder()?, false, cancel)
     }
 
     /// The same for a run of a second or two, which does not queue behind conversions.
-    pub fn quick_bench(&self, cancel: &CancellationToken) -> Result<Bench, Problem> {
-        self.bench_in(self.folder()?, true, cancel)
+    pub fn quick_slot(&self, cancel: &CancellationToken) -> Result<ConversionSlot, Problem> {
+        self.slot_in(self.folder()?, true, cancel)
     }
 
     /// Either, for a folder that has been filled already.
-    pub fn bench_in(
+    pub fn slot_in(
         &self,
         folder: Folder,
         quick: bool,
         cancel: &CancellationToken,
-    ) -> Result<Bench, Problem> {
+    ) -> Result<ConversionSlot, Problem> {
         let places = if quick { &self.quick_places } else { &self.places };
         self.waiting.inc();
         let place = self.runtime.block_on(cancel.run_until_cancelled(places.clone().acquire_owned()));
@@ -132,7 +110,7 @@ impl Workshop {
         let _place = place.and_then(Result::ok).ok_or_else(abandoned)?;
         self.running.inc();
         let (runtime, running) = (self.runtime.clone(), self.running.clone());
-        Ok(Bench { converter: self.converter.clone(), folder, runtime, running, _place })
+        Ok(ConversionSlot { converter: self.converter.clone(), folder, runtime, running, _place })
     }
 }
 
@@ -155,7 +133,7 @@ impl Drop for Folder {
     }
 }
 
-impl Bench {
+impl ConversionSlot {
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path(name)
     }
@@ -192,7 +170,7 @@ impl Bench {
     }
 }
 
-impl Drop for Bench {
+impl Drop for ConversionSlot {
     fn drop(&mut self) {
         self.running.dec();
     }
@@ -211,15 +189,4 @@ fn check_room(folder: &Path, size_bytes: u64) -> io::Result<()> {
     let reserve_bytes = (figures.f_blocks * figures.f_frsize / 20).min(RESERVE_BYTES_MAX);
     let room_bytes = (figures.f_bavail * figures.f_frsize).saturating_sub(reserve_bytes);
     if size_bytes > room_bytes { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
-}
-
-pub(crate) fn scratch_problem(error: io::Error) -> Problem {
-    conversion_problem(error.into())
-}
-
-pub(crate) fn scratch_full() -> Problem {
-    ProblemKind::DiskFull.because(
-        "the server's scratch directory has no room to convert this file; make room there, \
-         or start the server with --scratch on a larger disk",
-    )
 }

@@ -21,8 +21,8 @@ use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::frames::{find_keyframes, probe};
 pub(crate) use self::sources::Sources;
-use crate::convert::problems::conversion_problem;
-use crate::convert::queue::Workshop;
+use crate::convert::problems::scratch_problem;
+use crate::convert::queue::ConversionQueue;
 use crate::store::Disk;
 use crate::store::disks::Disks;
 
@@ -34,7 +34,7 @@ const STEP_BYTES: usize = 4 << 20;
 pub(crate) struct Deriver {
     disks: Arc<Disks>,
     peer: Peer,
-    workshop: Arc<Workshop>,
+    conversions: Arc<ConversionQueue>,
     places: Arc<Semaphore>,
 }
 
@@ -46,8 +46,8 @@ struct Job {
 }
 
 impl Deriver {
-    pub fn new(disks: Arc<Disks>, peer: Peer, workshop: Arc<Workshop>) -> Self {
-        Self { disks, peer, workshop, places: Semaphore::new(JOBS_MAX).into() }
+    pub fn new(disks: Arc<Disks>, peer: Peer, conversions: Arc<ConversionQueue>) -> Self {
+        Self { disks, peer, conversions, places: Semaphore::new(JOBS_MAX).into() }
     }
 
     /// Answers once the strands are durable. Dropping the future stops the work.
@@ -63,7 +63,7 @@ impl Deriver {
             let _place = place;
             let derived = Sources::new(&this, &job.cancel, &request.sources, &request.holders).and_then(
                 |mut sources| match &request.work {
-                    Derivation::Recode(recodes) => job.recode(&this.workshop, &mut sources, recodes),
+                    Derivation::Recode(recodes) => job.recode(&this.conversions, &mut sources, recodes),
                     Derivation::Gather(gatherings) => job.gather(&mut sources, gatherings),
                 },
             );
@@ -97,8 +97,4 @@ fn check_strand_count(count: usize) -> Result<(), Problem> {
         return Err(ProblemKind::TooLarge.because(detail));
     }
     Ok(())
-}
-
-fn scratch_problem(error: io::Error) -> Problem {
-    conversion_problem(error.into())
 }

@@ -17,7 +17,7 @@ use ropewalk_rope::{Interval, Medium, Piece, Role, RopeTime, StrandId, Ticks, Tr
 
 use super::{Job, STEP_BYTES, Sources, check_strand_count, scratch_problem, wait};
 use crate::convert::problems::conversion_problem;
-use crate::convert::queue::{Bench, Workshop};
+use crate::convert::queue::{ConversionQueue, ConversionSlot};
 use crate::store::strand_writer::StrandWriter;
 
 /// Up to this much media in all is a matter of seconds, and does not queue behind conversions.
@@ -33,16 +33,16 @@ struct Pack {
 impl Job {
     pub(super) fn recode(
         &self,
-        workshop: &Workshop,
+        conversions: &ConversionQueue,
         sources: &mut Sources,
         recodes: &[Recode],
     ) -> Result<Derived, Problem> {
         let is_quick = recodes.iter().map(|recode| length(&recode.intervals)).sum::<RopeTime>() <= QUICK;
-        let bench =
-            if is_quick { workshop.quick_bench(&self.cancel)? } else { workshop.bench(&self.cancel)? };
+        let slot =
+            if is_quick { conversions.quick_slot(&self.cancel)? } else { conversions.slot(&self.cancel)? };
         let (mut derived, mut packs) = (Derived::default(), Vec::<Pack>::new());
         for (number, recode) in recodes.iter().enumerate() {
-            let part = self.encode(&bench, &bench.path(&format!("{number}.mp4")), sources, recode)?;
+            let part = self.encode(&slot, &slot.path(&format!("{number}.mp4")), sources, recode)?;
             let place = packs.iter().position(|pack| pack.takes(recode.track, &part)).unwrap_or_else(|| {
                 packs.push(Pack::new(recode.track, &part.track));
                 packs.len() - 1
@@ -63,7 +63,7 @@ impl Job {
 
     fn encode(
         &self,
-        bench: &Bench,
+        slot: &ConversionSlot,
         file: &Path,
         sources: &mut Sources,
         recode: &Recode,
@@ -95,7 +95,7 @@ impl Job {
             all_keyframes: source.blocks.iter().all(|block| block.keyframe_count == block.sample_count),
         };
         let recoded =
-            bench.run(&self.cancel, &|_| (), |converter, control| converter.recode(file, recipe, control));
+            slot.run(&self.cancel, &|_| (), |converter, control| converter.recode(file, recipe, control));
         fs::remove_file(file).map_err(scratch_problem)?;
         recoded.map_err(|error| match error {
             convert::Error::NotInstalled { program, cause } => ProblemKind::UnsupportedMedia.because(format!(

@@ -51,7 +51,7 @@ impl Job {
         }
         if strands.len() + small.len() > TRACKS_MAX {
             small.truncate(TRACKS_MAX - strands.len());
-            left_out.push(format!("Left out some text or images: a rope has at most {TRACKS_MAX} tracks."));
+            left_out.push(format!("Left out some text or images: a title has at most {TRACKS_MAX} tracks."));
         }
         self.check_cancelled()?;
         strands.extend(store_whole(&self.disk, small)?);

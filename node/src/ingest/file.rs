@@ -16,10 +16,9 @@ use ropewalk_rope::{Track, TrackId};
 
 use super::silence::Silences;
 use super::source::{Arriving, Source, Spool, Windowed};
-use super::thumbnails::Collector;
+use super::thumbnails::KeyframeCollector;
 use super::{Failure, Job};
-use crate::convert::problems::conversion_problem;
-use crate::convert::queue::scratch_problem;
+use crate::convert::problems::{conversion_problem, scratch_problem};
 
 /// How much is copied to the scratch directory between looks at its free space.
 const ROOM_STEP_BYTES: u64 = 16 << 20;
@@ -27,33 +26,33 @@ const ROOM_STEP_BYTES: u64 = 16 << 20;
 const COVERED_BYTES_MAX: u64 = 256 << 20;
 
 /// How an upload is taken in.
-enum Way {
+enum Method {
     /// It is an MP4 that needs ffmpeg for its thumbnails at most.
     Straight(Movie),
     /// ffmpeg only looks for cover art.
-    Glance,
+    CoverArtOnly,
     Convert,
 }
 
 impl Job {
     pub(crate) fn take_arriving(&self, mut body: Arriving, wanted: &Conversion) -> Result<Ingested, Failure> {
         let size_bytes = self.request.size_bytes;
-        let way = match is_mp4(body.peek(SNIFF_BYTES)?)? {
+        let method = match is_mp4(body.peek(SNIFF_BYTES)?)? {
             true => match inspect(&mut body) {
                 Ok(Some(movie)) => {
                     body.expect(movie.end_bytes(), size_bytes)?;
-                    self.way(Ok(movie), wanted)?
+                    self.method(Ok(movie), wanted)?
                 }
                 // The file has to be kept until its index comes, which costs a write and a read more.
                 Ok(None) => return self.take_whole(Spool::fill(self, &mut body)?, wanted),
-                Err(Failure::Media(error)) => self.way(Err(error), wanted)?,
+                Err(Failure::Media(error)) => self.method(Err(error), wanted)?,
                 Err(failure) => return Err(failure),
             },
-            false => Way::Convert,
+            false => Method::Convert,
         };
-        match way {
-            Way::Straight(movie) => self.store_straight(movie, &mut body, wanted),
-            way => self.convert(way, size_bytes, || Ok(body.next()?), wanted),
+        match method {
+            Method::Straight(movie) => self.store_straight(movie, &mut body, wanted),
+            method => self.convert(method, size_bytes, || Ok(body.next()?), wanted),
         }
     }
 
@@ -65,8 +64,9 @@ impl Job {
         let size_bytes = file.size_bytes();
         let mut head = vec![0; size_bytes.min(SNIFF_BYTES as u64) as usize];
         file.read_exact_at(&mut head, 0)?;
-        let way = if is_mp4(&head)? { self.way(demux::read(&mut file), wanted)? } else { Way::Convert };
-        if let Way::Straight(movie) = way {
+        let method =
+            if is_mp4(&head)? { self.method(demux::read(&mut file), wanted)? } else { Method::Convert };
+        if let Method::Straight(movie) = method {
             return self.store_straight(movie, &mut file, wanted);
         }
         let mut rest = 0..size_bytes;
@@ -74,12 +74,12 @@ impl Job {
             let bytes = (!rest.is_empty()).then(|| file.some_of(rest.clone())).transpose()?;
             Ok(bytes.inspect(|bytes| rest.start += bytes.len() as u64))
         };
-        self.convert(way, Some(size_bytes), next, wanted)
+        self.convert(method, Some(size_bytes), next, wanted)
     }
 
-    fn way(&self, read: Result<Movie, Error>, wanted: &Conversion) -> Result<Way, Failure> {
+    fn method(&self, read: Result<Movie, Error>, wanted: &Conversion) -> Result<Method, Failure> {
         let movie = match read {
-            Err(error) if convert::can_mend(&error) => return Ok(Way::Convert),
+            Err(error) if convert::can_mend(&error) => return Ok(Method::Convert),
             read => read?,
         };
         let unplayable = convert::needs_rendition(movie.tracks.iter().map(|track| &track.format))
@@ -87,15 +87,15 @@ impl Job {
         let has_picture = convert::main_picture(&movie).is_some();
         let is_small = |size_bytes| {
             size_bytes <= COVERED_BYTES_MAX
-                && self.workshop.folder().is_ok_and(|folder| folder.check_room(2 * size_bytes).is_ok())
+                && self.conversions.folder().is_ok_and(|folder| folder.check_room(2 * size_bytes).is_ok())
         };
         let has_ladder = has_picture && wanted.ladder != Ladder::None;
         Ok(if (wanted.renditions && unplayable) || has_ladder || wanted.silence.is_some() {
-            Way::Convert
+            Method::Convert
         } else if !has_picture && wanted.images && self.request.size_bytes.is_some_and(is_small) {
-            Way::Glance
+            Method::CoverArtOnly
         } else {
-            Way::Straight(movie)
+            Method::Straight(movie)
         })
     }
 
@@ -105,12 +105,13 @@ impl Job {
         source: &mut impl Source,
         wanted: &Conversion,
     ) -> Result<Ingested, Failure> {
-        let mut collector = if wanted.images { Collector::new(&self.workshop, &movie) } else { None };
-        let tap = |track, bytes: &[u8]| collector.iter_mut().for_each(|it| it.take(track, bytes));
-        let split = self.split((movie.tracks, Silences::new()), 0, source, |_, _| (), tap)?;
+        let mut collector =
+            if wanted.images { KeyframeCollector::new(&self.conversions, &movie) } else { None };
+        let observe = |track, bytes: &[u8]| collector.iter_mut().for_each(|it| it.take(track, bytes));
+        let split = self.split((movie.tracks, Silences::new()), 0, source, |_, _| (), observe)?;
         // ffmpeg makes the images while the disk syncs.
         let (strands, extras) = thread::scope(|scope| {
-            let making = collector.map(|it| scope.spawn(|| it.finish(&self.workshop, &self.cancel)));
+            let making = collector.map(|it| scope.spawn(|| it.finish(&self.conversions, &self.cancel)));
             (self.publish(split), making.and_then(|thread| thread.join().ok()).unwrap_or_default())
         });
         self.add_extras(strands?, movie.text, extras, movie.left_out)
@@ -119,12 +120,12 @@ impl Job {
     /// Copies the file that `next` gives to the scratch directory, and stores what ffmpeg makes of it.
     fn convert(
         &self,
-        way: Way,
+        method: Method,
         size_bytes: Option<u64>,
         mut next: impl FnMut() -> Result<Option<Bytes>, Failure>,
         wanted: &Conversion,
     ) -> Result<Ingested, Failure> {
-        let folder = self.workshop.folder()?;
+        let folder = self.conversions.folder()?;
         folder.check_room(size_bytes.unwrap_or(0))?;
         let path = folder.path("upload");
         let (mut file, mut unchecked_bytes) = (File::create(&path).map_err(scratch_problem)?, 0);
@@ -140,16 +141,16 @@ impl Job {
         drop((next, file, self.place.lock().take()));
         self.report(JobStage::Waiting, 0.0);
 
-        let bench = self.workshop.bench_in(folder, matches!(way, Way::Glance), &self.cancel)?;
+        let slot = self.conversions.slot_in(folder, matches!(method, Method::CoverArtOnly), &self.cancel)?;
         let progress = |share| self.report(JobStage::Converting, share);
         progress(0.0);
         let converted =
-            bench.run(&self.cancel, &progress, |it, control| it.convert(&path, &options(wanted), control));
+            slot.run(&self.cancel, &progress, |it, control| it.convert(&path, &options(wanted), control));
         let Converted { path, movie, mut extras } =
-            converted.or_else(|error| as_uploaded(&path, error, &way))?;
+            converted.or_else(|error| as_uploaded(&path, error, &method))?;
 
         let silences =
-            self.find_silences(&bench, (&movie.tracks, &path), wanted.silence, &mut extras.notes)?;
+            self.find_silences(&slot, (&movie.tracks, &path), wanted.silence, &mut extras.notes)?;
         let name = |number: usize, track: &mut Track| {
             track.name = extras.names.get(number).cloned().flatten().or(track.name.take());
         };
@@ -163,7 +164,7 @@ impl Job {
         for rendition in std::mem::take(&mut extras.renditions) {
             let original = strands[rendition.of_kept_track].description.origin.clone();
             let file = (std::slice::from_ref(&rendition.track), &*rendition.path);
-            let silences = self.find_silences(&bench, file, wanted.silence, &mut extras.notes)?;
+            let silences = self.find_silences(&slot, file, wanted.silence, &mut extras.notes)?;
             strands.extend(self.store_rendition(
                 (rendition, silences),
                 strands.len(),
@@ -207,10 +208,10 @@ fn inspect(body: &mut Arriving) -> Result<Option<Movie>, Failure> {
 }
 
 /// An MP4 that can be stored as it is does not need ffmpeg to be there, nor to find its cover art.
-fn as_uploaded(path: &Path, error: convert::Error, way: &Way) -> Result<Converted, Failure> {
-    let what = match (&error, way) {
-        (convert::Error::NotInstalled { .. }, Way::Convert) => Some("the renditions and images"),
-        (convert::Error::Cancelled, _) | (_, Way::Convert) => None,
+fn as_uploaded(path: &Path, error: convert::Error, method: &Method) -> Result<Converted, Failure> {
+    let what = match (&error, method) {
+        (convert::Error::NotInstalled { .. }, Method::Convert) => Some("the renditions and images"),
+        (convert::Error::Cancelled, _) | (_, Method::Convert) => None,
         _ => Some("any cover art"),
     };
     let Some((what, movie)) = what.and_then(|what| Some((what, convert::read_movie(path).ok()?))) else {

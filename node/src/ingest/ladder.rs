@@ -18,19 +18,19 @@ impl Job {
         let StoredLadder { track, ladder, sources, holders } = request;
         drop(self.place.lock().take());
         self.report(JobStage::Waiting, 0.0);
-        let folder = self.workshop.folder()?;
+        let folder = self.conversions.folder()?;
         folder.check_room(sources.iter().map(|it| it.info.sections.blocks_bytes).sum())?;
-        let bench = self.workshop.bench_in(folder, false, &self.cancel)?;
+        let slot = self.conversions.slot_in(folder, false, &self.cancel)?;
         let progress = |share| self.report(JobStage::Converting, share);
         progress(0.0);
 
         // A file's only track starts at zero, so a gap in front of it is put back afterwards.
         let gap_count = track.pieces.iter().take_while(|piece| matches!(piece, Piece::Gap(_))).count();
         let (gaps, pieces) = track.pieces.split_at(gap_count);
-        let (path, played) = (bench.path("track"), Track { pieces: pieces.into(), ..track.clone() });
+        let (path, played) = (slot.path("track"), Track { pieces: pieces.into(), ..track.clone() });
         Sources::new(deriver, &self.cancel, sources, holders)?.write_mp4(played, &path)?;
         let wanted = options(&Conversion { ladder: ladder.clone(), ..Conversion::default() });
-        let made = bench.run(&self.cancel, &progress, |converter, control| {
+        let made = slot.run(&self.cancel, &progress, |converter, control| {
             converter.extras(&path, &convert::read_movie(&path)?, &wanted, control)
         });
         let mut extras: Extras = made.map_err(conversion_problem)?;

@@ -25,10 +25,8 @@ use tokio_util::sync::CancellationToken;
 
 use self::partial::PartialFile;
 use self::source::Arriving;
-use crate::convert::problems::abandoned;
-use crate::convert::problems::media_problem;
-pub use crate::convert::queue::Converting;
-use crate::convert::queue::Workshop;
+use crate::convert::problems::{abandoned, media_problem};
+use crate::convert::queue::ConversionQueue;
 use crate::derive::Deriver;
 use crate::store::Disk;
 
@@ -43,7 +41,7 @@ const BUFFER_BYTES_MAX: usize = 8 << 20;
 
 /// The uploads in progress.
 pub(crate) struct Uploads {
-    pub workshop: Arc<Workshop>,
+    pub conversions: Arc<ConversionQueue>,
     places: Arc<Semaphore>,
     running: Arc<Mutex<HashMap<UploadId, Running>>>,
 }
@@ -61,7 +59,7 @@ struct Job {
     request: Ingest,
     cancel: CancellationToken,
     advance: Arc<Mutex<Advance>>,
-    workshop: Arc<Workshop>,
+    conversions: Arc<ConversionQueue>,
     places: Arc<Semaphore>,
     place: Mutex<Option<OwnedSemaphorePermit>>,
 }
@@ -78,9 +76,9 @@ enum Failure {
 }
 
 impl Uploads {
-    pub fn new(workshop: Workshop) -> Self {
+    pub fn new(conversions: ConversionQueue) -> Self {
         Self {
-            workshop: workshop.into(),
+            conversions: conversions.into(),
             places: Semaphore::new(UPLOADS_MAX).into(),
             running: Arc::default(),
         }
@@ -127,7 +125,7 @@ impl Uploads {
             request,
             cancel: running.cancel.clone(),
             advance: running.advance.clone(),
-            workshop: self.workshop.clone(),
+            conversions: self.conversions.clone(),
             places: self.places.clone(),
             place,
         };

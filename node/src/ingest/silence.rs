@@ -10,7 +10,7 @@ use ropewalk_rope::Medium;
 use super::source::Windowed;
 use super::{Failure, Job};
 use crate::convert::problems::conversion_problem;
-use crate::convert::queue::Bench;
+use crate::convert::queue::ConversionSlot;
 
 /// For each track, whether each sample is silent; `None` for one that is stored whole.
 pub(crate) type Silences = Vec<Option<Vec<bool>>>;
@@ -19,7 +19,7 @@ impl Job {
     /// Looks at the `tracks` of the MP4 at `path`. What can't be done is told in `notes`, and fails nothing.
     pub(crate) fn find_silences(
         &self,
-        bench: &Bench,
+        slot: &ConversionSlot,
         (tracks, path): (&[SourceTrack], &Path),
         threshold: Option<SilenceThreshold>,
         notes: &mut Vec<String>,
@@ -33,8 +33,8 @@ impl Job {
                 notes.push(format!("Left out {what}: it can be done in AAC and Opus."));
                 return Ok(None);
             }
-            let (mut file, scratch) = (Windowed::scratch(path)?, bench.path("sound"));
-            let found = bench.run(&self.cancel, &|_| (), |converter, control| {
+            let (mut file, scratch) = (Windowed::scratch(path)?, slot.path("sound"));
+            let found = slot.run(&self.cancel, &|_| (), |converter, control| {
                 live::find_silence(converter, &scratch, (track, &mut file), threshold.into(), control)
             });
             match found {

@@ -12,8 +12,7 @@ use ropewalk_media::ReadAt;
 use tokio::sync::mpsc;
 
 use super::{Failure, Job};
-use crate::convert::problems::abandoned;
-use crate::convert::queue::scratch_problem;
+use crate::convert::problems::{abandoned, scratch_problem};
 use crate::device::threads::Pending;
 use crate::memory::pool::Pieces;
 use crate::store::writer::{Draft, Writer};

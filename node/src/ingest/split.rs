@@ -1,4 +1,4 @@
-//! Deals a file's samples out to one strand per track, in a single pass.
+//! Splits a file's samples into one strand per track, in a single pass.
 
 use ropewalk_api::JobStage;
 use ropewalk_media::demux::{self, SourceTrack};
@@ -20,14 +20,14 @@ pub(crate) struct Split(Vec<(StrandIndex, Draft)>);
 
 impl Job {
     /// Writes `tracks` as the upload's strands from number `first` on. `label` may change what each
-    /// track is called, and `tap` sees its bytes.
+    /// track is called, and `observe` sees its bytes.
     pub(crate) fn split(
         &self,
         (mut tracks, silences): (Vec<SourceTrack>, Silences),
         first: usize,
         source: &mut impl Source,
         label: impl Fn(usize, &mut Track),
-        mut tap: impl FnMut(usize, &[u8]),
+        mut observe: impl FnMut(usize, &[u8]),
     ) -> Result<Split, Failure> {
         let plan = |(number, track): (usize, &mut SourceTrack)| {
             let granularity = layout::granularity(&self.disk.device.model, mean_bytes_per_s(track));
@@ -57,7 +57,7 @@ impl Job {
             while !run.is_empty() {
                 self.check_cancelled()?;
                 let bytes = source.some_of(run.clone())?;
-                tap(track, &bytes);
+                observe(track, &bytes);
                 writers[track].write(&bytes, (self.buffer_bytes() as f64 * share) as usize)?;
                 run.start += bytes.len() as u64;
                 done_bytes += bytes.len() as u64;

@@ -9,13 +9,14 @@ use ropewalk_media::convert::{self, Extras, Keyframe, Keyframes, Thumbnails};
 use ropewalk_media::demux::Movie;
 use tokio_util::sync::CancellationToken;
 
-use crate::convert::queue::{Folder, Workshop, scratch_problem};
+use crate::convert::problems::scratch_problem;
+use crate::convert::queue::{ConversionQueue, Folder};
 
 const FILE_NAME: &str = "keyframes";
 const TIME_MAX: Duration = Duration::from_secs(120);
 
 /// Keeps the frames in a scratch file, so that uploads which run together take no memory for them.
-pub(crate) struct Collector {
+pub(crate) struct KeyframeCollector {
     track: usize,
     keyframes: Keyframes,
     /// The frames still to come with their places in the file, the next one last.
@@ -25,9 +26,9 @@ pub(crate) struct Collector {
     file: Result<(Folder, File), Problem>,
 }
 
-impl Collector {
+impl KeyframeCollector {
     /// `None` if there is no picture to take them from.
-    pub fn new(workshop: &Workshop, movie: &Movie) -> Option<Self> {
+    pub fn new(conversions: &ConversionQueue, movie: &Movie) -> Option<Self> {
         let track = convert::main_picture(movie)?;
         let keyframes = Keyframes::choose(&movie.tracks[track])?;
         let (mut awaited, mut size_bytes) = (Vec::new(), 0);
@@ -36,7 +37,7 @@ impl Collector {
             size_bytes += u64::from(frame.size_bytes);
         }
         awaited.sort_by_key(|(frame, _)| std::cmp::Reverse(frame.track_offset));
-        let file = workshop.folder().and_then(|folder| {
+        let file = conversions.folder().and_then(|folder| {
             folder.check_room(size_bytes)?;
             let file = File::create(folder.path(FILE_NAME)).map_err(scratch_problem)?;
             Ok((folder, file))
@@ -63,13 +64,13 @@ impl Collector {
     }
 
     /// The images, or a note on why there are none.
-    pub fn finish(self, workshop: &Workshop, cancel: &CancellationToken) -> Extras {
+    pub fn finish(self, conversions: &ConversionQueue, cancel: &CancellationToken) -> Extras {
         const WHAT: &str = "the poster and the sprite";
-        let bench = self.file.and_then(|(folder, _)| workshop.bench_in(folder, true, cancel));
-        let made = bench.map_err(|problem| format!("Left out {WHAT}: {problem}.")).and_then(|mut bench| {
-            bench.converter.time_base = TIME_MAX;
-            let path = bench.path(FILE_NAME);
-            let made = bench.run(cancel, &|_| (), |converter, control| {
+        let slot = self.file.and_then(|(folder, _)| conversions.slot_in(folder, true, cancel));
+        let made = slot.map_err(|problem| format!("Left out {WHAT}: {problem}.")).and_then(|mut slot| {
+            slot.converter.time_base = TIME_MAX;
+            let path = slot.path(FILE_NAME);
+            let made = slot.run(cancel, &|_| (), |converter, control| {
                 fs::write(&path, self.keyframes.to_mp4(fs::read(&path)?)?)?;
                 converter.thumbnails(&path, &self.keyframes, control)
             });

@@ -1,15 +1,16 @@
 //! Live recordings: a pushed stream is sealed into small strands, which are stored under write sessions.
 //!
 //! One node takes the stream and runs the `recorder`. Every node with a replica holds a reservation for
-//! it in its `shelves`. The catalog learns of each seal once that is durable.
+//! it in its `write_leases`. The catalog learns of each seal once that is durable.
 
+mod calls;
 mod metrics;
 mod push;
 mod recorder;
 mod replicas;
 mod sealing;
-mod shelves;
 mod warnings;
+mod write_leases;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -28,8 +29,8 @@ use tokio::sync::{mpsc, oneshot, watch};
 use self::metrics::Metrics;
 use self::recorder::Recorder;
 use self::replicas::Replicas;
-use self::shelves::Shelves;
-use crate::convert::queue::Workshop;
+use self::write_leases::WriteLeases;
+use crate::convert::queue::ConversionQueue;
 use crate::store::disks::Disks;
 
 const RECORDINGS_MAX: usize = 256;
@@ -39,10 +40,10 @@ const _: () = assert!(live::TRACKS_MAX <= ropewalk_api::internal::SEAL_STRANDS_M
 
 /// The recordings whose streams this node takes.
 pub(crate) struct Recorders {
-    shelves: Arc<Shelves>,
+    leases: Arc<WriteLeases>,
     catalog: Arc<dyn CatalogApi>,
     peer: Peer,
-    workshop: Arc<Workshop>,
+    conversions: Arc<ConversionQueue>,
     metrics: Metrics,
     /// Each stays until the catalog knows that it is over, so one that is missing has been lost.
     running: Mutex<HashMap<RopeId, Handle>>,
@@ -69,11 +70,11 @@ impl Recorders {
         disks: Arc<Disks>,
         catalog: Arc<dyn CatalogApi>,
         peer: Peer,
-        workshop: Arc<Workshop>,
+        conversions: Arc<ConversionQueue>,
         registry: &prometheus::Registry,
     ) -> prometheus::Result<Arc<Self>> {
-        let (shelves, metrics) = (Shelves::start(disks), Metrics::new(registry)?);
-        Ok(Arc::new(Self { shelves, catalog, peer, workshop, metrics, running: Mutex::default() }))
+        let (leases, metrics) = (WriteLeases::start(disks), Metrics::new(registry)?);
+        Ok(Arc::new(Self { leases, catalog, peer, conversions, metrics, running: Mutex::default() }))
     }
 
     /// The route that encoders call.
@@ -83,7 +84,7 @@ impl Recorders {
 
     /// The routes that other nodes' recorders call.
     pub fn internal_router(&self) -> Router {
-        replicas::routes(self.shelves.clone())
+        replicas::routes(self.leases.clone())
     }
 
     /// Reserves on every disk or on none.
@@ -93,9 +94,9 @@ impl Recorders {
             return Err(Problem::refused(Resource::Sessions, 30, detail));
         }
         if request.terms.silence_threshold_db.is_some() {
-            sealing::check_ffmpeg(self.workshop.clone()).await?;
+            sealing::check_ffmpeg(self.conversions.clone()).await?;
         }
-        let replicas = Replicas::new(&request, self.shelves.clone(), self.peer.clone());
+        let replicas = Replicas::new(&request, self.leases.clone(), self.peer.clone());
         if let Err(refusal) = replicas.reserve().await {
             replicas.close().await;
             self.metrics.refusals.inc();

@@ -24,7 +24,7 @@ use tokio::time::MissedTickBehavior;
 use super::replicas::Replicas;
 use super::sealing::{Sealed, Sealer};
 use super::warnings::{Warning, Warnings};
-use super::{Order, Recorders, Reply, shelves};
+use super::{Order, Recorders, Reply, write_leases};
 
 const TICK: Duration = Duration::from_millis(50);
 const REPORT_RETRY: Duration = Duration::from_millis(200);
@@ -44,7 +44,7 @@ const CATCH_UP_BYTES_MAX: usize = 16 << 20;
 type Answers = Vec<(Reply, Result<(), Problem>)>;
 
 pub(super) struct Recorder {
-    home: Arc<Recorders>,
+    recorders: Arc<Recorders>,
     rope: RopeId,
     terms: RecordingTerms,
     sealer: Arc<Sealer>,
@@ -80,17 +80,17 @@ pub(super) struct Recorder {
 
 impl Recorder {
     pub fn new(
-        home: Arc<Recorders>,
+        recorders: Arc<Recorders>,
         OpenRecording { rope, terms, .. }: OpenRecording,
         replicas: Replicas,
         status: watch::Sender<RecorderStatus>,
     ) -> Self {
-        let (workshop, silence_threshold_db) = (home.workshop.clone(), terms.silence_threshold_db);
+        let (conversions, silence_threshold_db) = (recorders.conversions.clone(), terms.silence_threshold_db);
         Self {
-            home,
+            recorders,
             rope,
             terms,
-            sealer: Arc::new(Sealer { rope, replicas, workshop, silence_threshold_db }),
+            sealer: Arc::new(Sealer { rope, replicas, conversions, silence_threshold_db }),
             status,
             warnings: Warnings::default(),
             reel: Reel::default(),
@@ -141,7 +141,7 @@ impl Recorder {
     }
 
     fn buffer_bytes(&self) -> usize {
-        (shelves::writes(self.terms.max_bitrate_bps).buffer_bytes() as usize).max(BUFFER_BYTES_MIN)
+        (write_leases::writes(self.terms.max_bitrate_bps).buffer_bytes() as usize).max(BUFFER_BYTES_MIN)
     }
 
     fn may_seal(&self) -> bool {
@@ -167,7 +167,7 @@ impl Recorder {
             return self.publish();
         };
         self.quiet = Duration::ZERO;
-        self.home.metrics.received_bytes.inc_by(bytes.len() as u64);
+        self.recorders.metrics.received_bytes.inc_by(bytes.len() as u64);
         self.deferred.iter_mut().for_each(|deferred| deferred.3 += bytes.len());
         let mut pushed = self.reel.push(&bytes, Instant::now());
         if self.reel.waiting_bytes() > self.buffer_bytes() + 2 * live::UNIT_BYTES_MAX {
@@ -220,7 +220,7 @@ impl Recorder {
             self.deferred.iter_mut().for_each(|deferred| deferred.2 += TICK);
         } else {
             self.held_back += TICK;
-            self.home.metrics.held_back_seconds.inc_by(TICK.as_secs_f64());
+            self.recorders.metrics.held_back_seconds.inc_by(TICK.as_secs_f64());
             if self.held_back == HELD_BACK_NOTICED {
                 let cause = if self.storing.is_some() {
                     "the disks fell behind"
@@ -250,7 +250,7 @@ impl Recorder {
             _ if self.sample_count > SAMPLES_MAX / 100 * 99
                 || self.reel.duration().seconds() > f64::from(DURATION_HOURS_MAX - 1) * 3600.0 =>
             {
-                finished("it reached the greatest length of a rope".into())
+                finished("it reached the greatest length of a title".into())
             }
             _ => return,
         };
@@ -322,7 +322,7 @@ impl Recorder {
         }
         self.storing_bytes = portions.iter().map(|portion| portion.bytes.len()).sum();
         self.sample_count += portions.iter().map(|portion| portion.track.samples.len() as u64).sum::<u64>();
-        let timer = self.home.metrics.store_seconds.start_timer();
+        let timer = self.recorders.metrics.store_seconds.start_timer();
         self.storing = Some(self.sealer.clone().seal(self.begun, portions).inspect(|_| drop(timer)).boxed());
         self.begun += 1;
     }
@@ -332,7 +332,7 @@ impl Recorder {
         match sealed {
             Ok(Sealed { seal, warnings }) => {
                 for (kind, cause) in warnings {
-                    self.home.metrics.spare_seals.inc_by((kind == Warning::OverBitrate).into());
+                    self.recorders.metrics.spare_seals.inc_by((kind == Warning::OverBitrate).into());
                     self.warn(kind, &cause);
                 }
                 self.unreported.push(seal);
@@ -351,7 +351,7 @@ impl Recorder {
     fn note_reported(&mut self, answer: Result<bool, Problem>) {
         match answer {
             Ok(true) => self.acknowledged = self.reported,
-            Ok(false) => self.abandon("its rope was deleted, or its node was taken for lost".into()),
+            Ok(false) => self.abandon("its title was deleted, or its node was taken for lost".into()),
             Err(problem) => self.abandon(format!("the catalog refused it: {problem}")),
         }
     }
@@ -361,7 +361,7 @@ impl Recorder {
         let (seals, left_out) = (std::mem::take(&mut self.unreported), self.reel.left_out().to_vec());
         let report =
             RecordingReport { rope: self.rope, seals, left_out, warnings: self.warnings.sentences(), end };
-        let catalog = self.home.catalog.clone();
+        let catalog = self.recorders.catalog.clone();
         async move {
             loop {
                 match catalog.report_recording(report.clone()).await {
@@ -382,7 +382,7 @@ impl Recorder {
             (state, reason) = (RecordingState::Failed, Some(cause.into()));
         }
         tracing::info!(rope = %self.rope, state = state.name(), reason, "a recording ended");
-        self.home.metrics.ended.with_label_values(&[state.name()]).inc();
+        self.recorders.metrics.ended.with_label_values(&[state.name()]).inc();
         let report = self.report(Some(RecordingEnd { state, reason, seals_begun: Some(self.begun) }));
         if let (Err(problem), ()) = tokio::join!(report, self.sealer.replicas.close()) {
             tracing::debug!(rope = %self.rope, %problem, "the catalog does not have a recording that ended");

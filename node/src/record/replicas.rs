@@ -13,14 +13,14 @@ use futures_util::{StreamExt, TryStreamExt};
 use ropewalk_api::internal::{DiskRefusal, OpenRecording};
 use ropewalk_api::peer::{Call, CallWithBody, Peer};
 use ropewalk_api::{Problem, ProblemKind};
-use ropewalk_rope::{DiskId, StrandId};
-use serde::{Deserialize, Serialize};
+use ropewalk_rope::DiskId;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::shelves::{Booking, Files, Place, Shelves};
+use super::calls::{BookRequest, FileHeader, StoreHeader};
+use super::write_leases::{Booking, Files, ReplicaKey, WriteLeases};
 
 const BOOK: &str = "/internal/v1/recording/book";
 const STORE: &str = "/internal/v1/recording/store";
@@ -37,16 +37,16 @@ pub(super) struct Replicas {
 }
 
 struct Replica {
-    place: Place,
-    reach: Reach,
+    key: ReplicaKey,
+    route: Route,
     /// Held during a call, so that a renewal never overtakes a change.
     booking: Mutex<Booking>,
     /// Held during a store.
     turn: Mutex<()>,
 }
 
-enum Reach {
-    Here(Arc<Shelves>),
+enum Route {
+    Here(Arc<WriteLeases>),
     Away(Peer, String),
 }
 
@@ -60,22 +60,15 @@ pub(super) struct Stored {
     pub missed: Option<Problem>,
 }
 
-/// What comes before a seal's bytes: each file's id, size and checksum.
-#[derive(Serialize, Deserialize)]
-struct Consignment {
-    place: Place,
-    files: Vec<(StrandId, usize, u32)>,
-}
-
 impl Replicas {
-    pub fn new(request: &OpenRecording, shelves: Arc<Shelves>, peer: Peer) -> Self {
+    pub fn new(request: &OpenRecording, leases: Arc<WriteLeases>, peer: Peer) -> Self {
         let replicas = request.holders.iter().map(|holder| {
-            let reach = match holder.node == shelves.node() {
-                true => Reach::Here(shelves.clone()),
-                false => Reach::Away(peer.clone(), holder.url.clone()),
+            let route = match holder.node == leases.node() {
+                true => Route::Here(leases.clone()),
+                false => Route::Away(peer.clone(), holder.url.clone()),
             };
-            let place = Place { rope: request.rope, disk: holder.disk };
-            Arc::new(Replica { place, reach, booking: Booking::Closed.into(), turn: Mutex::default() })
+            let key = ReplicaKey { rope: request.rope, disk: holder.disk };
+            Arc::new(Replica { key, route, booking: Booking::Closed.into(), turn: Mutex::default() })
         });
         let replicas: Vec<_> = replicas.collect();
         let renew =
@@ -119,7 +112,7 @@ impl Replicas {
         let calls = self.replicas.iter().map(|replica| async move {
             let mut current = replica.booking.lock().await;
             *current = booking;
-            replica.book(booking).await.err().map(|problem| DiskRefusal { disk: replica.place.disk, problem })
+            replica.book(booking).await.err().map(|problem| DiskRefusal { disk: replica.key.disk, problem })
         });
         join_all(calls).await.into_iter().flatten().collect()
     }
@@ -136,7 +129,7 @@ impl Replicas {
             let (files, decided) = (files.clone(), decided.clone());
             let call = tokio::spawn(async move {
                 let _turn = decided.run_until_cancelled(replica.turn.lock()).await.ok_or_else(slow)?;
-                replica.store(files).await.map(|over_bitrate| (replica.place.disk, over_bitrate))
+                replica.store(files).await.map(|over_bitrate| (replica.key.disk, over_bitrate))
             });
             calls.push(async move {
                 (is_prompt, call.await.unwrap_or_else(|it| Err(ProblemKind::Internal.because(it))))
@@ -168,29 +161,34 @@ impl Replica {
             sleep(RENEWAL_INTERVAL).await;
             let booking = self.booking.lock().await;
             if let Err(problem) = self.book(*booking).await {
-                tracing::debug!(disk = %self.place.disk, %problem, "could not renew a recording's reservation");
+                tracing::debug!(disk = %self.key.disk, %problem, "could not renew a recording's reservation");
             }
         }
     }
 
     async fn book(&self, booking: Booking) -> Result<(), Problem> {
-        match &self.reach {
-            Reach::Here(shelves) => shelves.book(self.place, booking),
-            Reach::Away(peer, url) => peer.call(url, BOOK, &(self.place, booking), BOOK_PATIENCE).await,
+        match &self.route {
+            Route::Here(leases) => leases.book(self.key, booking),
+            Route::Away(peer, url) => {
+                peer.call(url, BOOK, &BookRequest { key: self.key, booking }, BOOK_PATIENCE).await
+            }
         }
     }
 
     async fn store(&self, files: Files) -> Result<bool, Problem> {
-        let (peer, url) = match &self.reach {
-            Reach::Here(shelves) => return shelves.store(self.place, files).await,
-            Reach::Away(peer, url) => (peer, url),
+        let (peer, url) = match &self.route {
+            Route::Here(leases) => return leases.store(self.key, files).await,
+            Route::Away(peer, url) => (peer, url),
         };
-        let describe =
-            |(id, pieces): &(_, Vec<Bytes>)| (*id, pieces.iter().map(Bytes::len).sum(), checksum(pieces));
-        let consignment = Consignment { place: self.place, files: files.iter().map(describe).collect() };
+        let describe = |(id, pieces): &(_, Vec<Bytes>)| FileHeader {
+            id: *id,
+            size_bytes: pieces.iter().map(Bytes::len).sum(),
+            checksum: checksum(pieces),
+        };
+        let header = StoreHeader { key: self.key, files: files.iter().map(describe).collect() };
         let pieces: Vec<_> = files.into_iter().flat_map(|file| file.1).map(Ok).collect();
         let sent =
-            timeout(STORE_PATIENCE, peer.send(url, STORE, &consignment, stream::iter(pieces).boxed())).await;
+            timeout(STORE_PATIENCE, peer.send(url, STORE, &header, stream::iter(pieces).boxed())).await;
         sent.map_err(|_| ProblemKind::Unavailable.because(format!("the member at {url} does not answer")))?
     }
 }
@@ -199,19 +197,20 @@ fn checksum(pieces: &[Bytes]) -> u32 {
     pieces.iter().fold(0, |sum, piece| crc32c::crc32c_append(sum, piece))
 }
 
-pub(super) fn routes(shelves: Arc<Shelves>) -> Router {
-    let book =
-        |shelves: State<Arc<Shelves>>, Call((place, booking))| async move { shelves.book(place, booking) };
-    Router::new().route(BOOK, post(book)).route(STORE, post(receive)).with_state(shelves)
+pub(super) fn routes(leases: Arc<WriteLeases>) -> Router {
+    let book = |leases: State<Arc<WriteLeases>>, Call(BookRequest { key, booking })| async move {
+        leases.book(key, booking)
+    };
+    Router::new().route(BOOK, post(book)).route(STORE, post(receive)).with_state(leases)
 }
 
 async fn receive(
-    shelves: State<Arc<Shelves>>,
-    CallWithBody(consignment, mut body): CallWithBody<Consignment>,
+    leases: State<Arc<WriteLeases>>,
+    CallWithBody(header, mut body): CallWithBody<StoreHeader>,
 ) -> Result<Json<bool>, Problem> {
     let broken = || ProblemKind::Unavailable.because("a seal did not arrive whole");
     let (mut files, mut chunk) = (Files::new(), Bytes::new());
-    for (id, mut missing_bytes, expected) in consignment.files {
+    for FileHeader { id, size_bytes: mut missing_bytes, checksum: expected } in header.files {
         let mut pieces = Vec::new();
         while missing_bytes > 0 {
             if chunk.is_empty() {
@@ -227,5 +226,5 @@ async fn receive(
         }
         files.push((id, pieces));
     }
-    shelves.store(consignment.place, files).await.map(Json)
+    leases.store(header.key, files).await.map(Json)
 }

@@ -11,10 +11,10 @@ use ropewalk_rope::{Medium, RopeId, RopeTime};
 use tokio_util::sync::CancellationToken;
 
 use super::replicas::Replicas;
-use super::shelves::Files;
 use super::warnings::Warning;
+use super::write_leases::Files;
 use crate::convert::problems::conversion_problem;
-use crate::convert::queue::Workshop;
+use crate::convert::queue::ConversionQueue;
 use crate::store::strand_writer::whole_file;
 
 /// The replicas' disks may differ, so blocks are those that suit any disk fast enough to record on.
@@ -25,7 +25,7 @@ const SILENCE_PATIENCE: std::time::Duration = std::time::Duration::from_secs(1);
 pub(super) struct Sealer {
     pub rope: RopeId,
     pub replicas: Replicas,
-    pub workshop: Arc<Workshop>,
+    pub conversions: Arc<ConversionQueue>,
     pub silence_threshold_db: Option<SilenceThreshold>,
 }
 
@@ -103,11 +103,11 @@ impl Sealer {
         if !portion.track.samples.iter().any(|sample| silence::is_supported(format, sample.duration)) {
             return Err(format!("it can be in AAC and Opus, and this is {}", format.codec));
         }
-        let found = self.workshop.quick_bench(cancel).and_then(|bench| {
-            let found = bench.run(cancel, &|_| (), |converter, control| {
+        let found = self.conversions.quick_slot(cancel).and_then(|slot| {
+            let found = slot.run(cancel, &|_| (), |converter, control| {
                 live::find_silence_in_portion(
                     converter,
-                    &bench.path("sound"),
+                    &slot.path("sound"),
                     portion,
                     threshold_db.into(),
                     control,
@@ -122,8 +122,8 @@ impl Sealer {
 }
 
 /// Refuses to promise what takes ffmpeg where there is none.
-pub(super) async fn check_ffmpeg(workshop: Arc<Workshop>) -> Result<(), Problem> {
-    let mut command = tokio::process::Command::new(&workshop.converter.ffmpeg);
+pub(super) async fn check_ffmpeg(conversions: Arc<ConversionQueue>) -> Result<(), Problem> {
+    let mut command = tokio::process::Command::new(&conversions.converter.ffmpeg);
     let started =
         command.arg("-version").stdin(std::process::Stdio::null()).kill_on_drop(true).output().await;
     started.map(drop).map_err(|error| {

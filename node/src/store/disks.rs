@@ -12,7 +12,7 @@ use ropewalk_rope::{DiskId, NodeId};
 
 use super::Disk;
 use super::directory::Directory;
-use super::marker::Roster;
+use super::marker::DiskList;
 use crate::config::DEVICE_MEMORY_BYTES_MIN;
 use crate::device::metrics::DeviceMetrics;
 use crate::device::threads::Device;
@@ -30,14 +30,14 @@ pub(crate) struct Disks {
     metrics: DeviceMetrics,
     /// One for all devices, so that what one gives up is there for another.
     pool: Pool,
-    /// Held while it is saved, and taken before `members`.
-    roster: Mutex<Roster>,
+    /// Held while it is saved, and taken before `set`.
+    list: Mutex<DiskList>,
     /// Never held across I/O.
-    members: Mutex<Members>,
+    set: Mutex<DiskSet>,
 }
 
 #[derive(Default)]
-struct Members {
+struct DiskSet {
     in_service: Vec<Arc<Disk>>,
     /// Out of service, and perhaps still read by sessions that have nowhere else to go.
     retired: Vec<Weak<Disk>>,
@@ -49,16 +49,16 @@ struct Members {
 impl Disks {
     /// Blocks while the devices are measured, side by side.
     pub fn open(config: Config, metrics: DeviceMetrics) -> Result<Self, StartError> {
-        let mut roster = Roster::load(&config.data)?;
+        let mut list = DiskList::load(&config.data)?;
         let (mut by_device, mut lost) = (BTreeMap::<String, Vec<Directory>>::new(), Vec::new());
-        for path in paths(&config, &roster)? {
-            let known = roster.disks.get(&path).copied();
+        for path in paths(&config, &list)? {
+            let known = list.disks.get(&path).copied();
             match (Directory::open(&path, config.cluster, known.is_some()), known) {
                 (Ok(directory), _) => {
                     if by_device.values().flatten().any(|other| other.id == directory.id) {
                         return Err(StartError::Twin(path));
                     }
-                    roster.disks.insert(path, directory.id);
+                    list.disks.insert(path, directory.id);
                     by_device.entry(directory.hardware.name.clone()).or_default().push(directory);
                 }
                 // One dead disk does not take the others out of service.
@@ -72,7 +72,7 @@ impl Disks {
             return Err(lost.swap_remove(0).2);
         }
         check_memory(&config, by_device.len())?;
-        roster.save(&config.data)?;
+        list.save(&config.data)?;
 
         let models: Vec<_> = std::thread::scope(|scope| {
             let threads: Vec<_> = by_device.values().map(|group| scope.spawn(|| measure(group))).collect();
@@ -81,12 +81,12 @@ impl Disks {
         });
         lost.iter().for_each(|(_, _, error)| tracing::error!(%error, "starting without a disk"));
         let missing = lost.into_iter().map(|(id, path, error)| (id, path, error.to_string())).collect();
-        let members = Mutex::new(Members { missing, ..Members::default() });
+        let set = Mutex::new(DiskSet { missing, ..DiskSet::default() });
         let pool =
             Pool::new((config.memory_bytes - (config.memory_bytes / 8).min(UNCACHED_BYTES_MAX)) as usize);
-        let disks = Self { node: roster.id, config, metrics, pool, roster: roster.into(), members };
+        let disks = Self { node: list.id, config, metrics, pool, list: list.into(), set };
         for (directories, model) in by_device.into_values().zip(models) {
-            directories.into_iter().try_for_each(|directory| disks.enlist(directory, model))?;
+            directories.into_iter().try_for_each(|directory| disks.put_in_service(directory, model))?;
         }
         Ok(disks)
     }
@@ -94,52 +94,52 @@ impl Disks {
     /// Puts a directory in service, for good. Blocks while a new device is measured.
     pub fn add(&self, path: &Path) -> Result<DiskId, StartError> {
         let path: PathBuf = path.components().collect();
-        let present = self.members.lock().in_service.iter().find(|it| it.directory.path == path).cloned();
+        let present = self.set.lock().in_service.iter().find(|it| it.directory.path == path).cloned();
         if let Some(disk) = present {
             disk.check_health();
             let Some(fault) = disk.fault() else { return Ok(disk.directory.id) };
             // Whatever is there now takes its place. If nothing does, it is reported as missing.
             self.retire(disk.directory.id);
-            self.members.lock().missing.push((disk.directory.id, path.clone(), fault));
+            self.set.lock().missing.push((disk.directory.id, path.clone(), fault));
             disk.directory.unlock();
         }
         self.unlock_retired(&path);
         let directory = Directory::open(&path, self.config.cluster, false)?;
         let shared = {
-            let members = self.members.lock();
-            if members.in_service.iter().any(|other| other.directory.id == directory.id) {
+            let set = self.set.lock();
+            if set.in_service.iter().any(|other| other.directory.id == directory.id) {
                 return Err(StartError::Twin(path));
             }
-            let shared = members.device_for(&directory).map(|device| device.model);
-            check_memory(&self.config, members.devices.len() + usize::from(shared.is_none()))?;
+            let shared = set.device_for(&directory).map(|device| device.model);
+            check_memory(&self.config, set.devices.len() + usize::from(shared.is_none()))?;
             shared
         };
         let (id, model) = (directory.id, shared.unwrap_or_else(|| measure(std::slice::from_ref(&directory))));
-        let mut roster = self.roster.lock();
-        roster.change(&self.config.data, |roster| roster.add(&path, id))?;
-        self.enlist(directory, model)?;
+        let mut list = self.list.lock();
+        list.change(&self.config.data, |list| list.add(&path, id))?;
+        self.put_in_service(directory, model)?;
         tracing::info!(disk = %id, path = %path.display(), "added a disk");
         Ok(id)
     }
 
     /// Takes a disk out of service, for good. It blocks on the data directory, and never on the disk.
     pub fn remove(&self, id: DiskId) -> Result<(), StartError> {
-        let mut roster = self.roster.lock();
-        roster.change(&self.config.data, |roster| roster.remove(id))?;
+        let mut list = self.list.lock();
+        list.change(&self.config.data, |list| list.remove(id))?;
         self.retire(id);
-        self.members.lock().missing.retain(|missing| missing.0 != id);
+        self.set.lock().missing.retain(|missing| missing.0 != id);
         Ok(())
     }
 
     /// A disk that can be used now.
     pub fn get(&self, id: DiskId) -> Result<Arc<Disk>, Problem> {
-        let members = self.members.lock();
-        let fault = match members.in_service.iter().find(|disk| disk.directory.id == id) {
+        let set = self.set.lock();
+        let fault = match set.in_service.iter().find(|disk| disk.directory.id == id) {
             Some(disk) => match disk.fault() {
                 None => return Ok(disk.clone()),
                 fault => fault,
             },
-            None => members.missing.iter().find(|missing| missing.0 == id).map(|missing| missing.2.clone()),
+            None => set.missing.iter().find(|missing| missing.0 == id).map(|missing| missing.2.clone()),
         };
         let absent =
             || format!("disk {id} is not attached; start the node with it among its --disk directories");
@@ -151,12 +151,12 @@ impl Disks {
     }
 
     pub fn devices(&self) -> Vec<Arc<Device>> {
-        self.members.lock().devices.clone()
+        self.set.lock().devices.clone()
     }
 
     pub fn reports(&self) -> Vec<DiskReport> {
-        let members = self.members.lock();
-        let missing = members.missing.iter().map(|(id, path, fault)| DiskReport {
+        let set = self.set.lock();
+        let missing = set.missing.iter().map(|(id, path, fault)| DiskReport {
             id: *id,
             path: path.display().to_string(),
             device: String::new(),
@@ -171,16 +171,16 @@ impl Disks {
             positioning_s: 0.0,
             queue_depth: 0,
         });
-        members.in_service.iter().map(|disk| disk.report()).chain(missing).collect()
+        set.in_service.iter().map(|disk| disk.report()).chain(missing).collect()
     }
 
     /// Stops the devices that nothing uses any more, and shares out the memory among the rest.
     pub fn tidy(&self) {
-        let mut members = self.members.lock();
-        members.retired.retain(|disk| disk.strong_count() > 0);
+        let mut set = self.set.lock();
+        set.retired.retain(|disk| disk.strong_count() > 0);
         let disks: Vec<_> =
-            members.retired.iter().filter_map(Weak::upgrade).chain(members.in_service.clone()).collect();
-        members.devices.retain(|device| {
+            set.retired.iter().filter_map(Weak::upgrade).chain(set.in_service.clone()).collect();
+        set.devices.retain(|device| {
             let used = disks.iter().any(|disk| Arc::ptr_eq(&disk.device, device));
             if !used {
                 device.stop();
@@ -188,19 +188,19 @@ impl Disks {
             }
             used
         });
-        budget::balance(&members.devices, self.config.memory_bytes);
-        members.devices.iter().for_each(|device| device.unpin_unused());
+        budget::balance(&set.devices, self.config.memory_bytes);
+        set.devices.iter().for_each(|device| device.unpin_unused());
         self.pool.cache().tidy();
         self.metrics.show_memory(self.config.memory_bytes, self.pool.usage());
-        members.devices.iter().for_each(|device| self.metrics.show_status(device));
+        set.devices.iter().for_each(|device| self.metrics.show_status(device));
     }
 
     /// `model` is for a device that has no scheduler yet.
-    fn enlist(&self, directory: Directory, model: DiskModel) -> Result<(), StartError> {
+    fn put_in_service(&self, directory: Directory, model: DiskModel) -> Result<(), StartError> {
         let (path, config) = (directory.path.clone(), &self.config);
         let space = directory.space().unwrap_or_default();
-        let mut members = self.members.lock();
-        let device = match members.device_for(&directory) {
+        let mut set = self.set.lock();
+        let device = match set.device_for(&directory) {
             Some(device) => device.clone(),
             None => {
                 let (memory_bytes, name) = (DEVICE_MEMORY_BYTES_MIN, directory.hardware.name.clone());
@@ -208,35 +208,35 @@ impl Disks {
                     Settings { model, memory_bytes, policy: config.policy, read_order: config.read_order };
                 let started = Device::start(name, settings, self.pool.clone(), self.metrics.clone());
                 let device = started.map_err(StartError::io(&path))?;
-                members.devices.push(device.clone());
-                budget::balance(&members.devices, config.memory_bytes);
+                set.devices.push(device.clone());
+                budget::balance(&set.devices, config.memory_bytes);
                 device
             }
         };
         let disk = Arc::new(Disk::new(directory, device, space));
         disk.watch().map_err(StartError::io(&path))?;
-        members.missing.retain(|missing| missing.0 != disk.directory.id && missing.1 != path);
-        members.in_service.push(disk);
+        set.missing.retain(|missing| missing.0 != disk.directory.id && missing.1 != path);
+        set.in_service.push(disk);
         Ok(())
     }
 
     fn retire(&self, id: DiskId) {
-        let mut members = self.members.lock();
-        if let Some(place) = members.in_service.iter().position(|disk| disk.directory.id == id) {
-            let disk = members.in_service.remove(place);
+        let mut set = self.set.lock();
+        if let Some(place) = set.in_service.iter().position(|disk| disk.directory.id == id) {
+            let disk = set.in_service.remove(place);
             disk.health.retire();
             self.pool.cache().forget_disks(|disk| disk == id);
-            members.retired.push(Arc::downgrade(&disk));
+            set.retired.push(Arc::downgrade(&disk));
         }
     }
 
     fn unlock_retired(&self, path: &Path) {
-        let retired: Vec<_> = self.members.lock().retired.iter().filter_map(Weak::upgrade).collect();
+        let retired: Vec<_> = self.set.lock().retired.iter().filter_map(Weak::upgrade).collect();
         retired.iter().filter(|disk| disk.directory.path == path).for_each(|disk| disk.directory.unlock());
     }
 }
 
-impl Members {
+impl DiskSet {
     /// A hung device's name may by now be that of its replacement.
     fn device_for(&self, directory: &Directory) -> Option<&Arc<Device>> {
         self.devices.iter().find(|it| it.name == directory.hardware.name && it.hung_for().is_none())
@@ -245,26 +245,26 @@ impl Members {
 
 impl Drop for Disks {
     fn drop(&mut self) {
-        self.members.get_mut().devices.iter().for_each(|device| device.stop());
+        self.set.get_mut().devices.iter().for_each(|device| device.stop());
         // Its blocks keep the pool alive.
         self.pool.cache().forget_disks(|_| true);
     }
 }
 
 /// The configured disks, with those that were added and without those that were removed.
-fn paths(config: &Config, roster: &Roster) -> Result<Vec<PathBuf>, StartError> {
+fn paths(config: &Config, list: &DiskList) -> Result<Vec<PathBuf>, StartError> {
     let configured =
         if config.disks.is_empty() { std::slice::from_ref(&config.default_disk) } else { &config.disks };
     let mut paths = Vec::new();
     for path in configured {
         let path: PathBuf = std::path::absolute(path).map_err(StartError::io(path))?.components().collect();
-        if roster.removed.contains(&path) {
+        if list.removed.contains(&path) {
             tracing::warn!(disk = %path.display(), "not using a removed disk; `ropewalk disk add` brings it back");
-        } else if !roster.added.contains(&path) {
+        } else if !list.added.contains(&path) {
             paths.push(path);
         }
     }
-    paths.extend(roster.added.iter().cloned());
+    paths.extend(list.added.iter().cloned());
     Ok(paths)
 }
 

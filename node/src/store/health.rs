@@ -94,16 +94,16 @@ impl Disk {
         let path = self.directory.path.display();
         let found = findings.unreadable.as_ref().or(findings.absent.as_ref());
         (findings.retired.then(|| format!("disk {path} was taken out of service")))
-            .or_else(|| hung.map(|time| self.silence(time)))
+            .or_else(|| hung.map(|time| self.unanswered_for(time)))
             .or_else(|| found.map(|cause| format!("disk {path}: {cause}")))
     }
 
     /// Why a viewer is better off with another replica: a fault, or what may turn out to be one.
     pub fn trouble(&self) -> Option<String> {
-        self.fault().or_else(|| self.device.blocked_for().map(|time| self.silence(time)))
+        self.fault().or_else(|| self.device.blocked_for().map(|time| self.unanswered_for(time)))
     }
 
-    pub(crate) fn silence(&self, time: Duration) -> String {
+    pub(crate) fn unanswered_for(&self, time: Duration) -> String {
         format!("disk {} has not answered for {} s", self.directory.path.display(), time.as_secs())
     }
 

@@ -10,10 +10,10 @@ use ropewalk_rope::{ClusterId, DiskId, NodeId};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::StartError;
+pub(crate) use crate::config::MARKER;
+use crate::config::StartError;
 
-pub(crate) const MARKER: &str = "ropewalk-disk.json";
-const ROSTER: &str = "node.json";
+const DISK_LIST: &str = "node.json";
 /// The version of both files, and of a disk's directory layout.
 const FORMAT_VERSION: u32 = ropewalk_api::versions::DISK_FORMAT;
 
@@ -26,7 +26,7 @@ struct Marker {
 
 /// The node's id, and which disk it last found at each path.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Roster {
+pub(crate) struct DiskList {
     format_version: u32,
     pub id: NodeId,
     pub disks: BTreeMap<PathBuf, DiskId>,
@@ -38,7 +38,7 @@ pub(crate) struct Roster {
     pub removed: BTreeSet<PathBuf>,
 }
 
-impl Roster {
+impl DiskList {
     pub fn load(data: &Path) -> Result<Self, StartError> {
         fs::create_dir_all(data).map_err(StartError::io(data))?;
         let fresh = || Self {
@@ -48,11 +48,11 @@ impl Roster {
             added: BTreeSet::new(),
             removed: BTreeSet::new(),
         };
-        Ok(read(&data.join(ROSTER))?.unwrap_or_else(fresh))
+        Ok(read(&data.join(DISK_LIST))?.unwrap_or_else(fresh))
     }
 
     pub fn save(&self, data: &Path) -> Result<(), StartError> {
-        write(data, ROSTER, self).map_err(StartError::io(data))
+        write(data, DISK_LIST, self).map_err(StartError::io(data))
     }
 
     /// Changes it durably, or not at all.

@@ -26,7 +26,6 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use self::directory::{Directory, Space};
 use self::health::Health;
 use self::holds::Holds;
-pub(crate) use self::marker::MARKER;
 use self::strand::Interests;
 use crate::device::direct_file::DirectFile;
 use crate::device::threads::Device;
@@ -69,7 +68,8 @@ impl Disk {
     pub fn report(&self) -> DiskReport {
         let (space, status) = (self.health.space(), self.device.status());
         // A slow sync is no reason to keep viewers away, but a slow read is.
-        let fault = self.fault().or_else(|| self.device.read_overdue_for().map(|time| self.silence(time)));
+        let fault =
+            self.fault().or_else(|| self.device.read_overdue_for().map(|time| self.unanswered_for(time)));
         DiskReport {
             id: self.directory.id,
             path: self.directory.path.display().to_string(),
@@ -92,7 +92,7 @@ impl Disk {
         let path = self.directory.path.display();
         match error.kind() {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge => {
-                ProblemKind::DiskFull.because(format!("disk {path} is full; delete ropes or add a disk"))
+                ProblemKind::DiskFull.because(format!("disk {path} is full; delete titles or add a disk"))
             }
             _ => {
                 tracing::error!(disk = %path, %error, "could not {doing}");

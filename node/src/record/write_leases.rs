@@ -27,7 +27,7 @@ pub(super) type Files = Vec<(StrandId, Vec<Bytes>)>;
 
 /// One replica of one recording.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(super) struct Place {
+pub(super) struct ReplicaKey {
     pub rope: RopeId,
     pub disk: DiskId,
 }
@@ -40,12 +40,12 @@ pub(super) enum Booking {
     Closed,
 }
 
-pub(super) struct Shelves {
+pub(super) struct WriteLeases {
     disks: Arc<Disks>,
-    open: Mutex<HashMap<Place, Shelf>>,
+    open: Mutex<HashMap<ReplicaKey, WriteLease>>,
 }
 
-struct Shelf {
+struct WriteLease {
     disk: Arc<Disk>,
     session: Arc<WriteSession>,
     booking: Booking,
@@ -57,14 +57,14 @@ pub(super) fn writes(bitrate_bps: u64) -> Writes {
     Writes { bytes_per_s: bitrate_bps.div_ceil(8), period_s: 2.0, strands: 2 }
 }
 
-impl Shelves {
+impl WriteLeases {
     pub fn start(disks: Arc<Disks>) -> Arc<Self> {
-        let shelves = Arc::new(Self { disks, open: Mutex::default() });
-        tokio::spawn(crate::node::repeat(Arc::downgrade(&shelves), |it| {
-            it.open.lock().retain(|_, shelf| shelf.renewed_at.elapsed() < LEASE);
+        let leases = Arc::new(Self { disks, open: Mutex::default() });
+        tokio::spawn(crate::periodic::repeat(Arc::downgrade(&leases), |it| {
+            it.open.lock().retain(|_, lease| lease.renewed_at.elapsed() < LEASE);
             Duration::from_secs(1)
         }));
-        shelves
+        leases
     }
 
     pub fn node(&self) -> NodeId {
@@ -72,33 +72,33 @@ impl Shelves {
     }
 
     /// Changes the booking, or only renews it.
-    pub fn book(&self, place: Place, booking: Booking) -> Result<(), Problem> {
+    pub fn book(&self, key: ReplicaKey, booking: Booking) -> Result<(), Problem> {
         let mut open = self.open.lock();
-        match (open.get_mut(&place), booking) {
-            (_, Booking::Closed) | (None, Booking::SpareTime) => drop(open.remove(&place)),
+        match (open.get_mut(&key), booking) {
+            (_, Booking::Closed) | (None, Booking::SpareTime) => drop(open.remove(&key)),
             (None, Booking::Reserved { bitrate_bps }) => {
-                let disk = self.disks.get(place.disk)?;
+                let disk = self.disks.get(key.disk)?;
                 let session = WriteSession::admit(&disk, writes(bitrate_bps)).map_err(refusal)?.into();
-                open.insert(place, Shelf { disk, session, booking, renewed_at: Instant::now() });
+                open.insert(key, WriteLease { disk, session, booking, renewed_at: Instant::now() });
             }
-            (Some(shelf), _) => {
-                shelf.renewed_at = Instant::now();
+            (Some(lease), _) => {
+                lease.renewed_at = Instant::now();
                 match booking {
-                    _ if booking == shelf.booking => {}
+                    _ if booking == lease.booking => {}
                     Booking::Reserved { bitrate_bps } => {
-                        shelf.session.rebook(writes(bitrate_bps)).map_err(refusal)?
+                        lease.session.rebook(writes(bitrate_bps)).map_err(refusal)?
                     }
-                    _ => shelf.session.release(),
+                    _ => lease.session.release(),
                 }
-                shelf.booking = booking;
+                lease.booking = booking;
             }
         }
         Ok(())
     }
 
     /// Makes `files` durable strands, and says whether they were beyond the reserved rate.
-    pub async fn store(&self, place: Place, files: Files) -> Result<bool, Problem> {
-        let found = self.open.lock().get(&place).map(|it| (it.disk.clone(), it.session.clone(), it.booking));
+    pub async fn store(&self, key: ReplicaKey, files: Files) -> Result<bool, Problem> {
+        let found = self.open.lock().get(&key).map(|it| (it.disk.clone(), it.session.clone(), it.booking));
         let lapsed = || ProblemKind::Unavailable.because("the reservation on its disk has lapsed");
         let (disk, session, booking) = found.ok_or_else(lapsed)?;
         let storing = async move {
