@@ -8,10 +8,9 @@ mod admission;
 pub mod catalog;
 pub mod consensus;
 mod edits;
-mod fleet;
 mod jobs;
-mod members;
 mod metrics;
+mod nodes;
 mod recordings;
 mod repair;
 mod rest;
@@ -33,7 +32,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use admission::Admission;
 use catalog::{Catalog, Identity};
-use fleet::Fleet;
+use nodes::Nodes;
 use repair::Repair;
 pub use rest::access::is_private_caller;
 pub use rest::{HttpMetrics, drain_unread_body, openapi};
@@ -64,7 +63,7 @@ struct Shared {
     config: Config,
     identity: Identity,
     catalog: Catalog,
-    fleet: Arc<Fleet>,
+    nodes: Arc<Nodes>,
     admission: Arc<Admission>,
     logins: access::Logins,
     uploads: Uploads,
@@ -95,15 +94,15 @@ impl Coordinator {
         local_node: Option<Arc<dyn NodeApi>>,
         registry: &Registry,
     ) -> Self {
-        let fleet = Arc::new(Fleet::new(catalog.clone(), config.peer.clone(), local_node));
+        let nodes = Arc::new(Nodes::new(catalog.clone(), config.peer.clone(), local_node));
         let shared = Arc::new(Shared {
             admission: Arc::new(Admission::new(
                 catalog.clone(),
                 config.peer.clone(),
-                fleet.clone(),
+                nodes.clone(),
                 registry,
             )),
-            uploads: Uploads::new(catalog.clone(), fleet.clone(), config.uploads),
+            uploads: Uploads::new(catalog.clone(), nodes.clone(), config.uploads),
             jobs: jobs::Jobs::new(registry),
             logins: access::Logins::new(registry),
             repair: Repair::new(registry),
@@ -115,13 +114,13 @@ impl Coordinator {
             config,
             identity,
             catalog,
-            fleet,
+            nodes,
         });
         let tasks = [
-            tokio::spawn(shared.fleet.clone().run()),
+            tokio::spawn(shared.nodes.clone().run()),
             tokio::spawn(shared.admission.clone().run()),
             tokio::spawn(uploads::expire_intents(shared.clone())),
-            tokio::spawn(uploads::resumable::expire(shared.clone())),
+            tokio::spawn(jobs::resumable::expire(shared.clone())),
             tokio::spawn(jobs::sweep(shared.clone())),
             tokio::spawn(recordings::watch(shared.clone())),
             tokio::spawn(repair::run(shared.clone())),
@@ -167,14 +166,14 @@ async fn recover(shared: Arc<Shared>) {
 }
 
 async fn has_recovered(shared: &Shared) -> Result<bool, Problem> {
-    let picture = shared.fleet.survey().await?;
-    let Some(node) = shared.fleet.local_id() else { return Ok(true) };
-    let Some(report) = picture.node_report(node) else {
-        return Ok(picture.roster.nodes.contains_key(&node) && !picture.is_unheard(node));
+    let cluster = shared.nodes.survey().await?;
+    let Some(node) = shared.nodes.local_id() else { return Ok(true) };
+    let Some(report) = cluster.node_report(node) else {
+        return Ok(cluster.roster.nodes.contains_key(&node) && !cluster.is_unheard(node));
     };
     for disk in report.disks.iter().filter(|disk| disk.fault.is_none()).map(|disk| disk.id) {
         let abandoned = shared.catalog.read_local(move |view| view.abandoned_uploads(disk)).await?;
-        if !picture.map.disks.contains_key(&disk) || (picture.is_readable(disk) && !abandoned.is_empty()) {
+        if !cluster.map.disks.contains_key(&disk) || (cluster.is_readable(disk) && !abandoned.is_empty()) {
             return Ok(false);
         }
     }

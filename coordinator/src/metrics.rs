@@ -8,7 +8,7 @@ use ropewalk_placement::repair::Condition;
 use ropewalk_placement::replicas::Service;
 use ropewalk_rope::DiskId;
 
-use crate::fleet::Picture;
+use crate::nodes::ClusterView;
 use crate::{Shared, register, status};
 
 /// Garbage is counted by reading it, so the count stops here.
@@ -21,8 +21,8 @@ pub async fn of_cluster(shared: &Shared) -> Registry {
     if shared.catalog.is_removed() {
         return sheet.0;
     }
-    let (picture, members) = (shared.fleet.picture(), shared.catalog.members().await);
-    let disks: Vec<_> = picture.disks().map(|(id, _)| id).collect();
+    let (cluster, members) = (shared.nodes.view(), shared.catalog.members().await);
+    let disks: Vec<_> = cluster.disks().map(|(id, _)| id).collect();
     let garbage = shared.catalog.read_local(move |view| {
         let count = |disk| view.garbage(disk, None, GARBAGE_COUNTED_MAX).map(|items| (disk, items.len()));
         disks.into_iter().map(count).collect::<Result<HashMap<_, _>, _>>()
@@ -35,12 +35,12 @@ pub async fn of_cluster(shared: &Shared) -> Registry {
         let count = members.iter().filter(|member| member.role == role).count();
         coordinators.with_label_values(&[name]).set(count as f64);
     }
-    let (devices, bytes_per_s) = shared.admission.load().total_headroom(picture.map.disks.keys().copied());
+    let (devices, bytes_per_s) = shared.admission.load().total_headroom(cluster.map.disks.keys().copied());
     sheet.set("cluster_headroom_devices", "Room beyond the reserve, where 1 is an idle device", devices);
     sheet.set("cluster_headroom_bytes_per_second", "Room beyond the reserve, as a rate", bytes_per_s);
-    sheet.show_library(&picture);
-    sheet.show_nodes(&picture);
-    sheet.show_disks(&picture, &garbage);
+    sheet.show_library(&cluster);
+    sheet.show_nodes(&cluster);
+    sheet.show_disks(&cluster, &garbage);
     sheet.0
 }
 
@@ -67,8 +67,8 @@ impl Sheet {
         register(&self.0, GaugeVec::new(Opts::new(name, help).namespace("ropewalk"), labels))
     }
 
-    fn show_library(&self, picture: &Picture) {
-        let (roster, below) = (&picture.roster, |replicas| status::strands_below(picture, replicas) as f64);
+    fn show_library(&self, cluster: &ClusterView) {
+        let (roster, below) = (&cluster.roster, |replicas| status::strands_below(cluster, replicas) as f64);
         self.set("ropes", "Ropes in the library", roster.totals.ropes as f64);
         let short = below(roster.settings.replicas.into());
         self.set("under_replicated_strands", "Strands with fewer working replicas than wanted", short);
@@ -88,17 +88,17 @@ impl Sheet {
         }
     }
 
-    fn show_nodes(&self, picture: &Picture) {
+    fn show_nodes(&self, cluster: &ClusterView) {
         let up = self.gauges("node_up", "1 while the node answers this coordinator", &["member", "node"]);
-        for (&id, node) in &picture.roster.nodes {
-            if node.service != Service::Removed && !picture.is_unheard(id) {
+        for (&id, node) in &cluster.roster.nodes {
+            if node.service != Service::Removed && !cluster.is_unheard(id) {
                 let labels = [scheme_and_address(&node.registration.url).1, id.to_string()];
-                up.with_label_values(&labels).set(picture.node_report(id).is_some().into());
+                up.with_label_values(&labels).set(cluster.node_report(id).is_some().into());
             }
         }
     }
 
-    fn show_disks(&self, picture: &Picture, garbage: &HashMap<DiskId, usize>) {
+    fn show_disks(&self, cluster: &ClusterView, garbage: &HashMap<DiskId, usize>) {
         let gauges = |name, help| self.gauges(name, help, &["member", "disk", "path"]);
         let up = gauges("disk_up", "1 while the disk works; left out while its node does not answer");
         let capacity = gauges("disk_capacity_bytes", "The size of the disk's file system");
@@ -109,9 +109,9 @@ impl Sheet {
         let scrubbing = gauges("disk_scrubbing", "1 while a scrub is under way");
         let scrubbed =
             gauges("disk_scrubbed_timestamp_seconds", "When its last scrub ended, or else when it was added");
-        for (id, _) in picture.disks() {
-            let Some((disk, usage)) = picture.roster.disks.get(&id) else { continue };
-            let Some(node) = picture.roster.nodes.get(&disk.node) else { continue };
+        for (id, _) in cluster.disks() {
+            let Some((disk, usage)) = cluster.roster.disks.get(&id) else { continue };
+            let Some(node) = cluster.roster.nodes.get(&disk.node) else { continue };
             let labels = [scheme_and_address(&node.registration.url).1, id.to_string(), disk.path.clone()];
             let set = |gauge: &GaugeVec, value: f64| gauge.with_label_values(&labels).set(value);
             set(&stored, usage.bytes as f64);
@@ -121,10 +121,10 @@ impl Sheet {
             if let Some(&count) = garbage.get(&id) {
                 set(&waiting, count as f64);
             }
-            if picture.node_report(disk.node).is_some() {
-                set(&up, picture.fault(id).is_none().into());
+            if cluster.node_report(disk.node).is_some() {
+                set(&up, cluster.fault(id).is_none().into());
             }
-            if let Some(report) = picture.disk_report(id).filter(|report| report.fault.is_none()) {
+            if let Some(report) = cluster.disk_report(id).filter(|report| report.fault.is_none()) {
                 set(&capacity, report.capacity_bytes as f64);
                 set(&free, report.free_bytes as f64);
             }

@@ -12,23 +12,23 @@ use ropewalk_placement::reserve::Load;
 use ropewalk_rope::{DiskId, NodeId};
 
 use crate::catalog::records::Usage;
-use crate::fleet::Picture;
+use crate::nodes::ClusterView;
 
-pub fn nodes(picture: &Picture) -> Vec<NodeStatus> {
-    picture.roster.nodes.keys().filter_map(|&id| node(picture, id)).collect()
+pub fn nodes(cluster: &ClusterView) -> Vec<NodeStatus> {
+    cluster.roster.nodes.keys().filter_map(|&id| node(cluster, id)).collect()
 }
 
-pub fn node(picture: &Picture, id: NodeId) -> Option<NodeStatus> {
-    let record = picture.roster.nodes.get(&id).filter(|node| node.service != Service::Removed)?;
-    let (known, report) = (&record.registration, picture.node_report(id));
-    let own = picture.disks().filter(|(_, disk)| disk.location.node == id);
-    let mut disks: Vec<_> = own.filter_map(|(id, _)| disk(picture, id)).collect();
+pub fn node(cluster: &ClusterView, id: NodeId) -> Option<NodeStatus> {
+    let record = cluster.roster.nodes.get(&id).filter(|node| node.service != Service::Removed)?;
+    let (known, report) = (&record.registration, cluster.node_report(id));
+    let own = cluster.disks().filter(|(_, disk)| disk.location.node == id);
+    let mut disks: Vec<_> = own.filter_map(|(id, _)| disk(cluster, id)).collect();
     disks.sort_by(|a, b| a.path.cmp(&b.path));
     Some(NodeStatus {
         id,
         url: known.public_url.as_ref().unwrap_or(&known.url).clone(),
         zone: known.zone.clone(),
-        fault: picture
+        fault: cluster
             .heard
             .get(&id)
             .map_or(Some("it has not answered yet".into()), |it| it.report.clone().err()),
@@ -42,15 +42,15 @@ pub fn node(picture: &Picture, id: NodeId) -> Option<NodeStatus> {
     })
 }
 
-pub fn disk(picture: &Picture, id: DiskId) -> Option<DiskStatus> {
-    let place = picture.map.disks.get(&id).filter(|disk| disk.service != Service::Removed)?;
-    let ((record, usage), report) = (picture.roster.disks.get(&id)?, picture.disk_report(id));
+pub fn disk(cluster: &ClusterView, id: DiskId) -> Option<DiskStatus> {
+    let place = cluster.map.disks.get(&id).filter(|disk| disk.service != Service::Removed)?;
+    let ((record, usage), report) = (cluster.roster.disks.get(&id)?, cluster.disk_report(id));
     Some(DiskStatus {
         id,
         node: record.node,
         path: record.path.clone(),
         device: report.map(|it| it.device.clone()).unwrap_or_default(),
-        fault: picture.fault(id),
+        fault: cluster.fault(id),
         draining: place.service == Service::Draining,
         strands: usage.strands,
         stored_bytes: usage.bytes,
@@ -68,12 +68,12 @@ pub fn disk(picture: &Picture, id: DiskId) -> Option<DiskStatus> {
 }
 
 /// How many whole replicas can be read now, and how many there should be.
-pub fn replica_counts(picture: &Picture, layout: &Layout) -> (u32, u32) {
-    (layout.readable(&picture.map, Condition::Whole).len() as u32, picture.roster.settings.replicas.into())
+pub fn replica_counts(cluster: &ClusterView, layout: &Layout) -> (u32, u32) {
+    (layout.readable(&cluster.map, Condition::Whole).len() as u32, cluster.roster.settings.replicas.into())
 }
 
 /// The replicas of a rope whose bundles have `layouts`. Its headroom is that of the tightest.
-pub fn replicas(picture: &Picture, load: &Load, layouts: &[Layout]) -> Replicas {
+pub fn replicas(cluster: &ClusterView, load: &Load, layouts: &[Layout]) -> Replicas {
     let mut disks = BTreeMap::new();
     for (&disk, &condition) in layouts.iter().flat_map(|layout| &layout.replicas) {
         let (worst, count) = disks.entry(disk).or_insert((condition, 0));
@@ -81,18 +81,18 @@ pub fn replicas(picture: &Picture, load: &Load, layouts: &[Layout]) -> Replicas 
     }
     let items = disks.into_iter().filter_map(|(disk, (condition, count))| {
         let state = match condition {
-            _ if !picture.is_readable(disk) => ReplicaState::Absent,
+            _ if !cluster.is_readable(disk) => ReplicaState::Absent,
             Condition::Whole => ReplicaState::Whole,
             Condition::Damaged => ReplicaState::Damaged,
             Condition::Copying => ReplicaState::Copying,
         };
-        Some(Replica { disk, node: picture.node_of(disk)?, state, partial: count < layouts.len() })
+        Some(Replica { disk, node: cluster.node_of(disk)?, state, partial: count < layouts.len() })
     });
-    let rooms = layouts.iter().map(|it| load.total_headroom(it.readable(&picture.map, Condition::Whole)));
+    let rooms = layouts.iter().map(|it| load.total_headroom(it.readable(&cluster.map, Condition::Whole)));
     let (headroom, bytes_per_s) = rooms.min_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default();
     Replicas {
         items: items.collect(),
-        wanted: picture.roster.settings.replicas.into(),
+        wanted: cluster.roster.settings.replicas.into(),
         extra: layouts.iter().map(|layout| layout.extra).max().unwrap_or(0).into(),
         headroom,
         headroom_bps: (8.0 * bytes_per_s) as u64,
@@ -100,25 +100,25 @@ pub fn replicas(picture: &Picture, load: &Load, layouts: &[Layout]) -> Replicas 
 }
 
 /// How many strands have fewer than `replicas` whole replicas that can be read now.
-pub fn strands_below(picture: &Picture, replicas: u32) -> u64 {
+pub fn strands_below(cluster: &ClusterView, replicas: u32) -> u64 {
     let short =
-        picture.roster.tallies.iter().filter(|tally| replica_counts(picture, &tally.layout).0 < replicas);
+        cluster.roster.tallies.iter().filter(|tally| replica_counts(cluster, &tally.layout).0 < replicas);
     short.map(|tally| tally.usage.strands).sum()
 }
 
 /// A sentence for each thing that is wrong, the gravest first.
-pub fn problems(picture: &Picture) -> Vec<String> {
-    let (settings, mut problems) = (&picture.roster.settings, Vec::new());
-    let unavailable = strands_below(picture, 1);
+pub fn problems(cluster: &ClusterView) -> Vec<String> {
+    let (settings, mut problems) = (&cluster.roster.settings, Vec::new());
+    let unavailable = strands_below(cluster, 1);
     if unavailable > 0 {
         problems.push(format!(
             "{unavailable} strands have no whole replica on a working disk; bring their disks back"
         ));
     }
-    for node in nodes(picture) {
+    for node in nodes(cluster) {
         if let Some(fault) = &node.fault {
             let waiting =
-                node.disks.iter().any(|disk| picture.map.disks[&disk.id].presence == Presence::Away);
+                node.disks.iter().any(|disk| cluster.map.disks[&disk.id].presence == Presence::Away);
             let remedy = match waiting {
                 true => format!("its replicas are replaced after {} s of absence", settings.repair_grace_s),
                 false => format!("start it, or run `ropewalk cluster remove {}`", node.id),
@@ -131,7 +131,7 @@ pub fn problems(picture: &Picture) -> Vec<String> {
                 problems.push(format!(
                     "disk {id} is out of service ({fault}); mend it, or run `ropewalk disk remove {id}`"
                 ));
-            } else if picture.map.disks[id].room_bytes == 0 {
+            } else if cluster.map.disks[id].room_bytes == 0 {
                 problems.push(format!("disk {id} ({path}) is full"));
             }
             if *unknown_files > 0 {
@@ -141,14 +141,14 @@ pub fn problems(picture: &Picture) -> Vec<String> {
             }
         }
     }
-    let short = strands_below(picture, settings.replicas.into()) - unavailable;
+    let short = strands_below(cluster, settings.replicas.into()) - unavailable;
     if short > 0 {
         problems.push(format!(
             "{short} strands have fewer than the {} replicas that are wanted",
             settings.replicas
         ));
     }
-    let stuck = stuck_strands(picture);
+    let stuck = stuck_strands(cluster);
     if stuck > 0 {
         problems.push(format!(
             "{stuck} strands need another replica and no disk can take it; add a disk, or lower --replicas with \
@@ -159,9 +159,9 @@ pub fn problems(picture: &Picture) -> Vec<String> {
 }
 
 /// The strands that repair would copy if it had a disk to copy them to.
-fn stuck_strands(picture: &Picture) -> u64 {
-    let stuck = picture.roster.tallies.iter().filter(|tally| {
-        let (map, policy, layout) = (&picture.map, picture.policy(), &tally.layout);
+fn stuck_strands(cluster: &ClusterView) -> u64 {
+    let stuck = cluster.roster.tallies.iter().filter(|tally| {
+        let (map, policy, layout) = (&cluster.map, cluster.policy(), &tally.layout);
         let size_bytes = tally.usage.bytes / tally.usage.strands.max(1);
         layout.kept(map).len() < policy.replicas
             && !layout.readable(map, Condition::Whole).is_empty()
@@ -171,9 +171,9 @@ fn stuck_strands(picture: &Picture) -> u64 {
 }
 
 /// A sentence for each thing that repair has in hand.
-pub fn repairs(picture: &Picture) -> Vec<String> {
+pub fn repairs(cluster: &ClusterView) -> Vec<String> {
     let mut unfinished = BTreeMap::<(DiskId, Condition), Usage>::new();
-    for tally in picture.roster.tallies.iter() {
+    for tally in cluster.roster.tallies.iter() {
         for (&disk, &condition) in
             tally.layout.replicas.iter().filter(|replica| *replica.1 != Condition::Whole)
         {
@@ -183,8 +183,8 @@ pub fn repairs(picture: &Picture) -> Vec<String> {
     }
     let amount = |usage: &Usage| format!("{} strands ({})", usage.strands, ByteSize(usage.bytes));
     let mut repairs = Vec::new();
-    for (id, place) in picture.disks() {
-        let (record, usage) = &picture.roster.disks[&id];
+    for (id, place) in cluster.disks() {
+        let (record, usage) = &cluster.roster.disks[&id];
         let name = format!("disk {id} ({})", record.path);
         if place.service == Service::Draining {
             repairs.push(match usage.strands {

@@ -12,7 +12,7 @@ use ropewalk_rope::{DiskId, RopeId, UploadId};
 
 use super::parts::{self, Part};
 use crate::catalog::Entry;
-use crate::fleet::Picture;
+use crate::nodes::ClusterView;
 
 /// How long the places of a playing title's replicas are believed.
 const TITLE_AGE_MAX: Duration = Duration::from_secs(3);
@@ -74,32 +74,32 @@ pub struct Ledger {
     pub titles: HashMap<RopeId, Title>,
     claims: HashMap<u64, Claim>,
     claims_made: u64,
-    /// The load with all claims, and the picture that it was made from.
-    load: Option<(Arc<Picture>, Load)>,
+    /// The load with all claims, and the cluster view that it was made from.
+    load: Option<(Arc<ClusterView>, Load)>,
 }
 
 impl Ledger {
-    pub fn load(&mut self, picture: &Arc<Picture>) -> &mut Load {
-        let current = self.load.take().filter(|(basis, _)| Arc::ptr_eq(basis, picture));
+    pub fn load(&mut self, cluster: &Arc<ClusterView>) -> &mut Load {
+        let current = self.load.take().filter(|(basis, _)| Arc::ptr_eq(basis, cluster));
         let load = current.unwrap_or_else(|| {
             self.claims.retain(|_, claim| {
-                let heard = picture.node_of(claim.viewer.disk).and_then(|node| picture.heard.get(&node));
+                let heard = cluster.node_of(claim.viewer.disk).and_then(|node| cluster.heard.get(&node));
                 claim.settled_at.is_none_or(|at| heard.is_some_and(|heard| heard.asked_at <= at))
             });
-            let mut load = Load::new(picture.reserve(), &picture.load_reports(), &self.playing(picture));
+            let mut load = Load::new(cluster.reserve(), &cluster.load_reports(), &self.playing(cluster));
             self.claims.values().for_each(|claim| load.add(&claim.viewer));
-            (picture.clone(), load)
+            (cluster.clone(), load)
         });
         &mut self.load.insert(load).1
     }
 
     /// A viewer whose rope is not known yet, or not reported, is taken to be like the others and
     /// to have a replica on every disk.
-    fn playing(&self, picture: &Picture) -> Vec<Viewers> {
+    fn playing(&self, cluster: &ClusterView) -> Vec<Viewers> {
         let rates = self.titles.values().map(|title| title.bytes_per_s);
         let usual = rates.sum::<f64>() / self.titles.len().max(1) as f64;
         let mut all = Vec::new();
-        for report in picture.heard.values().filter_map(|heard| heard.report.as_deref().ok()) {
+        for report in cluster.heard.values().filter_map(|heard| heard.report.as_deref().ok()) {
             let mut unknown: HashMap<_, _> =
                 report.disks.iter().map(|it| (&it.device, (it.id, it.sessions))).collect();
             for playing in &report.playing {
@@ -112,15 +112,15 @@ impl Ledger {
                 }
             }
             all.extend(unknown.into_values().filter(|unknown| unknown.1 > 0).map(|(disk, sessions)| {
-                Viewers::new(disk, f64::from(sessions) * usual, picture.map.disks.keys().copied().collect())
+                Viewers::new(disk, f64::from(sessions) * usual, cluster.map.disks.keys().copied().collect())
             }));
         }
         all
     }
 
     /// Counts a viewer from before its node is asked, so that a rush sees itself.
-    pub fn claim(&mut self, picture: &Arc<Picture>, viewer: Viewers) -> u64 {
-        self.load(picture).add(&viewer);
+    pub fn claim(&mut self, cluster: &Arc<ClusterView>, viewer: Viewers) -> u64 {
+        self.load(cluster).add(&viewer);
         self.claims_made += 1;
         self.claims.insert(self.claims_made, Claim { viewer, settled_at: None });
         self.claims_made

@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use crate::catalog::Catalog;
-use crate::fleet::{FRESHEN_PATIENCE, Fleet, Picture};
+use crate::nodes::{ClusterView, FRESHEN_PATIENCE, Nodes};
 use crate::register;
 use ledger::Ledger;
 pub use ledger::Title;
@@ -52,7 +52,7 @@ pub struct Admitted {
 pub struct Admission {
     catalog: Catalog,
     peer: Peer,
-    fleet: Arc<Fleet>,
+    nodes: Arc<Nodes>,
     ledger: Mutex<Ledger>,
     reserve_refusals: IntCounter,
 }
@@ -67,13 +67,13 @@ impl Drop for Claim<'_> {
 }
 
 impl Admission {
-    pub fn new(catalog: Catalog, peer: Peer, fleet: Arc<Fleet>, registry: &Registry) -> Self {
+    pub fn new(catalog: Catalog, peer: Peer, nodes: Arc<Nodes>, registry: &Registry) -> Self {
         let refusals =
             IntCounter::new("ropewalk_reserve_refusals_total", "Viewers refused to keep the reserve");
         Self {
             catalog,
             peer,
-            fleet,
+            nodes,
             ledger: Mutex::default(),
             reserve_refusals: register(registry, refusals),
         }
@@ -81,12 +81,12 @@ impl Admission {
 
     pub fn load(&self) -> Load {
         let mut ledger = self.ledger.lock();
-        ledger.load(&self.fleet.picture()).clone()
+        ledger.load(&self.nodes.view()).clone()
     }
 
     /// The titles that are being played, each with the number of streams that its viewers need.
     pub fn demand(&self) -> Vec<(Title, u32)> {
-        let (viewers, ledger) = (viewers(&self.fleet.picture()), self.ledger.lock());
+        let (viewers, ledger) = (viewers(&self.nodes.view()), self.ledger.lock());
         viewers
             .into_iter()
             .filter_map(|(rope, count)| Some((ledger.titles.get(&rope)?.clone(), count)))
@@ -96,7 +96,7 @@ impl Admission {
     /// Keeps up with where the replicas of playing titles are.
     pub async fn run(self: Arc<Self>) {
         loop {
-            let stale = self.ledger.lock().stale_titles(&viewers(&self.fleet.picture()));
+            let stale = self.ledger.lock().stale_titles(&viewers(&self.nodes.view()));
             if !stale.is_empty() {
                 let titles = self.catalog.read_local(move |view| {
                     let entries = stale.into_iter().filter_map(|rope| view.rope(rope).transpose());
@@ -113,7 +113,7 @@ impl Admission {
 
     /// While a reserve is kept the leader decides, so that one ledger sees every arrival.
     pub async fn admit(&self, application: Application) -> Result<Admitted, Problem> {
-        if self.fleet.picture().reserve() != Reserve::None
+        if self.nodes.view().reserve() != Reserve::None
             && !self.catalog.is_leader()
             && let Some(url) = self.leader_url().await
         {
@@ -145,9 +145,9 @@ impl Admission {
     /// Offers the viewer the best renditions that some replica has room for.
     pub async fn decide(&self, application: Application) -> Result<Admitted, Problem> {
         let Application { mut session, whole, bundles, may_step_down } = application;
-        let picture = self.fleet.picture();
-        if session.playable.holders.iter().any(|holder| !picture.map.disks.contains_key(&holder.disk)) {
-            self.fleet.survey().await?;
+        let cluster = self.nodes.view();
+        if session.playable.holders.iter().any(|holder| !cluster.map.disks.contains_key(&holder.disk)) {
+            self.nodes.survey().await?;
         }
         let mut ways = parts::ways(&session.playable, &session.terms, session.delivery);
         let homes: Vec<_> =
@@ -211,11 +211,11 @@ impl Admission {
                     {
                         return Ok(admitted);
                     }
-                    let picture = self.fleet.picture();
+                    let cluster = self.nodes.view();
                     let stranded =
-                        failure.is_none() && !lacking.iter().any(|&disk| picture.is_readable(disk));
+                        failure.is_none() && !lacking.iter().any(|&disk| cluster.is_readable(disk));
                     let patience = if stranded { FRESHEN_PATIENCE } else { REFUSAL_AGE_MAX };
-                    self.fleet.freshen(REFUSAL_AGE_MAX, patience).await;
+                    self.nodes.freshen(REFUSAL_AGE_MAX, patience).await;
                     continue;
                 }
             };
@@ -240,18 +240,18 @@ impl Admission {
         part: &Part,
         disks: &[DiskId],
     ) -> Option<Admitted> {
-        let picture = self.fleet.picture();
-        for &disk in disks.iter().filter(|&&disk| picture.is_readable(disk)) {
+        let cluster = self.nodes.view();
+        for &disk in disks.iter().filter(|&&disk| cluster.is_readable(disk)) {
             let (node, viewer) = (
-                picture.node_of(disk)?,
+                cluster.node_of(disk)?,
                 Viewers::new(disk, part.bytes_per_s, part.disks.clone()).in_memory(),
             );
             let claim = {
                 let mut ledger = self.ledger.lock();
                 ledger
-                    .load(&picture)
+                    .load(&cluster)
                     .keeps_reserve(&viewer)
-                    .then(|| Claim(self, ledger.claim(&picture, viewer)))
+                    .then(|| Claim(self, ledger.claim(&cluster, viewer)))
             };
             let Some(claim) = claim else { continue };
             let request = OpenSession { disks: vec![disk], memory_only: true, ..session.clone() };
@@ -270,7 +270,7 @@ impl Admission {
         claims: &[Claim<'_>],
     ) -> Result<Admitted, Problem> {
         request.quota_used_elsewhere = request.quota.map_or(0, |quota| self.used_elsewhere(quota, node));
-        let answer = self.fleet.on_node(node, async |api| api.open_session(request).await).await;
+        let answer = self.nodes.on_node(node, async |api| api.open_session(request).await).await;
         if answer.is_err() {
             claims.iter().for_each(|claim| self.ledger.lock().withdraw(claim.1));
         }
@@ -314,24 +314,24 @@ impl Admission {
         privileged: bool,
     ) -> Option<(DiskId, NodeId, Claim<'_>)> {
         let mut ledger = self.ledger.lock();
-        let picture = self.fleet.picture();
-        let load = ledger.load(&picture);
+        let cluster = self.nodes.view();
+        let load = ledger.load(&cluster);
         let (holders, bytes_per_s) =
             (if whole.is_empty() { &part.disks[..] } else { whole }, part.bytes_per_s);
         let mut ranked = load.rank(untried, bytes_per_s);
         ranked.sort_by_key(|disk| {
-            let far = near.is_some() && picture.node_of(*disk) != near;
-            (!holders.contains(disk), picture.map.disks[disk].service != Service::Active, far)
+            let far = near.is_some() && cluster.node_of(*disk) != near;
+            (!holders.contains(disk), cluster.map.disks[disk].service != Service::Active, far)
         });
         let mut options = ranked.into_iter().map(|disk| Viewers::new(disk, bytes_per_s, holders.to_vec()));
         let viewer = options.find(|viewer| privileged || load.keeps_reserve(viewer))?;
-        Some((viewer.disk, picture.node_of(viewer.disk)?, Claim(self, ledger.claim(&picture, viewer))))
+        Some((viewer.disk, cluster.node_of(viewer.disk)?, Claim(self, ledger.claim(&cluster, viewer))))
     }
 
     /// The reservations under `quota` that nodes other than `node` last reported.
     fn used_elsewhere(&self, quota: Quota, node: NodeId) -> u32 {
-        let picture = self.fleet.picture();
-        let reports = picture.heard.values().filter_map(|heard| heard.report.as_deref().ok());
+        let cluster = self.nodes.view();
+        let reports = cluster.heard.values().filter_map(|heard| heard.report.as_deref().ok());
         let seats = reports.filter(|report| report.id != node).flat_map(|report| &report.seats);
         seats.filter(|seat| seat.0 == quota.holder).map(|seat| seat.1).sum()
     }
@@ -339,17 +339,17 @@ impl Admission {
     /// The session of a player that has come back to `/play`, on whichever node has it.
     async fn find_returning(&self, session: &OpenSession, disks: &[DiskId]) -> Option<Admitted> {
         let caller = Caller { returning_only: true, ..session.caller.clone()? };
-        let picture = self.fleet.picture();
-        let working = disks.iter().filter(|&&disk| picture.is_readable(disk));
-        let nodes: BTreeSet<_> = working.filter_map(|&disk| picture.node_of(disk)).collect();
+        let cluster = self.nodes.view();
+        let working = disks.iter().filter(|&&disk| cluster.is_readable(disk));
+        let nodes: BTreeSet<_> = working.filter_map(|&disk| cluster.node_of(disk)).collect();
         // A lone node looks for itself when it is asked, unless the reserve keeps it from being asked.
-        if nodes.len() == 1 && picture.reserve() == Reserve::None {
+        if nodes.len() == 1 && cluster.reserve() == Reserve::None {
             return None;
         }
         // One at a time, since a node that finds a session hands it over.
         for node in nodes {
             let request = OpenSession { caller: Some(caller.clone()), ..session.clone() };
-            if let Ok(status) = self.fleet.on_node(node, async |api| api.open_session(request).await).await {
+            if let Ok(status) = self.nodes.on_node(node, async |api| api.open_session(request).await).await {
                 return Some(Admitted { node, status });
             }
         }
@@ -358,8 +358,8 @@ impl Admission {
 
     /// Anyone may get it, so it names no path.
     fn refusal(&self, untried: &[DiskId], failure: Option<Problem>) -> Problem {
-        let picture = self.fleet.picture();
-        if untried.iter().any(|&disk| picture.is_readable(disk)) {
+        let cluster = self.nodes.view();
+        if untried.iter().any(|&disk| cluster.is_readable(disk)) {
             // Spread out, so that a refused crowd doesn't come back as one.
             let retry_after_s = 5 + u32::from(random_id::<[u8; 16]>()[0] % 6);
             let detail =
@@ -373,10 +373,10 @@ impl Admission {
     }
 }
 
-fn viewers(picture: &Picture) -> HashMap<RopeId, u32> {
+fn viewers(cluster: &ClusterView) -> HashMap<RopeId, u32> {
     let mut viewers = HashMap::new();
     for playing in
-        picture.heard.values().filter_map(|heard| heard.report.as_deref().ok()).flat_map(|it| &it.playing)
+        cluster.heard.values().filter_map(|heard| heard.report.as_deref().ok()).flat_map(|it| &it.playing)
     {
         *viewers.entry(playing.rope).or_default() += playing.streams;
     }

@@ -6,7 +6,7 @@ use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, RopeId, Timeline, UploadId};
 use serde::{Deserialize, Serialize};
 
-use crate::access::RopeAccess;
+use crate::catalog::access::RopeAccess;
 
 /// A timeline, and what it is to become.
 #[derive(Debug, Clone, Serialize, Deserialize)]

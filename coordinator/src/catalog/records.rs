@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use crate::access::RopeAccess;
+use crate::catalog::access::RopeAccess;
 use crate::consensus::StoreError;
 
 /// What a cluster is given at its first start.

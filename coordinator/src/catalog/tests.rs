@@ -9,7 +9,7 @@ use ropewalk_rope::{DiskId, RopeId, UploadId};
 use tempfile::tempdir;
 
 use super::*;
-use crate::access::RopeAccess;
+use crate::catalog::access::RopeAccess;
 use crate::consensus::Store;
 
 mod interests;
@@ -50,7 +50,7 @@ async fn add(catalog: &Catalog) -> RopeId {
 
 async fn listed(catalog: &Catalog) -> Vec<RopeId> {
     let (audiences, order) = (vec![access::Audience::admins()], ropewalk_api::access::RopeOrder::Oldest);
-    let (right, words) = (crate::access::Right::Play, String::new());
+    let (right, words) = (crate::catalog::access::Right::Play, String::new());
     let search = access::Search { audiences, right, words, order, after: None, limit: 1000 };
     catalog.read(move |view| view.search(&search)).await.unwrap().into_iter().map(|(_, id)| id).collect()
 }

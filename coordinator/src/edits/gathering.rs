@@ -14,7 +14,7 @@ use ropewalk_rope::gather::{self, Bounds, Gathering};
 use ropewalk_rope::{RopeTime, TRACKS_MAX, Timeline};
 use tokio::task::JoinSet;
 
-use super::shelf::Shelf;
+use super::sources::EditSources;
 use crate::Shared;
 use crate::catalog::versions::{Command, Scattered};
 
@@ -75,9 +75,9 @@ async fn tend(shared: &Shared, seen: Scattered) -> Result<Duration, Problem> {
     let Some(mut entry) = shared.catalog.read_local(move |view| view.rope(rope)).await? else {
         return Ok(QUIET);
     };
-    let mut shelf = Shelf::new(shared);
-    let timeline = shelf.add(&mut entry.playable);
-    let strands = shelf.strands();
+    let mut sources = EditSources::new(shared);
+    let timeline = sources.add(&mut entry.playable);
+    let strands = sources.strands();
     let plan = |short| gather::plan(&timeline, &strands, Bounds { short, copy_max: COPY_MAX });
     let is_ripe =
         |least, it: &Gathering| it.intervals.iter().map(|it| it.duration).sum::<RopeTime>() >= least;
@@ -88,11 +88,11 @@ async fn tend(shared: &Shared, seen: Scattered) -> Result<Duration, Problem> {
             TIERS.into_iter().map(ripe).find(|ripe| !ripe.is_empty()).unwrap_or_default()
         }
         (false, true) => plan(TIERS[1].0),
-        (false, false) => too_short(shared, &shelf, &timeline)?.map(plan).unwrap_or_default(),
+        (false, false) => too_short(shared, &sources, &timeline)?.map(plan).unwrap_or_default(),
     };
     gatherings.truncate(TRACKS_MAX);
     if !gatherings.is_empty() {
-        match copy(shared, &shelf, seen, gatherings).await {
+        match copy(shared, &sources, seen, gatherings).await {
             // Trying again would not help, and the rope plays as it is.
             Err(problem) if problem.status == 422 => {
                 tracing::warn!(%rope, %problem, "left a rope ungathered")
@@ -107,16 +107,20 @@ async fn tend(shared: &Shared, seen: Scattered) -> Result<Duration, Problem> {
 }
 
 /// If the rope's seams make it too dear on the slowest of its disks, the length of piece that would not.
-fn too_short(shared: &Shared, shelf: &Shelf, timeline: &Timeline) -> Result<Option<RopeTime>, Problem> {
-    let (picture, mut tracks, mut disks) = (shared.fleet.picture(), Vec::new(), HashSet::new());
+fn too_short(
+    shared: &Shared,
+    sources: &EditSources,
+    timeline: &Timeline,
+) -> Result<Option<RopeTime>, Problem> {
+    let (cluster, mut tracks, mut disks) = (shared.nodes.view(), Vec::new(), HashSet::new());
     for track in timeline.tracks.iter().filter(|it| it.medium.is_continuous() && it.rendition_of.is_none()) {
-        let size_bytes = shelf.size_bytes(track.intervals())?;
+        let size_bytes = sources.size_bytes(track.intervals())?;
         tracks.push((track, size_bytes as f64 / track.duration().max(RopeTime::SECOND).seconds()));
     }
     for id in timeline.strands() {
-        disks.extend(shelf.readable_disks(id)?);
+        disks.extend(sources.readable_disks(id)?);
     }
-    let reports = disks.into_iter().filter_map(|disk| picture.disk_report(disk));
+    let reports = disks.into_iter().filter_map(|disk| cluster.disk_report(disk));
     let models = reports.map(|it| DiskModel::reported(it.transfer_bytes_per_s as f64, it.positioning_s));
     let rates: Vec<_> = tracks.iter().map(|&(_, rate)| rate).collect();
     let dear = models.filter(|model| seams::dearness(model, &tracks) > seams::DEARNESS_MAX);
@@ -125,13 +129,13 @@ fn too_short(shared: &Shared, shelf: &Shelf, timeline: &Timeline) -> Result<Opti
 
 async fn copy(
     shared: &Shared,
-    shelf: &Shelf<'_>,
+    sources: &EditSources<'_>,
     seen: Scattered,
     gatherings: Vec<Gathering>,
 ) -> Result<(), Problem> {
     let read: Vec<_> = gatherings.iter().flat_map(|gathering| &gathering.intervals).copied().collect();
     let (mut stored, derived) =
-        shelf.unless_stale(shelf.derive(Derivation::Gather(gatherings.clone()), &read).await).await?;
+        sources.unless_stale(sources.derive(Derivation::Gather(gatherings.clone()), &read).await).await?;
     let (rope, swaps) = (seen.rope, gatherings.into_iter().zip(derived.intervals).collect());
     stored.commit_as(|bundle| Command::Gather { rope, swaps, bundle }.into(), None).await?;
     let size_bytes = derived.strands.iter().map(|strand| strand.sections.file_bytes()).sum();

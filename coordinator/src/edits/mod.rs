@@ -7,7 +7,7 @@ mod draft;
 mod expiry;
 mod gathering;
 mod request;
-mod shelf;
+mod sources;
 pub mod views;
 
 use std::collections::HashMap;
@@ -27,7 +27,7 @@ use tokio::sync::OwnedMutexGuard;
 use self::draft::Draft;
 use self::request::invalid;
 pub use self::request::{IfMatch, Request};
-use self::shelf::{Remembered, Shelf};
+use self::sources::{EditSources, Remembered};
 use crate::access::Right;
 use crate::catalog::records::Receipt;
 use crate::catalog::versions::{self, Note};
@@ -140,8 +140,8 @@ impl Editor<'_> {
         let Self { shared, access, .. } = *self;
         let mut base = access.rope(shared, request.rope, Right::Edit).await?;
         request.if_match.check(base.head.version)?;
-        let (mut shelf, mut all_public) = (Shelf::new(shared), base.head.public);
-        let mut inputs = vec![(request.rope, shelf.add(&mut base.playable))];
+        let (mut sources, mut all_public) = (EditSources::new(shared), base.head.public);
+        let mut inputs = vec![(request.rope, sources.add(&mut base.playable))];
         for step in &request.steps {
             let Some(id) = step.source().filter(|id| inputs.iter().all(|input| input.0 != *id)) else {
                 continue;
@@ -150,12 +150,12 @@ impl Editor<'_> {
                 |it: Problem| Problem { detail: format!("{}with.rope: {}", step.prefix, it.detail), ..it };
             let mut source = access.rope(shared, id, Right::Edit).await.map_err(named)?;
             all_public &= source.head.public;
-            inputs.push((id, shelf.add(&mut source.playable)));
+            inputs.push((id, sources.add(&mut source.playable)));
             base.layouts.append(&mut source.layouts);
         }
         let target = self.target(request, &base.head, all_public)?;
         let draft =
-            apply(&shelf, Draft::new(inputs, shelf.strands(), shelf.formats(), request.steps.clone()))
+            apply(&sources, Draft::new(inputs, sources.strands(), sources.formats(), request.steps.clone()))
                 .await?;
         let notes = draft.notes();
         let Draft { mut timeline, cuts, recodes, .. } = draft;
@@ -165,16 +165,16 @@ impl Editor<'_> {
             if let Target::Rope(NewRope { title, public, .. }) = target {
                 (base.head.title, base.head.public) = (title, public);
             }
-            let strands = timeline.strands().into_iter().map(|id| shelf.get(id).cloned());
+            let strands = timeline.strands().into_iter().map(|id| sources.get(id).cloned());
             base.playable.strands = strands.collect::<Result<_, _>>()?;
             base.playable.timeline = timeline;
-            let rope = describe(&shared.fleet.picture(), base);
+            let rope = describe(&shared.nodes.view(), base);
             return Ok(Edited { rope, cuts, recoded_s, notes, dry_run: true });
         }
         let (mut kind, mut stored) = ("instant", None);
         if !recodes.is_empty() {
             self.progress.set(JobStage::Converting, 0.0);
-            (kind, stored) = ("recoded", Some(recode(&shelf, &mut timeline, recodes).await?));
+            (kind, stored) = ("recoded", Some(recode(&sources, &mut timeline, recodes).await?));
         }
         let version = if request.new_rope.is_some() { 1 } else { base.head.version + 1 };
         let note = Note { key_hash: String::new(), version, cuts, recoded_s, notes };
@@ -247,13 +247,13 @@ impl Editor<'_> {
         });
         let visible = |entry: &Entry| self.access.may(Right::Play, &entry.head);
         let entry = found.await?.filter(visible).ok_or_else(|| self.access.not_found("rope"))?;
-        let rope = describe(&self.shared.fleet.picture(), entry);
+        let rope = describe(&self.shared.nodes.view(), entry);
         Ok(Edited { rope, cuts, recoded_s, notes, dry_run: false })
     }
 }
 
 /// A batch on a rope of many pieces takes a while, so it has a thread.
-async fn apply(shelf: &Shelf<'_>, mut draft: Draft) -> Result<Draft, Problem> {
+async fn apply(sources: &EditSources<'_>, mut draft: Draft) -> Result<Draft, Problem> {
     let mut answers = Vec::new();
     loop {
         let advancing = tokio::task::spawn_blocking(move || (draft.advance(answers), draft));
@@ -261,21 +261,21 @@ async fn apply(shelf: &Shelf<'_>, mut draft: Draft) -> Result<Draft, Problem> {
         (probes, draft) = advancing.await.map_err(|error| ProblemKind::Internal.because(error))?;
         match probes? {
             probes if probes.is_empty() => return Ok(draft),
-            probes => answers = shelf.unless_stale(shelf.probe(probes).await).await?,
+            probes => answers = sources.unless_stale(sources.probe(probes).await).await?,
         }
     }
 }
 
 /// Has `recodes` made, and puts them in their places.
 async fn recode<'a>(
-    shelf: &Shelf<'a>,
+    sources: &EditSources<'a>,
     timeline: &mut Timeline,
     recodes: Vec<Recode>,
 ) -> Result<Stored<'a>, Problem> {
     let read: Vec<_> =
         recodes.iter().flat_map(|it| it.intervals.iter().chain(&it.lead_in)).copied().collect();
     let (stored, derived) =
-        shelf.unless_stale(shelf.derive(Derivation::Recode(recodes.clone()), &read).await).await?;
+        sources.unless_stale(sources.derive(Derivation::Recode(recodes.clone()), &read).await).await?;
     for (number, recode) in recodes.iter().enumerate() {
         let made = derived.intervals.get(number).and_then(|intervals| intervals.first()).filter(|interval| {
             let strand = derived.strands.iter().find(|strand| strand.id == interval.strand);

@@ -14,7 +14,7 @@ use ropewalk_rope::{Interval, Medium, Piece, Role, RopeId, RopeTime, StrandId, T
 
 use super::expiry::expires_at;
 use super::request::times;
-use super::shelf::{CALLS_MAX, Shelf};
+use super::sources::{CALLS_MAX, EditSources};
 use crate::Shared;
 use crate::catalog::{Entry, Rejection};
 
@@ -68,7 +68,7 @@ pub struct Look<'a> {
     version: u64,
     timeline: Timeline,
     within: Range<RopeTime>,
-    shelf: Shelf<'a>,
+    sources: EditSources<'a>,
 }
 
 impl<'a> Look<'a> {
@@ -77,21 +77,21 @@ impl<'a> Look<'a> {
         if let Some(number) = window.version.filter(|&number| number != rope.head.version) {
             rope = version(shared, rope.head.id, number).await?;
         }
-        let mut shelf = Shelf::new(shared);
-        let timeline = shelf.add(&mut rope.playable);
+        let mut sources = EditSources::new(shared);
+        let timeline = sources.add(&mut rope.playable);
         let within = start.unwrap_or_default()..end.unwrap_or(timeline.duration());
-        Ok(Self { version: rope.head.version, timeline, within, shelf })
+        Ok(Self { version: rope.head.version, timeline, within, sources })
     }
 
     pub fn pieces(&self) -> Result<RopeTimeline, Problem> {
         let mut tracks = Vec::new();
         for track in &self.timeline.tracks {
             let Some(first) = track.intervals().next() else { continue };
-            let info = &self.shelf.get(first.strand)?.info;
+            let info = &self.sources.get(first.strand)?.info;
             let stored_s = RopeTime::from_ticks(info.duration, info.format.timescale).seconds();
             let has_rate = track.medium == Medium::Video && stored_s > 0.0;
             let piece = |(at, Interval { strand, start, duration })| {
-                let start = RopeTime::from_ticks(start, self.shelf.get(strand)?.info.format.timescale);
+                let start = RopeTime::from_ticks(start, self.sources.get(strand)?.info.format.timescale);
                 let (start_s, end_s) = (RopeTime::seconds(at), (at + duration).seconds());
                 Ok(TrackPiece { start_s, end_s, strand, strand_start_s: start.seconds() })
             };
@@ -133,7 +133,7 @@ impl<'a> Look<'a> {
         id: StrandId,
         pieces: Vec<(RopeTime, Interval)>,
     ) -> Result<Vec<RopeTime>, Problem> {
-        let timescale = self.shelf.get(id)?.info.format.timescale;
+        let timescale = self.sources.get(id)?.info.format.timescale;
         // A tick more at each end, since the stretch need not lie on ticks.
         let ticks = |&(at, interval): &(RopeTime, Interval)| {
             let tick = |time: RopeTime| interval.start + (time - at).to_ticks(timescale);
@@ -146,7 +146,7 @@ impl<'a> Look<'a> {
             async move { node.find_keyframes(request).await }
         };
         let mut times = Vec::new();
-        for ((at, interval), found) in pieces.iter().zip(self.shelf.ask(id, call).await?) {
+        for ((at, interval), found) in pieces.iter().zip(self.sources.ask(id, call).await?) {
             times.extend(
                 found.into_iter().map(|it| *at + RopeTime::from_ticks(it - interval.start, timescale)),
             );

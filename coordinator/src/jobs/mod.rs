@@ -3,6 +3,7 @@
 //! The catalog says which coordinator runs a job and how it ended. Progress stays in that
 //! coordinator's memory, and the others ask it.
 
+pub mod resumable;
 mod sweep;
 
 use std::collections::{BTreeSet, HashMap};
@@ -28,7 +29,6 @@ use tokio_util::sync::CancellationToken;
 
 use crate::catalog::jobs::{Command, End, JobRecord};
 use crate::catalog::records::Receipt;
-use crate::uploads::resumable;
 use crate::{Shared, register};
 pub use sweep::sweep;
 

@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use ropewalk_api::{JobState, Problem, ProblemKind};
 
-use super::{RUNS_PATH, finish};
+use super::{RUNS_PATH, finish, resumable};
 use crate::Shared;
 use crate::catalog::jobs::{Command, End, JobRecord};
-use crate::uploads::{live_at, resumable};
+use crate::uploads::live_at;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// A job that has been cut short this often may be what stops the server.

@@ -20,7 +20,7 @@ use crate::Shared;
 use crate::catalog::recordings::{Command, Record};
 use crate::catalog::records::Receipt;
 use crate::catalog::{Catalog, NewRope};
-use crate::fleet::Picture;
+use crate::nodes::ClusterView;
 
 /// A disk must have room for so much of a recording to be chosen.
 const ROOM_S: u64 = 60;
@@ -43,7 +43,7 @@ pub async fn begin(
     // The write may have failed, or have been the repeat of another.
     if written.is_err() || shared.catalog.read(move |view| view.recording(id)).await?.is_none() {
         let stop = shared
-            .fleet
+            .nodes
             .on_node(node, async |node| node.control_recording(id, RecordingCommand::Stop {}).await);
         let _ = tokio::time::timeout(STATUS_PATIENCE, stop).await;
     }
@@ -56,24 +56,24 @@ async fn admit(
     rope: RopeId,
     terms: RecordingTerms,
 ) -> Result<(NodeId, Vec<DiskId>), Problem> {
-    let picture = shared.fleet.survey().await?;
+    let cluster = shared.nodes.survey().await?;
     let (bundle, size_bytes) = (rope.to_bytes().into(), terms.max_bitrate_bps / 8 * ROOM_S);
     let choose =
-        |barred: &[DiskId]| picture.map.choose(bundle, size_bytes, picture.policy().replicas, &[], barred);
+        |barred: &[DiskId]| cluster.map.choose(bundle, size_bytes, cluster.policy().replicas, &[], barred);
     let (wanted, mut barred, mut refusal) = (choose(&[]).len().max(1), Vec::new(), None);
     loop {
         let mut holders: Vec<_> =
-            choose(&barred).into_iter().filter_map(|disk| holder(&picture, disk)).collect();
+            choose(&barred).into_iter().filter_map(|disk| holder(&cluster, disk)).collect();
         if holders.len() < wanted {
-            return Err(refusal.unwrap_or_else(|| no_place(&picture)));
+            return Err(refusal.unwrap_or_else(|| no_place(&cluster)));
         }
         // The client is known to reach this process.
-        holders.sort_by_key(|holder| Some(holder.node) != shared.fleet.local_id());
+        holders.sort_by_key(|holder| Some(holder.node) != shared.nodes.local_id());
         let (node, disks): (_, Vec<_>) =
             (holders[0].node, holders.iter().map(|holder| holder.disk).collect());
         let request = OpenRecording { rope, terms, holders };
         let (disk, problem) =
-            match shared.fleet.on_node(node, async |node| node.open_recording(request).await).await {
+            match shared.nodes.on_node(node, async |node| node.open_recording(request).await).await {
                 Ok(None) => return Ok((node, disks)),
                 Ok(Some(refused)) => (refused.disk, refused.problem),
                 Err(problem) => (disks[0], problem),
@@ -83,13 +83,13 @@ async fn admit(
     }
 }
 
-fn holder(picture: &Picture, disk: DiskId) -> Option<Holder> {
-    let node = &picture.roster.nodes.get(&picture.node_of(disk)?)?.registration;
+fn holder(cluster: &ClusterView, disk: DiskId) -> Option<Holder> {
+    let node = &cluster.roster.nodes.get(&cluster.node_of(disk)?)?.registration;
     Some(Holder { disk, node: node.id, url: node.url.clone() })
 }
 
-fn no_place(picture: &Picture) -> Problem {
-    match picture.disks().any(|(_, disk)| disk.is_writable()) {
+fn no_place(cluster: &ClusterView) -> Problem {
+    match cluster.disks().any(|(_, disk)| disk.is_writable()) {
         true => ProblemKind::DiskFull
             .because("no disk has room for a minute at this bitrate; delete some ropes or add a disk"),
         false => ProblemKind::Unavailable.because("no disk is working; `ropewalk status` says why"),
@@ -104,10 +104,10 @@ pub async fn statuses(shared: &Shared, records: Vec<&Record>) -> Vec<RecorderSta
 }
 
 async fn ask(shared: &Shared, node: NodeId) -> Option<Vec<RecorderStatus>> {
-    if shared.fleet.node(node).is_err() {
-        shared.fleet.reload().await.ok()?;
+    if shared.nodes.node(node).is_err() {
+        shared.nodes.reload().await.ok()?;
     }
-    let call = shared.fleet.on_node(node, async |node| node.recordings().await);
+    let call = shared.nodes.on_node(node, async |node| node.recordings().await);
     tokio::time::timeout(STATUS_PATIENCE, call).await.ok()?.ok()
 }
 
@@ -116,7 +116,7 @@ pub async fn control(shared: &Shared, record: &Record, command: RecordingCommand
     let rope = record.rope;
     if record.ended.is_none() {
         match shared
-            .fleet
+            .nodes
             .on_node(record.node, async |node| node.control_recording(rope, command).await)
             .await
         {

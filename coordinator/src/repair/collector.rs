@@ -68,7 +68,7 @@ impl Sweeper<'_> {
                 let Garbage::Upload(upload) = removal.item else { continue };
                 let discard = self
                     .shared
-                    .fleet
+                    .nodes
                     .on_disk(disk, DISK_PATIENCE, async |node| node.discard_upload(disk, upload).await);
                 match discard.await {
                     Ok(()) => garbage.push(removal.item),
@@ -111,7 +111,7 @@ impl Sweeper<'_> {
         }
         let removed = self
             .shared
-            .fleet
+            .nodes
             .on_disk(disk, DISK_PATIENCE, async |node| node.remove_strands(disk, claimed).await);
         let removed = removed.await.inspect_err(|_| self.claim = new_claim())?;
         self.shared.repair.metrics.collected.inc_by(removed.len() as u64);

@@ -24,24 +24,24 @@ pub async fn follow_demand(shared: &Shared) {
 }
 
 async fn round(shared: &Shared, needless_since: &mut HashMap<UploadId, Instant>) -> Result<(), Problem> {
-    let (picture, load) = (shared.fleet.picture(), shared.admission.load());
-    let settings = picture.roster.settings;
+    let (cluster, load) = (shared.nodes.view(), shared.admission.load());
+    let settings = cluster.roster.settings;
     let mut verdicts = HashMap::new();
     for (title, viewers) in shared.admission.demand().into_iter().filter(|_| settings.extra_replicas) {
         let parts = match title.holders.is_empty() {
             false => vec![(title.bundles, title.holders)],
             // No disk has all of this edited rope, so each bundle is judged by its own replicas.
             true => {
-                let ids = title.bundles.into_iter().take(favoured_max(&picture.map));
+                let ids = title.bundles.into_iter().take(favoured_max(&cluster.map));
                 let found = shared.catalog.read_local(move |view| {
                     ids.filter_map(|id| view.bundle(id).transpose()).collect::<Result<Vec<_>, _>>()
                 });
                 let bundles = found.await?.into_iter();
-                bundles.map(|it| (vec![it.id], it.layout.readable(&picture.map, Condition::Whole))).collect()
+                bundles.map(|it| (vec![it.id], it.layout.readable(&cluster.map, Condition::Whole))).collect()
             }
         };
         for (bundles, holders) in parts {
-            let verdict = judge(&picture.map, &load, &holders, viewers, title.bytes_per_s);
+            let verdict = judge(&cluster.map, &load, &holders, viewers, title.bytes_per_s);
             if verdict != Verdict::Shed {
                 verdicts.extend(bundles.into_iter().map(|bundle| (bundle, (verdict, holders.len()))));
             }
@@ -49,7 +49,7 @@ async fn round(shared: &Shared, needless_since: &mut HashMap<UploadId, Instant>)
     }
     let gaining: Vec<_> =
         verdicts.iter().filter(|(_, it)| it.0 == Verdict::Gain).map(|(&bundle, _)| bundle).collect();
-    let (tallies, favoured_max) = (picture.roster.tallies.clone(), favoured_max(&picture.map));
+    let (tallies, favoured_max) = (cluster.roster.tallies.clone(), favoured_max(&cluster.map));
     let found = shared.catalog.read_local(move |view| {
         let mut favoured = HashMap::new();
         for layout in tallies.iter().map(|tally| &tally.layout).filter(|layout| layout.extra > 0) {
@@ -73,7 +73,7 @@ async fn round(shared: &Shared, needless_since: &mut HashMap<UploadId, Instant>)
     }
     for bundle in gaining {
         let (whole, extra) =
-            (bundle.layout.readable(&picture.map, Condition::Whole).len(), bundle.layout.extra);
+            (bundle.layout.readable(&cluster.map, Condition::Whole).len(), bundle.layout.extra);
         // One at a time: the verdict must have seen the last one at work.
         let caught_up = whole >= usize::from(settings.replicas + extra) && verdicts[&bundle.id].1 >= whole;
         if caught_up && extra < EXTRA_MAX && (extra > 0 || favoured.len() < favoured_max) {

@@ -44,7 +44,7 @@ pub async fn keep_sound(shared: Arc<Shared>, disk: DiskId) {
 async fn list(shared: &Shared, disk: DiskId) -> Result<HashSet<StrandId>, Problem> {
     let (mut files, mut after) = (HashSet::new(), None);
     loop {
-        let page = shared.fleet.on_disk(disk, DISK_PATIENCE, async |node| {
+        let page = shared.nodes.on_disk(disk, DISK_PATIENCE, async |node| {
             node.list_strands(disk, after, LISTED_STRANDS_MAX).await
         });
         let page = page.await?;
@@ -84,8 +84,7 @@ async fn reconcile(shared: &Shared, disk: DiskId) -> Result<(), Problem> {
         tracing::warn!(%disk, %first, count = unknown.len(), "leaving strand files that the catalog does not know");
     }
     let files = unknown.len() as u64;
-    if shared.fleet.picture().roster.disks.get(&disk).is_some_and(|(record, _)| record.unknown_files != files)
-    {
+    if shared.nodes.view().roster.disks.get(&disk).is_some_and(|(record, _)| record.unknown_files != files) {
         shared.catalog.write(Command::ReportUnknown { disk, files }).await?;
     }
     Ok(())
@@ -119,7 +118,7 @@ async fn sort_out(shared: &Shared, disk: DiskId, strays: Vec<StrandId>) -> Resul
 }
 
 async fn scrub_if_due(shared: &Shared, disk: DiskId) -> Result<(), Problem> {
-    let roster = shared.fleet.picture().roster.clone();
+    let roster = shared.nodes.view().roster.clone();
     let Some((record, _)) = roster.disks.get(&disk) else { return Ok(()) };
     let (now, interval_s) = (Timestamp::now(), roster.settings.scrub_interval_s);
     let age_s = now.duration_since(record.scrubbed_at.unwrap_or(record.added_at)).as_secs_f64();
@@ -130,7 +129,7 @@ async fn scrub_if_due(shared: &Shared, disk: DiskId) -> Result<(), Problem> {
         }
         None => return Ok(()),
     }
-    shared.fleet.reload().await.map(drop)
+    shared.nodes.reload().await.map(drop)
 }
 
 async fn scrub(shared: &Shared, disk: DiskId, mut scrub: Scrub) -> Result<(), Problem> {
@@ -163,7 +162,7 @@ async fn verify(shared: &Shared, disk: DiskId, id: UploadId) -> Result<(), Probl
         return Ok(());
     };
     let bad = shared
-        .fleet
+        .nodes
         .on_disk(disk, DISK_PATIENCE, async |node| node.verify_strands(disk, strands).await)
         .await?;
     if bad.is_empty() && condition == Condition::Damaged {

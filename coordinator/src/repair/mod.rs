@@ -76,9 +76,9 @@ async fn lead(shared: &Arc<Shared>) {
         (JoinSet::new(), HashMap::new(), shared.repair.alarm.subscribe());
     loop {
         // Tasks for each disk, so that one that hangs holds up no other.
-        let picture = shared.fleet.picture();
-        tenders.retain(|&disk, _| picture.is_readable(disk));
-        for (disk, _) in picture.disks().filter(|(_, disk)| disk.is_readable()) {
+        let cluster = shared.nodes.view();
+        tenders.retain(|&disk, _| cluster.is_readable(disk));
+        for (disk, _) in cluster.disks().filter(|(_, disk)| disk.is_readable()) {
             tenders.entry(disk).or_insert_with(|| {
                 let sweeping = tokio::spawn(collector::keep_clean(shared.clone(), disk));
                 [sweeping, tokio::spawn(inspection::keep_sound(shared.clone(), disk))]
@@ -110,19 +110,19 @@ async fn lead(shared: &Arc<Shared>) {
 }
 
 async fn plan(shared: &Shared, planner: &Arc<Mutex<Planner>>, began: Instant) -> Result<Vec<Job>, Problem> {
-    let picture = shared.fleet.picture();
-    for (disk, _) in picture.disks() {
-        if let Some(report) = picture.disk_report(disk) {
+    let cluster = shared.nodes.view();
+    for (disk, _) in cluster.disks() {
+        if let Some(report) = cluster.disk_report(disk) {
             report_damage(shared, disk, report.damaged.clone()).await?;
         }
     }
-    let (picture, planner) = (shared.fleet.reload().await?, planner.clone());
+    let (cluster, planner) = (shared.nodes.reload().await?, planner.clone());
     let planned = shared.catalog.read_local(move |view| {
-        let layouts: Vec<_> = picture.roster.tallies.iter().map(|tally| tally.layout.clone()).collect();
+        let layouts: Vec<_> = cluster.roster.tallies.iter().map(|tally| tally.layout.clone()).collect();
         planner.lock().plan(
             began.elapsed().as_secs_f64(),
-            picture.map.clone(),
-            picture.policy(),
+            cluster.map.clone(),
+            cluster.policy(),
             &layouts,
             view,
         )

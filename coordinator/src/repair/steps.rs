@@ -60,18 +60,18 @@ async fn copy(
         shared.catalog.write(set(revision, Condition::Copying)).await?;
         revision += 1;
     }
-    let picture = shared.fleet.picture();
-    let sources = |condition| picture.sources(disk, bundle.layout.readable(&picture.map, condition));
+    let cluster = shared.nodes.view();
+    let sources = |condition| cluster.sources(disk, bundle.layout.readable(&cluster.map, condition));
     let request = CopyStrands {
         disk,
         strands,
         from: [sources(Condition::Whole), sources(Condition::Damaged)].concat(),
     };
     let copied =
-        shared.fleet.on_disk(disk, DISK_PATIENCE, async |node| node.copy_strands(request).await).await;
+        shared.nodes.on_disk(disk, DISK_PATIENCE, async |node| node.copy_strands(request).await).await;
     if bundle.layout.replicas.get(&disk) == Some(&Condition::Damaged) {
         // A report from before the copy would name the old damage again.
-        shared.fleet.survey().await?;
+        shared.nodes.survey().await?;
     }
     let outcome = match copied {
         Ok(()) => shared.catalog.write(set(revision, Condition::Whole)).await,
@@ -90,7 +90,7 @@ async fn drop_replica(
     strands: Vec<StrandInfo>,
     disk: DiskId,
 ) -> Result<(), Problem> {
-    let mut survivors = bundle.layout.readable(&shared.fleet.picture().map, Condition::Whole);
+    let mut survivors = bundle.layout.readable(&shared.nodes.view().map, Condition::Whole);
     survivors.retain(|&other| other != disk);
     if survivors.is_empty() {
         return Err(Rejection::LastReplica.into());
@@ -119,7 +119,7 @@ pub async fn lacking(
     (bundle, strands): (&Bundle, &[StrandInfo]),
     is_thorough: bool,
 ) -> Result<Vec<StrandId>, Problem> {
-    let check = shared.fleet.on_disk(disk, DISK_PATIENCE, async |node| {
+    let check = shared.nodes.on_disk(disk, DISK_PATIENCE, async |node| {
         if is_thorough {
             return node.verify_strands(disk, strands.to_vec()).await;
         }

@@ -21,14 +21,14 @@ pub async fn settle(shared: &Shared, disk: DiskId, id: UploadId) -> Result<(), P
     let Some((bundle, strands)) = found.filter(|(it, _)| !it.layout.replicas.contains_key(&disk)) else {
         return Ok(());
     };
-    let (picture, wanted) = (shared.fleet.picture(), (&bundle, &strands[..]));
-    let (listed, mut present) = (bundle.layout.readable(&picture.map, Condition::Whole), 0);
+    let (cluster, wanted) = (shared.nodes.view(), (&bundle, &strands[..]));
+    let (listed, mut present) = (bundle.layout.readable(&cluster.map, Condition::Whole), 0);
     for &other in &listed {
-        let bad = lacking(shared, other, wanted, picture.policy().replicas == 1).await?;
+        let bad = lacking(shared, other, wanted, cluster.policy().replicas == 1).await?;
         present += usize::from(bad.is_empty());
         report_damage(shared, other, bad).await?;
     }
-    if present >= picture.policy().replicas {
+    if present >= cluster.policy().replicas {
         return shared.catalog.write(Command::Disown { disk, strands: bundle.strands.clone() }).await;
     }
     for is_thorough in [false, true] {

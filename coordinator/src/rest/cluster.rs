@@ -11,7 +11,7 @@ use super::State;
 use super::extract::JsonBody;
 use super::idempotency::Retry;
 use crate::catalog::Command;
-use crate::fleet::Picture;
+use crate::nodes::ClusterView;
 use crate::{Shared, status};
 
 /// How long the status waits for a quorum, which it is most needed without.
@@ -23,23 +23,23 @@ const QUORUM_PATIENCE: Duration = Duration::from_secs(2);
 #[utoipa::path(get, path = "/api/v1/cluster", tag = "operation",
     responses((status = 200, description = "The cluster", body = Cluster)))]
 pub async fn get_cluster(shared: State) -> Result<Json<Cluster>, Problem> {
-    let (picture, is_current) = look(&shared).await?;
-    let mut problems = status::problems(&picture);
+    let (cluster, is_current) = look(&shared).await?;
+    let mut problems = status::problems(&cluster);
     if !is_current {
         problems
             .insert(0, "the coordinators have no quorum, so writes fail and this may be out of date".into());
     }
-    let (headroom, bytes_per_s) = shared.admission.load().total_headroom(picture.map.disks.keys().copied());
+    let (headroom, bytes_per_s) = shared.admission.load().total_headroom(cluster.map.disks.keys().copied());
     Ok(Json(Cluster {
         id: shared.identity.cluster,
         release: env!("CARGO_PKG_VERSION").into(),
         coordinators: shared.catalog.members().await,
-        nodes: status::nodes(&picture),
-        versions: crate::versions::of_members(&shared, &picture).await,
-        ropes: picture.roster.totals.ropes,
-        under_replicated: status::strands_below(&picture, picture.roster.settings.replicas.into()),
-        unavailable: status::strands_below(&picture, 1),
-        reserve: match picture.reserve() {
+        nodes: status::nodes(&cluster),
+        versions: crate::versions::of_members(&shared, &cluster).await,
+        ropes: cluster.roster.totals.ropes,
+        under_replicated: status::strands_below(&cluster, cluster.roster.settings.replicas.into()),
+        unavailable: status::strands_below(&cluster, 1),
+        reserve: match cluster.reserve() {
             Reserve::None => ReserveSetting::None,
             Reserve::Disk => ReserveSetting::Disk,
             Reserve::Node => ReserveSetting::Node,
@@ -47,14 +47,14 @@ pub async fn get_cluster(shared: State) -> Result<Json<Cluster>, Problem> {
         headroom,
         headroom_bps: (8.0 * bytes_per_s) as u64,
         problems,
-        repairs: status::repairs(&picture),
+        repairs: status::repairs(&cluster),
     }))
 }
 
 /// The cluster now, and whether a quorum vouches for the catalog's part in that.
-pub async fn look(shared: &Shared) -> Result<(Arc<Picture>, bool), Problem> {
+pub async fn look(shared: &Shared) -> Result<(Arc<ClusterView>, bool), Problem> {
     let caught_up = tokio::time::timeout(QUORUM_PATIENCE, shared.catalog.read(|_| Ok(()))).await;
-    Ok((shared.fleet.survey().await?, matches!(caught_up, Ok(Ok(())))))
+    Ok((shared.nodes.survey().await?, matches!(caught_up, Ok(Ok(())))))
 }
 
 /// Show the cluster's settings
@@ -79,14 +79,14 @@ pub async fn update_settings(
     if patch.ticket_idle_s.is_some_and(|idle_s| idle_s < 4) {
         return Err(ProblemKind::BadRequest.because("ticket_idle_s must be at least 4"));
     }
-    let picture = change(&shared, Command::UpdateSettings { patch }.once(retry.receipt(&patch))).await?;
-    Ok(Json(picture.roster.settings))
+    let cluster = change(&shared, Command::UpdateSettings { patch }.once(retry.receipt(&patch))).await?;
+    Ok(Json(cluster.roster.settings))
 }
 
 /// Makes a change that repair acts on, and gives the cluster after it.
-pub async fn change(shared: &Shared, command: Command) -> Result<Arc<Picture>, Problem> {
+pub async fn change(shared: &Shared, command: Command) -> Result<Arc<ClusterView>, Problem> {
     shared.catalog.write(command).await?;
-    let picture = shared.fleet.reload().await;
+    let cluster = shared.nodes.reload().await;
     shared.repair.wake();
-    picture
+    cluster
 }

@@ -16,7 +16,7 @@ use super::cluster::{change, look};
 use super::extract::{JsonBody, QueryString, Segment};
 use super::idempotency::{Retry, was_made};
 use crate::catalog::{Command, Rejection};
-use crate::fleet::Picture;
+use crate::nodes::ClusterView;
 use crate::{Shared, status};
 
 pub fn routes() -> Router<Arc<Shared>> {
@@ -54,9 +54,9 @@ pub async fn add_disk(
             return Err(ProblemKind::BadRequest.because("node must say which node has the directory"));
         }
     };
-    let disk = shared.fleet.on_node(node, async |api| api.add_disk(request.path.clone()).await).await?;
-    let picture = shared.fleet.survey().await?;
-    let path = picture.disk_report(disk).map_or(request.path, |report| report.path.clone());
+    let disk = shared.nodes.on_node(node, async |api| api.add_disk(request.path.clone()).await).await?;
+    let cluster = shared.nodes.survey().await?;
+    let path = cluster.disk_report(disk).map_or(request.path, |report| report.path.clone());
     let command = Command::RegisterDisk { disk, node, path, revive: true, at: Timestamp::now() };
     Ok((StatusCode::CREATED, change_disk(&shared, disk, command.once(receipt)).await?))
 }
@@ -101,15 +101,15 @@ pub async fn remove_disk(
 ) -> Result<StatusCode, Problem> {
     let (disk, receipt) = (path.id()?, retry.receipt(&()));
     if was_made(&shared, receipt.as_ref()).await?.is_none() {
-        let (picture, _) = look(&shared).await?;
-        let node = status::disk(&picture, disk).ok_or(Rejection::NoDisk)?.node;
+        let (cluster, _) = look(&shared).await?;
+        let node = status::disk(&cluster, disk).ok_or(Rejection::NoDisk)?.node;
         if !force {
-            check_removal(&shared, &picture, vec![disk]).await?;
+            check_removal(&shared, &cluster, vec![disk]).await?;
         }
         change(&shared, Command::SetDiskService { disk, service: Service::Removed, force }.once(receipt))
             .await?;
         // The cluster no longer uses the disk, whether or not its node lets go of it.
-        if let Err(problem) = shared.fleet.on_node(node, async |api| api.remove_disk(disk).await).await {
+        if let Err(problem) = shared.nodes.on_node(node, async |api| api.remove_disk(disk).await).await {
             tracing::warn!(%disk, %problem, "the node keeps a removed disk open");
         }
     }
@@ -143,10 +143,10 @@ pub async fn remove_node(
 ) -> Result<StatusCode, Problem> {
     let (node, receipt) = (path.id()?, retry.receipt(&()));
     if was_made(&shared, receipt.as_ref()).await?.is_none() {
-        let (picture, _) = look(&shared).await?;
-        let disks = status::node(&picture, node).ok_or(Rejection::NoNode)?.disks;
+        let (cluster, _) = look(&shared).await?;
+        let disks = status::node(&cluster, node).ok_or(Rejection::NoNode)?.disks;
         if !force {
-            check_removal(&shared, &picture, disks.iter().map(|disk| disk.id).collect()).await?;
+            check_removal(&shared, &cluster, disks.iter().map(|disk| disk.id).collect()).await?;
         }
         change(&shared, Command::SetNodeService { node, service: Service::Removed, force }.once(receipt))
             .await?;
@@ -155,17 +155,21 @@ pub async fn remove_node(
 }
 
 /// Refuses unless each of `disks` is empty, or is dead and has nothing that no working disk has.
-async fn check_removal(shared: &Shared, picture: &Picture, mut disks: Vec<DiskId>) -> Result<(), Problem> {
-    let needed = picture.roster.tallies.iter().any(|tally| {
+async fn check_removal(
+    shared: &Shared,
+    cluster: &ClusterView,
+    mut disks: Vec<DiskId>,
+) -> Result<(), Problem> {
+    let needed = cluster.roster.tallies.iter().any(|tally| {
         let has_whole = |disk| tally.layout.replicas.get(disk) == Some(&Condition::Whole);
-        disks.iter().any(has_whole) && tally.layout.readable(&picture.map, Condition::Whole).is_empty()
+        disks.iter().any(has_whole) && tally.layout.readable(&cluster.map, Condition::Whole).is_empty()
     });
     if needed {
         return Err(Rejection::LastReplica.into());
     }
-    disks.retain(|&disk| picture.is_readable(disk));
+    disks.retain(|&disk| cluster.is_readable(disk));
     for disk in disks {
-        let strands = picture.roster.disks[&disk].1.strands;
+        let strands = cluster.roster.disks[&disk].1.strands;
         if strands > 0 {
             let detail = format!(
                 "disk {disk} still has {strands} strands; drain it first, and wait until it has none"
@@ -183,8 +187,8 @@ async fn check_removal(shared: &Shared, picture: &Picture, mut disks: Vec<DiskId
 }
 
 async fn change_disk(shared: &Shared, disk: DiskId, command: Command) -> Result<Json<DiskStatus>, Problem> {
-    let picture = change(shared, command).await?;
-    Ok(Json(status::disk(&picture, disk).ok_or(Rejection::NoDisk)?))
+    let cluster = change(shared, command).await?;
+    Ok(Json(status::disk(&cluster, disk).ok_or(Rejection::NoDisk)?))
 }
 
 async fn set_disk_service(
@@ -207,8 +211,8 @@ async fn set_node_service(
     service: Service,
     retry: Retry,
 ) -> Result<Json<NodeStatus>, Problem> {
-    let picture =
+    let cluster =
         change(shared, Command::SetNodeService { node, service, force: false }.once(retry.receipt(&())))
             .await?;
-    Ok(Json(status::node(&picture, node).ok_or(Rejection::NoNode)?))
+    Ok(Json(status::node(&cluster, node).ok_or(Rejection::NoNode)?))
 }

@@ -121,17 +121,17 @@ fn find(timeline: &Timeline, file: &str) -> Option<(Track, Extra)> {
 
 /// Asks the nodes that have some of the track in turn, this process's first.
 async fn read(shared: &Shared, request: ReadExtra) -> Result<bytes::Bytes, Problem> {
-    let (picture, Playable { strands, holders, .. }) = (shared.fleet.picture(), &request.playable);
+    let (cluster, Playable { strands, holders, .. }) = (shared.nodes.view(), &request.playable);
     let has_some = |disk| strands.is_empty() || strands.iter().any(|strand| strand.disks.contains(&disk));
     let mut holders: Vec<_> = holders.iter().filter(|holder| has_some(holder.disk)).collect();
     holders
-        .sort_by_key(|it| (!picture.is_readable(it.disk), Some(it.node) != shared.fleet.local_id(), it.node));
+        .sort_by_key(|it| (!cluster.is_readable(it.disk), Some(it.node) != shared.nodes.local_id(), it.node));
     holders.dedup_by_key(|holder| holder.node);
     let mut failure =
         ProblemKind::Unavailable.because("no disk that holds it is working; `ropewalk status` says why");
     for node in holders.into_iter().map(|holder| holder.node).collect::<Vec<_>>() {
         let request = request.clone();
-        match shared.fleet.on_node(node, async |api| api.read_extra(request).await).await {
+        match shared.nodes.on_node(node, async |api| api.read_extra(request).await).await {
             Err(problem) if problem.status >= 500 => failure = problem,
             answer => return answer,
         }

@@ -36,11 +36,11 @@ pub async fn readiness(shared: &Shared) -> Result<(), Problem> {
         .identity()
         .await
         .map_err(|_| not_ready("the catalog is out of service; the log says why"))?;
-    let picture = shared.fleet.picture();
-    if !picture.disks().any(|(_, disk)| disk.is_readable()) {
+    let cluster = shared.nodes.view();
+    if !cluster.disks().any(|(_, disk)| disk.is_readable()) {
         return Err(not_ready("no disk is working; `ropewalk status` says why"));
     }
-    if !picture.disks().any(|(_, disk)| disk.is_writable() && disk.room_bytes > 0) {
+    if !cluster.disks().any(|(_, disk)| disk.is_writable() && disk.room_bytes > 0) {
         return Err(not_ready("every disk is full or draining; add a disk"));
     }
     if !shared.recovered.is_cancelled() {

@@ -48,6 +48,6 @@ pub async fn list_ropes(
         let ropes = found.into_iter().filter_map(|(_, id)| view.listed(id).transpose());
         Ok((ropes.collect::<Result<Vec<_>, _>>()?, next))
     });
-    let ((ropes, next), picture) = (page.await?, shared.fleet.reload().await?);
-    Ok(Json(RopePage { items: ropes.into_iter().map(|rope| describe(&picture, rope)).collect(), next }))
+    let ((ropes, next), cluster) = (page.await?, shared.nodes.reload().await?);
+    Ok(Json(RopePage { items: ropes.into_iter().map(|rope| describe(&cluster, rope)).collect(), next }))
 }

@@ -10,9 +10,9 @@ use ropewalk_api::{CoordinatorStatus, Handover, Invitation, Problem, Role};
 use super::State;
 use super::extract::{JsonBody, Segment};
 use crate::Shared;
+use crate::catalog::members::show_id;
 use crate::catalog::problem;
 use crate::consensus::{Order, Refusal};
-use crate::members::show_id;
 
 /// All of them need the admin's token.
 pub fn routes() -> Router<Arc<Shared>> {

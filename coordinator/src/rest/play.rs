@@ -168,9 +168,9 @@ async fn lead_to_cdn(
             ProblemKind::Conflict.because("only a public rope is served to a CDN; make it public first")
         );
     }
-    let picture = shared.fleet.picture();
-    let holder = rope.playable.holders.iter().find(|holder| picture.is_readable(holder.disk));
-    let far = holder.filter(|_| shared.fleet.local_id().is_none());
+    let cluster = shared.nodes.view();
+    let holder = rope.playable.holders.iter().find(|holder| cluster.is_readable(holder.disk));
+    let far = holder.filter(|_| shared.nodes.local_id().is_none());
     let base = far.and_then(|holder| sessions::node_url(shared, holder.node)).unwrap_or_default();
     let entrance = delivery.entrance(rope.playable.recording);
     Ok(redirect(&base, &format!("/cdn/{id}/{}/{entrance}", rope.head.version), delivery))

@@ -13,7 +13,7 @@ use super::extract::{JsonBody, Segment};
 use super::idempotency::{Retry, was_made};
 use crate::access::Right;
 use crate::catalog::{Command, Entry, Rejection};
-use crate::fleet::Picture;
+use crate::nodes::ClusterView;
 use crate::{Shared, status};
 
 /// Show a rope
@@ -34,8 +34,8 @@ pub async fn get_rope(
     responses((status = 200, description = "The replicas", body = Replicas), (status = 404, description = "No such rope")))]
 pub async fn get_replicas(shared: State, access: Access, path: Segment) -> Result<Json<Replicas>, Problem> {
     let rope = access.rope(&shared, path.id()?, Right::Edit).await?;
-    let picture = shared.fleet.survey().await?;
-    Ok(Json(status::replicas(&picture, &shared.admission.load(), &rope.layouts)))
+    let cluster = shared.nodes.survey().await?;
+    Ok(Json(status::replicas(&cluster, &shared.admission.load(), &rope.layouts)))
 }
 
 /// Rename a rope, or make it public or private
@@ -83,8 +83,8 @@ pub async fn delete_rope(
 
 pub async fn current(shared: &Shared, id: RopeId) -> Result<Json<Rope>, Problem> {
     let rope = shared.catalog.read(move |view| view.listed(id)).await?;
-    let picture = shared.fleet.reload().await?;
-    Ok(Json(describe(&picture, rope.ok_or(Rejection::NoRope)?)))
+    let cluster = shared.nodes.reload().await?;
+    Ok(Json(describe(&cluster, rope.ok_or(Rejection::NoRope)?)))
 }
 
 pub fn checked_title(title: String) -> Result<String, Problem> {
@@ -97,9 +97,9 @@ pub fn checked_title(title: String) -> Result<String, Problem> {
 }
 
 /// It needs only what [`View::listed`](crate::catalog::View::listed) gives.
-pub fn describe(picture: &Picture, Entry { head, playable, layouts, .. }: Entry) -> Rope {
-    let replicas = layouts.iter().map(|layout| status::replica_counts(picture, layout).0).min().unwrap_or(0);
-    let replicas_wanted = picture.roster.settings.replicas.into();
+pub fn describe(cluster: &ClusterView, Entry { head, playable, layouts, .. }: Entry) -> Rope {
+    let replicas = layouts.iter().map(|layout| status::replica_counts(cluster, layout).0).min().unwrap_or(0);
+    let replicas_wanted = cluster.roster.settings.replicas.into();
     let Playable { timeline, strands, .. } = playable;
     Rope {
         id: head.id,

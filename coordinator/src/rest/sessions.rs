@@ -100,7 +100,7 @@ pub async fn control_session(
     terms::check_command(command)?;
     let (Admitted { node, status }, head) = find(&shared, access, &path).await?;
     let status =
-        shared.fleet.on_node(node, async |api| api.control_session(status.id, command).await).await?;
+        shared.nodes.on_node(node, async |api| api.control_session(status.id, command).await).await?;
     Ok(describe(&shared, &origin, Admitted { node, status }, head))
 }
 
@@ -110,7 +110,7 @@ pub async fn control_session(
     responses((status = 204, description = "Ended"), (status = 404, description = "No such session")))]
 pub async fn stop_session(shared: State, access: Access, path: Segment) -> Result<StatusCode, Problem> {
     let (Admitted { node, status }, _) = find(&shared, access, &path).await?;
-    shared.fleet.on_node(node, async |api| api.stop_session(status.id).await).await?;
+    shared.nodes.on_node(node, async |api| api.stop_session(status.id).await).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -172,8 +172,8 @@ pub async fn admit(
     };
     let admitted = shared.admission.admit(Application { session, whole, bundles, may_step_down }).await?;
     // The leader may know of a node that this member has not heard of yet.
-    if !shared.fleet.picture().roster.nodes.contains_key(&admitted.node) {
-        shared.fleet.reload().await?;
+    if !shared.nodes.view().roster.nodes.contains_key(&admitted.node) {
+        shared.nodes.reload().await?;
     }
     Ok((admitted, rope.head))
 }
@@ -207,13 +207,13 @@ async fn find(shared: &Shared, access: Access, path: &Segment) -> Result<(Admitt
 
 /// A session's id starts like its node's.
 async fn locate(shared: &Shared, id: SessionId) -> Result<Option<Admitted>, Problem> {
-    let mut picture = shared.fleet.picture();
-    if !picture.roster.nodes.keys().any(|&node| is_session_of(id, node)) {
-        picture = shared.fleet.reload().await?;
+    let mut cluster = shared.nodes.view();
+    if !cluster.roster.nodes.keys().any(|&node| is_session_of(id, node)) {
+        cluster = shared.nodes.reload().await?;
     }
     let mut outcome = Ok(None);
-    for &node in picture.roster.nodes.keys().filter(|&&node| is_session_of(id, node)) {
-        match shared.fleet.on_node(node, async |api| api.session(id).await).await {
+    for &node in cluster.roster.nodes.keys().filter(|&&node| is_session_of(id, node)) {
+        match shared.nodes.on_node(node, async |api| api.session(id).await).await {
             Ok(status) => return Ok(Some(Admitted { node, status })),
             Err(problem) if problem.is(ProblemKind::NotFound) => {}
             Err(problem) => outcome = Err(problem),
@@ -226,18 +226,18 @@ async fn locate(shared: &Shared, id: SessionId) -> Result<Option<Admitted>, Prob
 ///
 /// With others, the call may have come through one of them, so the host that was called won't do.
 pub fn node_url(shared: &Shared, node: NodeId) -> Option<String> {
-    let nodes = &shared.fleet.picture().roster.nodes;
+    let nodes = &shared.nodes.view().roster.nodes;
     let known =
-        &nodes.get(&node).filter(|_| nodes.len() > 1 || shared.fleet.local_id() != Some(node))?.registration;
+        &nodes.get(&node).filter(|_| nodes.len() > 1 || shared.nodes.local_id() != Some(node))?.registration;
     Some(known.public_url.as_ref().unwrap_or(&known.url).clone())
 }
 
 /// Other nodes that answer. Each session has its own order of them, so that a dead node's viewers spread out.
 fn fallback_urls(shared: &Shared, own: NodeId, session: SessionId) -> Vec<String> {
     const MOST: usize = 4;
-    let picture = shared.fleet.picture();
-    let mut others: Vec<_> = picture.roster.nodes.keys().copied().collect();
-    others.retain(|&node| node != own && picture.node_report(node).is_some());
+    let cluster = shared.nodes.view();
+    let mut others: Vec<_> = cluster.roster.nodes.keys().copied().collect();
+    others.retain(|&node| node != own && cluster.node_report(node).is_some());
     others.sort_by_cached_key(|node| <[u8; 32]>::from(Sha256::digest(format!("{session}{node}"))));
     others.into_iter().filter_map(|node| node_url(shared, node)).take(MOST).collect()
 }

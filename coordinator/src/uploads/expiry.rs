@@ -64,7 +64,7 @@ async fn round(shared: &Shared, silent_since: &mut HashMap<u64, Instant>) -> Res
 
 /// Where another coordinator is, unless it was removed.
 pub async fn url_of(shared: &Shared, member: u64) -> Option<String> {
-    let id = crate::members::show_id(member);
+    let id = crate::catalog::members::show_id(member);
     shared.catalog.members().await.into_iter().find(|other| other.id == id).map(|other| other.url)
 }
 
@@ -81,6 +81,6 @@ pub async fn live_at<Work: DeserializeOwned>(
         silent_since.remove(&member);
         return Some(live);
     }
-    let patience_s = shared.fleet.picture().roster.settings.repair_grace_s.clamp(SILENCE_S.0, SILENCE_S.1);
+    let patience_s = shared.nodes.view().roster.settings.repair_grace_s.clamp(SILENCE_S.0, SILENCE_S.1);
     (silent_since.entry(member).or_insert_with(Instant::now).elapsed().as_secs() >= patience_s).then(Vec::new)
 }

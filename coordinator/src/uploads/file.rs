@@ -59,7 +59,7 @@ impl Uploads {
         self.make_at(size_bytes, place, ingest).await
     }
 
-    pub(super) fn check_size(&self, size_bytes: u64) -> Result<(), Problem> {
+    pub fn check_size(&self, size_bytes: u64) -> Result<(), Problem> {
         if size_bytes > self.limits.size_bytes_max { Err(self.too_large()) } else { Ok(()) }
     }
 

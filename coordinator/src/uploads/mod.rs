@@ -6,7 +6,6 @@
 mod body;
 mod expiry;
 mod file;
-pub mod resumable;
 pub mod tracks;
 
 use std::collections::HashMap;
@@ -24,14 +23,14 @@ use tokio::sync::Notify;
 
 use crate::catalog::records::Receipt;
 use crate::catalog::{Catalog, Command, Commit, Intent, NewBundle, Rejection, Target};
-use crate::fleet::{Fleet, Picture};
-pub use body::bounded;
+use crate::nodes::{ClusterView, Nodes};
+pub use body::{bounded, bounded_by};
 pub use expiry::{LIVE_PATH, expire_intents, live_at, url_of};
 pub use file::UploadLimits;
 
 const UPLOADS_MAX: usize = 256;
 /// How long the disk that takes the body may be out of service. The body can't be sent twice.
-const INGEST_PATIENCE: Duration = Duration::from_secs(20);
+pub const INGEST_PATIENCE: Duration = Duration::from_secs(20);
 /// The same for a disk that takes a copy, which another can replace.
 const COPY_PATIENCE: Duration = Duration::from_secs(2);
 const COPY_ROUNDS_MAX: usize = 3;
@@ -40,16 +39,16 @@ const COPY_ROUNDS_MAX: usize = 3;
 pub struct Uploads {
     pub limits: UploadLimits,
     catalog: Catalog,
-    fleet: Arc<Fleet>,
+    nodes: Arc<Nodes>,
     /// Each with its disks and its size, if that is known.
     live: Mutex<HashMap<UploadId, (Vec<DiskId>, u64)>>,
     ended: Notify,
 }
 
 /// Keeps an upload live from before its intent is proposed until its request ends or is dropped.
-struct Live<'a> {
+pub struct Live<'a> {
     uploads: &'a Uploads,
-    intent: Intent,
+    pub intent: Intent,
     committed: bool,
 }
 
@@ -86,8 +85,8 @@ pub enum Where<'a> {
 }
 
 impl Uploads {
-    pub fn new(catalog: Catalog, fleet: Arc<Fleet>, limits: UploadLimits) -> Self {
-        Self { limits, catalog, fleet, live: Mutex::default(), ended: Notify::new() }
+    pub fn new(catalog: Catalog, nodes: Arc<Nodes>, limits: UploadLimits) -> Self {
+        Self { limits, catalog, nodes, live: Mutex::default(), ended: Notify::new() }
     }
 
     pub fn live(&self) -> Vec<UploadId> {
@@ -113,21 +112,21 @@ impl Uploads {
         work: impl FnOnce(Site) -> Work,
     ) -> Result<(Stored<'_>, T), Problem> {
         self.catalog.read(|_| Ok(())).await?;
-        let picture = self.fleet.survey().await?;
-        let mut live = self.place(&picture, size_bytes, near)?;
+        let cluster = self.nodes.survey().await?;
+        let mut live = self.place(&cluster, size_bytes, near)?;
         self.catalog.write(Command::BeginUpload { intent: live.intent.clone() }).await?;
 
         let (upload, disk) = (live.intent.upload, live.intent.disks[0]);
-        let room_bytes = picture.map.disks[&disk].room_bytes;
+        let room_bytes = cluster.map.disks[&disk].room_bytes;
         let making = |node| work(Site { node, upload, disk, room_bytes });
-        let (strands, made) = self.fleet.on_disk(disk, INGEST_PATIENCE, making).await?;
+        let (strands, made) = self.nodes.on_disk(disk, INGEST_PATIENCE, making).await?;
         let disks = self.replicate(&mut live, &strands).await?;
         Ok((Stored { live, bundle: NewBundle { upload, strands, disks } }, made))
     }
 
-    fn place(
+    pub fn place(
         &self,
-        picture: &Picture,
+        cluster: &ClusterView,
         size_bytes: Option<u64>,
         near: Where<'_>,
     ) -> Result<Live<'_>, Problem> {
@@ -137,7 +136,7 @@ impl Uploads {
             return Err(ProblemKind::Unavailable.because(detail));
         }
         // Those under way count, so that a burst spreads before any report shows it.
-        let mut map = picture.map.clone();
+        let mut map = cluster.map.clone();
         for (disks, size_bytes) in live.values() {
             for id in disks {
                 map.disks.entry(*id).and_modify(|disk| {
@@ -146,7 +145,7 @@ impl Uploads {
                 });
             }
         }
-        let (needed_bytes, replicas) = (size_bytes.unwrap_or(0), picture.policy().replicas);
+        let (needed_bytes, replicas) = (size_bytes.unwrap_or(0), cluster.policy().replicas);
         let fits = |id: &DiskId| {
             map.disks.get(id).is_some_and(|it| it.is_writable() && it.room_bytes > needed_bytes)
         };
@@ -157,12 +156,12 @@ impl Uploads {
         };
         let mut disks = map.choose(upload, needed_bytes, replicas, &kept, &[]);
         if disks.is_empty() {
-            return Err(no_place(picture));
+            return Err(no_place(cluster));
         }
         // The first takes the body: the one in this process saves a hop, but an unknown size needs room most.
         disks.sort_by_key(|id| match size_bytes {
             _ if matches!(near, Where::On(_)) => u64::from(!kept.contains(id)),
-            Some(_) => u64::from(picture.node_of(*id) != self.fleet.local_id()),
+            Some(_) => u64::from(cluster.node_of(*id) != self.nodes.local_id()),
             None => !map.disks[id].room_bytes,
         });
         live.insert(upload, (disks.clone(), size_bytes.unwrap_or(0)));
@@ -176,15 +175,15 @@ impl Uploads {
         let mut targets = whole.split_off(1);
         let size_bytes = strands.iter().map(|strand| strand.sections.file_bytes()).sum();
         for round in 1..=COPY_ROUNDS_MAX {
-            let picture = self.fleet.picture();
+            let cluster = self.nodes.view();
             let copies = targets.iter().map(async |&disk| {
                 let request = CopyStrands {
                     disk,
                     strands: strands.to_vec(),
-                    from: picture.sources(disk, whole.clone()),
+                    from: cluster.sources(disk, whole.clone()),
                 };
                 let copied = self
-                    .fleet
+                    .nodes
                     .on_disk(disk, COPY_PATIENCE, async |node| node.copy_strands(request).await)
                     .await;
                 copied
@@ -197,9 +196,9 @@ impl Uploads {
             if !failed || round == COPY_ROUNDS_MAX {
                 break;
             }
-            let picture = self.fleet.survey().await?;
+            let cluster = self.nodes.survey().await?;
             let chosen =
-                picture.map.choose(upload, size_bytes, picture.policy().replicas, &whole, &live.intent.disks);
+                cluster.map.choose(upload, size_bytes, cluster.policy().replicas, &whole, &live.intent.disks);
             targets = chosen[whole.len()..].to_vec();
             if !targets.is_empty() {
                 live.intent.disks.extend(&targets);
@@ -243,13 +242,13 @@ impl Stored<'_> {
 }
 
 /// Why no disk takes an upload.
-fn no_place(picture: &Picture) -> Problem {
-    let writable = picture.disks().filter(|(_, disk)| disk.is_writable());
+fn no_place(cluster: &ClusterView) -> Problem {
+    let writable = cluster.disks().filter(|(_, disk)| disk.is_writable());
     if let Some(room_bytes) = writable.map(|(_, disk)| disk.room_bytes).max() {
         return body::no_room(room_bytes);
     }
     let causes: Vec<_> =
-        picture.disks().take(4).map(|(id, _)| picture.fault(id).unwrap_or("it is draining".into())).collect();
+        cluster.disks().take(4).map(|(id, _)| cluster.fault(id).unwrap_or("it is draining".into())).collect();
     ProblemKind::Unavailable.because(match causes.is_empty() {
         true => "the cluster has no disk; join a node to it".into(),
         false => format!("no disk is working: {}", causes.join("; ")),

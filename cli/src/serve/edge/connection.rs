@@ -21,8 +21,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::Port;
 use super::activity::{Activity, Wait};
+use super::connection_limits::{self, Slot};
 use super::request::{self, Transport};
-use super::seats::{self, Seat};
 use super::unsent::{self, Allowance};
 use super::watched::Socket;
 
@@ -49,7 +49,7 @@ pub struct Connection {
     pub from: SocketAddr,
     pub at: SocketAddr,
     pub activity: Arc<Activity>,
-    pub seat: Seat,
+    pub slot: Slot,
     member: AtomicBool,
     /// Cancelled to have it close after the requests under way.
     pub closing: CancellationToken,
@@ -59,11 +59,11 @@ impl Connection {
     pub fn arrive(port: Arc<Port>, from: SocketAddr, at: SocketAddr) -> Arc<Self> {
         let (now, address) = (Instant::now(), from.ip().to_canonical());
         let is_local = [IpAddr::from(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()].contains(&address);
-        let source = (!is_local && !port.proxies.trusts(address)).then(|| seats::source(address));
+        let source = (!is_local && !port.proxies.trusts(address)).then(|| connection_limits::source(address));
         let activity = Activity::new(now, port.json_limits());
-        let seat = port.seats.arrive(now, source, activity.clone());
+        let slot = port.connections.arrive(now, source, activity.clone());
         let (at, closing) = (SocketAddr::new(at.ip().to_canonical(), at.port()), port.stop.child_token());
-        Arc::new(Self { port, from, at, activity, seat, member: AtomicBool::new(false), closing })
+        Arc::new(Self { port, from, at, activity, slot, member: AtomicBool::new(false), closing })
     }
 
     pub fn is_member(&self) -> bool {
@@ -72,9 +72,9 @@ impl Connection {
 
     pub fn note_member(&self) {
         // A proxy may use the same connection for anyone next.
-        let is_shared = self.port.proxies.trusts(self.from.ip().to_canonical()) && self.seat.full.is_none();
+        let is_shared = self.port.proxies.trusts(self.from.ip().to_canonical()) && self.slot.full.is_none();
         if !is_shared && !self.member.swap(true, Ordering::Relaxed) {
-            self.seat.leave();
+            self.slot.leave();
         }
     }
 
@@ -87,10 +87,10 @@ impl Connection {
                 }
             }
             () = self.time_out() => {}
-            () = self.seat.shed.cancelled() => {}
+            () = self.slot.shed.cancelled() => {}
         }
         // Its requests may take a moment longer to let go.
-        self.seat.leave();
+        self.slot.leave();
         self.port.metrics.open.dec();
     }
 

@@ -2,10 +2,10 @@
 
 mod activity;
 mod connection;
+mod connection_limits;
 mod metrics;
 mod proxies;
 mod request;
-mod seats;
 mod tls;
 mod unsent;
 mod watched;
@@ -28,9 +28,9 @@ use tokio_util::task::TaskTracker;
 
 use super::flags::EdgeFlags;
 use connection::Connection;
+use connection_limits::ConnectionLimits;
 use metrics::Metrics;
 use proxies::Proxies;
-use seats::Seats;
 pub use tls::Certificates;
 
 const BACKLOG: u32 = 4096;
@@ -52,7 +52,7 @@ pub struct Port {
     flags: EdgeFlags,
     tls: Option<TlsAcceptor>,
     proxies: Proxies,
-    seats: Arc<Seats>,
+    connections: Arc<ConnectionLimits>,
     metrics: Metrics,
     stop: CancellationToken,
     open: TaskTracker,
@@ -93,7 +93,7 @@ impl Listener {
             peer,
             tls: certificates.acceptor()?,
             proxies: Proxies::new(flags.trusted_proxy.clone()),
-            seats: Seats::new(
+            connections: ConnectionLimits::new(
                 total as usize,
                 flags.max_connections_per_address.get() as usize,
                 metrics.clone(),

@@ -14,7 +14,7 @@ use ropewalk_api::{Origin, Problem, ProblemKind};
 use tower::ServiceExt;
 
 use super::connection::Connection;
-use super::seats::{Full, Stream};
+use super::connection_limits::{Full, Stream};
 use super::watched::{AnswerBody, RequestBody};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -49,7 +49,7 @@ pub async fn answer(
     tokio::task::yield_now().await;
 
     let headers = response.headers_mut();
-    if transport == Transport::PlainByMistake || connection.seat.full.is_some() && !connection.is_member() {
+    if transport == Transport::PlainByMistake || connection.slot.full.is_some() && !connection.is_member() {
         connection.closing.cancel();
         if is_http1 {
             headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
@@ -67,7 +67,7 @@ pub async fn answer(
     response.map(|body| AnswerBody(body, Arc::new((exchange, stream))))
 }
 
-/// Gives the request its extensions, and a seat if its connection's own is in use.
+/// Gives the request its extensions, and a slot if its connection's own is in use.
 fn admit(
     connection: &Arc<Connection>,
     transport: Transport,
@@ -104,11 +104,11 @@ fn admit(
     {
         return Ok(None);
     }
-    let seated = match connection.seat.full {
+    let admitted = match connection.slot.full {
         Some(full) => Err(full),
-        None => is_shared.then(|| connection.seat.further_stream(Instant::now())).transpose(),
+        None => is_shared.then(|| connection.slot.further_stream(Instant::now())).transpose(),
     };
-    seated.map_err(|full| {
+    admitted.map_err(|full| {
         port.metrics.dropped("refused").inc();
         ProblemKind::Unavailable.because(match full {
             Full::Server => "the server has as many busy connections as --max-connections allows",

@@ -13,7 +13,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 use super::activity::{Activity, Exchange};
-use super::seats::Stream;
+use super::connection_limits::Stream;
 use super::unsent::Allowance;
 
 /// A request's body, and [`Exchange::receiver`].

@@ -10,8 +10,8 @@ use ropewalk_rope::RopeId;
 use serde::{Deserialize, Serialize};
 
 use super::{GROUPS_PER_USER_MAX, LISTED_MAX, SHARES_PER_ROPE_MAX, Share, TOKENS_PER_USER_MAX, Token};
-use crate::access::text::word;
-use crate::access::{GroupId, Right};
+use crate::catalog::access::text::word;
+use crate::catalog::access::{GroupId, Right};
 use crate::catalog::{Command, Rejection};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

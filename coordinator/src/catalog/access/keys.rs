@@ -3,8 +3,8 @@
 use ropewalk_api::access::{AuditEntry, UserId};
 use ropewalk_rope::RopeId;
 
-use super::{Audience, Card, Directory, Group, Listed, Secret, Share, Token, User};
-use crate::access::GroupId;
+use super::{Audience, Directory, Group, IndexEntry, Listed, Secret, Share, Token, User};
+use crate::catalog::access::GroupId;
 use crate::catalog::records::{Key, key};
 use crate::catalog::{Head, TokenHash};
 
@@ -76,12 +76,12 @@ pub fn audit_entry(number: u64) -> Key<AuditEntry> {
     within(&audit_entries(), &(!number).to_be_bytes())
 }
 
-pub fn card(rope: RopeId) -> Key<Card> {
+pub fn index_entry(rope: RopeId) -> Key<IndexEntry> {
     key(&[b"ac", &rope.to_bytes()])
 }
 
 /// A rope's place in one of the orders follows it.
-pub fn shelf(audience: &Audience) -> Key<Listed> {
+pub fn listing(audience: &Audience) -> Key<Listed> {
     key(&[b"ax", audience.0.as_bytes(), b"\0"])
 }
 

@@ -1,5 +1,5 @@
-//! The library's indexes. Each audience has a shelf of its ropes in every order, and a list merges the
-//! caller's shelves, so its cost follows the page and not the ropes that the caller may not see.
+//! The library's indexes. Each audience has a listing of its ropes in every order, and a list merges the
+//! caller's listings, so its cost follows the page and not the ropes that the caller may not see.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +9,7 @@ use ropewalk_rope::{RopeId, RopeTime};
 use serde::{Deserialize, Serialize};
 
 use super::keys;
-use crate::access::{GroupId, Right, words};
+use crate::catalog::access::{GroupId, Right, words};
 use crate::catalog::{Head, View, records};
 use crate::consensus::StoreError;
 
@@ -17,11 +17,11 @@ type Result<T> = std::result::Result<T, StoreError>;
 /// A rope, after the bytes that give its place in the list.
 type Found = (Vec<u8>, RopeId);
 
-/// A word of fewer titles than this is looked up. The shelves are read for any other, and soon yield it.
+/// A word of fewer titles than this is looked up. The listings are read for any other, and soon yield it.
 const RARE_POSTINGS_MAX: usize = if cfg!(test) { 8 } else { 1000 };
 const PROBED_WORDS_MAX: usize = 8;
 
-/// Those who share a shelf.
+/// Those who share a listing.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Audience(pub String);
 
@@ -45,7 +45,7 @@ impl Audience {
 
 /// All that the indexes hold of a rope, from which its entries are made and later found again.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Card {
+pub struct IndexEntry {
     pub rope: RopeId,
     pub sequence: u64,
     /// Its title, folded.
@@ -54,11 +54,11 @@ pub struct Card {
     pub audiences: BTreeMap<Audience, Right>,
 }
 
-/// A rope on a shelf, with the audience's right and the folded title.
+/// A rope on a listing, with the audience's right and the folded title.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Listed(RopeId, Right, String);
 
-impl Card {
+impl IndexEntry {
     pub fn of(head: &Head, duration: RopeTime) -> Self {
         let users = head.access.users.iter().map(|(id, &right)| (Audience::user(id), right));
         let groups = head.access.groups.iter().map(|(id, &right)| (Audience::group(id), right));
@@ -69,13 +69,16 @@ impl Card {
         Self { rope: head.id, sequence: head.sequence, words: words::fold(&head.title), duration, audiences }
     }
 
-    /// Its entries on the shelves, by key.
-    pub fn shelved(&self) -> BTreeMap<Vec<u8>, Listed> {
+    /// Its entries on the listings, by key.
+    pub fn listings(&self) -> BTreeMap<Vec<u8>, Listed> {
         let places =
             [RopeOrder::Newest, RopeOrder::Title, RopeOrder::Duration].map(|order| self.place(order));
         let entries = self.audiences.iter().flat_map(|(audience, &right)| {
             let entry = move |place: &Vec<u8>| {
-                (keys::within(&keys::shelf(audience), place).0, Listed(self.rope, right, self.words.clone()))
+                (
+                    keys::within(&keys::listing(audience), place).0,
+                    Listed(self.rope, right, self.words.clone()),
+                )
             };
             places.iter().map(entry)
         });
@@ -166,10 +169,14 @@ impl View<'_> {
             if found.len() == search.limit && matches!(search.order, RopeOrder::Newest | RopeOrder::Oldest) {
                 break;
             }
-            let Some(card) = self.get(&keys::card(records::decode(&rope)?))? else { continue };
-            let allows = |audience| card.audiences.get(audience).is_some_and(|&right| right >= search.right);
-            if search.audiences.iter().any(allows) && words::matches(&card.words, wanted) {
-                found.extend(Some((card.place(search.order), card.rope)).filter(|it| search.is_due(&it.0)));
+            let Some(index_entry) = self.get(&keys::index_entry(records::decode(&rope)?))? else { continue };
+            let allows =
+                |audience| index_entry.audiences.get(audience).is_some_and(|&right| right >= search.right);
+            if search.audiences.iter().any(allows) && words::matches(&index_entry.words, wanted) {
+                found.extend(
+                    Some((index_entry.place(search.order), index_entry.rope))
+                        .filter(|it| search.is_due(&it.0)),
+                );
             }
         }
         found.sort();
@@ -181,19 +188,19 @@ impl View<'_> {
     }
 
     fn merge(&self, search: &Search, wanted: &[&str]) -> Result<Vec<Found>> {
-        let mut shelves = Vec::new();
+        let mut listings = Vec::new();
         for audience in &search.audiences {
-            let mut rest = self.read_shelf(audience, search, wanted);
-            shelves.extend(rest.next().transpose()?.map(|first| (first, rest)));
+            let mut rest = self.read_listing(audience, search, wanted);
+            listings.extend(rest.next().transpose()?.map(|first| (first, rest)));
         }
         let mut found = Vec::<Found>::new();
         while found.len() < search.limit {
-            let place = |shelf: usize| &shelves[shelf].0.0;
+            let place = |listing: usize| &listings[listing].0.0;
             let earlier = |one, other| if search.precedes(place(other), place(one)) { other } else { one };
-            let Some(best) = (0..shelves.len()).reduce(earlier) else { break };
-            let (first, mut rest) = shelves.swap_remove(best);
-            shelves.extend(rest.next().transpose()?.map(|next| (next, rest)));
-            // A rope may be on several of the caller's shelves.
+            let Some(best) = (0..listings.len()).reduce(earlier) else { break };
+            let (first, mut rest) = listings.swap_remove(best);
+            listings.extend(rest.next().transpose()?.map(|next| (next, rest)));
+            // A rope may be on several of the caller's listings.
             if found.last() != Some(&first) {
                 found.push(first);
             }
@@ -201,16 +208,16 @@ impl View<'_> {
         Ok(found)
     }
 
-    fn read_shelf(
+    fn read_listing(
         &self,
         audience: &Audience,
         search: &Search,
         wanted: &[&str],
     ) -> impl Iterator<Item = Result<Found>> {
-        let shelf = keys::shelf(audience);
+        let listing = keys::listing(audience);
         let mut options = ReadOptions::default();
-        options.set_iterate_range(PrefixRange(keys::within(&shelf, &[tag(search.order)]).0));
-        let from = search.after.as_ref().map(|place| keys::within(&shelf, place).0);
+        options.set_iterate_range(PrefixRange(keys::within(&listing, &[tag(search.order)]).0));
+        let from = search.after.as_ref().map(|place| keys::within(&listing, place).0);
         let mode = match (&from, search.order) {
             (None, RopeOrder::Oldest) => IteratorMode::End,
             (None, _) => IteratorMode::Start,
@@ -223,7 +230,7 @@ impl View<'_> {
             if !wanted.iter().all(|word| text.contains(word)) {
                 return Ok(None);
             }
-            let (place, Listed(rope, right, title)) = (&key[shelf.0.len()..], records::decode(value)?);
+            let (place, Listed(rope, right, title)) = (&key[listing.0.len()..], records::decode(value)?);
             let fits = right >= search.right && search.is_due(place) && words::matches(&title, wanted);
             Ok(fits.then(|| (place.to_vec(), rope)))
         };

@@ -3,12 +3,19 @@
 mod commands;
 pub mod keys;
 mod library;
+mod lists;
 mod records;
+mod rights;
+pub mod text;
 mod view;
+pub mod words;
 
 pub use commands::{AccessCommand, Denial, Note, UserChange};
-pub use library::{Audience, Card, Listed, Search};
+pub use library::{Audience, IndexEntry, Listed, Search};
+pub use lists::{GroupId, RopeAccess};
 pub use records::{Directory, Group, Secret, Share, Token, User};
+pub use rights::{Access, Caller};
+pub use ropewalk_api::access::Right;
 pub use view::Credential;
 
 /// The most groups that a user is in.

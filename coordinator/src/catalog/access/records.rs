@@ -7,8 +7,8 @@ use ropewalk_api::access::{Scope, UserId, UserRole};
 use ropewalk_rope::RopeId;
 use serde::{Deserialize, Serialize};
 
-use crate::access::GroupId;
 use crate::catalog::TokenHash;
+use crate::catalog::access::GroupId;
 
 /// A login that runs out in the middle of a film does not stop it.
 const LOGIN_GRACE: SignedDuration = SignedDuration::from_hours(12);

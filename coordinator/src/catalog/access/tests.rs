@@ -5,7 +5,7 @@ use ropewalk_rope::{RopeId, Timeline};
 use tempfile::TempDir;
 
 use super::*;
-use crate::access::{Access, Caller, GroupId, Right, RopeAccess, text, words};
+use crate::catalog::access::{Access, Caller, GroupId, Right, RopeAccess, text, words};
 use crate::catalog::{Command, Commit, Database, NewRope, Outcome, Target, TokenHash, View, state};
 
 /// The state machine without Raft.

@@ -5,7 +5,7 @@ use ropewalk_api::access::{EVERYONE, Grant, UserId};
 use ropewalk_rope::RopeId;
 
 use super::{Secret, Share, Token, User, keys};
-use crate::access::{Access, Caller, GroupId, Right};
+use crate::catalog::access::{Access, Caller, GroupId, Right};
 use crate::catalog::{Head, TokenHash, View};
 use crate::consensus::StoreError;
 

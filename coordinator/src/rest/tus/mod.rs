@@ -23,7 +23,7 @@ use super::extract::{QueryString, Segment};
 use super::jobs::Prefer;
 use super::upload::{FileBody, new_rope};
 use crate::catalog::jobs::{JobRecord, Resumable};
-use crate::uploads::resumable::{self, Standing};
+use crate::jobs::resumable::{self, Standing};
 use crate::{Shared, jobs};
 
 const PATH: &str = "/api/v1/uploads";

@@ -7,8 +7,8 @@ use ropewalk_rope::RopeId;
 use serde::Serialize;
 
 use super::{Change, Result, deny};
-use crate::access::{GroupId, Right};
-use crate::catalog::access::{Card, Denial, LISTED_MAX, keys};
+use crate::catalog::access::{Denial, IndexEntry, LISTED_MAX, keys};
+use crate::catalog::access::{GroupId, Right};
 use crate::catalog::view::missing;
 use crate::catalog::{Head, Outcome, Rejection, records};
 
@@ -44,13 +44,18 @@ impl Change<'_> {
     }
 
     pub fn reindex(&mut self, rope: RopeId, head: Option<&Head>) -> Result<()> {
-        let old = self.remove(keys::card(rope))?;
-        let new = head.map(|head| self.card(head, old.as_ref())).transpose()?;
-        if let Some(card) = &new {
-            self.put(keys::card(rope), card);
+        let old = self.remove(keys::index_entry(rope))?;
+        let new = head.map(|head| self.index_entry(head, old.as_ref())).transpose()?;
+        if let Some(index_entry) = &new {
+            self.put(keys::index_entry(rope), index_entry);
         }
-        self.replace_entries([&old, &new].map(|card| card.as_ref().map(Card::shelved).unwrap_or_default()));
-        self.replace_entries([&old, &new].map(|card| card.as_ref().map(Card::posted).unwrap_or_default()));
+        self.replace_entries(
+            [&old, &new]
+                .map(|index_entry| index_entry.as_ref().map(IndexEntry::listings).unwrap_or_default()),
+        );
+        self.replace_entries(
+            [&old, &new].map(|index_entry| index_entry.as_ref().map(IndexEntry::posted).unwrap_or_default()),
+        );
         Ok(())
     }
 
@@ -66,15 +71,15 @@ impl Change<'_> {
     }
 
     /// A timeline can be long, so it is read only if it may have changed.
-    fn card(&self, head: &Head, old: Option<&Card>) -> Result<Card> {
+    fn index_entry(&self, head: &Head, old: Option<&IndexEntry>) -> Result<IndexEntry> {
         let key = records::version(head.id, head.version);
         let is_same = self.view.head(head.id)?.is_some_and(|before| before.version == head.version);
         if let Some(old) = old.filter(|_| is_same && !self.writes.contains_key(&key.0)) {
-            return Ok(Card::of(head, old.duration));
+            return Ok(IndexEntry::of(head, old.duration));
         }
         let version =
             self.get(&key)?.ok_or_else(|| missing(format_args!("a version of rope {}", head.id)))?;
-        Ok(Card::of(head, version.timeline.duration()))
+        Ok(IndexEntry::of(head, version.timeline.duration()))
     }
 
     fn replace_entries<Value: PartialEq + Serialize>(&mut self, [old, new]: [BTreeMap<Vec<u8>, Value>; 2]) {

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use ropewalk_api::access::{Scope, UserId, UserRole};
 
 use super::{Change, Result, deny};
-use crate::access::GroupId;
+use crate::catalog::access::GroupId;
 use crate::catalog::access::{Denial, GROUPS_PER_USER_MAX, Group, Token, User, UserChange, keys};
 use crate::catalog::{Identity, Outcome};
 

@@ -45,9 +45,9 @@ pub async fn tidy(shared: &Shared, id: UploadId) {
 
 /// Whatever fails here is tried again by [`expire`].
 async fn remove_file(shared: &Shared, upload: &Resumable, then: Command) {
-    let picture = shared.fleet.picture();
-    if !upload.cleared && picture.map.disks.contains_key(&upload.disk) {
-        if !picture.is_readable(upload.disk) {
+    let cluster = shared.nodes.view();
+    if !upload.cleared && cluster.map.disks.contains_key(&upload.disk) {
+        if !cluster.is_readable(upload.disk) {
             return;
         }
         match step(shared, upload, PartialStep::Remove, no_body()).await {
@@ -77,7 +77,7 @@ pub async fn expire(shared: Arc<Shared>) {
 
 async fn round(shared: &Shared, last_mark: &mut Option<String>) -> Result<(), Problem> {
     let uploads = shared.catalog.read(|view| view.resumables()).await?;
-    shared.fleet.reload().await?;
+    shared.nodes.reload().await?;
     for (upload, job) in uploads {
         if has_expired(&upload, job.as_ref()) {
             remove_file(shared, &upload, Command::Close { upload: upload.id }).await;

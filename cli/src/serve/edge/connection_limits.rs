@@ -1,7 +1,7 @@
 //! How many connections there may be, and which one makes way for a newcomer.
 //!
-//! A connection that finds no seat stands: there it can be told so, pass a health check, or prove
-//! that it is a member's. Members need no seat.
+//! A connection that finds no slot stands: there it can be told so, pass a health check, or prove
+//! that it is a member's. Members need no slot.
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, Ipv6Addr};
@@ -18,7 +18,7 @@ pub const STANDING_MAX: usize = 256;
 const FRESH: Duration = Duration::from_secs(1);
 /// A player reads in bursts. One that has not read for so long is paused, and will ask again.
 const PAUSED: Duration = Duration::from_secs(10);
-/// A search looks at every connection, so it frees this share of the seats at once.
+/// A search looks at every connection, so it frees this share of the slots at once.
 const SHED_SHARE: usize = 128;
 /// How long a search of every connection that found nothing is not repeated.
 const SEARCH_GAP: Duration = Duration::from_millis(50);
@@ -33,7 +33,7 @@ pub enum Full {
 /// An address, or for IPv6 the /64 that one subscriber gets. `None` has no limit of its own.
 pub type Source = Option<IpAddr>;
 
-pub struct Seats {
+pub struct ConnectionLimits {
     total_max: usize,
     per_source_max: usize,
     metrics: Metrics,
@@ -43,7 +43,7 @@ pub struct Seats {
 #[derive(Default)]
 struct Table {
     next_id: u64,
-    /// Seated connections and their further streams.
+    /// Connections that have a slot, and their further streams.
     taken: usize,
     sources: HashMap<Source, Group>,
     standing: BTreeMap<u64, CancellationToken>,
@@ -57,8 +57,8 @@ struct Group {
 }
 
 /// One connection's place, until it is dropped.
-pub struct Seat {
-    seats: Arc<Seats>,
+pub struct Slot {
+    connections: Arc<ConnectionLimits>,
     id: u64,
     source: Source,
     /// Why it has to stand, if it has.
@@ -67,8 +67,8 @@ pub struct Seat {
     pub shed: CancellationToken,
 }
 
-/// The seat of a request that shares its connection with another.
-pub struct Stream(Arc<Seats>, Source);
+/// The slot of a request that shares its connection with another.
+pub struct Stream(Arc<ConnectionLimits>, Source);
 
 pub fn source(address: IpAddr) -> IpAddr {
     match address {
@@ -77,7 +77,7 @@ pub fn source(address: IpAddr) -> IpAddr {
     }
 }
 
-impl Seats {
+impl ConnectionLimits {
     pub fn new(total_max: usize, per_source_max: usize, metrics: Metrics) -> Arc<Self> {
         Arc::new(Self { total_max, per_source_max, metrics, table: Mutex::default() })
     }
@@ -86,7 +86,7 @@ impl Seats {
         self.table.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn arrive(self: &Arc<Self>, now: Instant, source: Source, activity: Arc<Activity>) -> Seat {
+    pub fn arrive(self: &Arc<Self>, now: Instant, source: Source, activity: Arc<Activity>) -> Slot {
         let (mut table, shed) = (self.table(), CancellationToken::new());
         table.next_id += 1;
         let id = table.next_id;
@@ -99,7 +99,7 @@ impl Seats {
                 table.standing.pop_first().inspect(|(_, oldest)| oldest.cancel());
             }
         }
-        Seat { seats: self.clone(), id, source, full, shed }
+        Slot { connections: self.clone(), id, source, full, shed }
     }
 
     fn take(&self, table: &mut Table, now: Instant, source: Source) -> Result<(), Full> {
@@ -134,7 +134,7 @@ impl Seats {
 fn victims<'a>(
     now: Instant,
     groups: impl Iterator<Item = (&'a Source, &'a Group)>,
-    seats: usize,
+    slots: usize,
 ) -> Vec<(Source, u64)> {
     const NEW: u8 = 3;
     let rank = |wait: Wait| match wait {
@@ -152,7 +152,7 @@ fn victims<'a>(
     let Some(&((first, _), ..)) = ranked.iter().min() else { return Vec::new() };
     ranked.retain(|&((rank, _), ..)| rank == first);
     // Among the new, the newest are always spared.
-    let count = (seats / SHED_SHARE).min(if first == NEW { ranked.len() / 2 } else { ranked.len() }).max(1);
+    let count = (slots / SHED_SHARE).min(if first == NEW { ranked.len() / 2 } else { ranked.len() }).max(1);
     ranked.select_nth_unstable(count - 1);
     ranked[..count].iter().map(|&(_, id, source)| (source, id)).collect()
 }
@@ -173,21 +173,21 @@ impl Table {
     }
 }
 
-impl Seat {
+impl Slot {
     pub fn further_stream(&self, now: Instant) -> Result<Stream, Full> {
-        self.seats.take(&mut self.seats.table(), now, self.source)?;
-        Ok(Stream(self.seats.clone(), self.source))
+        self.connections.take(&mut self.connections.table(), now, self.source)?;
+        Ok(Stream(self.connections.clone(), self.source))
     }
 
     /// The connection no longer counts, and is never shed.
     pub fn leave(&self) {
-        let mut table = self.seats.table();
+        let mut table = self.connections.table();
         table.standing.remove(&self.id);
         table.unseat(self.source, self.id);
     }
 }
 
-impl Drop for Seat {
+impl Drop for Slot {
     fn drop(&mut self) {
         self.leave();
     }
@@ -207,46 +207,46 @@ mod tests {
 
     const HOME: Source = Some(IpAddr::V4(std::net::Ipv4Addr::new(192, 0, 2, 1)));
 
-    fn seats(total: usize, per_source: usize) -> Arc<Seats> {
-        Seats::new(total, per_source, Metrics::new(&prometheus::Registry::new()).unwrap())
+    fn slots(total: usize, per_source: usize) -> Arc<ConnectionLimits> {
+        ConnectionLimits::new(total, per_source, Metrics::new(&prometheus::Registry::new()).unwrap())
     }
 
-    fn arrive(seats: &Arc<Seats>, now: Instant, source: Source) -> (Seat, Arc<Activity>) {
+    fn arrive(slots: &Arc<ConnectionLimits>, now: Instant, source: Source) -> (Slot, Arc<Activity>) {
         let activity = Activity::new(now, JsonLimits::default());
-        (seats.arrive(now, source, activity.clone()), activity)
+        (slots.arrive(now, source, activity.clone()), activity)
     }
 
     #[test]
     fn the_idle_go_first_then_the_trickling_then_the_paused_and_the_busy_never() {
-        let (seats, start) = (seats(4, 4), Instant::now());
-        let [busy, paused, trickling, idle] = [(); 4].map(|()| arrive(&seats, start, None));
+        let (slots, start) = (slots(4, 4), Instant::now());
+        let [busy, paused, trickling, idle] = [(); 4].map(|()| arrive(&slots, start, None));
         let requests = [&busy, &paused, &trickling].map(|(_, activity)| activity.begin(start).0);
         requests[1].note_queued(start, 100);
         requests[2].receiver()(true, 1);
 
         let (mut newcomers, later) = (Vec::new(), start + PAUSED);
-        for (seat, _) in [&idle, &trickling, &paused] {
-            assert!(!seat.shed.is_cancelled());
-            newcomers.push(arrive(&seats, later, None));
-            assert!(seat.shed.is_cancelled());
+        for (slot, _) in [&idle, &trickling, &paused] {
+            assert!(!slot.shed.is_cancelled());
+            newcomers.push(arrive(&slots, later, None));
+            assert!(slot.shed.is_cancelled());
         }
-        assert!(newcomers.iter().all(|(seat, _)| seat.full.is_none() && !seat.shed.is_cancelled()));
+        assert!(newcomers.iter().all(|(slot, _)| slot.full.is_none() && !slot.shed.is_cancelled()));
         let _requests: Vec<_> = newcomers.iter().map(|(_, activity)| activity.begin(later)).collect();
-        assert_eq!(arrive(&seats, later, None).0.full, Some(Full::Server));
+        assert_eq!(arrive(&slots, later, None).0.full, Some(Full::Server));
         assert!(!busy.0.shed.is_cancelled());
     }
 
     #[test]
     fn an_address_at_its_limit_takes_no_seat_from_another() {
-        let (seats, now) = (seats(10, 2), Instant::now());
-        let (other, own) = (arrive(&seats, now, None), arrive(&seats, now, HOME));
+        let (slots, now) = (slots(10, 2), Instant::now());
+        let (other, own) = (arrive(&slots, now, None), arrive(&slots, now, HOME));
         let (request, stream) = (own.1.begin(now), own.0.further_stream(now).unwrap());
         assert_eq!(own.0.further_stream(now).err(), Some(Full::Address));
-        assert_eq!(arrive(&seats, now, HOME).0.full, Some(Full::Address));
+        assert_eq!(arrive(&slots, now, HOME).0.full, Some(Full::Address));
         assert!(!other.0.shed.is_cancelled());
 
         drop((other, own, request, stream));
-        let table = seats.table();
+        let table = slots.table();
         assert_eq!((table.taken, table.sources.len(), table.standing.len()), (0, 0, 0));
     }
 

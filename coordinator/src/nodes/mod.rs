@@ -1,6 +1,6 @@
 //! Keeps in touch with the nodes. Every coordinator does, so any can admit viewers or come to lead.
 
-mod picture;
+mod cluster_view;
 mod registry;
 
 use std::collections::HashMap;
@@ -21,8 +21,8 @@ use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::catalog::{Catalog, Command, Rejection};
-pub use picture::Picture;
-use picture::{Heard, Roster};
+pub use cluster_view::ClusterView;
+use cluster_view::{Heard, Roster};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// A node reports from memory, so one that takes longer counts as absent.
@@ -30,13 +30,13 @@ const REPORT_PATIENCE: Duration = Duration::from_secs(2);
 /// How long a request waits for fresh reports before it goes on with those that it has.
 pub const FRESHEN_PATIENCE: Duration = Duration::from_millis(500);
 
-pub struct Fleet {
+pub struct Nodes {
     catalog: Catalog,
     peer: Peer,
     local: Option<Arc<dyn NodeApi>>,
     local_id: OnceLock<NodeId>,
     contacts: Mutex<HashMap<NodeId, Arc<Contact>>>,
-    picture: watch::Sender<Arc<Picture>>,
+    cluster: watch::Sender<Arc<ClusterView>>,
     /// Held while the roster is read, so that an older one never replaces a newer.
     reloading: tokio::sync::Mutex<()>,
 }
@@ -51,14 +51,14 @@ struct Contact {
     hangs: AtomicBool,
 }
 
-impl Fleet {
+impl Nodes {
     pub fn new(catalog: Catalog, peer: Peer, local: Option<Arc<dyn NodeApi>>) -> Self {
-        let (local_id, contacts, picture, reloading) = Default::default();
-        Self { catalog, peer, local, local_id, contacts, picture, reloading }
+        let (local_id, contacts, cluster, reloading) = Default::default();
+        Self { catalog, peer, local, local_id, contacts, cluster, reloading }
     }
 
-    pub fn picture(&self) -> Arc<Picture> {
-        self.picture.borrow().clone()
+    pub fn view(&self) -> Arc<ClusterView> {
+        self.cluster.borrow().clone()
     }
 
     /// The node in this process, once the roster has been read.
@@ -97,12 +97,12 @@ impl Fleet {
     }
 
     /// Reads the roster from this member's copy of the catalog, which needs no quorum.
-    pub async fn reload(&self) -> Result<Arc<Picture>, Problem> {
+    pub async fn reload(&self) -> Result<Arc<ClusterView>, Problem> {
         let _only = self.reloading.lock().await;
         if let (Some(local), None) = (&self.local, self.local_id()) {
             let _ = self.local_id.set(local.report().await?.id);
         }
-        let before = self.picture().roster.clone();
+        let before = self.view().roster.clone();
         let roster = Arc::new(self.catalog.read_local(move |view| Roster::read(view, &before)).await?);
 
         let mut contacts = self.contacts.lock();
@@ -122,37 +122,37 @@ impl Fleet {
             })
         };
         *contacts = present.map(|(&id, node)| (id, contact(id, &node.registration.url))).collect();
-        self.picture.send_modify(|picture| {
-            let mut heard = picture.heard.clone();
+        self.cluster.send_modify(|cluster| {
+            let mut heard = cluster.heard.clone();
             heard.retain(|id, _| contacts.contains_key(id));
-            *picture = Arc::new(picture.next(Instant::now(), roster, heard));
+            *cluster = Arc::new(cluster.next(Instant::now(), roster, heard));
         });
-        Ok(self.picture())
+        Ok(self.view())
     }
 
     /// Asks again for the reports that are older than `age`, except those of nodes that hang.
-    pub async fn freshen(&self, age: Duration, patience: Duration) -> Arc<Picture> {
+    pub async fn freshen(&self, age: Duration, patience: Duration) -> Arc<ClusterView> {
         let since = Instant::now().checked_sub(age).unwrap_or_else(Instant::now);
         let contacts: Vec<_> = self.contacts.lock().values().cloned().collect();
         let prompt = contacts.iter().filter(|contact| !contact.hangs.load(Ordering::Relaxed));
         let _ = timeout(patience, join_all(prompt.map(|contact| self.poll(contact, since)))).await;
-        self.picture()
+        self.view()
     }
 
     /// The roster and the reports as they are now.
-    pub async fn survey(&self) -> Result<Arc<Picture>, Problem> {
+    pub async fn survey(&self) -> Result<Arc<ClusterView>, Problem> {
         self.reload().await?;
-        let picture = self.freshen(Duration::ZERO, FRESHEN_PATIENCE).await;
+        let cluster = self.freshen(Duration::ZERO, FRESHEN_PATIENCE).await;
         let _ =
-            timeout(FRESHEN_PATIENCE, join_all(picture.heard.keys().map(|&node| self.record_disks(node))))
+            timeout(FRESHEN_PATIENCE, join_all(cluster.heard.keys().map(|&node| self.record_disks(node))))
                 .await;
-        Ok(self.picture())
+        Ok(self.view())
     }
 
     /// Gets a report that was asked for no earlier than `since`.
     async fn poll(&self, contact: &Contact, since: Instant) {
         let _only = contact.asking.lock().await;
-        let before = self.picture().heard.get(&contact.id).cloned();
+        let before = self.view().heard.get(&contact.id).cloned();
         if before.as_ref().is_some_and(|heard| heard.asked_at >= since) {
             return;
         }
@@ -177,23 +177,23 @@ impl Fleet {
             (Some(false), Ok(_)) => tracing::info!(node = %contact.id, "a node is back"),
             _ => {}
         }
-        self.picture.send_modify(|picture| {
-            let mut heard = picture.heard.clone();
+        self.cluster.send_modify(|cluster| {
+            let mut heard = cluster.heard.clone();
             heard.insert(contact.id, Heard { asked_at, report });
-            *picture = Arc::new(picture.next(Instant::now(), picture.roster.clone(), heard));
+            *cluster = Arc::new(cluster.next(Instant::now(), cluster.roster.clone(), heard));
         });
     }
 
     /// Records the node's working disks that are new, or have moved there.
     async fn record_disks(&self, node: NodeId) -> Result<(), Problem> {
-        let picture = self.picture();
+        let cluster = self.view();
         for disk in
-            picture.node_report(node).iter().flat_map(|report| &report.disks).filter(|it| it.fault.is_none())
+            cluster.node_report(node).iter().flat_map(|report| &report.disks).filter(|it| it.fault.is_none())
         {
-            let news = picture.roster.disks.get(&disk.id).is_none_or(|(known, _)| match known.node == node {
+            let news = cluster.roster.disks.get(&disk.id).is_none_or(|(known, _)| match known.node == node {
                 true => known.path != disk.path,
                 // A copy of a disk must not take its place while it works.
-                false => !picture.is_readable(disk.id) && !picture.is_unheard(known.node),
+                false => !cluster.is_readable(disk.id) && !cluster.is_unheard(known.node),
             });
             if news {
                 let (disk, path, at) = (disk.id, disk.path.clone(), Timestamp::now());
@@ -211,12 +211,12 @@ impl Fleet {
         patience: Duration,
         call: impl FnOnce(Arc<dyn NodeApi>) -> Call,
     ) -> Result<T, Problem> {
-        let node = self.node(self.picture().node_of(disk).ok_or(Rejection::NoDisk)?)?;
-        let mut pictures = self.picture.subscribe();
+        let node = self.node(self.view().node_of(disk).ok_or(Rejection::NoDisk)?)?;
+        let mut pictures = self.cluster.subscribe();
         let failure = async {
             loop {
-                drop(pictures.wait_for(|picture| !picture.is_readable(disk)).await);
-                if timeout(patience, pictures.wait_for(|picture| picture.is_readable(disk))).await.is_err() {
+                drop(pictures.wait_for(|cluster| !cluster.is_readable(disk)).await);
+                if timeout(patience, pictures.wait_for(|cluster| cluster.is_readable(disk))).await.is_err() {
                     return;
                 }
             }
@@ -233,10 +233,10 @@ impl Fleet {
         node: NodeId,
         call: impl FnOnce(Arc<dyn NodeApi>) -> Call,
     ) -> Result<T, Problem> {
-        let (api, mut pictures) = (self.node(node)?, self.picture.subscribe());
+        let (api, mut pictures) = (self.node(node)?, self.cluster.subscribe());
         let absent =
-            |picture: &Arc<Picture>| picture.heard.get(&node).is_some_and(|heard| heard.report.is_err());
-        if absent(&self.picture()) {
+            |cluster: &Arc<ClusterView>| cluster.heard.get(&node).is_some_and(|heard| heard.report.is_err());
+        if absent(&self.view()) {
             self.freshen(Duration::ZERO, FRESHEN_PATIENCE).await;
         }
         let absence = async { drop(pictures.wait_for(absent).await) };

@@ -14,13 +14,12 @@ use ropewalk_api::{EarlierUpload, JobId, JobKind, JobStage, JobState, Problem, P
 use ropewalk_rope::UploadId;
 use sha2::{Digest, Sha256};
 
-use super::body::bounded_by;
-use super::{INGEST_PATIENCE, Where};
 use crate::Shared;
 use crate::catalog::NewRope;
 use crate::catalog::jobs::{self as records, Command, JobRecord, Resumable};
 use crate::jobs::{self, NewJob, Start, Task};
 use crate::rest::ropes::current;
+use crate::uploads::{INGEST_PATIENCE, Where, bounded_by};
 pub use expiry::{expire, terminate, tidy};
 
 const RESUMABLES_MAX: u64 = 10_000;
@@ -50,8 +49,8 @@ pub async fn create(
         return Err(ProblemKind::Unavailable.because(detail));
     }
     // The file and its strands lie side by side for a while.
-    let picture = shared.fleet.survey().await?;
-    let place = shared.uploads.place(&picture, Some(size_bytes.saturating_mul(2)), Where::Near(&[]))?;
+    let cluster = shared.nodes.survey().await?;
+    let place = shared.uploads.place(&cluster, Some(size_bytes.saturating_mul(2)), Where::Near(&[]))?;
     let (id, disk, expires_at) = (place.intent.upload, place.intent.disks[0], next_expiry(shared));
     let mark = fingerprint.map(|fingerprint| mark_hash(&rope.access.creator, fingerprint));
     let upload = Resumable { id, disk, size_bytes, metadata, rope, conversion, expires_at, cleared: false };
@@ -197,10 +196,10 @@ async fn step(
     body: ByteStream,
 ) -> Result<u64, Problem> {
     let request = Partial { disk: upload.disk, id: upload.id, step };
-    if !shared.fleet.reload().await?.map.disks.contains_key(&upload.disk) {
+    if !shared.nodes.reload().await?.map.disks.contains_key(&upload.disk) {
         return Err(ProblemKind::NotFound.because("the upload's disk has been removed; start it again"));
     }
-    shared.fleet.on_disk(upload.disk, INGEST_PATIENCE, async |node| node.partial(request, body).await).await
+    shared.nodes.on_disk(upload.disk, INGEST_PATIENCE, async |node| node.partial(request, body).await).await
 }
 
 /// Most parts cost no write to the catalog: the expiry moves in steps of a tenth.

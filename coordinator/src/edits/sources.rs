@@ -29,13 +29,13 @@ const REMEMBERED_MAX: usize = 2048;
 #[derive(Default)]
 pub struct Remembered(Mutex<HashMap<(StrandId, i64), Frames>>);
 
-pub struct Shelf<'a> {
+pub struct EditSources<'a> {
     shared: &'a Shared,
     strands: HashMap<StrandId, StoredStrand>,
     holders: BTreeMap<DiskId, Holder>,
 }
 
-impl<'a> Shelf<'a> {
+impl<'a> EditSources<'a> {
     pub fn new(shared: &'a Shared) -> Self {
         Self { shared, strands: HashMap::new(), holders: BTreeMap::new() }
     }
@@ -107,7 +107,7 @@ impl<'a> Shelf<'a> {
         let (strand, mut outcome) = (self.get(id)?, Err(unreadable(id)));
         for disk in self.readable_disks(id)? {
             let asking = |node| call(node, disk, strand.info.clone());
-            outcome = self.shared.fleet.on_disk(disk, DISK_PATIENCE, asking).await;
+            outcome = self.shared.nodes.on_disk(disk, DISK_PATIENCE, asking).await;
             if outcome.is_ok() {
                 break;
             }
@@ -157,10 +157,10 @@ impl<'a> Shelf<'a> {
 
     /// The working disks that have a strand, at least one, with those in this process first.
     pub fn readable_disks(&self, id: StrandId) -> Result<Vec<DiskId>, Problem> {
-        let (picture, local) = (self.shared.fleet.picture(), self.shared.fleet.local_id());
+        let (cluster, local) = (self.shared.nodes.view(), self.shared.nodes.local_id());
         let mut disks: Vec<_> =
-            self.get(id)?.disks.iter().copied().filter(|&it| picture.is_readable(it)).collect();
-        disks.sort_by_key(|&disk| picture.node_of(disk) != local);
+            self.get(id)?.disks.iter().copied().filter(|&it| cluster.is_readable(it)).collect();
+        disks.sort_by_key(|&disk| cluster.node_of(disk) != local);
         if disks.is_empty() { Err(unreadable(id)) } else { Ok(disks) }
     }
 }

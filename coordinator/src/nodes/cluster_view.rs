@@ -55,7 +55,7 @@ pub struct Heard {
 }
 
 #[derive(Default)]
-pub struct Picture {
+pub struct ClusterView {
     pub roster: Arc<Roster>,
     pub heard: HashMap<NodeId, Heard>,
     pub map: Map,
@@ -63,8 +63,8 @@ pub struct Picture {
     absent_since: HashMap<DiskId, Instant>,
 }
 
-impl Picture {
-    /// The picture that follows this one.
+impl ClusterView {
+    /// The cluster view that follows this one.
     pub fn next(&self, now: Instant, roster: Arc<Roster>, heard: HashMap<NodeId, Heard>) -> Self {
         let mut next = Self { roster: roster.clone(), heard, ..Self::default() };
         let (mut zones, mut devices) = (HashMap::new(), HashMap::new());
