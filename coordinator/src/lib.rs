@@ -7,10 +7,12 @@ mod access;
 mod admission;
 pub mod catalog;
 pub mod consensus;
+mod describe;
 mod edits;
 mod jobs;
 mod metrics;
 mod nodes;
+mod progress;
 mod recordings;
 mod repair;
 mod rest;
@@ -32,7 +34,10 @@ use tokio_util::task::AbortOnDropHandle;
 
 use admission::Admission;
 use catalog::{Catalog, Identity};
+use edits::Edits;
+use jobs::Jobs;
 use nodes::Nodes;
+use recordings::Recordings;
 use repair::Repair;
 pub use rest::access::is_private_caller;
 pub use rest::{HttpMetrics, drain_unread_body, openapi};
@@ -58,7 +63,7 @@ pub struct Coordinator {
     tasks: Vec<AbortOnDropHandle<()>>,
 }
 
-/// What every handler and task sees.
+/// What every handler sees. A service is handed only the parts that it uses.
 struct Shared {
     config: Config,
     identity: Identity,
@@ -66,13 +71,12 @@ struct Shared {
     nodes: Arc<Nodes>,
     admission: Arc<Admission>,
     logins: access::Logins,
-    uploads: Uploads,
-    jobs: jobs::Jobs,
-    repair: Repair,
-    edits: edits::Edits,
-    /// Set once the intents of this member's earlier runs are abandoned.
-    intents_checked: CancellationToken,
-    /// Set once their files are gone too.
+    uploads: Arc<Uploads>,
+    jobs: Arc<Jobs>,
+    repair: Arc<Repair>,
+    edits: Arc<Edits>,
+    recordings: Arc<Recordings>,
+    /// Set once the files of this member's earlier, unfinished uploads are gone.
     recovered: CancellationToken,
     registry: Registry,
     http_metrics: rest::HttpMetrics,
@@ -95,19 +99,24 @@ impl Coordinator {
         registry: &Registry,
     ) -> Self {
         let nodes = Arc::new(Nodes::new(catalog.clone(), config.peer.clone(), local_node));
+        let peer = &config.peer;
+        let admission = Arc::new(Admission::new(catalog.clone(), peer.clone(), nodes.clone(), registry));
+        let repair = Arc::new(Repair::new(catalog.clone(), nodes.clone(), admission.clone(), registry));
+        let uploads =
+            Uploads::new(catalog.clone(), nodes.clone(), repair.clone(), peer.clone(), config.uploads);
+        let uploads = Arc::new(uploads);
+        let jobs = Jobs::new(catalog.clone(), nodes.clone(), uploads.clone(), peer.clone(), registry);
+        let edits = Edits::new(catalog.clone(), nodes.clone(), uploads.clone(), repair.clone(), registry);
+        let recordings =
+            Recordings { catalog: catalog.clone(), nodes: nodes.clone(), repair: repair.clone() };
         let shared = Arc::new(Shared {
-            admission: Arc::new(Admission::new(
-                catalog.clone(),
-                config.peer.clone(),
-                nodes.clone(),
-                registry,
-            )),
-            uploads: Uploads::new(catalog.clone(), nodes.clone(), config.uploads),
-            jobs: jobs::Jobs::new(registry),
+            admission,
+            uploads,
+            repair,
+            jobs: jobs.into(),
+            edits: edits.into(),
+            recordings: recordings.into(),
             logins: access::Logins::new(registry),
-            repair: Repair::new(registry),
-            edits: edits::Edits::new(registry),
-            intents_checked: CancellationToken::new(),
             recovered: CancellationToken::new(),
             registry: registry.clone(),
             http_metrics: rest::HttpMetrics::new(registry),
@@ -116,14 +125,15 @@ impl Coordinator {
             catalog,
             nodes,
         });
+        let edits = shared.edits.clone();
         let tasks = [
             tokio::spawn(shared.nodes.clone().run()),
             tokio::spawn(shared.admission.clone().run()),
-            tokio::spawn(uploads::expire_intents(shared.clone())),
-            tokio::spawn(jobs::resumable::expire(shared.clone())),
-            tokio::spawn(jobs::sweep(shared.clone())),
-            tokio::spawn(recordings::watch(shared.clone())),
-            tokio::spawn(repair::run(shared.clone())),
+            tokio::spawn(uploads::expire_intents(shared.uploads.clone())),
+            tokio::spawn(jobs::resumable::expire(shared.jobs.clone())),
+            tokio::spawn(jobs::sweep(shared.jobs.clone())),
+            tokio::spawn(recordings::watch(shared.recordings.clone())),
+            tokio::spawn(repair::run(shared.repair.clone(), move || edits::keep_tidy(edits.clone()))),
             tokio::spawn(recover(shared.clone())),
         ];
         Self { shared, tasks: tasks.map(AbortOnDropHandle::new).into() }
@@ -155,7 +165,7 @@ impl Coordinator {
 }
 
 async fn recover(shared: Arc<Shared>) {
-    shared.intents_checked.cancelled().await;
+    shared.uploads.intents_checked.cancelled().await;
     let mut pause = Duration::from_millis(10);
     while !has_recovered(&shared).await.unwrap_or(false) {
         shared.repair.wake();

@@ -1,18 +1,15 @@
-//! The REST call that the current task is answering. The catalog consults it, so that every change
-//! is audited without its handler's help.
+//! The REST call that the current task is answering. Its writes go through here, so that
+//! every change is audited without its handler's help.
 
 use std::cell::RefCell;
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use ropewalk_rope::RopeId;
 
-use crate::catalog::Command;
 use crate::catalog::access::{Note, Token};
-
-/// How long the check of a caller's token also serves the read that follows it.
-const CAUGHT_UP_FOR: Duration = Duration::from_millis(50);
+use crate::catalog::{Catalog, Command, caught_up};
+use ropewalk_api::Problem;
 
 tokio::task_local! {
     static CALL: RefCell<Call>;
@@ -27,7 +24,6 @@ pub struct Call {
     note: Option<Note>,
     /// Whether the audit log has an entry for it, or needs none.
     settled: bool,
-    caught_up_at: Option<Instant>,
 }
 
 impl Call {
@@ -39,7 +35,7 @@ impl Call {
     /// Runs `answer` as this call, and gives the note that none of its writes has carried.
     pub async fn run<T>(self, answer: impl Future<Output = T>) -> (T, Option<Note>) {
         let answering = async { (answer.await, note().filter(|note| note.is_first)) };
-        CALL.scope(RefCell::new(self), answering).await
+        CALL.scope(RefCell::new(self), caught_up::scope(answering)).await
     }
 }
 
@@ -72,25 +68,14 @@ pub fn settle() {
     with(|call| call.settled = true);
 }
 
-/// `command` with the caller's note, so that both are committed together. What only prepares a
-/// change gets none, or a failed upload would be on record as made.
-pub fn noted(command: Command) -> Command {
-    let prepares = matches!(
-        command,
-        Command::BeginUpload { .. } | Command::ExtendUpload { .. } | Command::AbandonUploads { .. }
-    );
-    match note().filter(|_| !prepares) {
-        Some(note) => Command::Noted { note, command: Some(command.into()) },
-        None => command,
+/// Commits `command` together with the caller's note. What only prepares a change should not come
+/// this way, or a failed upload would be on record as made.
+pub async fn write(catalog: &Catalog, command: Command) -> Result<(), Problem> {
+    let note = note();
+    let is_noted = note.is_some();
+    catalog.write(command, note).await?;
+    if is_noted {
+        settle();
     }
-}
-
-/// Says that this member has every write that was answered before the call arrived.
-pub fn set_caught_up() {
-    with(|call| call.caught_up_at = Some(Instant::now()));
-}
-
-/// Whether that was just said. It spares one read its round trip to the leader.
-pub fn take_caught_up() -> bool {
-    with(|call| call.caught_up_at.take().is_some_and(|at| at.elapsed() < CAUGHT_UP_FOR))
+    Ok(())
 }

@@ -3,8 +3,10 @@
 mod attempts;
 pub mod call;
 mod logins;
+mod reads;
+pub mod receipts;
 
 pub use logins::Logins;
 pub use ropewalk_api::access::Right;
 
-pub use crate::catalog::access::{Access, Caller, GroupId, RopeAccess, text, words};
+pub use crate::catalog::access::{Access, Caller, GroupId, text, words};

@@ -5,6 +5,7 @@
 
 pub(crate) mod access;
 pub mod backup;
+pub(crate) mod caught_up;
 mod commands;
 mod commit;
 mod database;
@@ -30,8 +31,8 @@ use prometheus::Registry;
 use ropewalk_api::{CoordinatorStatus, Problem, ProblemKind};
 use tokio::sync::Semaphore;
 
-use crate::access::call;
 use crate::consensus::{Consensus, Failure, Refusal, Settings, StoreError};
+use access::Note;
 pub(crate) use commands::{Command, Outcome, Rejection};
 pub(crate) use commit::{Commit, NewBundle, NewRope, NewVersion, Target};
 pub(crate) use database::{Database, FORMAT_VERSION};
@@ -154,7 +155,7 @@ impl Catalog {
     pub async fn found(&self, admin_token: TokenHash) -> Result<Identity, Problem> {
         let cluster = ropewalk_api::random_id::<ropewalk_rope::ClusterId>().founded();
         let identity = Identity { cluster, admin_token, created_at: Timestamp::now() };
-        self.write(Command::Found { identity }).await?;
+        self.write(Command::Found { identity }, None).await?;
         self.identity()
             .await?
             .ok_or_else(|| ProblemKind::Internal.because("the cluster's identity is missing"))
@@ -182,14 +183,13 @@ impl Catalog {
         network.ok_or_else(|| ProblemKind::Unavailable.because("this coordinator is on no network"))
     }
 
-    /// Answers once the command is durable and applied.
-    pub(crate) async fn write(&self, command: Command) -> Result<(), Problem> {
-        let command = call::noted(command);
-        self.0.consensus.propose(command.encode()).await.map_err(problem)??;
-        if matches!(command, Command::Noted { .. }) {
-            call::settle();
-        }
-        Ok(())
+    /// Answers once the command is durable and applied. The audit log gets `note` in the same step.
+    pub(crate) async fn write(&self, command: Command, note: Option<Note>) -> Result<(), Problem> {
+        let command = match note {
+            Some(note) => Command::Noted { note, command: Some(command.into()) },
+            None => command,
+        };
+        Ok(self.0.consensus.propose(command.encode()).await.map_err(problem)??)
     }
 
     /// Runs `query` on one state of the catalog, which holds every write answered before the call.
@@ -203,7 +203,7 @@ impl Catalog {
 
     /// Waits until this member holds every write answered before the call.
     pub(crate) async fn catch_up(&self) -> Result<(), Problem> {
-        if call::take_caught_up() { Ok(()) } else { self.0.consensus.catch_up().await.map_err(problem) }
+        if caught_up::take() { Ok(()) } else { self.0.consensus.catch_up().await.map_err(problem) }
     }
 
     /// Like [`Self::read_local`], for what many ask at once. `question` names all that `query` depends on.

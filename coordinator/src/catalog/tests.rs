@@ -31,7 +31,7 @@ async fn open(directory: &Path) -> Catalog {
 async fn begin(catalog: &Catalog, disk: DiskId) -> UploadId {
     let (upload, member) = (random_id(), catalog.member());
     let intent = Intent { upload, member, disks: vec![disk], started_at: Timestamp::now() };
-    catalog.write(Command::BeginUpload { intent }).await.unwrap();
+    catalog.write(Command::BeginUpload { intent }, None).await.unwrap();
     upload
 }
 
@@ -40,7 +40,7 @@ async fn commit(catalog: &Catalog, upload: UploadId, media: Ingested) -> Result<
     let target = Target::Rope(NewRope::new(id, "Title".into(), false, access, "Uploaded"));
     let bundle = Some(NewBundle { upload, strands: media.strands, disks: vec![disk(1), disk(2)] });
     let commit = Commit { target, timeline: media.timeline, bundle };
-    catalog.write(Command::Commit(commit.into())).await.map(|()| id)
+    catalog.write(Command::Commit(commit.into()), None).await.map(|()| id)
 }
 
 async fn add(catalog: &Catalog) -> RopeId {
@@ -154,7 +154,7 @@ async fn of_commit_and_abandon_only_the_first_has_an_effect() {
     let catalog = open(directory.path()).await;
     let (kept, lost) = (begin(&catalog, disk(1)).await, begin(&catalog, disk(1)).await);
     let rope = commit(&catalog, kept, media::ingested(kept)).await.unwrap();
-    catalog.write(Command::AbandonUploads { uploads: vec![kept, lost] }).await.unwrap();
+    catalog.write(Command::AbandonUploads { uploads: vec![kept, lost] }, None).await.unwrap();
     assert_eq!(commit(&catalog, lost, media::ingested(lost)).await, Err(Rejection::UploadAbandoned.into()));
     assert_eq!(listed(&catalog).await, [rope]);
     assert_eq!(garbage(&catalog, disk(1)).await, [Garbage::Upload(lost)].into());
@@ -183,7 +183,7 @@ async fn interests_and_garbage_agree_with_a_recount() {
     for _ in 0..150 {
         if !ropes.is_empty() && random.u8(0..3) == 0 {
             let rope = ropes.remove(random.usize(..ropes.len()));
-            catalog.write(Command::DeleteRope { rope }).await.unwrap();
+            catalog.write(Command::DeleteRope { rope }, None).await.unwrap();
             continue;
         }
         let disk = disk(random.u8(1..3));

@@ -88,7 +88,7 @@ impl Catalog {
         }
         if !tickets.is_empty() {
             let now_s = jiff::Timestamp::now().as_second().max(0) as u64;
-            self.write(Command::Prolong(Prolong { tickets, now_s })).await?;
+            self.write(Command::Prolong(Prolong { tickets, now_s }), None).await?;
         }
         Ok(verdicts)
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use jiff::{SignedDuration, Timestamp};
 use ropewalk_api::Problem;
 
-use crate::Shared;
+use super::Edits;
 use crate::catalog::versions::{Command, Past};
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -17,9 +17,9 @@ pub fn expires_at(past: &Past, keep_s: u64) -> Timestamp {
     past.superseded_at.checked_add(kept).unwrap_or(Timestamp::MAX)
 }
 
-pub async fn run(shared: &Shared) {
+pub async fn run(edits: &Edits) {
     loop {
-        let expired = expire(shared).await;
+        let expired = expire(edits).await;
         let count = expired.inspect_err(|problem| tracing::warn!(%problem, "could not forget old versions"));
         if count != Ok(BATCH_MAX) {
             tokio::time::sleep(INTERVAL).await;
@@ -27,16 +27,16 @@ pub async fn run(shared: &Shared) {
     }
 }
 
-async fn expire(shared: &Shared) -> Result<usize, Problem> {
-    let found = shared.catalog.read_local(|view| Ok((view.settings()?, view.oldest_versions(BATCH_MAX)?)));
+async fn expire(edits: &Edits) -> Result<usize, Problem> {
+    let found = edits.catalog.read_local(|view| Ok((view.settings()?, view.oldest_versions(BATCH_MAX)?)));
     let ((settings, oldest), now) = (found.await?, Timestamp::now());
     let due = oldest.iter().filter(|past| expires_at(past, settings.version_keep_s) <= now);
     let versions: Vec<_> = due.map(|past| (past.rope, past.number)).collect();
     let count = versions.len();
     if count > 0 {
-        shared.catalog.write(Command::Expire { versions }.into()).await?;
-        shared.edits.expired.inc_by(count as u64);
-        shared.repair.wake();
+        edits.catalog.write(Command::Expire { versions }.into(), None).await?;
+        edits.expired.inc_by(count as u64);
+        edits.repair.wake();
     }
     Ok(count)
 }

@@ -14,8 +14,8 @@ use ropewalk_rope::gather::{self, Bounds, Gathering};
 use ropewalk_rope::{RopeTime, TRACKS_MAX, Timeline};
 use tokio::task::JoinSet;
 
+use super::Edits;
 use super::sources::EditSources;
-use crate::Shared;
 use crate::catalog::versions::{Command, Scattered};
 
 const TICK: Duration = Duration::from_secs(1);
@@ -36,7 +36,7 @@ const COPY_MAX: RopeTime = seconds(3600);
 /// is copied more than twice, and once more when the recording ends.
 const TIERS: [(RopeTime, RopeTime); 2] = [(seconds(30), seconds(60)), (seconds(600), seconds(1800))];
 
-pub async fn run(shared: &Arc<Shared>) {
+pub async fn run(edits: &Arc<Edits>) {
     let (mut watched, mut busy, mut running) = (HashMap::new(), HashSet::new(), JoinSet::new());
     loop {
         tokio::time::sleep(TICK).await;
@@ -46,7 +46,7 @@ pub async fn run(shared: &Arc<Shared>) {
             busy.remove(&rope);
             watched.entry(rope).and_modify(|(_, due): &mut (u64, Instant)| *due = Instant::now() + pause);
         }
-        let Ok(listed) = shared.catalog.read_local(|view| view.scattered(WATCHED_MAX)).await else {
+        let Ok(listed) = edits.catalog.read_local(|view| view.scattered(WATCHED_MAX)).await else {
             continue;
         };
         let (now, before) = (Instant::now(), std::mem::take(&mut watched));
@@ -56,9 +56,9 @@ pub async fn run(shared: &Arc<Shared>) {
             let due = known.map_or(now + QUIET, |&(_, due)| due);
             watched.insert(seen.rope, (seen.changes, due));
             if due <= now && running.len() < RUNNING_MAX && busy.insert(seen.rope) {
-                let shared = shared.clone();
+                let edits = edits.clone();
                 running.spawn(async move {
-                    let pause = tend(&shared, seen).await.unwrap_or_else(|problem| {
+                    let pause = tend(&edits, seen).await.unwrap_or_else(|problem| {
                         tracing::warn!(rope = %seen.rope, %problem, "could not gather a rope; trying again");
                         PAUSE
                     });
@@ -70,12 +70,12 @@ pub async fn run(shared: &Arc<Shared>) {
 }
 
 /// Gathers what is worth it, or else takes the rope off the list. Says how long to leave it.
-async fn tend(shared: &Shared, seen: Scattered) -> Result<Duration, Problem> {
+async fn tend(edits: &Edits, seen: Scattered) -> Result<Duration, Problem> {
     let rope = seen.rope;
-    let Some(mut entry) = shared.catalog.read_local(move |view| view.rope(rope)).await? else {
+    let Some(mut entry) = edits.catalog.read_local(move |view| view.rope(rope)).await? else {
         return Ok(QUIET);
     };
-    let mut sources = EditSources::new(shared);
+    let mut sources = EditSources::new(edits);
     let timeline = sources.add(&mut entry.playable);
     let strands = sources.strands();
     let plan = |short| gather::plan(&timeline, &strands, Bounds { short, copy_max: COPY_MAX });
@@ -88,11 +88,11 @@ async fn tend(shared: &Shared, seen: Scattered) -> Result<Duration, Problem> {
             TIERS.into_iter().map(ripe).find(|ripe| !ripe.is_empty()).unwrap_or_default()
         }
         (false, true) => plan(TIERS[1].0),
-        (false, false) => too_short(shared, &sources, &timeline)?.map(plan).unwrap_or_default(),
+        (false, false) => too_short(edits, &sources, &timeline)?.map(plan).unwrap_or_default(),
     };
     gatherings.truncate(TRACKS_MAX);
     if !gatherings.is_empty() {
-        match copy(shared, &sources, seen, gatherings).await {
+        match copy(edits, &sources, seen, gatherings).await {
             // Trying again would not help, and the rope plays as it is.
             Err(problem) if problem.status == 422 => {
                 tracing::warn!(%rope, %problem, "left a rope ungathered")
@@ -103,16 +103,12 @@ async fn tend(shared: &Shared, seen: Scattered) -> Result<Duration, Problem> {
     if entry.head.recording {
         return Ok(PAUSE);
     }
-    shared.catalog.write(Command::Settle { seen }.into()).await.map(|()| QUIET)
+    edits.catalog.write(Command::Settle { seen }.into(), None).await.map(|()| QUIET)
 }
 
 /// If the rope's seams make it too dear on the slowest of its disks, the length of piece that would not.
-fn too_short(
-    shared: &Shared,
-    sources: &EditSources,
-    timeline: &Timeline,
-) -> Result<Option<RopeTime>, Problem> {
-    let (cluster, mut tracks, mut disks) = (shared.nodes.view(), Vec::new(), HashSet::new());
+fn too_short(edits: &Edits, sources: &EditSources, timeline: &Timeline) -> Result<Option<RopeTime>, Problem> {
+    let (cluster, mut tracks, mut disks) = (edits.nodes.view(), Vec::new(), HashSet::new());
     for track in timeline.tracks.iter().filter(|it| it.medium.is_continuous() && it.rendition_of.is_none()) {
         let size_bytes = sources.size_bytes(track.intervals())?;
         tracks.push((track, size_bytes as f64 / track.duration().max(RopeTime::SECOND).seconds()));
@@ -128,7 +124,7 @@ fn too_short(
 }
 
 async fn copy(
-    shared: &Shared,
+    edits: &Edits,
     sources: &EditSources<'_>,
     seen: Scattered,
     gatherings: Vec<Gathering>,
@@ -140,7 +136,7 @@ async fn copy(
     stored.commit_as(|bundle| Command::Gather { rope, swaps, bundle }.into(), None).await?;
     let size_bytes = derived.strands.iter().map(|strand| strand.sections.file_bytes()).sum();
     tracing::info!(%rope, pieces = read.len(), size_bytes, "gathered short pieces");
-    shared.edits.gathered_bytes.inc_by(size_bytes);
-    shared.repair.wake();
+    edits.gathered_bytes.inc_by(size_bytes);
+    edits.repair.wake();
     Ok(())
 }

@@ -28,22 +28,27 @@ use self::draft::Draft;
 use self::request::invalid;
 pub use self::request::{IfMatch, Request};
 use self::sources::{EditSources, Remembered};
-use crate::access::Right;
+use crate::access::receipts::was_made;
+use crate::access::{Access, Right, call};
 use crate::catalog::records::Receipt;
 use crate::catalog::versions::{self, Note};
-use crate::catalog::{Command, Commit, Entry, Head, NewRope, NewVersion, Rejection, Target};
-use crate::jobs::Progress;
-use crate::rest::access::Access;
-use crate::rest::idempotency::was_made;
-use crate::rest::ropes::describe;
-use crate::uploads::Stored;
-use crate::{Shared, register};
+use crate::catalog::{Catalog, Command, Commit, Entry, Head, NewRope, NewVersion, Rejection, Target};
+use crate::describe::describe;
+use crate::nodes::Nodes;
+use crate::progress::Progress;
+use crate::register;
+use crate::repair::Repair;
+use crate::uploads::{Stored, Uploads};
 
 /// How often an edit is made again because another coordinator's came first.
 const ATTEMPTS_MAX: u32 = 50;
 
 /// What the edits in this process share.
 pub struct Edits {
+    catalog: Catalog,
+    nodes: Arc<Nodes>,
+    uploads: Arc<Uploads>,
+    repair: Arc<Repair>,
     turns: Mutex<HashMap<RopeId, Weak<tokio::sync::Mutex<()>>>>,
     remembered: Remembered,
     made: IntCounterVec,
@@ -52,7 +57,13 @@ pub struct Edits {
 }
 
 impl Edits {
-    pub fn new(registry: &Registry) -> Self {
+    pub fn new(
+        catalog: Catalog,
+        nodes: Arc<Nodes>,
+        uploads: Arc<Uploads>,
+        repair: Arc<Repair>,
+        registry: &Registry,
+    ) -> Self {
         let made = Opts::new("ropewalk_edits_total", "Edits that this member has committed");
         let made = register(registry, IntCounterVec::new(made, &["kind"]));
         for kind in ["instant", "recoded", "revert"] {
@@ -60,6 +71,10 @@ impl Edits {
         }
         let counter = |name, help| register(registry, IntCounter::new(name, help));
         Self {
+            catalog,
+            nodes,
+            uploads,
+            repair,
             turns: Mutex::default(),
             remembered: Remembered::default(),
             made,
@@ -82,13 +97,13 @@ impl Edits {
 }
 
 /// What the leader does about versions, for as long as it leads.
-pub async fn keep_tidy(shared: &Arc<Shared>) {
-    tokio::join!(expiry::run(shared), gathering::run(shared));
+pub async fn keep_tidy(edits: Arc<Edits>) {
+    tokio::join!(expiry::run(&edits), gathering::run(&edits));
 }
 
 /// One caller's edit or revert.
 pub struct Editor<'a> {
-    pub shared: &'a Shared,
+    pub edits: &'a Edits,
     pub access: &'a Access,
     pub receipt: Option<Receipt>,
     pub progress: Progress,
@@ -97,17 +112,17 @@ pub struct Editor<'a> {
 impl Editor<'_> {
     pub async fn edit(&self, request: &Request) -> Result<Edited, Problem> {
         let in_place = request.new_rope.is_none() && !request.dry_run;
-        let _turn = if in_place { Some(self.shared.edits.turn(request.rope).await) } else { None };
+        let _turn = if in_place { Some(self.edits.turn(request.rope).await) } else { None };
         self.persist(|| self.try_edit(request)).await
     }
 
     /// Makes a new version that is the same as an old one.
     pub async fn revert(&self, rope: RopeId, to: u64, if_match: &IfMatch) -> Result<Rope, Problem> {
-        let _turn = self.shared.edits.turn(rope).await;
+        let _turn = self.edits.turn(rope).await;
         let attempt = || async {
-            let head = self.access.head(self.shared, rope, Right::Edit).await?;
+            let head = self.access.head(&self.edits.catalog, rope, Right::Edit).await?;
             if_match.check(head.version)?;
-            let timeline = views::version(self.shared, rope, to).await?.playable.timeline;
+            let timeline = views::version(self.edits, rope, to).await?.playable.timeline;
             let target = self.next_version(&head, format!("Reverted to version {to}"))?;
             let note = Note { version: head.version + 1, ..Note::default() };
             self.commit("revert", Commit { target, timeline, bundle: None }, None, note).await
@@ -137,10 +152,10 @@ impl Editor<'_> {
     }
 
     async fn try_edit(&self, request: &Request) -> Result<Edited, Problem> {
-        let Self { shared, access, .. } = *self;
-        let mut base = access.rope(shared, request.rope, Right::Edit).await?;
+        let Self { edits, access, .. } = *self;
+        let mut base = access.rope(&edits.catalog, request.rope, Right::Edit).await?;
         request.if_match.check(base.head.version)?;
-        let (mut sources, mut all_public) = (EditSources::new(shared), base.head.public);
+        let (mut sources, mut all_public) = (EditSources::new(edits), base.head.public);
         let mut inputs = vec![(request.rope, sources.add(&mut base.playable))];
         for step in &request.steps {
             let Some(id) = step.source().filter(|id| inputs.iter().all(|input| input.0 != *id)) else {
@@ -148,7 +163,7 @@ impl Editor<'_> {
             };
             let named =
                 |it: Problem| Problem { detail: format!("{}with.rope: {}", step.prefix, it.detail), ..it };
-            let mut source = access.rope(shared, id, Right::Edit).await.map_err(named)?;
+            let mut source = access.rope(&edits.catalog, id, Right::Edit).await.map_err(named)?;
             all_public &= source.head.public;
             inputs.push((id, sources.add(&mut source.playable)));
             base.layouts.append(&mut source.layouts);
@@ -168,7 +183,7 @@ impl Editor<'_> {
             let strands = timeline.strands().into_iter().map(|id| sources.get(id).cloned());
             base.playable.strands = strands.collect::<Result<_, _>>()?;
             base.playable.timeline = timeline;
-            let rope = describe(&shared.nodes.view(), base);
+            let rope = describe(&edits.nodes.view(), base);
             return Ok(Edited { rope, cuts, recoded_s, notes, dry_run: true });
         }
         let (mut kind, mut stored) = ("instant", None);
@@ -219,9 +234,9 @@ impl Editor<'_> {
         };
         match stored {
             Some(mut stored) => stored.commit_as(|bundle| command(Some(bundle)), receipt).await?,
-            None => self.shared.catalog.write(command(None).once(receipt)).await?,
+            None => call::write(&self.edits.catalog, command(None).once(receipt)).await?,
         }
-        self.shared.edits.made.with_label_values(&[kind]).inc();
+        self.edits.made.with_label_values(&[kind]).inc();
         tracing::info!(%rope, version = note.version, kind, "edited a rope");
         // Of two requests with one key, the first to commit makes the edit.
         match self.earlier_answer().await? {
@@ -232,22 +247,22 @@ impl Editor<'_> {
 
     /// The answer to the edit that was made under the caller's key, if one was.
     async fn earlier_answer(&self) -> Result<Option<Edited>, Problem> {
-        let made = was_made(self.shared, self.receipt.as_ref()).await?;
+        let made = was_made(&self.edits.catalog, self.receipt.as_ref()).await?;
         let Some(Receipt { rope: Some(rope), key_hash, .. }) = made else { return Ok(None) };
-        let note = self.shared.catalog.read_local(move |view| view.note(rope, &key_hash)).await?;
+        let note = self.edits.catalog.read_local(move |view| view.note(rope, &key_hash)).await?;
         self.answer(rope, note.unwrap_or_default()).await.map(Some)
     }
 
     /// It shows the version that the edit made, though another may have followed already.
     async fn answer(&self, rope: RopeId, note: Note) -> Result<Edited, Problem> {
         let Note { version, cuts, recoded_s, notes, .. } = note;
-        let found = self.shared.catalog.read_local(move |view| match view.listed(rope)? {
+        let found = self.edits.catalog.read_local(move |view| match view.listed(rope)? {
             Some(now) if now.head.version != version => Ok(view.rope_at(rope, version)?.or(Some(now))),
             now => Ok(now),
         });
         let visible = |entry: &Entry| self.access.may(Right::Play, &entry.head);
         let entry = found.await?.filter(visible).ok_or_else(|| self.access.not_found("rope"))?;
-        let rope = describe(&self.shared.nodes.view(), entry);
+        let rope = describe(&self.edits.nodes.view(), entry);
         Ok(Edited { rope, cuts, recoded_s, notes, dry_run: false })
     }
 }

@@ -14,7 +14,7 @@ use ropewalk_rope::edit::{Frames, Probe, Strands};
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, Format, Interval, StrandId, Timeline};
 
-use crate::Shared;
+use super::Edits;
 use crate::catalog::{Rejection, records};
 use crate::uploads::{Site, Stored};
 
@@ -30,14 +30,14 @@ const REMEMBERED_MAX: usize = 2048;
 pub struct Remembered(Mutex<HashMap<(StrandId, i64), Frames>>);
 
 pub struct EditSources<'a> {
-    shared: &'a Shared,
+    edits: &'a Edits,
     strands: HashMap<StrandId, StoredStrand>,
     holders: BTreeMap<DiskId, Holder>,
 }
 
 impl<'a> EditSources<'a> {
-    pub fn new(shared: &'a Shared) -> Self {
-        Self { shared, strands: HashMap::new(), holders: BTreeMap::new() }
+    pub fn new(edits: &'a Edits) -> Self {
+        Self { edits, strands: HashMap::new(), holders: BTreeMap::new() }
     }
 
     /// Takes in a version's strands, and leaves its timeline.
@@ -71,7 +71,7 @@ impl<'a> EditSources<'a> {
     }
 
     pub async fn probe(&self, probes: Vec<Probe>) -> Result<Vec<Frames>, Problem> {
-        let remembered = &self.shared.edits.remembered.0;
+        let remembered = &self.edits.remembered.0;
         let (mut answers, mut open) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
         for probe in probes {
             match remembered.lock().get(&(probe.strand, probe.at.0)) {
@@ -107,7 +107,7 @@ impl<'a> EditSources<'a> {
         let (strand, mut outcome) = (self.get(id)?, Err(unreadable(id)));
         for disk in self.readable_disks(id)? {
             let asking = |node| call(node, disk, strand.info.clone());
-            outcome = self.shared.nodes.on_disk(disk, DISK_PATIENCE, asking).await;
+            outcome = self.edits.nodes.on_disk(disk, DISK_PATIENCE, asking).await;
             if outcome.is_ok() {
                 break;
             }
@@ -131,7 +131,7 @@ impl<'a> EditSources<'a> {
             let derived = node.derive_strands(Derive { upload, disk, work, sources, holders }).await?;
             Ok((derived.strands.clone(), derived))
         };
-        self.shared
+        self.edits
             .uploads
             .make(Some(self.size_bytes(intervals.iter())?), &near.unwrap_or_default(), make)
             .await
@@ -145,7 +145,7 @@ impl<'a> EditSources<'a> {
             .is_err_and(|it| it.is(ProblemKind::Unavailable) || it.is(ProblemKind::DamagedMedia))
         {
             let ids: Vec<_> = self.strands.keys().copied().collect();
-            let found = self.shared.catalog.read(move |view| {
+            let found = self.edits.catalog.read(move |view| {
                 ids.into_iter()
                     .map(|id| view.get(&records::strand(id)))
                     .collect::<Result<Option<Vec<_>>, _>>()
@@ -157,7 +157,7 @@ impl<'a> EditSources<'a> {
 
     /// The working disks that have a strand, at least one, with those in this process first.
     pub fn readable_disks(&self, id: StrandId) -> Result<Vec<DiskId>, Problem> {
-        let (cluster, local) = (self.shared.nodes.view(), self.shared.nodes.local_id());
+        let (cluster, local) = (self.edits.nodes.view(), self.edits.nodes.local_id());
         let mut disks: Vec<_> =
             self.get(id)?.disks.iter().copied().filter(|&it| cluster.is_readable(it)).collect();
         disks.sort_by_key(|&disk| cluster.node_of(disk) != local);

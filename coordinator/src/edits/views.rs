@@ -12,18 +12,18 @@ use ropewalk_api::internal::{FindKeyframes, NodeApi};
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_rope::{Interval, Medium, Piece, Role, RopeId, RopeTime, StrandId, Ticks, Timeline, Track};
 
+use super::Edits;
 use super::expiry::expires_at;
 use super::request::times;
 use super::sources::{CALLS_MAX, EditSources};
-use crate::Shared;
 use crate::catalog::{Entry, Rejection};
 
 /// How many pieces' keyframes are asked for before it is seen whether the answer is full.
 const PIECES_PER_ROUND: usize = 256;
 
 /// A rope at a version that a request names in its field `version`.
-pub async fn version(shared: &Shared, rope: RopeId, number: u64) -> Result<Entry, Problem> {
-    shared.catalog.read(move |view| view.rope_at(rope, number)).await?.ok_or_else(|| {
+pub async fn version(edits: &Edits, rope: RopeId, number: u64) -> Result<Entry, Problem> {
+    edits.catalog.read(move |view| view.rope_at(rope, number)).await?.ok_or_else(|| {
         let cause = format!("the rope has no version {number}, or it has expired");
         ProblemKind::NotFound.because(format!("version: {cause}; `ropewalk edit history` lists them"))
     })
@@ -31,12 +31,12 @@ pub async fn version(shared: &Shared, rope: RopeId, number: u64) -> Result<Entry
 
 /// The versions that are numbered below `before`: the current one, and up to `limit` old ones.
 pub async fn history(
-    shared: &Shared,
+    edits: &Edits,
     rope: RopeId,
     before: Option<u64>,
     limit: usize,
 ) -> Result<Vec<RopeVersion>, Problem> {
-    let found = shared.catalog.read_local(move |view| {
+    let found = edits.catalog.read_local(move |view| {
         let Some(head) = view.head(rope)? else { return Ok(None) };
         let (keep_s, mut items) = (view.settings()?.version_keep_s, Vec::new());
         if before.is_none_or(|before| head.version < before) {
@@ -72,12 +72,12 @@ pub struct Look<'a> {
 }
 
 impl<'a> Look<'a> {
-    pub async fn at(shared: &'a Shared, mut rope: Entry, window: Window) -> Result<Self, Problem> {
+    pub async fn at(edits: &'a Edits, mut rope: Entry, window: Window) -> Result<Self, Problem> {
         let (start, end) = times("", window.start_s, window.end_s)?;
         if let Some(number) = window.version.filter(|&number| number != rope.head.version) {
-            rope = version(shared, rope.head.id, number).await?;
+            rope = version(edits, rope.head.id, number).await?;
         }
-        let mut sources = EditSources::new(shared);
+        let mut sources = EditSources::new(edits);
         let timeline = sources.add(&mut rope.playable);
         let within = start.unwrap_or_default()..end.unwrap_or(timeline.duration());
         Ok(Self { version: rope.head.version, timeline, within, sources })

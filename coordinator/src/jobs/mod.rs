@@ -18,8 +18,8 @@ use parking_lot::Mutex;
 use prometheus::{IntCounterVec, IntGauge, Opts, Registry};
 use ropewalk_api::access::UserId;
 use ropewalk_api::internal::Advance;
-use ropewalk_api::peer::Call;
-use ropewalk_api::{Job, JobId, JobKind, JobStage, JobState, Problem, ProblemKind, random_id};
+use ropewalk_api::peer::{Call, Peer};
+use ropewalk_api::{Job, JobId, JobKind, JobState, Problem, ProblemKind, random_id};
 use ropewalk_rope::{RopeId, UploadId};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -27,9 +27,14 @@ use sha2::{Digest, Sha256};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
+use crate::access::call;
+use crate::catalog::Catalog;
 use crate::catalog::jobs::{Command, End, JobRecord};
 use crate::catalog::records::Receipt;
-use crate::{Shared, register};
+use crate::nodes::Nodes;
+use crate::progress::Progress;
+use crate::register;
+use crate::uploads::Uploads;
 pub use sweep::sweep;
 
 /// Answers with the runs that a coordinator has in hand, and how far each has come.
@@ -43,6 +48,10 @@ const GLANCE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The jobs that this coordinator runs.
 pub struct Jobs {
+    catalog: Catalog,
+    nodes: Arc<Nodes>,
+    uploads: Arc<Uploads>,
+    peer: Peer,
     runs: Mutex<HashMap<UploadId, Run>>,
     running: IntGauge,
     ended: IntCounterVec,
@@ -56,11 +65,7 @@ struct Run {
 }
 
 /// Keeps a run live from before it is proposed until its end is recorded.
-struct Live(Arc<Shared>, UploadId);
-
-/// Where work says how far it has come. Clones share it.
-#[derive(Clone, Default)]
-pub struct Progress(Arc<Mutex<Advance>>);
+struct Live(Arc<Jobs>, UploadId);
 
 /// What a job is about.
 pub struct NewJob {
@@ -89,20 +94,14 @@ pub struct Task {
     pub receipt: Receipt,
 }
 
-impl Progress {
-    /// `share` is how much of `stage` is done.
-    pub fn set(&self, stage: JobStage, share: f64) {
-        *self.0.lock() = Advance { stage, share };
-    }
-
-    /// Whether anything else holds it.
-    pub fn is_followed(&self) -> bool {
-        Arc::strong_count(&self.0) > 1
-    }
-}
-
 impl Jobs {
-    pub fn new(registry: &Registry) -> Self {
+    pub fn new(
+        catalog: Catalog,
+        nodes: Arc<Nodes>,
+        uploads: Arc<Uploads>,
+        peer: Peer,
+        registry: &Registry,
+    ) -> Self {
         let ended =
             Opts::new("ropewalk_jobs_ended_total", "Jobs that this coordinator has seen to their end.");
         let running = IntGauge::new("ropewalk_jobs_running", "Jobs that this coordinator runs.");
@@ -112,11 +111,19 @@ impl Jobs {
                 ended.with_label_values(&[kind.name(), state.name()]);
             }
         }
-        Self { runs: Mutex::default(), running: register(registry, running), ended }
+        Self {
+            catalog,
+            nodes,
+            uploads,
+            peer,
+            runs: Mutex::default(),
+            running: register(registry, running),
+            ended,
+        }
     }
 
     fn runs(&self) -> Vec<(UploadId, Advance)> {
-        self.runs.lock().iter().map(|(&id, run)| (id, *run.progress.0.lock())).collect()
+        self.runs.lock().iter().map(|(&id, run)| (id, run.progress.get())).collect()
     }
 
     async fn cancel(&self, run: UploadId) {
@@ -127,22 +134,22 @@ impl Jobs {
 }
 
 impl Live {
-    fn new(shared: &Arc<Shared>, run: Run) -> Result<Self, Problem> {
-        let (id, mut runs) = (random_id(), shared.jobs.runs.lock());
+    fn new(service: &Arc<Jobs>, run: Run) -> Result<Self, Problem> {
+        let (id, mut runs) = (random_id(), service.runs.lock());
         if runs.len() >= RUNS_MAX {
             let detail = format!("{RUNS_MAX} jobs are running; wait for some to finish");
             return Err(ProblemKind::Unavailable.because(detail));
         }
         runs.insert(id, run);
-        shared.jobs.running.inc();
-        Ok(Self(shared.clone(), id))
+        service.running.inc();
+        Ok(Self(service.clone(), id))
     }
 }
 
 impl Drop for Live {
     fn drop(&mut self) {
-        self.0.jobs.running.dec();
-        if let Some(run) = self.0.jobs.runs.lock().remove(&self.1) {
+        self.0.running.dec();
+        if let Some(run) = self.0.runs.lock().remove(&self.1) {
             run.ended.cancel();
         }
     }
@@ -151,13 +158,13 @@ impl Drop for Live {
 /// Records a job and runs `work`, which is dropped if the job is cancelled. A job that runs already,
 /// or has succeeded, is given back instead.
 pub async fn start<T: Serialize, Work: Future<Output = Result<T, Problem>> + Send + 'static>(
-    shared: &Arc<Shared>,
+    service: &Arc<Jobs>,
     NewJob { kind, owner, title, rope, receipt }: NewJob,
     Start { id, replaces, progress }: Start,
     work: impl FnOnce(Task) -> Work,
 ) -> Result<JobRecord, Problem> {
     let run = Run { progress: progress.clone(), ..Run::default() };
-    let live = Live::new(shared, run.clone())?;
+    let live = Live::new(service, run.clone())?;
     let id = id.or(receipt.as_ref().map(id_of)).unwrap_or_else(|| JobId(random_id()));
     let created_at = Timestamp::now();
     let own =
@@ -171,14 +178,14 @@ pub async fn start<T: Serialize, Work: Future<Output = Result<T, Problem>> + Sen
         title,
         rope,
         receipt: receipt.clone(),
-        member: shared.catalog.member(),
+        member: service.catalog.member(),
         run: live.1,
         interruptions: 0,
         created_at,
         end: None,
     };
-    shared.catalog.write(Command::Start { job: job.into(), replaces }.into()).await?;
-    let job = find(shared, id).await?;
+    call::write(&service.catalog, Command::Start { job: job.into(), replaces }.into()).await?;
+    let job = find(service, id).await?;
     if job.run == live.1 {
         let work = work(Task { progress, receipt });
         let work = async move { Ok(serde_json::to_value(work.await?).ok()) };
@@ -198,9 +205,9 @@ async fn carry_out(
     cancel: CancellationToken,
     work: impl Future<Output = Result<Option<serde_json::Value>, Problem>>,
 ) {
-    let shared = &live.0;
+    let service = &live.0;
     let overruled = async {
-        while !find(shared, job.id).await.is_ok_and(|now| now.run != job.run || now.end.is_some()) {
+        while !find(service, job.id).await.is_ok_and(|now| now.run != job.run || now.end.is_some()) {
             sleep(GLANCE_INTERVAL).await;
         }
     };
@@ -213,64 +220,64 @@ async fn carry_out(
         () = overruled => return,
     };
     // If this fails, the sweep finds the run gone and settles the job.
-    if let Err(problem) = finish(shared, &job, end).await {
+    if let Err(problem) = finish(service, &job, end).await {
         tracing::warn!(job = %job.id, %problem, "could not record a job's end");
     }
 }
 
-async fn finish(shared: &Shared, job: &JobRecord, end: End) -> Result<(), Problem> {
+async fn finish(service: &Jobs, job: &JobRecord, end: End) -> Result<(), Problem> {
     let cause = end.problem.as_ref().map(|problem| problem.detail.clone());
-    shared.catalog.write(Command::End { job: job.id, run: job.run, end: end.into() }.into()).await?;
-    let state = find(shared, job.id).await?.state().name();
+    call::write(&service.catalog, Command::End { job: job.id, run: job.run, end: end.into() }.into()).await?;
+    let state = find(service, job.id).await?.state().name();
     tracing::info!(job = %job.id, state, cause, "a job ended");
-    shared.jobs.ended.with_label_values(&[job.kind.name(), state]).inc();
-    resumable::tidy(shared, job.id.0).await;
+    service.ended.with_label_values(&[job.kind.name(), state]).inc();
+    resumable::tidy(service, job.id.0).await;
     Ok(())
 }
 
 /// A job as this member has it, which includes all that this member has written.
-async fn find(shared: &Shared, id: JobId) -> Result<JobRecord, Problem> {
-    let job = shared.catalog.read_local(move |view| view.job(id)).await?;
+async fn find(service: &Jobs, id: JobId) -> Result<JobRecord, Problem> {
+    let job = service.catalog.read_local(move |view| view.job(id)).await?;
     job.ok_or_else(|| ProblemKind::NotFound.because("there is no job with that id"))
 }
 
 /// Waits for a job to end, wherever it runs.
-pub async fn ended(shared: &Shared, mut job: JobRecord) -> Result<JobRecord, Problem> {
+pub async fn ended(service: &Jobs, mut job: JobRecord) -> Result<JobRecord, Problem> {
     while job.end.is_none() {
-        let run = shared.jobs.runs.lock().get(&job.run).cloned().unwrap_or_default();
+        let run = service.runs.lock().get(&job.run).cloned().unwrap_or_default();
         let _ = timeout(GLANCE_INTERVAL / 4, run.ended.cancelled()).await;
-        job = find(shared, job.id).await?;
+        job = find(service, job.id).await?;
     }
     Ok(job)
 }
 
 /// Stops a job that runs, and gives it as it then stands.
-pub async fn cancel(shared: &Shared, job: JobRecord) -> Result<JobRecord, Problem> {
+pub async fn cancel(service: &Jobs, job: JobRecord) -> Result<JobRecord, Problem> {
     if job.end.is_some() {
         return Ok(job);
     }
     // Its own coordinator goes first, so that no commit follows the answer.
-    if job.member == shared.catalog.member() {
-        shared.jobs.cancel(job.run).await;
+    if job.member == service.catalog.member() {
+        service.cancel(job.run).await;
     } else {
-        ask::<()>(shared, job.member, CANCEL_PATH, &job.run, CANCEL_PATIENCE).await;
+        ask::<()>(service, job.member, CANCEL_PATH, &job.run, CANCEL_PATIENCE).await;
     }
-    shared.catalog.read(|_| Ok(())).await?;
-    let job = find(shared, job.id).await?;
+    service.catalog.read(|_| Ok(())).await?;
+    let job = find(service, job.id).await?;
     if job.end.is_none() {
-        finish(shared, &job, End::now(JobState::Cancelled, None)).await?;
+        finish(service, &job, End::now(JobState::Cancelled, None)).await?;
     }
-    find(shared, job.id).await
+    find(service, job.id).await
 }
 
 /// Jobs as the API shows them, with the progress that their coordinators report.
-pub async fn describe(shared: &Shared, jobs: Vec<JobRecord>) -> Vec<Job> {
+pub async fn describe(service: &Jobs, jobs: Vec<JobRecord>) -> Vec<Job> {
     let mut members: BTreeSet<_> =
         jobs.iter().filter(|job| job.end.is_none()).map(|job| job.member).collect();
-    members.remove(&shared.catalog.member());
-    let asking = members.into_iter().map(|it| ask::<Vec<_>>(shared, it, RUNS_PATH, &(), CALL_PATIENCE));
+    members.remove(&service.catalog.member());
+    let asking = members.into_iter().map(|it| ask::<Vec<_>>(service, it, RUNS_PATH, &(), CALL_PATIENCE));
     let theirs = join_all(asking).await.into_iter().flatten().flatten();
-    let runs: HashMap<UploadId, Advance> = theirs.chain(shared.jobs.runs()).collect();
+    let runs: HashMap<UploadId, Advance> = theirs.chain(service.runs()).collect();
     let describe = |job: JobRecord| {
         let (state, advance) = (job.state(), runs.get(&job.run).copied().unwrap_or_default());
         let (running, succeeded) = (state == JobState::Running, state == JobState::Succeeded);
@@ -294,20 +301,21 @@ pub async fn describe(shared: &Shared, jobs: Vec<JobRecord>) -> Vec<Job> {
 }
 
 async fn ask<Answer: DeserializeOwned>(
-    shared: &Shared,
+    service: &Jobs,
     member: u64,
     path: &str,
     request: &(impl Serialize + Sync),
     patience: Duration,
 ) -> Option<Answer> {
-    let url = crate::uploads::url_of(shared, member).await?;
-    shared.config.peer.call(&url, path, request, patience).await.ok()
+    let url = crate::uploads::url_of(&service.catalog, member).await?;
+    service.peer.call(&url, path, request, patience).await.ok()
 }
 
 /// What coordinators ask of each other about jobs.
-pub fn internal_routes() -> Router<Arc<Shared>> {
-    type State = axum::extract::State<Arc<Shared>>;
+pub fn internal_routes<S>(service: Arc<Jobs>) -> Router<S> {
+    type State = axum::extract::State<Arc<Jobs>>;
     Router::new()
-        .route(RUNS_PATH, post(async |shared: State, Call(()): Call<()>| Json(shared.jobs.runs())))
-        .route(CANCEL_PATH, post(async |shared: State, Call(run)| shared.jobs.cancel(run).await))
+        .route(RUNS_PATH, post(async |service: State, Call(()): Call<()>| Json(service.runs())))
+        .route(CANCEL_PATH, post(async |service: State, Call(run)| service.cancel(run).await))
+        .with_state(service)
 }

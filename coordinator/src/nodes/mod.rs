@@ -197,7 +197,9 @@ impl Nodes {
             });
             if news {
                 let (disk, path, at) = (disk.id, disk.path.clone(), Timestamp::now());
-                self.catalog.write(Command::RegisterDisk { disk, node, path, revive: false, at }).await?;
+                self.catalog
+                    .write(Command::RegisterDisk { disk, node, path, revive: false, at }, None)
+                    .await?;
                 self.reload().await?;
             }
         }

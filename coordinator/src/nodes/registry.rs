@@ -1,12 +1,13 @@
 //! The catalog as nodes call it.
 
 use async_trait::async_trait;
+use jiff::Timestamp;
 use ropewalk_api::internal::{CatalogApi, NodeRegistration, Playable, RecordingReport, Verdict, Viewing};
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_placement::replicas::Service;
 use ropewalk_rope::RopeId;
 
-use crate::catalog::{Catalog, Command, Rejection};
+use crate::catalog::{Catalog, Command, Rejection, recordings};
 
 #[async_trait]
 impl CatalogApi for Catalog {
@@ -21,7 +22,10 @@ impl CatalogApi for Catalog {
 
     /// It needs a quorum only if there is something new to record.
     async fn report_recording(&self, report: RecordingReport) -> Result<bool, Problem> {
-        crate::recordings::take_report(self, report).await
+        let rope = report.rope;
+        self.write(recordings::Command::Report { report, at: Timestamp::now() }.into(), None).await?;
+        let record = self.read_local(move |view| view.recording(rope)).await?;
+        Ok(record.is_some_and(|record| record.ended.is_none()))
     }
 
     async fn register_node(&self, node: NodeRegistration) -> Result<Vec<String>, Problem> {
@@ -35,7 +39,7 @@ impl CatalogApi for Catalog {
         }
         if known.is_none_or(|known| known.registration != node) {
             tracing::info!(node = %id, url = node.url, "registering a node");
-            self.write(Command::RegisterNode { node }).await?;
+            self.write(Command::RegisterNode { node }, None).await?;
         }
         Ok(self.members().await.into_iter().map(|member| member.url).collect())
     }

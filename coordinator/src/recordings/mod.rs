@@ -6,43 +6,51 @@
 mod watch;
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use jiff::Timestamp;
-use ropewalk_api::internal::{Holder, OpenRecording, RecorderStatus, RecordingReport};
+use ropewalk_api::internal::{Holder, OpenRecording, RecorderStatus};
 use ropewalk_api::recordings::{RecordingCommand, RecordingTerms};
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_rope::{DiskId, NodeId, RopeId};
 
 pub use self::watch::watch;
-use crate::Shared;
+use crate::access::call;
 use crate::catalog::recordings::{Command, Record};
 use crate::catalog::records::Receipt;
 use crate::catalog::{Catalog, NewRope};
-use crate::nodes::ClusterView;
+use crate::nodes::{ClusterView, Nodes};
+use crate::repair::Repair;
 
 /// A disk must have room for so much of a recording to be chosen.
 const ROOM_S: u64 = 60;
 /// A node answers from memory.
 const STATUS_PATIENCE: Duration = Duration::from_secs(2);
 
+/// The parts of the coordinator that recordings use.
+pub struct Recordings {
+    pub catalog: Catalog,
+    pub nodes: Arc<Nodes>,
+    pub repair: Arc<Repair>,
+}
+
 /// Reserves on as many disks as an upload would be stored on, and makes the empty rope.
 pub async fn begin(
-    shared: &Shared,
+    recordings: &Recordings,
     rope: NewRope,
     terms: RecordingTerms,
     receipt: Option<Receipt>,
 ) -> Result<(), Problem> {
-    shared.catalog.read(|_| Ok(())).await?;
+    recordings.catalog.read(|_| Ok(())).await?;
     let id = rope.id;
-    let (node, disks) = admit(shared, id, terms).await?;
+    let (node, disks) = admit(recordings, id, terms).await?;
     let receipt = receipt.map(|receipt| Receipt { rope: Some(id), ..receipt });
     let command = crate::catalog::Command::from(Command::Begin { rope, node, disks, terms });
-    let written = shared.catalog.write(command.once(receipt)).await;
+    let written = call::write(&recordings.catalog, command.once(receipt)).await;
     // The write may have failed, or have been the repeat of another.
-    if written.is_err() || shared.catalog.read(move |view| view.recording(id)).await?.is_none() {
-        let stop = shared
+    if written.is_err() || recordings.catalog.read(move |view| view.recording(id)).await?.is_none() {
+        let stop = recordings
             .nodes
             .on_node(node, async |node| node.control_recording(id, RecordingCommand::Stop {}).await);
         let _ = tokio::time::timeout(STATUS_PATIENCE, stop).await;
@@ -52,11 +60,11 @@ pub async fn begin(
 
 /// Gives the node that takes the stream, and the disks. One that refuses is replaced by the next best.
 async fn admit(
-    shared: &Shared,
+    recordings: &Recordings,
     rope: RopeId,
     terms: RecordingTerms,
 ) -> Result<(NodeId, Vec<DiskId>), Problem> {
-    let cluster = shared.nodes.survey().await?;
+    let cluster = recordings.nodes.survey().await?;
     let (bundle, size_bytes) = (rope.to_bytes().into(), terms.max_bitrate_bps / 8 * ROOM_S);
     let choose =
         |barred: &[DiskId]| cluster.map.choose(bundle, size_bytes, cluster.policy().replicas, &[], barred);
@@ -68,12 +76,12 @@ async fn admit(
             return Err(refusal.unwrap_or_else(|| no_place(&cluster)));
         }
         // The client is known to reach this process.
-        holders.sort_by_key(|holder| Some(holder.node) != shared.nodes.local_id());
+        holders.sort_by_key(|holder| Some(holder.node) != recordings.nodes.local_id());
         let (node, disks): (_, Vec<_>) =
             (holders[0].node, holders.iter().map(|holder| holder.disk).collect());
         let request = OpenRecording { rope, terms, holders };
         let (disk, problem) =
-            match shared.nodes.on_node(node, async |node| node.open_recording(request).await).await {
+            match recordings.nodes.on_node(node, async |node| node.open_recording(request).await).await {
                 Ok(None) => return Ok((node, disks)),
                 Ok(Some(refused)) => (refused.disk, refused.problem),
                 Err(problem) => (disks[0], problem),
@@ -97,31 +105,40 @@ fn no_place(cluster: &ClusterView) -> Problem {
 }
 
 /// What their nodes say of those of `records` that are under way. A node that is silent says nothing.
-pub async fn statuses(shared: &Shared, records: Vec<&Record>) -> Vec<RecorderStatus> {
+pub async fn statuses(recordings: &Recordings, records: Vec<&Record>) -> Vec<RecorderStatus> {
     let nodes: BTreeSet<_> =
         records.iter().filter(|record| record.ended.is_none()).map(|record| record.node).collect();
-    join_all(nodes.into_iter().map(|node| ask(shared, node))).await.into_iter().flatten().flatten().collect()
+    join_all(nodes.into_iter().map(|node| ask(recordings, node)))
+        .await
+        .into_iter()
+        .flatten()
+        .flatten()
+        .collect()
 }
 
-async fn ask(shared: &Shared, node: NodeId) -> Option<Vec<RecorderStatus>> {
-    if shared.nodes.node(node).is_err() {
-        shared.nodes.reload().await.ok()?;
+async fn ask(recordings: &Recordings, node: NodeId) -> Option<Vec<RecorderStatus>> {
+    if recordings.nodes.node(node).is_err() {
+        recordings.nodes.reload().await.ok()?;
     }
-    let call = shared.nodes.on_node(node, async |node| node.recordings().await);
+    let call = recordings.nodes.on_node(node, async |node| node.recordings().await);
     tokio::time::timeout(STATUS_PATIENCE, call).await.ok()?.ok()
 }
 
 /// Carries out `command`. Stopping one that is over does nothing.
-pub async fn control(shared: &Shared, record: &Record, command: RecordingCommand) -> Result<(), Problem> {
+pub async fn control(
+    recordings: &Recordings,
+    record: &Record,
+    command: RecordingCommand,
+) -> Result<(), Problem> {
     let rope = record.rope;
     if record.ended.is_none() {
-        match shared
+        match recordings
             .nodes
             .on_node(record.node, async |node| node.control_recording(rope, command).await)
             .await
         {
             Err(problem) if problem.is(ProblemKind::NotFound) => {
-                shared.catalog.write(Command::interrupt(record, watch::RESTARTED).into()).await?;
+                call::write(&recordings.catalog, Command::interrupt(record, watch::RESTARTED).into()).await?;
             }
             Err(problem) if problem.is(ProblemKind::Gone) || problem.is(ProblemKind::DamagedMedia) => {}
             answer => return answer,
@@ -131,12 +148,4 @@ pub async fn control(shared: &Shared, record: &Record, command: RecordingCommand
         RecordingCommand::Stop {} => Ok(()),
         _ => Err(ProblemKind::Conflict.because("the recording has ended; start a new one")),
     }
-}
-
-/// Takes a node's report, and says whether the recording goes on.
-pub async fn take_report(catalog: &Catalog, report: RecordingReport) -> Result<bool, Problem> {
-    let rope = report.rope;
-    catalog.write(Command::Report { report, at: Timestamp::now() }.into()).await?;
-    let record = catalog.read_local(move |view| view.recording(rope)).await?;
-    Ok(record.is_some_and(|record| record.ended.is_none()))
 }

@@ -10,8 +10,8 @@ use ropewalk_api::Problem;
 use ropewalk_api::recordings::RecordingCommand;
 use ropewalk_rope::NodeId;
 
+use super::Recordings;
 use super::{STATUS_PATIENCE, ask, control};
-use crate::Shared;
 use crate::catalog::recordings::Command;
 
 pub(super) const RESTARTED: &str = "its node crashed, or was restarted";
@@ -22,14 +22,15 @@ const KEPT: SignedDuration = SignedDuration::from_hours(30 * 24);
 const PRUNING_INTERVAL: Duration = Duration::from_secs(3600);
 const PAGE_ITEMS: usize = 256;
 
-pub async fn watch(shared: Arc<Shared>) {
+pub async fn watch(recordings: Arc<Recordings>) {
     let (mut silent_since, mut pruned_at) = (HashMap::new(), None::<Instant>);
     loop {
-        if shared.catalog.is_leader() {
-            if let Err(problem) = round(&shared, &mut silent_since).await {
+        if recordings.catalog.is_leader() {
+            if let Err(problem) = round(&recordings, &mut silent_since).await {
                 tracing::debug!(%problem, "could not look after the recordings");
             }
-            if pruned_at.is_none_or(|at| at.elapsed() > PRUNING_INTERVAL) && prune(&shared).await.is_ok() {
+            if pruned_at.is_none_or(|at| at.elapsed() > PRUNING_INTERVAL) && prune(&recordings).await.is_ok()
+            {
                 pruned_at = Some(Instant::now());
             }
         } else {
@@ -39,11 +40,11 @@ pub async fn watch(shared: Arc<Shared>) {
     }
 }
 
-async fn round(shared: &Shared, silent_since: &mut HashMap<NodeId, Instant>) -> Result<(), Problem> {
+async fn round(recordings: &Recordings, silent_since: &mut HashMap<NodeId, Instant>) -> Result<(), Problem> {
     // An old view does no harm: ending one that has ended changes nothing.
-    let records = shared.catalog.read_local(|view| view.recordings_under_way()).await?;
+    let records = recordings.catalog.read_local(|view| view.recordings_under_way()).await?;
     let nodes: BTreeSet<_> = records.iter().map(|record| record.node).collect();
-    let answers = join_all(nodes.into_iter().map(|node| async move { (node, ask(shared, node).await) }));
+    let answers = join_all(nodes.into_iter().map(|node| async move { (node, ask(recordings, node).await) }));
     let answers: HashMap<_, _> = answers.await.into_iter().collect();
     silent_since.retain(|node, _| answers.get(node).is_some_and(Option::is_none));
     for record in records {
@@ -56,10 +57,10 @@ async fn round(shared: &Shared, silent_since: &mut HashMap<NodeId, Instant>) -> 
             Some(statuses) if statuses.iter().all(|status| status.rope != rope) => RESTARTED,
             Some(_) => {
                 // One that is idle sends no report, and so would not learn of this.
-                if shared.catalog.read_local(move |view| view.head(rope)).await?.is_none() {
+                if recordings.catalog.read_local(move |view| view.head(rope)).await?.is_none() {
                     let _ = tokio::time::timeout(
                         STATUS_PATIENCE,
-                        control(shared, &record, RecordingCommand::Stop {}),
+                        control(recordings, &record, RecordingCommand::Stop {}),
                     )
                     .await;
                 }
@@ -67,19 +68,25 @@ async fn round(shared: &Shared, silent_since: &mut HashMap<NodeId, Instant>) -> 
             }
         };
         // It may have ended properly since the records were read.
-        if shared.catalog.read(move |view| view.recording(rope)).await?.is_some_and(|it| it.ended.is_none()) {
+        if recordings
+            .catalog
+            .read(move |view| view.recording(rope))
+            .await?
+            .is_some_and(|it| it.ended.is_none())
+        {
             tracing::warn!(%rope, reason, "a recording was interrupted");
-            shared.catalog.write(Command::interrupt(&record, reason).into()).await?;
-            shared.repair.wake();
+            recordings.catalog.write(Command::interrupt(&record, reason).into(), None).await?;
+            recordings.repair.wake();
         }
     }
     Ok(())
 }
 
-async fn prune(shared: &Shared) -> Result<(), Problem> {
+async fn prune(recordings: &Recordings) -> Result<(), Problem> {
     let (now, mut before) = (Timestamp::now(), None);
     loop {
-        let page = shared.catalog.read_local(move |view| view.newest_recordings(before, PAGE_ITEMS)).await?;
+        let page =
+            recordings.catalog.read_local(move |view| view.newest_recordings(before, PAGE_ITEMS)).await?;
         let Some(last) = page.last() else { return Ok(()) };
         before = Some(last.sequence);
         let old = page
@@ -87,7 +94,7 @@ async fn prune(shared: &Shared) -> Result<(), Problem> {
             .filter(|it| it.ended.as_ref().is_some_and(|ended| now.duration_since(ended.at) > KEPT));
         let ropes: Vec<_> = old.map(|record| record.rope).collect();
         if !ropes.is_empty() {
-            shared.catalog.write(Command::Forget { ropes }.into()).await?;
+            recordings.catalog.write(Command::Forget { ropes }.into(), None).await?;
         }
     }
 }

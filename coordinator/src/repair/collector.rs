@@ -12,7 +12,7 @@ use ropewalk_rope::DiskId;
 use tokio::time::timeout;
 
 use super::DISK_PATIENCE;
-use crate::Shared;
+use super::Repair;
 use crate::catalog::records::Removal;
 use crate::catalog::{Command, Garbage};
 
@@ -22,15 +22,15 @@ const BACKOFF_MAX: Duration = Duration::from_secs(30);
 const LEASE: Duration = Duration::from_secs(60);
 const BATCH_MAX: usize = 256;
 
-pub async fn keep_clean(shared: Arc<Shared>, disk: DiskId) {
-    let (mut alarm, mut pause) = (shared.repair.alarm.subscribe(), INTERVAL);
-    let mut sweeper = Sweeper { shared: &shared, disk, claim: new_claim() };
+pub async fn keep_clean(repair: Arc<Repair>, disk: DiskId) {
+    let (mut alarm, mut pause) = (repair.alarm.subscribe(), INTERVAL);
+    let mut sweeper = Sweeper { repair: &repair, disk, claim: new_claim() };
     loop {
         match sweeper.sweep().await {
             Ok(()) => pause = INTERVAL,
             Err(problem) => {
                 tracing::warn!(%disk, %problem, "could not remove garbage; trying again");
-                shared.repair.metrics.collection_failures.inc();
+                repair.metrics.collection_failures.inc();
                 pause = (2 * pause).min(BACKOFF_MAX);
             }
         }
@@ -43,7 +43,7 @@ fn new_claim() -> u64 {
 }
 
 struct Sweeper<'a> {
-    shared: &'a Shared,
+    repair: &'a Repair,
     disk: DiskId,
     claim: u64,
 }
@@ -51,7 +51,7 @@ struct Sweeper<'a> {
 impl Sweeper<'_> {
     /// Offers the node all of the disk's garbage once. What can't be removed does not shield the rest.
     async fn sweep(&mut self) -> Result<(), Problem> {
-        let (disk, catalog) = (self.disk, &self.shared.catalog);
+        let (disk, catalog) = (self.disk, &self.repair.catalog);
         let (mut after, mut outcome) = (None, Ok(()));
         loop {
             let mut batch = catalog.read_local(move |view| view.garbage(disk, after, BATCH_MAX)).await?;
@@ -67,7 +67,7 @@ impl Sweeper<'_> {
             for removal in batch {
                 let Garbage::Upload(upload) = removal.item else { continue };
                 let discard = self
-                    .shared
+                    .repair
                     .nodes
                     .on_disk(disk, DISK_PATIENCE, async |node| node.discard_upload(disk, upload).await);
                 match discard.await {
@@ -76,19 +76,21 @@ impl Sweeper<'_> {
                 }
             }
             if !garbage.is_empty() {
-                catalog.write(Command::Collected { disk, garbage, claim, at: Timestamp::now() }).await?;
+                catalog
+                    .write(Command::Collected { disk, garbage, claim, at: Timestamp::now() }, None)
+                    .await?;
             }
         }
     }
 
     /// The strands of `batch` that are now gone. Those that a session holds stay.
     async fn remove_strands(&mut self, batch: &[Removal]) -> Result<Vec<Garbage>, Problem> {
-        let (disk, claim, catalog) = (self.disk, self.claim, &self.shared.catalog);
+        let (disk, claim, catalog) = (self.disk, self.claim, &self.repair.catalog);
         let strands = || batch.iter().filter(|removal| matches!(removal.item, Garbage::Strand(_)));
         let garbage: Vec<_> =
             strands().filter(|removal| removal.claim != Some(claim)).map(|removal| removal.item).collect();
         if !garbage.is_empty() {
-            catalog.write(Command::ClaimGarbage { disk, garbage, claim }).await?;
+            catalog.write(Command::ClaimGarbage { disk, garbage, claim }, None).await?;
         }
         let items: Vec<_> = strands().map(|removal| removal.item).collect();
         if items.is_empty() {
@@ -110,11 +112,11 @@ impl Sweeper<'_> {
             return Err(ProblemKind::Unavailable.because("this member was held up for too long"));
         }
         let removed = self
-            .shared
+            .repair
             .nodes
             .on_disk(disk, DISK_PATIENCE, async |node| node.remove_strands(disk, claimed).await);
         let removed = removed.await.inspect_err(|_| self.claim = new_claim())?;
-        self.shared.repair.metrics.collected.inc_by(removed.len() as u64);
+        self.repair.metrics.collected.inc_by(removed.len() as u64);
         Ok(removed.into_iter().map(Garbage::Strand).collect())
     }
 }

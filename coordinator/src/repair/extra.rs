@@ -8,32 +8,32 @@ use ropewalk_placement::extra::{EXTRA_MAX, Verdict, favoured_max, judge};
 use ropewalk_placement::repair::{Condition, Shelf};
 use ropewalk_rope::UploadId;
 
-use crate::Shared;
+use super::Repair;
 use crate::catalog::Command;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
-pub async fn follow_demand(shared: &Shared) {
+pub async fn follow_demand(repair: &Repair) {
     let mut needless_since = HashMap::new();
     loop {
         tokio::time::sleep(INTERVAL).await;
-        if let Err(problem) = round(shared, &mut needless_since).await {
+        if let Err(problem) = round(repair, &mut needless_since).await {
             tracing::warn!(%problem, "could not adjust extra replicas");
         }
     }
 }
 
-async fn round(shared: &Shared, needless_since: &mut HashMap<UploadId, Instant>) -> Result<(), Problem> {
-    let (cluster, load) = (shared.nodes.view(), shared.admission.load());
+async fn round(repair: &Repair, needless_since: &mut HashMap<UploadId, Instant>) -> Result<(), Problem> {
+    let (cluster, load) = (repair.nodes.view(), repair.admission.load());
     let settings = cluster.roster.settings;
     let mut verdicts = HashMap::new();
-    for (title, viewers) in shared.admission.demand().into_iter().filter(|_| settings.extra_replicas) {
+    for (title, viewers) in repair.admission.demand().into_iter().filter(|_| settings.extra_replicas) {
         let parts = match title.holders.is_empty() {
             false => vec![(title.bundles, title.holders)],
             // No disk has all of this edited rope, so each bundle is judged by its own replicas.
             true => {
                 let ids = title.bundles.into_iter().take(favoured_max(&cluster.map));
-                let found = shared.catalog.read_local(move |view| {
+                let found = repair.catalog.read_local(move |view| {
                     ids.filter_map(|id| view.bundle(id).transpose()).collect::<Result<Vec<_>, _>>()
                 });
                 let bundles = found.await?.into_iter();
@@ -50,7 +50,7 @@ async fn round(shared: &Shared, needless_since: &mut HashMap<UploadId, Instant>)
     let gaining: Vec<_> =
         verdicts.iter().filter(|(_, it)| it.0 == Verdict::Gain).map(|(&bundle, _)| bundle).collect();
     let (tallies, favoured_max) = (cluster.roster.tallies.clone(), favoured_max(&cluster.map));
-    let found = shared.catalog.read_local(move |view| {
+    let found = repair.catalog.read_local(move |view| {
         let mut favoured = HashMap::new();
         for layout in tallies.iter().map(|tally| &tally.layout).filter(|layout| layout.extra > 0) {
             favoured.extend(
@@ -68,7 +68,7 @@ async fn round(shared: &Shared, needless_since: &mut HashMap<UploadId, Instant>)
     for (&bundle, &extra) in favoured.iter().filter(|(bundle, _)| !verdicts.contains_key(bundle)) {
         let needless_s = needless_since.entry(bundle).or_insert_with(Instant::now).elapsed().as_secs();
         if needless_s >= settings.extra_replica_hold_s || !settings.extra_replicas {
-            shared.catalog.write(Command::SetExtra { bundle, extra: extra - 1 }).await?;
+            repair.catalog.write(Command::SetExtra { bundle, extra: extra - 1 }, None).await?;
         }
     }
     for bundle in gaining {
@@ -79,7 +79,7 @@ async fn round(shared: &Shared, needless_since: &mut HashMap<UploadId, Instant>)
         if caught_up && extra < EXTRA_MAX && (extra > 0 || favoured.len() < favoured_max) {
             tracing::info!(bundle = %bundle.id, "a title in demand gains a replica");
             favoured.insert(bundle.id, extra + 1);
-            shared.catalog.write(Command::SetExtra { bundle: bundle.id, extra: extra + 1 }).await?;
+            repair.catalog.write(Command::SetExtra { bundle: bundle.id, extra: extra + 1 }, None).await?;
         }
     }
     Ok(())

@@ -12,8 +12,8 @@ use ropewalk_placement::repair::Condition;
 use ropewalk_rope::{DiskId, StrandId, TRACKS_MAX, UploadId};
 use tokio::time::sleep;
 
+use super::Repair;
 use super::{DISK_PATIENCE, TICK, report_damage};
-use crate::Shared;
 use crate::catalog::records::Scrub;
 use crate::catalog::{Command, Garbage};
 
@@ -23,15 +23,15 @@ const RETRY: Duration = Duration::from_secs(5);
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Runs for as long as the disk stays in service.
-pub async fn keep_sound(shared: Arc<Shared>, disk: DiskId) {
+pub async fn keep_sound(repair: Arc<Repair>, disk: DiskId) {
     let mut reconciled = false;
     loop {
         let round = async {
             if !reconciled {
-                reconcile(&shared, disk).await?;
+                reconcile(&repair, disk).await?;
                 reconciled = true;
             }
-            scrub_if_due(&shared, disk).await
+            scrub_if_due(&repair, disk).await
         };
         if let Err(problem) = round.await {
             tracing::warn!(%disk, %problem, "could not inspect a disk; trying again");
@@ -41,10 +41,10 @@ pub async fn keep_sound(shared: Arc<Shared>, disk: DiskId) {
     }
 }
 
-async fn list(shared: &Shared, disk: DiskId) -> Result<HashSet<StrandId>, Problem> {
+async fn list(repair: &Repair, disk: DiskId) -> Result<HashSet<StrandId>, Problem> {
     let (mut files, mut after) = (HashSet::new(), None);
     loop {
-        let page = shared.nodes.on_disk(disk, DISK_PATIENCE, async |node| {
+        let page = repair.nodes.on_disk(disk, DISK_PATIENCE, async |node| {
             node.list_strands(disk, after, LISTED_STRANDS_MAX).await
         });
         let page = page.await?;
@@ -57,42 +57,42 @@ async fn list(shared: &Shared, disk: DiskId) -> Result<HashSet<StrandId>, Proble
 }
 
 /// Finds the replicas whose files are missing, and the files that belong to no replica.
-async fn reconcile(shared: &Shared, disk: DiskId) -> Result<(), Problem> {
-    let (mut files, mut after) = (list(shared, disk).await?, None);
+async fn reconcile(repair: &Repair, disk: DiskId) -> Result<(), Problem> {
+    let (mut files, mut after) = (list(repair, disk).await?, None);
     loop {
-        let bundles = shared.catalog.read(move |view| view.bundles_on(disk, after, PAGE_ITEMS)).await?;
+        let bundles = repair.catalog.read(move |view| view.bundles_on(disk, after, PAGE_ITEMS)).await?;
         let Some(last) = bundles.last() else { break };
         after = Some(last.id);
         for bundle in bundles {
             let found = bundle.strands.iter().filter(|strand| files.remove(strand)).count();
             // It may have been written since the listing, so the node is asked about it.
             if found < bundle.strands.len() {
-                verify(shared, disk, bundle.id).await?;
+                verify(repair, disk, bundle.id).await?;
             }
         }
     }
     let mut unknown = Vec::new();
     for strays in Vec::from_iter(files).chunks(PAGE_ITEMS) {
-        unknown.extend(sort_out(shared, disk, strays.to_vec()).await?);
+        unknown.extend(sort_out(repair, disk, strays.to_vec()).await?);
     }
     if !unknown.is_empty() {
         // Garbage may have been collected since the listing.
-        let files = list(shared, disk).await?;
+        let files = list(repair, disk).await?;
         unknown.retain(|strand| files.contains(strand));
     }
     if let Some(first) = unknown.first() {
         tracing::warn!(%disk, %first, count = unknown.len(), "leaving strand files that the catalog does not know");
     }
     let files = unknown.len() as u64;
-    if shared.nodes.view().roster.disks.get(&disk).is_some_and(|(record, _)| record.unknown_files != files) {
-        shared.catalog.write(Command::ReportUnknown { disk, files }).await?;
+    if repair.nodes.view().roster.disks.get(&disk).is_some_and(|(record, _)| record.unknown_files != files) {
+        repair.catalog.write(Command::ReportUnknown { disk, files }, None).await?;
     }
     Ok(())
 }
 
 /// Settles those of `strays` that are of some bundle, and gives those that nothing explains.
-async fn sort_out(shared: &Shared, disk: DiskId, strays: Vec<StrandId>) -> Result<Vec<StrandId>, Problem> {
-    let sorted = shared.catalog.read(move |view| {
+async fn sort_out(repair: &Repair, disk: DiskId, strays: Vec<StrandId>) -> Result<Vec<StrandId>, Problem> {
+    let sorted = repair.catalog.read(move |view| {
         let uploads =
             view.intents()?.into_iter().map(|intent| intent.upload).chain(view.abandoned_uploads(disk)?);
         let uploads = uploads.chain(view.seals_ahead()?);
@@ -112,56 +112,56 @@ async fn sort_out(shared: &Shared, disk: DiskId, strays: Vec<StrandId>) -> Resul
     });
     let (known, unknown) = sorted.await?;
     for bundle in known {
-        super::strays::settle(shared, disk, bundle).await?;
+        super::strays::settle(repair, disk, bundle).await?;
     }
     Ok(unknown)
 }
 
-async fn scrub_if_due(shared: &Shared, disk: DiskId) -> Result<(), Problem> {
-    let roster = shared.nodes.view().roster.clone();
+async fn scrub_if_due(repair: &Repair, disk: DiskId) -> Result<(), Problem> {
+    let roster = repair.nodes.view().roster.clone();
     let Some((record, _)) = roster.disks.get(&disk) else { return Ok(()) };
     let (now, interval_s) = (Timestamp::now(), roster.settings.scrub_interval_s);
     let age_s = now.duration_since(record.scrubbed_at.unwrap_or(record.added_at)).as_secs_f64();
     match record.scrub {
-        Some(progress) => scrub(shared, disk, progress).await?,
+        Some(progress) => scrub(repair, disk, progress).await?,
         None if interval_s > 0 && age_s >= interval_s as f64 => {
-            shared.catalog.write(Command::StartScrub { disk, at: now }).await?;
+            repair.catalog.write(Command::StartScrub { disk, at: now }, None).await?;
         }
         None => return Ok(()),
     }
-    shared.nodes.reload().await.map(drop)
+    repair.nodes.reload().await.map(drop)
 }
 
-async fn scrub(shared: &Shared, disk: DiskId, mut scrub: Scrub) -> Result<(), Problem> {
+async fn scrub(repair: &Repair, disk: DiskId, mut scrub: Scrub) -> Result<(), Problem> {
     if scrub.after.is_none() {
-        reconcile(shared, disk).await?;
+        reconcile(repair, disk).await?;
     }
     let (began, mut finished_at) = (Instant::now(), None);
     loop {
-        let next = shared.catalog.read_local(move |view| view.bundles_on(disk, scrub.after, 1)).await?;
+        let next = repair.catalog.read_local(move |view| view.bundles_on(disk, scrub.after, 1)).await?;
         let Some(bundle) = next.first() else {
             tracing::info!(%disk, "finished a scrub");
             finished_at = Some(Timestamp::now());
             break;
         };
-        verify(shared, disk, bundle.id).await?;
+        verify(repair, disk, bundle.id).await?;
         scrub.after = Some(bundle.id);
-        shared.repair.metrics.scrubbed.inc_by(bundle.strands.len() as u64);
+        repair.metrics.scrubbed.inc_by(bundle.strands.len() as u64);
         if began.elapsed() >= PROGRESS_INTERVAL {
             break;
         }
     }
-    shared.catalog.write(Command::AdvanceScrub { disk, scrub, finished_at }).await
+    repair.catalog.write(Command::AdvanceScrub { disk, scrub, finished_at }, None).await
 }
 
 /// Reads a replica, and records what was found if that is news.
-async fn verify(shared: &Shared, disk: DiskId, id: UploadId) -> Result<(), Problem> {
-    let found = shared.catalog.read_local(move |view| view.bundle_with_strands(id)).await?;
+async fn verify(repair: &Repair, disk: DiskId, id: UploadId) -> Result<(), Problem> {
+    let found = repair.catalog.read_local(move |view| view.bundle_with_strands(id)).await?;
     let Some((bundle, strands)) = found else { return Ok(()) };
     let Some(&condition) = bundle.layout.replicas.get(&disk).filter(|&&it| it != Condition::Copying) else {
         return Ok(());
     };
-    let bad = shared
+    let bad = repair
         .nodes
         .on_disk(disk, DISK_PATIENCE, async |node| node.verify_strands(disk, strands).await)
         .await?;
@@ -173,7 +173,7 @@ async fn verify(shared: &Shared, disk: DiskId, id: UploadId) -> Result<(), Probl
             disk,
             condition: Some(Condition::Whole),
         };
-        let _ = shared.catalog.write(command).await;
+        let _ = repair.catalog.write(command, None).await;
     }
-    report_damage(shared, disk, bad).await
+    report_damage(repair, disk, bad).await
 }

@@ -21,8 +21,9 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::Shared;
-use crate::catalog::Command;
+use crate::admission::Admission;
+use crate::catalog::{Catalog, Command};
+use crate::nodes::Nodes;
 
 const TICK: Duration = Duration::from_millis(500);
 /// The least time between two rounds, however quickly jobs end.
@@ -30,15 +31,24 @@ const ROUND_GAP: Duration = Duration::from_millis(20);
 /// How long a disk may be out of service before a call to it is given up.
 const DISK_PATIENCE: Duration = Duration::from_secs(5);
 
-/// What the rest of the coordinator sees of repair.
+/// Keeps every strand on as many disks as it should be, and nothing else on them.
 pub struct Repair {
+    catalog: Catalog,
+    nodes: Arc<Nodes>,
+    admission: Arc<Admission>,
     alarm: watch::Sender<()>,
     metrics: metrics::Metrics,
 }
 
 impl Repair {
-    pub fn new(registry: &Registry) -> Self {
-        Self { alarm: watch::Sender::new(()), metrics: metrics::Metrics::new(registry) }
+    pub fn new(catalog: Catalog, nodes: Arc<Nodes>, admission: Arc<Admission>, registry: &Registry) -> Self {
+        Self {
+            catalog,
+            nodes,
+            admission,
+            alarm: watch::Sender::new(()),
+            metrics: metrics::Metrics::new(registry),
+        }
     }
 
     /// Has the work looked at now, if this member leads.
@@ -47,49 +57,48 @@ impl Repair {
     }
 }
 
-/// Leads whenever this member does. All that it started stops when it no longer does.
-pub async fn run(shared: Arc<Shared>) {
+/// Leads whenever this member does, and runs `also` for as long. All of it stops when the lead is lost.
+pub async fn run<Also: Future<Output = ()>>(repair: Arc<Repair>, also: impl Fn() -> Also) {
     let until_leading = async |wanted| {
-        while shared.catalog.is_leader() != wanted {
+        while repair.catalog.is_leader() != wanted {
             sleep(Duration::from_millis(50)).await;
         }
     };
     loop {
         until_leading(true).await;
         // Once this answers, the local copy holds all that earlier leaders wrote.
-        if shared.catalog.read(|_| Ok(())).await.is_err() {
+        if repair.catalog.read(|_| Ok(())).await.is_err() {
             sleep(TICK).await;
             continue;
         }
         tokio::select! {
-            () = lead(&shared) => {}
-            () = extra::follow_demand(&shared) => {}
-            () = crate::edits::keep_tidy(&shared) => {}
+            () = lead(&repair) => {}
+            () = extra::follow_demand(&repair) => {}
+            () = also() => {}
             () = until_leading(false) => {}
         }
     }
 }
 
-async fn lead(shared: &Arc<Shared>) {
+async fn lead(repair: &Arc<Repair>) {
     let (planner, began) = (Arc::new(Mutex::new(Planner::default())), Instant::now());
-    let (mut jobs, mut tenders, mut alarm) =
-        (JoinSet::new(), HashMap::new(), shared.repair.alarm.subscribe());
+    let (mut jobs, mut tenders, mut alarm) = (JoinSet::new(), HashMap::new(), repair.alarm.subscribe());
     loop {
         // Tasks for each disk, so that one that hangs holds up no other.
-        let cluster = shared.nodes.view();
+        let cluster = repair.nodes.view();
         tenders.retain(|&disk, _| cluster.is_readable(disk));
         for (disk, _) in cluster.disks().filter(|(_, disk)| disk.is_readable()) {
             tenders.entry(disk).or_insert_with(|| {
-                let sweeping = tokio::spawn(collector::keep_clean(shared.clone(), disk));
-                [sweeping, tokio::spawn(inspection::keep_sound(shared.clone(), disk))]
+                let sweeping = tokio::spawn(collector::keep_clean(repair.clone(), disk));
+                [sweeping, tokio::spawn(inspection::keep_sound(repair.clone(), disk))]
                     .map(AbortOnDropHandle::new)
             });
         }
-        match plan(shared, &planner, began).await {
+        match plan(repair, &planner, began).await {
             Ok(planned) => planned.into_iter().for_each(|job| {
-                let shared = shared.clone();
+                let repair = repair.clone();
                 jobs.spawn(async move {
-                    let succeeded = steps::carry_out(&shared, &job).await;
+                    let succeeded = steps::carry_out(&repair, &job).await;
                     (job, succeeded)
                 });
             }),
@@ -109,15 +118,15 @@ async fn lead(shared: &Arc<Shared>) {
     }
 }
 
-async fn plan(shared: &Shared, planner: &Arc<Mutex<Planner>>, began: Instant) -> Result<Vec<Job>, Problem> {
-    let cluster = shared.nodes.view();
+async fn plan(repair: &Repair, planner: &Arc<Mutex<Planner>>, began: Instant) -> Result<Vec<Job>, Problem> {
+    let cluster = repair.nodes.view();
     for (disk, _) in cluster.disks() {
         if let Some(report) = cluster.disk_report(disk) {
-            report_damage(shared, disk, report.damaged.clone()).await?;
+            report_damage(repair, disk, report.damaged.clone()).await?;
         }
     }
-    let (cluster, planner) = (shared.nodes.reload().await?, planner.clone());
-    let planned = shared.catalog.read_local(move |view| {
+    let (cluster, planner) = (repair.nodes.reload().await?, planner.clone());
+    let planned = repair.catalog.read_local(move |view| {
         let layouts: Vec<_> = cluster.roster.tallies.iter().map(|tally| tally.layout.clone()).collect();
         planner.lock().plan(
             began.elapsed().as_secs_f64(),
@@ -131,11 +140,11 @@ async fn plan(shared: &Shared, planner: &Arc<Mutex<Planner>>, began: Instant) ->
 }
 
 /// Records those of `strands` that the catalog still takes to be whole on `disk`.
-async fn report_damage(shared: &Shared, disk: DiskId, strands: Vec<StrandId>) -> Result<(), Problem> {
+async fn report_damage(repair: &Repair, disk: DiskId, strands: Vec<StrandId>) -> Result<(), Problem> {
     if strands.is_empty() {
         return Ok(());
     }
-    let news = shared.catalog.read_local(move |view| {
+    let news = repair.catalog.read_local(move |view| {
         let mut news = Vec::new();
         for strand in strands {
             let bundle = view.bundle_of(strand)?;
@@ -148,9 +157,9 @@ async fn report_damage(shared: &Shared, disk: DiskId, strands: Vec<StrandId>) ->
     let strands = news.await?;
     if let Some(first) = strands.first() {
         tracing::warn!(%disk, %first, count = strands.len(), "strands are damaged or missing");
-        shared.repair.metrics.damaged.inc_by(strands.len() as u64);
-        shared.catalog.write(Command::ReportDamage { disk, strands }).await?;
-        shared.repair.wake();
+        repair.metrics.damaged.inc_by(strands.len() as u64);
+        repair.catalog.write(Command::ReportDamage { disk, strands }, None).await?;
+        repair.wake();
     }
     Ok(())
 }

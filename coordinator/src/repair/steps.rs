@@ -6,16 +6,16 @@ use ropewalk_placement::repair::{Condition, Job, Step};
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, StrandId, TRACKS_MAX};
 
+use super::Repair;
 use super::{DISK_PATIENCE, report_damage};
-use crate::Shared;
 use crate::catalog::records::Bundle;
 use crate::catalog::{Command, Rejection};
 
 /// Says whether the step's disk is fit to be tried again at once.
-pub async fn carry_out(shared: &Shared, job: &Job) -> bool {
+pub async fn carry_out(repair: &Repair, job: &Job) -> bool {
     let (bundle, disk) = (job.bundle, job.step.disk());
     let step = if matches!(job.step, Step::Copy(_)) { "copy" } else { "drop" };
-    let (outcome, fit) = match attempt(shared, job).await {
+    let (outcome, fit) = match attempt(repair, job).await {
         Ok(()) => {
             tracing::info!(step, %bundle, %disk, "changed a replica");
             ("done", true)
@@ -28,23 +28,23 @@ pub async fn carry_out(shared: &Shared, job: &Job) -> bool {
             ("failed", false)
         }
     };
-    shared.repair.metrics.steps.with_label_values(&[step, outcome]).inc();
+    repair.metrics.steps.with_label_values(&[step, outcome]).inc();
     fit
 }
 
-async fn attempt(shared: &Shared, job: &Job) -> Result<(), Problem> {
+async fn attempt(repair: &Repair, job: &Job) -> Result<(), Problem> {
     let id = job.bundle;
-    let found = shared.catalog.read(move |view| view.bundle_with_strands(id)).await?;
+    let found = repair.catalog.read(move |view| view.bundle_with_strands(id)).await?;
     let (bundle, strands) =
         found.filter(|(bundle, _)| bundle.layout == job.layout).ok_or(Rejection::Outdated)?;
     match job.step {
-        Step::Copy(disk) => copy(shared, bundle, strands, disk).await,
-        Step::Drop(disk) => drop_replica(shared, bundle, strands, disk).await,
+        Step::Copy(disk) => copy(repair, bundle, strands, disk).await,
+        Step::Drop(disk) => drop_replica(repair, bundle, strands, disk).await,
     }
 }
 
 async fn copy(
-    shared: &Shared,
+    repair: &Repair,
     bundle: Bundle,
     strands: Vec<StrandInfo>,
     disk: DiskId,
@@ -57,10 +57,10 @@ async fn copy(
     };
     let mut revision = bundle.revision;
     if !bundle.layout.replicas.contains_key(&disk) {
-        shared.catalog.write(set(revision, Condition::Copying)).await?;
+        repair.catalog.write(set(revision, Condition::Copying), None).await?;
         revision += 1;
     }
-    let cluster = shared.nodes.view();
+    let cluster = repair.nodes.view();
     let sources = |condition| cluster.sources(disk, bundle.layout.readable(&cluster.map, condition));
     let request = CopyStrands {
         disk,
@@ -68,29 +68,29 @@ async fn copy(
         from: [sources(Condition::Whole), sources(Condition::Damaged)].concat(),
     };
     let copied =
-        shared.nodes.on_disk(disk, DISK_PATIENCE, async |node| node.copy_strands(request).await).await;
+        repair.nodes.on_disk(disk, DISK_PATIENCE, async |node| node.copy_strands(request).await).await;
     if bundle.layout.replicas.get(&disk) == Some(&Condition::Damaged) {
         // A report from before the copy would name the old damage again.
-        shared.nodes.survey().await?;
+        repair.nodes.survey().await?;
     }
     let outcome = match copied {
-        Ok(()) => shared.catalog.write(set(revision, Condition::Whole)).await,
+        Ok(()) => repair.catalog.write(set(revision, Condition::Whole), None).await,
         failed => failed,
     };
     if outcome.is_err() {
         // If the rope was deleted meanwhile, the copy may have landed after its removal.
-        shared.catalog.write(Command::Disown { disk, strands: bundle.strands.clone() }).await?;
+        repair.catalog.write(Command::Disown { disk, strands: bundle.strands.clone() }, None).await?;
     }
     outcome
 }
 
 async fn drop_replica(
-    shared: &Shared,
+    repair: &Repair,
     bundle: Bundle,
     strands: Vec<StrandInfo>,
     disk: DiskId,
 ) -> Result<(), Problem> {
-    let mut survivors = bundle.layout.readable(&shared.nodes.view().map, Condition::Whole);
+    let mut survivors = bundle.layout.readable(&repair.nodes.view().map, Condition::Whole);
     survivors.retain(|&other| other != disk);
     if survivors.is_empty() {
         return Err(Rejection::LastReplica.into());
@@ -100,26 +100,26 @@ async fn drop_replica(
     let costs_a_replica = bundle.layout.replicas.get(&disk) != Some(&Condition::Copying);
     for &survivor in &survivors {
         let is_thorough = costs_a_replica && survivors.len() == 1;
-        let bad = lacking(shared, survivor, (&bundle, &strands), is_thorough).await?;
+        let bad = lacking(repair, survivor, (&bundle, &strands), is_thorough).await?;
         if !bad.is_empty() {
-            report_damage(shared, survivor, bad).await?;
+            report_damage(repair, survivor, bad).await?;
             return Err(ProblemKind::Conflict.because(format!("the replica on disk {survivor} is not whole")));
         }
     }
     let (bundle, revision) = (bundle.id, bundle.revision);
-    shared.catalog.write(Command::SetReplica { bundle, revision, disk, condition: None }).await?;
-    shared.repair.wake();
+    repair.catalog.write(Command::SetReplica { bundle, revision, disk, condition: None }, None).await?;
+    repair.wake();
     Ok(())
 }
 
 /// The strands of a bundle that `disk` has no file of or, if `is_thorough`, none that reads right.
 pub async fn lacking(
-    shared: &Shared,
+    repair: &Repair,
     disk: DiskId,
     (bundle, strands): (&Bundle, &[StrandInfo]),
     is_thorough: bool,
 ) -> Result<Vec<StrandId>, Problem> {
-    let check = shared.nodes.on_disk(disk, DISK_PATIENCE, async |node| {
+    let check = repair.nodes.on_disk(disk, DISK_PATIENCE, async |node| {
         if is_thorough {
             return node.verify_strands(disk, strands.to_vec()).await;
         }

@@ -7,56 +7,56 @@ use ropewalk_api::Problem;
 use ropewalk_placement::repair::Condition;
 use ropewalk_rope::{DiskId, UploadId};
 
+use super::Repair;
 use super::report_damage;
 use super::steps::lacking;
-use crate::Shared;
 use crate::catalog::{Command, Rejection};
 
 /// Repair, and the other disks' strays, may change the bundle meanwhile.
 const WRITES_MAX: usize = 16;
 
 /// Has the files removed if enough replicas really exist, and else makes a replica of them.
-pub async fn settle(shared: &Shared, disk: DiskId, id: UploadId) -> Result<(), Problem> {
-    let found = shared.catalog.read(move |view| view.bundle_with_strands(id)).await?;
+pub async fn settle(repair: &Repair, disk: DiskId, id: UploadId) -> Result<(), Problem> {
+    let found = repair.catalog.read(move |view| view.bundle_with_strands(id)).await?;
     let Some((bundle, strands)) = found.filter(|(it, _)| !it.layout.replicas.contains_key(&disk)) else {
         return Ok(());
     };
-    let (cluster, wanted) = (shared.nodes.view(), (&bundle, &strands[..]));
+    let (cluster, wanted) = (repair.nodes.view(), (&bundle, &strands[..]));
     let (listed, mut present) = (bundle.layout.readable(&cluster.map, Condition::Whole), 0);
     for &other in &listed {
-        let bad = lacking(shared, other, wanted, cluster.policy().replicas == 1).await?;
+        let bad = lacking(repair, other, wanted, cluster.policy().replicas == 1).await?;
         present += usize::from(bad.is_empty());
-        report_damage(shared, other, bad).await?;
+        report_damage(repair, other, bad).await?;
     }
     if present >= cluster.policy().replicas {
-        return shared.catalog.write(Command::Disown { disk, strands: bundle.strands.clone() }).await;
+        return repair.catalog.write(Command::Disown { disk, strands: bundle.strands.clone() }, None).await;
     }
     for is_thorough in [false, true] {
         // Repair may yet complete it.
-        if !lacking(shared, disk, wanted, is_thorough).await?.is_empty() {
+        if !lacking(repair, disk, wanted, is_thorough).await?.is_empty() {
             return Ok(());
         }
     }
-    adopt(shared, disk, id).await
+    adopt(repair, disk, id).await
 }
 
-async fn adopt(shared: &Shared, disk: DiskId, id: UploadId) -> Result<(), Problem> {
+async fn adopt(repair: &Repair, disk: DiskId, id: UploadId) -> Result<(), Problem> {
     let mut is_named = false;
     for _ in 0..WRITES_MAX {
-        let Some(bundle) = shared.catalog.read(move |view| view.bundle(id)).await? else { break };
+        let Some(bundle) = repair.catalog.read(move |view| view.bundle(id)).await? else { break };
         let condition = match bundle.layout.replicas.get(&disk) {
             None if !is_named => Some(Condition::Copying),
             Some(Condition::Copying) => Some(Condition::Whole),
             _ => break,
         };
         let command = Command::SetReplica { bundle: id, revision: bundle.revision, disk, condition };
-        match shared.catalog.write(command).await {
+        match repair.catalog.write(command, None).await {
             Ok(()) => is_named = true,
             Err(problem) if problem == Rejection::Outdated.into() => {}
             Err(problem) => return Err(problem),
         }
     }
     tracing::info!(bundle = %id, %disk, "found a replica that the catalog did not list");
-    shared.repair.wake();
+    repair.wake();
     Ok(())
 }

@@ -23,15 +23,13 @@ use axum::routing::{delete, get, post, put};
 use jiff::Timestamp;
 use ropewalk_api::access::Scope;
 use ropewalk_api::{Origin, Problem, ProblemKind};
-use ropewalk_rope::RopeId;
 use utoipa::OpenApi;
 
 use crate::Shared;
 pub use crate::access::Access;
-use crate::access::{Right, call};
+use crate::access::call;
 use crate::catalog::access::Credential;
-use crate::catalog::{Entry, Head, TokenHash, View};
-use crate::consensus::StoreError;
+use crate::catalog::{TokenHash, View, caught_up};
 pub use audit::record_changes;
 pub use browser::COOKIE;
 pub use metrics::{guard_metrics, is_private_caller};
@@ -119,52 +117,6 @@ pub fn take_share(mut request: Request) -> Request {
     request
 }
 
-impl Access {
-    /// A rope on which the caller has `right`. One that the caller may not play does not exist.
-    pub async fn rope(&self, shared: &Shared, id: RopeId, right: Right) -> Result<Entry, Problem> {
-        // The head first, so that a refusal takes no longer for a rope that exists.
-        self.guarded(shared, id, right, move |view, _| view.rope(id)).await
-    }
-
-    /// A rope that the caller may play, which a crowd may be asking for too.
-    pub async fn playable(&self, shared: &Shared, id: RopeId) -> Result<Entry, Problem> {
-        let catalog = &shared.catalog;
-        catalog.catch_up().await?;
-        let head = catalog.read_shared(format!("head {id}"), move |view| view.head(id)).await?;
-        self.check(Right::Play, &head.ok_or_else(|| self.not_found("rope"))?)?;
-        let rope = catalog.read_shared(format!("rope {id}"), move |view| view.rope(id)).await?;
-        let rope = rope.ok_or_else(|| self.not_found("rope"))?;
-        // It may have changed in between.
-        self.check(Right::Play, &rope.head).map(|()| rope)
-    }
-
-    /// Like [`Self::rope`], when its head is enough.
-    pub async fn head(&self, shared: &Shared, id: RopeId, right: Right) -> Result<Head, Problem> {
-        self.guarded(shared, id, right, |_, head| Ok(Some(head))).await
-    }
-
-    async fn guarded<T: Send + 'static>(
-        &self,
-        shared: &Shared,
-        id: RopeId,
-        right: Right,
-        query: impl FnOnce(&View<'_>, Head) -> Result<Option<T>, StoreError> + Send + 'static,
-    ) -> Result<T, Problem> {
-        if right == Right::Edit {
-            self.user()?;
-        }
-        let access = self.clone();
-        let found = shared.catalog.read(move |view| match view.head(id)? {
-            None => Ok(Ok(None)),
-            Some(head) => match access.check(right, &head) {
-                Ok(()) => query(view, head).map(Ok),
-                Err(refusal) => Ok(Err(refusal)),
-            },
-        });
-        found.await??.ok_or_else(|| self.not_found("rope"))
-    }
-}
-
 impl FromRequestParts<Arc<Shared>> for Access {
     type Rejection = Problem;
 
@@ -211,7 +163,7 @@ async fn identify(parts: &Parts, origin: &Origin, shared: &Shared) -> Result<Acc
         }
     } else {
         shared.catalog.catch_up().await?;
-        shared.catalog.read_shared(question, lookup).await.inspect(|_| call::set_caught_up())?
+        shared.catalog.read_shared(question, lookup).await.inspect(|_| caught_up::set())?
     };
 
     let refuse = |kind: ProblemKind, why: &str| {

@@ -10,6 +10,7 @@ use ropewalk_placement::reserve::Reserve;
 use super::State;
 use super::extract::JsonBody;
 use super::idempotency::Retry;
+use crate::access::call;
 use crate::catalog::Command;
 use crate::nodes::ClusterView;
 use crate::{Shared, status};
@@ -85,7 +86,7 @@ pub async fn update_settings(
 
 /// Makes a change that repair acts on, and gives the cluster after it.
 pub async fn change(shared: &Shared, command: Command) -> Result<Arc<ClusterView>, Problem> {
-    shared.catalog.write(command).await?;
+    call::write(&shared.catalog, command).await?;
     let cluster = shared.nodes.reload().await;
     shared.repair.wake();
     cluster

@@ -14,7 +14,8 @@ use ropewalk_rope::{DiskId, NodeId};
 use super::State;
 use super::cluster::{change, look};
 use super::extract::{JsonBody, QueryString, Segment};
-use super::idempotency::{Retry, was_made};
+use super::idempotency::Retry;
+use crate::access::receipts::was_made;
 use crate::catalog::{Command, Rejection};
 use crate::nodes::ClusterView;
 use crate::{Shared, status};
@@ -46,7 +47,7 @@ pub async fn add_disk(
     JsonBody(request): JsonBody<NewDisk>,
 ) -> Result<(StatusCode, Json<DiskStatus>), Problem> {
     let receipt = retry.receipt(&request);
-    was_made(&shared, receipt.as_ref()).await?;
+    was_made(&shared.catalog, receipt.as_ref()).await?;
     let node = match (request.node, &status::nodes(&look(&shared).await?.0)[..]) {
         (Some(node), _) => node,
         (None, [only]) => only.id,
@@ -100,7 +101,7 @@ pub async fn remove_disk(
     retry: Retry,
 ) -> Result<StatusCode, Problem> {
     let (disk, receipt) = (path.id()?, retry.receipt(&()));
-    if was_made(&shared, receipt.as_ref()).await?.is_none() {
+    if was_made(&shared.catalog, receipt.as_ref()).await?.is_none() {
         let (cluster, _) = look(&shared).await?;
         let node = status::disk(&cluster, disk).ok_or(Rejection::NoDisk)?.node;
         if !force {
@@ -142,7 +143,7 @@ pub async fn remove_node(
     retry: Retry,
 ) -> Result<StatusCode, Problem> {
     let (node, receipt) = (path.id()?, retry.receipt(&()));
-    if was_made(&shared, receipt.as_ref()).await?.is_none() {
+    if was_made(&shared.catalog, receipt.as_ref()).await?.is_none() {
         let (cluster, _) = look(&shared).await?;
         let disks = status::node(&cluster, node).ok_or(Rejection::NoNode)?.disks;
         if !force {

@@ -27,7 +27,8 @@ use crate::Shared;
 use crate::access::Right;
 use crate::edits::views::{self, Look};
 use crate::edits::{Editor, IfMatch, Request};
-use crate::jobs::{NewJob, Progress, Task};
+use crate::jobs::{NewJob, Task};
+use crate::progress::Progress;
 
 const SHARERS_MAX: usize = 100;
 
@@ -105,18 +106,20 @@ pub async fn edit_rope(
     request.title = request.title.map(checked_title).transpose()?;
     request.dry_run |= options.dry_run == Some(true);
     if prefer.0 && !request.dry_run {
-        let head = access.head(&shared, request.rope, Right::Edit).await?;
+        let head = access.head(&shared.catalog, request.rope, Right::Edit).await?;
         let title = request.title.clone().unwrap_or(head.title);
         let job =
             NewJob { kind: JobKind::Edit, owner, title, rope: request.new_rope.unwrap_or(head.id), receipt };
         let own = shared.0.clone();
         let work = move |Task { receipt, progress, .. }| async move {
-            Editor { shared: &own, access: &access, receipt: Some(receipt), progress }.edit(&request).await
+            Editor { edits: &own.edits, access: &access, receipt: Some(receipt), progress }
+                .edit(&request)
+                .await
         };
         return accept(&shared, job, work).await;
     }
     let receipt = receipt.filter(|_| !request.dry_run);
-    let editor = Editor { shared: &shared, access: &access, receipt, progress: Progress::default() };
+    let editor = Editor { edits: &shared.edits, access: &access, receipt, progress: Progress::default() };
     let edited = editor.edit(&request).await?;
     if request.dry_run {
         crate::access::call::settle();
@@ -146,7 +149,7 @@ pub async fn revert_rope(
 ) -> Result<impl IntoResponse, Problem> {
     access.user()?;
     let (receipt, progress) = (retry.receipt(&to), Progress::default());
-    let editor = Editor { shared: &shared, access: &access, receipt, progress };
+    let editor = Editor { edits: &shared.edits, access: &access, receipt, progress };
     let rope = editor.revert(path.id()?, to.version, &if_match).await?;
     Ok((etag(&rope), Json(rope)))
 }
@@ -160,10 +163,10 @@ pub async fn list_versions(
     path: Segment,
     paging: Paging,
 ) -> Result<Json<VersionPage>, Problem> {
-    let rope = access.head(&shared, path.id()?, Right::Edit).await?.id;
+    let rope = access.head(&shared.catalog, path.id()?, Right::Edit).await?.id;
     let before = paging.after.as_deref().map(|place| place.try_into().map(u64::from_be_bytes));
     let found =
-        views::history(&shared, rope, before.transpose().map_err(|_| bad_cursor())?, paging.limit + 1);
+        views::history(&shared.edits, rope, before.transpose().map_err(|_| bad_cursor())?, paging.limit + 1);
     let (items, next) = paging.cut(found.await?, |last| last.version.to_be_bytes().into());
     Ok(Json(VersionPage { items, next }))
 }
@@ -178,8 +181,8 @@ pub async fn get_timeline(
     path: Segment,
     QueryString(window): QueryString<Window>,
 ) -> Result<Json<RopeTimeline>, Problem> {
-    let rope = access.rope(&shared, path.id()?, Right::Edit).await?;
-    Look::at(&shared, rope, window).await?.pieces().map(Json)
+    let rope = access.rope(&shared.catalog, path.id()?, Right::Edit).await?;
+    Look::at(&shared.edits, rope, window).await?.pieces().map(Json)
 }
 
 /// List a rope's keyframes
@@ -192,15 +195,15 @@ pub async fn get_keyframes(
     path: Segment,
     QueryString(window): QueryString<Window>,
 ) -> Result<Json<RopeKeyframes>, Problem> {
-    let rope = access.rope(&shared, path.id()?, Right::Edit).await?;
-    Look::at(&shared, rope, window).await?.keyframes().await.map(Json)
+    let rope = access.rope(&shared.catalog, path.id()?, Right::Edit).await?;
+    Look::at(&shared.edits, rope, window).await?.keyframes().await.map(Json)
 }
 
 /// Show what a rope shares with others, and what deleting it would free
 #[utoipa::path(get, path = "/api/v1/ropes/{id}/sharing", tag = "edits", params(("id" = String, Path)),
     responses((status = 200, description = "The sizes", body = Sharing), (status = 404, description = "No such rope")))]
 pub async fn get_sharing(shared: State, access: Access, path: Segment) -> Result<Json<Sharing>, Problem> {
-    let rope = access.head(&shared, path.id()?, Right::Edit).await?.id;
+    let rope = access.head(&shared.catalog, path.id()?, Right::Edit).await?.id;
     let sharing = shared
         .catalog
         .read_local(move |view| view.sharing(rope, SHARERS_MAX, |it| access.may(Right::Play, it)));

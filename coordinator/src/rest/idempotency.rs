@@ -25,8 +25,9 @@ use super::access::Access;
 use super::extract::JsonBody;
 use crate::Shared;
 use crate::access::call;
+use crate::access::receipts::{stored, was_made};
+use crate::catalog::Command;
 use crate::catalog::records::Receipt;
-use crate::catalog::{Command, Rejection};
 use crate::uploads::bounded;
 
 const HEADER: &str = "Idempotency-Key";
@@ -73,7 +74,7 @@ impl Retry {
     /// Whether a write has been made under this key, which may have been another.
     pub async fn is_used(&self, shared: &Shared) -> Result<bool, Problem> {
         let Some((key_hash, _)) = &self.0 else { return Ok(false) };
-        Ok(stored(shared, key_hash.clone()).await?.is_some())
+        Ok(stored(&shared.catalog, key_hash.clone()).await?.is_some())
     }
 
     /// For a request whose body is a stream. The future reads whatever was left of it.
@@ -116,21 +117,6 @@ fn receipt(key_hash: String, request: Sha256) -> Receipt {
     Receipt { key_hash, request_hash: HEXLOWER.encode(&request.finalize()), at: Timestamp::now(), rope: None }
 }
 
-async fn stored(shared: &Shared, key_hash: String) -> Result<Option<Receipt>, Problem> {
-    let found = shared.catalog.read(move |view| view.receipt(&key_hash)).await?;
-    Ok(found.filter(|receipt| !receipt.has_expired(Timestamp::now())))
-}
-
-/// The catalog's receipt for this same write, if it has been made.
-pub async fn was_made(shared: &Shared, receipt: Option<&Receipt>) -> Result<Option<Receipt>, Problem> {
-    let Some(receipt) = receipt else { return Ok(None) };
-    match stored(shared, receipt.key_hash.clone()).await? {
-        Some(earlier) if earlier.request_hash != receipt.request_hash => Err(Rejection::KeyReused.into()),
-        // The audit log has it from the first time.
-        earlier => Ok(earlier.inspect(|_| call::settle())),
-    }
-}
-
 /// A layer for the removal of a coordinator and the handover of the lead. They are Raft's own
 /// changes, so their receipts follow them rather than go with them.
 pub async fn remember_order(
@@ -148,7 +134,7 @@ pub async fn remember_order(
         handover = Some(JsonBody::<Handover>::from_request(Request::new(body), &()).await?.0);
     }
     let receipt = retry.receipt(&handover);
-    if was_made(&shared, receipt.as_ref()).await?.is_some() {
+    if was_made(&shared.catalog, receipt.as_ref()).await?.is_some() {
         let leader = shared.catalog.members().await.into_iter().find(|member| member.role == Role::Leader);
         return match handover {
             None => Ok(StatusCode::NO_CONTENT.into_response()),
@@ -160,7 +146,7 @@ pub async fn remember_order(
     }
     let response = next.run(Request::from_parts(parts, Json(handover).into_response().into_body())).await;
     if let Some(receipt) = receipt.filter(|_| response.status().is_success())
-        && let Err(problem) = shared.catalog.write(Command::Once { receipt, command: None }).await
+        && let Err(problem) = call::write(&shared.catalog, Command::Once { receipt, command: None }).await
     {
         tracing::warn!(%problem, "could not record an {HEADER}");
     }

@@ -14,7 +14,7 @@ use crate::uploads::LIVE_PATH;
 pub fn routes(shared: Arc<Shared>) -> Router {
     // A refusal travels as an answer, so that it is not taken for a failure of the call.
     let admit = async |shared: State, Call(application)| Json(shared.admission.decide(application).await);
-    let routes = crate::jobs::internal_routes()
+    let routes = crate::jobs::internal_routes(shared.jobs.clone())
         .route(ADMIT_PATH, post(admit))
         .route(ropewalk_api::access::RECOVER_PATH, post(super::access::recover))
         .route(LIVE_PATH, post(async |shared: State, Call(()): Call<()>| Json(shared.uploads.live())));

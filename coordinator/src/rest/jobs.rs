@@ -63,7 +63,7 @@ pub async fn accept<T: Serialize, Work: Future<Output = Result<T, Problem>> + Se
     job: NewJob,
     work: impl FnOnce(Task) -> Work,
 ) -> Result<Response, Problem> {
-    Ok(accepted(shared, jobs::start(shared, job, Start::default(), work).await?).await)
+    Ok(accepted(shared, jobs::start(&shared.jobs, job, Start::default(), work).await?).await)
 }
 
 pub async fn accepted(shared: &Shared, job: JobRecord) -> Response {
@@ -94,7 +94,7 @@ async fn list_jobs(
         Ok(paging.cut(view.jobs(before, paging.limit + 1, shows)?, |job| job.sequence.to_be_bytes().into()))
     });
     let (jobs, next) = page.await?;
-    let items = jobs::describe(&shared, jobs).await.into_iter().map(|job| Job { result: None, ..job });
+    let items = jobs::describe(&shared.jobs, jobs).await.into_iter().map(|job| Job { result: None, ..job });
     Ok(Json(JobPage { items: items.collect(), next }))
 }
 
@@ -112,7 +112,7 @@ async fn get_job(shared: State, access: Access, path: Segment) -> Result<Json<Jo
     responses((status = 200, description = "The job, which has ended", body = Job), (status = 404, description = "No such job")))]
 async fn cancel_job(shared: State, access: Access, path: Segment) -> Result<Json<Job>, Problem> {
     access.editor()?;
-    let job = jobs::cancel(&shared, find(&shared, &access, path).await?).await?;
+    let job = jobs::cancel(&shared.jobs, find(&shared, &access, path).await?).await?;
     Ok(shown(&shared, job).await)
 }
 
@@ -130,5 +130,5 @@ fn visible(view: &View<'_>, access: &Access, id: JobId) -> Result<Option<JobReco
 }
 
 async fn shown(shared: &Shared, job: JobRecord) -> Json<Job> {
-    Json(jobs::describe(shared, vec![job]).await.swap_remove(0))
+    Json(jobs::describe(&shared.jobs, vec![job]).await.swap_remove(0))
 }

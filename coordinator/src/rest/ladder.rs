@@ -10,13 +10,15 @@ use ropewalk_rope::Medium;
 use super::State;
 use super::access::Access;
 use super::extract::{QueryString, Segment};
-use super::idempotency::{Retry, was_made};
+use super::idempotency::Retry;
 use super::jobs::{Prefer, accept};
 use super::ropes::current;
 use super::tracks::Change;
 use crate::Shared;
+use crate::access::receipts::was_made;
 use crate::catalog::records::Receipt;
-use crate::jobs::{NewJob, Progress, Task};
+use crate::jobs::{NewJob, Task};
+use crate::progress::Progress;
 use crate::uploads::{Where, tracks};
 
 const SUMMARY: &str = "Added a ladder";
@@ -43,7 +45,7 @@ pub async fn add_ladder(
     if ladder == Ladder::None {
         return Err(ProblemKind::BadRequest.because("ladder must be auto, or heights such as 720,360"));
     }
-    if was_made(&shared, receipt.as_ref()).await?.is_some() {
+    if was_made(&shared.catalog, receipt.as_ref()).await?.is_some() {
         return Ok(current(&shared, head.id).await?.into_response());
     }
     if !as_job {

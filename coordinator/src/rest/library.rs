@@ -8,9 +8,9 @@ use super::State;
 use super::access::Access;
 use super::extract::QueryString;
 use super::paging::{Paging, bad_cursor};
-use super::ropes::describe;
 use crate::access::{Right, words};
 use crate::catalog::access::Search;
+use crate::describe::describe;
 
 /// List or search the ropes that the caller may play
 ///

@@ -162,7 +162,7 @@ async fn lead_to_cdn(
     id: RopeId,
     delivery: Delivery,
 ) -> Result<Redirect, Problem> {
-    let rope = access.rope(shared, id, Right::Play).await?;
+    let rope = access.rope(&shared.catalog, id, Right::Play).await?;
     if !rope.head.public {
         return Err(
             ProblemKind::Conflict.because("only a public rope is served to a CDN; make it public first")

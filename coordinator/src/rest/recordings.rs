@@ -15,11 +15,12 @@ use utoipa::OpenApi;
 use super::State;
 use super::access::Access;
 use super::extract::{JsonBody, Segment};
-use super::idempotency::{Retry, was_made};
+use super::idempotency::Retry;
 use super::paging::{Paging, bad_cursor};
 use super::ropes::checked_title;
 use super::sessions::{base_url, node_url};
 use crate::access::Right;
+use crate::access::receipts::was_made;
 use crate::catalog::Head;
 use crate::catalog::recordings::Record;
 use crate::{Shared, recordings};
@@ -58,12 +59,13 @@ async fn start_recording(
     let title = request.title.clone().map_or_else(|| Ok("Untitled".into()), checked_title)?;
     let rope = access.new_rope(title, request.public.unwrap_or(false), "Recorded")?;
     let (new, terms, receipt) = (rope.id, request.terms()?, retry.receipt(&request));
-    if was_made(&shared, receipt.as_ref()).await?.is_none() {
-        recordings::begin(&shared, rope, terms, receipt.clone()).await?;
+    if was_made(&shared.catalog, receipt.as_ref()).await?.is_none() {
+        recordings::begin(&shared.recordings, rope, terms, receipt.clone()).await?;
         tracing::info!(rope = %new, bitrate_bps = terms.max_bitrate_bps, "admitted a recording");
     }
     // Of two requests with one key, the first to commit makes the recording.
-    let id = was_made(&shared, receipt.as_ref()).await?.and_then(|receipt| receipt.rope).unwrap_or(new);
+    let id =
+        was_made(&shared.catalog, receipt.as_ref()).await?.and_then(|receipt| receipt.rope).unwrap_or(new);
     let location = [(header::LOCATION, format!("/api/v1/recordings/{id}"))];
     Ok((StatusCode::CREATED, location, current(&shared, &access, &origin, id).await?))
 }
@@ -88,7 +90,8 @@ async fn list_recordings(
     });
     let (mut found, next) = paging.cut(found.await?, |found| found.0.sequence.to_be_bytes().into());
     found.retain(|found| may_control(&access, found));
-    let statuses = recordings::statuses(&shared, found.iter().map(|found| &found.0).collect()).await;
+    let statuses =
+        recordings::statuses(&shared.recordings, found.iter().map(|found| &found.0).collect()).await;
     let items = found.into_iter().map(|found| describe(&shared, &origin, found, &statuses)).collect();
     Ok(Json(RecordingPage { items, next }))
 }
@@ -123,7 +126,7 @@ async fn control_recording(
 ) -> Result<Json<Recording>, Problem> {
     access.editor()?;
     let (record, _) = find(&shared, &access, path.id()?).await?;
-    recordings::control(&shared, &record, command).await?;
+    recordings::control(&shared.recordings, &record, command).await?;
     current(&shared, &access, &origin, record.rope).await
 }
 
@@ -135,7 +138,9 @@ async fn control_recording(
 async fn stop_recording(shared: State, access: Access, path: Segment) -> Result<StatusCode, Problem> {
     access.editor()?;
     let (record, _) = find(&shared, &access, path.id()?).await?;
-    recordings::control(&shared, &record, RecordingCommand::Stop {}).await.map(|()| StatusCode::NO_CONTENT)
+    recordings::control(&shared.recordings, &record, RecordingCommand::Stop {})
+        .await
+        .map(|()| StatusCode::NO_CONTENT)
 }
 
 /// A recording, and its rope unless that is gone.
@@ -158,7 +163,7 @@ async fn current(
     id: RopeId,
 ) -> Result<Json<Recording>, Problem> {
     let mut found = find(shared, access, id).await?;
-    let statuses = recordings::statuses(shared, vec![&found.0]).await;
+    let statuses = recordings::statuses(&shared.recordings, vec![&found.0]).await;
     if found.0.ended.is_none() && statuses.iter().all(|status| status.rope != id) {
         // It may have ended between the two questions.
         found = find(shared, access, id).await?;

@@ -121,7 +121,7 @@ pub async fn playable(
     id: RopeId,
     version: Option<u64>,
 ) -> Result<(Entry, bool), Problem> {
-    let current = access.playable(shared, id).await?;
+    let current = access.playable(&shared.catalog, id).await?;
     let Some(version) = version.filter(|&version| version != current.head.version) else {
         return Ok((current, false));
     };

@@ -15,14 +15,15 @@ use utoipa::OpenApi;
 use super::State;
 use super::access::Access;
 use super::extract::{QueryString, Segment};
-use super::idempotency::{Retry, was_made};
+use super::idempotency::Retry;
 use super::ropes::current;
 use super::upload::FileBody;
 use crate::Shared;
-use crate::access::Right;
+use crate::access::receipts::was_made;
+use crate::access::{Right, call};
 use crate::catalog::records::Receipt;
 use crate::catalog::{Command, Commit, Entry, NewVersion, Rejection, Target};
-use crate::jobs::Progress;
+use crate::progress::Progress;
 use crate::uploads::{Stored, Where, tracks};
 
 const NAME_CHARS_MAX: usize = 100;
@@ -120,7 +121,7 @@ async fn remove_track(
     let change = Change::of(&shared, &access, Segment(rope), "Removed a track").await?;
     let (id, track) = (change.rope.head.id, TrackId(track.parse().map_err(|_| tracks::no_track())?));
     let receipt = retry.receipt(&());
-    if was_made(&shared, receipt.as_ref()).await?.is_none() {
+    if was_made(&shared.catalog, receipt.as_ref()).await?.is_none() {
         change.commit(None, receipt, |timeline| tracks::remove(timeline, track)).await?;
     }
     current(&shared, id).await
@@ -157,7 +158,7 @@ impl<'a> Change<'a> {
         let is_repeat = retry.is_used(shared).await?;
         let (body, receipt) = retry.watch(file.stream);
         if is_repeat {
-            was_made(shared, receipt.await?.as_ref()).await?;
+            was_made(&shared.catalog, receipt.await?.as_ref()).await?;
             return current(shared, id).await;
         }
         let near = self.rope.playable.strands.iter().max_by_key(|it| it.info.sections.blocks_bytes);
@@ -193,7 +194,7 @@ impl<'a> Change<'a> {
                 Some(stored) => stored.commit(target, timeline, receipt.clone()).await,
                 None => {
                     let command = Command::Commit(Commit { target, timeline, bundle: None }.into());
-                    self.shared.catalog.write(command.once(receipt.clone())).await
+                    call::write(&self.shared.catalog, command.once(receipt.clone())).await
                 }
             };
             if outcome != Err(Rejection::Superseded.into()) {
@@ -206,7 +207,7 @@ impl<'a> Change<'a> {
 }
 
 async fn editable(shared: &Shared, access: &Access, id: RopeId) -> Result<Entry, Problem> {
-    let rope = access.rope(shared, id, Right::Edit).await?;
+    let rope = access.rope(&shared.catalog, id, Right::Edit).await?;
     if rope.head.recording {
         return Err(ProblemKind::Conflict.because("the rope is being recorded; stop the recording first"));
     }

@@ -20,14 +20,16 @@ use utoipa::openapi::{KnownFormat, ObjectBuilder, RefOr, Schema, SchemaFormat, T
 
 use super::access::Access;
 use super::extract::QueryString;
-use super::idempotency::{Retry, was_made};
+use super::idempotency::Retry;
 use super::jobs::{Prefer, accepted};
 use super::ropes::{checked_title, current};
 use super::{State, tracks, tus};
 use crate::Shared;
+use crate::access::receipts::was_made;
 use crate::catalog::NewRope;
 use crate::catalog::records::Receipt;
-use crate::jobs::{self, NewJob, Progress, Start, Task};
+use crate::jobs::{self, NewJob, Start, Task};
+use crate::progress::Progress;
 use crate::uploads::Where;
 
 /// Every route by which a file comes in, and those of jobs.
@@ -135,7 +137,7 @@ async fn upload_rope(
         let _ = send_receipt.send(Some(task.receipt));
         storing
     };
-    let job = jobs::start(&shared, job, Start { progress, ..Start::default() }, work).await?;
+    let job = jobs::start(&shared.jobs, job, Start { progress, ..Start::default() }, work).await?;
     Ok(accepted(&shared, job).await)
 }
 
@@ -146,9 +148,9 @@ pub fn new_rope(access: &Access, options: &UploadOptions) -> Result<NewRope, Pro
 
 /// Of two requests with one key, the first to commit makes the rope.
 async fn made(shared: &Shared, receipt: Option<&Receipt>, own: Option<RopeId>) -> Result<Rope, Problem> {
-    let id = was_made(shared, receipt).await?.and_then(|receipt| receipt.rope).or(own).ok_or_else(|| {
-        ProblemKind::Conflict.because("the Idempotency-Key expired meanwhile; send the file again")
-    })?;
+    let id = was_made(&shared.catalog, receipt).await?.and_then(|receipt| receipt.rope).or(own).ok_or_else(
+        || ProblemKind::Conflict.because("the Idempotency-Key expired meanwhile; send the file again"),
+    )?;
     Ok(current(shared, id).await?.0)
 }
 

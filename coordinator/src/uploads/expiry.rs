@@ -11,8 +11,8 @@ use ropewalk_api::Problem;
 use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 
-use crate::Shared;
-use crate::catalog::Command;
+use super::Uploads;
+use crate::catalog::{Catalog, Command};
 
 /// Answers with the uploads that a coordinator has in hand.
 pub const LIVE_PATH: &str = "/internal/v1/uploads/live";
@@ -23,12 +23,12 @@ const RETRY: Duration = Duration::from_millis(200);
 const SILENCE_S: (u64, u64) = (5, 60);
 const BATCH_MAX: usize = 256;
 
-pub async fn expire_intents(shared: Arc<Shared>) {
+pub async fn expire_intents(service: Arc<Uploads>) {
     let mut silent_since = HashMap::new();
     loop {
-        let pause = match round(&shared, &mut silent_since).await {
+        let pause = match round(&service, &mut silent_since).await {
             Ok(()) => {
-                shared.intents_checked.cancel();
+                service.intents_checked.cancel();
                 INTERVAL
             }
             Err(problem) => {
@@ -36,51 +36,51 @@ pub async fn expire_intents(shared: Arc<Shared>) {
                 RETRY
             }
         };
-        let _ = timeout(pause, shared.uploads.ended.notified()).await;
+        let _ = timeout(pause, service.ended.notified()).await;
     }
 }
 
-async fn round(shared: &Shared, silent_since: &mut HashMap<u64, Instant>) -> Result<(), Problem> {
-    let intents = shared.catalog.read(|view| view.intents()).await?;
-    let (own, leading) = (shared.catalog.member(), shared.catalog.is_leader());
+async fn round(service: &Uploads, silent_since: &mut HashMap<u64, Instant>) -> Result<(), Problem> {
+    let intents = service.catalog.read(|view| view.intents()).await?;
+    let (own, leading) = (service.catalog.member(), service.catalog.is_leader());
     let owners: BTreeSet<_> =
         intents.iter().map(|intent| intent.member).filter(|&it| it == own || leading).collect();
     silent_since.retain(|member, _| owners.contains(member));
     for member in owners {
         let live = if member == own {
-            Some(shared.uploads.live())
+            Some(service.live())
         } else {
-            live_at(shared, member, LIVE_PATH, silent_since).await
+            live_at(service, member, LIVE_PATH, silent_since).await
         };
         let Some(live) = live else { continue };
         let theirs = intents.iter().filter(|intent| intent.member == member).map(|intent| intent.upload);
         for uploads in theirs.filter(|upload| !live.contains(upload)).collect::<Vec<_>>().chunks(BATCH_MAX) {
-            shared.catalog.write(Command::AbandonUploads { uploads: uploads.to_vec() }).await?;
-            shared.repair.wake();
+            service.catalog.write(Command::AbandonUploads { uploads: uploads.to_vec() }, None).await?;
+            service.repair.wake();
         }
     }
     Ok(())
 }
 
 /// Where another coordinator is, unless it was removed.
-pub async fn url_of(shared: &Shared, member: u64) -> Option<String> {
+pub async fn url_of(catalog: &Catalog, member: u64) -> Option<String> {
     let id = crate::catalog::members::show_id(member);
-    shared.catalog.members().await.into_iter().find(|other| other.id == id).map(|other| other.url)
+    catalog.members().await.into_iter().find(|other| other.id == id).map(|other| other.url)
 }
 
 /// The work that a member says at `path` that it has in hand. One that was removed, or has long been
 /// silent, has none. `None` if it is too early to say.
 pub async fn live_at<Work: DeserializeOwned>(
-    shared: &Shared,
+    service: &Uploads,
     member: u64,
     path: &str,
     silent_since: &mut HashMap<u64, Instant>,
 ) -> Option<Vec<Work>> {
-    let Some(url) = url_of(shared, member).await else { return Some(Vec::new()) };
-    if let Ok(live) = shared.config.peer.call(&url, path, &(), INTERVAL).await {
+    let Some(url) = url_of(&service.catalog, member).await else { return Some(Vec::new()) };
+    if let Ok(live) = service.peer.call(&url, path, &(), INTERVAL).await {
         silent_since.remove(&member);
         return Some(live);
     }
-    let patience_s = shared.nodes.view().roster.settings.repair_grace_s.clamp(SILENCE_S.0, SILENCE_S.1);
+    let patience_s = service.nodes.view().roster.settings.repair_grace_s.clamp(SILENCE_S.0, SILENCE_S.1);
     (silent_since.entry(member).or_insert_with(Instant::now).elapsed().as_secs() >= patience_s).then(Vec::new)
 }

@@ -13,7 +13,7 @@ use super::body::{bounded_by, no_room};
 use super::{Site, Stored, Uploads, Where};
 use crate::catalog::records::Receipt;
 use crate::catalog::{NewRope, Target};
-use crate::jobs::Progress;
+use crate::progress::Progress;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
 

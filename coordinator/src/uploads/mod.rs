@@ -16,14 +16,18 @@ use futures_util::future::join_all;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use ropewalk_api::internal::{CopyStrands, NodeApi};
+use ropewalk_api::peer::Peer;
 use ropewalk_api::{Problem, ProblemKind, random_id};
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, Timeline, UploadId};
 use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 
+use crate::access::call;
 use crate::catalog::records::Receipt;
 use crate::catalog::{Catalog, Command, Commit, Intent, NewBundle, Rejection, Target};
 use crate::nodes::{ClusterView, Nodes};
+use crate::repair::Repair;
 pub use body::{bounded, bounded_by};
 pub use expiry::{LIVE_PATH, expire_intents, live_at, url_of};
 pub use file::UploadLimits;
@@ -40,6 +44,10 @@ pub struct Uploads {
     pub limits: UploadLimits,
     catalog: Catalog,
     nodes: Arc<Nodes>,
+    repair: Arc<Repair>,
+    peer: Peer,
+    /// Set once the intents of this member's earlier runs are abandoned.
+    pub intents_checked: CancellationToken,
     /// Each with its disks and its size, if that is known.
     live: Mutex<HashMap<UploadId, (Vec<DiskId>, u64)>>,
     ended: Notify,
@@ -85,8 +93,23 @@ pub enum Where<'a> {
 }
 
 impl Uploads {
-    pub fn new(catalog: Catalog, nodes: Arc<Nodes>, limits: UploadLimits) -> Self {
-        Self { limits, catalog, nodes, live: Mutex::default(), ended: Notify::new() }
+    pub fn new(
+        catalog: Catalog,
+        nodes: Arc<Nodes>,
+        repair: Arc<Repair>,
+        peer: Peer,
+        limits: UploadLimits,
+    ) -> Self {
+        Self {
+            limits,
+            catalog,
+            nodes,
+            repair,
+            peer,
+            intents_checked: CancellationToken::new(),
+            live: Mutex::default(),
+            ended: Notify::new(),
+        }
     }
 
     pub fn live(&self) -> Vec<UploadId> {
@@ -114,7 +137,7 @@ impl Uploads {
         self.catalog.read(|_| Ok(())).await?;
         let cluster = self.nodes.survey().await?;
         let mut live = self.place(&cluster, size_bytes, near)?;
-        self.catalog.write(Command::BeginUpload { intent: live.intent.clone() }).await?;
+        self.catalog.write(Command::BeginUpload { intent: live.intent.clone() }, None).await?;
 
         let (upload, disk) = (live.intent.upload, live.intent.disks[0]);
         let room_bytes = cluster.map.disks[&disk].room_bytes;
@@ -202,7 +225,7 @@ impl Uploads {
             targets = chosen[whole.len()..].to_vec();
             if !targets.is_empty() {
                 live.intent.disks.extend(&targets);
-                self.catalog.write(Command::ExtendUpload { upload, disks: targets.clone() }).await?;
+                self.catalog.write(Command::ExtendUpload { upload, disks: targets.clone() }, None).await?;
             }
         }
         Ok(whole)
@@ -231,10 +254,10 @@ impl Stored<'_> {
         receipt: Option<Receipt>,
     ) -> Result<(), Problem> {
         let (catalog, keyed) = (&self.live.uploads.catalog, receipt.is_some());
-        let outcome = catalog.write(command(self.bundle.clone()).once(receipt)).await;
+        let outcome = call::write(catalog, command(self.bundle.clone()).once(receipt)).await;
         if outcome == Err(Rejection::UploadAbandoned.into()) {
             // The leader took this member for dead, and may have cleared up before the last file was written.
-            catalog.write(Command::BeginUpload { intent: self.live.intent.clone() }).await?;
+            catalog.write(Command::BeginUpload { intent: self.live.intent.clone() }, None).await?;
         }
         self.live.committed = outcome.is_ok() && !keyed;
         outcome

@@ -1,6 +1,6 @@
 //! How many connections there may be, and which one makes way for a newcomer.
 //!
-//! A connection that finds no slot stands: there it can be told so, pass a health check, or prove
+//! A connection that finds no slot is kept as overflow: there it can be told so, pass a health check, or prove
 //! that it is a member's. Members need no slot.
 
 use std::collections::{BTreeMap, HashMap};
@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::activity::{Activity, Wait};
 use super::metrics::Metrics;
 
-pub const STANDING_MAX: usize = 256;
+pub const OVERFLOW_MAX: usize = 256;
 /// A connection that has waited less may well be a newcomer.
 const FRESH: Duration = Duration::from_secs(1);
 /// A player reads in bursts. One that has not read for so long is paused, and will ask again.
@@ -46,7 +46,7 @@ struct Table {
     /// Connections that have a slot, and their further streams.
     taken: usize,
     sources: HashMap<Source, Group>,
-    standing: BTreeMap<u64, CancellationToken>,
+    overflow: BTreeMap<u64, CancellationToken>,
     next_search: Option<Instant>,
 }
 
@@ -61,7 +61,7 @@ pub struct Slot {
     connections: Arc<ConnectionLimits>,
     id: u64,
     source: Source,
-    /// Why it has to stand, if it has.
+    /// Why it got no slot, if it got none.
     pub full: Option<Full>,
     /// Cancelled when it has to make way.
     pub shed: CancellationToken,
@@ -94,9 +94,9 @@ impl ConnectionLimits {
         if full.is_none() {
             table.sources.entry(source).or_default().connections.insert(id, (activity, shed.clone()));
         } else {
-            table.standing.insert(id, shed.clone());
-            if table.standing.len() > STANDING_MAX {
-                table.standing.pop_first().inspect(|(_, oldest)| oldest.cancel());
+            table.overflow.insert(id, shed.clone());
+            if table.overflow.len() > OVERFLOW_MAX {
+                table.overflow.pop_first().inspect(|(_, oldest)| oldest.cancel());
             }
         }
         Slot { connections: self.clone(), id, source, full, shed }
@@ -182,7 +182,7 @@ impl Slot {
     /// The connection no longer counts, and is never shed.
     pub fn leave(&self) {
         let mut table = self.connections.table();
-        table.standing.remove(&self.id);
+        table.overflow.remove(&self.id);
         table.unseat(self.source, self.id);
     }
 }
@@ -247,7 +247,7 @@ mod tests {
 
         drop((other, own, request, stream));
         let table = slots.table();
-        assert_eq!((table.taken, table.sources.len(), table.standing.len()), (0, 0, 0));
+        assert_eq!((table.taken, table.sources.len(), table.overflow.len()), (0, 0, 0));
     }
 
     #[test]

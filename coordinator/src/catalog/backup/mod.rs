@@ -76,7 +76,7 @@ impl Catalog {
         let first = pieces.recv().await.ok_or_else(|| unavailable("the backup was cut short"))?;
         let first = first.map_err(|error| super::problem(error.into()))?;
         // Only now, so that it covers what a recording added just before the state was taken.
-        self.write(super::Command::Backup(Command::Taken { at })).await?;
+        self.write(super::Command::Backup(Command::Taken { at }), None).await?;
         Ok((first, pieces))
     }
 
@@ -87,7 +87,7 @@ impl Catalog {
     pub async fn doubt(&self) -> Result<(), Problem> {
         let at = Timestamp::now();
         while self.read(move |view| view.has_doubts(at)).await? {
-            self.write(super::Command::Backup(Command::Doubt { at })).await?;
+            self.write(super::Command::Backup(Command::Doubt { at }), None).await?;
         }
         Ok(())
     }

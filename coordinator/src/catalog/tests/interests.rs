@@ -83,12 +83,12 @@ async fn after_any_changes_the_interests_agree_with_a_recount() {
             let author = UserId("admin".into());
             match (random.choice(alive), random.u8(..10)) {
                 (None, _) | (_, 0..2) => ropes.push(add(&catalog).await),
-                (Some(rope), 2..4) => catalog.write(Command::DeleteRope { rope }).await.unwrap(),
+                (Some(rope), 2..4) => catalog.write(Command::DeleteRope { rope }, None).await.unwrap(),
                 (Some(rope), 4..6) => {
                     // The current version may be among them, and must stay.
                     let versions =
                         (0..2).map(|_| (rope, random.choice(&known[&rope]).unwrap().number)).collect();
-                    catalog.write(versions::Command::Expire { versions }.into()).await.unwrap();
+                    catalog.write(versions::Command::Expire { versions }.into(), None).await.unwrap();
                 }
                 (Some(rope), kind) => {
                     let is_stale = random.u8(..5) == 0;
@@ -106,7 +106,7 @@ async fn after_any_changes_the_interests_agree_with_a_recount() {
                     };
                     ropes.extend((kind == 6).then(|| target.rope()));
                     let commit = Commit { target, timeline: mixture(&mut random, &known), bundle: None };
-                    let outcome = catalog.write(Command::Commit(commit.into())).await;
+                    let outcome = catalog.write(Command::Commit(commit.into()), None).await;
                     assert_eq!(outcome.is_err(), is_stale && kind != 6);
                 }
             }

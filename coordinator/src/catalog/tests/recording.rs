@@ -11,7 +11,7 @@ async fn start(catalog: &Catalog) -> RopeId {
     let rope = NewRope::new(id, "Live".into(), false, RopeAccess::of(UserId("admin".into())), "Recorded");
     let terms = NewRecording::default().terms().unwrap();
     let begin = recordings::Command::Begin { rope, node: random_id(), disks: vec![disk(1)], terms };
-    catalog.write(begin.into()).await.unwrap();
+    catalog.write(begin.into(), None).await.unwrap();
     id
 }
 
@@ -62,7 +62,7 @@ async fn whatever_a_lost_node_may_have_written_is_garbage_and_never_joins_the_ro
     let rope = start(&catalog).await;
     report(&catalog, rope, &[0], None).await.unwrap();
     let record = catalog.read(move |view| view.recording(rope)).await.unwrap().unwrap();
-    catalog.write(recordings::Command::interrupt(&record, "lost").into()).await.unwrap();
+    catalog.write(recordings::Command::interrupt(&record, "lost").into(), None).await.unwrap();
     assert_eq!(report(&catalog, rope, &[1], Some(2)).await, Ok(false));
 
     let garbage = garbage(&catalog, disk(1)).await;
@@ -71,7 +71,7 @@ async fn whatever_a_lost_node_may_have_written_is_garbage_and_never_joins_the_ro
     let head = catalog.read(move |view| view.head(rope)).await.unwrap().unwrap();
     assert_eq!((head.interrupted, head.recording, duration_s(&catalog, rope).await), (true, false, 6.0));
 
-    catalog.write(recordings::Command::Forget { ropes: vec![rope] }.into()).await.unwrap();
+    catalog.write(recordings::Command::Forget { ropes: vec![rope] }.into(), None).await.unwrap();
     assert_eq!(catalog.read(|view| view.newest_recordings(None, 10)).await.unwrap(), []);
     assert_eq!(duration_s(&catalog, rope).await, 6.0);
     catalog.close().await;

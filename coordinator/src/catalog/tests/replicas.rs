@@ -21,7 +21,7 @@ async fn set(
     condition: Option<Condition>,
 ) -> Result<(), Problem> {
     let revision = catalog.read(move |view| view.bundle(bundle)).await.unwrap().unwrap().revision;
-    catalog.write(Command::SetReplica { bundle, revision, disk: disk(number), condition }).await
+    catalog.write(Command::SetReplica { bundle, revision, disk: disk(number), condition }, None).await
 }
 
 #[tokio::test]
@@ -33,12 +33,15 @@ async fn a_replica_is_named_before_it_is_whole_and_the_last_whole_one_is_never_d
     assert_eq!(set(&catalog, bundle, 1, None).await, Err(Rejection::LastReplica.into()));
 
     let stale = Command::SetReplica { bundle, revision: 1, disk: disk(2), condition: Some(Whole) };
-    assert_eq!(catalog.write(stale).await, Err(Rejection::Outdated.into()));
+    assert_eq!(catalog.write(stale, None).await, Err(Rejection::Outdated.into()));
     set(&catalog, bundle, 2, Some(Whole)).await.unwrap();
-    catalog.write(Command::ReportDamage { disk: disk(2), strands: vec![bundle.strand(1)] }).await.unwrap();
+    catalog
+        .write(Command::ReportDamage { disk: disk(2), strands: vec![bundle.strand(1)] }, None)
+        .await
+        .unwrap();
     assert_eq!(set(&catalog, bundle, 1, None).await, Err(Rejection::LastReplica.into()));
 
-    catalog.write(Command::Disown { disk: disk(1), strands: vec![bundle.strand(0)] }).await.unwrap();
+    catalog.write(Command::Disown { disk: disk(1), strands: vec![bundle.strand(0)] }, None).await.unwrap();
     assert_eq!(garbage(&catalog, disk(1)).await, [].into());
     catalog.close().await;
 }
@@ -49,12 +52,15 @@ async fn no_copy_is_named_while_a_call_to_remove_it_may_be_on_its_way() {
     let (catalog, bundle) = with_bundle(directory.path()).await;
     let items = vec![Garbage::Strand(bundle.strand(0)), Garbage::Strand(bundle.strand(1))];
     let claim = async |claim| {
-        catalog.write(Command::ClaimGarbage { disk: disk(2), garbage: items.clone(), claim }).await.unwrap()
+        catalog
+            .write(Command::ClaimGarbage { disk: disk(2), garbage: items.clone(), claim }, None)
+            .await
+            .unwrap()
     };
     let collect_and_copy = async |claim| {
         let collected =
             Command::Collected { disk: disk(2), garbage: items.clone(), claim, at: Timestamp::now() };
-        catalog.write(collected).await.unwrap();
+        catalog.write(collected, None).await.unwrap();
         set(&catalog, bundle, 2, Some(Copying)).await
     };
     set(&catalog, bundle, 2, Some(Copying)).await.unwrap();
@@ -83,7 +89,7 @@ async fn a_keyed_write_is_made_once_until_its_receipt_expires_or_is_crowded_out(
         let at = Timestamp::UNIX_EPOCH + SignedDuration::from_hours(hours);
         let receipt = Receipt { key_hash: key.into(), request_hash: request.into(), at, rope: None };
         let command = Command::UpdateRope { rope, title: Some(title.into()), public: None, at };
-        catalog.write(command.once(Some(receipt))).await?;
+        catalog.write(command.once(Some(receipt)), None).await?;
         Ok::<_, Problem>(catalog.read(move |view| view.head(rope)).await?.unwrap().title)
     };
     assert_eq!(rename("k", "r", 0, "first").await.unwrap(), "first");

@@ -9,8 +9,9 @@ use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_rope::UploadId;
 
 use super::{is_final, next_expiry, no_body, step};
+use crate::access::call;
 use crate::catalog::jobs::{Command, JobRecord, Resumable};
-use crate::{Shared, jobs};
+use crate::jobs::Jobs;
 
 const INTERVAL_MAX: Duration = Duration::from_secs(30);
 /// How long an upload that has been dealt with still answers a client that missed the news.
@@ -22,71 +23,71 @@ pub(super) fn has_expired(upload: &Resumable, job: Option<&JobRecord>) -> bool {
 }
 
 /// Stops an upload's job and removes the upload. If its disk is away, the file goes once that is back.
-pub async fn terminate(shared: &Shared, upload: &Resumable, job: Option<JobRecord>) -> Result<(), Problem> {
+pub async fn terminate(service: &Jobs, upload: &Resumable, job: Option<JobRecord>) -> Result<(), Problem> {
     if let Some(job) = job {
-        jobs::cancel(shared, job).await?;
+        crate::jobs::cancel(service, job).await?;
     }
     let (at, expires_at) = (Timestamp::now(), Timestamp::UNIX_EPOCH);
-    shared.catalog.write(Command::Renew { upload: upload.id, at, expires_at }.into()).await?;
-    remove_file(shared, upload, Command::Close { upload: upload.id }).await;
+    call::write(&service.catalog, Command::Renew { upload: upload.id, at, expires_at }.into()).await?;
+    remove_file(service, upload, Command::Close { upload: upload.id }).await;
     Ok(())
 }
 
 /// Frees the space of the upload with this id, if there is one and its job is over for good.
-pub async fn tidy(shared: &Shared, id: UploadId) {
-    if let Ok(Some((upload, Some(job)))) = shared.catalog.read_local(move |view| view.resumable(id)).await
+pub async fn tidy(service: &Jobs, id: UploadId) {
+    if let Ok(Some((upload, Some(job)))) = service.catalog.read_local(move |view| view.resumable(id)).await
         && !upload.cleared
         && is_final(&job)
     {
-        let expires_at = next_expiry(shared).min(Timestamp::now() + CLEARED_KEPT);
-        remove_file(shared, &upload, Command::Clear { upload: id, expires_at }).await;
+        let expires_at = next_expiry(service).min(Timestamp::now() + CLEARED_KEPT);
+        remove_file(service, &upload, Command::Clear { upload: id, expires_at }).await;
     }
 }
 
 /// Whatever fails here is tried again by [`expire`].
-async fn remove_file(shared: &Shared, upload: &Resumable, then: Command) {
-    let cluster = shared.nodes.view();
+async fn remove_file(service: &Jobs, upload: &Resumable, then: Command) {
+    let cluster = service.nodes.view();
     if !upload.cleared && cluster.map.disks.contains_key(&upload.disk) {
         if !cluster.is_readable(upload.disk) {
             return;
         }
-        match step(shared, upload, PartialStep::Remove, no_body()).await {
+        match step(service, upload, PartialStep::Remove, no_body()).await {
             Err(problem) if !problem.is(ProblemKind::NotFound) => {
                 return tracing::debug!(%problem, "could not remove an upload's file");
             }
             _ => {}
         }
     }
-    if let Err(problem) = shared.catalog.write(then.into()).await {
+    if let Err(problem) = call::write(&service.catalog, then.into()).await {
         tracing::debug!(%problem, "could not record that an upload's file is gone");
     }
 }
 
 /// Removes what has expired, whenever this coordinator leads.
-pub async fn expire(shared: Arc<Shared>) {
+pub async fn expire(service: Arc<Jobs>) {
     let mut last_mark = None;
     loop {
-        tokio::time::sleep((shared.uploads.limits.expiry / 4).min(INTERVAL_MAX)).await;
-        if shared.catalog.is_leader()
-            && let Err(problem) = round(&shared, &mut last_mark).await
+        tokio::time::sleep((service.uploads.limits.expiry / 4).min(INTERVAL_MAX)).await;
+        if service.catalog.is_leader()
+            && let Err(problem) = round(&service, &mut last_mark).await
         {
             tracing::debug!(%problem, "could not look for expired uploads");
         }
     }
 }
 
-async fn round(shared: &Shared, last_mark: &mut Option<String>) -> Result<(), Problem> {
-    let uploads = shared.catalog.read(|view| view.resumables()).await?;
-    shared.nodes.reload().await?;
+async fn round(service: &Jobs, last_mark: &mut Option<String>) -> Result<(), Problem> {
+    let uploads = service.catalog.read(|view| view.resumables()).await?;
+    service.nodes.reload().await?;
     for (upload, job) in uploads {
         if has_expired(&upload, job.as_ref()) {
-            remove_file(shared, &upload, Command::Close { upload: upload.id }).await;
+            remove_file(service, &upload, Command::Close { upload: upload.id }).await;
         } else if !upload.cleared && job.as_ref().is_some_and(is_final) {
-            tidy(shared, upload.id).await;
+            tidy(service, upload.id).await;
         }
     }
     let after = last_mark.take();
-    let look = shared.catalog.read_local(move |view| {
+    let look = service.catalog.read_local(move |view| {
         let (marks, mut stale) = (view.marks(after.as_deref(), MARKS_PER_ROUND)?, Vec::new());
         for mark in &marks {
             stale.extend(view.is_stale(mark)?.then(|| mark.hash.clone()));
@@ -96,7 +97,7 @@ async fn round(shared: &Shared, last_mark: &mut Option<String>) -> Result<(), Pr
     let hashes;
     (*last_mark, hashes) = look.await?;
     if !hashes.is_empty() {
-        shared.catalog.write(Command::Unmark { hashes }.into()).await?;
+        call::write(&service.catalog, Command::Unmark { hashes }.into()).await?;
     }
     Ok(())
 }

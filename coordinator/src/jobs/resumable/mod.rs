@@ -14,11 +14,12 @@ use ropewalk_api::{EarlierUpload, JobId, JobKind, JobStage, JobState, Problem, P
 use ropewalk_rope::UploadId;
 use sha2::{Digest, Sha256};
 
-use crate::Shared;
+use crate::access::call;
 use crate::catalog::NewRope;
 use crate::catalog::jobs::{self as records, Command, JobRecord, Resumable};
+use crate::describe::current;
+use crate::jobs::Jobs;
 use crate::jobs::{self, NewJob, Start, Task};
-use crate::rest::ropes::current;
 use crate::uploads::{INGEST_PATIENCE, Where, bounded_by};
 pub use expiry::{expire, terminate, tidy};
 
@@ -36,43 +37,43 @@ pub struct Standing {
 
 /// Sets space aside for a file.
 pub async fn create(
-    shared: &Shared,
+    service: &Jobs,
     rope: NewRope,
     conversion: Conversion,
     size_bytes: u64,
     metadata: Option<String>,
     fingerprint: Option<&str>,
 ) -> Result<Resumable, Problem> {
-    shared.uploads.check_size(size_bytes)?;
-    if shared.catalog.read(|view| view.job_counts()).await?.resumables >= RESUMABLES_MAX {
+    service.uploads.check_size(size_bytes)?;
+    if service.catalog.read(|view| view.job_counts()).await?.resumables >= RESUMABLES_MAX {
         let detail = format!("{RESUMABLES_MAX} resumable uploads are open; finish or delete some");
         return Err(ProblemKind::Unavailable.because(detail));
     }
     // The file and its strands lie side by side for a while.
-    let cluster = shared.nodes.survey().await?;
-    let place = shared.uploads.place(&cluster, Some(size_bytes.saturating_mul(2)), Where::Near(&[]))?;
-    let (id, disk, expires_at) = (place.intent.upload, place.intent.disks[0], next_expiry(shared));
+    let cluster = service.nodes.survey().await?;
+    let place = service.uploads.place(&cluster, Some(size_bytes.saturating_mul(2)), Where::Near(&[]))?;
+    let (id, disk, expires_at) = (place.intent.upload, place.intent.disks[0], next_expiry(service));
     let mark = fingerprint.map(|fingerprint| mark_hash(&rope.access.creator, fingerprint));
     let upload = Resumable { id, disk, size_bytes, metadata, rope, conversion, expires_at, cleared: false };
-    shared.catalog.write(Command::Open { upload: upload.clone().into(), mark }.into()).await?;
-    if let Err(problem) = step(shared, &upload, PartialStep::Create(size_bytes), no_body()).await {
+    call::write(&service.catalog, Command::Open { upload: upload.clone().into(), mark }.into()).await?;
+    if let Err(problem) = step(service, &upload, PartialStep::Create(size_bytes), no_body()).await {
         // What can't be removed now expires.
-        let _ = terminate(shared, &upload, None).await;
+        let _ = terminate(service, &upload, None).await;
         return Err(problem);
     }
     Ok(upload)
 }
 
 /// An upload that has not expired, and its job.
-pub async fn find(shared: &Shared, id: UploadId) -> Result<Option<(Resumable, Option<JobRecord>)>, Problem> {
-    let found = shared.catalog.read(move |view| view.resumable(id)).await?;
+pub async fn find(service: &Jobs, id: UploadId) -> Result<Option<(Resumable, Option<JobRecord>)>, Problem> {
+    let found = service.catalog.read(move |view| view.resumable(id)).await?;
     Ok(found.filter(|(upload, job)| !expiry::has_expired(upload, job.as_ref())))
 }
 
 /// What has become of the last file that `user` sent with `fingerprint`.
-pub async fn earlier(shared: &Shared, user: &UserId, fingerprint: &str) -> Result<EarlierUpload, Problem> {
+pub async fn earlier(service: &Jobs, user: &UserId, fingerprint: &str) -> Result<EarlierUpload, Problem> {
     let key = records::mark(&mark_hash(user, fingerprint));
-    let look = shared.catalog.read(move |view| {
+    let look = service.catalog.read(move |view| {
         let Some(mark) = view.get(&key)? else { return Ok(EarlierUpload::default()) };
         let upload = view.resumable(mark.upload)?.filter(|(upload, job)| {
             !upload.cleared
@@ -89,17 +90,17 @@ pub async fn earlier(shared: &Shared, user: &UserId, fingerprint: &str) -> Resul
 
 /// Asks the upload's disk how much it has.
 pub async fn measure(
-    shared: &Arc<Shared>,
+    service: &Arc<Jobs>,
     upload: Resumable,
     mut job: Option<JobRecord>,
 ) -> Result<Standing, Problem> {
     let mut offset_bytes = upload.size_bytes;
     if job.is_none() && !upload.cleared {
-        offset_bytes = step(shared, &upload, PartialStep::Measure, no_body()).await?;
+        offset_bytes = step(service, &upload, PartialStep::Measure, no_body()).await?;
         // The request that brought the last byte may have been cut short, and a client that is told
         // the whole size sends no other.
         if offset_bytes == upload.size_bytes {
-            job = Some(start_job(shared, upload.clone(), None).await?);
+            job = Some(start_job(service, upload.clone(), None).await?);
         }
     }
     Ok(Standing { upload, job, offset_bytes })
@@ -107,7 +108,7 @@ pub async fn measure(
 
 /// Adds `body` at `offset_bytes`. At the file's end this starts the job, also again after a passing failure.
 pub async fn append(
-    shared: &Arc<Shared>,
+    service: &Arc<Jobs>,
     (mut upload, mut job): (Resumable, Option<JobRecord>),
     mut offset_bytes: u64,
     length_bytes: Option<u64>,
@@ -129,29 +130,29 @@ pub async fn append(
         let body = bounded_by(body, size_bytes - offset_bytes, too_long, cut_off.clone());
         // The node sees a plain end, and keeps what came before it.
         let body = body.take_while(|chunk| future::ready(chunk.is_ok())).boxed();
-        renew(shared, &mut upload).await?;
+        renew(service, &mut upload).await?;
         let fixed = upload.clone();
         offset_bytes = tokio::select! {
-            length = step(shared, &fixed, PartialStep::Append(offset_bytes), body) => length?,
-            problem = keep_renewing(shared, &mut upload) => return Err(problem),
+            length = step(service, &fixed, PartialStep::Append(offset_bytes), body) => length?,
+            problem = keep_renewing(service, &mut upload) => return Err(problem),
         };
         cut_off.get().cloned().map_or(Ok(()), Err)?;
     }
     if offset_bytes == size_bytes && !upload.cleared && !job.as_ref().is_some_and(is_final) {
-        job = Some(start_job(shared, upload.clone(), None).await?);
+        job = Some(start_job(service, upload.clone(), None).await?);
     }
     Ok(Standing { upload, job, offset_bytes })
 }
 
 /// Has a whole file stored, unless that is being done by another run than `replaces`.
 pub async fn start_job(
-    shared: &Arc<Shared>,
+    service: &Arc<Jobs>,
     upload: Resumable,
     replaces: Option<UploadId>,
 ) -> Result<JobRecord, Problem> {
     let NewRope { id: rope, title, access, .. } = upload.rope.clone();
     let job = NewJob { kind: JobKind::Upload, owner: access.creator, title, rope, receipt: None };
-    let (start, own) = (Start { id: Some(JobId(upload.id)), replaces, ..Start::default() }, shared.clone());
+    let (start, own) = (Start { id: Some(JobId(upload.id)), replaces, ..Start::default() }, service.clone());
     let work = |task: Task| async move {
         for _ in 0..RETRIES_MAX {
             match store(&own, &upload, &task).await {
@@ -164,21 +165,21 @@ pub async fn start_job(
         }
         store(&own, &upload, &task).await
     };
-    jobs::start(shared, job, start, work).await
+    jobs::start(service, job, start, work).await
 }
 
-async fn store(shared: &Shared, upload: &Resumable, task: &Task) -> Result<Rope, Problem> {
+async fn store(service: &Jobs, upload: &Resumable, task: &Task) -> Result<Rope, Problem> {
     let (id, key_hash) = (upload.rope.id, task.receipt.key_hash.clone());
     let is_made =
-        shared.catalog.read(move |view| Ok(view.receipt(&key_hash)?.is_some() || view.head(id)?.is_some()));
+        service.catalog.read(move |view| Ok(view.receipt(&key_hash)?.is_some() || view.head(id)?.is_some()));
     if !is_made.await? {
         let (content, place) =
             (Content::Partial(upload.id, upload.conversion.clone()), Where::On(upload.disk));
         let (mut stored, media) =
-            shared.uploads.store(content, Some(upload.size_bytes), no_body(), place, &task.progress).await?;
+            service.uploads.store(content, Some(upload.size_bytes), no_body(), place, &task.progress).await?;
         stored.commit_rope(upload.rope.clone(), media, Some(task.receipt.clone())).await?;
     }
-    Ok(current(shared, id).await?.0)
+    current(&service.catalog, &service.nodes, id).await
 }
 
 /// Whether a job has ended in a way that another try would not change. A 409 says that a try was given up.
@@ -190,40 +191,40 @@ fn is_final(job: &JobRecord) -> bool {
 }
 
 async fn step(
-    shared: &Shared,
+    service: &Jobs,
     upload: &Resumable,
     step: PartialStep,
     body: ByteStream,
 ) -> Result<u64, Problem> {
     let request = Partial { disk: upload.disk, id: upload.id, step };
-    if !shared.nodes.reload().await?.map.disks.contains_key(&upload.disk) {
+    if !service.nodes.reload().await?.map.disks.contains_key(&upload.disk) {
         return Err(ProblemKind::NotFound.because("the upload's disk has been removed; start it again"));
     }
-    shared.nodes.on_disk(upload.disk, INGEST_PATIENCE, async |node| node.partial(request, body).await).await
+    service.nodes.on_disk(upload.disk, INGEST_PATIENCE, async |node| node.partial(request, body).await).await
 }
 
 /// Most parts cost no write to the catalog: the expiry moves in steps of a tenth.
-async fn renew(shared: &Shared, upload: &mut Resumable) -> Result<(), Problem> {
-    let (expires_at, step) = (next_expiry(shared), shared.uploads.limits.expiry / 10);
+async fn renew(service: &Jobs, upload: &mut Resumable) -> Result<(), Problem> {
+    let (expires_at, step) = (next_expiry(service), service.uploads.limits.expiry / 10);
     if expires_at.duration_since(upload.expires_at).as_secs_f64() > step.as_secs_f64() {
         let command = Command::Renew { upload: upload.id, at: Timestamp::now(), expires_at };
-        shared.catalog.write(command.into()).await?;
+        call::write(&service.catalog, command.into()).await?;
         upload.expires_at = expires_at;
     }
     Ok(())
 }
 
-async fn keep_renewing(shared: &Shared, upload: &mut Resumable) -> Problem {
+async fn keep_renewing(service: &Jobs, upload: &mut Resumable) -> Problem {
     loop {
-        tokio::time::sleep(shared.uploads.limits.expiry / 4).await;
-        if let Err(problem) = renew(shared, upload).await {
+        tokio::time::sleep(service.uploads.limits.expiry / 4).await;
+        if let Err(problem) = renew(service, upload).await {
             return problem;
         }
     }
 }
 
-fn next_expiry(shared: &Shared) -> Timestamp {
-    Timestamp::now().checked_add(shared.uploads.limits.expiry).unwrap_or(Timestamp::MAX)
+fn next_expiry(service: &Jobs) -> Timestamp {
+    Timestamp::now().checked_add(service.uploads.limits.expiry).unwrap_or(Timestamp::MAX)
 }
 
 fn mark_hash(user: &UserId, fingerprint: &str) -> String {

@@ -34,7 +34,7 @@ pub async fn record_changes(shared: State, request: Request, next: Next) -> Resp
     let (response, note) = call.run(next.run(request)).await;
     if let Some(note) = note.filter(|_| response.status().is_success()) {
         let (user, call) = (note.user.clone(), note.call.clone());
-        if let Err(problem) = shared.catalog.write(Command::Noted { note, command: None }).await {
+        if let Err(problem) = shared.catalog.write(Command::Noted { note, command: None }, None).await {
             tracing::warn!(%problem, user = user.name(), ?call, "could not put a call in the audit log");
         }
     }

@@ -9,7 +9,7 @@ use ropewalk_api::{PageOptions, Problem, ProblemKind};
 
 use super::{Access, Segments, users};
 use crate::Shared;
-use crate::access::{GroupId, text};
+use crate::access::{GroupId, call, text};
 use crate::catalog::View;
 use crate::catalog::access::{AccessCommand, Denial, keys};
 use crate::consensus::StoreError;
@@ -42,7 +42,7 @@ pub async fn add_group(
     JsonBody(group): JsonBody<NewGroup>,
 ) -> Result<impl IntoResponse, Problem> {
     let (name, at) = (text::name("name", &group.name)?, Timestamp::now());
-    shared.catalog.write(AccessCommand::AddGroup { name: name.clone(), at }.into()).await?;
+    call::write(&shared.catalog, AccessCommand::AddGroup { name: name.clone(), at }.into()).await?;
     Ok((StatusCode::CREATED, Json(Group { name, members: 0, created_at: at })))
 }
 
@@ -53,7 +53,7 @@ pub async fn add_group(
     responses((status = 204, description = "Removed"), (status = 404, description = "No such group")))]
 pub async fn remove_group(shared: State, Segment(name): Segment) -> Result<StatusCode, Problem> {
     let group = changeable(&shared, &name).await?;
-    shared.catalog.write(AccessCommand::RemoveGroup { group }.into()).await?;
+    call::write(&shared.catalog, AccessCommand::RemoveGroup { group }.into()).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -75,7 +75,7 @@ pub async fn remove_member(shared: State, path: Segments) -> Result<StatusCode, 
 
 async fn set_member(shared: &Shared, path: Segments, is_member: bool) -> Result<StatusCode, Problem> {
     let (group, user) = (changeable(shared, &path.0).await?, users::find(shared, &path.1).await?.id);
-    shared.catalog.write(AccessCommand::SetMember { group, user, is_member }.into()).await?;
+    call::write(&shared.catalog, AccessCommand::SetMember { group, user, is_member }.into()).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

@@ -7,7 +7,7 @@ use ropewalk_api::access::{AccessList, AccessLists, AccessPatch, Permission};
 use super::Access;
 use super::groups::resolve;
 use crate::Shared;
-use crate::access::Right;
+use crate::access::{Right, call};
 use crate::catalog::access::{AccessCommand, Denial, LISTED_MAX, keys};
 use crate::catalog::{Head, Rejection, View};
 use crate::consensus::StoreError;
@@ -19,7 +19,7 @@ use crate::rest::extract::{JsonBody, Segment};
     responses((status = 200, description = "The lists", body = AccessLists), (status = 404, description = "No such rope")))]
 pub async fn get_access(shared: State, access: Access, path: Segment) -> Result<Json<AccessLists>, Problem> {
     access.user()?;
-    describe(&shared, &access, access.head(&shared, path.id()?, Right::Play).await?).await
+    describe(&shared, &access, access.head(&shared.catalog, path.id()?, Right::Play).await?).await
 }
 
 /// Put users and groups on a rope's lists, or take them off
@@ -35,7 +35,7 @@ pub async fn update_access(
     path: Segment,
     JsonBody(patch): JsonBody<AccessPatch>,
 ) -> Result<Json<AccessLists>, Problem> {
-    let rope = access.head(&shared, path.id()?, Right::Edit).await?.id;
+    let rope = access.head(&shared.catalog, path.id()?, Right::Edit).await?.id;
     if patch.users.len() + patch.groups.len() > 2 * LISTED_MAX {
         return Err(Denial::ListsTooLong.into());
     }
@@ -46,7 +46,7 @@ pub async fn update_access(
     let users = users.await?.into_iter().zip(user_rights).collect();
     let groups = resolve(&shared, "group", group_names, |view, name| view.group_named(name));
     let groups = groups.await?.into_iter().zip(group_rights).collect();
-    shared.catalog.write(AccessCommand::ChangeLists { rope, users, groups }.into()).await?;
+    call::write(&shared.catalog, AccessCommand::ChangeLists { rope, users, groups }.into()).await?;
     let head = shared.catalog.read_local(move |view| view.head(rope)).await?;
     describe(&shared, &access, head.ok_or(Rejection::NoRope)?).await
 }

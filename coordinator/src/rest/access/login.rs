@@ -45,7 +45,8 @@ pub async fn log_in(
         ..Token::lasting(text::new_id(), hash, user.id.clone(), "login", now)
     };
     call::attribute(&token, origin.address);
-    shared.catalog.write(AccessCommand::AddToken { token: token.clone(), password_hash }.into()).await?;
+    call::write(&shared.catalog, AccessCommand::AddToken { token: token.clone(), password_hash }.into())
+        .await?;
     Ok((browser::set_cookie(&origin, &secret, settings.login_lifetime_s), me(&Caller { user, token })))
 }
 
@@ -56,7 +57,9 @@ pub async fn log_in(
     responses((status = 204, description = "Nobody is logged in")))]
 pub async fn log_out(shared: State, access: Access, origin: Origin) -> Result<impl IntoResponse, Problem> {
     if let Some(caller) = access.caller.filter(|caller| caller.token.is_login) {
-        match shared.catalog.write(AccessCommand::RevokeToken { id: caller.token.id.clone() }.into()).await {
+        match call::write(&shared.catalog, AccessCommand::RevokeToken { id: caller.token.id.clone() }.into())
+            .await
+        {
             Err(problem) if !problem.is(ProblemKind::NotFound) => return Err(problem),
             _ => {}
         }
@@ -96,7 +99,7 @@ pub async fn change_password(
     }
     let password_hash = Some(shared.logins.hash(change.new_password).await?);
     let change = UserChange { password_hash, kept_login: Some(token.id.clone()), ..UserChange::default() };
-    shared.catalog.write(AccessCommand::ChangeUser { user: user.id.clone(), change }.into()).await?;
+    call::write(&shared.catalog, AccessCommand::ChangeUser { user: user.id.clone(), change }.into()).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

@@ -10,7 +10,7 @@ use ropewalk_api::access::{self as api, IssuedShare, NewShare, SharePage};
 use ropewalk_api::{Origin, Problem};
 
 use super::{Access, Segments};
-use crate::access::{Right, text};
+use crate::access::{Right, call, text};
 use crate::catalog::access::{AccessCommand, Share};
 use crate::rest::State;
 use crate::rest::extract::{JsonBody, Segment};
@@ -21,7 +21,7 @@ const LIFETIME_S_DEFAULT: u64 = 7 * 24 * 3600;
 #[utoipa::path(get, path = "/api/v1/ropes/{id}/shares", tag = "access", params(("id" = String, Path)),
     responses((status = 200, description = "The links", body = SharePage), (status = 404, description = "No such rope")))]
 pub async fn list_shares(shared: State, access: Access, path: Segment) -> Result<Json<SharePage>, Problem> {
-    let head = access.head(&shared, path.id()?, Right::Edit).await?;
+    let head = access.head(&shared.catalog, path.id()?, Right::Edit).await?;
     let items = shared.catalog.read_local(move |view| {
         let (mut shares, now) = (view.shares_of(head.id)?, Timestamp::now());
         shares.sort_by_key(|share| Reverse(share.created_at));
@@ -45,7 +45,7 @@ pub async fn create_share(
     path: Segment,
     JsonBody(request): JsonBody<NewShare>,
 ) -> Result<impl IntoResponse, Problem> {
-    let rope = access.head(&shared, path.id()?, Right::Edit).await?.id;
+    let rope = access.head(&shared.catalog, path.id()?, Right::Edit).await?.id;
     let ((secret, hash), now) = (text::new_secret("rws"), Timestamp::now());
     let share = Share {
         id: text::new_id(),
@@ -69,7 +69,7 @@ pub async fn create_share(
         embed_url: url("embed", ""),
         secret: secret.clone(),
     };
-    shared.catalog.write(AccessCommand::AddShare { share }.into()).await?;
+    call::write(&shared.catalog, AccessCommand::AddShare { share }.into()).await?;
     Ok((StatusCode::CREATED, Json(issued)))
 }
 
@@ -84,8 +84,8 @@ pub async fn revoke_share(
     access: Access,
     Segments(rope, id): Segments,
 ) -> Result<StatusCode, Problem> {
-    let rope = access.head(&shared, Segment(rope).id()?, Right::Edit).await?.id;
-    shared.catalog.write(AccessCommand::RevokeShare { rope, id }.into()).await?;
+    let rope = access.head(&shared.catalog, Segment(rope).id()?, Right::Edit).await?.id;
+    call::write(&shared.catalog, AccessCommand::RevokeShare { rope, id }.into()).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

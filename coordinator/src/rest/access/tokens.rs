@@ -12,7 +12,7 @@ use ropewalk_api::{Origin, PageOptions, Problem};
 
 use super::{Access, users};
 use crate::Shared;
-use crate::access::text;
+use crate::access::{call, text};
 use crate::catalog::Command;
 use crate::catalog::access::{AccessCommand, Denial, Note, Token, keys};
 use crate::rest::State;
@@ -64,7 +64,7 @@ pub async fn create_token(
         ..Token::lasting(text::new_id(), hash, user, &text::label(request.name)?, now)
     };
     let issued = IssuedToken { token: describe(&token), secret };
-    shared.catalog.write(AccessCommand::AddToken { token, password_hash: None }.into()).await?;
+    call::write(&shared.catalog, AccessCommand::AddToken { token, password_hash: None }.into()).await?;
     Ok((StatusCode::CREATED, Json(issued)))
 }
 
@@ -83,7 +83,7 @@ pub async fn revoke_token(
     let key = keys::token(&id);
     let token = shared.catalog.read(move |view| view.get(&key)).await?;
     token.filter(|token| access.stands_for(&token.user)).ok_or(Denial::NoToken)?;
-    shared.catalog.write(AccessCommand::RevokeToken { id }.into()).await?;
+    call::write(&shared.catalog, AccessCommand::RevokeToken { id }.into()).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -100,7 +100,7 @@ pub async fn recover(
     let (address, call) = (origin.address, format!("POST {RECOVER_PATH}"));
     let note = Note { at, user, token: None, address, call, rope: None, is_first: true };
     let command = Some(Box::new(AccessCommand::Recover { token }.into()));
-    shared.catalog.write(Command::Noted { note, command }).await?;
+    shared.catalog.write(Command::Noted { note, command }, None).await?;
     tracing::warn!(user = issued.token.user, %address, "gave an admin's token to a holder of the cluster key");
     Ok(Json(issued))
 }

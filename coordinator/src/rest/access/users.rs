@@ -9,7 +9,7 @@ use ropewalk_api::{PageOptions, Problem};
 
 use super::groups;
 use crate::Shared;
-use crate::access::{GroupId, text};
+use crate::access::{GroupId, call, text};
 use crate::catalog::access::{AccessCommand, Denial, User, UserChange, keys};
 use crate::rest::State;
 use crate::rest::extract::{JsonBody, QueryString, Segment};
@@ -50,10 +50,11 @@ pub async fn add_user(
     let role = Some(user.role.unwrap_or_default());
     let change =
         prepare(&shared, UserPatch { role, password: user.password, groups, disabled: None }).await?;
-    shared
-        .catalog
-        .write(AccessCommand::AddUser { name: name.clone(), change, at: Timestamp::now() }.into())
-        .await?;
+    call::write(
+        &shared.catalog,
+        AccessCommand::AddUser { name: name.clone(), change, at: Timestamp::now() }.into(),
+    )
+    .await?;
     let location = [(header::LOCATION, format!("/api/v1/users/{name}"))];
     Ok((StatusCode::CREATED, location, get_user(shared, Segment(name)).await?))
 }
@@ -76,7 +77,7 @@ pub async fn update_user(
     JsonBody(patch): JsonBody<UserPatch>,
 ) -> Result<Json<api::User>, Problem> {
     let (user, change) = (find(&shared, &name.0).await?.id, prepare(&shared, patch).await?);
-    shared.catalog.write(AccessCommand::ChangeUser { user, change }.into()).await?;
+    call::write(&shared.catalog, AccessCommand::ChangeUser { user, change }.into()).await?;
     get_user(shared, name).await
 }
 
@@ -89,7 +90,7 @@ pub async fn update_user(
         (status = 409, description = "No admin could get in afterwards")))]
 pub async fn remove_user(shared: State, Segment(name): Segment) -> Result<StatusCode, Problem> {
     let user = find(&shared, &name).await?.id;
-    shared.catalog.write(AccessCommand::RemoveUser { user }.into()).await?;
+    call::write(&shared.catalog, AccessCommand::RemoveUser { user }.into()).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

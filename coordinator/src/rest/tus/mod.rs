@@ -71,7 +71,8 @@ async fn create_upload(shared: State, access: Access, headers: HeaderMap) -> Res
     let Metadata { options, fingerprint } = headers::metadata(sent.map_or(&[], HeaderValue::as_bytes))?;
     let (rope, sent) = (new_rope(&access, &options)?, sent.and_then(|it| it.to_str().ok()).map(String::from));
     let upload =
-        resumable::create(&shared, rope, (&options).into(), size_bytes, sent, fingerprint.as_deref()).await?;
+        resumable::create(&shared.jobs, rope, (&options).into(), size_bytes, sent, fingerprint.as_deref())
+            .await?;
     let location = [(header::LOCATION, format!("{PATH}/{}", upload.id))];
     let standing = Standing { upload, job: None, offset_bytes: 0 };
     Ok((StatusCode::CREATED, location, headers_of(&standing), describe(standing)).into_response())
@@ -85,7 +86,7 @@ async fn find_upload(
     access: Access,
     query: Result<QueryString<FingerprintQuery>, Problem>,
 ) -> Result<Json<EarlierUpload>, Problem> {
-    resumable::earlier(&shared, &access.editor()?, &query?.0.fingerprint).await.map(Json)
+    resumable::earlier(&shared.jobs, &access.editor()?, &query?.0.fingerprint).await.map(Json)
 }
 
 /// Show a resumable upload
@@ -93,7 +94,7 @@ async fn find_upload(
     responses((status = 200, description = "The upload", body = ResumableUpload), (status = 404, description = "No such upload")))]
 async fn get_upload(shared: State, access: Access, path: Segment) -> Result<Json<ResumableUpload>, Problem> {
     let (upload, job) = find(&shared, &access, &path).await?;
-    resumable::measure(&shared, upload, job).await.map(describe)
+    resumable::measure(&shared.jobs, upload, job).await.map(describe)
 }
 
 /// Learn where the next part starts
@@ -112,7 +113,7 @@ async fn head_upload(
     if job.as_ref().is_some_and(|job| matches!(job.state(), JobState::Failed | JobState::Cancelled)) {
         return Err(ProblemKind::NotFound.because("the upload could not be stored; start it again"));
     }
-    let standing = resumable::measure(&shared, upload, job).await?;
+    let standing = resumable::measure(&shared.jobs, upload, job).await?;
     let mut headers = headers_of(&standing);
     headers.insert("upload-length", standing.upload.size_bytes.into());
     let metadata = standing.upload.metadata.and_then(|text| text.try_into().ok());
@@ -145,9 +146,10 @@ async fn append_part(
         return Err(ProblemKind::UnsupportedMedia.because(format!("send Content-Type: {TUS_CONTENT_TYPE}")));
     }
     let offset_bytes = bytes_in(&headers, "Upload-Offset")?;
-    let mut standing = resumable::append(&shared, found, offset_bytes, part.size_bytes, part.stream).await?;
+    let mut standing =
+        resumable::append(&shared.jobs, found, offset_bytes, part.size_bytes, part.stream).await?;
     if let Some(job) = standing.job.take_if(|_| !as_job) {
-        let job = jobs::ended(&shared, job).await?;
+        let job = jobs::ended(&shared.jobs, job).await?;
         if let Some(end) = job.end.as_ref().filter(|end| end.state != JobState::Succeeded) {
             let cancelled = || ProblemKind::NotFound.because("the upload was cancelled");
             return Err(end.problem.clone().unwrap_or_else(cancelled));
@@ -195,7 +197,7 @@ async fn delete_upload(
 ) -> Result<StatusCode, Problem> {
     let (upload, job) = find(&shared, &access, &path).await?;
     check_version(&headers)?;
-    resumable::terminate(&shared, &upload, job).await.map(|()| StatusCode::NO_CONTENT)
+    resumable::terminate(&shared.jobs, &upload, job).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 async fn find(
@@ -204,7 +206,7 @@ async fn find(
     path: &Segment,
 ) -> Result<(Resumable, Option<JobRecord>), Problem> {
     access.editor()?;
-    let found = resumable::find(shared, path.id()?).await?;
+    let found = resumable::find(&shared.jobs, path.id()?).await?;
     found.filter(|it| access.stands_for(&it.0.rope.access.creator)).ok_or_else(|| access.not_found("upload"))
 }
 
