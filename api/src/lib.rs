@@ -12,6 +12,7 @@ pub mod http;
 pub mod internal;
 mod jobs;
 mod members;
+mod min_replicas;
 mod origin;
 pub mod peer;
 mod problem;
@@ -30,6 +31,7 @@ pub use cluster::{
 };
 pub use jobs::{Job, JobId, JobKind, JobPage, JobStage, JobState};
 pub use members::{Handover, Invitation};
+pub use min_replicas::{ClusterSettings, ClusterSettingsPatch, MinReplicas, RopeReplicas};
 pub use origin::{JsonLimits, KeepConnection, Origin};
 pub use problem::{Problem, ProblemKind, Resource};
 pub use ropes::{

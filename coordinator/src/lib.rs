@@ -21,14 +21,15 @@ mod terms;
 mod uploads;
 mod versions;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use axum::Router;
 use prometheus::Registry;
-use ropewalk_api::Problem;
 use ropewalk_api::internal::NodeApi;
 use ropewalk_api::peer::Peer;
+use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_rope::RopeId;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -43,6 +44,7 @@ pub use rest::access::is_private_caller;
 pub use rest::{HttpMetrics, drain_unread_body, openapi};
 pub use uploads::UploadLimits;
 use uploads::Uploads;
+use versions::Versions;
 
 /// Where clients find this process.
 #[derive(Debug, Clone)]
@@ -76,6 +78,7 @@ struct Shared {
     repair: Arc<Repair>,
     edits: Arc<Edits>,
     recordings: Arc<Recordings>,
+    versions: Versions,
     /// Set once the files of this member's earlier, unfinished uploads are gone.
     recovered: CancellationToken,
     registry: Registry,
@@ -109,7 +112,11 @@ impl Coordinator {
         let edits = Edits::new(catalog.clone(), nodes.clone(), uploads.clone(), repair.clone(), registry);
         let recordings =
             Recordings { catalog: catalog.clone(), nodes: nodes.clone(), repair: repair.clone() };
+        let own_url = config.listen_url.clone();
+        let versions =
+            Versions { catalog: catalog.clone(), nodes: nodes.clone(), peer: peer.clone(), own_url };
         let shared = Arc::new(Shared {
+            versions,
             admission,
             uploads,
             repair,
@@ -157,6 +164,16 @@ impl Coordinator {
         rest::readiness(&self.shared).await
     }
 
+    /// Whether this process is the whole cluster, as far as its own catalog says.
+    pub async fn is_single_server(&self) -> Result<bool, Problem> {
+        self.shared.versions.is_single_server().await
+    }
+
+    /// For the node in this process, which calls it without the network.
+    pub fn recording_check(&self) -> RecordingCheck {
+        RecordingCheck(Arc::downgrade(&self.shared.recordings))
+    }
+
     /// Stops the background work and closes the catalog. The next start takes up whatever is left.
     pub async fn stop(&self) {
         self.tasks.iter().for_each(AbortOnDropHandle::abort);
@@ -164,8 +181,23 @@ impl Coordinator {
     }
 }
 
+/// Tells whether a recording that has ended has the cluster's minimum of replicas.
+#[derive(Clone)]
+pub struct RecordingCheck(Weak<Recordings>);
+
+impl RecordingCheck {
+    /// See [`ropewalk_api::internal::CatalogApi::confirm_recording`].
+    pub async fn confirm(&self, rope: RopeId) -> Result<(), Problem> {
+        let stopped = || ProblemKind::Unavailable.because("the coordinator has stopped");
+        self.0.upgrade().ok_or_else(stopped)?.confirm(rope).await
+    }
+}
+
 async fn recover(shared: Arc<Shared>) {
     shared.uploads.intents_checked.cancelled().await;
+    if let Err(problem) = shared.versions.upgrade_single_server().await {
+        tracing::warn!(%problem, "could not raise the cluster version; run `ropewalk cluster upgrade`");
+    }
     let mut pause = Duration::from_millis(10);
     while !has_recovered(&shared).await.unwrap_or(false) {
         shared.repair.wake();

@@ -1,28 +1,153 @@
-//! What each member says that it speaks and writes.
+//! Which cluster versions the members support, and raising the active one.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::join_all;
-use ropewalk_api::versions::{VERSIONS_PATH, Versions};
+use ropewalk_api::internal::NodeRegistration;
+use ropewalk_api::peer::Peer;
+use ropewalk_api::versions::{ClusterVersion, MemberVersions, VERSIONS_PATH, VersionRange};
+use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_placement::replicas::Service;
 
-use crate::Shared;
-use crate::nodes::{ClusterView, FRESHEN_PATIENCE};
+use crate::access::call;
+use crate::catalog::members::show_id;
+use crate::catalog::{Catalog, cluster};
+use crate::nodes::{ClusterView, FRESHEN_PATIENCE, Nodes};
 
-/// Those of the members that answer promptly, by URL.
-pub async fn of_members(shared: &Shared, cluster: &ClusterView) -> Vec<Versions> {
-    let mut urls: BTreeSet<_> = shared.catalog.members().await.into_iter().map(|member| member.url).collect();
-    let nodes = cluster.roster.nodes.iter().filter(|(_, node)| node.service != Service::Removed);
-    let (present, absent): (Vec<_>, Vec<_>) = nodes.partition(|(id, _)| cluster.node_report(**id).is_some());
-    // An absent node's process is not waited for, unless another has its address now.
-    urls.retain(|url| absent.iter().all(|(_, node)| node.registration.url != *url));
-    urls.extend(present.iter().map(|(_, node)| node.registration.url.clone()));
-    urls.insert(shared.config.listen_url.clone());
-    let answers = urls.iter().map(|url| async move {
-        if *url == shared.config.listen_url {
-            return Some(Versions::own(url));
+/// How long an upgrade waits for each member.
+const UPGRADE_PATIENCE: Duration = Duration::from_secs(5);
+
+/// The parts of the coordinator that upgrades use.
+pub struct Versions {
+    pub catalog: Catalog,
+    pub nodes: Arc<Nodes>,
+    pub peer: Peer,
+    pub own_url: String,
+}
+
+impl Versions {
+    /// What the members that answer promptly say. It needs no quorum.
+    pub async fn survey(&self, cluster: &ClusterView) -> ClusterVersion {
+        self.ask_members(cluster, None).await
+    }
+
+    /// Without `patience`, a node that is known to be absent is not asked.
+    async fn ask_members(&self, cluster: &ClusterView, patience: Option<Duration>) -> ClusterVersion {
+        let is_absent = |url: &String| {
+            let here: Vec<_> = nodes(cluster).filter(|node| node.url == *url).collect();
+            !here.is_empty() && here.iter().all(|node| cluster.node_report(node.id).is_none())
+        };
+        let answers = self.members(cluster).await.into_iter().map(async |(url, names)| {
+            let answer = match patience {
+                _ if url == self.own_url => Some(MemberVersions::own(&url)),
+                None if is_absent(&url) => None,
+                _ => {
+                    self.peer.call(&url, VERSIONS_PATH, &(), patience.unwrap_or(FRESHEN_PATIENCE)).await.ok()
+                }
+            };
+            (url, names.join(" and "), answer)
+        });
+        let mut version = ClusterVersion::default();
+        (version.active, version.newest) = (cluster.roster.cluster_version, VersionRange::OWN.max);
+        for (url, name, answer) in join_all(answers).await {
+            let obstacle = match &answer {
+                None => Some("does not answer; start it, or remove it with `ropewalk cluster remove`".into()),
+                Some(member) => (member.supports.max < version.newest).then(|| {
+                    let (release, max) = (&member.versions.release, member.supports.max);
+                    format!("runs release {release}, which supports cluster versions up to {max}; upgrade it")
+                }),
+            };
+            let obstacle = obstacle.filter(|_| version.active < version.newest);
+            version.obstacles.extend(obstacle.map(|what| format!("{url} ({name}) {what}")));
+            version.members.extend(answer);
         }
-        shared.config.peer.call(url, VERSIONS_PATH, &(), FRESHEN_PATIENCE).await.ok()
-    });
-    join_all(answers).await.into_iter().flatten().collect()
+        version
+    }
+
+    /// The coordinators and nodes at each URL.
+    async fn members(&self, cluster: &ClusterView) -> BTreeMap<String, Vec<String>> {
+        let mut members = BTreeMap::from([(self.own_url.clone(), Vec::new())]);
+        for member in self.catalog.members().await {
+            members.entry(member.url).or_default().push(format!("coordinator {}", member.id));
+        }
+        for NodeRegistration { id, url, .. } in nodes(cluster) {
+            // The catalog may not have this process's new address yet.
+            let url = if self.nodes.local_id() == Some(*id) { &self.own_url } else { url };
+            members.entry(url.clone()).or_default().push(format!("node {id}"));
+        }
+        members
+    }
+
+    /// Raises the version to the newest, if every member says that it supports that.
+    ///
+    /// One that joins or goes back between the question and the raise is refused from then on.
+    pub async fn upgrade(&self) -> Result<ClusterVersion, Problem> {
+        self.catalog.read(|_| Ok(())).await?;
+        let found = self.ask_members(&*self.nodes.reload().await?, Some(UPGRADE_PATIENCE)).await;
+        if !found.obstacles.is_empty() {
+            let (active, obstacles) = (found.active, found.obstacles.join(". "));
+            return Err(
+                ProblemKind::Conflict.because(format!("the cluster stays at version {active}: {obstacles}"))
+            );
+        }
+        if found.active < found.newest {
+            call::write(&self.catalog, cluster::Command::Raise { version: found.newest }.into()).await?;
+            tracing::info!(from = found.active, to = found.newest, "raised the cluster version");
+        }
+        // The survey's calls pass this on to every member.
+        self.peer.note_cluster_version(found.newest);
+        Ok(self.survey(&*self.nodes.reload().await?).await)
+    }
+
+    /// Whether this process is the whole cluster. It needs no quorum.
+    pub async fn is_single_server(&self) -> Result<bool, Problem> {
+        let (cluster, own_id) = (self.nodes.reload().await?, show_id(self.catalog.member()));
+        let coordinators = self.catalog.members().await;
+        Ok(matches!(&coordinators[..], [only] if only.id == own_id)
+            && nodes(&cluster).all(|node| self.nodes.local_id() == Some(node.id)))
+    }
+
+    /// A single server has no other member to wait for.
+    pub async fn upgrade_single_server(&self) -> Result<(), Problem> {
+        if self.catalog.cluster_version().await? < VersionRange::OWN.max && self.is_single_server().await? {
+            self.upgrade().await?;
+        }
+        Ok(())
+    }
+}
+
+fn nodes(cluster: &ClusterView) -> impl Iterator<Item = &NodeRegistration> {
+    cluster
+        .roster
+        .nodes
+        .values()
+        .filter(|node| node.service != Service::Removed)
+        .map(|node| &node.registration)
+}
+
+/// A sentence for each step that an upgraded cluster's admin has yet to take.
+pub fn notes(version: &ClusterVersion, cluster: &ClusterView) -> Vec<String> {
+    let (active, newest, mut notes) = (version.active, version.newest, Vec::new());
+    if active < newest {
+        notes.push(match version.obstacles.len() {
+            0 => format!(
+                "the cluster is at version {active}, and every member supports {newest}; \
+                 `ropewalk cluster upgrade` raises it, and ends the way back to the earlier release"
+            ),
+            _ => format!(
+                "the cluster is at version {active}, and can't be raised to {newest} yet: {}",
+                version.obstacles.join(". ")
+            ),
+        });
+    }
+    if cluster.roster.min_replicas.is_none() {
+        let first = if active < 2 { "raise the cluster version and " } else { "" };
+        notes.push(format!(
+            "this cluster was upgraded, and still acknowledges an upload that has a single copy; to require \
+             two wherever it has two devices, {first}run `ropewalk cluster set --min-replicas auto`"
+        ));
+    }
+    notes
 }

@@ -27,7 +27,7 @@ pub use self::recordings::{
     DiskRefusal, OpenRecording, RecorderStatus, RecordingEnd, RecordingReport, SEAL_STRANDS_MAX,
     SEALS_AHEAD_MAX, Seal, seal_bundle,
 };
-pub use self::remote_catalog::{RemoteCatalog, catalog_routes};
+pub use self::remote_catalog::{CONFIRM_RECORDING_PATH, RemoteCatalog, catalog_routes};
 pub use self::remote_node::{RemoteNode, node_routes};
 use crate::recordings::RecordingCommand;
 use crate::{Problem, SessionCommand};
@@ -130,6 +130,11 @@ pub trait CatalogApi: Send + Sync {
 
     /// Adds to a recording's rope, and says whether the recording goes on.
     async fn report_recording(&self, report: RecordingReport) -> Result<bool, Problem>;
+
+    /// Answers once a recording that has ended has the cluster's minimum of replicas, or says why it has not.
+    async fn confirm_recording(&self, _rope: RopeId) -> Result<(), Problem> {
+        Ok(())
+    }
 
     /// Whether sessions may go on: one verdict for each, in order.
     async fn review(&self, viewings: Vec<Viewing>) -> Result<Vec<Verdict>, Problem>;

@@ -19,6 +19,10 @@ const PLAYABLE: &str = "/internal/v1/catalog/playable";
 const REPORT_RECORDING: &str = "/internal/v1/catalog/report-recording";
 const REVIEW: &str = "/internal/v1/catalog/review";
 const REGISTER_NODE: &str = "/internal/v1/catalog/register-node";
+/// A coordinator answers it with a `Result`, so that a refusal is not taken for a failure of the call.
+pub const CONFIRM_RECORDING_PATH: &str = "/internal/v1/catalog/confirm-recording";
+/// The coordinator may wait for copies.
+const CONFIRM_PATIENCE: Duration = Duration::from_secs(30);
 /// For each coordinator. It is long enough for an election.
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -41,11 +45,20 @@ impl RemoteCatalog {
     }
 
     async fn call<T: DeserializeOwned>(&self, path: &str, request: &impl Serialize) -> Result<T, Problem> {
+        self.call_within(PATIENCE, path, request).await
+    }
+
+    async fn call_within<T: DeserializeOwned>(
+        &self,
+        patience: Duration,
+        path: &str,
+        request: &impl Serialize,
+    ) -> Result<T, Problem> {
         let mut last =
             ProblemKind::Unavailable.because("no coordinator is known; start the node with --join");
         let urls = self.urls().clone();
         for url in urls {
-            match self.peer.call(&url, path, request, PATIENCE).await {
+            match self.peer.call(&url, path, request, patience).await {
                 Err(problem) if problem.status >= 500 => last = problem,
                 answer => return answer,
             }
@@ -63,6 +76,14 @@ impl CatalogApi for RemoteCatalog {
 
     async fn report_recording(&self, report: RecordingReport) -> Result<bool, Problem> {
         self.call(REPORT_RECORDING, &report).await
+    }
+
+    async fn confirm_recording(&self, rope: RopeId) -> Result<(), Problem> {
+        // Version 1 has neither the call nor a minimum.
+        if self.peer.cluster_version() < 2 {
+            return Ok(());
+        }
+        self.call_within(CONFIRM_PATIENCE, CONFIRM_RECORDING_PATH, &rope).await?
     }
 
     async fn review(&self, viewings: Vec<Viewing>) -> Result<Vec<Verdict>, Problem> {

@@ -18,6 +18,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::de::DeserializeOwned;
 
 use super::proof::{self, Claim, Refusal};
+use super::range::Side;
 use super::{HELLO_PATH, JSON_BYTES_MAX, NO_CLUSTER, Peer};
 use crate::internal::ByteStream;
 use crate::{Problem, ProblemKind};
@@ -88,6 +89,8 @@ impl Peer {
     async fn admit(&self, request: Request) -> Result<(Claim, Request), Refusal> {
         let (mut parts, body) = request.into_parts();
         let claim = self.check(&parts, parts.method.as_str(), parts.uri.path())?;
+        self.check_versions(Side::Caller, &claim, &parts.headers)?;
+        self.note_shared_key();
         if let Some(FromMember(note)) = parts.extensions.get() {
             note();
         }
@@ -107,6 +110,7 @@ impl Peer {
             body = json.clone().into();
         }
         self.0.key.prove_answer(claim, parts.status, &mut parts.headers, &json);
+        self.state_versions(Side::Callee, claim, &mut parts.headers);
         Ok(Response::from_parts(parts, body))
     }
 }

@@ -6,6 +6,7 @@
 mod guard;
 mod lanes;
 mod proof;
+mod range;
 #[cfg(test)]
 mod tests;
 mod vouch;
@@ -19,13 +20,16 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use ropewalk_rope::ClusterId;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 
 use crate::internal::ByteStream;
+use crate::versions::{CLUSTER_VERSION_FIRST, VERSIONS_PATH};
 use crate::{Problem, ProblemKind};
 pub use guard::{Call, CallWithBody, FromMember, LocalAddress};
 use lanes::Lanes;
 pub(crate) use proof::PROTOCOL;
 use proof::{Claim, Key, Seen};
+use range::Side;
 
 /// What the path of every internal route starts with.
 pub const PREFIX: &str = "/internal/v1/";
@@ -60,6 +64,9 @@ struct Inner {
     own_url: OnceLock<String>,
     seen: Mutex<Seen>,
     complaints: guard::Complaints,
+    cluster_version: watch::Sender<u32>,
+    /// Whether a call or an answer has proved that its maker has the same key.
+    shares_key: watch::Sender<bool>,
 }
 
 impl std::fmt::Debug for Peer {
@@ -71,8 +78,20 @@ impl std::fmt::Debug for Peer {
 impl Peer {
     /// A member of `cluster`. Make one for each process, since it remembers which calls it has taken.
     pub fn new(cluster: ClusterId, key: &[u8]) -> Self {
-        let (own_url, seen, complaints) = Default::default();
-        Self(Arc::new(Inner { cluster, key: Key::new(key), lanes: Lanes::new(), own_url, seen, complaints }))
+        let (own_url, seen, complaints, shares_key) = Default::default();
+        let (key, lanes, cluster_version) =
+            (Key::new(key), Lanes::new(), watch::Sender::new(CLUSTER_VERSION_FIRST));
+        Self(Arc::new(Inner { cluster, key, lanes, own_url, seen, complaints, cluster_version, shares_key }))
+    }
+
+    /// Waits until a call or an answer has proved that another member has the same key.
+    pub async fn key_shared(&self) {
+        // The sender lives as long as `self`.
+        let _ = self.0.shares_key.subscribe().wait_for(|&shared| shared).await;
+    }
+
+    fn note_shared_key(&self) {
+        self.0.shares_key.send_if_modified(|shared| !std::mem::replace(shared, true));
     }
 
     /// From now on it takes only calls that were made to `url`, or to the [`LocalAddress`] that they
@@ -137,6 +156,7 @@ impl Peer {
         if !self.0.key.proves_answer(&claim, response.status(), response.headers(), b"") {
             return Err(unproven(base_url, b""));
         }
+        self.accept_answer(base_url, &claim, &response)?;
         Ok(response.bytes_stream().map_err(io::Error::other).boxed())
     }
 
@@ -150,8 +170,25 @@ impl Peer {
         let json = serde_json::to_vec(request).map_err(|error| ProblemKind::Internal.because(error))?;
         let claim = Claim::new(self.0.cluster, base_url, &json);
         let builder = lane.post(format!("{}{path}", base_url.trim_end_matches('/')));
-        let builder = builder.headers(self.0.key.prove_call(&claim, "POST", path));
-        Ok((claim, builder, json.into()))
+        let mut headers = self.0.key.prove_call(&claim, "POST", path);
+        self.state_versions(Side::Caller, &claim, &mut headers);
+        Ok((claim, builder.headers(headers), json.into()))
+    }
+
+    /// For an answer that has proved the key. A member that is too old may only say which release it is.
+    fn accept_answer(
+        &self,
+        base_url: &str,
+        claim: &Claim,
+        response: &reqwest::Response,
+    ) -> Result<(), Problem> {
+        self.note_shared_key();
+        match self.check_versions(Side::Callee, claim, response.headers()) {
+            Err(refusal) if response.url().path() != VERSIONS_PATH => {
+                Err(ProblemKind::Stranger.because(format!("the member at {base_url} is refused: {refusal}")))
+            }
+            _ => Ok(()),
+        }
     }
 
     async fn read_json<Resp: DeserializeOwned>(
@@ -170,6 +207,7 @@ impl Peer {
         if !self.0.key.proves_answer(claim, response.status(), response.headers(), &json) {
             return Err(unproven(base_url, &json));
         }
+        self.accept_answer(base_url, claim, &response)?;
         let garbled =
             |error| ProblemKind::Internal.because(format!("the answer of {base_url} is not valid: {error}"));
         if !response.status().is_success() {

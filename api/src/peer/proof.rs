@@ -51,6 +51,11 @@ pub enum Refusal {
         "the call is for the member at {0}; if this one has moved, give the caller --join with its new URL"
     )]
     OtherMember(String),
+    #[error(
+        "the cluster is at version {active}, and the member's release supports only up to {max}; \
+         upgrade Ropewalk on it"
+    )]
+    TooOld { active: u32, max: u32 },
     #[error("the call was made before")]
     Replay,
     #[error("the call was cut short or changed on its way")]
@@ -132,6 +137,20 @@ impl Key {
 
     pub fn proves_answer(&self, claim: &Claim, status: StatusCode, headers: &HeaderMap, json: &[u8]) -> bool {
         has_proof(self.of_answer(claim, status, json), headers)
+    }
+
+    /// For `text` that goes with a call or its answer, outside what release 0.1.0 checks.
+    pub fn prove_statement(&self, claim: &Claim, text: &str) -> String {
+        HEXLOWER.encode(&self.of_statement(claim, text).finalize().into_bytes())
+    }
+
+    pub fn proves_statement(&self, claim: &Claim, text: &str, proof: &str) -> bool {
+        let proof = HEXLOWER.decode(proof.as_bytes());
+        proof.is_ok_and(|proof| self.of_statement(claim, text).verify_slice(&proof).is_ok())
+    }
+
+    fn of_statement(&self, claim: &Claim, text: &str) -> Hmac<Sha256> {
+        self.0.clone().chain_update(format!("statement\n{claim}\n{text}"))
     }
 
     fn of_call(&self, claim: &Claim, method: &str, path: &str) -> Hmac<Sha256> {

@@ -1,13 +1,16 @@
 //! `ropewalk cluster`.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};
 use ropewalk_api::access::MetricsAudience;
-use ropewalk_api::{Handover, RemovalOptions, ReserveSetting, SettingsPatch};
+use ropewalk_api::{
+    ClientError, ClusterSettings, ClusterSettingsPatch, Handover, MinReplicas, ProblemKind, RemovalOptions,
+    ReserveSetting, SettingsPatch,
+};
 use ropewalk_rope::NodeId;
 
-use super::{Call, Nothing, Server, display, printable};
+use super::{Call, Nothing, Server, display, printable, versions};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -21,6 +24,8 @@ pub enum Command {
     Remove(Call<Remove>),
     /// Hand the lead to another coordinator
     Lead(Call<Lead>),
+    /// Raise the cluster version, once every member runs this release; then none can go back
+    Upgrade(Call<Nothing>),
 }
 
 #[derive(Args)]
@@ -28,6 +33,9 @@ pub struct Set {
     /// How many replicas each rope should have
     #[arg(long, value_name = "COUNT")]
     replicas: Option<u8>,
+    /// The fewest replicas with which an upload is acknowledged; `auto` is two once there are two devices
+    #[arg(long, value_name = "COUNT|auto")]
+    min_replicas: Option<MinReplicas>,
     /// What to keep room for the loss of; `auto` is a disk once there are three
     #[arg(long, value_parser = PossibleValuesParser::new(["auto", "none", "disk", "node"]).try_map(reserve))]
     reserve: Option<ReserveSetting>,
@@ -115,6 +123,7 @@ pub fn run(command: Command) -> Result<()> {
             server.print(&server.client.invite().await?, |invitation| printable(&invitation.command))
         }),
         Command::Set(call) => call.run(set),
+        Command::Upgrade(call) => call.run(upgrade),
         Command::Drain(call) => call.run(async |server, Drain { node, cancel }| {
             server.print(&server.client.drain_node(node, !cancel).await?, |_| display::draining(node, cancel))
         }),
@@ -132,8 +141,24 @@ pub fn run(command: Command) -> Result<()> {
     }
 }
 
+async fn upgrade(server: &Server, _: Nothing) -> Result<()> {
+    match server.client.upgrade_cluster().await {
+        Err(ClientError::Problem(problem)) if problem.is(ProblemKind::NotFound) => {
+            bail!(
+                "the cluster stays at version 1: {} runs a release that has no other; upgrade it",
+                server.client.url()
+            )
+        }
+        version => server.print(&version?, |version| {
+            format!("The cluster is at version {}\n\n{}", version.active, versions::table_of(version))
+        }),
+    }
+}
+
 async fn set(server: &Server, flags: Set) -> Result<()> {
-    let patch = SettingsPatch {
+    let mut patch = ClusterSettingsPatch::default();
+    patch.min_replicas = flags.min_replicas;
+    patch.base = SettingsPatch {
         replicas: flags.replicas,
         reserve: flags.reserve,
         login_attempts: flags.login_attempts,
@@ -151,9 +176,16 @@ async fn set(server: &Server, flags: Set) -> Result<()> {
         ticket_idle_s: flags.ticket_idle_s,
         version_keep_s: flags.version_keep_s,
     };
-    let settings = match patch == SettingsPatch::default() {
-        true => server.client.settings().await?,
-        false => server.client.update_settings(&patch).await?,
+    let settings = match patch == ClusterSettingsPatch::default() {
+        true => server.client.cluster_settings().await?,
+        false => server.client.update_cluster_settings(&patch).await?,
     };
-    server.print(&settings, display::settings)
+    server.print(&settings, settings_table)
+}
+
+fn settings_table(settings: &ClusterSettings) -> String {
+    let base = display::settings(&settings.base);
+    // The values start where the first row's does.
+    let width = base.lines().next().and_then(|row| row.rfind(' ')).unwrap_or_default();
+    format!("{base}\n{:width$} {}", "min-replicas", settings.min_replicas)
 }

@@ -8,12 +8,14 @@ use anyhow::{Context, Result, bail, ensure};
 use async_trait::async_trait;
 use axum::routing::post;
 use axum::{Json, Router};
+use futures_util::FutureExt;
 use ropewalk_api::internal::{
     CatalogApi, NodeRegistration, Playable, RecordingReport, RemoteCatalog, Verdict, Viewing,
 };
 use ropewalk_api::peer::{Greeting, HELLO_PATH, Peer, is_loopback};
-use ropewalk_api::versions::{VERSIONS_PATH, Versions};
+use ropewalk_api::versions::{MemberVersions, VERSIONS_PATH};
 use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_coordinator::RecordingCheck;
 use ropewalk_coordinator::catalog::Catalog;
 use ropewalk_rope::RopeId;
 use tokio::sync::watch;
@@ -54,7 +56,15 @@ pub async fn find(
     let alone = join.is_none() && record.as_ref().is_none_or(|record| record.coordinators.is_empty());
     let key = match data.cluster_key()? {
         Some(key) => key,
-        None if alone => data.generate_cluster_key()?,
+        None if alone => {
+            if record.is_some() {
+                tracing::warn!(
+                    "neither ROPEWALK_CLUSTER_KEY nor the data directory has the cluster key, so a new one is \
+                     made; stream URLs that were given out end, and any other member needs the new key"
+                );
+            }
+            data.generate_cluster_key()?
+        }
         None => bail!("set ROPEWALK_CLUSTER_KEY to the cluster's key; `ropewalk cluster invite` shows it"),
     };
     let Some(url) = join else { return Ok((key, record)) };
@@ -99,9 +109,33 @@ pub async fn find(
     if record.is_none() {
         data.keep_cluster_key(&key)?;
     }
-    let record = MemberRecord::new(greeting.cluster, others);
-    data.keep_member(&record)?;
-    Ok((key, Some(record)))
+    data.keep_member(&MemberRecord::new(greeting.cluster, others))?;
+    Ok((key, data.member()?))
+}
+
+/// Puts a changed key in the data directory, or a start without the variable would bring the old one back.
+///
+/// A mistyped key must not take the right one's place, so this waits until another member has it too.
+pub async fn keep_changed_key(
+    data: Arc<DataDirectory>,
+    key: String,
+    peer: Peer,
+    is_alone: bool,
+) -> Result<()> {
+    if is_alone || peer.key_shared().now_or_never().is_some() {
+        return data.keep_cluster_key(&key);
+    }
+    tracing::warn!(
+        "ROPEWALK_CLUSTER_KEY differs from the key in the data directory, and no other member has accepted it \
+         yet; until one does, a start without the variable uses the old key"
+    );
+    tokio::spawn(async move {
+        peer.key_shared().await;
+        if let Ok(Err(error)) = tokio::task::spawn_blocking(move || data.keep_cluster_key(&key)).await {
+            tracing::error!("the data directory still has the old cluster key: {error:#}");
+        }
+    });
+    Ok(())
 }
 
 /// Has a new coordinator added as a learner.
@@ -140,7 +174,7 @@ pub fn hello_route(peer: &Peer, own_url: Option<String>, others: &Coordinators) 
 
 /// Every member states its versions.
 pub fn versions_route(peer: &Peer, own_url: &str) -> Router {
-    let versions = Versions::own(own_url);
+    let versions = MemberVersions::own(own_url);
     peer.guard(Router::new().route(VERSIONS_PATH, post(move || std::future::ready(Json(versions.clone())))))
 }
 
@@ -152,22 +186,30 @@ pub fn update(coordinators: &Coordinators, mut urls: Vec<String>, own_url: &str)
     }
 }
 
-/// Keeps the list of coordinators as the catalog has it.
-pub async fn follow_catalog(catalog: Catalog, coordinators: Coordinators, own_url: String) {
+/// Keeps the list of coordinators and the cluster version as the catalog has them.
+pub async fn follow_catalog(catalog: Catalog, peer: Peer, coordinators: Coordinators, own_url: String) {
     while !catalog.is_removed() {
+        if let Ok(version) = catalog.cluster_version().await {
+            peer.note_cluster_version(version);
+        }
         let urls = catalog.members().await.into_iter().map(|member| member.url).collect();
         update(&coordinators, urls, &own_url);
         sleep(RETRY_DELAY).await;
     }
 }
 
-/// Writes the list of coordinators down as it changes, for a start without `--join`.
+/// Writes down the list of coordinators, for a start without `--join`, and the cluster version, as they change.
 pub async fn remember(data: Arc<DataDirectory>, peer: Peer, mut coordinators: watch::Receiver<Vec<String>>) {
-    while coordinators.changed().await.is_ok() {
-        let record = MemberRecord::new(peer.cluster(), coordinators.borrow_and_update().clone());
-        let data = data.clone();
+    loop {
+        let (version, urls) = (peer.cluster_version(), coordinators.borrow_and_update().clone());
+        let (record, data) =
+            (MemberRecord { version, cluster: peer.cluster(), coordinators: urls }, data.clone());
         if let Ok(Err(error)) = tokio::task::spawn_blocking(move || data.keep_member(&record)).await {
             tracing::warn!("could not record where the coordinators are: {error:#}");
+        }
+        tokio::select! {
+            changed = coordinators.changed() => if changed.is_err() { return },
+            _ = peer.cluster_version_above(version) => {}
         }
     }
 }
@@ -198,11 +240,18 @@ pub struct NearestCatalog {
     remote: OnceLock<RemoteCatalog>,
     peer: Peer,
     coordinators: Coordinators,
+    /// Set once the coordinator has started, which is after the node and before any recording.
+    recordings: Arc<OnceLock<RecordingCheck>>,
 }
 
 impl NearestCatalog {
-    pub fn new(local: Catalog, peer: Peer, coordinators: Coordinators) -> Self {
-        Self { local, remote: OnceLock::new(), peer, coordinators }
+    pub fn new(
+        local: Catalog,
+        peer: Peer,
+        coordinators: Coordinators,
+        recordings: Arc<OnceLock<RecordingCheck>>,
+    ) -> Self {
+        Self { local, remote: OnceLock::new(), peer, coordinators, recordings }
     }
 
     fn nearest(&self) -> &dyn CatalogApi {
@@ -221,6 +270,13 @@ impl CatalogApi for NearestCatalog {
 
     async fn report_recording(&self, report: RecordingReport) -> Result<bool, Problem> {
         self.nearest().report_recording(report).await
+    }
+
+    async fn confirm_recording(&self, rope: RopeId) -> Result<(), Problem> {
+        match self.recordings.get().filter(|_| !self.local.is_removed()) {
+            Some(recordings) => recordings.confirm(rope).await,
+            None => self.nearest().confirm_recording(rope).await,
+        }
     }
 
     async fn review(&self, viewings: Vec<Viewing>) -> Result<Vec<Verdict>, Problem> {

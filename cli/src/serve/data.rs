@@ -6,6 +6,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use ropewalk_api::versions::{CLUSTER_VERSION_FIRST, VersionRange};
 use ropewalk_coordinator::catalog::{Catalog, Identity, TokenHash};
 use ropewalk_rope::ClusterId;
 use rustix::fs::{FlockOperation, flock};
@@ -19,12 +20,13 @@ const KEY_FILE: &str = "cluster-key";
 const MEMBER_FILE: &str = "member.json";
 /// In the catalog's directory, so that it goes wherever that is copied to.
 const STAMP_FILE: &str = "STAMP";
-const MEMBER_VERSION: u32 = 1;
+const MEMBER_VERSION: u32 = VersionRange::OWN.max;
 
 /// What a process needs to find its cluster again.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MemberRecord {
-    version: u32,
+    /// The cluster version that it last knew to be active, so that a release which lacks that does not start.
+    pub version: u32,
     pub cluster: ClusterId,
     /// The URLs of the coordinators, other than its own.
     pub coordinators: Vec<String>,
@@ -32,7 +34,7 @@ pub struct MemberRecord {
 
 impl MemberRecord {
     pub fn new(cluster: ClusterId, coordinators: Vec<String>) -> Self {
-        Self { version: MEMBER_VERSION, cluster, coordinators }
+        Self { version: CLUSTER_VERSION_FIRST, cluster, coordinators }
     }
 }
 
@@ -127,8 +129,15 @@ impl DataDirectory {
         serde_json::from_str(&text).with_context(damaged)
     }
 
+    /// The version on record for one cluster never falls.
     pub fn keep_member(&self, record: &MemberRecord) -> Result<()> {
-        write_privately(&self.path.join(MEMBER_FILE), &serde_json::to_string_pretty(record)?)
+        let before = self.member().ok().flatten().filter(|before| before.cluster == record.cluster);
+        let version = before.as_ref().map_or(record.version, |before| before.version.max(record.version));
+        let record = MemberRecord { version, ..record.clone() };
+        if before.as_ref() == Some(&record) {
+            return Ok(());
+        }
+        write_privately(&self.path.join(MEMBER_FILE), &serde_json::to_string_pretty(&record)?)
     }
 
     /// Gives a new cluster its identity.
@@ -148,7 +157,7 @@ impl DataDirectory {
     }
 
     /// A sentence on where the cluster's admin token is.
-    pub fn token_whereabouts(&self, identity: &Identity) -> Result<String> {
+    pub async fn token_whereabouts(&self, identity: &Identity, catalog: &Catalog) -> Result<String> {
         let (given, file) = (secret_from_env("ROPEWALK_TOKEN")?, self.path.join(TOKEN_FILE));
         let is_admin = |token: &str| identity.admin_token.matches(token.trim().as_bytes());
         let given_is_admin = given.as_deref().map(is_admin);
@@ -157,8 +166,15 @@ impl DataDirectory {
                 "ROPEWALK_TOKEN is ignored: it sets the admin token only at a cluster's first start"
             );
         }
-        Ok(if fs::read_to_string(&file).is_ok_and(|token| is_admin(&token)) {
+        let kept = fs::read_to_string(&file).ok().map(|token| TokenHash::of(token.trim().as_bytes()));
+        let kept_works = match kept {
+            Some(hash) => catalog.is_admin_token(hash).await?,
+            None => false,
+        };
+        Ok(if kept_works {
             format!("The admin token is in {}", file.display())
+        } else if !catalog.is_admin_token(identity.admin_token.clone()).await? {
+            "The first admin token no longer works; if no other does, run `ropewalk user recover`".into()
         } else if given_is_admin == Some(true) {
             "The admin token is the one in ROPEWALK_TOKEN".into()
         } else {
@@ -171,6 +187,15 @@ impl DataDirectory {
         if let Some(key) = secret_from_env("ROPEWALK_CLUSTER_KEY")? {
             return Ok(Some(key));
         }
+        self.kept_cluster_key()
+    }
+
+    /// Whether a start without `ROPEWALK_CLUSTER_KEY` would find another key than `key`.
+    pub fn keeps_another_cluster_key(&self, key: &str) -> bool {
+        self.kept_cluster_key().is_ok_and(|kept| kept.is_some_and(|kept| kept != key))
+    }
+
+    fn kept_cluster_key(&self) -> Result<Option<String>> {
         let file = self.path.join(KEY_FILE);
         let key = read_if_there(&file)?.map(|key| key.trim().to_owned());
         ensure!(key.as_deref() != Some(""), "{} is empty; remove it to have a new key made", file.display());
@@ -183,7 +208,7 @@ impl DataDirectory {
 
     /// So that a restart needs nothing from the invitation.
     pub fn keep_cluster_key(&self, key: &str) -> Result<()> {
-        write_privately(&self.path.join(KEY_FILE), key)
+        keep_secret(&self.path.join(KEY_FILE), key)
     }
 }
 
@@ -203,7 +228,19 @@ fn read_if_there(path: &Path) -> Result<Option<String>> {
 fn generate_secret(path: &Path) -> Result<String> {
     let half = || u128::from_be_bytes(ropewalk_api::random_id());
     let secret = format!("{:032x}{:032x}", half(), half());
-    write_privately(path, &secret).map(|()| secret)
+    keep_secret(path, &secret).map(|()| secret)
+}
+
+/// Another secret in the file may be the only copy of one that is still needed, so it is set aside.
+fn keep_secret(path: &Path, secret: &str) -> Result<()> {
+    let before = read_if_there(path)?.unwrap_or_default();
+    if ![secret, ""].contains(&before.trim()) {
+        let mut places = (1..).map(|number| path.with_extension(format!("old.{number}")));
+        let place = places.find(|place| !place.exists()).context("there is no free name")?;
+        write_privately(&place, before.trim())?;
+        tracing::warn!(file = %path.display(), old = %place.display(), "replacing a secret; the old one is set aside");
+    }
+    write_privately(path, secret)
 }
 
 /// Makes a file that only its owner can read, and that is whole or as it was.

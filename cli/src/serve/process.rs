@@ -1,6 +1,6 @@
 //! Starts a process's parts in order, and stops them in the reverse.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -13,7 +13,7 @@ use ropewalk_api::internal::{
 use ropewalk_api::peer::Peer;
 use ropewalk_api::{Problem, Role};
 use ropewalk_coordinator::catalog::{Catalog, Identity, Membership, Origin};
-use ropewalk_coordinator::{Coordinator, consensus};
+use ropewalk_coordinator::{Coordinator, RecordingCheck, consensus};
 use ropewalk_node::Node;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -50,6 +50,7 @@ pub struct Process {
     port: Option<Arc<Port>>,
     node: Option<Node>,
     coordinator: Option<Coordinator>,
+    recordings: Arc<OnceLock<RecordingCheck>>,
 }
 
 impl Process {
@@ -67,6 +68,7 @@ impl Process {
             port: None,
             node: None,
             coordinator: None,
+            recordings: Arc::default(),
         }
     }
 
@@ -95,6 +97,7 @@ impl Process {
         let record = self.open_catalog(record).await?;
         let peer = Peer::new(record.cluster, key.as_bytes());
         peer.answer_at(&url);
+        peer.note_cluster_version(record.version);
         self.coordinators.send_replace(record.coordinators.clone());
         tokio::spawn(cluster::remember(self.data.clone(), peer.clone(), self.coordinators.subscribe()));
 
@@ -102,10 +105,16 @@ impl Process {
         let mut early = cluster::hello_route(&peer, own_url, &self.coordinators);
         early = early.merge(cluster::versions_route(&peer, &url));
         if let Some(catalog) = &self.catalog {
-            let (peer, cluster_key, seeds) = (peer.clone(), key.clone(), record.coordinators);
-            catalog.connect(Membership { peer, url: url.clone(), cluster_key, seeds });
+            peer.note_cluster_version(catalog.cluster_version().await?);
+            let (cluster_key, seeds) = (key.clone(), record.coordinators);
+            catalog.connect(Membership { peer: peer.clone(), url: url.clone(), cluster_key, seeds });
             early = early.merge(catalog.internal_router());
-            tokio::spawn(cluster::follow_catalog(catalog.clone(), self.coordinators.clone(), url.clone()));
+            tokio::spawn(cluster::follow_catalog(
+                catalog.clone(),
+                peer.clone(),
+                self.coordinators.clone(),
+                url.clone(),
+            ));
         }
         self.port = Some(listener.serve(
             self.gate.router(early),
@@ -120,29 +129,31 @@ impl Process {
 
         let mut routes = ropewalk_web::router();
         if self.parts != Parts::Coordinator {
-            routes = routes.merge(self.start_node(&peer, key, address.ip(), &url).await?);
+            routes = routes.merge(self.start_node(&peer, key.clone(), address.ip(), &url).await?);
         }
         let node = self.node.clone().map(|node| Arc::new(node) as Arc<dyn NodeApi>);
         let mut second_line = format!("It is a node of cluster {}", peer.cluster());
         match (coordinating, node) {
             (Some((identity, catalog)), node) => {
-                second_line = self.data.token_whereabouts(&identity)?;
+                second_line = self.data.token_whereabouts(&identity, &catalog).await?;
                 let routes = routes.merge(peer.guard(catalog_routes(Arc::new(catalog.clone()))));
                 let public_url = self.settings.flags.public_url.clone();
                 let config = ropewalk_coordinator::Config {
                     listen_url: url.clone(),
                     public_url,
-                    peer,
+                    peer: peer.clone(),
                     uploads: self.settings.coordinator.uploads.limits(),
                 };
                 let coordinator = Coordinator::start(config, identity, catalog, node, &self.registry);
+                self.recordings.get_or_init(|| coordinator.recording_check());
                 self.gate.open(self.coordinator.insert(coordinator).router(routes));
             }
             (None, node) => {
                 let node = node.context("a process has a coordinator or a node")?;
                 let (known, registration) = (self.coordinators.subscribe(), self.registration.subscribe());
                 self.gate.open(
-                    Forwarder::start(peer, known, registration, node, self.registry.clone())?.router(routes),
+                    Forwarder::start(peer.clone(), known, registration, node, self.registry.clone())?
+                        .router(routes),
                 );
             }
         }
@@ -150,6 +161,13 @@ impl Process {
         match self.await_readiness().await {
             Ok(()) => tracing::info!(%address, url, release = env!("CARGO_PKG_VERSION"), "ready"),
             Err(why) => tracing::warn!(%address, url, problem = %why, "running, but not ready"),
+        }
+        if self.data.keeps_another_cluster_key(&key) {
+            let is_alone = match &self.coordinator {
+                Some(coordinator) => coordinator.is_single_server().await?,
+                None => false,
+            };
+            cluster::keep_changed_key(self.data.clone(), key, peer, is_alone).await?;
         }
         if let Err(error) =
             crate::print(&format!("Ropewalk is listening on {scheme}://{address}\n{second_line}"))
@@ -227,10 +245,9 @@ impl Process {
             catalog.doubt().await?;
         }
         self.data.stamp_catalog()?;
-        let own = MemberRecord::new(identity.cluster, Vec::new());
-        if record.as_ref() != Some(&own) {
-            self.data.keep_member(&own)?;
-        }
+        let version = catalog.cluster_version().await?;
+        let own = MemberRecord { version, cluster: identity.cluster, coordinators: Vec::new() };
+        self.data.keep_member(&own)?;
         Ok(own)
     }
 
@@ -243,7 +260,12 @@ impl Process {
         url: &str,
     ) -> Result<Router> {
         let catalog: Arc<dyn CatalogApi> = match self.catalog.clone() {
-            Some(local) => Arc::new(NearestCatalog::new(local, peer.clone(), self.coordinators.clone())),
+            Some(local) => Arc::new(NearestCatalog::new(
+                local,
+                peer.clone(),
+                self.coordinators.clone(),
+                self.recordings.clone(),
+            )),
             None => Arc::new(RemoteCatalog::new(peer.clone(), self.coordinators.borrow().clone())),
         };
         let config = ropewalk_node::Config {

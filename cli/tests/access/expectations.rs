@@ -79,6 +79,8 @@ pub const ROUTES: &[(&str, Rule, &str)] = &[
     ("GET /api/v1/cluster", Admin, ""),
     ("GET /api/v1/cluster/settings", Admin, ""),
     ("PATCH /api/v1/cluster/settings", Admin, ""),
+    ("GET /api/v1/cluster/version", Admin, ""),
+    ("POST /api/v1/cluster/upgrade", Admin, ""),
     ("POST /api/v1/cluster/invitations", Admin, ""),
     ("POST /api/v1/cluster/backups", Admin, ""),
     ("POST /api/v1/cluster/leader", Admin, ""),

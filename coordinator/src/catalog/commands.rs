@@ -8,15 +8,12 @@ use ropewalk_placement::replicas::Service;
 use ropewalk_rope::{DiskId, NodeId, RopeId, StrandId, UploadId};
 use serde::{Deserialize, Serialize};
 
-use super::Commit;
 use super::access::{AccessCommand, Denial, Note};
 use super::records::{self, Garbage, Identity, Intent, Receipt, Scrub};
+use super::{Commit, FORMAT_VERSION};
 use crate::consensus::StoreError;
 
-/// The command format that this release writes, and the newest that it applies.
-pub const FORMAT_VERSION: u32 = 1;
-
-/// A change to the catalog.
+/// A change to the catalog. [`Self::needs`] says which cluster version has it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Command {
@@ -24,7 +21,9 @@ pub enum Command {
     Jobs(super::jobs::Command),
     /// Notes a backup, or makes a restored catalog safe to act on.
     Backup(super::backup::Command),
-    /// Sets the identity, unless there is one.
+    /// Founds the cluster, raises its version, or sets what came after the first version.
+    Cluster(super::cluster::Command),
+    /// Sets the identity of a cluster at the first version, unless there is one.
     Found { identity: Identity },
     /// Comes before an upload's first byte is written, so that no file is ever unaccounted for.
     BeginUpload { intent: Intent },
@@ -141,8 +140,9 @@ impl Command {
         }
     }
 
-    pub fn encode(&self) -> Vec<u8> {
-        [&FORMAT_VERSION.to_be_bytes(), &records::encode(self)[..]].concat()
+    /// The cluster version that it takes to apply it, in 4 bytes, and then JSON.
+    pub(super) fn encode(&self) -> Vec<u8> {
+        [&self.format_version().to_be_bytes(), &records::encode(self)[..]].concat()
     }
 
     /// A command that can't be read stops the member: skipping it would fork the catalog.

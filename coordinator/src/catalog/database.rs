@@ -13,7 +13,7 @@ use rocksdb::{BlockBasedOptions, Cache, DB, LogLevel, Options, WriteBatch, Write
 use super::snapshot;
 use crate::consensus::StoreError;
 
-/// The catalog format that this release writes, and the newest that it reads.
+/// The newest catalog format that this release reads. A catalog's own is its cluster's active version.
 pub const FORMAT_VERSION: u32 = ropewalk_api::versions::CATALOG_FORMAT;
 pub const FORMAT_KEY: &[u8] = b"F";
 
@@ -37,7 +37,7 @@ impl Database {
         let families = DB::list_cf(&options, &self.directory).unwrap_or_default();
         let db = DB::open_cf(&options, &self.directory, families.iter().filter(|name| *name != "default"))?;
         if !has_readable_format(&db)? {
-            db.put(FORMAT_KEY, FORMAT_VERSION.to_be_bytes())?;
+            super::cluster::stamp_format(&db)?;
         }
         snapshot::resume(&db)?;
         *self.open.write() = Some(db);

@@ -6,6 +6,7 @@
 pub(crate) mod access;
 pub mod backup;
 pub(crate) mod caught_up;
+pub(crate) mod cluster;
 mod commands;
 mod commit;
 mod database;
@@ -13,6 +14,7 @@ pub(crate) mod jobs;
 mod log;
 pub(crate) mod members;
 mod memo;
+mod needs;
 pub(crate) mod recordings;
 pub(crate) mod records;
 pub(crate) mod snapshot;
@@ -28,6 +30,8 @@ use std::time::{Duration, Instant};
 use axum::Router;
 use jiff::Timestamp;
 use prometheus::Registry;
+use ropewalk_api::access::UserRole;
+use ropewalk_api::versions::VersionRange;
 use ropewalk_api::{CoordinatorStatus, Problem, ProblemKind};
 use tokio::sync::Semaphore;
 
@@ -40,6 +44,7 @@ use log::Log;
 pub use members::Membership;
 use members::Network;
 use memo::Memo;
+pub(crate) use needs::Need;
 pub(crate) use records::{Garbage, Head, Intent};
 pub use records::{Identity, TokenHash};
 pub(crate) use view::{Entry, View};
@@ -151,14 +156,20 @@ impl Catalog {
         self.read(|view| view.identity()).await
     }
 
-    /// Gives a new cluster its id and its admin token. A cluster that has them keeps them.
+    /// Gives a new cluster its id, its admin token and the newest version. A cluster that has them keeps them.
     pub async fn found(&self, admin_token: TokenHash) -> Result<Identity, Problem> {
         let cluster = ropewalk_api::random_id::<ropewalk_rope::ClusterId>().founded();
         let identity = Identity { cluster, admin_token, created_at: Timestamp::now() };
-        self.write(Command::Found { identity }, None).await?;
+        self.write(cluster::Command::Found { identity, version: VersionRange::OWN.max }.into(), None).await?;
         self.identity()
             .await?
             .ok_or_else(|| ProblemKind::Internal.because("the cluster's identity is missing"))
+    }
+
+    /// Whether the token with `hash` is an admin's and still works, as far as this member knows.
+    pub async fn is_admin_token(&self, hash: TokenHash) -> Result<bool, Problem> {
+        let found = self.read_local(move |view| view.credential(&hash, Timestamp::now())).await?;
+        Ok(matches!(found, Some(access::Credential::Caller(caller)) if caller.user.role == UserRole::Admin))
     }
 
     /// Stops Raft and closes the database. Later calls fail.
@@ -185,6 +196,7 @@ impl Catalog {
 
     /// Answers once the command is durable and applied. The audit log gets `note` in the same step.
     pub(crate) async fn write(&self, command: Command, note: Option<Note>) -> Result<(), Problem> {
+        self.require(command.needs()).await?;
         let command = match note {
             Some(note) => Command::Noted { note, command: Some(command.into()) },
             None => command,

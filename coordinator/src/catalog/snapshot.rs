@@ -114,6 +114,7 @@ pub fn resume(db: &DB) -> Result<(), StoreError> {
             pairs(part)?.into_iter().for_each(|(key, value)| batch.put(key, value));
             Ok(db.write(batch)?)
         })?;
+        super::cluster::stamp_format(db)?;
         db.delete_opt(MARK_KEY, &synced())?;
     }
     match fs::remove_file(db.path().join(FILE_NAME)) {

@@ -135,17 +135,17 @@ async fn a_catalog_or_a_command_of_a_newer_format_is_refused() {
     let directory = tempdir().unwrap();
     open(directory.path()).await.close().await;
     let mut db = rocksdb::DB::open_default(directory.path()).unwrap();
-    db.put(database::FORMAT_KEY, 2u32.to_be_bytes()).unwrap();
+    db.put(database::FORMAT_KEY, 3u32.to_be_bytes()).unwrap();
     db.create_cf("of a later release", &rocksdb::Options::default()).unwrap();
     drop(db);
     assert_eq!(
         refusal(directory.path()).await.to_string(),
-        "the catalog has format version 2, and this release reads up to 1; upgrade Ropewalk"
+        "the catalog has format version 3, and this release reads up to 2; upgrade Ropewalk"
     );
 
     let directory = tempdir().unwrap();
-    open_log(directory.path()).persist(&[entry(2, 1, vec![0, 0, 0, 2, 9])], None, true).unwrap();
-    assert!(matches!(refusal(directory.path()).await, StoreError::Newer { found: 2, .. }));
+    open_log(directory.path()).persist(&[entry(2, 1, vec![0, 0, 0, 3, 9])], None, true).unwrap();
+    assert!(matches!(refusal(directory.path()).await, StoreError::Newer { found: 3, .. }));
 }
 
 #[tokio::test]

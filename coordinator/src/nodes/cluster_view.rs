@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ropewalk_api::internal::{DiskReport, Holder, NodeReport};
-use ropewalk_api::{ReserveSetting, Settings};
+use ropewalk_api::{MinReplicas, ReserveSetting, Settings};
 use ropewalk_placement::repair::Policy;
 use ropewalk_placement::replicas::{self, Location, Map, Presence, Service};
 use ropewalk_placement::reserve::{Report, Reserve};
@@ -24,6 +24,9 @@ const NETWORK_PROMISED: f64 = 0.9;
 #[derive(Default)]
 pub struct Roster {
     pub settings: Settings,
+    /// `None` in an upgraded cluster, until it is set.
+    pub min_replicas: Option<MinReplicas>,
+    pub cluster_version: u32,
     pub totals: Totals,
     pub nodes: BTreeMap<NodeId, Node>,
     pub disks: BTreeMap<DiskId, (Disk, Usage)>,
@@ -38,6 +41,8 @@ impl Roster {
         let unchanged = totals.revision == before.totals.revision;
         Ok(Self {
             settings: view.settings()?,
+            min_replicas: view.min_replicas()?,
+            cluster_version: view.cluster_version()?,
             totals,
             nodes: view.nodes()?.into_iter().map(|node| (node.registration.id, node)).collect(),
             disks: disks.collect::<Result<_, _>>()?,

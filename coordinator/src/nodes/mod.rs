@@ -1,6 +1,7 @@
 //! Keeps in touch with the nodes. Every coordinator does, so any can admit viewers or come to lead.
 
 mod cluster_view;
+mod minimum;
 mod registry;
 
 use std::collections::HashMap;

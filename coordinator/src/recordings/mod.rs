@@ -3,6 +3,7 @@
 //! A node has a recording before the catalog does, and keeps it until the catalog knows that it is over.
 //! So one that the catalog has under way, and its node does not, has been lost.
 
+mod copies;
 mod watch;
 
 use std::collections::BTreeSet;

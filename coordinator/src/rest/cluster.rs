@@ -1,15 +1,13 @@
-//! The cluster's state and settings.
+//! The cluster's state.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Json;
-use ropewalk_api::{Cluster, Problem, ProblemKind, REPLICAS_MAX, ReserveSetting, Settings, SettingsPatch};
+use ropewalk_api::{Cluster, Problem, ReserveSetting};
 use ropewalk_placement::reserve::Reserve;
 
 use super::State;
-use super::extract::JsonBody;
-use super::idempotency::Retry;
 use crate::access::call;
 use crate::catalog::Command;
 use crate::nodes::ClusterView;
@@ -30,13 +28,15 @@ pub async fn get_cluster(shared: State) -> Result<Json<Cluster>, Problem> {
         problems
             .insert(0, "the coordinators have no quorum, so writes fail and this may be out of date".into());
     }
+    let version = shared.versions.survey(&cluster).await;
+    problems.extend(cluster.minimum_problem().into_iter().chain(crate::versions::notes(&version, &cluster)));
     let (headroom, bytes_per_s) = shared.admission.load().total_headroom(cluster.map.disks.keys().copied());
     Ok(Json(Cluster {
         id: shared.identity.cluster,
         release: env!("CARGO_PKG_VERSION").into(),
         coordinators: shared.catalog.members().await,
         nodes: status::nodes(&cluster),
-        versions: crate::versions::of_members(&shared, &cluster).await,
+        versions: version.members.into_iter().map(|member| member.versions).collect(),
         ropes: cluster.roster.totals.ropes,
         under_replicated: status::strands_below(&cluster, cluster.roster.settings.replicas.into()),
         unavailable: status::strands_below(&cluster, 1),
@@ -56,32 +56,6 @@ pub async fn get_cluster(shared: State) -> Result<Json<Cluster>, Problem> {
 pub async fn look(shared: &Shared) -> Result<(Arc<ClusterView>, bool), Problem> {
     let caught_up = tokio::time::timeout(QUORUM_PATIENCE, shared.catalog.read(|_| Ok(()))).await;
     Ok((shared.nodes.survey().await?, matches!(caught_up, Ok(Ok(())))))
-}
-
-/// Show the cluster's settings
-#[utoipa::path(get, path = "/api/v1/cluster/settings", tag = "operation",
-    responses((status = 200, description = "The settings", body = Settings)))]
-pub async fn get_settings(shared: State) -> Result<Json<Settings>, Problem> {
-    shared.catalog.read(|view| view.settings()).await.map(Json)
-}
-
-/// Change the cluster's settings
-#[utoipa::path(patch, path = "/api/v1/cluster/settings", tag = "operation", params(Retry), request_body = SettingsPatch,
-    responses((status = 200, description = "All the settings", body = Settings)))]
-pub async fn update_settings(
-    shared: State,
-    retry: Retry,
-    JsonBody(patch): JsonBody<SettingsPatch>,
-) -> Result<Json<Settings>, Problem> {
-    if patch.replicas.is_some_and(|replicas| !(1..=REPLICAS_MAX).contains(&replicas)) {
-        return Err(ProblemKind::BadRequest.because(format!("replicas must be from 1 to {REPLICAS_MAX}")));
-    }
-    crate::access::text::check_settings(&patch)?;
-    if patch.ticket_idle_s.is_some_and(|idle_s| idle_s < 4) {
-        return Err(ProblemKind::BadRequest.because("ticket_idle_s must be at least 4"));
-    }
-    let cluster = change(&shared, Command::UpdateSettings { patch }.once(retry.receipt(&patch))).await?;
-    Ok(Json(cluster.roster.settings))
 }
 
 /// Makes a change that repair acts on, and gives the cluster after it.

@@ -16,7 +16,7 @@ use super::{access, cluster, disks, health, library, members, ropes, sessions, u
     info(title = "Ropewalk", description = "A video-on-demand server. Every error is an RFC 9457 problem document."),
     paths(
         library::list_ropes, ropes::get_rope, ropes::update_rope, ropes::delete_rope,
-        ropes::get_replicas, cluster::get_cluster, cluster::get_settings, cluster::update_settings,
+        ropes::get_replicas, cluster::get_cluster,
         disks::list_disks, disks::add_disk, disks::drain_disk, disks::end_disk_drain, disks::scrub_disk,
         disks::remove_disk, disks::drain_node, disks::end_node_drain, disks::remove_node,
         members::invite, members::remove_coordinator, members::hand_over, super::backup::take_backup,
@@ -39,6 +39,7 @@ pub fn openapi() -> &'static str {
         let mut description = Description::openapi();
         description.merge(upload::description());
         description.merge(super::recordings::Description::openapi());
+        description.merge(super::settings::Description::openapi());
         description.merge(sessions::Description::openapi());
         description.merge(access::Description::openapi());
         description.merge(super::edits::Description::openapi());

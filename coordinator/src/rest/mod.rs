@@ -22,6 +22,7 @@ mod play;
 mod recordings;
 pub(crate) mod ropes;
 mod sessions;
+mod settings;
 mod tracks;
 mod tus;
 mod upload;
@@ -58,8 +59,8 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
         .merge(access::routes(&shared));
     let guarded = Router::new()
         .route("/api/v1/cluster", get(cluster::get_cluster))
-        .route("/api/v1/cluster/settings", get(cluster::get_settings).patch(cluster::update_settings))
         .route("/api/v1/cluster/backups", axum::routing::post(backup::take_backup))
+        .merge(settings::routes())
         .merge(disks::routes())
         .merge(members::routes().route_layer(from_fn_with_state(shared.clone(), idempotency::remember_order)))
         .route_layer(from_fn_with_state(shared.clone(), access::require_admin));

@@ -116,7 +116,7 @@ async fn get_recording(
         (status = 200, description = "The recording", body = Recording),
         (status = 404, description = "No such recording"),
         (status = 409, description = "It has ended, and can only be stopped"),
-        (status = 503, description = "It gave its reservation up, and there is no room to resume")))]
+        (status = 503, description = "It gave its reservation up, and there is no room to resume; or it has stopped, and is kept with fewer replicas than the minimum")))]
 async fn control_recording(
     shared: State,
     access: Access,
@@ -127,6 +127,9 @@ async fn control_recording(
     access.editor()?;
     let (record, _) = find(&shared, &access, path.id()?).await?;
     recordings::control(&shared.recordings, &record, command).await?;
+    if matches!(command, RecordingCommand::Stop {}) {
+        shared.recordings.confirm(record.rope).await?;
+    }
     current(&shared, &access, &origin, record.rope).await
 }
 
@@ -134,13 +137,13 @@ async fn control_recording(
 ///
 /// The answer comes when its rope, which stays, is complete.
 #[utoipa::path(delete, path = "/api/v1/recordings/{id}", tag = "recordings", params(("id" = String, Path)),
-    responses((status = 204, description = "It is over"), (status = 404, description = "No such recording")))]
+    responses((status = 204, description = "It is over"), (status = 404, description = "No such recording"),
+        (status = 503, description = "It is over and kept, with fewer replicas than the minimum so far")))]
 async fn stop_recording(shared: State, access: Access, path: Segment) -> Result<StatusCode, Problem> {
     access.editor()?;
     let (record, _) = find(&shared, &access, path.id()?).await?;
-    recordings::control(&shared.recordings, &record, RecordingCommand::Stop {})
-        .await
-        .map(|()| StatusCode::NO_CONTENT)
+    recordings::control(&shared.recordings, &record, RecordingCommand::Stop {}).await?;
+    shared.recordings.confirm(record.rope).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 /// A recording, and its rope unless that is gone.
@@ -168,7 +171,10 @@ async fn current(
         // It may have ended between the two questions.
         found = find(shared, access, id).await?;
     }
-    Ok(Json(describe(shared, origin, found, &statuses)))
+    let short = shared.recordings.copies_warning(&found.0).await?;
+    let mut recording = describe(shared, origin, found, &statuses);
+    recording.warnings.extend(short);
+    Ok(Json(recording))
 }
 
 fn describe(

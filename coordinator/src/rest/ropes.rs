@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::http::StatusCode;
 use jiff::Timestamp;
-use ropewalk_api::{Problem, ProblemKind, Replicas, Rope, RopePatch, TITLE_CHARS_MAX};
+use ropewalk_api::{Problem, ProblemKind, Rope, RopePatch, RopeReplicas, TITLE_CHARS_MAX};
 use ropewalk_rope::RopeId;
 
 use super::State;
@@ -31,11 +31,16 @@ pub async fn get_rope(
 
 /// Show where a rope's replicas are, and their headroom
 #[utoipa::path(get, path = "/api/v1/ropes/{id}/replicas", tag = "ropes", params(("id" = String, Path)),
-    responses((status = 200, description = "The replicas", body = Replicas), (status = 404, description = "No such rope")))]
-pub async fn get_replicas(shared: State, access: Access, path: Segment) -> Result<Json<Replicas>, Problem> {
+    responses((status = 200, description = "The replicas", body = RopeReplicas), (status = 404, description = "No such rope")))]
+pub async fn get_replicas(
+    shared: State,
+    access: Access,
+    path: Segment,
+) -> Result<Json<RopeReplicas>, Problem> {
     let rope = access.rope(&shared.catalog, path.id()?, Right::Edit).await?;
     let cluster = shared.nodes.survey().await?;
-    Ok(Json(status::replicas(&cluster, &shared.admission.load(), &rope.layouts)))
+    let replicas = status::replicas(&cluster, &shared.admission.load(), &rope.layouts);
+    Ok(Json(RopeReplicas::new(replicas, cluster.disks().count())))
 }
 
 /// Rename a rope, or make it public or private

@@ -33,7 +33,7 @@ impl Default for UploadLimits {
 }
 
 impl Uploads {
-    /// Answers once the file is on as many disks as are wanted and will take it, and at least on one.
+    /// Answers once the file is on as many disks as are wanted and will take it, and at least on the minimum.
     pub async fn store(
         &self,
         content: Content,

@@ -137,6 +137,7 @@ impl Uploads {
         self.catalog.read(|_| Ok(())).await?;
         let cluster = self.nodes.survey().await?;
         let mut live = self.place(&cluster, size_bytes, near)?;
+        cluster.check_minimum(&live.intent.disks, size_bytes.unwrap_or(0))?;
         self.catalog.write(Command::BeginUpload { intent: live.intent.clone() }, None).await?;
 
         let (upload, disk) = (live.intent.upload, live.intent.disks[0]);
@@ -177,7 +178,7 @@ impl Uploads {
             Where::On(disk) if map.disks.contains_key(&disk) => vec![disk],
             Where::On(_) => return Err(Rejection::NoDisk.into()),
         };
-        let mut disks = map.choose(upload, needed_bytes, replicas, &kept, &[]);
+        let mut disks = cluster.choose(&map, (upload, needed_bytes), &kept, &[]);
         if disks.is_empty() {
             return Err(no_place(cluster));
         }
@@ -192,7 +193,7 @@ impl Uploads {
         Ok(Live { uploads: self, intent, committed: false })
     }
 
-    /// Copies the strands from the intent's first disk, and gives the disks that have them whole.
+    /// Copies the strands from the intent's first disk, and gives the disks that have them whole, if enough do.
     async fn replicate(&self, live: &mut Live<'_>, strands: &[StrandInfo]) -> Result<Vec<DiskId>, Problem> {
         let (upload, mut whole) = (live.intent.upload, live.intent.disks.clone());
         let mut targets = whole.split_off(1);
@@ -220,14 +221,14 @@ impl Uploads {
                 break;
             }
             let cluster = self.nodes.survey().await?;
-            let chosen =
-                cluster.map.choose(upload, size_bytes, cluster.policy().replicas, &whole, &live.intent.disks);
+            let chosen = cluster.choose(&cluster.map, (upload, size_bytes), &whole, &live.intent.disks);
             targets = chosen[whole.len()..].to_vec();
             if !targets.is_empty() {
                 live.intent.disks.extend(&targets);
                 self.catalog.write(Command::ExtendUpload { upload, disks: targets.clone() }, None).await?;
             }
         }
+        self.nodes.view().check_minimum(&whole, size_bytes)?;
         Ok(whole)
     }
 }

@@ -30,7 +30,8 @@ async fn push(
     body: Body,
 ) -> Result<StatusCode, Problem> {
     let rope = uri.path().split('/').nth(2).and_then(|id| id.parse().ok());
-    let handle = recorders.handle(rope.ok_or_else(no_recording)?)?;
+    let rope = rope.ok_or_else(no_recording)?;
+    let handle = recorders.handle(rope)?;
     // Hashes are compared, so the time taken says nothing of the secret.
     if Sha256::digest(uri.path()) != Sha256::digest(&handle.status.borrow().push_path) {
         return Err(no_recording());
@@ -43,5 +44,10 @@ async fn push(
     }
     // The recorder reads it, since ffmpeg hangs up without waiting for the answer, which drops this future.
     let stream = body.into_data_stream().map_err(io::Error::other).boxed();
-    handle.order(Order::Connect(stream)).await.map(|()| StatusCode::NO_CONTENT)
+    handle.order(Order::Connect(stream)).await?;
+    // A push that has ended the recording is acknowledged as an upload is.
+    if recorders.handle(rope).is_err() {
+        recorders.catalog.confirm_recording(rope).await?;
+    }
+    Ok(StatusCode::NO_CONTENT)
 }

@@ -12,7 +12,7 @@ use ropewalk_api::{ClientError, PageOptions, ProblemKind, SilenceThreshold};
 use ropewalk_rope::RopeId;
 
 use super::display::{self, bitrate, clock, size, table};
-use super::{Call, Nothing, Server};
+use super::{Call, Nothing, Server, copies};
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -169,13 +169,21 @@ pub async fn record(server: &Server, record: Record) -> Result<()> {
         stopped.map_err(|error| pushed.as_ref().err().map_or(anyhow!(error), |first| anyhow!("{first}")))?;
     tell_news(recording.warnings);
     if recording.duration_s > 0.0 && recording.title.is_some() {
-        server.print(&client.rope(rope).await?, display::rope_line)?;
+        let rope = client.rope(rope).await?;
+        copies::tell_if_short(server, &rope).await;
+        server.print(&rope, display::rope_line)?;
     }
     if let Some(converter) = converter.filter(|_| pushed.is_ok()) {
         converter.finish().await?;
     }
     match (recording.reason, pushed) {
         (Some(reason), _) => bail!("the recording ended early: {reason}"),
+        // The copies that the end of the push lacked had been made by the time of the stop.
+        (None, Err(ClientError::Problem(problem)))
+            if problem.detail.contains(&id.to_string()) && problem.is(ProblemKind::Unavailable) =>
+        {
+            Ok(())
+        }
         // Someone stopped it, which is no failure.
         (None, Err(ClientError::Problem(problem))) if problem.is(ProblemKind::Gone) => Ok(()),
         (None, pushed) => Ok(pushed?),

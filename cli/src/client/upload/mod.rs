@@ -14,7 +14,7 @@ use ropewalk_rope::Role;
 
 use self::files::{Item, Sidecar};
 use self::send::Sent;
-use super::{Server, display, each};
+use super::{Server, copies, display, each};
 
 #[derive(Args)]
 pub struct Upload {
@@ -81,6 +81,7 @@ async fn store(server: &Server, command: &Upload, Item { path, sidecars }: &Item
         attach(server, &mut rope, sidecar).await.with_context(|| sidecar.path.display().to_string())
     });
     let attached = attached.await;
+    copies::tell_if_short(server, &rope).await;
     server.print(&rope, display::rope_line).and(attached)
 }
 

@@ -10,7 +10,7 @@ use ropewalk_api::{Ladder, LadderOptions, Rope, SlideOptions, SubtitleOptions};
 use ropewalk_rope::RopeId;
 
 use super::{jobs, remark};
-use crate::client::{Call, Server, display};
+use crate::client::{Call, Server, copies, display};
 
 /// More than the server takes, so that it says what the limit is.
 const READ_BYTES_MAX: u64 = 32 << 20;
@@ -83,21 +83,31 @@ pub struct Removal {
 pub fn run(command: Command) -> Result<()> {
     let show =
         |server: &Server, rope: Rope| server.print(&rope, |rope| display::rope(rope, server.client.url()));
+    let show_added = async |server: &Server, rope: Rope| {
+        copies::tell_if_short(server, &rope).await;
+        show(server, rope)
+    };
     match command {
         Command::Subtitles(call) => call.run(async |server, given| {
             let Subtitles { addition: Addition { id, file }, language, name, encoding, default } = given;
             let options = SubtitleOptions { language, name, encoding, default: Some(default) };
-            show(server, add_subtitles(server, &server.client.rope(id).await?, &file, &options).await?)
+            show_added(server, add_subtitles(server, &server.client.rope(id).await?, &file, &options).await?)
+                .await
         }),
         Command::Slide(call) => call.run(async |server, Slide { addition: Addition { id, file }, at }| {
-            show(server, server.client.add_slide(id, SlideOptions { at_s: at }, read(&file)?).await?)
+            show_added(server, server.client.add_slide(id, SlideOptions { at_s: at }, read(&file)?).await?)
+                .await
         }),
         Command::Poster(call) => call.run(async |server, Addition { id, file }| {
-            show(server, server.client.set_poster(id, read(&file)?).await?)
+            show_added(server, server.client.set_poster(id, read(&file)?).await?).await
         }),
         Command::Ladder(call) => call.run(async |server, Steps { id, heights }| {
             let job = server.client.add_ladder(id, &LadderOptions { ladder: heights }).await?;
-            show(server, jobs::rope_of(&server.client, jobs::follow(&server.client, job.id).await?).await?)
+            show_added(
+                server,
+                jobs::rope_of(&server.client, jobs::follow(&server.client, job.id).await?).await?,
+            )
+            .await
         }),
         Command::Rm(call) => call.run(async |server, Removal { id, track }| {
             show(server, server.client.remove_track(id, track).await?)

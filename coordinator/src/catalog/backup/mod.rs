@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{Semaphore, mpsc};
 
 use super::records::{Key, key};
-use super::{Catalog, FORMAT_VERSION, View, snapshot};
+use super::{Catalog, View, snapshot};
 use crate::consensus::StoreError;
 pub use file::{Error, Header, Summary, is_backup, verify};
 pub use restore::{Restored, from_catalog, from_file};
@@ -56,22 +56,31 @@ impl Catalog {
             RUNNING.try_acquire().map_err(|_| unavailable("other backups are under way; try later"))?;
         let identity = self.identity().await?.ok_or_else(|| unavailable("the cluster is being founded"))?;
         let (release, at) = (env!("CARGO_PKG_VERSION").into(), Timestamp::now());
-        let header =
-            Header { cluster: identity.cluster, release, catalog_format: FORMAT_VERSION, taken_at: at };
 
         let ((sender, mut pieces), database) = (mpsc::channel(2), self.0.database.clone());
         let runtime = tokio::runtime::Handle::current();
         tokio::task::spawn_blocking(move || {
-            let (_permit, mut writer) = (permit, file::Writer::new(&header));
+            let _permit = permit;
             let send = |piece| {
                 let sent = runtime.block_on(sender.send_timeout(piece, READER_PATIENCE));
                 sent.map_err(|_| StoreError::Io("the caller stopped reading".into()))
             };
-            let copied = snapshot::export(&database, |part| send(Ok(writer.part(&part))));
+            let copied = database.with(|db| {
+                let view = View::new(db);
+                let catalog_format = view.cluster_version()?;
+                let mut writer = file::Writer::new(&Header {
+                    cluster: identity.cluster,
+                    release,
+                    catalog_format,
+                    taken_at: at,
+                });
+                snapshot::copy(&view.0, |part| send(Ok(writer.part(&part))))?;
+                Ok(writer.finish())
+            });
             if let Err(error) = &copied {
                 tracing::warn!(%error, "a backup was cut short");
             }
-            let _ = send(copied.map(|_| writer.finish()));
+            let _ = send(copied);
         });
         let first = pieces.recv().await.ok_or_else(|| unavailable("the backup was cut short"))?;
         let first = first.map_err(|error| super::problem(error.into()))?;

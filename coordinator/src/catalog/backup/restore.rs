@@ -58,6 +58,7 @@ fn build(directory: &Path, fill: impl FnOnce(&Database) -> Result<(), Error>) ->
     let database = Database::new(directory);
     database.reopen()?;
     fill(&database)?;
+    database.with(crate::catalog::cluster::stamp_format)?;
     let (identity, totals) = database.with(|db| Ok((View::new(db).identity()?, View::new(db).totals()?)))?;
     let identity = identity.ok_or(Error::Unfinished)?;
     let now_ms = Timestamp::now().as_millisecond().try_into().unwrap_or(0);

@@ -15,7 +15,7 @@ use tokio::sync::mpsc;
 use super::transport::{self, Envelope};
 use super::{Network, show_id};
 use crate::catalog::snapshot::{self, Incoming};
-use crate::catalog::{FORMAT_VERSION, blocking, problem};
+use crate::catalog::{FORMAT_VERSION, View, blocking, problem};
 use crate::consensus::{Event, Failure, StoreError};
 
 pub const PATH: &str = "/internal/v1/raft/snapshot";
@@ -26,7 +26,7 @@ const RETRY_DELAY: Duration = Duration::from_secs(1);
 #[derive(Serialize, Deserialize)]
 pub struct Part {
     envelope: Envelope,
-    /// The format version of the sender's catalog.
+    /// The format of the sender's catalog, which is the active cluster version.
     format: u32,
     /// The same in all parts of one snapshot.
     transfer: u64,
@@ -69,9 +69,12 @@ pub async fn send(network: Arc<Network>, message: Message) {
 async fn send_parts(network: &Network, mut message: Message) -> Result<(), Problem> {
     let (to, transfer) = (message.to, u128::from_le_bytes(ropewalk_api::random_id()) as u64);
     let mut numbers = 0..;
-    let mut part = |content| {
-        let number = numbers.next().unwrap_or_default();
-        Part { envelope: network.envelope(to), format: FORMAT_VERSION, transfer, number, content }
+    // Read for each part, so that the last one's is no older than the records.
+    let mut part = async |content| {
+        let (number, database) = (numbers.next().unwrap_or_default(), network.database.clone());
+        let format = blocking(move || database.with(|db| View::new(db).cluster_version())).await;
+        let format = format.map_err(|error| problem(error.into()))?;
+        Ok::<_, Problem>(Part { envelope: network.envelope(to), format, transfer, number, content })
     };
     let (database, (sender, mut parts)) = (network.database.clone(), mpsc::channel(1));
     let exported = tokio::spawn(blocking(move || {
@@ -79,11 +82,15 @@ async fn send_parts(network: &Network, mut message: Message) -> Result<(), Probl
         snapshot::export(&database, |records| sender.blocking_send(records).map_err(given_up))
     }));
     while let Some(records) = parts.recv().await {
-        network.call(to, PATH, &part(Content::Records(BASE64.encode(&records))), PART_PATIENCE).await?;
+        network
+            .call(to, PATH, &part(Content::Records(BASE64.encode(&records))).await?, PART_PATIENCE)
+            .await?;
     }
     let exported = exported.await.map_err(|error| ProblemKind::Internal.because(error))?;
     message.snapshot = Some(exported.map_err(|error| problem(error.into()))?);
-    network.call(to, PATH, &part(Content::Message(transport::encode(&message))), INSTALL_PATIENCE).await
+    network
+        .call(to, PATH, &part(Content::Message(transport::encode(&message))).await?, INSTALL_PATIENCE)
+        .await
 }
 
 pub async fn receive(State(network): State<Arc<Network>>, Call(part): Call<Part>) -> Result<(), Problem> {

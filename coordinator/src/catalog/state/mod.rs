@@ -2,6 +2,7 @@
 
 mod access;
 mod backup;
+mod cluster;
 mod jobs;
 mod members;
 mod receipts;
@@ -48,13 +49,8 @@ struct Change<'db> {
 impl Change<'_> {
     fn run(&mut self, command: Command) -> Result<Outcome> {
         match command {
-            Command::Found { identity } => {
-                if self.view.identity()?.is_none() {
-                    self.put(records::identity(), &identity);
-                    self.add_first_admin(&identity)?;
-                }
-                Ok(Ok(()))
-            }
+            Command::Found { identity } => self.found(&identity).map(|_| Ok(())),
+            Command::Cluster(command) => self.change_cluster(command).map(Ok),
             Command::Backup(command) => self.backup(command),
             Command::Jobs(command) => self.change_jobs(command),
             Command::BeginUpload { intent } => self.begin_upload(&intent),
@@ -72,10 +68,7 @@ impl Change<'_> {
             Command::ReportDamage { disk, strands } => self.report_damage(disk, strands),
             Command::Disown { disk, strands } => self.disown(disk, strands),
             Command::SetExtra { bundle, extra } => self.set_extra(bundle, extra),
-            Command::UpdateSettings { patch } => {
-                self.update(records::settings(), |settings| *settings = settings.with(patch))?;
-                Ok(Ok(()))
-            }
+            Command::UpdateSettings { patch } => self.update_settings(patch).map(Ok),
             Command::Prolong(command) => self.prolong(command),
             Command::RegisterNode { node } => self.register_node(node),
             Command::RegisterDisk { disk, node, path, revive, at } => {

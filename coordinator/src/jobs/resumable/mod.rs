@@ -52,6 +52,7 @@ pub async fn create(
     // The file and its strands lie side by side for a while.
     let cluster = service.nodes.survey().await?;
     let place = service.uploads.place(&cluster, Some(size_bytes.saturating_mul(2)), Where::Near(&[]))?;
+    cluster.check_minimum_room(size_bytes, &[])?;
     let (id, disk, expires_at) = (place.intent.upload, place.intent.disks[0], next_expiry(service));
     let mark = fingerprint.map(|fingerprint| mark_hash(&rope.access.creator, fingerprint));
     let upload = Resumable { id, disk, size_bytes, metadata, rope, conversion, expires_at, cleared: false };

@@ -4,7 +4,7 @@ use ropewalk_api::access::AuditEntry;
 
 use super::{Change, Result};
 use crate::catalog::access::{Note, keys};
-use crate::catalog::{Command, Head, Outcome, records};
+use crate::catalog::{Command, Head, Outcome, cluster, records};
 
 /// More than one, so that the log shrinks when its setting does.
 const EVICTIONS_MAX: u64 = 64;
@@ -97,6 +97,13 @@ fn sentences(command: &Command) -> Vec<String> {
         Command::UpdateSettings { patch } => {
             let set = serde_json::json!(patch);
             set.as_object().into_iter().flatten().map(|(name, to)| format!("Set {name} to {to}")).collect()
+        }
+        Command::Cluster(cluster::Command::SetMinReplicas { patch, min_replicas }) => {
+            let others = sentences(&Command::UpdateSettings { patch: *patch });
+            [others, vec![format!("Set min_replicas to {min_replicas}")]].concat()
+        }
+        Command::Cluster(cluster::Command::Raise { version }) => {
+            vec![format!("Raised the cluster version to {version}")]
         }
         Command::RegisterDisk { path, .. } => vec![format!("Added disk {path}")],
         Command::SetDiskService { force: true, .. } | Command::SetNodeService { force: true, .. } => {
