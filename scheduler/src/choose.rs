@@ -97,7 +97,7 @@ impl Scheduler {
             }
         };
         // Silence is read without the disk.
-        let telling = !std::mem::replace(&mut self.head_lost, span.is_none() || bytes == 0) && bytes > 0;
+        let is_sample = !std::mem::replace(&mut self.head_lost, span.is_none() || bytes == 0) && bytes > 0;
         self.head = span.map_or(self.head, |span| span.end);
         let operation = Operation { id, traffic, work };
         self.in_flight.push(InFlight {
@@ -107,7 +107,7 @@ impl Scheduler {
             expected_s,
             worst_s,
             has_sequel,
-            telling,
+            is_sample,
         });
         Some(operation)
     }

@@ -8,10 +8,10 @@ use ropewalk_placement::{Demand, sharing};
 use super::stream::{Lane, Phase, Stream};
 use super::{LaneId, OperationId, Scheduler, StreamId};
 
-/// Disk time is kept for this share of those who ride behind others, in case they seek or pause.
+/// Disk time is kept for this share of those who share another's stream, in case they seek or pause.
 const STAND_BY: f64 = 0.15;
 const STAND_BY_SHARE_MAX: f64 = 0.2;
-/// A newcomer who adds no more than this much playing time to a trail is part of a crowd, and is not
+/// A newcomer who adds no more than this much playing time to what is retained is part of a crowd, and is not
 /// turned away for the sake of that time.
 const CROWD_GAP_S: f64 = 3.0;
 
@@ -48,7 +48,7 @@ impl Scheduler {
         self.in_flight
             .iter_mut()
             .filter(|it| it.operation.id == id)
-            .for_each(|flight| flight.telling = false);
+            .for_each(|flight| flight.is_sample = false);
         self.head_lost = true;
     }
 
@@ -77,12 +77,12 @@ impl Scheduler {
         sharing::worth_s(&self.planning.conditions.expected, self.settings.memory_bytes, demand)
     }
 
-    /// Says how much memory its streams must do without, and who rides behind them: each demand with
+    /// Says how much memory its streams must do without, and who shares them: each demand with
     /// its number of viewers.
-    pub fn set_shared<'a>(&mut self, pinned_bytes: u64, riders: impl Iterator<Item = (&'a Demand, usize)>) {
+    pub fn set_shared<'a>(&mut self, pinned_bytes: u64, sharers: impl Iterator<Item = (&'a Demand, usize)>) {
         let model = &self.planning.conditions.expected;
         let share: f64 =
-            riders.map(|(demand, count)| count as f64 * sharing::stream_share(model, demand)).sum();
+            sharers.map(|(demand, count)| count as f64 * sharing::stream_share(model, demand)).sum();
         (self.pinned_bytes, self.stand_by_share) = (pinned_bytes, (share * STAND_BY).min(STAND_BY_SHARE_MAX));
     }
 
@@ -97,7 +97,7 @@ impl Scheduler {
     }
 
     /// Whether every reservation is kept with `bytes` more pinned. They may be for a stream that is
-    /// `leaving` to ride behind another, with what it demands.
+    /// `leaving` to share another, with what it demands.
     pub fn can_pin(&self, now: Duration, bytes: u64, leaving: Option<(StreamId, &Demand)>) -> bool {
         let staying = self.streams.iter().filter(|(id, _)| leaving.is_none_or(|it| it.0 != **id));
         let booked: Vec<_> = staying.filter_map(|(_, stream)| stream.booking.as_ref()).collect();

@@ -10,7 +10,7 @@
 use ropewalk_placement::{Booking, CUSHION_S, Class, DiskModel, Writes, guaranteed};
 
 use super::choose::Choice;
-use super::stream::{Firm, Phase};
+use super::stream::{Guarantee, Phase};
 use super::{LaneId, Scheduler, StreamId, Traffic};
 
 /// Below this slack, guaranteed lanes come before everything else. It also gives the model time to
@@ -49,51 +49,53 @@ impl Writing {
 
 impl Scheduler {
     pub(super) fn guard(&self) -> Guard {
-        let lanes = self.firm_lanes(None);
-        let (writing, read_s) = (self.planning.writing, |firm: &Firm| firm.read_s);
-        let low = self.firm_slack_s(&lanes, writing, |firm| firm.target_read_s) < PRESSING_S;
+        let lanes = self.guaranteed_lanes(None);
+        let (writing, read_s) = (self.planning.writing, |guarantee: &Guarantee| guarantee.read_s);
+        let low = self.guaranteed_slack_s(&lanes, writing, |it| it.target_read_s) < PRESSING_S;
         Guard {
-            slack_s: self.firm_slack_s(&lanes, writing, read_s),
-            write_slack_s: self.firm_slack_s(&lanes, Writing::default(), read_s),
+            slack_s: self.guaranteed_slack_s(&lanes, writing, read_s),
+            write_slack_s: self.guaranteed_slack_s(&lanes, Writing::default(), read_s),
             pressing: lanes.first().filter(|_| low).map(|first| first.0),
         }
     }
 
     /// Whether the state would be safe in the longer round, with `newcomer` running too.
     pub(super) fn is_safe_with(&self, newcomer: StreamId) -> bool {
-        self.firm_slack_s(&self.firm_lanes(Some(newcomer)), self.planning.writing, |firm| firm.target_read_s)
-            >= 0.0
+        self.guaranteed_slack_s(&self.guaranteed_lanes(Some(newcomer)), self.planning.writing, |it| {
+            it.target_read_s
+        }) >= 0.0
     }
 
     /// Whether the guaranteed lanes have the slack now for the round that all of `bookings` need, and
     /// for the recorders among them.
     pub(super) fn has_slack_for(&self, bookings: &[&Booking]) -> bool {
-        let (model, mut lanes) = (&self.planning.conditions.worst, self.firm_lanes(None));
+        let (model, mut lanes) = (&self.planning.conditions.worst, self.guaranteed_lanes(None));
         let demands = bookings.iter().map(|booking| &booking.demand);
-        let firm: Vec<_> = demands.filter(|demand| demand.class == Class::Guaranteed).collect();
-        let Ok(round_s) = guaranteed::minimal_round_s(model, &firm, u64::MAX) else { return false };
-        for (id, _, firm) in &mut lanes {
+        let guaranteed: Vec<_> = demands.filter(|demand| demand.class == Class::Guaranteed).collect();
+        let Ok(round_s) = guaranteed::minimal_round_s(model, &guaranteed, u64::MAX) else { return false };
+        for (id, _, guarantee) in &mut lanes {
             let flow =
                 self.streams[&id.stream].booking.as_ref().and_then(|it| it.demand.flows().nth(id.lane));
-            firm.read_s = flow.map_or(firm.read_s, |flow| guaranteed::read_s(model, flow, round_s));
+            guarantee.read_s = flow.map_or(guarantee.read_s, |flow| guaranteed::read_s(model, flow, round_s));
         }
-        let writing = Writing::of(model, firm.iter().filter_map(|demand| demand.writes));
-        self.firm_slack_s(&lanes, writing, |firm| firm.read_s) >= 0.0
+        let writing = Writing::of(model, guaranteed.iter().filter_map(|demand| demand.writes));
+        self.guaranteed_slack_s(&lanes, writing, |it| it.read_s) >= 0.0
     }
 
     /// A read for the most urgent guaranteed lane: a round's worth, and more as slack allows.
     pub(super) fn choose_pressing(&self, guard: &Guard, free_bytes: i64) -> Option<Choice> {
         let id = guard.pressing?;
         let (stream, lane) = self.surveyed(id);
-        let (firm, model) = (lane.firm.filter(|_| lane.can_read())?, &self.planning.conditions.worst);
-        let (curve, round_s) = (&lane.curve, self.planning.firm_round_s);
+        let (guarantee, model) =
+            (lane.guarantee.filter(|_| lane.can_read())?, &self.planning.conditions.worst);
+        let (curve, round_s) = (&lane.curve, self.planning.guaranteed_round_s);
         // Enough to leave it a round's workahead when the read ends, and never more than a round.
-        let until_s = (stream.clock_s + CUSHION_S + firm.read_s).min(curve.due_s(lane.put)) + round_s;
+        let until_s = (stream.clock_s + CUSHION_S + guarantee.read_s).min(curve.due_s(lane.put)) + round_s;
         let base_end = curve.blocks_before(until_s);
 
         let level_end = curve.blocks_before(stream.get_s() + stream.level_s(lane, &self.planning));
         let room_bytes = self.room_bytes(lane, free_bytes - self.watermark_bytes() as i64);
-        let end = (level_end.min(lane.end_within(model, guard.slack_s.max(0.0) + firm.read_s)))
+        let end = (level_end.min(lane.end_within(model, guard.slack_s.max(0.0) + guarantee.read_s)))
             .min(lane.longest_end(model))
             .min(curve.blocks_within(lane.put, room_bytes))
             .max(base_end);
@@ -103,27 +105,27 @@ impl Scheduler {
     }
 
     /// The running guaranteed lanes that have more to read, most urgent first.
-    fn firm_lanes(&self, newcomer: Option<StreamId>) -> Vec<(LaneId, f64, Firm)> {
+    fn guaranteed_lanes(&self, newcomer: Option<StreamId>) -> Vec<(LaneId, f64, Guarantee)> {
         let mut lanes: Vec<_> = (self.lanes())
             .filter(|(id, stream, lane)| {
                 lane.has_more() && (stream.phase == Phase::Running || Some(id.stream) == newcomer)
             })
-            .filter_map(|(id, stream, lane)| Some((id, lane.firm?, stream, lane)))
-            .map(|(id, firm, stream, lane)| (id, stream.workahead_s(lane, lane.put), firm))
+            .filter_map(|(id, stream, lane)| Some((id, lane.guarantee?, stream, lane)))
+            .map(|(id, guarantee, stream, lane)| (id, stream.workahead_s(lane, lane.put), guarantee))
             .collect();
         lanes.sort_by(|a, b| a.1.total_cmp(&b.1));
         lanes
     }
 
-    fn firm_slack_s(
+    fn guaranteed_slack_s(
         &self,
-        lanes: &[(LaneId, f64, Firm)],
+        lanes: &[(LaneId, f64, Guarantee)],
         writing: Writing,
-        read_s: impl Fn(&Firm) -> f64,
+        read_s: impl Fn(&Guarantee) -> f64,
     ) -> f64 {
         let mut busy_s: f64 = self.in_flight.iter().map(|flight| flight.worst_s).sum();
-        lanes.iter().fold(f64::INFINITY, |slack_s, (_, workahead_s, firm)| {
-            busy_s += read_s(firm);
+        lanes.iter().fold(f64::INFINITY, |slack_s, (_, workahead_s, guarantee)| {
+            busy_s += read_s(guarantee);
             slack_s.min(workahead_s - busy_s / (1.0 - writing.share) - writing.burst_s)
         })
     }

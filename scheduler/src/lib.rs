@@ -159,7 +159,7 @@ struct InFlight {
     expected_s: f64,
     worst_s: f64,
     has_sequel: bool,
-    telling: bool,
+    is_sample: bool,
 }
 
 /// The scheduler of one disk.
@@ -302,7 +302,7 @@ impl Scheduler {
         }
         let (mut wanted, mut lateness) = (false, Lateness::default());
         if let Work::Read(lane, blocks) = done.operation.work {
-            if succeeded && done.telling {
+            if succeeded && done.is_sample {
                 self.window.observe(
                     now_s,
                     Observation { measured_s, expected_s: done.expected_s, worst_s: done.worst_s },

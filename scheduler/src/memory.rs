@@ -105,11 +105,11 @@ impl Scheduler {
                 STOCK_S_MIN + self.planning.plan.round_s * lane.stretch / 4.0 + stream.advance_left_s()
             }
         };
-        let firm_s = lane.firm.map_or(0.0, |firm| firm.buffer_s);
-        lane.curve.blocks_before(stream.get_s() + kept_s.max(firm_s)).max(lane.get)
+        let guaranteed_s = lane.guarantee.map_or(0.0, |it| it.buffer_s);
+        lane.curve.blocks_before(stream.get_s() + kept_s.max(guaranteed_s)).max(lane.get)
     }
 }
 
 fn reserve_bytes(lane: &Lane) -> u64 {
-    lane.firm.map_or(0, |firm| firm.reserve_bytes)
+    lane.guarantee.map_or(0, |it| it.reserve_bytes)
 }

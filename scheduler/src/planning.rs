@@ -7,7 +7,7 @@ use ropewalk_placement::predictive::{LEAD_S_MAX, Load, Plan, ROUND_S_MIN};
 use ropewalk_placement::{Booking, Class, Demand, DiskModel, guaranteed};
 
 use super::guard::Writing;
-use super::stream::{Firm, Phase, Stream};
+use super::stream::{Guarantee, Phase, Stream};
 use super::{Scheduler, Settings, StreamId};
 
 /// How often the plan follows the measurements when no booking changes.
@@ -48,9 +48,9 @@ pub(super) struct Planning {
     /// The round in force, which follows the plan's step by step.
     pub round_s: f64,
     /// The round that the running guaranteed streams are safe in.
-    pub firm_round_s: f64,
+    pub guaranteed_round_s: f64,
     /// The round that they need with the newcomers too.
-    pub firm_target_s: f64,
+    pub guaranteed_target_s: f64,
     pub writing: Writing,
     planned_at_s: f64,
     stepped_at_s: f64,
@@ -65,8 +65,8 @@ impl Planning {
             conditions,
             plan: plan(&conditions, &[], ROUND_S_MIN),
             round_s: ROUND_S_MIN,
-            firm_round_s: ROUND_S_MIN,
-            firm_target_s: ROUND_S_MIN,
+            guaranteed_round_s: ROUND_S_MIN,
+            guaranteed_target_s: ROUND_S_MIN,
             writing: Writing::default(),
             planned_at_s: f64::NEG_INFINITY,
             stepped_at_s: 0.0,
@@ -103,8 +103,8 @@ impl Planning {
     }
 }
 
-fn plan(conditions: &Conditions, bookings: &[&Booking], firm_round_s: f64) -> Plan {
-    let load = Load::new(conditions, bookings, firm_round_s);
+fn plan(conditions: &Conditions, bookings: &[&Booking], guaranteed_round_s: f64) -> Plan {
+    let load = Load::new(conditions, bookings, guaranteed_round_s);
     load.plan().unwrap_or_else(|| load.plan_within(ROUND_S_MIN))
 }
 
@@ -194,7 +194,7 @@ impl Scheduler {
         let now_s = now.as_secs_f64();
         self.catch_up(now_s);
         let booked: Vec<_> = self.streams.values().filter_map(|stream| stream.booking.as_ref()).collect();
-        let plan = plan(&self.planning.conditions, &booked, self.planning.firm_target_s);
+        let plan = plan(&self.planning.conditions, &booked, self.planning.guaranteed_target_s);
         Status {
             model: self.planning.conditions.expected,
             headroom: (plan.headroom() - self.stand_by_share).max(0.0),
@@ -238,37 +238,39 @@ impl Scheduler {
     pub(super) fn replan(&mut self, now_s: f64) {
         let conditions = self.conditions(now_s);
         let planned = || self.streams.values().filter_map(planned_booking);
-        let firm: Vec<_> =
+        let guaranteed: Vec<_> =
             planned().map(|booking| &booking.demand).filter(|it| it.class == Class::Guaranteed).collect();
         // On a disk that has slowed, the oldest guarantees that still fit are kept.
-        let (kept, target_s) = guaranteed::longest_fitting(&conditions.worst, &firm, conditions.memory_bytes);
+        let (kept, target_s) =
+            guaranteed::longest_fitting(&conditions.worst, &guaranteed, conditions.memory_bytes);
         self.planning.plan = plan(&conditions, &planned().collect::<Vec<_>>(), target_s);
         self.planning.writing =
             Writing::of(&conditions.worst, self.streams.values().filter_map(Stream::writes));
         self.planning.conditions = conditions;
         self.planning.planned_at_s = now_s;
-        self.planning.firm_target_s = target_s;
+        self.planning.guaranteed_target_s = target_s;
         // A shorter round is safe at once. A longer one waits for slack, unless no newcomer is
         // waiting for it, in which case the disk has slowed and there is no safe state to keep.
-        let is_firm =
+        let is_guaranteed =
             |stream: &&Stream| planned_booking(stream).is_some_and(|it| it.demand.class == Class::Guaranteed);
-        let all_running = self.streams.values().filter(is_firm).all(|stream| stream.phase == Phase::Running);
-        let round_s = if all_running { target_s } else { self.planning.firm_round_s.min(target_s) };
-        self.planning.firm_round_s = round_s;
+        let all_running =
+            self.streams.values().filter(is_guaranteed).all(|stream| stream.phase == Phase::Running);
+        let round_s = if all_running { target_s } else { self.planning.guaranteed_round_s.min(target_s) };
+        self.planning.guaranteed_round_s = round_s;
 
         let (model, mut places) = (&conditions.worst, kept);
         for stream in self.streams.values_mut() {
-            let promised = places > 0 && is_firm(&&*stream);
+            let promised = places > 0 && is_guaranteed(&&*stream);
             places -= usize::from(promised);
             let profiles =
                 stream.booking.iter().filter(|_| promised).flat_map(|booking| booking.demand.flows());
-            let mut parts = profiles.map(|profile| Firm {
+            let mut parts = profiles.map(|profile| Guarantee {
                 read_s: guaranteed::read_s(model, profile, round_s),
                 target_read_s: guaranteed::read_s(model, profile, target_s),
                 buffer_s: guaranteed::buffer_s(model, profile, target_s),
                 reserve_bytes: guaranteed::reserve_bytes(model, profile, target_s),
             });
-            stream.lanes.iter_mut().for_each(|lane| lane.firm = parts.next());
+            stream.lanes.iter_mut().for_each(|lane| lane.guarantee = parts.next());
         }
     }
 
@@ -299,7 +301,7 @@ impl Scheduler {
         let must_start = booking.demand.class == Class::Guaranteed
             && (stream.is_active() || booking.demand.writes.is_some());
         stream.booking = Some(booking);
-        stream.lanes.iter_mut().for_each(|lane| lane.firm = None);
+        stream.lanes.iter_mut().for_each(|lane| lane.guarantee = None);
         stream.planned = stream.phase == Phase::Running && !must_start;
         if must_start {
             (stream.phase, stream.since_s) = (Phase::Starting, now_s);
@@ -311,7 +313,7 @@ impl Scheduler {
         let stream = self.streams.get_mut(&id)?;
         let booking = stream.booking.take()?;
         stream.planned = false;
-        stream.lanes.iter_mut().for_each(|lane| lane.firm = None);
+        stream.lanes.iter_mut().for_each(|lane| lane.guarantee = None);
         self.planning.invalidate();
         Some(booking)
     }

@@ -104,7 +104,7 @@ impl Scheduler {
             let round_s = if stream.has_run { self.planning.round_s } else { self.planning.plan.round_s };
             let safe = if !self.holds_read_ahead(stream) {
                 false
-            } else if stream.is_firm() {
+            } else if stream.is_guaranteed() {
                 self.is_safe_with(id) && self.make_room(0, Victims::Anyone, None) >= 0
             } else if stream.booking.is_some() && stream.put_s() - stream.get_s() < round_s {
                 let slack_s = slack_s[usize::from(stream.has_run)]
@@ -119,8 +119,8 @@ impl Scheduler {
             if let Some(stream) = self.streams.get_mut(&id).filter(|_| safe) {
                 (stream.phase, stream.since_s, stream.has_run) = (Phase::Running, now_s, true);
                 self.events.push_back(Event::Released(id));
-                if stream.is_firm() {
-                    self.planning.firm_round_s = self.planning.firm_target_s;
+                if stream.is_guaranteed() {
+                    self.planning.guaranteed_round_s = self.planning.guaranteed_target_s;
                     self.replan(now_s);
                 }
             }
@@ -139,7 +139,7 @@ impl Scheduler {
         let least_bytes = lane.curve.bytes(lane.put..least_end).min(model.operation_bytes_max());
         let least_s = lane.random_s(model, least_end.min(lane.longest_end(model)));
         // Those who play predictively may not keep a guaranteed viewer waiting.
-        let patient = !stream.is_firm() && !is_overdue(now_s, stream);
+        let patient = !stream.is_guaranteed() && !is_overdue(now_s, stream);
         let kept_s = if stream.has_run { 0.0 } else { self.planning.plan.kept_slack_s() / 2.0 };
         if patient && least_s > survey.slack_s.min(survey.settled_slack_s - kept_s) {
             return None;
@@ -182,8 +182,9 @@ impl Scheduler {
 
     /// A guaranteed stream starts with a whole round, so that its turn can come last.
     pub(super) fn read_ahead_s(&self, stream: &Stream) -> f64 {
-        let firm_s = if stream.is_firm() { self.planning.firm_target_s + CUSHION_S } else { 0.0 };
-        stream.read_ahead_s.max(firm_s)
+        let guaranteed_s =
+            if stream.is_guaranteed() { self.planning.guaranteed_target_s + CUSHION_S } else { 0.0 };
+        stream.read_ahead_s.max(guaranteed_s)
     }
 
     fn holds_read_ahead(&self, stream: &Stream) -> bool {

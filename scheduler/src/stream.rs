@@ -51,12 +51,12 @@ pub(super) struct Lane {
     pub reading: Option<(OperationId, usize)>,
     failed: bool,
     /// What it was promised, if it is guaranteed.
-    pub firm: Option<Firm>,
+    pub guarantee: Option<Guarantee>,
 }
 
 /// A guaranteed lane's part in the schedule.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Firm {
+pub(super) struct Guarantee {
     /// The bound on its read in the round that is in force.
     pub read_s: f64,
     /// The same in the round that a newcomer is waiting for.
@@ -77,7 +77,7 @@ impl Lane {
             put: 0,
             reading: None,
             failed: false,
-            firm: None,
+            guarantee: None,
         };
         lane.set_curve(curve);
         lane
@@ -242,8 +242,8 @@ impl Stream {
         self.phase == Phase::Running && self.booking.is_some()
     }
 
-    pub fn is_firm(&self) -> bool {
-        self.lanes.iter().any(|lane| lane.firm.is_some()) || self.writes().is_some()
+    pub fn is_guaranteed(&self) -> bool {
+        self.lanes.iter().any(|lane| lane.guarantee.is_some()) || self.writes().is_some()
     }
 
     pub fn writes(&self) -> Option<Writes> {
@@ -343,7 +343,7 @@ impl Stream {
     /// for reads while its workahead is below this.
     pub fn paid_level_s(&self, lane: &Lane, plan: &Plan) -> f64 {
         let watching_s = (plan.stock_s + plan.run_s * lane.stretch).min(self.trial_s() * lane.stretch);
-        (watching_s + self.advance_left_s()).max(lane.firm.map_or(0.0, |firm| firm.buffer_s))
+        (watching_s + self.advance_left_s()).max(lane.guarantee.map_or(0.0, |it| it.buffer_s))
     }
 
     /// How far beyond the reader a lane should be filled.
@@ -359,7 +359,7 @@ impl Stream {
     /// Where a read for `lane` would end, if it has room for one that is worth the seek.
     pub fn wanted_end(&self, lane: &Lane, planning: &Planning) -> Option<usize> {
         // A session that is opened and never read gets its first read and no more.
-        let unread = self.get_s() <= self.start_s && self.put_s() > self.start_s && lane.firm.is_none();
+        let unread = self.get_s() <= self.start_s && self.put_s() > self.start_s && lane.guarantee.is_none();
         if !lane.can_read() || self.phase != Phase::Running || unread {
             return None;
         }

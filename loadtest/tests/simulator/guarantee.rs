@@ -45,13 +45,14 @@ fn run(seed: u64) -> [usize; 3] {
     };
     let mut world = World::with_settings(drive, settings, seed);
     world.worst_share = [0.0, 0.5, 1.0][random.usize(..3)];
-    let (firm_share, mut refused) = (0.2 + 0.8 * random.f64(), 0);
+    let (guaranteed_share, mut refused) = (0.2 + 0.8 * random.f64(), 0);
     for _ in 0..400 {
         let someone = random.usize(..world.viewers.len().max(1));
         let present = world.viewers.get(someone).is_some_and(|viewer| !viewer.gone);
         match random.u8(..14) {
             0..=4 => {
-                let class = if random.f64() < firm_share { Class::Guaranteed } else { Class::Predictive };
+                let class =
+                    if random.f64() < guaranteed_share { Class::Guaranteed } else { Class::Predictive };
                 refused += usize::from(!arrive(&mut world, class, &mut random) && class == Class::Guaranteed);
             }
             5 | 6 if present => world.viewers[someone].paused ^= true,
