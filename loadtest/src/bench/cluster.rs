@@ -122,7 +122,7 @@ impl<'a> Cluster<'a> {
     }
 
     fn data(&self, number: usize) -> PathBuf {
-        self.bench.shelf.scratch().join(format!("member-{number}"))
+        self.bench.work_dir.scratch().join(format!("member-{number}"))
     }
 
     fn output(&self, number: usize, extension: &str) -> PathBuf {

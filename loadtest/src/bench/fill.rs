@@ -21,7 +21,7 @@ const RETRIES_MAX: usize = 3;
 impl Bench {
     /// The library of this kind, filled.
     pub(super) async fn library(&self, kind: Kind) -> Result<Library> {
-        let mut library = self.shelf.library(kind, self.scale)?;
+        let mut library = self.work_dir.library(kind, self.scale)?;
         if library.is_ready() || kind == Kind::Large {
             return Ok(library);
         }
@@ -69,7 +69,7 @@ impl Bench {
         recipe: &Recipe,
         store: impl AsyncFn(&Path, usize) -> Result<String>,
     ) -> Result<Vec<Title>> {
-        let master = self.shelf.scratch().join("master.mp4");
+        let master = self.work_dir.scratch().join("master.mp4");
         let mut titles = Vec::new();
         for &(bitrate, copies) in &recipe.masters {
             let mbit = self.clip.write_title(&master, bitrate, recipe.title_s, Moov::First).await?;

@@ -91,7 +91,7 @@ impl Bench {
 
     async fn play_outside(&self, tool: &Path, group: &Group, mbit: f64) -> Result<Report> {
         let [list, answer] =
-            ["urls", "json"].map(|kind| self.shelf.scratch().join(format!("{}.{kind}", group.name)));
+            ["urls", "json"].map(|kind| self.work_dir.scratch().join(format!("{}.{kind}", group.name)));
         fs::write(&list, group.urls.iter().map(|url| format!("{url}\n")).collect::<String>())?;
         let Audience { count, ramp_s, hold_s, .. } = group.audience;
         let flags = format!("--count {count} --mbit {mbit} --ramp-s {ramp_s} --hold-s {hold_s}");

@@ -9,14 +9,14 @@ mod options;
 mod results;
 mod ropewalk;
 mod scenarios;
-mod shelf;
+mod work_dir;
 mod wrk;
 
 use std::cell::RefCell;
 use std::fs;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use clap::ValueEnum;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -26,7 +26,7 @@ pub use options::Options;
 use options::Scale;
 use results::{Figure, Results, Target};
 use scenarios::Scenario;
-use shelf::Shelf;
+use work_dir::WorkDir;
 
 /// What every scenario works with.
 struct Bench {
@@ -34,14 +34,14 @@ struct Bench {
     scale: Scale,
     server: PathBuf,
     clip: Clip,
-    shelf: Shelf,
+    work_dir: WorkDir,
     results: RefCell<Results>,
 }
 
-/// Runs the scenarios. A missed target is a result; only a scenario that could not run is an error.
+/// Runs the scenarios. It fails, after the last of them, if one could not run or missed a target.
 pub fn run(options: Options) -> Result<()> {
     if let Some(root) = &options.down {
-        return Shelf::take_down(root);
+        return WorkDir::take_down(root);
     }
     // Viewers run on the worker, where nothing that a scenario does can hold them up.
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
@@ -50,7 +50,7 @@ pub fn run(options: Options) -> Result<()> {
         let mut terminate = signal(SignalKind::terminate())?;
         let mut hangup = signal(SignalKind::hangup())?;
         let bench = Bench::new(options)?;
-        // Dropping a scenario stops its processes; dropping the shelf then takes the drives down.
+        // Dropping a scenario stops its processes; dropping the work directory then takes the drives down.
         tokio::select! {
             result = bench.run_scenarios() => return result,
             _ = interrupt.recv() => {}
@@ -70,9 +70,9 @@ impl Bench {
             None => std::env::current_exe()?.with_file_name("ropewalk"),
         };
         fs::create_dir_all(&options.out).with_context(|| format!("cannot make {}", options.out.display()))?;
-        let shelf = Shelf::open(&options)?;
+        let work_dir = WorkDir::open(&options)?;
         let results = RefCell::new(Results { setup: describe(&options, scale), ..Results::default() });
-        Ok(Self { clip: Clip::encode(&shelf.scratch())?, options, scale, server, shelf, results })
+        Ok(Self { clip: Clip::encode(&work_dir.scratch())?, options, scale, server, work_dir, results })
     }
 
     async fn run_scenarios(&self) -> Result<()> {
@@ -86,7 +86,7 @@ impl Bench {
         if kinds.contains(&Kind::Nginx) || scenarios.contains(&Scenario::Hot) {
             scenarios::nginx_program()?;
         }
-        self.shelf.check_space(&kinds, self.scale)?;
+        self.work_dir.check_space(&kinds, self.scale)?;
 
         for kind in kinds {
             let library = match self.library(kind).await {
@@ -103,8 +103,7 @@ impl Bench {
         self.save()?;
         let results = self.results.borrow();
         print!("{results}");
-        ensure!(results.failures.is_empty(), "not every scenario ran; see {}", self.options.out.display());
-        Ok(())
+        results.verdict().with_context(|| format!("see the results in {}", self.options.out.display()))
     }
 
     /// Runs those of `scenarios` that use a library of this kind.

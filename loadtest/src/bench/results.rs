@@ -2,6 +2,7 @@
 
 use std::fmt::{self, Display, Formatter};
 
+use anyhow::{Result, ensure};
 use serde::Serialize;
 
 use crate::drive::model::Counters;
@@ -63,6 +64,17 @@ impl Figure {
             Target::AtMost(most) => value.is_some_and(|value| value <= most),
         });
         Self { run: run.to_owned(), name: name.to_owned(), value, target, met }
+    }
+}
+
+impl Results {
+    /// An error that names every scenario that could not run and every target that was missed.
+    pub fn verdict(&self) -> Result<()> {
+        let missed = self.figures.iter().filter(|figure| figure.met == Some(false));
+        let missed = missed.map(|figure| format!("{} missed its target for {}", figure.run, figure.name));
+        let faults: Vec<_> = self.failures.iter().cloned().chain(missed).collect();
+        ensure!(faults.is_empty(), "{}", faults.join("; "));
+        Ok(())
     }
 }
 
@@ -141,5 +153,25 @@ mod tests {
         assert!(met(Some(5.0), Target::AtMost(5.0)) && met(Some(5.0), Target::AtLeast(5.0)));
         assert!(!met(Some(5.1), Target::AtMost(5.0)) && !met(Some(4.9), Target::AtLeast(5.0)));
         assert!(!met(None, Target::AtMost(5.0)));
+    }
+
+    #[test]
+    fn a_run_fails_for_a_missed_target_or_a_failed_scenario_and_for_nothing_else() {
+        let smooth = |run, value, target| Figure::new(run, "smooth viewers", Some(value), target);
+        let target = Some(Target::AtLeast(160.0));
+        let mut results = Results {
+            figures: vec![smooth("headline", 160.0, target), smooth("nginx", 0.0, None)],
+            skipped: vec!["slowdown needs the emulated drive.".into()],
+            ..Results::default()
+        };
+        assert!(results.verdict().is_ok());
+
+        results.figures.push(smooth("segments", 159.0, target));
+        let missed = "segments missed its target for smooth viewers";
+        assert_eq!(results.verdict().unwrap_err().to_string(), missed);
+        results.failures.push("hot: no wrk".into());
+        assert_eq!(results.verdict().unwrap_err().to_string(), format!("hot: no wrk; {missed}"));
+        results.figures.pop();
+        assert!(results.verdict().is_err());
     }
 }

@@ -58,7 +58,7 @@ pub fn script_of(requests: &[(String, Option<String>)]) -> String {
 impl Bench {
     /// Runs a Lua script against `address` for `seconds`.
     pub(super) async fn wrk(&self, address: &str, script: &str, seconds: usize) -> Result<Tally> {
-        let [source, output] = ["wrk.lua", "wrk.txt"].map(|name| self.shelf.scratch().join(name));
+        let [source, output] = ["wrk.lua", "wrk.txt"].map(|name| self.work_dir.scratch().join(name));
         fs::write(&source, [script, REPORT].concat())?;
         let mut command = on_core(Some(cores()?.1), "wrk");
         command.args(format!("-t 1 -c {CONNECTIONS} -d {seconds}s --timeout 10s -s").split(' ')).arg(&source);

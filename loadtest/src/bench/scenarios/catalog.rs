@@ -34,7 +34,7 @@ fn words(number: usize) -> [String; 3] {
 }
 
 pub async fn run(bench: &Bench, library: &Library) -> Result<()> {
-    let source = bench.shelf.scratch().join("short.mp4");
+    let source = bench.work_dir.scratch().join("short.mp4");
     bench.clip.write_title(&source, Bitrate::Constant { mbit: 1.0 }, 10, Moov::First).await?;
     let (mut ropes, mut medians_s, memory) = (Vec::new(), Vec::new(), bench.options.memory);
     let mut peak_bytes = 0;

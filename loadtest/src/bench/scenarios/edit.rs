@@ -29,7 +29,7 @@ pub async fn run(bench: &Bench, library: &Library) -> Result<()> {
     let (source, duration_s) = (library.media_dir().with_file_name("source.mp4"), bench.scale.count(7200));
     eprintln!("{NAME}: making the files");
     bench.clip.write_title(&source, BITRATE, duration_s, Moov::First).await?;
-    let sharp = bench.shelf.scratch().join("1080p.mp4");
+    let sharp = bench.work_dir.scratch().join("1080p.mp4");
     let sources =
         "-f lavfi -i testsrc2=s=1920x1080:r=30:d=8,noise=alls=8:allf=t -f lavfi -i sine=r=48000:d=8";
     let encode = format!("{sources} -c:v libx264 -preset veryfast -b:v 8M -g 60 -sc_threshold 0 -c:a aac");

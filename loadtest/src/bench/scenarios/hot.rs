@@ -46,7 +46,7 @@ async fn with_hot_title(
     name: &str,
     work: impl AsyncFnOnce(&Ropewalk, &str, &Path) -> Result<()>,
 ) -> Result<()> {
-    let files = bench.shelf.scratch().join("static");
+    let files = bench.work_dir.scratch().join("static");
     fs::create_dir_all(&files)?;
     bench
         .clip

@@ -107,7 +107,7 @@ async fn start(
              server {{ listen {address}; root {root:?}; {tuning} }}
          }}\n"
     );
-    let (prefix, log) = (bench.shelf.scratch(), bench.output(name, "log"));
+    let (prefix, log) = (bench.work_dir.scratch(), bench.output(name, "log"));
     fs::write(prefix.join("nginx.conf"), configuration)?;
     let mut command = wrk::on_core(core, nginx_program()?);
     let mut nginx =

@@ -59,7 +59,8 @@ impl Run<'_> {
         let recipe = |copies| Recipe { masters: vec![(USUAL_BITRATE, copies)], title_s };
         // With room for placement to be a little uneven.
         let replicas = self.nodes.min(2);
-        let drives = bench.shelf.node_drives(self.nodes, &recipe(replicas * (per_drive + per_drive / 20)))?;
+        let drives =
+            bench.work_dir.node_drives(self.nodes, &recipe(replicas * (per_drive + per_drive / 20)))?;
         let mut cluster =
             Cluster::found(bench, name, drives.iter().map(|it| command(bench, it)).collect()).await?;
         let working = |status: &serde_json::Value| {

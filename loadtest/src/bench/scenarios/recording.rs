@@ -19,7 +19,7 @@ const RECORDINGS: usize = 10;
 const BITRATE_BPS_MAX: u64 = 8_000_000;
 
 pub async fn run(bench: &Bench, library: &Library) -> Result<()> {
-    let (source, duration_s) = (bench.shelf.scratch().join("live.mp4"), bench.scale.run_s() as usize + 6);
+    let (source, duration_s) = (bench.work_dir.scratch().join("live.mp4"), bench.scale.run_s() as usize + 6);
     bench.clip.write_title(&source, USUAL_BITRATE, duration_s, Moov::First).await?;
     let sent = frames(source.as_os_str())?;
     bench

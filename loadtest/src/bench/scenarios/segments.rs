@@ -38,7 +38,7 @@ pub async fn at_full_load(bench: &Bench, library: &Library) -> Result<()> {
 
 pub async fn long_title(bench: &Bench, library: &Library) -> Result<()> {
     const NAME: &str = "long-title";
-    let file = write_long_title(&bench.shelf.scratch(), bench.scale.count(7 * 60)).await?;
+    let file = write_long_title(&bench.work_dir.scratch(), bench.scale.count(7 * 60)).await?;
     let upload = async |server: &Ropewalk| server.upload(&file, NAME, |_| {}).await;
     let id = bench.with_ropewalk(library, NAME, bench.options.memory, upload).await?;
     let mut starts_s = Vec::new();

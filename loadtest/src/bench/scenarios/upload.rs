@@ -26,7 +26,7 @@ struct Uploads {
 
 impl Uploads {
     async fn prepare(bench: &Bench) -> Result<Self> {
-        let file = bench.shelf.scratch().join("upload.mp4");
+        let file = bench.work_dir.scratch().join("upload.mp4");
         bench.clip.write_title(&file, USUAL_BITRATE, bench.scale.title_s, Moov::First).await?;
         Ok(Self { file, sent_bytes: Cell::new(0), acknowledged: Cell::new(0) })
     }

@@ -19,7 +19,7 @@ const MARGIN_BYTES: u64 = 2 << 30;
 /// The drives of a cluster's nodes, which are never kept.
 const NODE_DRIVES: [&str; 3] = ["node-1", "node-2", "node-3"];
 
-pub struct Shelf {
+pub struct WorkDir {
     root: PathBuf,
     keep: bool,
     disk: Option<PathBuf>,
@@ -27,7 +27,7 @@ pub struct Shelf {
     _lock: File,
 }
 
-impl Shelf {
+impl WorkDir {
     pub fn open(options: &Options) -> Result<Self> {
         let existing = |path: &Option<PathBuf>| {
             path.as_ref()
@@ -45,15 +45,15 @@ impl Shelf {
             "{} holds other files; name a new or empty directory",
             root.display()
         );
-        let shelf = Self {
+        let work_dir = Self {
             _lock: lock(&root)?,
             root: root.canonicalize()?,
             keep: options.keep.is_some(),
             disk,
             drive_tool,
         };
-        fs::create_dir_all(shelf.scratch())?;
-        Ok(shelf)
+        fs::create_dir_all(work_dir.scratch())?;
+        Ok(work_dir)
     }
 
     /// Removes what a run left in `root`.
@@ -130,10 +130,10 @@ impl Shelf {
         if self.disk.is_none() && kind != Kind::Large {
             return Storage::Emulated { tool: self.drive_tool.clone() };
         }
-        let mut shelf = DefaultHasher::new();
-        self.root.hash(&mut shelf);
+        let mut hasher = DefaultHasher::new();
+        self.root.hash(&mut hasher);
         Storage::Real {
-            dir: self.media_root().join(format!("ropewalk-bench-{:x}-{}", shelf.finish(), kind.name())),
+            dir: self.media_root().join(format!("ropewalk-bench-{:x}-{}", hasher.finish(), kind.name())),
         }
     }
 
@@ -147,7 +147,7 @@ impl Shelf {
     }
 }
 
-impl Drop for Shelf {
+impl Drop for WorkDir {
     fn drop(&mut self) {
         if let Err(error) = tidy(&self.root, self.keep) {
             eprintln!("error: {error:#}; finish cleaning up with `bench --down {}`", self.root.display());
