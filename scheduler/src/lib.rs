@@ -14,6 +14,7 @@ mod memory;
 mod planning;
 mod policy;
 mod realtime;
+pub mod sharing;
 mod spare;
 mod startup;
 mod stream;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use ropewalk_placement::Demand;
+use ropewalk_scheduler::sharing::SharingAccess;
 
 use super::threads::Device;
 use crate::config::DEVICE_MEMORY_BYTES_MIN;
@@ -28,21 +29,21 @@ pub(crate) fn balance(devices: &[Arc<Device>], total_bytes: u64) {
 
 impl Device {
     pub(crate) fn memory_bytes(&self) -> u64 {
-        self.call(|convoys, _| convoys.scheduler.pinned_of_bytes().1)
+        self.call(|sharing, _| sharing.scheduler.pinned_of_bytes().1)
     }
 
     fn set_memory(&self, bytes: u64) {
-        self.call(|convoys, _| {
-            convoys.scheduler.set_memory_bytes(bytes);
-            convoys.news.work = true;
+        self.call(|sharing, _| {
+            sharing.scheduler.set_memory_bytes(bytes);
+            sharing.activity.has_work = true;
         });
     }
 
     /// Makes do with `bytes` less, if its reservations still pass admission then.
     fn give_up(&self, bytes: u64) -> bool {
-        self.call(|convoys, now| {
-            convoys.count_pins();
-            let scheduler = &mut convoys.scheduler;
+        self.call(|sharing, now| {
+            sharing.count_pins();
+            let scheduler = &mut sharing.scheduler;
             let (pinned_bytes, before_bytes) = scheduler.pinned_of_bytes();
             scheduler.set_memory_bytes(before_bytes - bytes);
             let trial = scheduler.open(now);
@@ -61,11 +62,11 @@ impl Device {
 mod tests {
     use ropewalk_placement::{DiskModel, Measurements};
     use ropewalk_rope::{RateProfile, RopeTime};
+    use ropewalk_scheduler::Settings;
 
     use super::*;
     use crate::device::metrics::DeviceMetrics;
-    use crate::device::stream::Feed;
-    use ropewalk_scheduler::Settings;
+    use crate::device::reservation::Reservation;
 
     const TOTAL_BYTES: u64 = 128 << 20;
 
@@ -83,8 +84,7 @@ mod tests {
         let second = |number| RopeTime(RopeTime::SECOND.0 * number);
         let rate = RateProfile::of_blocks((0..600).map(|number| (second(number), 1_000_000)), second(600));
         let demand = Demand { tolerance: 0.999, lanes: vec![rate], duration_s: 600.0, ..Demand::default() };
-        let admitted =
-            || Some(Feed::open(&devices[0], None)).filter(|feed| feed.admit(demand.clone(), 0.0).is_ok());
+        let admitted = || Some(Reservation::open(&devices[0])).filter(|it| it.admit(demand.clone()).is_ok());
         let viewers: Vec<_> = std::iter::from_fn(admitted).collect();
         let balanced = || {
             balance(&devices, TOTAL_BYTES);

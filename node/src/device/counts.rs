@@ -8,12 +8,12 @@ use ropewalk_placement::Class;
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Tally(Arc<[AtomicUsize; 2]>);
 
-/// One feed's reservation, counted until this is dropped.
+/// One stream's reservation, counted until this is dropped.
 pub(crate) struct Counted {
     tally: Tally,
-    pub class: Class,
-    /// A session with several feeds counts once.
-    pub stands_for_session: bool,
+    class: Class,
+    /// A session with several streams counts once.
+    stands_for_session: bool,
 }
 
 impl Tally {

@@ -173,9 +173,10 @@ impl DeviceMetrics {
     }
 
     pub fn show_status(&self, device: &Device) {
+        let has_failed = device.failure().is_some();
         let (status, tally, device) = (device.status(), &device.tally, device.name.as_str());
         let set = |gauge: &GaugeVec, value| gauge.with_label_values(&[device]).set(value);
-        set(&self.headroom, status.headroom);
+        set(&self.headroom, if has_failed { 0.0 } else { status.headroom });
         set(&self.slack, status.slack_s.min(60.0));
         set(&self.round, status.round_s);
         set(&self.transfer_rate, status.model.transfer_bytes_per_s);

@@ -1,24 +1,26 @@
 //! The threads that do what one device's scheduler decides. Nothing else touches the device.
 
+use std::any::Any;
 use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
-use std::sync::{Arc, Weak};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use ropewalk_placement::DiskModel;
 use ropewalk_rope::StrandId;
-use tokio::sync::oneshot;
-
-use super::convoys::Convoys;
-use super::counts::Tally;
-use super::metrics::DeviceMetrics;
-use super::plan::OpenPlan;
-use crate::memory::pool::Pool;
+use ropewalk_scheduler::sharing::{Sharing, SharingAccess};
 use ropewalk_scheduler::{
     Completion, LaneId, Operation, OperationId, Scheduler, Settings, Status, Task, TaskId, Traffic, Work,
 };
+use tokio::sync::oneshot;
+
+use super::counts::Tally;
+use super::metrics::DeviceMetrics;
+use super::plan::{OpenPlan, OpenTracks};
+use crate::memory::pool::Pool;
 
 /// An operation is planned to take a fraction of a second, so one that takes this long has hung.
 pub(crate) const HUNG_AFTER: Duration = Duration::from_secs(10);
@@ -34,7 +36,8 @@ pub(crate) struct Device {
     pub metrics: DeviceMetrics,
     pub tally: Tally,
     /// Those that anyone plays, by a digest of what they read.
-    programmes: Mutex<HashMap<String, Weak<OpenPlan>>>,
+    plans: Mutex<HashMap<String, Weak<OpenPlan>>>,
+    failure: OnceLock<String>,
     epoch: Instant,
     state: Mutex<State>,
     work: Condvar,
@@ -42,7 +45,7 @@ pub(crate) struct Device {
 }
 
 struct State {
-    convoys: Convoys,
+    sharing: Sharing<OpenTracks>,
     /// The blocks that each thread is reading.
     reading: Vec<Vec<(StrandId, Range<usize>)>>,
     jobs: HashMap<TaskId, (Job, u64)>,
@@ -66,7 +69,7 @@ impl<T> Pending<T> {
 }
 
 fn stopped() -> io::Error {
-    io::Error::other("the node is stopping")
+    io::Error::other("the disk has failed, or the node is stopping")
 }
 
 impl Device {
@@ -79,22 +82,35 @@ impl Device {
         metrics.add_device(&name);
         let threads = settings.model.queue_depth;
         let state = State {
-            convoys: Convoys::new(Scheduler::new(settings)),
+            sharing: Sharing::new(Scheduler::new(settings)),
             reading: vec![Vec::new(); threads],
             jobs: HashMap::new(),
             busy_since: vec![None; threads],
             stopped: false,
         };
         let (model, epoch) = (settings.model, Instant::now());
-        let (tally, programmes, work, read_ended) = Default::default();
+        let (tally, plans, failure, work, read_ended) = Default::default();
         let state = state.into();
-        let device =
-            Arc::new(Self { name, model, pool, metrics, tally, programmes, epoch, state, work, read_ended });
+        let device = Arc::new(Self {
+            name,
+            model,
+            pool,
+            metrics,
+            tally,
+            plans,
+            failure,
+            epoch,
+            state,
+            work,
+            read_ended,
+        });
         for number in 0..threads {
             let device = device.clone();
-            std::thread::Builder::new()
-                .name(format!("disk-{}", device.name))
-                .spawn(move || device.serve(number))?;
+            std::thread::Builder::new().name(format!("disk-{}", device.name)).spawn(move || {
+                if let Err(panic) = catch_unwind(AssertUnwindSafe(|| device.serve(number))) {
+                    device.fail(&*panic);
+                }
+            })?;
         }
         Ok(device)
     }
@@ -137,7 +153,7 @@ impl Device {
         let mut state = self.state.lock();
         if !state.stopped {
             let job: Job = Box::new(move || drop(sender.send(job())));
-            let id = submit(&mut state.convoys.scheduler, self.now(), task);
+            let id = submit(&mut state.sharing.scheduler, self.now(), task);
             state.jobs.insert(id, (job, task.bytes));
             self.work.notify_one();
         }
@@ -145,26 +161,31 @@ impl Device {
     }
 
     pub fn status(&self) -> Status {
-        self.call(|convoys, now| {
-            convoys.count_pins();
-            convoys.scheduler.status(now)
+        self.call(|sharing, now| {
+            sharing.count_pins();
+            sharing.scheduler.status(now)
         })
     }
 
-    /// The programme with this digest, if anyone plays it.
-    pub fn programme(&self, digest: &str) -> Option<Arc<OpenPlan>> {
-        self.programmes.lock().get(digest)?.upgrade()
+    /// The plan with this digest, if anyone plays it.
+    pub fn plan(&self, digest: &str) -> Option<Arc<OpenPlan>> {
+        self.plans.lock().get(digest)?.upgrade()
     }
 
-    pub fn share_programme(&self, digest: String, programme: &Arc<OpenPlan>) {
-        self.programmes.lock().insert(digest, Arc::downgrade(programme));
+    pub fn share_plan(&self, digest: String, plan: &Arc<OpenPlan>) {
+        self.plans.lock().insert(digest, Arc::downgrade(plan));
     }
 
-    /// Gives back the memory of resident programmes that no reservation rests on.
+    /// Gives back the memory of pinned titles that no reservation rests on.
     pub(crate) fn unpin_unused(&self) {
         let mut alive = Vec::new();
-        self.programmes.lock().retain(|_, programme| programme.upgrade().map(|it| alive.push(it)).is_some());
-        alive.iter().for_each(|programme| programme.unpin(false));
+        self.plans.lock().retain(|_, plan| plan.upgrade().map(|it| alive.push(it)).is_some());
+        alive.iter().for_each(|plan| plan.unpin(false));
+    }
+
+    /// Why it will never work again, if one of its threads has panicked.
+    pub fn failure(&self) -> Option<&str> {
+        self.failure.get().map(String::as_str)
     }
 
     /// For how long an operation has been stuck, if one has.
@@ -191,43 +212,42 @@ impl Device {
         time > OVERDUE_AFTER_MIN && time.as_secs_f64() > 4.0 * model.worst_s(model.operation_bytes_max())
     }
 
-    /// The time as its scheduler counts it.
-    pub(crate) fn now(&self) -> Duration {
-        self.epoch.elapsed()
+    /// Wakes the readers who should ask again, and returns whether the disk may have something new to do.
+    fn note_activity(&self, sharing: &mut Sharing<OpenTracks>) -> bool {
+        while let Some(reader) = sharing.poll_wake() {
+            reader.wake();
+        }
+        let activity = std::mem::take(&mut sharing.activity);
+        if activity.late_s > 0.0 {
+            self.metrics.late_seconds.with_label_values(&[&self.name]).inc_by(activity.late_s);
+        }
+        if activity.fallen_out > 0 {
+            self.metrics.fall_outs.inc_by(activity.fallen_out);
+        }
+        self.count_found(activity.found_bytes);
+        activity.has_work
     }
 
-    /// Calls on its convoys and scheduler, and sets the disk to whatever work comes of it.
-    pub(crate) fn call<T>(&self, call: impl FnOnce(&mut Convoys, Duration) -> T) -> T {
+    /// After a panic its scheduler can't be trusted, so it stops for good and fails all who wait for it.
+    fn fail(&self, panic: &(dyn Any + Send)) {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
+        let failure =
+            self.failure.get_or_init(|| format!("the thread of device {} panicked: {text}", self.name));
+        self.stop();
         let mut state = self.state.lock();
-        let result = call(&mut state.convoys, self.now());
-        let has_work = self.take_news(&mut state.convoys);
-        drop(state);
-        if has_work {
-            self.work.notify_one();
-        }
-        result
-    }
-
-    /// Returns whether the disk may have something new to do.
-    fn take_news(&self, convoys: &mut Convoys) -> bool {
-        convoys.dispatch_events();
-        let news = std::mem::take(&mut convoys.news);
-        if news.late_s > 0.0 {
-            self.metrics.late_seconds.with_label_values(&[&self.name]).inc_by(news.late_s);
-        }
-        if news.fallen_out > 0 {
-            self.metrics.fall_outs.inc_by(news.fallen_out);
-        }
-        self.count_found(news.found_bytes);
-        news.work
+        state.reading.iter_mut().for_each(Vec::clear);
+        state.busy_since.fill(None);
+        state.sharing.fail(failure.clone());
+        self.note_activity(&mut state.sharing);
+        self.read_ended.notify_all();
     }
 
     fn serve(&self, thread: usize) {
         let mut state = self.state.lock();
         while !state.stopped {
-            state.convoys.absorb_all(self.now());
-            let operation = state.convoys.scheduler.poll_operation(self.now());
-            self.take_news(&mut state.convoys);
+            let operation = state.sharing.poll_operation(self.now());
+            self.note_activity(&mut state.sharing);
             if let Some(operation) = operation {
                 // There may be work for the next thread as well.
                 self.work.notify_one();
@@ -236,7 +256,7 @@ impl Device {
                 state.busy_since[thread] = Some((Instant::now(), reads));
                 self.perform(&mut state, thread, operation);
                 state.busy_since[thread] = None;
-            } else if let Some(interval) = state.convoys.scheduler.poll_interval(self.now()) {
+            } else if let Some(interval) = state.sharing.scheduler.poll_interval(self.now()) {
                 // Every idle thread has a timer, and together they keep the interval.
                 self.work.wait_for(&mut state, interval * self.model.queue_depth as u32);
             } else {
@@ -250,7 +270,7 @@ impl Device {
             Work::Task(id) => {
                 let (job, bytes) = state.jobs.remove(&id).unwrap_or_else(|| (Box::new(|| ()), 0));
                 MutexGuard::unlocked(state, job);
-                (bytes, state.convoys.scheduler.handle_completion(self.now(), operation.id, true))
+                (bytes, state.sharing.scheduler.handle_completion(self.now(), operation.id, true))
             }
             Work::Read(lane, ref blocks) => self.read(state, thread, operation.id, lane, blocks.clone()),
         };
@@ -268,12 +288,14 @@ impl Device {
         lane: LaneId,
         blocks: Range<usize>,
     ) -> (u64, Option<Completion>) {
-        let source = state.convoys.source(lane).expect("a stream that reads has a programme");
+        let tracks =
+            state.sharing.source(lane.stream).expect("a stream that reads has a plan").tracks.clone();
+        let source = &tracks[lane.lane];
         let parts = source.parts(blocks.clone());
         let wanted_bytes: u64 =
             parts.map(|(file, numbers)| file.range(numbers)).map(|it| it.end - it.start).sum();
         let own: Vec<_> =
-            source.parts(blocks.clone()).map(|(file, it)| (file.index.description.id, it)).collect();
+            source.parts(blocks.clone()).map(|(file, it)| (file.index().description.id, it)).collect();
         // Misses that come together become one read: the later finds in memory what the earlier has read.
         let overlaps = |(id, theirs): &(StrandId, Range<usize>)| {
             own.iter().any(|part| part.0 == *id && part.1.start < theirs.end && theirs.start < part.1.end)
@@ -283,24 +305,24 @@ impl Device {
         state.reading[thread] = own;
         let fetched = MutexGuard::unlocked(state, || {
             // Moved in, so that its files are let go outside the lock.
-            let source = source;
-            source.fetch(&self.pool, blocks.clone())
+            let tracks = tracks;
+            tracks[lane.lane].fetch(&self.pool, blocks.clone())
         });
         state.reading[thread].clear();
         self.read_ended.notify_all();
 
-        let (convoys, read_bytes) = (&mut state.convoys, fetched.as_ref().map_or(wanted_bytes, |it| it.1));
+        let (sharing, read_bytes) = (&mut state.sharing, fetched.as_ref().map_or(wanted_bytes, |it| it.1));
         if has_waited || read_bytes < wanted_bytes {
-            convoys.scheduler.discount(operation);
+            sharing.scheduler.discount(operation);
         }
-        convoys.news.found_bytes += wanted_bytes - read_bytes;
+        sharing.activity.found_bytes += wanted_bytes - read_bytes;
         self.metrics.cache_misses.inc_by(read_bytes);
-        let completion = convoys.scheduler.handle_completion(self.now(), operation, fetched.is_ok());
+        let completion = sharing.scheduler.handle_completion(self.now(), operation, fetched.is_ok());
         if fetched.is_err() {
             self.count_error("io");
         }
         if completion.is_some_and(|completion| completion.wanted) {
-            convoys.deliver(lane, blocks, fetched.map(|it| it.0));
+            sharing.deliver(lane, blocks, fetched.map(|it| it.0).map_err(|error| error.to_string()));
         }
         (read_bytes, completion)
     }
@@ -310,9 +332,31 @@ impl Device {
     }
 
     /// Counts bytes that a viewer got without a read of its own.
-    pub(crate) fn count_found(&self, bytes: u64) {
+    pub fn count_found(&self, bytes: u64) {
         if bytes > 0 {
             self.metrics.cache_hits.inc_by(bytes);
         }
+    }
+}
+
+impl SharingAccess<OpenTracks> for Device {
+    fn now(&self) -> Duration {
+        self.epoch.elapsed()
+    }
+
+    /// Sets the disk to whatever work comes of it.
+    fn call<T>(&self, call: impl FnOnce(&mut Sharing<OpenTracks>, Duration) -> T) -> T {
+        let mut state = self.state.lock();
+        let result = call(&mut state.sharing, self.now());
+        let has_work = self.note_activity(&mut state.sharing);
+        drop(state);
+        if has_work {
+            self.work.notify_one();
+        }
+        result
+    }
+
+    fn count_found(&self, bytes: u64) {
+        Self::count_found(self, bytes);
     }
 }

@@ -1,54 +1,73 @@
 //! What a session reads of one track from one disk: runs of blocks from any number of strands.
 
-use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::{fmt, io};
 
 use ropewalk_placement::{Curve, Extents, Seams};
-use ropewalk_rope::strand::ALIGNMENT_BYTES;
+use ropewalk_rope::strand::{ALIGNMENT_BYTES, StrandIndex};
 use ropewalk_rope::{RateProfile, RopeTime};
 
-use crate::memory::cache::Block;
-use crate::memory::pool::{Pieces, Pool};
-use crate::store::strand::StrandFile;
+use crate::memory::cache::{Block, StrandCache};
+use crate::memory::pool::{Page, Pieces, Pool};
 
 /// A shorter pause between blocks is no hole.
 const HOLE_S_MIN: f64 = 2.0;
 
+/// An open strand, as the device that reads its blocks sees it.
+pub(crate) trait BlockFile: fmt::Display + Send + Sync {
+    fn index(&self) -> &StrandIndex;
+
+    fn extents(&self) -> &Extents;
+
+    fn cache(&self) -> &StrandCache;
+
+    /// Where `blocks` lie in the file.
+    fn range(&self, blocks: Range<usize>) -> Range<u64>;
+
+    /// Reads a range whose start is aligned into `pages`, from their aligned byte `at` on.
+    fn read_into(&self, pages: &mut [Page], at: usize, range: Range<u64>) -> io::Result<()>;
+
+    /// Takes block `number` off the front of `read`, and shares it.
+    fn keep(&self, number: usize, read: &mut Pieces) -> Arc<Block>;
+
+    /// The bytes of block `number`, unless they are damaged.
+    fn check(&self, number: usize, block: &Block) -> io::Result<Pieces>;
+}
+
 /// Blocks that lie one after the other in a strand.
-#[derive(Debug, Clone)]
 struct Run {
-    file: Arc<StrandFile>,
+    file: Arc<dyn BlockFile>,
     /// By the strand's numbers.
     blocks: Range<usize>,
-    /// The lane's number for the first.
+    /// The track's number for the first.
     first: usize,
 }
 
-/// Puts a lane together, in the order in which it plays.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct TrackBuilder {
+/// Blocks in the order in which they play, numbered from zero.
+#[derive(Default)]
+pub(crate) struct OpenTrack {
     runs: Vec<Run>,
     /// Each block's due time, and the bytes before it.
     points: Vec<(f64, u64)>,
     bytes: u64,
-    /// Until when the blocks so far play.
+    /// Until when the blocks play.
     end_s: f64,
     holes: Vec<Range<f64>>,
 }
 
-/// Blocks numbered from zero, each with its due time. Clones share them.
-#[derive(Debug, Clone)]
-pub(crate) struct OpenTrack(Arc<TrackBuilder>);
+impl OpenTrack {
+    pub fn with_capacity(blocks: usize) -> Self {
+        Self { points: Vec::with_capacity(blocks), ..Self::default() }
+    }
 
-impl TrackBuilder {
     /// Adds `blocks` of a strand. `due_s` gives the rope time at which one is needed, by its number
     /// in the strand. No block is due before the one that it follows.
-    pub fn push(&mut self, file: &Arc<StrandFile>, blocks: Range<usize>, due_s: impl Fn(usize) -> f64) {
-        let (table, timescale) = (&file.index.blocks, file.index.description.format.timescale);
+    pub fn push(&mut self, file: Arc<dyn BlockFile>, blocks: Range<usize>, due_s: impl Fn(usize) -> f64) {
+        let (table, timescale) = (&file.index().blocks, file.index().description.format.timescale);
         match self.runs.last_mut() {
             _ if blocks.is_empty() => return,
-            Some(run) if Arc::ptr_eq(&run.file, file) && run.blocks.end == blocks.start => {
+            Some(run) if Arc::ptr_eq(&run.file, &file) && run.blocks.end == blocks.start => {
                 run.blocks.end = blocks.end;
             }
             _ => self.runs.push(Run { file: file.clone(), blocks: blocks.clone(), first: self.points.len() }),
@@ -68,22 +87,15 @@ impl TrackBuilder {
         }
     }
 
-    /// The lane so far.
-    pub fn finish(&self) -> OpenTrack {
-        OpenTrack(Arc::new(self.clone()))
-    }
-}
-
-impl OpenTrack {
     /// The strand that holds `block`, and its number there.
-    pub fn locate(&self, block: usize) -> (&Arc<StrandFile>, usize) {
-        let run = &self.0.runs[self.run_of(block)];
-        (&run.file, run.blocks.start + block - run.first)
+    pub fn locate(&self, block: usize) -> (&dyn BlockFile, usize) {
+        let run = &self.runs[self.run_of(block)];
+        (&*run.file, run.blocks.start + block - run.first)
     }
 
     /// Its bitrate statistics while it plays.
     pub fn rate(&self) -> RateProfile {
-        let (curve, time) = (self.curve(&self.0.holes), |s| RopeTime::from_seconds(s).unwrap_or_default());
+        let (curve, time) = (self.curve(&self.holes), |s| RopeTime::from_seconds(s).unwrap_or_default());
         let blocks =
             (0..curve.count()).map(|block| (time(curve.due_s(block)), curve.bytes(block..block + 1)));
         RateProfile::of_blocks(blocks, time(curve.end_s()))
@@ -91,16 +103,16 @@ impl OpenTrack {
 
     /// Its seams while it plays.
     pub fn seams(&self) -> Seams {
-        let curve = self.curve(&self.0.holes);
+        let curve = self.curve(&self.holes);
         Seams::at(self.seam_blocks().map(|block| curve.due_s(block)), curve.end_s() - curve.due_s(0))
     }
 
-    /// What the scheduler needs to know of `lanes`.
+    /// What the scheduler needs to know of `tracks`.
     ///
     /// While they all have a hole, the reader is busy elsewhere and may come back at any moment. So
     /// those holes are closed, and the scheduler takes the reader to have paused.
-    pub(crate) fn schedule(lanes: &[Self]) -> Vec<(Curve, Arc<Extents>)> {
-        let mut busy: Vec<_> = lanes.iter().flat_map(Self::busy).collect();
+    pub fn schedule(tracks: &[Self]) -> Vec<(Curve, Arc<Extents>)> {
+        let mut busy: Vec<_> = tracks.iter().flat_map(Self::busy).collect();
         busy.sort_by(|a, b| a.start.total_cmp(&b.start));
         let (mut common, mut end_s) = (Vec::new(), busy.first().map_or(0.0, |first| first.end));
         for stretch in busy {
@@ -109,33 +121,30 @@ impl OpenTrack {
             }
             end_s = end_s.max(stretch.end);
         }
-        let extents = |lane: &Self| {
+        let extents = |track: &Self| {
             Extents::joined(
-                lane.0.runs.iter().map(|run| (&*run.file.extents, run.file.range(run.blocks.clone()))),
+                track.runs.iter().map(|run| (run.file.extents(), run.file.range(run.blocks.clone()))),
             )
         };
-        lanes.iter().map(|lane| (lane.curve(&common), Arc::new(extents(lane)))).collect()
+        tracks.iter().map(|track| (track.curve(&common), Arc::new(extents(track)))).collect()
     }
 
     /// The strands that `blocks` lie in, each with its own numbers for them.
-    pub(crate) fn parts(
-        &self,
-        blocks: Range<usize>,
-    ) -> impl Iterator<Item = (&Arc<StrandFile>, Range<usize>)> {
-        let later = self.0.runs.get(self.run_of(blocks.start)..).unwrap_or_default();
+    pub fn parts(&self, blocks: Range<usize>) -> impl Iterator<Item = (&dyn BlockFile, Range<usize>)> {
+        let later = self.runs.get(self.run_of(blocks.start)..).unwrap_or_default();
         later.iter().take_while(move |run| run.first < blocks.end).map(move |run| {
             let number =
                 |block: usize| (run.blocks.start + block.saturating_sub(run.first)).min(run.blocks.end);
-            (&run.file, number(blocks.start)..number(blocks.end))
+            (&*run.file, number(blocks.start)..number(blocks.end))
         })
     }
 
     /// Those of `blocks` that come before the first that is not in memory.
-    pub(crate) fn cached(&self, blocks: Range<usize>) -> Vec<Arc<Block>> {
+    pub fn cached(&self, blocks: Range<usize>) -> Vec<Arc<Block>> {
         let (mut found, mut wanted) = (Vec::new(), 0);
         for (file, numbers) in self.parts(blocks.clone()).filter(|_| !blocks.is_empty()) {
             wanted += numbers.len();
-            file.cache.collect(numbers, &mut found);
+            file.cache().collect(numbers, &mut found);
             if found.len() < wanted {
                 break;
             }
@@ -144,7 +153,7 @@ impl OpenTrack {
     }
 
     /// Gets `blocks`, and says how many bytes the disk read. Those at either end may be in memory.
-    pub(crate) fn fetch(&self, pool: &Pool, blocks: Range<usize>) -> io::Result<(Vec<Arc<Block>>, u64)> {
+    pub fn fetch(&self, pool: &Pool, blocks: Range<usize>) -> io::Result<(Vec<Arc<Block>>, u64)> {
         let mut found = self.cached(blocks.clone());
         let start = blocks.start + found.len();
         let last: Vec<_> = (start..blocks.end).rev().map_while(|it| self.cached(it..it + 1).pop()).collect();
@@ -184,23 +193,23 @@ impl OpenTrack {
     }
 
     fn run_of(&self, block: usize) -> usize {
-        self.0.runs.partition_point(|run| run.first <= block).saturating_sub(1)
+        self.runs.partition_point(|run| run.first <= block).saturating_sub(1)
     }
 
     fn seam_blocks(&self) -> impl Iterator<Item = usize> {
-        self.0.runs.iter().skip(1).map(|run| run.first)
+        self.runs.iter().skip(1).map(|run| run.first)
     }
 
     /// The stretches between its holes.
     fn busy(&self) -> impl Iterator<Item = Range<f64>> {
-        let TrackBuilder { points, holes, end_s, .. } = &*self.0;
+        let Self { points, holes, end_s, .. } = self;
         let starts = points.first().map(|first| first.0).into_iter().chain(holes.iter().map(|hole| hole.end));
         starts.zip(holes.iter().map(|hole| hole.start).chain([*end_s])).map(|(start, end)| start..end)
     }
 
     /// Its curve without the time in `closed`, where it has nothing to play.
     fn curve(&self, closed: &[Range<f64>]) -> Curve {
-        let TrackBuilder { points, holes, end_s, bytes, .. } = &*self.0;
+        let Self { points, holes, end_s, bytes, .. } = self;
         let (mut ahead, mut shift_s, mut first_shift_s) = (closed.iter().peekable(), 0.0, None);
         let close = |&(time_s, offset): &(f64, u64)| {
             while let Some(hole) = ahead.next_if(|hole| hole.end <= time_s) {

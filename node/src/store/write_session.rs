@@ -9,13 +9,12 @@ use ropewalk_placement::{Demand, Writes};
 use ropewalk_rope::StrandId;
 
 use super::Disk;
-use crate::device::stream::Feed;
+use crate::device::reservation::Reservation;
 
 /// A write session. Dropping it ends the reservation.
 pub(crate) struct WriteSession {
     disk: Arc<Disk>,
-    /// A stream with no lanes.
-    feed: Feed,
+    reservation: Reservation,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -26,23 +25,23 @@ pub(crate) struct Stored {
 
 impl WriteSession {
     pub fn admit(disk: &Arc<Disk>, writes: Writes) -> Result<Self, Shortage> {
-        let session = Self { disk: disk.clone(), feed: Feed::open(&disk.device, None) };
+        let session = Self { disk: disk.clone(), reservation: Reservation::open(&disk.device) };
         session.rebook(writes).map(|()| session)
     }
 
     /// Books `writes` in place of any reservation that it has, or changes nothing.
     pub fn rebook(&self, writes: Writes) -> Result<(), Shortage> {
-        self.feed.admit(Demand::of_writes(writes), 0.0)
+        self.reservation.admit(Demand::of_writes(writes))
     }
 
     /// Gives the reservation up. It goes on from spare time.
     pub fn release(&self) {
-        self.feed.release();
+        self.reservation.release();
     }
 
     /// Makes whole strand files, each given in any pieces, durable strands of the disk.
     pub async fn store(&self, strands: Vec<(StrandId, Vec<Bytes>)>) -> io::Result<Stored> {
-        let charge = |bytes, strands| self.feed.charge_store(bytes, strands);
+        let charge = |bytes, strands| self.reservation.charge_store(bytes, strands);
         Ok(Stored { on_reservation: self.disk.store_whole(strands, charge).await? })
     }
 }
