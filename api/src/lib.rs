@@ -7,6 +7,7 @@ pub mod access;
 mod backup;
 mod client;
 mod cluster;
+mod disk_details;
 pub mod edits;
 pub mod http;
 pub mod internal;
@@ -29,6 +30,7 @@ pub use client::{Client, ClientError};
 pub use cluster::{
     Cluster, CoordinatorStatus, DiskPage, DiskStatus, NewDisk, NodeStatus, RemovalOptions, Role,
 };
+pub use disk_details::{DiskCondition, DiskDetails, DiskDetailsPage};
 pub use jobs::{Job, JobId, JobKind, JobPage, JobStage, JobState};
 pub use members::{Handover, Invitation};
 pub use min_replicas::{ClusterSettings, ClusterSettingsPatch, MinReplicas, RopeReplicas};

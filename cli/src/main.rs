@@ -4,6 +4,7 @@
 //! It decides nothing about ropes, disks or viewers. The client commands use only the REST API.
 
 mod client;
+mod drives;
 mod manual;
 mod offline;
 mod serve;

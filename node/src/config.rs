@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use ropewalk_api::peer::Peer;
 use ropewalk_media::convert::Converter;
-use ropewalk_placement::ReadOrder;
+use ropewalk_placement::{DiskModel, ReadOrder};
 use ropewalk_rope::ClusterId;
 
 use crate::Policy;
@@ -42,6 +42,35 @@ pub struct Config {
     pub read_order: ReadOrder,
     /// How it runs ffmpeg.
     pub converting: Converting,
+}
+
+/// A node's further settings, each of which has a default.
+#[derive(Debug, Clone, Default)]
+pub struct Options {
+    /// Later ones win. A disk of `None` stands for all, and a model of `None` for measuring.
+    profiles: Vec<(Option<PathBuf>, Option<DiskModel>)>,
+}
+
+impl Options {
+    /// Takes the drive under `disk` to be `model`, or measures it if that is `None`. Without a `disk`, the
+    /// same for every drive that has no profile of its own.
+    #[must_use]
+    pub fn with_drive_profile(mut self, disk: Option<PathBuf>, model: Option<DiskModel>) -> Self {
+        self.profiles.push((disk, model));
+        self
+    }
+
+    /// The profile of the drive that holds `disks`, unless it is to be measured.
+    pub(crate) fn profile_of<'a>(&self, disks: impl Iterator<Item = &'a Path>) -> Option<DiskModel> {
+        let (disks, latest_first): (Vec<_>, _) = (disks.collect(), || self.profiles.iter().rev());
+        let own = latest_first().find(|it| it.0.as_deref().is_some_and(|disk| disks.contains(&disk)));
+        own.or_else(|| latest_first().find(|it| it.0.is_none()))?.1
+    }
+
+    /// The disks that have a profile of their own.
+    pub(crate) fn profiled_disks(&self) -> impl Iterator<Item = &PathBuf> {
+        self.profiles.iter().filter_map(|profile| profile.0.as_ref())
+    }
 }
 
 /// How a node runs ffmpeg.

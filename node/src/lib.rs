@@ -23,7 +23,7 @@ mod replica;
 mod session;
 mod store;
 
-pub use config::{Config, Converting, NetworkRate, StartError};
+pub use config::{Config, Converting, NetworkRate, Options, StartError};
 pub use node::Node;
 pub use ropewalk_placement::ReadOrder;
 pub use ropewalk_scheduler as scheduler;

@@ -8,9 +8,9 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::TryFutureExt;
 use ropewalk_api::internal::{
-    Advance, ByteStream, CatalogApi, CopyStrands, Derive, Derived, DiskRefusal, FindKeyframes, Ingest,
-    Ingested, LISTED_STRANDS_MAX, NodeApi, NodeReport, OpenRecording, OpenSession, Partial, ProbeStrand,
-    ReadExtra, RecorderStatus, SessionStatus,
+    Advance, ByteStream, CatalogApi, CopyStrands, Derive, Derived, DiskRefusal, FindKeyframes, FullReport,
+    Ingest, Ingested, LISTED_STRANDS_MAX, NodeApi, NodeReport, OpenRecording, OpenSession, Partial,
+    ProbeStrand, ReadExtra, RecorderStatus, SessionStatus,
 };
 use ropewalk_api::recordings::RecordingCommand;
 use ropewalk_api::{Problem, ProblemKind, SessionCommand};
@@ -30,7 +30,7 @@ use crate::repair::Repair;
 use crate::session::Sessions;
 use crate::session::metrics::{SessionMetrics, watch_network};
 use crate::store::disks::Disks;
-use crate::{Config, StartError};
+use crate::{Config, Options, StartError};
 
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -53,10 +53,20 @@ impl Node {
         catalog: Arc<dyn CatalogApi>,
         registry: &prometheus::Registry,
     ) -> Result<Self, StartError> {
+        Self::start_with(config, Options::default(), catalog, registry).await
+    }
+
+    /// The same, with further settings.
+    pub async fn start_with(
+        config: Config,
+        options: Options,
+        catalog: Arc<dyn CatalogApi>,
+        registry: &prometheus::Registry,
+    ) -> Result<Self, StartError> {
         let metrics = DeviceMetrics::new(registry)?;
         let opening = tokio::task::spawn_blocking({
             let config = config.clone();
-            move || Disks::open(config, metrics)
+            move || Disks::open(config, options, metrics)
         });
         let disks = Arc::new(opening.await.map_err(StartError::io(&config.data))??);
         let conversions = ConversionQueue::open(&config.converting, &config.data, disks.node, registry)?;
@@ -151,8 +161,14 @@ impl NodeApi for Node {
         })
     }
 
+    async fn full_report(&self) -> Result<FullReport, Problem> {
+        let mut report = FullReport::from(self.report().await?);
+        report.conditions = self.disks.conditions();
+        Ok(report)
+    }
+
     async fn ingest(&self, request: Ingest, body: ByteStream) -> Result<Ingested, Problem> {
-        let disk = self.disks.get(request.disk)?;
+        let disk = self.disks.get_writable(request.disk)?;
         disk.unless_lost(self.uploads.ingest(&disk, self.deriver.clone(), request, body)).await
     }
 
@@ -165,13 +181,33 @@ impl NodeApi for Node {
         disk.unless_lost(self.uploads.partial(&disk, request, body)).await
     }
 
+    async fn read_partial(
+        &self,
+        disk: DiskId,
+        id: UploadId,
+        length_bytes: u64,
+    ) -> Result<ByteStream, Problem> {
+        Ok(self.uploads.read_partial(&self.disks.get(disk)?, id, length_bytes))
+    }
+
+    async fn write_partial(
+        &self,
+        disk: DiskId,
+        id: UploadId,
+        size_bytes: u64,
+        body: ByteStream,
+    ) -> Result<u64, Problem> {
+        let disk = self.disks.get_writable(disk)?;
+        disk.unless_lost(self.uploads.write_partial(&disk, id, size_bytes, body)).await
+    }
+
     async fn discard_upload(&self, disk: DiskId, upload: UploadId) -> Result<(), Problem> {
-        let disk = self.disks.get(disk)?;
+        let disk = self.disks.get_writable(disk)?;
         disk.while_usable(self.uploads.discard(&disk, upload)).await
     }
 
     async fn remove_strands(&self, disk: DiskId, strands: Vec<StrandId>) -> Result<Vec<StrandId>, Problem> {
-        let disk = self.disks.get(disk)?;
+        let disk = self.disks.get_writable(disk)?;
         let removing = disk.remove_strands(strands).map_err(|error| disk.problem("remove strands", &error));
         disk.while_usable(removing).await
     }

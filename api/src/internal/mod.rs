@@ -1,6 +1,7 @@
 //! The calls between coordinators and nodes, which know each other only through these traits.
 
 mod derive;
+mod full_report;
 mod ingest;
 mod playback;
 mod recordings;
@@ -19,6 +20,7 @@ use ropewalk_rope::{DiskId, NodeId, RopeId, SessionId, StrandId, Timeline, Uploa
 use serde::{Deserialize, Serialize};
 
 pub use self::derive::{Derivation, Derive, Derived, FindKeyframes, ProbeStrand};
+pub use self::full_report::FullReport;
 pub use self::ingest::{Advance, Content, Conversion, Partial, PartialStep, StoredLadder};
 pub use self::playback::{
     Caller, Extra, OpenSession, Quota, ReadExtra, SessionStatus, Terms, Verdict, Viewing,
@@ -30,7 +32,7 @@ pub use self::recordings::{
 pub use self::remote_catalog::{CONFIRM_RECORDING_PATH, RemoteCatalog, catalog_routes};
 pub use self::remote_node::{RemoteNode, node_routes};
 use crate::recordings::RecordingCommand;
-use crate::{Problem, SessionCommand};
+use crate::{Problem, ProblemKind, SessionCommand};
 
 /// A request body on its way to a node.
 pub type ByteStream = BoxStream<'static, io::Result<Bytes>>;
@@ -40,6 +42,11 @@ pub type ByteStream = BoxStream<'static, io::Result<Bytes>>;
 pub trait NodeApi: Send + Sync {
     /// The node's state, from memory: a hung disk does not delay it.
     async fn report(&self) -> Result<NodeReport, Problem>;
+
+    /// The same, with the conditions of its disks.
+    async fn full_report(&self) -> Result<FullReport, Problem> {
+        self.report().await.map(FullReport::from)
+    }
 
     /// Splits a file into strands, and answers once they are durable.
     ///
@@ -51,6 +58,31 @@ pub trait NodeApi: Send + Sync {
 
     /// Works on a resumable upload's file, and gives its length afterwards, all of which is durable.
     async fn partial(&self, request: Partial, body: ByteStream) -> Result<u64, Problem>;
+
+    /// The first `length_bytes` of a resumable upload's file, which is to move to another disk.
+    async fn read_partial(
+        &self,
+        disk: DiskId,
+        id: UploadId,
+        length_bytes: u64,
+    ) -> Result<ByteStream, Problem> {
+        Err(ProblemKind::Unavailable
+            .because(format!("the node of disk {disk} can't hand over {length_bytes} bytes of upload {id}")))
+    }
+
+    /// Makes a resumable upload's file from `body`, with `size_bytes` set aside, and gives its durable
+    /// length. If the body breaks, nothing is left. If the file exists, it stays as it is.
+    async fn write_partial(
+        &self,
+        disk: DiskId,
+        id: UploadId,
+        size_bytes: u64,
+        body: ByteStream,
+    ) -> Result<u64, Problem> {
+        drop(body);
+        Err(ProblemKind::Unavailable
+            .because(format!("the node of disk {disk} can't take over {size_bytes} bytes of upload {id}")))
+    }
 
     /// Stops an upload that was never committed and durably removes all that it left. Safe to repeat.
     async fn discard_upload(&self, disk: DiskId, upload: UploadId) -> Result<(), Problem>;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use axum::body::Body;
 use axum::extract::State;
 use axum::routing::post;
 use axum::{Json, Router};
@@ -13,12 +14,13 @@ use ropewalk_rope::Ticks;
 use ropewalk_rope::edit::Frames;
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, RopeId, SessionId, StrandId, UploadId};
+use serde::{Deserialize, Serialize};
 
 use super::{
     Advance, ByteStream, CopyStrands, Derive, Derived, FindKeyframes, Ingest, Ingested, NodeApi, NodeReport,
     OpenSession, Partial, ProbeStrand, ReadExtra, SessionStatus,
 };
-use super::{DiskRefusal, OpenRecording, RecorderStatus};
+use super::{DiskRefusal, FullReport, OpenRecording, RecorderStatus};
 use crate::peer::{Call, CallWithBody, Peer};
 use crate::recordings::RecordingCommand;
 use crate::{Problem, ProblemKind, SessionCommand};
@@ -27,6 +29,8 @@ const REPORT: &str = "/internal/v1/node/report";
 const INGEST: &str = "/internal/v1/node/uploads/ingest";
 const ADVANCE: &str = "/internal/v1/node/uploads/advance";
 const PARTIAL: &str = "/internal/v1/node/uploads/partial";
+const READ_PARTIAL: &str = "/internal/v1/node/uploads/partial/read";
+const WRITE_PARTIAL: &str = "/internal/v1/node/uploads/partial/write";
 const DISCARD_UPLOAD: &str = "/internal/v1/node/uploads/discard";
 const REMOVE_STRANDS: &str = "/internal/v1/node/strands/remove";
 const COPY_STRANDS: &str = "/internal/v1/node/strands/copy";
@@ -53,6 +57,14 @@ const SOON: Duration = Duration::from_secs(120);
 /// For what moves whole strands in spare time. Keep-alive probes find a node that has vanished.
 const EVENTUALLY: Duration = Duration::from_secs(24 * 3600);
 
+/// A resumable upload's file, with how much of it to read or to set aside.
+#[derive(Serialize, Deserialize)]
+struct PartialFile {
+    disk: DiskId,
+    id: UploadId,
+    bytes: u64,
+}
+
 /// A node in another process.
 #[derive(Debug, Clone)]
 pub struct RemoteNode {
@@ -70,6 +82,10 @@ impl RemoteNode {
 #[async_trait]
 impl NodeApi for RemoteNode {
     async fn report(&self) -> Result<NodeReport, Problem> {
+        self.full_report().await.map(|report| report.node)
+    }
+
+    async fn full_report(&self) -> Result<FullReport, Problem> {
         self.peer.call(&self.url, REPORT, &(), AT_ONCE).await
     }
 
@@ -83,6 +99,25 @@ impl NodeApi for RemoteNode {
 
     async fn partial(&self, request: Partial, body: ByteStream) -> Result<u64, Problem> {
         self.peer.send(&self.url, PARTIAL, &request, body).await
+    }
+
+    async fn read_partial(
+        &self,
+        disk: DiskId,
+        id: UploadId,
+        length_bytes: u64,
+    ) -> Result<ByteStream, Problem> {
+        self.peer.fetch(&self.url, READ_PARTIAL, &PartialFile { disk, id, bytes: length_bytes }).await
+    }
+
+    async fn write_partial(
+        &self,
+        disk: DiskId,
+        id: UploadId,
+        size_bytes: u64,
+        body: ByteStream,
+    ) -> Result<u64, Problem> {
+        self.peer.send(&self.url, WRITE_PARTIAL, &PartialFile { disk, id, bytes: size_bytes }, body).await
     }
 
     async fn discard_upload(&self, disk: DiskId, upload: UploadId) -> Result<(), Problem> {
@@ -185,11 +220,20 @@ pub fn node_routes(node: Arc<dyn NodeApi>) -> Router {
     let partial = |State(node): State<Arc<dyn NodeApi>>, CallWithBody(request, body)| async move {
         node.partial(request, body).await.map(Json)
     };
+    let read_partial = |State(node): State<Arc<dyn NodeApi>>, Call(file): Call<PartialFile>| async move {
+        node.read_partial(file.disk, file.id, file.bytes).await.map(Body::from_stream)
+    };
+    let write_partial = |State(node): State<Arc<dyn NodeApi>>,
+                         CallWithBody(file, body): CallWithBody<PartialFile>| async move {
+        node.write_partial(file.disk, file.id, file.bytes, body).await.map(Json)
+    };
     Router::new()
-        .route(REPORT, answer!(report()))
+        .route(REPORT, answer!(full_report()))
         .route(INGEST, post(ingest))
         .route(ADVANCE, answer!(advance(upload)))
         .route(PARTIAL, post(partial))
+        .route(READ_PARTIAL, post(read_partial))
+        .route(WRITE_PARTIAL, post(write_partial))
         .route(DISCARD_UPLOAD, answer!(discard_upload(disk, upload)))
         .route(REMOVE_STRANDS, answer!(remove_strands(disk, strands)))
         .route(COPY_STRANDS, answer!(copy_strands(request)))

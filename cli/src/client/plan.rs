@@ -5,8 +5,8 @@ mod report;
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
+use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use clap::{Args, ValueEnum};
 use ropewalk_api::{Cluster, ReserveSetting, Settings};
 use ropewalk_placement::capacity::{self, Hardware, Workload};
 use ropewalk_placement::reserve::Reserve;
@@ -14,6 +14,7 @@ use ropewalk_placement::{Class, DiskModel};
 
 use self::report::Report;
 use super::{Call, Server};
+use crate::drives::Profile;
 use crate::serve::values::{parse_duration, parse_size};
 
 /// The most disks in a node, when the hardware is sought and `--disks` doesn't say.
@@ -68,34 +69,6 @@ pub struct Plan {
     /// Book the viewers in the guaranteed class
     #[arg(long)]
     guaranteed: bool,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Profile {
-    /// 7200 rpm, 8 TB, 200 MB/s (130 on the inner tracks)
-    Hdd,
-    /// SATA, 4 TB, 500 MB/s
-    Ssd,
-    /// 4 TB, 3 GB/s
-    Nvme,
-    /// The benchmarks' drive: 7200 rpm, 180 MB/s
-    Emulated,
-}
-
-impl Profile {
-    fn model(self) -> DiskModel {
-        match self {
-            Self::Hdd => DiskModel {
-                transfer_bytes_per_s: 200e6,
-                transfer_bytes_per_s_min: 130e6,
-                stroke_bytes: 8_000_000_000_000,
-                ..DiskModel::HARD_DRIVE
-            },
-            Self::Ssd => DiskModel::reported(500e6, 0.000_2),
-            Self::Nvme => DiskModel::reported(3e9, 0.000_1),
-            Self::Emulated => DiskModel::HARD_DRIVE,
-        }
-    }
 }
 
 /// In bytes a second.

@@ -281,7 +281,9 @@ impl Process {
             read_order: self.settings.node.read_order,
             converting: self.settings.node.ffmpeg.converting(),
         };
-        let node = self.node.insert(Node::start(config, catalog.clone(), &self.registry).await?);
+        let node = self.node.insert(
+            Node::start_with(config, self.settings.node.options(), catalog.clone(), &self.registry).await?,
+        );
         let (public_url, zone) = (self.settings.flags.public_url.clone(), self.settings.node.zone.clone());
         let registration = NodeRegistration { id: node.id(), url: url.into(), public_url, zone };
         let (coordinators, outcome) = (self.coordinators.clone(), self.registration.clone());

@@ -52,7 +52,7 @@ impl Deriver {
 
     /// Answers once the strands are durable. Dropping the future stops the work.
     pub async fn derive(self: &Arc<Self>, request: Derive) -> Result<Derived, Problem> {
-        let (disk, upload) = (self.disks.get(request.disk)?, request.upload);
+        let (disk, upload) = (self.disks.get_writable(request.disk)?, request.upload);
         let place = Disk::place_among(&self.places).await?;
         // While the claim lasts, discarding the upload fails and is tried again.
         let claim = disk.claim((0..TRACKS_MAX).map(|number| upload.strand(number)).collect()).await;

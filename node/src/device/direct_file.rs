@@ -36,6 +36,11 @@ impl DirectFile {
         .map_err(io::Error::from)
     }
 
+    /// Whether its file system took the request for direct I/O.
+    pub fn is_direct(&self) -> bool {
+        rustix::fs::fcntl_getfl(&self.0).is_ok_and(|flags| flags.contains(OFlags::DIRECT))
+    }
+
     pub fn size_bytes(&self) -> io::Result<u64> {
         Ok(rustix::fs::fstat(&self.0)?.st_size as u64)
     }

@@ -1,6 +1,7 @@
 //! Measures a device at start-up, before its scheduler takes over.
 
 use std::io;
+use std::os::fd::BorrowedFd;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
@@ -9,13 +10,12 @@ use ropewalk_rope::strand::ALIGNMENT_BYTES;
 
 use super::direct_file::DirectFile;
 use crate::memory::pool::Pool;
-use crate::store::directory::Directory;
 
 /// Something to read on a disk that has no strands yet.
 const PROBE: &str = "probe";
 const PROBE_BYTES_MAX: u64 = 64 << 20;
 const TRANSFER_BYTES: u64 = 16 << 20;
-const STRANDS_MAX: usize = 48;
+pub(crate) const STRANDS_MAX: usize = 48;
 const POSITIONINGS_MAX: usize = 200;
 const TRANSFERS_MAX: usize = 5;
 const QUEUE_DEPTH_MAX: usize = 8;
@@ -27,6 +27,22 @@ const OPENED_BY: Duration = Duration::from_millis(1000);
 const POSITIONED_BY: Duration = Duration::from_millis(2800);
 const TRANSFERRED_BY: Duration = Duration::from_millis(3400);
 const QUEUED_BY: Duration = Duration::from_millis(4000);
+
+/// Small reads that are this quick, and for which the kernel counts no I/O, came from memory.
+const MEMORY_READ_S_MAX: f64 = 50e-6;
+
+/// A directory on the device.
+pub(crate) struct Site<'a> {
+    /// Where the probe file is kept.
+    pub root: BorrowedFd<'a>,
+    /// Where it is written.
+    pub incoming: BorrowedFd<'a>,
+    pub strands: BorrowedFd<'a>,
+    /// Some of the files in `strands`.
+    pub strand_names: Vec<String>,
+    pub free_bytes: u64,
+    pub partition_start_bytes: u64,
+}
 
 struct Target {
     file: DirectFile,
@@ -41,15 +57,23 @@ impl Target {
     }
 }
 
-/// The model of the device under `directories`. What can't be measured is taken to be a hard drive's.
-pub(crate) fn measure(directories: &[&Directory], stroke_bytes: u64) -> DiskModel {
+/// The model of the device under `sites`, or why reading from it would not show that.
+pub(crate) fn measure(sites: &[Site], stroke_bytes: u64) -> Result<DiskModel, String> {
     let (began, pool) = (Instant::now(), Pool::default());
-    let targets = targets(directories, &pool, began + OPENED_BY);
-    let mut measured = Measurements { stroke_bytes, ..Measurements::default() };
+    let targets = targets(sites, &pool, began + OPENED_BY);
     if targets.is_empty() {
-        return DiskModel::fit(&measured);
+        return Err("it has no file to read, and none can be written".into());
     }
+    if !targets.iter().all(|target| target.file.is_direct()) {
+        return Err("its file system refuses direct I/O".into());
+    }
+    let (mut measured, fetched_before) =
+        (Measurements { stroke_bytes, ..Measurements::default() }, fetched_bytes());
     measured.positionings = positionings(&targets, &pool, stroke_bytes, began + POSITIONED_BY);
+    let fetched = fetched_bytes().zip(fetched_before).map(|(after, before)| after.saturating_sub(before));
+    if came_from_memory(&measured.positionings, fetched) {
+        return Err("its file system serves direct reads from a cache".into());
+    }
     let longest = targets.iter().map(|target| target.size_bytes).max().unwrap_or(0);
     let length = TRANSFER_BYTES.min(longest / 2);
     let long: Vec<_> = targets.iter().filter(|target| target.size_bytes >= 2 * length).collect();
@@ -69,23 +93,33 @@ pub(crate) fn measure(directories: &[&Directory], stroke_bytes: u64) -> DiskMode
         (best, model.queue_depth) = (deeper, 2 * model.queue_depth);
         model.transfer_bytes_per_s = model.transfer_bytes_per_s.max(deeper);
     }
-    model
+    Ok(model)
+}
+
+/// How much the kernel has fetched from storage for this thread, if it keeps count.
+fn fetched_bytes() -> Option<u64> {
+    let counts = std::fs::read_to_string("/proc/thread-self/io").ok()?;
+    counts.lines().find_map(|line| line.strip_prefix("read_bytes:")?.trim().parse().ok())
+}
+
+/// Neither sign is enough alone: FUSE and network file systems count no I/O, and some drives are that quick.
+fn came_from_memory(positionings: &[(u64, f64)], fetched_bytes: Option<u64>) -> bool {
+    let count = positionings.len();
+    let quick_count = positionings.iter().filter(|sample| sample.1 < MEMORY_READ_S_MAX).count();
+    2 * quick_count > count && fetched_bytes.is_some_and(|bytes| 2 * bytes < count as u64 * ALIGNMENT_BYTES)
 }
 
 /// Each directory's probe file, and strands, which lie all over the disk.
-fn targets(directories: &[&Directory], pool: &Pool, deadline: Instant) -> Vec<Target> {
+fn targets(sites: &[Site], pool: &Pool, deadline: Instant) -> Vec<Target> {
     let mut targets = Vec::new();
-    for directory in directories {
-        let probe =
-            DirectFile::open(&directory.root, PROBE).or_else(|_| write_probe(directory, pool, deadline));
-        // Directories are hashed, so the first names are as good as any.
-        let names = directory.strand_names().take(STRANDS_MAX / directories.len());
-        let strands = names
-            .take_while(|_| Instant::now() < deadline)
-            .map(|name| DirectFile::open(&directory.strands, &name));
+    for site in sites {
+        let probe = DirectFile::open(site.root, PROBE).or_else(|_| write_probe(site, pool, deadline));
+        let names = site.strand_names.iter().take(STRANDS_MAX / sites.len());
+        let strands =
+            names.take_while(|_| Instant::now() < deadline).map(|name| DirectFile::open(site.strands, name));
         for file in [probe].into_iter().chain(strands).flatten() {
             let size_bytes = file.size_bytes().unwrap_or(0);
-            let extents = file.extents(directory.hardware.partition_start_bytes);
+            let extents = file.extents(site.partition_start_bytes);
             targets.extend((size_bytes >= 64 * ALIGNMENT_BYTES).then_some(Target {
                 file,
                 extents,
@@ -96,20 +130,20 @@ fn targets(directories: &[&Directory], pool: &Pool, deadline: Instant) -> Vec<Ta
     targets
 }
 
-fn write_probe(directory: &Directory, pool: &Pool, deadline: Instant) -> io::Result<DirectFile> {
+fn write_probe(site: &Site, pool: &Pool, deadline: Instant) -> io::Result<DirectFile> {
     const STEP: u64 = 1 << 20;
-    let file = DirectFile::create(&directory.incoming, PROBE)?;
+    let file = DirectFile::create(site.incoming, PROBE)?;
     let mut pages = pool.take(STEP as usize);
     // Random, or a compressing file system would have nothing to read.
     pages.iter_mut().for_each(|page| fastrand::Rng::new().fill(page.as_mut()));
-    let steps = PROBE_BYTES_MAX.min(directory.space()?.free_bytes / 50) / STEP;
+    let steps = PROBE_BYTES_MAX.min(site.free_bytes / 50) / STEP;
     let written = (0..steps)
         .take_while(|&step| step == 0 || Instant::now() < deadline)
         .try_for_each(|step| file.write(&pages, STEP as usize, step * STEP))
         .and_then(|()| file.sync());
     match written {
-        Ok(()) => rustix::fs::renameat(&directory.incoming, PROBE, &directory.root, PROBE)?,
-        Err(_) => rustix::fs::unlinkat(&directory.incoming, PROBE, rustix::fs::AtFlags::empty())?,
+        Ok(()) => rustix::fs::renameat(site.incoming, PROBE, site.root, PROBE)?,
+        Err(_) => rustix::fs::unlinkat(site.incoming, PROBE, rustix::fs::AtFlags::empty())?,
     }
     written.map(|()| file)
 }
@@ -166,4 +200,18 @@ fn queued_rate(targets: &[&Target], pool: &Pool, length: u64, depth: usize, dead
     };
     std::thread::scope(|scope| (0..depth).for_each(|_| drop(scope.spawn(read_on))));
     bytes.into_inner() as f64 / began.elapsed().as_secs_f64().max(1e-6)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_quick_reads_that_fetch_nothing_came_from_memory() {
+        let judge = |time_s, fetched_bytes| came_from_memory(&[(0, time_s); 200], fetched_bytes);
+        assert!(judge(3e-6, Some(0)) && judge(3e-6, Some(20 * 4096)));
+        assert!(!judge(20e-6, Some(200 * 4096)), "a fast drive, or a virtual one");
+        assert!(!judge(5e-3, Some(0)), "a drive behind FUSE");
+        assert!(!judge(3e-6, None), "a kernel that keeps no count");
+    }
 }

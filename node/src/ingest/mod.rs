@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::StreamExt;
+use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use ropewalk_api::internal::{Advance, ByteStream, Content, Ingest, Ingested, Partial, PartialStep};
 use ropewalk_api::{JobStage, Problem, ProblemKind};
@@ -105,7 +105,22 @@ impl Uploads {
             PartialStep::Append(_) => Some(self.place().await?),
             _ => None,
         };
-        PartialFile { disk: disk.clone(), id: request.id }.take_step(request.step, body).await
+        PartialFile::new(disk, request.id).take_step(request.step, body).await
+    }
+
+    pub fn read_partial(&self, disk: &Arc<Disk>, id: UploadId, length_bytes: u64) -> ByteStream {
+        PartialFile::new(disk, id).stream(length_bytes)
+    }
+
+    pub async fn write_partial(
+        &self,
+        disk: &Arc<Disk>,
+        id: UploadId,
+        size_bytes: u64,
+        body: ByteStream,
+    ) -> Result<u64, Problem> {
+        let _place = self.place().await?;
+        PartialFile::new(disk, id).receive(size_bytes, body).await
     }
 
     pub async fn ingest(
@@ -150,6 +165,8 @@ impl Uploads {
             running.cancel.cancel();
             running.ended.cancelled().await;
         }
+        // A resumable upload that has moved to another disk leaves its file here.
+        PartialFile::new(disk, upload).take_step(PartialStep::Remove, stream::empty().boxed()).await?;
         let removal = disk.remove_strands((0..TRACKS_MAX).map(|number| upload.strand(number)).collect());
         match removal.await.map_err(|error| disk.problem("remove a failed upload", &error))?.len() {
             TRACKS_MAX => Ok(()),
@@ -191,7 +208,7 @@ impl Job {
         match &self.request.content {
             Content::File(wanted) => self.take_arriving(body, wanted),
             Content::Partial(id, wanted) => {
-                self.take_whole(PartialFile { disk: self.disk.clone(), id: *id }.reader()?, wanted)
+                self.take_whole(PartialFile::new(&self.disk, *id).reader()?, wanted)
             }
             Content::Subtitles(options) => self.take_subtitles(body, options),
             Content::Ladder(request) => self.make_ladder(deriver, request),

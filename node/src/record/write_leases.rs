@@ -77,7 +77,7 @@ impl WriteLeases {
         match (open.get_mut(&key), booking) {
             (_, Booking::Closed) | (None, Booking::SpareTime) => drop(open.remove(&key)),
             (None, Booking::Reserved { bitrate_bps }) => {
-                let disk = self.disks.get(key.disk)?;
+                let disk = self.disks.get_writable(key.disk)?;
                 let session = WriteSession::admit(&disk, writes(bitrate_bps)).map_err(refusal)?.into();
                 open.insert(key, WriteLease { disk, session, booking, renewed_at: Instant::now() });
             }
@@ -101,6 +101,7 @@ impl WriteLeases {
         let found = self.open.lock().get(&key).map(|it| (it.disk.clone(), it.session.clone(), it.booking));
         let lapsed = || ProblemKind::Unavailable.because("the reservation on its disk has lapsed");
         let (disk, session, booking) = found.ok_or_else(lapsed)?;
+        disk.check_writable()?;
         let storing = async move {
             let report = disk.report();
             if report.free_bytes < (report.capacity_bytes / 50).min(MARGIN_BYTES_MAX) {

@@ -60,6 +60,7 @@ impl Repair {
         let others = request.from.into_iter().filter(|holder| holder.disk != request.disk);
         let origins = Origin::all(&self.disks, &self.peer, others);
         let job = Arc::new(self.job(request.disk).await?);
+        job.disk.check_writable()?;
         for group in request.strands.chunks(GROUP_STRANDS_MAX) {
             job.disk.unless_lost(job.copy(group, origins.clone())).await?;
         }

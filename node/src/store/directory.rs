@@ -7,14 +7,24 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
+use parking_lot::Mutex;
+use ropewalk_rope::strand::ALIGNMENT_BYTES;
 use ropewalk_rope::{ClusterId, DiskId, StrandId};
-use rustix::fs::{AtFlags, Dir, Mode, OFlags};
+use rustix::fs::{Access, AtFlags, Dir, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::marker::{self, MARKER};
-use crate::StartError;
+use super::writable::is_write_fault;
+use crate::config::StartError;
 use crate::device::direct_file::DirectFile;
 use crate::device::hardware::Hardware;
+use crate::memory::pool::Pool;
+
+/// The folder for the files of resumable uploads, made when the first one comes.
+pub(crate) const UPLOADS: &str = "uploads";
+pub(crate) const INCOMING: &str = "incoming";
+const STRANDS: &str = "strands";
+const WRITE_TEST: &str = "write-test";
 
 #[derive(Debug)]
 pub(crate) struct Directory {
@@ -26,6 +36,8 @@ pub(crate) struct Directory {
     pub strands: OwnedFd,
     /// Work in progress, which no later run needs.
     pub incoming: OwnedFd,
+    /// What an earlier run left in `incoming`, for as long as it can't be removed.
+    leftovers: Mutex<Vec<String>>,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -46,11 +58,14 @@ impl Directory {
     pub fn open(path: &Path, cluster: ClusterId, used_before: bool) -> Result<Self, StartError> {
         let (id, root) = marker::claim(path, cluster, used_before)?;
         let open = || -> io::Result<Self> {
-            let (strands, incoming) = (subdirectory(&root, "strands")?, subdirectory(&root, "incoming")?);
-            root.sync_all()?;
-            names(&incoming).try_for_each(|name| remove(&incoming, &name))?;
-            let hardware = Hardware::under(&path.canonicalize()?)?;
-            Ok(Self { id, path: path.to_owned(), hardware, root, strands, incoming })
+            let (strands, incoming) = (subdirectory(&root, STRANDS)?, subdirectory(&root, INCOMING)?);
+            let (hardware, leftovers) = (Hardware::under(&root)?, Mutex::new(names(&incoming).collect()));
+            let this = Self { id, path: path.to_owned(), hardware, root, strands, incoming, leftovers };
+            match this.root.sync_all().and_then(|()| this.remove_leftovers()) {
+                // A disk that can't be written still serves reads.
+                Err(error) if !is_write_fault(&error) => Err(error),
+                _ => Ok(this),
+            }
         };
         open().map_err(StartError::io(path))
     }
@@ -73,6 +88,41 @@ impl Directory {
             capacity_bytes: figures.f_blocks * figures.f_frsize,
             free_bytes: figures.f_bavail * figures.f_frsize,
         })
+    }
+
+    /// Fails if the file system says that it would refuse a write. It writes nothing.
+    pub fn check_write_access(&self) -> io::Result<()> {
+        for folder in [".", STRANDS, INCOMING, UPLOADS] {
+            match rustix::fs::accessat(&self.root, folder, Access::WRITE_OK, AtFlags::empty()) {
+                Err(Errno::NOENT) if folder == INCOMING => {
+                    return Err(io::Error::other("its incoming directory is gone; restart the node"));
+                }
+                Err(errno) if is_write_fault(&errno.into()) => return Err(errno.into()),
+                _ => {}
+            }
+        }
+        // After an error, ext4 stops writing without a change to the mount's flags.
+        match rustix::fs::openat(&self.root, MARKER, OFlags::WRONLY | OFlags::CLOEXEC, Mode::empty()) {
+            Err(errno @ (Errno::ROFS | Errno::IO)) => Err(errno.into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Takes a small file through every step that a strand takes, and removes it.
+    pub fn test_write(&self, pool: &Pool) -> io::Result<()> {
+        self.remove_leftovers()?;
+        let (pages, length) = pool.copy_of(vec![vec![0; ALIGNMENT_BYTES as usize].into()]);
+        let file = DirectFile::create(&self.incoming, WRITE_TEST)?;
+        let moved = (file.write(&pages, length, 0).and_then(|()| file.sync()))
+            .and_then(|()| Ok(rustix::fs::renameat(&self.incoming, WRITE_TEST, &self.strands, WRITE_TEST)?));
+        moved.and(remove(&self.incoming, WRITE_TEST)).and(remove(&self.strands, WRITE_TEST))
+    }
+
+    fn remove_leftovers(&self) -> io::Result<()> {
+        let mut leftovers = self.leftovers.lock();
+        leftovers.iter().try_for_each(|name| remove(&self.incoming, name))?;
+        leftovers.clear();
+        Ok(())
     }
 
     /// Lets the directory be opened again while sessions still read from it.
@@ -117,11 +167,11 @@ impl Directory {
 }
 
 fn subdirectory(parent: impl AsFd, name: &str) -> io::Result<OwnedFd> {
-    match rustix::fs::mkdirat(&parent, name, Mode::from(0o750)) {
-        Ok(()) | Err(Errno::EXIST) => {}
-        Err(error) => return Err(error.into()),
+    let open = || rustix::fs::openat(&parent, name, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty());
+    match open() {
+        Err(Errno::NOENT) => Ok(rustix::fs::mkdirat(&parent, name, Mode::from(0o750)).and_then(|()| open())?),
+        opened => Ok(opened?),
     }
-    Ok(rustix::fs::openat(&parent, name, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?)
 }
 
 fn names(directory: &OwnedFd) -> impl Iterator<Item = String> + use<> {

@@ -6,19 +6,18 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use ropewalk_api::internal::DiskReport;
-use ropewalk_api::{Problem, ProblemKind};
-use ropewalk_placement::DiskModel;
+use ropewalk_api::{DiskCondition, Problem, ProblemKind};
 use ropewalk_rope::{DiskId, NodeId};
 
 use super::Disk;
 use super::directory::Directory;
 use super::marker::DiskList;
-use crate::config::DEVICE_MEMORY_BYTES_MIN;
+use super::measure::{Speed, speed};
+use crate::config::{Config, DEVICE_MEMORY_BYTES_MIN, Options, StartError};
+use crate::device::budget;
 use crate::device::metrics::DeviceMetrics;
 use crate::device::threads::Device;
-use crate::device::{budget, probe};
 use crate::memory::pool::Pool;
-use crate::{Config, StartError};
 use ropewalk_scheduler::Settings;
 
 /// The cache leaves an eighth of the memory, up to this, so that it alone never takes the process beyond that.
@@ -27,6 +26,7 @@ const UNCACHED_BYTES_MAX: u64 = 256 << 20;
 pub(crate) struct Disks {
     pub node: NodeId,
     config: Config,
+    options: Options,
     metrics: DeviceMetrics,
     /// One for all devices, so that what one gives up is there for another.
     pool: Pool,
@@ -42,13 +42,15 @@ struct DiskSet {
     /// Out of service, and perhaps still read by sessions that have nowhere else to go.
     retired: Vec<Weak<Disk>>,
     devices: Vec<Arc<Device>>,
+    /// For each device whose speed is only assumed, by its name, why that is.
+    warnings: BTreeMap<String, String>,
     /// Disks that the node has used before and could not open.
     missing: Vec<(DiskId, PathBuf, String)>,
 }
 
 impl Disks {
     /// Blocks while the devices are measured, side by side.
-    pub fn open(config: Config, metrics: DeviceMetrics) -> Result<Self, StartError> {
+    pub fn open(config: Config, options: Options, metrics: DeviceMetrics) -> Result<Self, StartError> {
         let mut list = DiskList::load(&config.data)?;
         let (mut by_device, mut lost) = (BTreeMap::<String, Vec<Directory>>::new(), Vec::new());
         for path in paths(&config, &list)? {
@@ -74,19 +76,25 @@ impl Disks {
         check_memory(&config, by_device.len())?;
         list.save(&config.data)?;
 
-        let models: Vec<_> = std::thread::scope(|scope| {
-            let threads: Vec<_> = by_device.values().map(|group| scope.spawn(|| measure(group))).collect();
+        let speeds: Vec<_> = std::thread::scope(|scope| {
+            let threads: Vec<_> =
+                by_device.values().map(|group| scope.spawn(|| speed(group, &options))).collect();
             let joined = threads.into_iter().map(|thread| thread.join());
-            joined.map(|model| model.unwrap_or_else(|panic| std::panic::resume_unwind(panic))).collect()
+            joined.map(|speed| speed.unwrap_or_else(|panic| std::panic::resume_unwind(panic))).collect()
         });
+        for disk in options.profiled_disks().filter(|&disk| !list.disks.contains_key(disk)) {
+            tracing::warn!(disk = %disk.display(), "--drive-profile names a directory that is not one of the disks");
+        }
         lost.iter().for_each(|(_, _, error)| tracing::error!(%error, "starting without a disk"));
         let missing = lost.into_iter().map(|(id, path, error)| (id, path, error.to_string())).collect();
         let set = Mutex::new(DiskSet { missing, ..DiskSet::default() });
         let pool =
             Pool::new((config.memory_bytes - (config.memory_bytes / 8).min(UNCACHED_BYTES_MAX)) as usize);
-        let disks = Self { node: list.id, config, metrics, pool, list: list.into(), set };
-        for (directories, model) in by_device.into_values().zip(models) {
-            directories.into_iter().try_for_each(|directory| disks.put_in_service(directory, model))?;
+        let disks = Self { node: list.id, config, options, metrics, pool, list: list.into(), set };
+        for (directories, speed) in by_device.into_values().zip(speeds) {
+            directories
+                .into_iter()
+                .try_for_each(|directory| disks.put_in_service(directory, speed.clone()))?;
         }
         Ok(disks)
     }
@@ -110,14 +118,18 @@ impl Disks {
             if set.in_service.iter().any(|other| other.directory.id == directory.id) {
                 return Err(StartError::Twin(path));
             }
-            let shared = set.device_for(&directory).map(|device| device.model);
+            let shared = set.device_for(&directory).map(|device| Speed {
+                model: device.model,
+                warning: set.warnings.get(&device.name).cloned(),
+            });
             check_memory(&self.config, set.devices.len() + usize::from(shared.is_none()))?;
             shared
         };
-        let (id, model) = (directory.id, shared.unwrap_or_else(|| measure(std::slice::from_ref(&directory))));
+        let id = directory.id;
+        let speed = shared.unwrap_or_else(|| speed(std::slice::from_ref(&directory), &self.options));
         let mut list = self.list.lock();
         list.change(&self.config.data, |list| list.add(&path, id))?;
-        self.put_in_service(directory, model)?;
+        self.put_in_service(directory, speed)?;
         tracing::info!(disk = %id, path = %path.display(), "added a disk");
         Ok(id)
     }
@@ -144,6 +156,23 @@ impl Disks {
         let absent =
             || format!("disk {id} is not attached; start the node with it among its --disk directories");
         Err(ProblemKind::Unavailable.because(fault.unwrap_or_else(absent)))
+    }
+
+    /// A disk that can be written now.
+    pub fn get_writable(&self, id: DiskId) -> Result<Arc<Disk>, Problem> {
+        self.get(id).and_then(|disk| disk.check_writable().map(|()| disk))
+    }
+
+    /// Those of the working disks with which something is amiss.
+    pub fn conditions(&self) -> BTreeMap<DiskId, DiskCondition> {
+        let set = self.set.lock();
+        let condition = |disk: &Arc<Disk>| {
+            let mut condition = DiskCondition::default();
+            condition.write_fault = disk.write_fault();
+            condition.measurement_warning = set.warnings.get(&disk.device.name).cloned();
+            (condition != DiskCondition::default()).then_some((disk.directory.id, condition))
+        };
+        set.in_service.iter().filter(|disk| disk.fault().is_none()).filter_map(condition).collect()
     }
 
     pub fn memory_bytes(&self) -> u64 {
@@ -195,15 +224,19 @@ impl Disks {
         set.devices.iter().for_each(|device| self.metrics.show_status(device));
     }
 
-    /// `model` is for a device that has no scheduler yet.
-    fn put_in_service(&self, directory: Directory, model: DiskModel) -> Result<(), StartError> {
+    /// `speed` is for a device that has no scheduler yet.
+    fn put_in_service(&self, directory: Directory, speed: Speed) -> Result<(), StartError> {
         let (path, config) = (directory.path.clone(), &self.config);
         let space = directory.space().unwrap_or_default();
+        let write_access = directory.check_write_access();
         let mut set = self.set.lock();
         let device = match set.device_for(&directory) {
             Some(device) => device.clone(),
             None => {
                 let (memory_bytes, name) = (DEVICE_MEMORY_BYTES_MIN, directory.hardware.name.clone());
+                let Speed { model, warning } = speed;
+                set.warnings.remove(&name);
+                set.warnings.extend(warning.map(|warning| (name.clone(), warning)));
                 let settings =
                     Settings { model, memory_bytes, policy: config.policy, read_order: config.read_order };
                 let started = Device::start(name, settings, self.pool.clone(), self.metrics.clone());
@@ -214,6 +247,7 @@ impl Disks {
             }
         };
         let disk = Arc::new(Disk::new(directory, device, space));
+        write_access.unwrap_or_else(|error| disk.note_failed_write(&error));
         disk.watch().map_err(StartError::io(&path))?;
         set.missing.retain(|missing| missing.0 != disk.directory.id && missing.1 != path);
         set.in_service.push(disk);
@@ -271,23 +305,4 @@ fn paths(config: &Config, list: &DiskList) -> Result<Vec<PathBuf>, StartError> {
 fn check_memory(config: &Config, devices: usize) -> Result<(), StartError> {
     let enough = config.memory_bytes >= devices as u64 * DEVICE_MEMORY_BYTES_MIN;
     if enough { Ok(()) } else { Err(StartError::Memory(devices)) }
-}
-
-/// `directories` are all on one device, and there is at least one.
-fn measure(directories: &[Directory]) -> DiskModel {
-    let (first, began) = (&directories[0], std::time::Instant::now());
-    let stroke_bytes =
-        first.hardware.size_bytes.unwrap_or_else(|| first.space().unwrap_or_default().capacity_bytes);
-    let model = probe::measure(&directories.iter().collect::<Vec<_>>(), stroke_bytes);
-    tracing::info!(
-        device = first.hardware.name,
-        transfer_bytes_per_s = model.transfer_bytes_per_s as u64,
-        transfer_bytes_per_s_min = model.transfer_bytes_per_s_min as u64,
-        settle_s = model.settle_s as f32,
-        stroke_s = model.stroke_s as f32,
-        queue_depth = model.queue_depth,
-        took_s = began.elapsed().as_secs_f32(),
-        "measured a device"
-    );
-    model
 }

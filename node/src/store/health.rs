@@ -121,9 +121,12 @@ impl Disk {
         self.health.note_damage(strand);
     }
 
-    /// Looks at the marker and the free space. It blocks if the file system does.
+    /// Looks at the marker, the free space and the right to write. It blocks if the file system does.
     pub fn check_health(&self) {
         let space = self.directory.space();
+        if space.is_ok() {
+            self.check_write_access();
+        }
         let mut findings = self.health.0.lock();
         findings.absent = space.as_ref().err().map(ToString::to_string);
         findings.space = space.unwrap_or_default();
@@ -167,6 +170,7 @@ fn watch(disk: &Weak<Disk>) {
             disk.health.0.lock().asked = Some(checked);
             disk.check_health();
             disk.health.0.lock().asked = None;
+            disk.retest_writes();
         }
         let fault = disk.fault();
         match (std::mem::replace(&mut was_faulty, fault.is_some()), fault) {

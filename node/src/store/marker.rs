@@ -10,6 +10,7 @@ use ropewalk_rope::{ClusterId, DiskId, NodeId};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::writable::is_write_fault;
 pub(crate) use crate::config::MARKER;
 use crate::config::StartError;
 
@@ -99,7 +100,11 @@ pub(crate) fn claim(
         // From here on the cluster that this one was restored from is refused.
         Some(Marker { id, cluster: former, .. }) if cluster.succeeds(former) => {
             let marker = Marker { format_version: FORMAT_VERSION, id, cluster };
-            write(path, MARKER, &marker).map_err(StartError::io(path)).map(|()| (id, directory))
+            match write(path, MARKER, &marker) {
+                // A disk that can't be written still serves reads, and is marked at a later start.
+                Err(error) if !is_write_fault(&error) => Err(StartError::io(path)(error)),
+                _ => Ok((id, directory)),
+            }
         }
         Some(marker) => Err(StartError::OtherCluster(path.to_owned(), marker.cluster)),
         None => {

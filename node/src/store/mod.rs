@@ -7,10 +7,12 @@ pub(crate) mod health;
 pub(crate) mod holds;
 mod index;
 pub(crate) mod marker;
+mod measure;
 mod small_writes;
 pub(crate) mod strand;
 pub(crate) mod strand_writer;
 mod upkeep;
+mod writable;
 pub(crate) mod write_session;
 pub(crate) mod writer;
 
@@ -27,6 +29,7 @@ use self::directory::{Directory, Space};
 use self::health::Health;
 use self::holds::Holds;
 use self::strand::Interests;
+use self::writable::WriteFault;
 use crate::device::direct_file::DirectFile;
 use crate::device::threads::Device;
 
@@ -42,6 +45,7 @@ pub(crate) struct Disk {
     pub repairs: Arc<Semaphore>,
     pub exports: Arc<Semaphore>,
     health: Arc<Health>,
+    write_fault: WriteFault,
     interests: Mutex<Interests>,
     holds: Holds,
     rewrite_turn: tokio::sync::Mutex<()>,
@@ -55,6 +59,7 @@ impl Disk {
             repairs: Semaphore::new(REPAIRS_MAX).into(),
             exports: Semaphore::new(EXPORTS_MAX).into(),
             health: Health::new(space).into(),
+            write_fault: WriteFault::default(),
             interests: Mutex::default(),
             holds: Holds::default(),
             rewrite_turn: Default::default(),

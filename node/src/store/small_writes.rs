@@ -52,7 +52,8 @@ impl Disk {
         let steps = self.steps(strands);
         let booked = charge(steps.iter().flatten().map(Part::length).sum(), ids.len() as u32);
         let written = self.write_steps(steps, booked).await;
-        if written.is_err() {
+        if let Err(error) = &written {
+            self.note_failed_write(error);
             let disk = self.clone();
             // A draft that can't be removed now goes at the next start.
             drop(self.device.run(Task::upkeep(2), move || disk.directory.discard(&ids)));

@@ -258,7 +258,7 @@ impl Disk {
     pub async fn remove_strands(self: &Arc<Self>, mut ids: Vec<StrandId>) -> io::Result<Vec<StrandId>> {
         let disk = self.clone();
         let task = Task::upkeep(2 + ids.len().min(4) as u32);
-        let removal = self.device.run(task, move || {
+        let removal = self.run_write(task, move || {
             let mut interests = disk.interests.lock();
             // Claimed, so that no rewrite brings one back and no copy takes one to be there.
             ids.retain(|&id| !disk.holds.contains(id) && interests.claim_all(&[id]));

@@ -35,7 +35,7 @@ impl Disk {
         let create = move |&(id, size_bytes): &(StrandId, u64)| {
             disk.draft(DirectFile::create(&disk.directory.incoming, &strand_name(id))?, size_bytes)
         };
-        self.device.run(task, move || strands.iter().map(create).collect()).wait()
+        self.run_write(task, move || strands.iter().map(create).collect()).wait()
     }
 
     /// A file with no name, which goes when it is dropped or the process dies.
@@ -46,7 +46,7 @@ impl Disk {
             directory::remove(&disk.directory.incoming, &name)?;
             disk.draft(file, size_bytes.next_multiple_of(ALIGNMENT_BYTES))
         };
-        self.device.run(Task::upkeep(3), create).wait()
+        self.run_write(Task::upkeep(3), create).wait()
     }
 
     /// Makes finished drafts durable, and strands of this disk.
@@ -56,7 +56,7 @@ impl Disk {
         let mut files: Vec<_> = drafts.iter().map(|draft| draft.1.file.clone()).collect();
         let last = files.split_off(files.len().saturating_sub(SYNCS_WITH_MOVE));
         for file in files {
-            self.device.run(Task::upkeep(3), move || file.sync()).wait()?;
+            self.run_write(Task::upkeep(3), move || file.sync()).wait()?;
         }
         let (disk, ids): (_, Vec<_>) = (self.clone(), drafts.iter().map(|draft| draft.0).collect());
         let task = Task::upkeep(3 * (last.len() as u32 + 1));
@@ -64,7 +64,7 @@ impl Disk {
             last.iter().try_for_each(|file| file.sync())?;
             disk.directory.publish(&ids)
         };
-        self.device.run(task, publish).wait()
+        self.run_write(task, publish).wait()
     }
 
     fn draft(self: &Arc<Self>, file: DirectFile, allocated_bytes: u64) -> io::Result<Draft> {
@@ -146,7 +146,7 @@ impl<'a> Writer<'a> {
         let claim = (range.end > self.claimed_bytes).then(|| self.claimed_bytes..range.end + GROWTH_BYTES);
         self.claimed_bytes = claim.as_ref().map_or(self.claimed_bytes, |claim| claim.end);
         // Queued before the previous one is awaited, so that the disk never waits for this thread.
-        let next = self.draft.disk.device.run(self.draft.task(range.clone()), move || {
+        let next = self.draft.disk.run_write(self.draft.task(range.clone()), move || {
             // If there is no room that far ahead, the write itself will say whether there is enough.
             let _ = claim.map(|claim| file.allocate(claim));
             file.write(&pages, length, range.start)

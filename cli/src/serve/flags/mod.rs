@@ -7,11 +7,12 @@ use std::num::NonZeroU32;
 use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
-use ropewalk_node::{Policy, ReadOrder};
+use ropewalk_node::{Options, Policy, ReadOrder};
 
 use super::values::{
     Rate, one_of, parse_listen, parse_member_url, parse_public_url, parse_zone, size_within,
 };
+use crate::drives::DriveSetting;
 pub use edge::EdgeFlags;
 
 #[derive(Args, Debug, Clone)]
@@ -51,6 +52,10 @@ pub struct NodeFlags {
     /// A directory for media; repeat it for each disk [default: DATA/disk]
     #[arg(long, env = "ROPEWALK_DISK", value_name = "DIR")]
     pub disk: Vec<PathBuf>,
+    /// A drive's speed, where measuring it gives that of a cache: hdd, ssd, nvme, or a rate and a seek
+    /// time such as 180MB/s@12ms. With DIR= in front it is for that disk alone; repeat it [default: measure]
+    #[arg(long, env = "ROPEWALK_DRIVE_PROFILE", value_name = "PROFILE")]
+    drive_profile: Vec<DriveSetting>,
     /// The memory for media, such as 512MiB [default: half of the machine's, or of the cgroup's limit]
     #[arg(long, env = "ROPEWALK_MEMORY", value_name = "SIZE")]
     #[arg(value_parser = size_within(1 << 20..=1 << 50))]
@@ -70,6 +75,13 @@ pub struct NodeFlags {
     pub zone: Option<String>,
     #[command(flatten)]
     pub ffmpeg: ingest::FfmpegFlags,
+}
+
+impl NodeFlags {
+    pub fn options(&self) -> Options {
+        let settings = self.drive_profile.iter().cloned();
+        settings.fold(Options::default(), |options, it| options.with_drive_profile(it.disk, it.model))
+    }
 }
 
 #[derive(Args, Debug, Clone)]
