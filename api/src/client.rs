@@ -97,11 +97,20 @@ impl Client {
         file: ByteStream,
         size_bytes: Option<u64>,
     ) -> Result<Rope, ClientError> {
+        self.fetch(self.upload_call(options, file, size_bytes)).await
+    }
+
+    pub(crate) fn upload_call(
+        &self,
+        options: &UploadOptions,
+        file: ByteStream,
+        size_bytes: Option<u64>,
+    ) -> RequestBuilder {
         let mut request = self.http.post(format!("{}/api/v1/ropes", self.url)).query(options);
         if let Some(size_bytes) = size_bytes {
             request = request.header(header::CONTENT_LENGTH, size_bytes);
         }
-        self.fetch(request.body(Body::wrap_stream(file))).await
+        request.body(Body::wrap_stream(file))
     }
 
     /// One page of the library, newest first.

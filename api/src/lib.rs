@@ -22,6 +22,7 @@ mod ropes;
 mod sessions;
 mod settings;
 mod silence;
+mod status;
 mod upload_calls;
 mod uploads;
 pub mod versions;
@@ -45,6 +46,9 @@ pub use sessions::{
 };
 pub use settings::{REPLICAS_MAX, ReserveSetting, Settings, SettingsPatch};
 pub use silence::SilenceThreshold;
+pub use status::{
+    AtRisk, AtRiskPage, ClusterStatus, CoordinatorHealth, Quorum, Risk, RopeStatus, RopeStatusPage,
+};
 pub use uploads::{
     EarlierUpload, FingerprintQuery, Ladder, LadderOptions, ResumableUpload, SlideOptions, SubtitleOptions,
     TUS_CONTENT_TYPE, TUS_VERSION, UploadOptions,

@@ -1,17 +1,28 @@
 //! A rope as the API shows it.
 
 use ropewalk_api::internal::{Playable, StoredStrand};
-use ropewalk_api::{Problem, Rope, Track};
+use ropewalk_api::{Problem, Rope, RopeStatus, Track};
 use ropewalk_rope::RopeId;
 
 use crate::catalog::{Catalog, Entry, Rejection};
 use crate::nodes::{ClusterView, Nodes};
-use crate::status;
+use crate::status::{self, risk};
 
 pub async fn current(catalog: &Catalog, nodes: &Nodes, id: RopeId) -> Result<Rope, Problem> {
+    Ok(current_status(catalog, nodes, id).await?.rope)
+}
+
+pub async fn current_status(catalog: &Catalog, nodes: &Nodes, id: RopeId) -> Result<RopeStatus, Problem> {
     let rope = catalog.read(move |view| view.listed(id)).await?;
     let cluster = nodes.reload().await?;
-    Ok(describe(&cluster, rope.ok_or(Rejection::NoRope)?))
+    Ok(with_status(&cluster, rope.ok_or(Rejection::NoRope)?))
+}
+
+pub fn with_status(cluster: &ClusterView, entry: Entry) -> RopeStatus {
+    let risk = risk::mark(cluster, &entry.layouts);
+    let mut status = RopeStatus::from(describe(cluster, entry));
+    status.risk = risk;
+    status
 }
 
 /// It needs only what [`View::listed`](crate::catalog::View::listed) gives.

@@ -3,13 +3,14 @@
 use std::collections::HashMap;
 
 use prometheus::{Gauge, GaugeVec, Opts, Registry};
-use ropewalk_api::Role;
+use ropewalk_api::{CoordinatorHealth, CoordinatorStatus, Role};
 use ropewalk_placement::repair::Condition;
 use ropewalk_placement::replicas::Service;
 use ropewalk_rope::DiskId;
 
 use crate::nodes::ClusterView;
-use crate::{Shared, register, status};
+use crate::status::{self, risk};
+use crate::{Shared, register};
 
 /// Garbage is counted by reading it, so the count stops here.
 const GARBAGE_COUNTED_MAX: usize = 1000;
@@ -34,6 +35,15 @@ pub async fn of_cluster(shared: &Shared) -> Registry {
     for (role, name) in [(Role::Leader, "leader"), (Role::Follower, "follower"), (Role::Learner, "learner")] {
         let count = members.iter().filter(|member| member.role == role).count();
         coordinators.with_label_values(&[name]).set(count as f64);
+    }
+    let health = shared.catalog.network().map(|network| network.health()).unwrap_or_default();
+    sheet.show_quorum(&members, health);
+    if let Ok(counts) = risk::count_unavailable(&shared.catalog, &cluster).await {
+        let titles =
+            sheet.gauges("unavailable_titles", "Titles with no whole copy, up to 1000 a state", &["state"]);
+        for (count, state) in counts.into_iter().zip(["lost", "damaged"]) {
+            titles.with_label_values(&[state]).set(count.titles as f64);
+        }
     }
     let (devices, bytes_per_s) = shared.admission.load().total_headroom(cluster.map.disks.keys().copied());
     sheet.set("cluster_headroom_devices", "Room beyond the reserve, where 1 is an idle device", devices);
@@ -65,6 +75,20 @@ impl Sheet {
 
     fn gauges(&self, name: &str, help: &str, labels: &[&str]) -> GaugeVec {
         register(&self.0, GaugeVec::new(Opts::new(name, help).namespace("ropewalk"), labels))
+    }
+
+    fn show_quorum(&self, members: &[CoordinatorStatus], health: Vec<CoordinatorHealth>) {
+        let help = "1 while the coordinator answers this one, and its catalog is in service";
+        let up = self.gauges("coordinator_up", help, &["member", "coordinator"]);
+        for member in members {
+            if let Some(health) = health.iter().find(|health| health.id == member.id) {
+                let labels = [scheme_and_address(&member.url).1, member.id.clone()];
+                up.with_label_values(&labels).set(health.fault.is_none().into());
+            }
+        }
+        let has_leader = members.iter().any(|member| member.role == Role::Leader);
+        let may_fail = status::quorum::count(members, health, has_leader).may_fail;
+        self.set("voters_that_may_fail", "How many more voters may fail before writes stop", may_fail.into());
     }
 
     fn show_library(&self, cluster: &ClusterView) {

@@ -1,7 +1,7 @@
 //! Results as text for a terminal.
 
 use bytesize::ByteSize;
-use ropewalk_api::{Cluster, DiskStatus, NodeStatus, ReserveSetting, Role, Rope, Settings, Track};
+use ropewalk_api::{DiskStatus, ReserveSetting, Rope, RopeStatus, Settings, Track};
 
 /// `text` with escapes for the characters that could drive a terminal or reorder a line.
 ///
@@ -22,8 +22,9 @@ pub fn rope_line(rope: &Rope) -> String {
     format!("{}  {}", rope.id, printable(&rope.title))
 }
 
-pub fn ropes(ropes: &[Rope]) -> String {
-    let rows = ropes.iter().map(|rope| {
+/// It has a column for the state of their copies only if some title is at risk.
+pub fn ropes(ropes: &[RopeStatus]) -> String {
+    let rows = ropes.iter().map(|RopeStatus { rope, .. }| {
         let created = rope.created_at.strftime("%Y-%m-%d").to_string();
         [
             rope.id.to_string(),
@@ -34,10 +35,16 @@ pub fn ropes(ropes: &[Rope]) -> String {
             rope.title.clone(),
         ]
     });
-    table(["ID", "LENGTH", "SIZE", "ACCESS", "CREATED", "TITLE"], rows)
+    if ropes.iter().all(|it| it.risk.is_none()) {
+        return table(["ID", "LENGTH", "SIZE", "ACCESS", "CREATED", "TITLE"], rows);
+    }
+    let marked = rows.zip(ropes).map(|([id, length, size, access, created, title], status)| {
+        [id, length, size, access, created, status.risk.map_or("ok", |it| it.name()).into(), title]
+    });
+    table(["ID", "LENGTH", "SIZE", "ACCESS", "CREATED", "STATE", "TITLE"], marked)
 }
 
-pub fn rope(rope: &Rope, server_url: &str) -> String {
+pub fn rope(RopeStatus { rope, risk, .. }: &RopeStatus, server_url: &str) -> String {
     let mut facts = vec![
         ["Id".into(), rope.id.to_string()],
         ["Version".into(), rope.version.to_string()],
@@ -49,6 +56,7 @@ pub fn rope(rope: &Rope, server_url: &str) -> String {
         ["Watch".into(), format!("{server_url}/watch/{}", rope.id)],
         ["MP4".into(), format!("{server_url}/play/{}.mp4", rope.id)],
     ];
+    facts.extend(risk.map(|risk| ["State".into(), risk.name().into()]));
     facts.extend(rope.recording.then(|| ["Recording".into(), "under way".into()]));
     facts.extend(rope.interrupted.then(|| ["Recording".into(), "interrupted".into()]));
     facts.extend(
@@ -71,53 +79,6 @@ fn track(track: &Track) -> [String; 6] {
     let format = format.into_iter().flatten().collect::<Vec<_>>().join(", ");
     let (id, medium) = (track.id.to_string(), track.medium.to_string());
     [id, medium, track.codec.clone(), clock(track.duration_s), bitrate(track.bitrate_bps), format]
-}
-
-pub fn cluster(cluster: &Cluster) -> String {
-    let facts = [
-        ["Release".into(), cluster.release.clone()],
-        ["Ropes".into(), cluster.ropes.to_string()],
-        ["Under-replicated strands".into(), cluster.under_replicated.to_string()],
-        ["Reserve".into(), reserve(cluster.reserve)],
-        [
-            "Headroom".into(),
-            format!("{:.1} disks, about {}", cluster.headroom, bitrate(cluster.headroom_bps)),
-        ],
-    ];
-    let coordinators = cluster.coordinators.iter().map(|member| {
-        let role = match member.role {
-            Role::Leader => "leader",
-            Role::Follower => "follower",
-            Role::Learner => "learner",
-        };
-        [member.id.clone(), role.into(), member.url.clone()]
-    });
-    let all_disks: Vec<_> = cluster.nodes.iter().flat_map(|node| node.disks.clone()).collect();
-    let mut parts = vec![
-        table(["Cluster", &cluster.id.to_string()], facts),
-        table(["COORDINATOR", "ROLE", "URL"], coordinators),
-        table(
-            ["NODE", "ZONE", "STATE", "SESSIONS", "MEMORY", "NETWORK BOOKED", "URL"],
-            cluster.nodes.iter().map(node),
-        ),
-        disks(&all_disks),
-        super::versions::versions(&cluster.versions),
-    ];
-    for (heading, sentences) in [("PROBLEMS", &cluster.problems), ("REPAIRS", &cluster.repairs)] {
-        if !sentences.is_empty() {
-            parts.push(table([heading], sentences.iter().map(|sentence| [sentence.clone()])));
-        }
-    }
-    parts.join("\n\n")
-}
-
-fn node(node: &NodeStatus) -> [String; 7] {
-    let memory = format!("{} of {}", size(node.memory_used_bytes), size(node.memory_bytes));
-    let limit = node.network_bps.map_or("unlimited".into(), bitrate);
-    let network = format!("{} of {limit}", bitrate(node.network_booked_bps));
-    let state = if node.fault.is_some() { "absent".into() } else { service(node.draining) };
-    let zone = node.zone.clone().unwrap_or_else(|| "-".into());
-    [node.id.to_string(), zone, state, node.sessions.to_string(), memory, network, node.url.clone()]
 }
 
 pub fn disks(disks: &[DiskStatus]) -> String {
@@ -171,11 +132,11 @@ pub fn draining(id: impl std::fmt::Display, cancelled: bool) -> String {
     }
 }
 
-fn reserve(reserve: ReserveSetting) -> String {
+pub fn reserve(reserve: ReserveSetting) -> String {
     format!("{reserve:?}").to_lowercase()
 }
 
-fn service(draining: bool) -> String {
+pub fn service(draining: bool) -> String {
     if draining { "draining" } else { "working" }.into()
 }
 

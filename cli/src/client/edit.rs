@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};
 use ropewalk_api::edits::{Clip, Edit, Edited, Operation, OperationKind, Revert, Sharing, VersionPage};
-use ropewalk_api::{ClientError, PAGE_ITEMS_MAX, PageOptions, Rope};
+use ropewalk_api::{ClientError, PAGE_ITEMS_MAX, PageOptions, Rope, RopeStatus};
 use ropewalk_rope::{Medium, RopeId};
 use serde::Serialize;
 
@@ -251,12 +251,12 @@ pub async fn show(server: &Server, Show { id }: Show) -> Result<()> {
     #[derive(Serialize)]
     struct Shown {
         #[serde(flatten)]
-        rope: Rope,
+        rope: RopeStatus,
         #[serde(skip_serializing_if = "Option::is_none")]
         sharing: Option<Sharing>,
     }
 
-    let rope = server.client.rope(id).await?;
+    let rope = server.client.rope_status(id).await?;
     let sharing = match server.client.sharing(id).await {
         Err(ClientError::Problem(problem)) if problem.status < 500 => None,
         answer => Some(answer?),

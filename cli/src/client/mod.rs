@@ -11,6 +11,7 @@ mod edit;
 mod plan;
 mod record;
 mod share;
+mod status;
 mod token;
 mod upload;
 mod user;
@@ -58,7 +59,7 @@ pub enum Command {
     #[command(flatten)]
     Access(access::Command),
     /// Show the cluster's members and disks, what is wrong and what is being done
-    Status(Call<Nothing>),
+    Status(Call<status::Status>),
     /// List, add, drain, remove, scrub, check and export disks
     #[command(subcommand)]
     Disk(disk::Command),
@@ -148,8 +149,7 @@ pub fn run(command: Command) -> Result<()> {
             })
             .await
         }),
-        Command::Status(call) => call
-            .run(async |server, Nothing {}| server.print(&server.client.cluster().await?, display::cluster)),
+        Command::Status(call) => call.run(status::show),
         Command::Access(command) => access::run(command),
         Command::Backup(call) => call.run(backup::back_up),
         Command::Disk(command) => disk::run(command),
@@ -216,6 +216,7 @@ async fn each<T>(items: &[T], mut action: impl AsyncFnMut(&T) -> Result<()>) -> 
 
 async fn list(server: &Server, Ls { words, sort, limit }: Ls) -> Result<()> {
     let options = LibraryOptions { q: Some(words.join(" ")), sort: Some(sort), right: None };
-    let fetch = async |page| server.client.search(&options, &page).await.map(|it| (it.items, it.next));
+    let fetch =
+        async |page| server.client.search_with_status(&options, &page).await.map(|it| (it.items, it.next));
     server.print(&access::gather(limit.unwrap_or(u32::MAX), fetch).await?, |all| display::ropes(&all.items))
 }

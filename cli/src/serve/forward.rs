@@ -27,7 +27,7 @@ pub struct Forwarder {
     http: reqwest::Client,
     peer: Peer,
     coordinators: watch::Receiver<Vec<String>>,
-    /// The one that last said it was ready.
+    /// The one that last said it was ready, or else that it was alive.
     preferred: watch::Sender<String>,
     registration: watch::Receiver<Option<Result<(), Problem>>>,
     node: Arc<dyn NodeApi>,
@@ -78,11 +78,14 @@ impl Forwarder {
     /// A coordinator that takes connections may still be hung, or cut off from its quorum.
     async fn probe(self: Arc<Self>) {
         loop {
-            for url in self.candidates() {
-                let answer = self.http.get(format!("{url}/readyz")).timeout(PROBE_PATIENCE).send().await;
-                if answer.is_ok_and(|answer| answer.status().is_success()) {
-                    self.preferred.send_replace(url);
-                    break;
+            // Without a quorum none is ready, and one that is alive can still show the status.
+            'search: for path in ["readyz", "healthz"] {
+                for url in self.candidates() {
+                    let answer = self.http.get(format!("{url}/{path}")).timeout(PROBE_PATIENCE).send().await;
+                    if answer.is_ok_and(|answer| answer.status().is_success()) {
+                        self.preferred.send_replace(url);
+                        break 'search;
+                    }
                 }
             }
             tokio::time::sleep(PROBE_INTERVAL).await;

@@ -77,6 +77,7 @@ pub const ROUTES: &[(&str, Rule, &str)] = &[
     ("GET /play/{id}/{file}", Play, ""),
     ("GET /play/{id}/slides.json", Play, ""),
     ("GET /api/v1/cluster", Admin, ""),
+    ("GET /api/v1/cluster/at-risk", Admin, ""),
     ("GET /api/v1/cluster/settings", Admin, ""),
     ("PATCH /api/v1/cluster/settings", Admin, ""),
     ("GET /api/v1/cluster/version", Admin, ""),

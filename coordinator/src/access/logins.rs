@@ -13,6 +13,7 @@ use ropewalk_api::{Problem, ProblemKind, Settings, random_id};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::attempts::Attempts;
+use super::outage::OutageLogins;
 use crate::register;
 
 const PASSWORD_CHARS: RangeInclusive<usize> = 8..=256;
@@ -27,6 +28,7 @@ pub struct Logins {
     checks: IntCounterVec,
     /// Counts tokens and share links that are unknown, expired or revoked.
     pub refused_secrets: IntCounter,
+    pub outage: OutageLogins,
 }
 
 impl Logins {
@@ -46,6 +48,7 @@ impl Logins {
             attempts: Mutex::default(),
             checks,
             refused_secrets: register(registry, refused),
+            outage: OutageLogins::default(),
         }
     }
 

@@ -3,6 +3,7 @@
 mod attempts;
 pub mod call;
 mod logins;
+pub mod outage;
 mod reads;
 pub mod receipts;
 

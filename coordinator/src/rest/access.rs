@@ -37,7 +37,14 @@ pub use tokens::recover;
 
 /// What an operator needs most when there is no quorum. These accept a token that this member last
 /// knew to be good, and change nothing.
-const STATUS_PATHS: [&str; 4] = ["/api/v1/cluster", "/api/v1/cluster/disks", "/metrics", "/metrics/targets"];
+const STATUS_PATHS: [&str; 6] = [
+    "/api/v1/cluster",
+    "/api/v1/cluster/at-risk",
+    "/api/v1/cluster/disks",
+    "/api/v1/me",
+    "/metrics",
+    "/metrics/targets",
+];
 const STATUS_PATIENCE: Duration = Duration::from_secs(1);
 /// What the paths of viewers' own calls start with.
 const SESSIONS_PATH: &str = "/api/v1/sessions";
@@ -149,6 +156,7 @@ async fn identify(parts: &Parts, origin: &Origin, shared: &Shared) -> Result<Acc
     }
     let [has_bearer, _, has_link] = hashes.each_ref().map(Option::is_some);
     let question = format!("secrets {:?}", hashes.each_ref().map(|hash| hash.as_ref().map(TokenHash::hex)));
+    let login = hashes[1].clone();
     let lookup = move |view: &View<'_>| {
         let find = |hash: &Option<TokenHash>| match hash {
             Some(hash) => view.credential(hash, Timestamp::now()),
@@ -159,7 +167,11 @@ async fn identify(parts: &Parts, origin: &Origin, shared: &Shared) -> Result<Acc
     let [bearer, cookie, link] = if parts.method.is_safe() && STATUS_PATHS.contains(&parts.uri.path()) {
         match tokio::time::timeout(STATUS_PATIENCE, shared.catalog.read(lookup.clone())).await {
             Ok(Ok(found)) => found,
-            _ => shared.catalog.read_local(lookup).await?,
+            _ => {
+                let [bearer, cookie, link] = shared.catalog.read_local(lookup).await?;
+                let unrecorded = || shared.logins.outage.find(login.as_ref()?, Timestamp::now());
+                [bearer, cookie.or_else(|| unrecorded().map(Credential::Caller)), link]
+            }
         }
     } else {
         shared.catalog.catch_up().await?;

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use axum::http::header;
 use axum::response::IntoResponse;
-use ropewalk_api::Problem;
+use ropewalk_api::{Problem, RopePage};
 use utoipa::OpenApi;
 use utoipa::openapi::security::{ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{Content, Ref, RefOr, Response};
@@ -16,14 +16,14 @@ use super::{access, cluster, disks, health, library, members, ropes, sessions, u
     info(title = "Ropewalk", description = "A video-on-demand server. Every error is an RFC 9457 problem document."),
     paths(
         library::list_ropes, ropes::get_rope, ropes::update_rope, ropes::delete_rope,
-        ropes::get_replicas, cluster::get_cluster,
+        ropes::get_replicas, cluster::get_cluster, cluster::list_at_risk,
         disks::list_disks, disks::add_disk, disks::drain_disk, disks::end_disk_drain, disks::scrub_disk,
         disks::remove_disk, disks::drain_node, disks::end_node_drain, disks::remove_node,
         members::invite, members::remove_coordinator, members::hand_over, super::backup::take_backup,
         health::get_health, health::get_readiness, health::get_metrics, health::list_scrape_targets,
         get_openapi,
     ),
-    components(schemas(Problem)),
+    components(schemas(Problem, RopePage)),
     security(("token" = []), ("login" = [])),
     tags(
         (name = "ropes", description = "The library"),

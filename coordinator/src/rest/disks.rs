@@ -34,7 +34,7 @@ pub fn routes() -> Router<Arc<Shared>> {
 #[utoipa::path(get, path = "/api/v1/cluster/disks", tag = "operation",
     responses((status = 200, description = "All of them, in one page", body = DiskPage)))]
 pub async fn list_disks(shared: State) -> Result<Json<DiskPage>, Problem> {
-    let items = status::nodes(&look(&shared).await?.0).into_iter().flat_map(|node| node.disks).collect();
+    let items = status::nodes(&look(&shared).await.0).into_iter().flat_map(|node| node.disks).collect();
     Ok(Json(DiskPage { items, next: None }))
 }
 
@@ -48,7 +48,7 @@ pub async fn add_disk(
 ) -> Result<(StatusCode, Json<DiskStatus>), Problem> {
     let receipt = retry.receipt(&request);
     was_made(&shared.catalog, receipt.as_ref()).await?;
-    let node = match (request.node, &status::nodes(&look(&shared).await?.0)[..]) {
+    let node = match (request.node, &status::nodes(&look(&shared).await.0)[..]) {
         (Some(node), _) => node,
         (None, [only]) => only.id,
         (None, _) => {
@@ -102,7 +102,7 @@ pub async fn remove_disk(
 ) -> Result<StatusCode, Problem> {
     let (disk, receipt) = (path.id()?, retry.receipt(&()));
     if was_made(&shared.catalog, receipt.as_ref()).await?.is_none() {
-        let (cluster, _) = look(&shared).await?;
+        let (cluster, _) = look(&shared).await;
         let node = status::disk(&cluster, disk).ok_or(Rejection::NoDisk)?.node;
         if !force {
             check_removal(&shared, &cluster, vec![disk]).await?;
@@ -144,7 +144,7 @@ pub async fn remove_node(
 ) -> Result<StatusCode, Problem> {
     let (node, receipt) = (path.id()?, retry.receipt(&()));
     if was_made(&shared.catalog, receipt.as_ref()).await?.is_none() {
-        let (cluster, _) = look(&shared).await?;
+        let (cluster, _) = look(&shared).await;
         let disks = status::node(&cluster, node).ok_or(Rejection::NoNode)?.disks;
         if !force {
             check_removal(&shared, &cluster, disks.iter().map(|disk| disk.id).collect()).await?;

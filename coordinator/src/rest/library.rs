@@ -2,7 +2,7 @@
 
 use axum::Json;
 use ropewalk_api::access::LibraryOptions;
-use ropewalk_api::{PageOptions, Problem, ProblemKind, RopePage, TITLE_CHARS_MAX};
+use ropewalk_api::{PageOptions, Problem, ProblemKind, RopeStatusPage, TITLE_CHARS_MAX};
 
 use super::State;
 use super::access::Access;
@@ -10,20 +10,20 @@ use super::extract::QueryString;
 use super::paging::{Paging, bad_cursor};
 use crate::access::{Right, words};
 use crate::catalog::access::Search;
-use crate::describe::describe;
+use crate::describe::with_status;
 
 /// List or search the ropes that the caller may play
 ///
 /// Paging neither skips nor repeats a rope that keeps its place in the order, whatever is added or
 /// deleted meanwhile.
 #[utoipa::path(get, path = "/api/v1/ropes", tag = "ropes", params(LibraryOptions, PageOptions),
-    responses((status = 200, description = "One page", body = RopePage)))]
+    responses((status = 200, description = "One page", body = RopeStatusPage)))]
 pub async fn list_ropes(
     shared: State,
     access: Access,
     QueryString(options): QueryString<LibraryOptions>,
     paging: Paging,
-) -> Result<Json<RopePage>, Problem> {
+) -> Result<Json<RopeStatusPage>, Problem> {
     access.user()?;
     let (query, right) = (options.q.unwrap_or_default(), options.right.unwrap_or(Right::Play));
     if query.chars().count() > TITLE_CHARS_MAX {
@@ -41,13 +41,19 @@ pub async fn list_ropes(
         return Err(bad_cursor());
     }
     if search.words.is_empty() && !query.trim().is_empty() {
-        return Ok(Json(RopePage { items: Vec::new(), next: None }));
+        return Ok(Json(RopeStatusPage::default()));
     }
-    let page = shared.catalog.read(move |view| {
+    shared.catalog.catch_up().await?;
+    let cluster = shared.nodes.reload().await?;
+    let page = shared.catalog.read_local(move |view| {
         let (found, next) = paging.cut(view.search(&search)?, |(place, _)| place.clone());
-        let ropes = found.into_iter().filter_map(|(_, id)| view.listed(id).transpose());
-        Ok((ropes.collect::<Result<Vec<_>, _>>()?, next))
+        let mut page = RopeStatusPage::default();
+        page.next = next;
+        // One at a time, since a title's strands take far more memory than its description.
+        for (_, id) in found {
+            page.items.extend(view.listed(id)?.map(|entry| with_status(&cluster, entry)));
+        }
+        Ok(page)
     });
-    let ((ropes, next), cluster) = (page.await?, shared.nodes.reload().await?);
-    Ok(Json(RopePage { items: ropes.into_iter().map(|rope| describe(&cluster, rope)).collect(), next }))
+    page.await.map(Json)
 }

@@ -59,6 +59,7 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
         .merge(access::routes(&shared));
     let guarded = Router::new()
         .route("/api/v1/cluster", get(cluster::get_cluster))
+        .route("/api/v1/cluster/at-risk", get(cluster::list_at_risk))
         .route("/api/v1/cluster/backups", axum::routing::post(backup::take_backup))
         .merge(settings::routes())
         .merge(disks::routes())

@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::http::StatusCode;
 use jiff::Timestamp;
-use ropewalk_api::{Problem, ProblemKind, Rope, RopePatch, RopeReplicas, TITLE_CHARS_MAX};
+use ropewalk_api::{Problem, ProblemKind, Rope, RopePatch, RopeReplicas, RopeStatus, TITLE_CHARS_MAX};
 use ropewalk_rope::RopeId;
 
 use super::State;
@@ -19,14 +19,15 @@ use crate::{Shared, status};
 /// Show a rope
 #[utoipa::path(get, path = "/api/v1/ropes/{id}", tag = "ropes", params(("id" = String, Path)),
     security((), ("token" = []), ("login" = []), ("share" = [])),
-    responses((status = 200, description = "The rope", body = Rope), (status = 404, description = "No such rope")))]
+    responses((status = 200, description = "The rope", body = RopeStatus), (status = 404, description = "No such rope")))]
 pub async fn get_rope(
     shared: State,
     access: Access,
     path: Segment,
 ) -> Result<impl axum::response::IntoResponse, Problem> {
-    let rope = current(&shared, access.head(&shared.catalog, path.id()?, Right::Play).await?.id).await?;
-    Ok((super::edits::etag(&rope), rope))
+    let id = access.head(&shared.catalog, path.id()?, Right::Play).await?.id;
+    let status = describe::current_status(&shared.catalog, &shared.nodes, id).await?;
+    Ok((super::edits::etag(&status.rope), Json(status)))
 }
 
 /// Show where a rope's replicas are, and their headroom

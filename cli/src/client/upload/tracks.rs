@@ -81,8 +81,9 @@ pub struct Removal {
 }
 
 pub fn run(command: Command) -> Result<()> {
-    let show =
-        |server: &Server, rope: Rope| server.print(&rope, |rope| display::rope(rope, server.client.url()));
+    let show = |server: &Server, rope: Rope| {
+        server.print(&rope.into(), |rope| display::rope(rope, server.client.url()))
+    };
     let show_added = async |server: &Server, rope: Rope| {
         copies::tell_if_short(server, &rope).await;
         show(server, rope)

@@ -2,6 +2,7 @@
 //! change the members.
 
 mod orders;
+mod reach;
 mod snapshots;
 mod transport;
 
@@ -40,6 +41,7 @@ pub(crate) struct Network {
     /// quorum may need the member that moved.
     moved: Mutex<HashMap<u64, Moved>>,
     incoming: Arc<tokio::sync::Mutex<Option<snapshots::Arriving>>>,
+    findings: Mutex<HashMap<u64, reach::Finding>>,
 }
 
 struct Moved {
@@ -54,10 +56,11 @@ impl Network {
         consensus: Arc<Consensus<Outcome>>,
         database: Arc<Database>,
     ) -> Arc<Self> {
-        let (moved, incoming) = Default::default();
-        let network = Arc::new(Self { membership, consensus, database, moved, incoming });
+        let (moved, incoming, findings) = Default::default();
+        let network = Arc::new(Self { membership, consensus, database, moved, incoming, findings });
         network.spawn(transport::dispatch(network.clone()));
         network.spawn(orders::keep_enrolled(network.clone()));
+        network.spawn(reach::keep_asking(network.clone()));
         network.spawn(log_changes(network.consensus.standing().clone()));
         network
     }
@@ -66,6 +69,7 @@ impl Network {
         let routes = Router::new()
             .route(transport::PATH, post(transport::receive))
             .route(snapshots::PATH, post(snapshots::receive))
+            .route(reach::PATH, post(reach::receive))
             .route(orders::PATH, post(orders::receive));
         self.membership.peer.guard(routes).with_state(self.clone())
     }

@@ -58,6 +58,11 @@ impl Network {
         Ok(())
     }
 
+    /// Succeeds if that very member takes Raft's messages.
+    pub(super) async fn ping(&self, to: u64, patience: Duration) -> Result<(), Problem> {
+        self.call(to, PATH, &Batch { envelope: self.envelope(to), messages: Vec::new() }, patience).await
+    }
+
     pub(super) async fn call<Req: Serialize>(
         &self,
         to: u64,

@@ -1,21 +1,23 @@
 //! Logging in to the console, and one's own account.
 
 use axum::Json;
+use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::IntoResponse;
 use jiff::Timestamp;
-use ropewalk_api::access::{Login, Me, PasswordChange};
+use ropewalk_api::access::{Login, Me, PasswordChange, UserRole};
 use ropewalk_api::{Origin, Problem, ProblemKind};
 
 use super::{Access, browser, users};
-use crate::access::{Caller, call, text};
+use crate::access::{Caller, call, outage, text};
 use crate::catalog::access::{AccessCommand, Denial, Token, UserChange, keys};
 use crate::rest::State;
 use crate::rest::extract::JsonBody;
 
 /// Log in to the console
 ///
-/// The cookie works on every member, from the server's own pages only.
+/// The cookie works on every member, from the server's own pages only. Without a quorum only an admin can
+/// log in, and the cookie then opens only the cluster's status, on this coordinator, until there is one.
 #[utoipa::path(post, path = "/api/v1/login", tag = "access", security(), request_body = Login,
     responses(
         (status = 200, description = "The user", body = Me, headers(("Set-Cookie" = String, description = "The login"))),
@@ -30,8 +32,9 @@ pub async fn log_in(
     // Or a foreign page could log its visitor in to an account of its choosing.
     browser::check_own_page(&shared, &headers, &origin)?;
     let name = name.trim().to_ascii_lowercase();
-    let key = keys::user(&name);
-    let (user, settings) = shared.catalog.read(move |view| Ok((view.get(&key)?, view.settings()?))).await?;
+    let (key, caught_up) = (keys::user(&name), shared.catalog.catch_up().await);
+    let (user, settings) =
+        shared.catalog.read_local(move |view| Ok((view.get(&key)?, view.settings()?))).await?;
     let user = user.filter(|user| !user.disabled);
     let password_hash = user.as_ref().and_then(|user| user.password_hash.clone());
     let is_right =
@@ -42,12 +45,31 @@ pub async fn log_in(
     let token = Token {
         is_login: true,
         expires_at: Some(text::expiry("login_lifetime_s", now, settings.login_lifetime_s)?),
-        ..Token::lasting(text::new_id(), hash, user.id.clone(), "login", now)
+        ..Token::lasting(text::new_id(), hash.clone(), user.id.clone(), "login", now)
     };
-    call::attribute(&token, origin.address);
-    call::write(&shared.catalog, AccessCommand::AddToken { token: token.clone(), password_hash }.into())
-        .await?;
-    Ok((browser::set_cookie(&origin, &secret, settings.login_lifetime_s), me(&Caller { user, token })))
+    let recorded = async {
+        caught_up?;
+        call::attribute(&token, origin.address);
+        call::write(&shared.catalog, AccessCommand::AddToken { token: token.clone(), password_hash }.into())
+            .await
+    };
+    match recorded.await {
+        Ok(()) => Ok((
+            browser::set_cookie(&origin, &secret, settings.login_lifetime_s),
+            me(&Caller { user, token }),
+        )),
+        Err(problem) if problem.is(ProblemKind::Unavailable) && user.role == UserRole::Admin => {
+            let lifetime_s = settings.login_lifetime_s.min(outage::LIFETIME_S_MAX);
+            let expires_at = Some(text::expiry("login_lifetime_s", now, lifetime_s)?);
+            let caller = Caller { user, token: Token { expires_at, ..token } };
+            // The audit log cannot take it.
+            tracing::warn!(name, address = %origin.address, "an admin logged in without a quorum, to see the status");
+            call::settle();
+            shared.logins.outage.add(hash, caller.clone());
+            Ok((browser::set_cookie(&origin, &secret, lifetime_s), me(&caller)))
+        }
+        Err(problem) => Err(problem),
+    }
 }
 
 /// Log out
@@ -55,7 +77,16 @@ pub async fn log_in(
 /// The login ends on every member, and so do the sessions that it opened.
 #[utoipa::path(post, path = "/api/v1/logout", tag = "access", security((), ("login" = [])),
     responses((status = 204, description = "Nobody is logged in")))]
-pub async fn log_out(shared: State, access: Access, origin: Origin) -> Result<impl IntoResponse, Problem> {
+pub async fn log_out(
+    shared: State,
+    access: Result<Access, Problem>,
+    origin: Origin,
+    parts: Parts,
+) -> Result<impl IntoResponse, Problem> {
+    let access = match browser::login_hash(&shared, &parts, &origin) {
+        Ok(Some(hash)) if shared.logins.outage.end(&hash) => Access::default(),
+        _ => access?,
+    };
     if let Some(caller) = access.caller.filter(|caller| caller.token.is_login) {
         match call::write(&shared.catalog, AccessCommand::RevokeToken { id: caller.token.id.clone() }.into())
             .await
@@ -69,6 +100,8 @@ pub async fn log_out(shared: State, access: Access, origin: Origin) -> Result<im
 }
 
 /// Show who is calling
+///
+/// Without a quorum it gives what this coordinator last knew.
 #[utoipa::path(get, path = "/api/v1/me", tag = "access",
     responses((status = 200, description = "The caller", body = Me)))]
 pub async fn get_me(access: Access) -> Result<Json<Me>, Problem> {
