@@ -1,4 +1,4 @@
-//! The bounds on what a file may hold. `docs/design/media.md` lists them for operators.
+//! The bounds on what a file may hold. `docs/reference/limits.md` lists them for operators.
 
 /// Samples in all kept tracks together. A day at 60 frames a second with AAC sound has 9.2 million.
 pub const SAMPLES_MAX: u64 = 40_000_000;
