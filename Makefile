@@ -5,7 +5,7 @@ PROFILE = release
 PROMETHEUS_PORT = 9090
 ARGS =
 
-.PHONY: help run demo-cluster test test-faults bench papers dist api-types
+.PHONY: help run demo-cluster test test-faults bench papers dist api-types manual
 .NOTPARALLEL:
 
 help:
@@ -17,6 +17,7 @@ help:
 	@echo 'make dist         build a .deb and a tarball in target/dist'
 	@echo 'make papers       repeat the experiments of the papers in the simulator (ARGS=--help)'
 	@echo 'make api-types    regenerate the API types of the web pages'
+	@echo 'make manual       regenerate the tables of commands, settings, routes and metrics in the manual'
 
 run:
 	@ops/setup.sh run
@@ -52,3 +53,8 @@ api-types:
 	@ops/setup.sh build
 	cargo build --locked -p ropewalk
 	@ops/api-types.sh write
+
+manual:
+	@ops/setup.sh build
+	cargo build --locked -p ropewalk
+	@ops/manual.sh write

@@ -7,7 +7,7 @@ export default defineConfig(
   globalIgnores(["dist", "generated", "test-results"]),
   js.configs.recommended,
   {
-    files: ["**/*.{ts,tsx}"],
+    files: ["**/*.{ts,tsx}", "manual/*.js"],
     extends: [typescript.configs.strictTypeChecked, typescript.configs.stylisticTypeChecked],
     languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname } },
     rules: {
@@ -15,5 +15,7 @@ export default defineConfig(
       "@typescript-eslint/restrict-template-expressions": ["error", { allowNumber: true }],
     },
   },
+  // The type checker knows Node's globals, and reports the names that are really undefined.
+  { files: ["manual/*.js"], rules: { "no-undef": "off" } },
   { files: ["pages/**/*.{ts,tsx}"], extends: [reactHooks.configs.flat.recommended] },
 );
