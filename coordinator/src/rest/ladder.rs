@@ -31,7 +31,7 @@ const SUMMARY: &str = "Added a ladder";
         (status = 200, description = "The rope, at a new version", body = Rope),
         (status = 202, description = "The job that makes it", body = Job),
         (status = 404, description = "No such rope"),
-        (status = 409, description = "The rope has no cluster larger than the steps, or its cluster was edited meanwhile")))]
+        (status = 409, description = "The title has no picture larger than the steps, or its picture was edited meanwhile")))]
 pub async fn add_ladder(
     shared: State,
     access: Access,
@@ -74,7 +74,7 @@ async fn make(
     let playable = change.rope.playable.clone();
     let pictures =
         playable.timeline.tracks.iter().filter(|it| it.medium == Medium::Video && it.rendition_of.is_none());
-    let no_picture = || ProblemKind::Conflict.because("the rope has no cluster to make a ladder of");
+    let no_picture = || ProblemKind::Conflict.because("the title has no picture to make a ladder of");
     let track = pictures.min_by_key(|track| !track.default).ok_or_else(no_picture)?;
     let uses = |strand| track.intervals().any(|interval| interval.strand == strand);
     let sources: Vec<_> = playable.strands.iter().filter(|it| uses(it.info.id)).cloned().collect();

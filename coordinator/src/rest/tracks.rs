@@ -110,7 +110,7 @@ async fn add_slide(
     responses(
         (status = 200, description = "The rope, at a new version", body = Rope),
         (status = 404, description = "No such rope or track"),
-        (status = 409, description = "The track is the rope's own cluster or sound")))]
+        (status = 409, description = "The track is the title's own picture or sound")))]
 async fn remove_track(
     shared: State,
     access: Access,

@@ -67,7 +67,7 @@ pub fn set_ladder(
 ) -> Result<(), Problem> {
     if !timeline.tracks.contains(original) {
         return Err(
-            ProblemKind::Conflict.because("the cluster was edited meanwhile; ask for the ladder again")
+            ProblemKind::Conflict.because("the picture was edited meanwhile; ask for the ladder again")
         );
     }
     let format = |track: &Track| {
@@ -85,7 +85,7 @@ pub fn set_ladder(
 pub fn remove(timeline: &mut Timeline, id: TrackId) -> Result<(), Problem> {
     let place = timeline.tracks.iter().position(|track| track.id == id).ok_or_else(no_track)?;
     if timeline.tracks[place].medium.is_continuous() && timeline.tracks[place].rendition_of.is_none() {
-        let detail = format!("track {} is the rope's own cluster or sound; change it with an edit", id.0);
+        let detail = format!("track {} is the title's own picture or sound; change it with an edit", id.0);
         return Err(ProblemKind::Conflict.because(detail));
     }
     timeline.tracks.remove(place);
