@@ -140,7 +140,7 @@ pub struct EarlierUpload {
     /// The upload, if it can be resumed or is being stored.
     #[schema(value_type = Option<String>, required)]
     pub upload: Option<UploadId>,
-    /// Its rope, for as long as that exists.
+    /// Its title, for as long as that exists. Null while that is lost or damaged, and the file would heal it.
     #[schema(value_type = Option<String>, required)]
     pub rope: Option<RopeId>,
 }

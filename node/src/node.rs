@@ -216,6 +216,14 @@ impl NodeApi for Node {
         self.repair.copy(request).await
     }
 
+    async fn restore_strands(
+        &self,
+        disk: DiskId,
+        strands: Vec<(StrandInfo, StrandId)>,
+    ) -> Result<(), Problem> {
+        self.repair.restore(disk, strands).await
+    }
+
     async fn probe_strand(&self, request: ProbeStrand) -> Result<Vec<Frames>, Problem> {
         let disk = self.disks.get(request.disk)?;
         disk.while_usable(derive::probe(&disk, request)).await

@@ -98,6 +98,17 @@ pub trait NodeApi: Send + Sync {
     /// that broke off is resumed by asking again. Dropping the future stops it.
     async fn copy_strands(&self, request: CopyStrands) -> Result<(), Problem>;
 
+    /// Copies each strand of a disk to the same disk under the id beside it, unless a whole strand has
+    /// that id already. It answers once they are durable, and needs cluster version 2.
+    async fn restore_strands(
+        &self,
+        disk: DiskId,
+        strands: Vec<(StrandInfo, StrandId)>,
+    ) -> Result<(), Problem> {
+        let _ = (disk, strands);
+        Err(crate::ProblemKind::Unavailable.because("this node cannot restore strands; upgrade it"))
+    }
+
     /// Says where the frames are around places in a strand: one answer for each.
     async fn probe_strand(&self, request: ProbeStrand) -> Result<Vec<Frames>, Problem>;
 

@@ -34,6 +34,7 @@ const WRITE_PARTIAL: &str = "/internal/v1/node/uploads/partial/write";
 const DISCARD_UPLOAD: &str = "/internal/v1/node/uploads/discard";
 const REMOVE_STRANDS: &str = "/internal/v1/node/strands/remove";
 const COPY_STRANDS: &str = "/internal/v1/node/strands/copy";
+const RESTORE_STRANDS: &str = "/internal/v1/node/strands/restore";
 const VERIFY_STRANDS: &str = "/internal/v1/node/strands/verify";
 const PROBE_STRAND: &str = "/internal/v1/node/strands/probe";
 const FIND_KEYFRAMES: &str = "/internal/v1/node/strands/keyframes";
@@ -130,6 +131,14 @@ impl NodeApi for RemoteNode {
 
     async fn copy_strands(&self, request: CopyStrands) -> Result<(), Problem> {
         self.peer.call(&self.url, COPY_STRANDS, &request, EVENTUALLY).await
+    }
+
+    async fn restore_strands(
+        &self,
+        disk: DiskId,
+        strands: Vec<(StrandInfo, StrandId)>,
+    ) -> Result<(), Problem> {
+        self.peer.call(&self.url, RESTORE_STRANDS, &(disk, strands), EVENTUALLY).await
     }
 
     async fn probe_strand(&self, request: ProbeStrand) -> Result<Vec<Frames>, Problem> {
@@ -237,6 +246,7 @@ pub fn node_routes(node: Arc<dyn NodeApi>) -> Router {
         .route(DISCARD_UPLOAD, answer!(discard_upload(disk, upload)))
         .route(REMOVE_STRANDS, answer!(remove_strands(disk, strands)))
         .route(COPY_STRANDS, answer!(copy_strands(request)))
+        .route(RESTORE_STRANDS, answer!(restore_strands(disk, strands)))
         .route(VERIFY_STRANDS, answer!(verify_strands(disk, strands)))
         .route(PROBE_STRAND, answer!(probe_strand(request)))
         .route(FIND_KEYFRAMES, answer!(find_keyframes(request)))

@@ -9,6 +9,7 @@ mod tmpfs;
 mod wire;
 
 mod admission;
+mod at_risk;
 mod placement;
 mod repair;
 mod retries;

@@ -111,6 +111,13 @@ impl JobRecord {
     pub fn state(&self) -> JobState {
         self.end.as_ref().map_or(JobState::Running, |end| end.state)
     }
+
+    /// The title that it made or changed. An upload may heal another than the one it was to make.
+    pub fn changed_rope(&self) -> Option<RopeId> {
+        let end = self.end.as_ref().filter(|end| end.state == JobState::Succeeded)?;
+        let result = end.result.as_ref().filter(|_| self.kind == JobKind::Upload);
+        Some(result.and_then(|rope| rope["id"].as_str()?.parse().ok()).unwrap_or(self.rope))
+    }
 }
 
 impl End {

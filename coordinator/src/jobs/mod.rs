@@ -225,7 +225,16 @@ async fn carry_out(
     }
 }
 
-async fn finish(service: &Jobs, job: &JobRecord, end: End) -> Result<(), Problem> {
+async fn finish(service: &Jobs, job: &JobRecord, mut end: End) -> Result<(), Problem> {
+    if job.kind == JobKind::Upload && end.result.is_none() {
+        // It may have healed a title before it was cut short.
+        let key_hash = job.receipt.key_hash.clone();
+        let receipt = service.catalog.read_local(move |view| view.receipt(&key_hash)).await?;
+        if let Some(healed) = receipt.and_then(|receipt| receipt.rope).filter(|&rope| rope != job.rope) {
+            let rope = crate::describe::current(&service.catalog, &service.nodes, healed).await;
+            end.result = rope.ok().and_then(|rope| serde_json::to_value(rope).ok());
+        }
+    }
     let cause = end.problem.as_ref().map(|problem| problem.detail.clone());
     call::write(&service.catalog, Command::End { job: job.id, run: job.run, end: end.into() }.into()).await?;
     let state = find(service, job.id).await?.state().name();
@@ -281,6 +290,7 @@ pub async fn describe(service: &Jobs, jobs: Vec<JobRecord>) -> Vec<Job> {
     let describe = |job: JobRecord| {
         let (state, advance) = (job.state(), runs.get(&job.run).copied().unwrap_or_default());
         let (running, succeeded) = (state == JobState::Running, state == JobState::Succeeded);
+        let rope = job.changed_rope();
         let finished_at = job.end.as_ref().map(|end| end.at);
         let (result, problem) = job.end.map(|end| (end.result, end.problem)).unwrap_or_default();
         Job {
@@ -290,7 +300,7 @@ pub async fn describe(service: &Jobs, jobs: Vec<JobRecord>) -> Vec<Job> {
             state,
             stage: running.then_some(advance.stage),
             progress: if running { advance.share } else { f64::from(u8::from(succeeded)) },
-            rope: succeeded.then_some(job.rope),
+            rope,
             result,
             problem,
             created_at: job.created_at,

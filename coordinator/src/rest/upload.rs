@@ -12,8 +12,7 @@ use axum::routing::post;
 use axum::{Json, Router};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use ropewalk_api::internal::{ByteStream, Content};
-use ropewalk_api::{Job, JobKind, Problem, ProblemKind, Rope, UploadOptions};
-use ropewalk_rope::RopeId;
+use ropewalk_api::{Job, JobKind, Problem, ProblemKind, RopeStatus, UploadOptions};
 use tokio_util::sync::CancellationToken;
 use utoipa::OpenApi;
 use utoipa::openapi::{KnownFormat, ObjectBuilder, RefOr, Schema, SchemaFormat, Type};
@@ -22,15 +21,17 @@ use super::access::Access;
 use super::extract::QueryString;
 use super::idempotency::Retry;
 use super::jobs::{Prefer, accepted};
-use super::ropes::{checked_title, current};
+use super::ropes::checked_title;
 use super::{State, tracks, tus};
 use crate::Shared;
 use crate::access::receipts::was_made;
 use crate::catalog::NewRope;
 use crate::catalog::records::Receipt;
+use crate::describe::current_status;
 use crate::jobs::{self, NewJob, Start, Task};
 use crate::progress::Progress;
 use crate::uploads::Where;
+use crate::uploads::healing::{Taken, UPLOADED};
 
 /// Every route by which a file comes in, and those of jobs.
 pub fn routes() -> Router<Arc<Shared>> {
@@ -82,11 +83,12 @@ impl utoipa::PartialSchema for FileBody {
 /// Upload a file
 ///
 /// The answer comes once the media and the rope are durable, or with `Prefer: respond-async` once the
-/// file has arrived. After an error, nothing is left.
+/// file has arrived. After an error, nothing is left. The file that a lost or damaged title was made from
+/// heals that title instead, if the caller may edit it; the title keeps its id, name and access.
 #[utoipa::path(post, path = "/api/v1/ropes", tag = "ropes", params(UploadOptions, Retry, Prefer),
     request_body(content = inline(FileBody), content_type = "application/octet-stream", description = "A video or audio file"),
     responses(
-        (status = 201, description = "The new rope", body = Rope),
+        (status = 201, description = "The new title, or the one that was healed", body = RopeStatus),
         (status = 202, description = "The job that stores the file", body = Job),
         (status = 413, description = "The file is past a limit"),
         (status = 415, description = "The file is not of a kind that can be stored"),
@@ -119,8 +121,8 @@ async fn upload_rope(
             own.uploads.store(content, size_bytes, body, Where::Near(&[]), &reported).await?;
         let receipt: Option<Receipt> =
             sent_receipt.await.map_err(|error| ProblemKind::Internal.because(error))?;
-        stored.commit_rope(rope, media, receipt.clone()).await?;
-        made(&own, receipt.as_ref(), Some(id)).await
+        let taken = stored.heal_or_commit(rope, media, receipt.clone()).await?;
+        made(&own, receipt.as_ref(), Some(taken)).await
     });
     let logged = |problem: &Problem| tracing::info!(%problem, "an upload failed");
     tokio::select! {
@@ -143,20 +145,28 @@ async fn upload_rope(
 
 pub fn new_rope(access: &Access, options: &UploadOptions) -> Result<NewRope, Problem> {
     let title = options.title.clone().map_or_else(|| Ok("Untitled".into()), checked_title)?;
-    access.new_rope(title, options.public.unwrap_or(false), "Uploaded")
+    access.new_rope(title, options.public.unwrap_or(false), UPLOADED)
 }
 
 /// Of two requests with one key, the first to commit makes the rope.
-async fn made(shared: &Shared, receipt: Option<&Receipt>, own: Option<RopeId>) -> Result<Rope, Problem> {
-    let id = was_made(&shared.catalog, receipt).await?.and_then(|receipt| receipt.rope).or(own).ok_or_else(
-        || ProblemKind::Conflict.because("the Idempotency-Key expired meanwhile; send the file again"),
-    )?;
-    Ok(current(shared, id).await?.0)
+async fn made(shared: &Shared, receipt: Option<&Receipt>, own: Option<Taken>) -> Result<RopeStatus, Problem> {
+    let first = was_made(&shared.catalog, receipt).await?;
+    let id = first.as_ref().and_then(|receipt| receipt.rope).or(own.as_ref().map(|own| own.rope));
+    let id = id.ok_or_else(|| {
+        ProblemKind::Conflict.because("the Idempotency-Key expired meanwhile; send the file again")
+    })?;
+    let mut status = current_status(&shared.catalog, &shared.nodes, id).await?;
+    status.healed = match own.filter(|own| own.rope == id) {
+        Some(own) => own.healed,
+        // A title that an upload makes is newer than the upload's receipt.
+        None => first.is_some_and(|receipt| status.rope.created_at < receipt.at),
+    };
+    Ok(status)
 }
 
-fn created(rope: Rope) -> Response {
-    (StatusCode::CREATED, [(header::LOCATION, format!("/api/v1/ropes/{}", rope.id))], Json(rope))
-        .into_response()
+fn created(status: RopeStatus) -> Response {
+    let location = [(header::LOCATION, format!("/api/v1/ropes/{}", status.rope.id))];
+    (StatusCode::CREATED, location, Json(status)).into_response()
 }
 
 fn on_end(token: CancellationToken) -> ByteStream {

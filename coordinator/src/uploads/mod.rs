@@ -6,6 +6,7 @@
 mod body;
 mod expiry;
 mod file;
+pub mod healing;
 pub mod tracks;
 
 use std::collections::HashMap;

@@ -2,6 +2,8 @@
 //!
 //! What is copied where, and when, is the coordinator's to decide.
 
+mod restore;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -18,7 +20,7 @@ use crate::replica::source::Origin;
 use crate::replica::walk::Walk;
 use crate::store::Disk;
 use crate::store::disks::Disks;
-use crate::store::writer::{Draft, Writer};
+use crate::store::writer::Writer;
 
 /// The size of one read or write, which all that run together share, within these bounds. A copy
 /// holds three at a time.
@@ -133,15 +135,14 @@ impl Job {
         let sizes = wanted.iter().map(|(strand, _)| (strand.id, strand.sections.file_bytes())).collect();
         let drafts = self.disk.draft_strands(sizes).map_err(|error| self.problem(&error))?;
         for ((strand, origins), draft) in wanted.into_iter().zip(&drafts) {
-            self.write(Walk::new(&strand, origins), draft, cancel)?;
+            self.write(Walk::new(&strand, origins), Writer::new(draft, 0), cancel)?;
             self.disk.publish(&[(strand.id, draft)]).map_err(|error| self.problem(&error))?;
             self.disk.note_replaced(strand.id);
         }
         Ok(())
     }
 
-    fn write(&self, mut walk: Walk, draft: &Draft, cancel: &CancellationToken) -> Result<(), Problem> {
-        let mut writer = Writer::new(draft, 0);
+    fn write(&self, mut walk: Walk, mut writer: Writer, cancel: &CancellationToken) -> Result<(), Problem> {
         let abandoned = || ProblemKind::Conflict.because("the copy was abandoned");
         loop {
             let step_bytes = self.step_bytes();

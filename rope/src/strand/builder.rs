@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::{BlockTable, Description, Sample, Sections, StrandIndex, header};
-use crate::{RopeTime, Ticks};
+use super::{BlockTable, Description, Error, Sample, Sections, StrandIndex, header};
+use crate::{Piece, RopeTime, StrandId, Ticks};
 
 /// Shorter pauses are kept: they are part of speech, and would save next to nothing.
 const SILENCE_MIN: RopeTime = RopeTime(RopeTime::SECOND.0 / 2);
@@ -46,6 +46,21 @@ impl Sealed {
         head.extend(sample_tables);
         head.resize(sections.blocks_start() as usize, 0);
         Self { index: StrandIndex { description, sections, blocks }, head }
+    }
+
+    /// The strand with this `head` as it would be if it had been made under `id`. Its blocks are the same.
+    pub fn renamed(head: &[u8], id: StrandId) -> Result<Self, Error> {
+        let StrandIndex { mut description, sections, blocks } = StrandIndex::decode(head)?;
+        let tables = sections.sample_tables();
+        let tables =
+            head.get(tables.start as usize..tables.end as usize).ok_or(Error::Damaged("sample table"))?;
+        for piece in &mut description.origin.pieces {
+            match piece {
+                Piece::Interval(interval) if interval.strand == description.id => interval.strand = id,
+                _ => {}
+            }
+        }
+        Ok(Self::new(Description { id, ..description }, blocks, tables))
     }
 }
 

@@ -91,6 +91,17 @@ fn blocks_last_a_second_and_start_afresh_at_keyframes() {
 }
 
 #[test]
+fn a_renamed_strand_differs_in_its_id_alone() {
+    let (sealed, _) = build(&frames(130, 65), 100);
+    let renamed = Sealed::renamed(&sealed.head, [9; 16].into()).unwrap();
+    let info = StrandIndex::decode(&renamed.head).unwrap().info();
+    assert_eq!(info, StrandInfo { id: [9; 16].into(), ..sealed.index.info() });
+    assert_eq!(Sealed::renamed(&renamed.head, [7; 16].into()).unwrap().head, sealed.head);
+    let whole_bytes = sealed.index.sections.sample_tables().end as usize;
+    assert!((0..whole_bytes).all(|length| Sealed::renamed(&sealed.head[..length], info.id).is_err()));
+}
+
+#[test]
 fn a_ten_hour_strand_opens_on_under_a_megabyte() {
     let (sealed, _) = build(&frames(900_000, 50), 1 << 20);
     assert!(sealed.index.sections.index_bytes < 1 << 20);

@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use clap::{Args, Subcommand};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use ropewalk_api::{Client, ClientError, Job, JobId, JobPage, JobState, PAGE_ITEMS_MAX, PageOptions, Rope};
+use ropewalk_api::{
+    Client, ClientError, Job, JobId, JobPage, JobState, PAGE_ITEMS_MAX, PageOptions, RopeStatus,
+};
 
 use crate::client::{Call, Server, printable};
 
@@ -98,10 +100,10 @@ pub async fn follow(client: &Client, id: JobId) -> Result<Job> {
 }
 
 /// The rope that a job has made or changed.
-pub async fn rope_of(client: &Client, job: Job) -> Result<Rope> {
+pub async fn rope_of(client: &Client, job: Job) -> Result<RopeStatus> {
     match job.result.and_then(|result| serde_json::from_value(result).ok()) {
         Some(rope) => Ok(rope),
-        None => Ok(client.rope(job.rope.context("the job names no rope")?).await?),
+        None => Ok(client.rope_status(job.rope.context("the job names no rope")?).await?),
     }
 }
 

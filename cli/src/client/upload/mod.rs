@@ -7,9 +7,9 @@ pub mod tracks;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
-use ropewalk_api::{Ladder, Rope, UploadOptions};
+use ropewalk_api::{Ladder, Risk, Rope, UploadOptions};
 use ropewalk_rope::Role;
 
 use self::files::{Item, Sidecar};
@@ -67,29 +67,57 @@ async fn store(server: &Server, command: &Upload, Item { path, sidecars }: &Item
         eliminate_silence: command.silence.eliminate_silence.then_some(true),
         silence_threshold_db: command.silence.silence_threshold_db,
     };
-    let mut rope = match send::send(&server.client, path, &options, command.again).await? {
-        Sent::Now(rope) => {
-            rope.converted.iter().chain(&rope.left_out).for_each(|sentence| remark(path, sentence));
-            rope
+    let mut status = match send::send(&server.client, path, &options, command.again).await? {
+        Sent::Now(status) if status.healed => {
+            remark(path, &format!("healed “{}”, which keeps its id, name and access", status.rope.title));
+            status
+        }
+        Sent::Now(status) => {
+            status
+                .rope
+                .converted
+                .iter()
+                .chain(&status.rope.left_out)
+                .for_each(|sentence| remark(path, sentence));
+            status
         }
         Sent::Before(rope) => {
             remark(path, "skipped: it has been uploaded already; --again uploads it once more");
-            rope
+            rope.into()
         }
     };
+    let lacks_media = status.risk.is_some_and(Risk::lacks_media);
     let attached = each(sidecars, async |sidecar| {
-        attach(server, &mut rope, sidecar).await.with_context(|| sidecar.path.display().to_string())
+        let attaching = attach(server, &mut status.rope, sidecar, lacks_media);
+        attaching.await.with_context(|| sidecar.path.display().to_string())
     });
     let attached = attached.await;
-    copies::tell_if_short(server, &rope).await;
-    server.print(&rope, display::rope_line).and(attached)
+    if lacks_media {
+        status.risk = server.client.rope_status(status.rope.id).await?.risk;
+    }
+    if let Some(risk) = status.risk.filter(|risk| risk.lacks_media()) {
+        bail!(
+            "title {} is still {}: it has media that this file does not hold, such as exact cuts or tracks that \
+             were added later; bring its disks back, or undo those with `ropewalk edit revert` or `ropewalk track rm`",
+            status.rope.id,
+            risk.name()
+        );
+    }
+    copies::tell_if_short(server, &status.rope).await;
+    server.print(&status, |status| display::rope_line(&status.rope)).and(attached)
 }
 
-/// Leaves alone what an earlier run has attached.
-async fn attach(server: &Server, rope: &mut Rope, Sidecar { path, options }: &Sidecar) -> Result<()> {
+/// Leaves alone what an earlier run has attached, unless that `may_be_lost`.
+async fn attach(
+    server: &Server,
+    rope: &mut Rope,
+    Sidecar { path, options }: &Sidecar,
+    may_be_lost: bool,
+) -> Result<()> {
     let mut subtitles = rope.tracks.iter().filter(|track| track.role == Role::Subtitles);
-    if subtitles.any(|track| track.language == options.language && track.name == options.name) {
-        remark(path, "skipped: the rope has subtitles with that language and name");
+    if !may_be_lost && subtitles.any(|track| track.language == options.language && track.name == options.name)
+    {
+        remark(path, "skipped: the title has subtitles with that language and name");
     } else {
         *rope = tracks::add_subtitles(server, rope, path, options).await?;
     }

@@ -10,7 +10,7 @@ use anyhow::{Result, bail, ensure};
 use futures_util::{StreamExt, TryStreamExt};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use ropewalk_api::internal::ByteStream;
-use ropewalk_api::{Client, ClientError, JobId, ProblemKind, Rope, UploadOptions};
+use ropewalk_api::{Client, ClientError, JobId, ProblemKind, Rope, RopeStatus, UploadOptions};
 use ropewalk_rope::UploadId;
 use sha2::{Digest, Sha256};
 use tokio::fs::File;
@@ -28,7 +28,7 @@ const SAMPLE_BYTES: u64 = 16 << 20;
 const STALL_MAX: Duration = Duration::from_secs(90);
 
 pub enum Sent {
-    Now(Rope),
+    Now(RopeStatus),
     /// An earlier run made the rope.
     Before(Rope),
 }
@@ -122,7 +122,7 @@ async fn send_whole(
     title: String,
 ) -> Result<Sent> {
     let bar = progress_bar(size_bytes, title)?;
-    let rope = client.upload(options, counted(reader, &bar), size_bytes).await;
+    let rope = client.upload_with_status(options, counted(reader, &bar), size_bytes).await;
     bar.finish_and_clear();
     Ok(Sent::Now(rope?))
 }

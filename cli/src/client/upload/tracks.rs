@@ -106,7 +106,7 @@ pub fn run(command: Command) -> Result<()> {
             let job = server.client.add_ladder(id, &LadderOptions { ladder: heights }).await?;
             show_added(
                 server,
-                jobs::rope_of(&server.client, jobs::follow(&server.client, job.id).await?).await?,
+                jobs::rope_of(&server.client, jobs::follow(&server.client, job.id).await?).await?.rope,
             )
             .await
         }),

@@ -6,20 +6,24 @@ mod expiry;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use data_encoding::BASE64;
 use futures_util::{StreamExt, future, stream};
 use jiff::Timestamp;
 use ropewalk_api::access::UserId;
 use ropewalk_api::internal::{ByteStream, Content, Conversion, Partial, PartialStep};
-use ropewalk_api::{EarlierUpload, JobId, JobKind, JobStage, JobState, Problem, ProblemKind, Rope};
-use ropewalk_rope::UploadId;
+use ropewalk_api::{
+    EarlierUpload, JobId, JobKind, JobStage, JobState, Problem, ProblemKind, RopeStatus, random_id,
+};
+use ropewalk_rope::{RopeId, UploadId};
 use sha2::{Digest, Sha256};
 
 use crate::access::call;
 use crate::catalog::NewRope;
 use crate::catalog::jobs::{self as records, Command, JobRecord, Resumable};
-use crate::describe::current;
+use crate::describe::current_status;
 use crate::jobs::Jobs;
 use crate::jobs::{self, NewJob, Start, Task};
+use crate::uploads::healing::{HEALING_SINCE, HEALS, Taken, is_healable};
 use crate::uploads::{INGEST_PATIENCE, Where, bounded_by};
 pub use expiry::{expire, terminate, tidy};
 
@@ -38,7 +42,7 @@ pub struct Standing {
 /// Sets space aside for a file.
 pub async fn create(
     service: &Jobs,
-    rope: NewRope,
+    mut rope: NewRope,
     conversion: Conversion,
     size_bytes: u64,
     metadata: Option<String>,
@@ -55,6 +59,18 @@ pub async fn create(
     cluster.check_minimum_room(size_bytes, &[])?;
     let (id, disk, expires_at) = (place.intent.upload, place.intent.disks[0], next_expiry(service));
     let mark = fingerprint.map(|fingerprint| mark_hash(&rope.access.creator, fingerprint));
+    if let Some(key) = mark.as_deref().map(records::mark)
+        && cluster.roster.cluster_version >= HEALING_SINCE
+    {
+        let (user, cluster) = (rope.access.creator.clone(), cluster.clone());
+        let to_heal = service.catalog.read_local(move |view| match view.get(&key)? {
+            Some(mark) if is_healable(view, &cluster, &user, mark.rope)? => Ok(Some(mark.rope)),
+            _ => Ok(None),
+        });
+        if let Some(id) = to_heal.await? {
+            (rope.id, rope.summary) = (id, HEALS.into());
+        }
+    }
     let upload = Resumable { id, disk, size_bytes, metadata, rope, conversion, expires_at, cleared: false };
     call::write(&service.catalog, Command::Open { upload: upload.clone().into(), mark }.into()).await?;
     if let Err(problem) = step(service, &upload, PartialStep::Create(size_bytes), no_body()).await {
@@ -71,9 +87,11 @@ pub async fn find(service: &Jobs, id: UploadId) -> Result<Option<(Resumable, Opt
     Ok(found.filter(|(upload, job)| !expiry::has_expired(upload, job.as_ref())))
 }
 
-/// What has become of the last file that `user` sent with `fingerprint`.
+/// What has become of the last file that `user` sent with `fingerprint`. A title that the file would
+/// heal does not count, so that the client sends it again.
 pub async fn earlier(service: &Jobs, user: &UserId, fingerprint: &str) -> Result<EarlierUpload, Problem> {
     let key = records::mark(&mark_hash(user, fingerprint));
+    let (user, cluster) = (user.clone(), service.nodes.survey().await?);
     let look = service.catalog.read(move |view| {
         let Some(mark) = view.get(&key)? else { return Ok(EarlierUpload::default()) };
         let upload = view.resumable(mark.upload)?.filter(|(upload, job)| {
@@ -81,9 +99,10 @@ pub async fn earlier(service: &Jobs, user: &UserId, fingerprint: &str) -> Result
                 && !expiry::has_expired(upload, job.as_ref())
                 && !job.as_ref().is_some_and(is_final)
         });
+        let is_needed = is_healable(view, &cluster, &user, mark.rope)?;
         Ok(EarlierUpload {
             upload: upload.map(|it| it.0.id),
-            rope: view.head(mark.rope)?.map(|head| head.id),
+            rope: view.head(mark.rope)?.filter(|_| !is_needed).map(|head| head.id),
         })
     });
     look.await
@@ -169,18 +188,48 @@ pub async fn start_job(
     jobs::start(service, job, start, work).await
 }
 
-async fn store(service: &Jobs, upload: &Resumable, task: &Task) -> Result<Rope, Problem> {
-    let (id, key_hash) = (upload.rope.id, task.receipt.key_hash.clone());
-    let is_made =
-        service.catalog.read(move |view| Ok(view.receipt(&key_hash)?.is_some() || view.head(id)?.is_some()));
-    if !is_made.await? {
-        let (content, place) =
-            (Content::Partial(upload.id, upload.conversion.clone()), Where::On(upload.disk));
-        let (mut stored, media) =
-            service.uploads.store(content, Some(upload.size_bytes), no_body(), place, &task.progress).await?;
-        stored.commit_rope(upload.rope.clone(), media, Some(task.receipt.clone())).await?;
+async fn store(service: &Jobs, upload: &Resumable, task: &Task) -> Result<RopeStatus, Problem> {
+    let (rope, key_hash, cluster) =
+        (upload.rope.clone(), task.receipt.key_hash.clone(), service.nodes.view());
+    let made = service.catalog.read(move |view| {
+        if let Some(receipt) = view.receipt(&key_hash)? {
+            return Ok(Some(receipt.rope.unwrap_or(rope.id)));
+        }
+        let is_due = rope.summary == HEALS && is_healable(view, &cluster, &rope.access.creator, rope.id)?;
+        Ok(view.head(rope.id)?.filter(|_| !is_due).map(|head| head.id))
+    });
+    let taken = match made.await? {
+        Some(rope) => Taken { rope, healed: rope != upload.rope.id },
+        None => {
+            let (content, place) =
+                (Content::Partial(upload.id, upload.conversion.clone()), Where::On(upload.disk));
+            let (mut stored, media) = service
+                .uploads
+                .store(content, Some(upload.size_bytes), no_body(), place, &task.progress)
+                .await?;
+            stored.heal_or_commit(upload.rope.clone(), media, Some(task.receipt.clone())).await?
+        }
+    };
+    if taken.rope != upload.rope.id {
+        move_mark(service, upload, taken.rope).await?;
     }
-    current(&service.catalog, &service.nodes, id).await
+    let mut status = current_status(&service.catalog, &service.nodes, taken.rope).await?;
+    status.healed = taken.healed;
+    Ok(status)
+}
+
+/// Has the upload's fingerprint lead to `rope`, so that the file is not uploaded once more. Only opening an
+/// upload writes a mark, so this opens one that has no file and has expired.
+async fn move_mark(service: &Jobs, upload: &Resumable, rope: RopeId) -> Result<(), Problem> {
+    let mut pairs = upload.metadata.iter().flat_map(|metadata| metadata.split(','));
+    let sent =
+        pairs.find_map(|pair| BASE64.decode(pair.trim().strip_prefix("fingerprint ")?.as_bytes()).ok());
+    let Some(fingerprint) = sent else { return Ok(()) };
+    let mark = Some(mark_hash(&upload.rope.access.creator, &String::from_utf8_lossy(&fingerprint)));
+    let (id, rope, expires_at) = (random_id(), NewRope { id: rope, ..upload.rope.clone() }, Timestamp::now());
+    let upload = Resumable { id, rope, expires_at, cleared: true, ..upload.clone() }.into();
+    service.catalog.write(Command::Open { upload, mark }.into(), None).await?;
+    service.catalog.write(Command::Close { upload: id }.into(), None).await
 }
 
 /// Whether a job has ended in a way that another try would not change. A 409 says that a try was given up.

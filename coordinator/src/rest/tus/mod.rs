@@ -211,7 +211,7 @@ async fn find(
 }
 
 fn rope_of(standing: &Standing) -> Option<RopeId> {
-    standing.job.as_ref().filter(|job| job.state() == JobState::Succeeded).map(|job| job.rope)
+    standing.job.as_ref()?.changed_rope()
 }
 
 fn headers_of(standing: &Standing) -> HeaderMap {
