@@ -84,7 +84,11 @@ for (const kind of ["m3u8", "mp4"]) {
     const hasHls = await video.evaluate((video: HTMLVideoElement) =>
       video.canPlayType("application/vnd.apple.mpegurl"),
     );
-    test.skip(kind === "m3u8" && hasHls === "", "this Chromium has no HLS of its own");
+    if (kind === "m3u8" && hasHls === "") {
+      const why = "this Chromium has no HLS of its own; set CHROMIUM to one that has";
+      console.warn(`SKIPPED: native HLS in playback.spec.ts, because ${why}`);
+      test.skip(true, why);
+    }
     await expect(video).toHaveAttribute("src", new RegExp(`/stream/.*\\.${kind}$`));
     await expect
       .poll(() => video.evaluate((video: HTMLVideoElement) => video.currentTime))
