@@ -19,7 +19,7 @@ export class Server {
   private process?: ChildProcess;
 
   constructor(
-    private readonly data: string,
+    readonly data: string,
     private readonly flags: string[],
   ) {}
 
@@ -81,7 +81,7 @@ export class Server {
     return (await answer<Schemas["RopePage"]>(this.request("GET", "/ropes"))).items;
   }
 
-  cluster(): Promise<Schemas["Cluster"]> {
+  cluster(): Promise<Schemas["ClusterStatus"]> {
     return answer(this.request("GET", "/cluster"));
   }
 

@@ -41,6 +41,27 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/api/v1/cluster/at-risk": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * List the titles that are lost, damaged or short of copies
+         * @description The gravest come first. A title whose state changes between two pages may be on both or on neither.
+         *     Without a quorum it gives what this coordinator last knew, and says so.
+         */
+        get: operations["list_at_risk"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/api/v1/cluster/backups": {
         parameters: {
             query?: never;
@@ -241,6 +262,43 @@ export interface paths {
         patch: operations["update_settings"];
         trace?: never;
     };
+    "/api/v1/cluster/upgrade": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Raise the cluster version to the newest
+         * @description Afterwards no member can go back to a release that lacks it. The call is safe to repeat.
+         */
+        post: operations["upgrade_cluster"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/cluster/version": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show the active cluster version, and what each member supports */
+        get: operations["get_cluster_version"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/api/v1/groups": {
         parameters: {
             query?: never;
@@ -352,7 +410,8 @@ export interface paths {
         put?: never;
         /**
          * Log in to the console
-         * @description The cookie works on every member, from the server's own pages only.
+         * @description The cookie works on every member, from the server's own pages only. Without a quorum only an admin can
+         *     log in, and the cookie then opens only the cluster's status, on this coordinator, until there is one.
          */
         post: operations["log_in"];
         delete?: never;
@@ -388,7 +447,10 @@ export interface paths {
             path?: never;
             cookie?: never;
         };
-        /** Show who is calling */
+        /**
+         * Show who is calling
+         * @description Without a quorum it gives what this coordinator last knew.
+         */
         get: operations["get_me"];
         put?: never;
         post?: never;
@@ -515,7 +577,8 @@ export interface paths {
         /**
          * Upload a file
          * @description The answer comes once the media and the rope are durable, or with `Prefer: respond-async` once the
-         *     file has arrived. After an error, nothing is left.
+         *     file has arrived. After an error, nothing is left. The file that a lost or damaged title was made from
+         *     heals that title instead, if the caller may edit it; the title keeps its id, name and access.
          */
         post: operations["upload_rope"];
         delete?: never;
@@ -1213,6 +1276,24 @@ export interface components {
                 [key: string]: components["schemas"]["Permission"];
             };
         };
+        /** @description A title that lacks copies. */
+        AtRisk: {
+            /** @description Its id. */
+            rope: string;
+            /** @description The worst that holds for any part of its current version. */
+            state: components["schemas"]["Risk"];
+            /** @description What people call it. */
+            title: string;
+        };
+        /** @description Some of the titles that lack copies. */
+        AtRiskPage: {
+            /** @description The titles, the gravest first. */
+            items: components["schemas"]["AtRisk"][];
+            /** @description The `cursor` of the next page; null on the last. A short page need not be the last. */
+            next: string | null;
+            /** @description Whether there was no quorum, so that this may be out of date. */
+            stale: boolean;
+        };
         /** @description One change. */
         AuditEntry: {
             /** @description Where they called from; absent for the result of a job. */
@@ -1303,6 +1384,49 @@ export interface components {
             under_replicated: number;
             /** @description What each member that answers speaks and writes. */
             versions: components["schemas"]["Versions"][];
+        };
+        /** @description All the cluster's settings. */
+        ClusterSettings: components["schemas"]["Settings"] & {
+            /** @description It is 1 in a cluster that was upgraded from 0.1.0, until it is set. */
+            min_replicas?: components["schemas"]["MinReplicas"];
+        };
+        /** @description The cluster's members, what is wrong, and how much more may go wrong. */
+        ClusterStatus: components["schemas"]["Cluster"] & {
+            cluster_version?: null | components["schemas"]["ClusterVersion"];
+            /**
+             * Format: u-int32
+             * @description The fewest replicas with which new media is acknowledged now. Release 0.1.0 does not say.
+             */
+            min_replicas?: number | null;
+            /** @description A sentence for each thing that is worth knowing, and is no fault. */
+            notices?: string[];
+            quorum?: null | components["schemas"]["Quorum"];
+        };
+        /** @description The active cluster version, and how far the members would let it be raised. */
+        ClusterVersion: {
+            /**
+             * Format: u-int32
+             * @description Members send and store only what this version has.
+             */
+            active: number;
+            /** @description The members that answer, by URL. */
+            members: components["schemas"]["MemberVersions"][];
+            /**
+             * Format: u-int32
+             * @description The highest that the coordinator which answers supports. An upgrade raises `active` to it.
+             */
+            newest: number;
+            /** @description A sentence for each member that keeps `active` from being raised to `newest`. */
+            obstacles: string[];
+        };
+        /** @description Whether a coordinator works. */
+        CoordinatorHealth: {
+            /** @description Why it does not answer, or why its catalog is out of service; null while it works. */
+            fault: string | null;
+            /** @description Its id. */
+            id: string;
+            /** @description Whether it answers the coordinator that was asked. */
+            reachable: boolean;
         };
         /** @description A member that keeps the catalog. */
         CoordinatorStatus: {
@@ -1414,7 +1538,7 @@ export interface components {
         };
         /** @description What has become of the caller's last upload with some fingerprint. */
         EarlierUpload: {
-            /** @description Its rope, for as long as that exists. */
+            /** @description Its title, for as long as that exists. Null while that is lost or damaged, and the file would heal it. */
             rope: string | null;
             /** @description The upload, if it can be resumed or is being stored. */
             upload: string | null;
@@ -1599,11 +1723,18 @@ export interface components {
         };
         /** @enum {string} */
         Medium: "video" | "audio" | "text" | "image";
+        /** @description What a member answers at [`VERSIONS_PATH`]. */
+        MemberVersions: components["schemas"]["Versions"] & {
+            /** @description The cluster versions that it supports. */
+            supports?: components["schemas"]["VersionRange"];
+        };
         /**
          * @description Who may read `/metrics` without a token.
          * @enum {string}
          */
         MetricsAudience: "nobody" | "private" | "anybody";
+        /** @description The fewest replicas with which new media is acknowledged. `auto` is two if the cluster has two devices, working or not, and wants two replicas; otherwise it is one. */
+        MinReplicas: number | "auto";
         /** @description A directory to put in service. */
         NewDisk: {
             /** @description The node that has it; needed if there are several. */
@@ -1821,6 +1952,28 @@ export interface components {
             /** @description A URI for the kind of problem, such as `urn:ropewalk:problem:not-found`. Programs match on it. */
             type: string;
         };
+        /** @description The coordinators, as the one that answers finds them. */
+        Quorum: {
+            /** @description Each coordinator, with a vote or without. */
+            coordinators: components["schemas"]["CoordinatorHealth"][];
+            /** @description Whether a majority confirmed this answer. If not, titles, disks and settings may be out of date. */
+            holds: boolean;
+            /**
+             * Format: u-int32
+             * @description How many more voters may fail before writes and new sessions stop.
+             */
+            may_fail: number;
+            /**
+             * Format: u-int32
+             * @description How many coordinators vote.
+             */
+            voters: number;
+            /**
+             * Format: u-int32
+             * @description How many of those have no fault.
+             */
+            working_voters: number;
+        };
         /** @description A write session, and the rope that it makes. */
         Recording: components["schemas"]["RecordingTerms"] & {
             /**
@@ -1989,6 +2142,14 @@ export interface components {
             version: number;
         };
         /**
+         * @description What is wrong with the copies of a title's media.
+         *
+         *     `lost`: some of it is on no working disk. `damaged`: every copy of some of it has wrong or missing
+         *     parts. `under_replicated`: it is whole, on fewer working disks than wanted.
+         * @enum {string}
+         */
+        Risk: "lost" | "damaged" | "under_replicated";
+        /**
          * @description A coordinator's part in Raft.
          * @enum {string}
          */
@@ -2075,6 +2236,27 @@ export interface components {
             public?: boolean | null;
             /** @description Up to 500 characters. */
             title?: string | null;
+        };
+        /** @description A rope's [`Replicas`], and how many it could have. */
+        RopeReplicas: components["schemas"]["Replicas"] & {
+            /**
+             * Format: u-int32
+             * @description How many of those wanted the cluster has disks for, working or not.
+             */
+            possible?: number | null;
+        };
+        /** @description A title, and how safe it is. */
+        RopeStatus: components["schemas"]["Rope"] & {
+            /** @description In the answer to an upload: the file restored this title's media, and made no new title. */
+            healed?: boolean;
+            risk?: null | components["schemas"]["Risk"];
+        };
+        /** @description Part of the library. */
+        RopeStatusPage: {
+            /** @description The titles. */
+            items: components["schemas"]["RopeStatus"][];
+            /** @description The `cursor` of the next page; null on the last. */
+            next: string | null;
         };
         /** @description What plays when. */
         RopeTimeline: {
@@ -2375,6 +2557,7 @@ export interface components {
              */
             login_lifetime_s?: number | null;
             metrics_open_to?: null | components["schemas"]["MetricsAudience"];
+            min_replicas?: null | components["schemas"]["MinReplicas"];
             /** @description Whether replicas move to even out the disks. */
             rebalance?: boolean | null;
             /**
@@ -2665,11 +2848,24 @@ export interface components {
             /** @description The `cursor` of the next page; null on the last. */
             next: string | null;
         };
+        /** @description The cluster versions at which a release can work. */
+        VersionRange: {
+            /**
+             * Format: u-int32
+             * @description The highest.
+             */
+            max: number;
+            /**
+             * Format: u-int32
+             * @description The lowest.
+             */
+            min: number;
+        };
         /** @description What a member speaks and writes. It reads each format up to the version that it writes. */
         Versions: {
             /**
              * Format: u-int32
-             * @description The format of the catalog.
+             * @description The newest format of the catalog that it reads.
              */
             catalog_format: number;
             /**
@@ -2754,7 +2950,41 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/json": components["schemas"]["Cluster"];
+                    "application/json": components["schemas"]["ClusterStatus"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    list_at_risk: {
+        parameters: {
+            query?: {
+                /** @description The most items to give: 1 to 1000, by default 100. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                cursor?: string;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description One page */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["AtRiskPage"];
                 };
             };
             /** @description Any other error */
@@ -3335,7 +3565,7 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/json": components["schemas"]["Settings"];
+                    "application/json": components["schemas"]["ClusterSettings"];
                 };
             };
             /** @description Any other error */
@@ -3371,7 +3601,83 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/json": components["schemas"]["Settings"];
+                    "application/json": components["schemas"]["ClusterSettings"];
+                };
+            };
+            /** @description A setting needs a higher cluster version, or min_replicas would exceed replicas */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    upgrade_cluster: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The newest version is active */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["ClusterVersion"];
+                };
+            };
+            /** @description A member does not support it, or does not answer */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_cluster_version: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The version */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["ClusterVersion"];
                 };
             };
             /** @description Any other error */
@@ -4035,6 +4341,15 @@ export interface operations {
                     "application/problem+json": components["schemas"]["Problem"];
                 };
             };
+            /** @description It is over and kept, with fewer replicas than the minimum so far */
+            503: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
             /** @description Any other error */
             default: {
                 headers: {
@@ -4088,7 +4403,7 @@ export interface operations {
                     "application/problem+json": components["schemas"]["Problem"];
                 };
             };
-            /** @description It gave its reservation up, and there is no room to resume */
+            /** @description It gave its reservation up, and there is no room to resume; or it has stopped, and is kept with fewer replicas than the minimum */
             503: {
                 headers: {
                     [name: string]: unknown;
@@ -4134,7 +4449,7 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/json": components["schemas"]["RopePage"];
+                    "application/json": components["schemas"]["RopeStatusPage"];
                 };
             };
             /** @description Any other error */
@@ -4181,13 +4496,13 @@ export interface operations {
             };
         };
         responses: {
-            /** @description The new rope */
+            /** @description The new title, or the one that was healed */
             201: {
                 headers: {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/json": components["schemas"]["Rope"];
+                    "application/json": components["schemas"]["RopeStatus"];
                 };
             };
             /** @description The job that stores the file */
@@ -4263,7 +4578,7 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/json": components["schemas"]["Rope"];
+                    "application/json": components["schemas"]["RopeStatus"];
                 };
             };
             /** @description No such rope */
@@ -4667,7 +4982,7 @@ export interface operations {
                     "application/problem+json": components["schemas"]["Problem"];
                 };
             };
-            /** @description The rope has no picture larger than the steps, or its picture was edited meanwhile */
+            /** @description The title has no picture larger than the steps, or its picture was edited meanwhile */
             409: {
                 headers: {
                     [name: string]: unknown;
@@ -4761,7 +5076,7 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/json": components["schemas"]["Replicas"];
+                    "application/json": components["schemas"]["RopeReplicas"];
                 };
             };
             /** @description No such rope */
@@ -5240,7 +5555,7 @@ export interface operations {
                     "application/problem+json": components["schemas"]["Problem"];
                 };
             };
-            /** @description The track is the rope's own picture or sound */
+            /** @description The track is the title's own picture or sound */
             409: {
                 headers: {
                     [name: string]: unknown;

@@ -3,7 +3,7 @@ import createClient from "openapi-fetch";
 import type { components, paths } from "../../generated/api";
 
 export type Schemas = components["schemas"];
-export type Rope = Schemas["Rope"];
+export type Rope = Schemas["RopeStatus"];
 
 /** The secret of the share link by which this page was opened. */
 const share = new URLSearchParams(location.search).get("share");
@@ -12,6 +12,11 @@ const share = new URLSearchParams(location.search).get("share");
 export const api = createClient<paths>({
   headers: share === null ? {} : { Authorization: `Bearer ${encodeURIComponent(share)}` },
 });
+
+/** Has every later call carry `token`, until the page is left. */
+export function holdToken(token: string): void {
+  api.use({ onRequest: ({ request }) => request.headers.set("Authorization", `Bearer ${token}`) });
+}
 
 /** A failed call, with the server's reason if it gave one. */
 export class ApiError extends Error {

@@ -1,7 +1,7 @@
 import "./cluster.css";
 
 import { useQuery } from "@tanstack/react-query";
-import { CircleCheck, TriangleAlert } from "lucide-react";
+import { CircleCheck, Info, TriangleAlert } from "lucide-react";
 import { type ReactNode, useState } from "react";
 
 import { answer, api, messageOf, type Schemas, sentence } from "../../common/api";
@@ -10,8 +10,10 @@ import { queries } from "../queries";
 import { Choices } from "../ui/forms";
 import { Prose } from "../ui/Prose";
 import { Heading, Loaded } from "../ui/states";
+import { AtRisk } from "./AtRisk";
 import { Chart } from "./Chart";
-import { hostOf, Node } from "./Node";
+import { Coordinators } from "./Coordinators";
+import { Node } from "./Node";
 import { Repair } from "./Repair";
 
 const POLL_MS = 2000;
@@ -20,15 +22,15 @@ const RATES = { 2: "at 2 Mbit/s", 4: "at 4 Mbit/s", 8: "at 8 Mbit/s", 25: "at 25
 
 /** The cluster now, and what this page has seen of it. */
 interface Watched {
-  cluster: Schemas["Cluster"];
+  cluster: Schemas["ClusterStatus"];
   samples: { timeS: number; sessions: number; headroom: number }[];
-  /** The most strands that lacked a replica since none did. */
+  /** The most strands that waited for a copy since none did. */
   backlog: number;
 }
 
 const sum = <Item,>(items: Item[], of: (item: Item) => number) =>
   items.reduce((sum, item) => sum + of(item), 0);
-const workingDisks = ({ nodes }: Schemas["Cluster"]) =>
+const workingDisks = ({ nodes }: Schemas["ClusterStatus"]) =>
   nodes.flatMap(({ disks }) => disks).filter(({ fault }) => fault === null);
 
 async function look(): Promise<Watched> {
@@ -40,22 +42,24 @@ async function look(): Promise<Watched> {
     sessions: sum(cluster.nodes, ({ sessions }) => sessions),
     headroom: sum(disks, ({ headroom }) => headroom) / (disks.length || 1),
   };
+  const copyable = cluster.under_replicated - cluster.unavailable;
   return {
     cluster,
     samples: [...(before?.samples ?? []), sample].slice(-SAMPLES_MAX),
-    backlog: cluster.under_replicated && Math.max(cluster.under_replicated, before?.backlog ?? 0),
+    backlog: copyable && Math.max(copyable, before?.backlog ?? 0),
   };
 }
 
 export function Cluster() {
   const watched = useQuery({ queryKey: ["cluster"], queryFn: look, refetchInterval: POLL_MS, retry: false });
+  const stale = watched.data?.cluster.quorum?.holds === false;
   return (
     <>
       <Heading title="Cluster">
         {watched.data && <span className="muted">Ropewalk {watched.data.cluster.release}</span>}
         {watched.data && (
-          <span className={watched.error ? "badge bad" : "badge good"}>
-            {watched.error ? "Out of date" : "Live"}
+          <span className={watched.error || stale ? "badge bad" : "badge good"}>
+            {watched.error ? "Out of date" : stale ? "May be out of date" : "Live"}
           </span>
         )}
       </Heading>
@@ -67,6 +71,8 @@ export function Cluster() {
 function Overview({ cluster, samples, backlog, error }: Watched & { error: unknown }) {
   const problems = error ? [`${messageOf(error)} These are the last figures that came.`] : cluster.problems;
   const timesS = samples.map(({ timeS }) => timeS);
+  // With one disk every title lacks a second copy, which a notice says once.
+  const lone = sum(cluster.nodes, ({ disks }) => disks.length) === 1;
   return (
     <div className="stack">
       <div className={`callout verdict ${problems.length > 0 ? "bad" : "good"}`} role="status">
@@ -80,6 +86,17 @@ function Overview({ cluster, samples, backlog, error }: Watched & { error: unkno
           ))}
         </div>
       </div>
+      {cluster.notices?.map((notice) => (
+        <div key={notice} className="callout note" role="note">
+          <Info />
+          <p>
+            <Prose text={sentence(notice)} />
+          </p>
+        </div>
+      ))}
+      {(lone ? cluster.unavailable : cluster.under_replicated) > 0 && (
+        <AtRisk cluster={cluster} lone={lone} />
+      )}
       <Figures cluster={cluster} />
       <div className="pair">
         <Chart label="Sessions" timesS={timesS} values={samples.map(({ sessions }) => sessions)} top={4} />
@@ -90,20 +107,8 @@ function Overview({ cluster, samples, backlog, error }: Watched & { error: unkno
           top={100}
           unit="%"
         />
-        <section className="card stack" aria-label="Coordinators">
-          <h2>Coordinators</h2>
-          <ul className="list">
-            {cluster.coordinators.map(({ id, url, role }) => (
-              <li key={id}>
-                <div>{hostOf(url)}</div>
-                <span className={{ leader: "badge good", follower: "badge", learner: "badge warn" }[role]}>
-                  {role}
-                </span>
-              </li>
-            ))}
-          </ul>
-        </section>
-        <Repair cluster={cluster} backlog={backlog} />
+        <Coordinators cluster={cluster} />
+        <Repair cluster={cluster} backlog={backlog} lone={lone} />
       </div>
       <h2 className="section">Nodes and disks</h2>
       {cluster.nodes.length === 0 && (
@@ -116,7 +121,7 @@ function Overview({ cluster, samples, backlog, error }: Watched & { error: unkno
   );
 }
 
-function Figures({ cluster }: { cluster: Schemas["Cluster"] }) {
+function Figures({ cluster }: { cluster: Schemas["ClusterStatus"] }) {
   const [megabits, setMegabits] = useState("4");
   const nodes = cluster.nodes.filter(({ fault }) => fault === null);
   const disks = workingDisks(cluster);

@@ -3,35 +3,37 @@ import { useState } from "react";
 
 import { answer, api, type Schemas, sentence } from "../../common/api";
 import { count } from "../../common/format";
-import { useChange } from "../queries";
+import { refresh, useChange } from "../queries";
 import { Choices } from "../ui/forms";
 import { Problem } from "../ui/states";
 
-/** `backlog` is the most strands that lacked a replica since none did. */
+/** `backlog` is the most strands that waited for a copy since none did. A `lone` disk can copy nothing. */
 export function Repair({
   cluster: { under_replicated, unavailable, repairs },
   backlog,
+  lone,
 }: {
-  cluster: Schemas["Cluster"];
+  cluster: Schemas["ClusterStatus"];
   backlog: number;
+  lone: boolean;
 }) {
+  const short = lone ? 0 : under_replicated - unavailable;
   return (
     <section className="card stack" aria-label="Repair">
-      <div className="row spread">
-        <h2>Repair</h2>
-        <Replicas />
-      </div>
-      {under_replicated === 0 ? (
-        <p className="muted">Every strand has all the replicas that it should have.</p>
-      ) : (
+      <h2>Repair</h2>
+      <Replicas />
+      {short + unavailable === 0 && (
+        <p className="muted">
+          {lone ? "There is nothing to repair." : "Every strand has all the replicas that it should have."}
+        </p>
+      )}
+      {unavailable > 0 && (
+        <p className="error">No whole replica to repair from: {count(unavailable, "strand")}</p>
+      )}
+      {short > 0 && (
         <div>
-          <p>
-            Short of a replica: {count(under_replicated, "strand")}
-            {unavailable > 0 && (
-              <span className="error">, {unavailable.toLocaleString()} with none at all</span>
-            )}
-          </p>
-          <progress aria-label="Strands repaired" max={backlog} value={backlog - under_replicated} />
+          <p>Short of a replica: {count(short, "strand")}</p>
+          <progress aria-label="Strands repaired" max={backlog} value={backlog - short} />
         </div>
       )}
       {repairs.map((repair, index) => (
@@ -43,32 +45,46 @@ export function Repair({
   );
 }
 
-/** How many replicas the cluster keeps. Lowering it drops copies, so choosing alone changes nothing. */
+type Counts = Pick<Schemas["ClusterSettings"], "replicas" | "min_replicas">;
+
+/** How many replicas the cluster keeps and requires. Fewer drops copies, so choosing alone changes nothing. */
 function Replicas() {
-  const wanted = useQuery({
+  const settings = useQuery({
     queryKey: ["settings"],
     queryFn: () => answer(api.GET("/api/v1/cluster/settings")),
-  }).data?.replicas;
-  const [chosen, setChosen] = useState<number>();
-  const change = useChange(
-    () => answer(api.PATCH("/api/v1/cluster/settings", { body: { replicas: chosen } })),
-    "settings",
-    "cluster",
-  );
-  if (wanted === undefined) return null;
-  const options = Object.fromEntries(
-    [1, 2, 3, wanted].map((amount) => [amount, `Keep ${count(amount, "replica")}`]),
-  );
+  }).data;
+  const [chosen, setChosen] = useState<Partial<Counts>>({});
+  const change = useChange(async () => {
+    await answer(api.PATCH("/api/v1/cluster/settings", { body: chosen }));
+    await refresh("settings");
+    setChosen({});
+  }, "cluster");
+  if (settings === undefined) return null;
+  const { replicas, min_replicas } = { ...settings, ...chosen };
+  const options = (amounts: unknown[], words: (amount: number) => string) =>
+    Object.fromEntries(amounts.filter((it) => typeof it === "number").map((it) => [it, words(it)]));
   return (
     <div className="row">
       <select
         aria-label="Replicas of each strand"
-        value={chosen ?? wanted}
-        onChange={({ target }) => setChosen(Number(target.value))}
+        value={replicas}
+        onChange={({ target }) => setChosen({ ...chosen, replicas: Number(target.value) })}
       >
-        <Choices options={options} />
+        <Choices options={options([1, 2, 3, settings.replicas], (it) => `Keep ${count(it, "replica")}`)} />
       </select>
-      {(chosen ?? wanted) !== wanted && <button onClick={() => change.mutate()}>Apply</button>}
+      <select
+        aria-label="Replicas that an upload needs"
+        value={min_replicas}
+        onChange={({ target: { value } }) =>
+          setChosen({ ...chosen, min_replicas: value === "auto" ? value : Number(value) })
+        }
+      >
+        <option value="auto">Uploads need 2, given two devices</option>
+        <Choices options={options([1, 2, 3, settings.min_replicas], (it) => `Uploads need ${it}`)} />
+      </select>
+      {(replicas !== settings.replicas || min_replicas !== settings.min_replicas) && (
+        <button onClick={() => change.mutate()}>Apply</button>
+      )}
       <Problem error={change.error} />
     </div>
   );

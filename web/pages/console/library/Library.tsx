@@ -13,10 +13,11 @@ import { useEffect, useRef, useState } from "react";
 import { Link, useLocation, useSearchParams } from "wouter";
 import { useHistoryState } from "wouter/use-browser-location";
 
-import { answer, api, type Rope } from "../../common/api";
+import { answer, api, hasStatus, type Rope } from "../../common/api";
 import { day, size } from "../../common/format";
 import type { Me } from "../queries";
 import { Choices, SearchBox, Toggle } from "../ui/forms";
+import { RiskBadge } from "../ui/RiskBadge";
 import { Heading, Loaded, Notice } from "../ui/states";
 import { Activity } from "./Activity";
 import { Manage, type Tab } from "./Manage";
@@ -110,6 +111,11 @@ export function Library({ me }: { me: Me }) {
           )}
         </div>
         {mayUpload && <Activity chooseFiles={chooseFiles} />}
+        {me.role === "admin" && hasStatus(page.error, 503) && (
+          <p className="callout warn">
+            The <Link href="/cluster">cluster's page</Link> shows what is wrong, also without a quorum.
+          </p>
+        )}
         <Loaded query={page}>
           {({ items, next }) => (
             <>
@@ -184,6 +190,7 @@ function Card({ rope, mayEdit, manage }: { rope: Rope; mayEdit: boolean; manage:
         <Poster rope={rope} />
         <strong>{title}</strong>
       </a>
+      {rope.risk && <RiskBadge risk={rope.risk} />}
       <p className="muted">
         {day(rope.created_at)} · {size(rope.size_bytes)}
       </p>

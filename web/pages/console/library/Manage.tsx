@@ -7,6 +7,7 @@ import { clock, count, moment, size } from "../../common/format";
 import { refresh, useChange, useRope } from "../queries";
 import { Confirm, Dialog } from "../ui/Dialog";
 import { type Fields, Form, Input } from "../ui/forms";
+import { RISKS } from "../ui/RiskBadge";
 import { Loaded, Problem } from "../ui/states";
 import { toast } from "../ui/toasts";
 import { Access } from "./Access";
@@ -102,6 +103,7 @@ function Details({ rope, mayEdit, onDeleted }: { rope: Rope; mayEdit: boolean; o
           </div>
         ))}
       </dl>
+      {rope.risk && <p className={`callout ${RISKS[rope.risk].tone}`}>{RISKS[rope.risk].meaning}</p>}
       {rope.interrupted && (
         <p className="callout warn">The recording was cut short. What it had stored plays.</p>
       )}

@@ -6,11 +6,13 @@ import { clock } from "../../common/format";
 
 export function Poster({ rope }: { rope: Rope }) {
   const url = extraUrl(rope, "poster.jpg");
+  // A title that is healed keeps its version, and its poster is worth another try.
+  const attempt = `${url} ${rope.risk ?? ""}`;
   const [broken, setBroken] = useState<string>();
   return (
     <span className="poster">
-      {hasRole(rope, "poster") && broken !== url ? (
-        <img src={url} alt="" loading="lazy" decoding="async" onError={() => setBroken(url)} />
+      {hasRole(rope, "poster") && broken !== attempt ? (
+        <img src={url} alt="" loading="lazy" decoding="async" onError={() => setBroken(attempt)} />
       ) : hasMedium(rope, "audio") && !hasMedium(rope, "video") ? (
         <AudioLines />
       ) : (

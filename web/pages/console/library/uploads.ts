@@ -3,7 +3,7 @@
 import { createStore, del, set, values } from "idb-keyval";
 import { type DetailedError, Upload as Transfer } from "tus-js-client";
 
-import { answer, api, ApiError, byId, hasStatus, messageOf, type Schemas } from "../../common/api";
+import { answer, api, ApiError, byId, hasStatus, messageOf, type Rope, type Schemas } from "../../common/api";
 import { refresh } from "../queries";
 import { Store } from "../ui/store";
 import { toast } from "../ui/toasts";
@@ -184,6 +184,14 @@ function reject(key: string, error: string): void {
   del(key, database).catch(ignore);
 }
 
+function outcome(job: Schemas["Job"]): string {
+  const { title = job.title, healed, risk } = (job.result ?? {}) as Partial<Rope>;
+  if (risk === "lost" || risk === "damaged") {
+    return `“${title}” has this file, but is still ${risk}: what was added to it later is not in the file.`;
+  }
+  return healed ? `“${title}” is healed, and plays again.` : `“${title}” is ready.`;
+}
+
 async function followJob(key: string, id: string): Promise<void> {
   for (let waitMs = 200; find(key)?.state === "working"; waitMs = Math.min(2 * waitMs, 1000)) {
     try {
@@ -192,7 +200,7 @@ async function followJob(key: string, id: string): Promise<void> {
       if (job.state === "failed") reject(key, ApiError.of(job.problem?.status ?? 500, job.problem).message);
       if (job.state === "succeeded") {
         await refresh("ropes");
-        toast(`“${job.title}” is ready.`);
+        toast(outcome(job));
       }
       if (job.state === "succeeded" || job.state === "cancelled") forget(key);
     } catch (error) {

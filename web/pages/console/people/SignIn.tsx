@@ -1,12 +1,13 @@
 import { useMutation } from "@tanstack/react-query";
 import { useState } from "react";
+import { navigate } from "wouter/use-browser-location";
 
-import { answer, api, hasStatus } from "../../common/api";
+import { answer, api, hasStatus, holdToken } from "../../common/api";
 import { type Me, queries } from "../queries";
 import { type Fields, Form, Input, NewPassword } from "../ui/forms";
 import { Heading } from "../ui/states";
 
-/** The way in. A token only serves to choose a password, and is never stored. */
+/** The way in. A token serves to choose a password, or to see a cluster without a quorum. It is never stored. */
 export function SignIn() {
   const [way, setWay] = useState<"password" | "token" | Holder>("password");
   return (
@@ -31,10 +32,12 @@ async function logIn(name: string, password: string): Promise<void> {
   // The player sends people here. Only its own address is followed, so no link can lead elsewhere.
   const next = new URLSearchParams(location.search).get("next") ?? "";
   if (/^\/watch\/\w+(\?.*)?$/.test(next)) location.replace(next);
-  else {
-    queries.removeQueries({ predicate: ({ queryKey }) => queryKey[0] !== "me" });
-    queries.setQueryData(["me"], me);
-  }
+  else enter(me);
+}
+
+function enter(me: Me): void {
+  queries.removeQueries({ predicate: ({ queryKey }) => queryKey[0] !== "me" });
+  queries.setQueryData(["me"], me);
 }
 
 function WithPassword() {
@@ -53,7 +56,7 @@ function WithPassword() {
 }
 
 function WithToken({ onAccepted }: { onAccepted: (holder: Holder) => void }) {
-  async function check(form: Fields): Promise<Holder> {
+  async function check(form: Fields): Promise<void> {
     const wrong = new Error("The server does not accept this token.");
     const token = form.text("token").trim();
     // Anything but printable ASCII cannot even be sent in a header.
@@ -66,7 +69,12 @@ function WithToken({ onAccepted }: { onAccepted: (holder: Holder) => void }) {
     if (me.has_password && me.role !== "admin") {
       throw new Error(`${me.name} has a password already. If it is lost, an admin can set a new one.`);
     }
-    return { me, headers };
+    const cluster = me.role === "admin" ? await answer(api.GET("/api/v1/cluster", { headers })) : undefined;
+    if (cluster?.quorum?.holds !== false) return onAccepted({ me, headers });
+    // No password can be stored now.
+    holdToken(token);
+    navigate("/cluster");
+    enter(me);
   }
   return (
     <>
@@ -75,7 +83,7 @@ function WithToken({ onAccepted }: { onAccepted: (holder: Holder) => void }) {
         When the server starts, it names the file that holds the admin token: <code>admin-token</code> in its
         data directory. Paste what is in that file, and then choose a password.
       </p>
-      <Form change={useMutation({ mutationFn: check, onSuccess: onAccepted })} submit="Continue" keep>
+      <Form change={useMutation({ mutationFn: check })} submit="Continue" keep>
         <Input label="Token" name="token" type="password" autoComplete="off" autoFocus required />
       </Form>
     </>
