@@ -2,6 +2,9 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+#[allow(dead_code)]
+#[path = "../recording/studio.rs"]
+mod studio;
 #[path = "../server/tmpfs.rs"]
 mod tmpfs;
 #[allow(dead_code)]
@@ -10,6 +13,7 @@ mod wire;
 
 mod admission;
 mod at_risk;
+mod minimum;
 mod placement;
 mod repair;
 mod retries;

@@ -59,6 +59,8 @@ fn a_full_disk_is_passed_over_and_gains_its_replicas_when_it_has_room() {
     server.flags = [&small, &large].map(|disk| format!("--disk={}", disk.display())).into();
     let Some(reachable) = tmpfs::start_on_tmpfs(&mut server, &small) else { return };
     tmpfs::fill(&reachable.join("filler"), 0);
+    assert!(problem(server.try_upload(fs::read(media::base()).unwrap()), 503).detail.contains("minimum"));
+    run(&server, "cluster set --min-replicas=1");
     // The first may be sent there before the disk is known to be full.
     assert!(upload_several(&server, 2).iter().all(|rope| rope.replicas == 1));
     until("the status says so", || run(&server, "status").contains("is full"));
