@@ -5,6 +5,7 @@ mod common;
 mod crashes;
 mod joining;
 mod leaving;
+mod secrets;
 mod status;
 
 use std::fs;
