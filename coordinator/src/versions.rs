@@ -68,12 +68,14 @@ impl Versions {
 
     /// The coordinators and nodes at each URL.
     async fn members(&self, cluster: &ClusterView) -> BTreeMap<String, Vec<String>> {
+        // The catalog may not have this process's new address yet.
         let mut members = BTreeMap::from([(self.own_url.clone(), Vec::new())]);
         for member in self.catalog.members().await {
-            members.entry(member.url).or_default().push(format!("coordinator {}", member.id));
+            let url =
+                if member.id == show_id(self.catalog.member()) { self.own_url.clone() } else { member.url };
+            members.entry(url).or_default().push(format!("coordinator {}", member.id));
         }
         for NodeRegistration { id, url, .. } in nodes(cluster) {
-            // The catalog may not have this process's new address yet.
             let url = if self.nodes.local_id() == Some(*id) { &self.own_url } else { url };
             members.entry(url.clone()).or_default().push(format!("node {id}"));
         }
@@ -150,4 +152,52 @@ pub fn notes(version: &ClusterVersion, cluster: &ClusterView) -> Vec<String> {
         ));
     }
     notes
+}
+
+#[cfg(test)]
+mod tests {
+    use axum::routing::post;
+    use axum::{Json, Router};
+    use ropewalk_api::internal::CatalogApi;
+    use serde_json::{Value, json};
+    use tokio::sync::watch;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn an_upgrade_names_each_member_that_is_too_old_or_silent_and_then_tells_them_all() {
+        let directory = tempfile::tempdir().unwrap();
+        let catalog = Catalog::open(directory.path(), &prometheus::Registry::new()).await.unwrap();
+        let [peer, member] = [(); 2].map(|()| Peer::new([1; 16].into(), b"key"));
+        let (answer, answers) = watch::channel(None::<Value>);
+        let state = move || {
+            std::future::ready(
+                answers.borrow().clone().map(Json).ok_or(ProblemKind::Unavailable.because("starting")),
+            )
+        };
+        let routes = member.guard(Router::new().route(VERSIONS_PATH, post(state)));
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let (id, url) = ([2; 16].into(), format!("http://{}", listener.local_addr().unwrap()));
+        tokio::spawn(async { axum::serve(listener, routes).await });
+        catalog
+            .register_node(NodeRegistration { id, url: url.clone(), public_url: None, zone: None })
+            .await
+            .unwrap();
+        let nodes = Arc::new(Nodes::new(catalog.clone(), peer.clone(), None));
+        let versions =
+            Versions { catalog: catalog.clone(), nodes, peer, own_url: "http://own.invalid".into() };
+
+        let of_first_release = json!(ropewalk_api::versions::Versions::own(&url));
+        for (stated, why) in [(None, "does not answer"), (Some(of_first_release), "versions up to 1")] {
+            answer.send_replace(stated);
+            versions.upgrade_single_server().await.unwrap();
+            let detail = versions.upgrade().await.unwrap_err().detail;
+            assert!(detail.contains(&format!("{url} (node {id})")) && detail.contains(why), "{detail}");
+            assert_eq!((catalog.cluster_version().await, member.cluster_version()), (Ok(1), 1));
+        }
+        answer.send_replace(Some(json!(MemberVersions::own(&url))));
+        let raised = versions.upgrade().await.unwrap();
+        assert_eq!((raised.active, raised.members.len(), member.cluster_version()), (2, 2, 2));
+        catalog.close().await;
+    }
 }

@@ -136,3 +136,38 @@ fn a_call_is_remembered_until_it_is_too_old_to_be_taken() {
     assert_eq!(seen.admit(made_ms + SKEW_MS_MAX, &claim), Err(Refusal::Replay));
     assert_eq!(seen.admit(made_ms + SKEW_MS_MAX + 1, &claim), Err(Refusal::Skew(60)));
 }
+
+#[tokio::test]
+async fn once_the_version_is_raised_a_member_that_states_no_range_is_refused_both_ways() {
+    const STATEMENT: &str = "ropewalk-versions";
+    let (caller, callee) = (member(), member());
+    let routes = callee.guard(Router::new().route(ECHO, post(async || Json("hello"))));
+    let withhold = async |mut answer: axum::response::Response| {
+        answer.headers_mut().remove(STATEMENT);
+        answer
+    };
+    let old_url = serve(routes.clone().layer(axum::middleware::map_response(withhold))).await;
+    let url = serve(routes).await;
+    let call_stating = async |statement: Option<&str>| {
+        let (_, call, json) = caller.prepare(&caller.0.lanes.long, &url, ECHO, "hello").unwrap();
+        let mut call = call.body(json).build().unwrap();
+        call.headers_mut().remove(STATEMENT);
+        call.headers_mut().extend(
+            statement
+                .map(|text| (STATEMENT.parse::<axum::http::HeaderName>().unwrap(), text.parse().unwrap())),
+        );
+        caller.0.lanes.long.execute(call).await.unwrap().text().await.unwrap()
+    };
+    let unproven = [None, Some("1 2 2 00"), Some(""), Some("1 2"), Some("1 99999999999 2 x")];
+    for statement in unproven {
+        assert_eq!((call_stating(statement).await.as_str(), callee.cluster_version()), ("\"hello\"", 1));
+    }
+    assert_eq!(echo(&caller, &old_url).await.unwrap(), "hello");
+
+    caller.note_cluster_version(2);
+    assert_eq!((echo(&caller, &url).await.unwrap().as_str(), callee.cluster_version()), ("hello", 2));
+    for statement in unproven {
+        assert!(call_stating(statement).await.contains("supports only up to 1"));
+    }
+    assert!(echo(&caller, &old_url).await.unwrap_err().detail.contains("supports only up to 1"));
+}

@@ -12,6 +12,7 @@ use super::*;
 use crate::catalog::access::RopeAccess;
 use crate::consensus::Store;
 
+mod cluster_version;
 mod interests;
 #[path = "../../tests/rest/media.rs"]
 mod media;
