@@ -5,7 +5,7 @@ PROFILE = release
 PROMETHEUS_PORT = 9090
 ARGS =
 
-.PHONY: help run demo-cluster test test-faults bench papers dist api-types manual
+.PHONY: help run demo-cluster test test-faults test-upgrade bench papers dist api-types manual
 .NOTPARALLEL:
 
 help:
@@ -13,6 +13,7 @@ help:
 	@echo 'make demo-cluster start three members, Prometheus and some viewers (PROMETHEUS_PORT=, PROFILE=)'
 	@echo 'make test         check format, lints and types, and run every test (CHROMIUM=)'
 	@echo 'make test-faults  partition a cluster between network namespaces, and check its history'
+	@echo 'make test-upgrade upgrade a cluster of release 0.1.0 under load, and roll back (OLD_BINARY=)'
 	@echo 'make bench        compare Ropewalk with nginx (ARGS=--help lists the options)'
 	@echo 'make dist         build a .deb and a tarball in target/dist'
 	@echo 'make papers       repeat the experiments of the papers in the simulator (ARGS=--help)'
@@ -35,6 +36,10 @@ test:
 test-faults:
 	@ops/setup.sh faults
 	@ops/test-faults.sh
+
+test-upgrade:
+	@ops/setup.sh upgrade
+	@ops/test-upgrade.sh
 
 bench:
 	@ops/setup.sh bench

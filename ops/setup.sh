@@ -12,13 +12,13 @@ target=${1:-}
 needs=(g++ clang libclang-dev librocksdb-dev protobuf-compiler pkg-config)
 case $target in
     build) ;;
-    run) needs+=(ffmpeg) ;;
+    run | upgrade) needs+=(ffmpeg) ;;
     demo) needs+=(ffmpeg prometheus) ;;
     test) needs+=(ffmpeg prometheus chromium shellcheck iproute2 nftables util-linux nginx openssl curl dpkg-dev python3-venv) ;;
     dist) needs+=(dpkg-dev) ;;
     faults) needs+=(ffmpeg iproute2 nftables util-linux) ;;
     bench) needs+=(ffmpeg nginx fuse3 wrk util-linux) ;;
-    *) die "usage: $0 build|run|demo|test|faults|bench|dist" ;;
+    *) die "usage: $0 build|run|demo|test|faults|upgrade|bench|dist" ;;
 esac
 
 check_toolchains() {

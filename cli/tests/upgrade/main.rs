@@ -8,6 +8,9 @@ mod common;
 #[path = "../recording/studio.rs"]
 mod studio;
 
+mod load;
+mod rolling;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -16,8 +19,23 @@ use common::{BINARY, Server, clean_command, json, media};
 use jiff::Timestamp;
 use reqwest::Method;
 use ropewalk_api::Rope;
+use ropewalk_api::versions::ClusterVersion;
 use ropewalk_rope::Role;
 use serde_json::{Value, json};
+
+/// The output of a client command that must succeed. Its words are split at spaces.
+#[track_caller]
+fn run(server: &Server, command: &str) -> String {
+    media::run(server.client(&[]).args(command.split(' ')))
+}
+
+/// The complaint of one that must fail.
+#[track_caller]
+fn refusal(server: &Server, command: &str) -> String {
+    let output = server.client(&[]).args(command.split(' ')).output().unwrap();
+    assert!(!output.status.success(), "{command}");
+    String::from_utf8(output.stderr).unwrap()
+}
 
 fn releases() -> Vec<PathBuf> {
     let all = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/upgrade/releases")).unwrap();
@@ -116,7 +134,37 @@ fn every_kind_of_member_states_its_versions() {
     common::until("all answer", || first.cluster().versions.len() == 3);
     let status = media::run(&mut node.client(&["status"]));
     for member in [&first, &node, &other] {
-        let line = format!("{} {} 1 catalog 1, disk 1, strand 1", member.url, env!("CARGO_PKG_VERSION"));
+        let line =
+            format!("{} {} 1 catalog 2, disk 1, strand 1 1 to 2", member.url, env!("CARGO_PKG_VERSION"));
         assert!(status.lines().any(|it| it.split_whitespace().eq(line.split(' '))), "{status}");
     }
+}
+
+#[test]
+fn a_single_server_raises_its_version_and_keeps_its_minimum_until_the_admin_sets_one() {
+    let release = &releases()[0];
+    let expected: Value = serde_json::from_slice(&fs::read(release.join("expected.json")).unwrap()).unwrap();
+    let mut first = copy_of(release);
+    first.token = expected["admin_token"].as_str().unwrap().into();
+    first.restart();
+    let version: ClusterVersion = json(first.get("/api/v1/cluster/version"), 200);
+    assert_eq!((version.active, version.newest, version.obstacles.len()), (2, 2, 0));
+    assert!(run(&first, "cluster upgrade").starts_with("The cluster is at version 2"));
+
+    let mut node = Server::join_as("node", &first, &[]);
+    common::until("both have noted the version, which release 0.1.0 refuses", || {
+        let noted = |member: &&Server| {
+            let record = fs::read(member.data().join("member.json")).unwrap();
+            serde_json::from_slice::<Value>(&record).unwrap()["version"] == 2
+        };
+        [&first, &node].iter().all(noted) && first.cluster().nodes.iter().all(|node| !node.disks.is_empty())
+    });
+    node.kill();
+    run(&first, "cluster set --replicas=2");
+    assert!(run(&first, "status").contains("still acknowledges an upload that has a single copy"));
+    assert_eq!(first.upload(&media::base()).replicas, 1);
+
+    run(&first, "cluster set --min-replicas=auto");
+    assert!(!run(&first, "status").contains("still acknowledges"));
+    common::problem(first.try_upload(fs::read(media::base()).unwrap()), 503);
 }
