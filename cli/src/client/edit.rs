@@ -12,7 +12,7 @@ use ropewalk_rope::{Medium, RopeId};
 use serde::Serialize;
 
 use super::display::{self, size, table};
-use super::{Call, Server, Show, printable};
+use super::{Call, Server, Show, copies, printable};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -213,7 +213,11 @@ pub fn run(command: Command) -> Result<()> {
 impl Common {
     async fn send(self, server: &Server, edit: Edit) -> Result<()> {
         let edit = Edit { exact: self.exact.then_some(true), dry_run: self.dry_run.then_some(true), ..edit };
-        server.print(&server.client.edit(self.id, &edit, self.if_version).await?, edited)
+        let done = server.client.edit(self.id, &edit, self.if_version).await?;
+        if done.recoded_s > 0.0 && !done.dry_run {
+            copies::tell_if_short(server, &done.rope).await;
+        }
+        server.print(&done, edited)
     }
 }
 

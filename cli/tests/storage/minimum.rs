@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::Write;
+use std::process::Stdio;
 
 use reqwest::Method;
 use reqwest::blocking::Response;
@@ -9,7 +10,7 @@ use ropewalk_api::recordings::RecordingState;
 use ropewalk_api::{ClusterSettings, Job, JobState, MinReplicas, ResumableUpload, TUS_CONTENT_TYPE};
 use serde_json::json;
 
-use crate::common::{eventually, problem};
+use crate::common::{PATIENCE, eventually, lines_of, problem};
 use crate::*;
 
 /// A server and a node, each with a device of its own.
@@ -66,9 +67,15 @@ fn with_one_of_two_devices_down_nothing_that_makes_strands_is_acknowledged() {
     assert_eq!(copying_nothing.send().unwrap().status(), 201);
 
     run(&first, "cluster set --min-replicas=1");
-    let output = first.client(&["upload", "--no-images"]).arg(media::base()).output().unwrap();
-    let said = String::from_utf8(output.stderr).unwrap();
-    assert!(output.status.success() && said.contains("stored with 1 of the 2 copies wanted"), "{said}");
+    let (id, path) = (rope.id.to_string(), media::base());
+    for command in [
+        &["upload", "--no-images", path.to_str().unwrap()][..],
+        &["edit", "substring", &id, "--start=1.2", "--end=4", "--exact"],
+    ] {
+        let output = first.client(command).output().unwrap();
+        let said = String::from_utf8(output.stderr).unwrap();
+        assert!(output.status.success() && said.contains("stored with 1 of the 2 copies wanted"), "{said}");
+    }
 
     run(&first, "cluster set --min-replicas=auto");
     assert_refused(first.try_upload(file.clone()));
@@ -105,6 +112,41 @@ fn an_upload_that_loses_its_second_device_on_the_way_is_refused_and_a_resumable_
 }
 
 #[test]
+fn the_client_says_why_an_upload_waits_and_ends_it_once_there_are_two_devices() {
+    let (first, mut second) = pair();
+    second.kill();
+    let mut upload = first.client(&["upload", "--no-images"]);
+    let mut upload = upload.arg(media::base()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+    let said = lines_of(upload.stderr.take().unwrap());
+    let complaint = said.recv_timeout(PATIENCE).unwrap();
+    second.restart();
+    assert!(upload.wait().unwrap().success());
+    assert_names_cause_and_remedy(&complaint);
+    assert_eq!(Vec::from_iter(first.ropes().iter().map(|rope| rope.replicas)), [2]);
+}
+
+#[test]
+fn gathering_does_not_trade_two_copies_for_one() {
+    let (first, mut second) = pair();
+    let clip = first.upload(&media::clip(&format!("{} -g 5 -keyint_min 5", media::BASE)));
+    second.kill();
+    let piece = |number: u32| {
+        let start_s = f64::from(number * 7 % 29) / 5.0;
+        json!({"op": "concat", "with": {"rope": clip.id, "start_s": start_s, "end_s": start_s + 0.2}})
+    };
+    let ops: Vec<_> =
+        [json!({"op": "substring", "end_s": 0.2})].into_iter().chain((1..40).map(piece)).collect();
+    let edit = first.request(Method::POST, &format!("/api/v1/ropes/{}/edits", clip.id));
+    let files = media_files(&first.disk());
+    assert_eq!(edit.json(&json!({"ops": ops})).send().unwrap().status(), 201);
+    let refusal = eventually("gathering is put off", || {
+        first.log().lines().find(|line| line.contains("could not gather")).map(String::from)
+    });
+    assert_names_cause_and_remedy(&refusal);
+    assert_eq!(media_files(&first.disk()), files);
+}
+
+#[test]
 fn a_recording_with_one_copy_is_kept_and_its_end_is_acknowledged_only_with_the_second() {
     let (mut first, mut second) = pair();
     let sent = studio::stream(2, "");
@@ -128,6 +170,9 @@ fn a_recording_with_one_copy_is_kept_and_its_end_is_acknowledged_only_with_the_s
             assert!(detail.contains(&format!("kept as title {}", recording.rope)), "{detail}");
         }
         studio::assert_same_frames(&studio::kept(&first, &recording), &sent);
+        let piped = first.client(&["record"]).stdin(fs::File::open(&sent).unwrap()).output().unwrap();
+        let said = String::from_utf8(piped.stderr).unwrap();
+        assert!(!piped.status.success() && said.contains("has ended and is kept as title"), "{said}");
 
         first.command = "serve".into();
         if taker_is_node { &mut first } else { &mut second }.restart();
