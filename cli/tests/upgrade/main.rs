@@ -9,6 +9,8 @@ mod common;
 mod studio;
 
 mod load;
+mod mixed;
+mod old;
 mod rolling;
 
 use std::fs;
@@ -132,6 +134,8 @@ fn every_kind_of_member_states_its_versions() {
     let first = Server::start_as("coordinator", &[]);
     let (node, other) = (Server::join_as("node", &first, &[]), Server::join_as("coordinator", &first, &[]));
     common::until("all answer", || first.cluster().versions.len() == 3);
+    let version: ClusterVersion = json(node.get("/api/v1/cluster/version"), 200);
+    assert_eq!((version.active, version.members.len()), (2, 3), "a new cluster starts at the newest");
     let status = media::run(&mut node.client(&["status"]));
     for member in [&first, &node, &other] {
         let line =

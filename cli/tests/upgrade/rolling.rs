@@ -4,52 +4,14 @@ use std::fs;
 use std::process::Command;
 
 use ropewalk_api::versions::ClusterVersion;
-use rustix::process::Signal;
 
 use crate::common::{Server, clean_command, cluster, eventually, json, media, until};
 use crate::load::Load;
+use crate::old::{Release, install, old_binary, old_member, start, stop};
 use crate::{refusal, run};
 
 /// So that a member which was away catches up by a snapshot, from either release.
 const SHORT_LOG: &str = "--raft-log-entries=8";
-
-#[derive(Clone, Copy, PartialEq)]
-enum Release {
-    Old,
-    New,
-}
-
-fn old_binary() -> String {
-    std::env::var("OLD_BINARY").expect("OLD_BINARY names a build of release 0.1.0; run `make test-upgrade`")
-}
-
-/// For its next start.
-fn install(server: &mut Server, release: Release) {
-    let in_its_place = ["sh", "-c", r#"shift; exec "$0" "$@""#, &old_binary()].map(String::from);
-    server.wrapper = if release == Release::Old { in_its_place.into() } else { Vec::new() };
-}
-
-fn old_member(command: &str, flags: &[&str], cluster: Option<&Server>) -> Server {
-    let mut server = Server::unstarted();
-    (server.command, server.flags) = (command.into(), flags.iter().map(|&flag| flag.into()).collect());
-    install(&mut server, Release::Old);
-    match cluster {
-        Some(member) => server.start_joining(member),
-        None => server.restart(),
-    }
-    server
-}
-
-fn stop(server: &mut Server) {
-    server.signal(Signal::TERM);
-    assert!(server.wait().success());
-}
-
-fn start(server: &mut Server, release: Release) {
-    install(server, release);
-    server.restart();
-    until("it is ready", || server.get("/readyz").status() == 200);
-}
 
 fn version(server: &Server) -> ClusterVersion {
     json(server.get("/api/v1/cluster/version"), 200)
