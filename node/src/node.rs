@@ -19,16 +19,19 @@ use ropewalk_rope::edit::Frames;
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, NodeId, RopeId, SessionId, StrandId, UploadId};
 
+use crate::content::Content;
 use crate::convert::queue::ConversionQueue;
 use crate::derive::{self, Deriver};
 use crate::device::metrics::DeviceMetrics;
+use crate::http::routes;
 use crate::ingest::Uploads;
 use crate::network::Network;
 use crate::periodic::repeat;
 use crate::record::Recorders;
 use crate::repair::Repair;
+use crate::replica::ReplicaAccess;
+use crate::replica::server::ReplicaServer;
 use crate::session::Sessions;
-use crate::session::metrics::{SessionMetrics, watch_network};
 use crate::store::disks::Disks;
 use crate::{Config, Options, StartError};
 
@@ -38,6 +41,9 @@ const TIDY_INTERVAL: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 pub struct Node {
     disks: Arc<Disks>,
+    network: Arc<Network>,
+    replicas: Arc<ReplicaServer>,
+    content: Arc<Content>,
     sessions: Arc<Sessions>,
     uploads: Arc<Uploads>,
     recorders: Arc<Recorders>,
@@ -78,20 +84,15 @@ impl Node {
             uploads.conversions.clone(),
             registry,
         )?;
-        let network = Network::new(config.network);
+        let network = Arc::new(Network::new(config.network));
         tracing::info!(node = %disks.node, memory_bytes = config.memory_bytes, network_bps = network.limit_bps, "the node is up");
         let deriver = Arc::new(Deriver::new(disks.clone(), config.peer.clone(), uploads.conversions.clone()));
         let repair = Arc::new(Repair::new(disks.clone(), config.peer.clone()));
-        let sessions = Sessions::new(
-            disks.clone(),
-            network,
-            catalog,
-            config.peer,
-            config.cluster_key,
-            SessionMetrics::new(registry)?,
-        );
-        let sessions = Arc::new(sessions);
-        watch_network(registry, &sessions)?;
+        let replicas = Arc::new(ReplicaServer::new(disks.clone()));
+        let access = ReplicaAccess { disks: disks.clone(), peer: config.peer, catalog };
+        let content = Arc::new(Content::new(access.clone()));
+        let sessions =
+            Arc::new(Sessions::new(access, content.clone(), network.clone(), config.cluster_key, registry)?);
         tokio::spawn(repeat(Arc::downgrade(&sessions), |it| {
             it.sweep(Instant::now());
             it.sweep_interval()
@@ -100,7 +101,26 @@ impl Node {
             it.tidy();
             TIDY_INTERVAL
         }));
-        Ok(Self { disks, sessions, uploads, recorders, deriver, repair, memory_bytes: config.memory_bytes })
+        tokio::spawn(repeat(Arc::downgrade(&replicas), |it| {
+            it.sweep(Instant::now());
+            TIDY_INTERVAL
+        }));
+        tokio::spawn(repeat(Arc::downgrade(&repair), |it| {
+            it.defragment();
+            TIDY_INTERVAL
+        }));
+        Ok(Self {
+            disks,
+            network,
+            replicas,
+            content,
+            sessions,
+            uploads,
+            recorders,
+            deriver,
+            repair,
+            memory_bytes: config.memory_bytes,
+        })
     }
 
     /// The node's id, which lasts as long as its data directory.
@@ -110,15 +130,16 @@ impl Node {
 
     /// The routes under `/stream`, `/cdn` and `/push`.
     pub fn router(&self) -> axum::Router {
-        crate::http::router(self.sessions.clone()).merge(self.recorders.router())
+        routes::for_viewers(self.sessions.clone()).merge(self.recorders.router())
     }
 
     /// The routes that other nodes call, which are not among `node_routes`. Mount them behind
     /// `Peer::guard`.
     pub fn internal_router(&self) -> axum::Router {
-        crate::replica::source::routes(self.disks.clone())
+        self.replicas
+            .routes()
             .merge(self.recorders.internal_router())
-            .merge(crate::prefetch::remote_server::routes(self.sessions.clone()))
+            .merge(routes::for_nodes(self.sessions.clone()))
     }
 
     async fn change_disks<T: Send + 'static>(
@@ -140,7 +161,7 @@ impl Node {
 
     /// Ends every response. Players retry, and their tickets hold after a restart.
     pub fn end_streams(&self) {
-        self.sessions.shutdown.cancel();
+        self.sessions.end_responses();
     }
 }
 
@@ -154,10 +175,10 @@ impl NodeApi for Node {
             sessions: devices.iter().map(|device| device.tally.total()).sum(),
             memory_bytes: self.memory_bytes,
             memory_used_bytes: devices.iter().map(|device| device.status().used_bytes).sum(),
-            network_bps: self.sessions.network.limit_bps,
-            network_booked_bps: self.sessions.network.booked_bps(),
+            network_bps: self.network.limit_bps,
+            network_booked_bps: self.network.booked_bps(),
             playing: self.sessions.playing(),
-            seats: self.sessions.seats(),
+            seats: self.sessions.quota_counts(),
         })
     }
 
@@ -286,7 +307,7 @@ impl NodeApi for Node {
     }
 
     async fn read_extra(&self, request: ReadExtra) -> Result<Bytes, Problem> {
-        self.sessions.read_extra(request).await
+        self.content.read_extra(&request).await
     }
 
     async fn session(&self, id: SessionId) -> Result<SessionStatus, Problem> {

@@ -1,4 +1,4 @@
-//! Text and images, which are small, are read in the interactive class, and need no reservation.
+//! Text and images, which are read in the interactive class and need no reservation.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -14,10 +14,12 @@ use ropewalk_rope::strand::{StrandIndex, StrandInfo};
 use ropewalk_rope::{Interval, Piece, RopeTime, StrandId, Track};
 use tokio::sync::Semaphore;
 
-use super::plan::{self, strands_of};
-use crate::replica::choice::{Shelf, no_replica};
-use crate::replica::parts::Part;
-use crate::session::Sessions;
+use super::Content;
+use super::cache::{Turn, WORK_FACTOR};
+use super::plan::{digest, strands_of};
+use crate::replica::choice::no_replica;
+use crate::replica::part::Part;
+use crate::replica::reader::ReplicaReader;
 use crate::store::Disk;
 
 /// Sheets are encoded anew one at a time in a process, so that they never take more than a core.
@@ -46,18 +48,43 @@ struct Thumbnail {
 /// The frames of a sprite's tiles that were cut out, each as its strand and its moment there.
 struct CutOut(BTreeSet<(StrandId, RopeTime)>);
 
-impl Sessions {
-    pub async fn read_extra(&self, request: ReadExtra) -> Result<Bytes, Problem> {
-        let (playable, shelf) = (&request.playable, Shelf::new(self, &request.playable));
+impl Content {
+    /// The answer counts against the cache's bound until the caller drops it.
+    pub async fn read_extra(&self, ReadExtra { playable, extra }: &ReadExtra) -> Result<Bytes, Problem> {
         let track = playable.timeline.tracks.first().ok_or_else(no_replica)?;
-        let _place = Disk::place_among(&self.extras).await?;
-        if request.extra == Extra::Text {
-            return Ok(cues(&shelf, playable, track, Selection::default()).await?.to_webvtt().into());
+        let work_bytes = || {
+            let infos = track.intervals().filter_map(|interval| info(playable, interval.strand).ok());
+            match extra {
+                Extra::Text => text_work_bytes(playable, track),
+                // A sprite's index lists its tiles, in far fewer bytes than their cues take.
+                Extra::SpriteMap => infos.map(|it| 16 * it.sections.index_bytes).sum(),
+                Extra::Image(_) | Extra::Thumbnail => infos
+                    .map(|it| 3 * it.sections.blocks_bytes / u64::from(it.block_count.max(1)))
+                    .max()
+                    .unwrap_or(0),
+            }
+        };
+        let build = |turn| self.build_extra(playable, track, *extra, turn);
+        self.caches.extras.get(digest(&(track, extra)), work_bytes, build).await.map(Bytes::from_owner)
+    }
+
+    async fn build_extra(
+        &self,
+        playable: &Playable,
+        track: &Track,
+        extra: Extra,
+        turn: Turn,
+    ) -> Result<Vec<u8>, Problem> {
+        let replicas = ReplicaReader::for_viewer(&self.access, playable);
+        let _place = Disk::place_among(&self.caches.reading_extras).await?;
+        if extra == Extra::Text {
+            let cues = cues(&replicas, playable, track, Selection::default()).await?;
+            return turn.compute(move || Ok(cues()?.to_webvtt().into())).await;
         }
-        let indexes = indexes(&shelf, playable, track).await?;
+        let indexes = indexes(&replicas, playable, track).await?;
         let (images, cut_out) = (showings(track, &indexes), CutOut::of(track, &indexes));
-        let no_image = || ProblemKind::NotFound.because("the rope has no such image");
-        let (number, place) = match request.extra {
+        let no_image = || ProblemKind::NotFound.because("the title has no such image");
+        let (number, place) = match extra {
             Extra::Image(number) => (number, None),
             Extra::Thumbnail => {
                 // The first is often a black opening.
@@ -68,21 +95,21 @@ impl Sessions {
         };
         let image @ &Showing { strand, block, .. } = images.get(number).ok_or_else(no_image)?;
         let wanted = [(info(playable, strand.description.id)?, strand, Part::Blocks(block..block + 1))];
-        let stored = shelf.read(&wanted).await?.pop().ok_or_else(no_replica)?;
+        let stored = replicas.read(&wanted).await?.pop().ok_or_else(no_replica)?;
 
-        let Some(grid) = Grid::of(&strand.description) else { return Ok(stored) };
+        let Some(grid) = Grid::of(&strand.description) else { return Ok(stored.into()) };
         let remains = cut_out.remains(image, &grid);
         if place.is_none() && !remains.contains(&false) {
-            return Ok(stored);
+            return Ok(stored.into());
         }
         let kept: Vec<_> =
             (0..).zip(remains).filter_map(|(place, remains)| remains.then_some(place)).collect();
-        let turn = REPAINTING.acquire().await.map_err(|error| ProblemKind::Internal.because(error))?;
-        plan::compute(move || {
+        let repainting = REPAINTING.acquire().await.map_err(|error| ProblemKind::Internal.because(error))?;
+        turn.compute(move || {
             // Held here, since the work goes on if the caller leaves.
-            let _turn = turn;
+            let _repainting = repainting;
             let sheet = Sheet::decode(&stored, &grid)?;
-            place.map_or_else(|| sheet.only(&kept), |place| sheet.tile(place)).map(Bytes::from)
+            place.map_or_else(|| sheet.only(&kept), |place| sheet.tile(place))
         })
         .await
     }
@@ -121,39 +148,39 @@ fn info(playable: &Playable, strand: StrandId) -> Result<&StrandInfo, Problem> {
 }
 
 async fn indexes(
-    shelf: &Shelf,
+    replicas: &ReplicaReader,
     playable: &Playable,
     track: &Track,
 ) -> Result<Vec<Arc<StrandIndex>>, Problem> {
-    let infos =
-        |ids: Vec<StrandId>| ids.into_iter().filter_map(|id| info(playable, id).ok().cloned()).collect();
-    let strands = strands_of([track]);
-    Ok(shelf
-        .across(&strands, None, |replica, ids| shelf.indexes_on(replica, infos(ids), &[]))
-        .await?
-        .concat())
+    let infos = strands_of([track]).into_iter().map(|id| info(playable, id).cloned());
+    replicas.indexes(infos.collect::<Result<_, _>>()?, &[]).await
 }
 
-/// What a text track shows within `selection`.
-pub(crate) async fn cues(
-    shelf: &Shelf,
+/// The most memory that making a file of a text track takes. An edit may repeat a strand any number of times.
+pub(super) fn text_work_bytes(playable: &Playable, track: &Track) -> u64 {
+    let infos = track.intervals().filter_map(|interval| info(playable, interval.strand).ok());
+    infos.map(|info| WORK_FACTOR * info.sections.file_bytes()).sum()
+}
+
+/// Reads a text track. What it returns works out the cues within `selection`, which may take a while.
+pub(super) async fn cues(
+    replicas: &ReplicaReader,
     playable: &Playable,
     track: &Track,
     selection: Selection,
-) -> Result<Cues, Problem> {
-    let (indexes, mut wanted) = (indexes(shelf, playable, track).await?, Vec::new());
+) -> Result<impl FnOnce() -> Result<Cues, ropewalk_media::Error> + Send + use<>, Problem> {
+    let (indexes, mut wanted) = (indexes(replicas, playable, track).await?, Vec::new());
     for index in &indexes {
         let (info, all) = (info(playable, index.description.id)?, 0..index.blocks.len());
         wanted.extend([(info, &**index, Part::Tables(all.clone())), (info, &**index, Part::Blocks(all))]);
     }
-    let (read, track) = (shelf.read(&wanted).await?, track.clone());
-    plan::compute(move || {
+    let (read, track) = (replicas.read(&wanted).await?, track.clone());
+    Ok(move || {
         let stored: Vec<_> = (indexes.iter().zip(read.chunks_exact(2)))
             .map(|(index, parts)| StoredText { index, sample_tables: &parts[0], blocks: &parts[1] })
             .collect();
         Cues::of_track(&track, &stored, &selection)
     })
-    .await
 }
 
 /// The images of a track in playing order. Each is a block of its own.

@@ -1,4 +1,4 @@
-//! The files in a session's folder.
+//! The files in the folder of a session or a CDN.
 
 use std::sync::Arc;
 
@@ -6,23 +6,28 @@ use bytes::Bytes;
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_media::cmaf::{self, Name, Segment};
 use ropewalk_media::mp4;
-use ropewalk_rope::TrackId;
+use ropewalk_rope::{Medium, TrackId};
 
-use super::cache::Made;
+use super::cache::{Answer, Loan, Turn};
 use super::extras;
-use super::plan::{self, Edition, Movie, Streams, Title};
+use super::plan::{self, ContentPlan, Edition, Movie, Streams};
 use crate::convert::problems::media_problem;
-use crate::replica::parts::Part;
-use crate::session::Sessions;
-use crate::session::state::Session;
+use crate::replica::part::Part;
+use crate::replica::reader::ReplicaReader;
 use crate::store::Disk;
 
-/// A path within the folder of a session or a CDN.
-#[derive(Debug, Clone, Copy)]
+/// About the most that a playlist or a manifest says of one block.
+const LINE_BYTES: u64 = 64;
+
+/// A path within a folder.
+#[derive(Debug, Clone)]
 pub(crate) struct FileName {
-    pub(crate) edition: Edition,
+    pub edition: Edition,
     /// `None` for the MP4.
-    pub(crate) file: Option<Name>,
+    pub file: Option<Name>,
+    /// The folder that a DASH manifest is to name as its own. ffmpeg resolves a manifest's URLs against the
+    /// one that it first asked for, and not the one that it was redirected to.
+    pub folder_url: Option<String>,
 }
 
 /// How long a file stays as it is.
@@ -45,170 +50,190 @@ pub(crate) struct Outline {
 }
 
 pub(crate) struct File {
-    pub title: Arc<Title>,
+    pub plan: Arc<ContentPlan>,
     pub outline: Outline,
-    pub content: Content,
+    pub layout: Layout,
+    /// The part that is built in memory, while a response is in it.
+    loan: Option<Loan>,
 }
 
-pub(crate) enum Content {
-    Whole(Made),
+pub(crate) enum Layout {
+    /// All of it is built in memory.
+    Built {
+        name: Name,
+        folder_url: Option<String>,
+    },
     Movie(Arc<Movie>),
-    Segment { streams: Arc<Streams>, track: TrackId, number: usize, segment: Segment },
+    Segment {
+        streams: Arc<Streams>,
+        track: TrackId,
+        number: usize,
+        segment: Segment,
+    },
 }
 
 impl FileName {
-    pub fn parse(path: &str) -> Result<Self, Problem> {
+    /// `folder_url` is asked only for a manifest.
+    pub fn parse(path: &str, folder_url: impl FnOnce() -> Option<String>) -> Result<Self, Problem> {
         let (edition, name) =
             path.strip_prefix("live/").map_or((Edition::Fixed, path), |it| (Edition::Live, it));
-        match (edition, Name::parse(name)) {
-            (Edition::Fixed, None) if name == "video.mp4" => Ok(Self { edition, file: None }),
-            (_, None) | (Edition::Live, Some(Name::Manifest)) => Err(ProblemKind::NotFound
-                .because("there is no such file; start at video.mp4, main.m3u8 or main.mpd")),
-            (_, file) => Ok(Self { edition, file }),
-        }
+        let file = match (edition, Name::parse(name)) {
+            (Edition::Fixed, None) if name == "video.mp4" => None,
+            (_, None) | (Edition::Live, Some(Name::Manifest)) => {
+                let remedy = "start at video.mp4, main.m3u8 or main.mpd";
+                return Err(ProblemKind::NotFound.because(format!("there is no such file; {remedy}")));
+            }
+            (_, file) => file,
+        };
+        Ok(Self { edition, file, folder_url: (file == Some(Name::Manifest)).then(folder_url).flatten() })
     }
+
+    pub fn is_playlist(&self) -> bool {
+        matches!(self.file, Some(Name::Multivariant | Name::Playlist(_) | Name::KeyframePlaylist(_)))
+    }
+}
+
+fn missing(name: Name) -> Problem {
+    ProblemKind::NotFound.because(format!("this version of the title has no {name}"))
 }
 
 impl File {
-    /// Makes a DASH manifest name its own folder. ffmpeg resolves its URLs against the one that it
-    /// first asked for, and not the one that it was redirected to.
-    pub fn rebase(&mut self, folder_url: &str) {
-        let Content::Whole(made) = &mut self.content else { return };
-        let based = format!("<BaseURL>{folder_url}/</BaseURL>\n<Period ");
-        *made = String::from_utf8_lossy(&made.bytes).replacen("<Period ", &based, 1).into();
-        self.outline.size_bytes = made.bytes.len() as u64;
-        self.outline.etag = format!("\"{}\"", made.digest());
-    }
-}
-
-impl Sessions {
-    pub(crate) async fn file(&self, session: &Session, name: FileName) -> Result<File, Problem> {
-        let mut title = self.title_of(session, name.edition);
-        let Some(file) = name.file else {
-            let movie = title.movie(&session.shelf).await?;
-            let outline = Outline {
-                size_bytes: movie.mp4.size_bytes(),
-                content_type: movie.mp4.content_type(),
-                etag: format!("\"{}\"", plan::digest(&(mp4::GENERATOR_VERSION, &title.digest))),
-                lifetime: Lifetime::Immutable,
+    pub async fn open(
+        plan: Arc<ContentPlan>,
+        replicas: &ReplicaReader,
+        path: &FileName,
+    ) -> Result<Self, Problem> {
+        let outline = |size_bytes, content_type, digest: &str| {
+            let is_text = path.file.is_some_and(|name| name.text_track().is_some());
+            let lifetime = match path.file {
+                _ if path.edition == Edition::Live && (path.is_playlist() || is_text) => Lifetime::Growing,
+                Some(Name::Multivariant | Name::Manifest) => Lifetime::Entrance,
+                _ => Lifetime::Immutable,
             };
-            return Ok(File { title, outline, content: Content::Movie(movie) });
+            Outline { size_bytes, content_type, etag: format!("\"{digest}\""), lifetime }
         };
-        let is_list = matches!(file, Name::Multivariant | Name::Playlist(_) | Name::KeyframePlaylist(_));
-        let mut found = None;
-        if name.edition == Edition::Live {
-            // A segment that is not known here may have been listed by another node.
-            if !is_list {
-                found = self.content(session, &title, file).await.ok();
-            }
-            if found.is_none() {
-                title = Box::pin(self.follow(session)).await;
-            }
-        }
-        let (content, content_type) = match found {
-            Some(found) => found,
-            None => self.content(session, &title, file).await?,
+        let Some(name) = path.file else {
+            let movie = plan.movie(replicas).await?;
+            let digest = plan::digest(&(mp4::GENERATOR_VERSION, &plan.digest));
+            let outline = outline(movie.mp4.size_bytes(), movie.mp4.content_type(), &digest);
+            return Ok(Self { plan, outline, layout: Layout::Movie(movie), loan: None });
         };
-        let (size_bytes, digest) = match &content {
-            Content::Whole(made) => (made.bytes.len() as u64, made.digest().to_owned()),
-            Content::Movie(movie) => (movie.mp4.size_bytes(), title.digest.clone()),
-            Content::Segment { segment, .. } => (
-                segment.size_bytes,
-                plan::digest(&(cmaf::GENERATOR_VERSION, &title.digest, file.to_string())),
-            ),
-        };
-        let lifetime = match file {
-            _ if name.edition == Edition::Live && (is_list || file.text_track().is_some()) => {
-                Lifetime::Growing
-            }
-            Name::Multivariant | Name::Manifest => Lifetime::Entrance,
-            _ => Lifetime::Immutable,
-        };
-        let outline = Outline { size_bytes, content_type, etag: format!("\"{digest}\""), lifetime };
-        Ok(File { title, outline, content })
-    }
-
-    /// A file of the presentation, and its media type.
-    async fn content(
-        &self,
-        session: &Session,
-        title: &Title,
-        name: Name,
-    ) -> Result<(Content, &'static str), Problem> {
-        let streams = title.streams(&session.shelf).await?;
-        let missing = || ProblemKind::NotFound.because(format!("this version of the rope has no {name}"));
-        let stream = |track| streams.presentation.stream(track).ok_or_else(missing);
+        let streams = plan.streams(replicas).await?;
+        let stream = |track| streams.presentation.stream(track).ok_or_else(|| missing(name));
         let content_type = match name {
             Name::Init(track) | Name::Segment(track, _) | Name::Keyframe(track, _) => {
                 stream(track)?.content_type()
             }
             _ => name.content_type().unwrap_or_default(),
         };
-        let content = match name {
-            Name::Segment(track, number) => {
-                let segment = stream(track)?.segment(number).ok_or_else(missing)?;
-                Content::Segment { streams: streams.clone(), track, number, segment }
-            }
-            Name::Keyframe(track, number) => {
-                let keyframe = Box::pin(self.keyframe(session, title, stream(track)?, number)).await?;
-                Content::Whole(keyframe.ok_or_else(missing)?.into())
-            }
-            _ => {
-                let make = async || {
-                    let made = self.small_file(session, title, &streams.presentation, name).await?;
-                    made.map(Bytes::from).ok_or_else(missing)
-                };
-                Content::Whole(title.generate(name, make).await?)
-            }
-        };
-        Ok((content, content_type))
+        if let Name::Segment(track, number) = name {
+            let segment = stream(track)?.segment(number).ok_or_else(|| missing(name))?;
+            let digest = plan::digest(&(cmaf::GENERATOR_VERSION, &plan.digest, name.to_string()));
+            let outline = outline(segment.size_bytes, content_type, &digest);
+            let layout = Layout::Segment { streams, track, number, segment };
+            return Ok(Self { plan, outline, layout, loan: None });
+        }
+        let answer = Box::pin(plan.built(replicas, name, path.folder_url.as_deref())).await?;
+        let outline = outline(answer.as_ref().len() as u64, content_type, answer.digest());
+        let layout = Layout::Built { name, folder_url: path.folder_url.clone() };
+        Ok(Self { plan, outline, layout, loan: Some(answer.lend()) })
     }
 
-    /// A playlist, a manifest, an initialisation segment or a text track, if there is such a file.
-    async fn small_file(
+    /// Some bytes from `offset` on, which lies in a file that is built in memory or in the MP4's header.
+    pub async fn built_step(&mut self, replicas: &ReplicaReader, offset: u64) -> Result<Bytes, Problem> {
+        let answer = match (self.loan.as_ref().and_then(Loan::answer), &self.layout) {
+            (Some(answer), _) => answer,
+            (None, Layout::Built { name, folder_url }) => {
+                Box::pin(self.plan.built(replicas, *name, folder_url.as_deref())).await?
+            }
+            (None, _) => Box::pin(self.plan.movie_header(replicas)).await?,
+        };
+        self.loan = Some(answer.lend());
+        Ok(answer.step(offset as usize))
+    }
+
+    /// A player that has reached the media has read the header.
+    pub fn leave_header(&mut self) {
+        self.loan = None;
+    }
+}
+
+impl ContentPlan {
+    /// Any file of the presentation but a segment.
+    async fn built(
         &self,
-        session: &Session,
-        title: &Title,
+        replicas: &ReplicaReader,
+        name: Name,
+        folder_url: Option<&str>,
+    ) -> Result<Answer, Problem> {
+        let streams = &self.streams(replicas).await?;
+        let key = self.cache_key(format_args!("{name}{}", folder_url.unwrap_or_default()));
+        if let Name::Keyframe(track, number) = name {
+            let stream = streams.presentation.stream(track).ok_or_else(|| missing(name))?;
+            let (run, block) =
+                stream.lane.locate(stream.keyframe_block(number).ok_or_else(|| missing(name))?);
+            // Fast-forward skips about, so a keyframe is read by itself, and reading ahead stays where it is.
+            let build = |_| async move {
+                let _place = Disk::place_among(&self.caches.reading_extras).await?;
+                let table = self.tables(replicas, &run.strand, block..block + 1).await?;
+                let stored = self.read(replicas, &run.strand, Part::Blocks(block..block + 1)).await?;
+                let start = stream.keyframe_head(number, &table).map_err(|error| media_problem(&error))?;
+                let frame = stored.get(..start.frame_bytes as usize).ok_or_else(|| missing(name))?;
+                Ok([&start.head, frame].concat())
+            };
+            return self
+                .caches
+                .extras
+                .get(key, || 3 * u64::from(run.strand.blocks[block].size_bytes), build)
+                .await;
+        }
+        if let Some(id) = name.text_track() {
+            let track = self.timeline.tracks.iter().find(|it| it.id == id && it.medium == Medium::Text);
+            let track = track.ok_or_else(|| missing(name))?;
+            let build = |turn: Turn| async move {
+                let _place = Disk::place_among(&self.caches.reading_extras).await?;
+                let (cues, streams) =
+                    (extras::cues(replicas, &self.playable, track, self.selection()).await?, streams.clone());
+                let file = turn.compute(move || Ok(streams.presentation.text_file(name, &cues()?).ok()));
+                file.await?.ok_or_else(|| missing(name))
+            };
+            return self
+                .caches
+                .extras
+                .get(key, || extras::text_work_bytes(&self.playable, track), build)
+                .await;
+        }
+        let work_bytes = || streams.tracks.iter().map(|track| LINE_BYTES * track.blocks().len() as u64).sum();
+        let build = |_| async move { self.listing(&streams.presentation, name, folder_url) };
+        self.caches.playback.get(key, work_bytes, build).await
+    }
+
+    /// A playlist, a manifest or an initialisation segment.
+    fn listing(
+        &self,
         presentation: &cmaf::Presentation,
         name: Name,
-    ) -> Result<Option<Vec<u8>>, Problem> {
-        let offered = |track| !session.ticket.terms.withheld.contains(&track);
-        let failed = |error| media_problem(&error);
-        Ok(match name {
-            Name::Multivariant => {
-                Some(presentation.multivariant_playlist(offered).map_err(failed)?.into_bytes())
+        folder_url: Option<&str>,
+    ) -> Result<Vec<u8>, Problem> {
+        let (offered, failed) =
+            (|track| !self.terms.withheld.contains(&track), |error| media_problem(&error));
+        let text = match name {
+            Name::Multivariant => Some(presentation.multivariant_playlist(offered).map_err(failed)?),
+            Name::Manifest => {
+                let base = folder_url.map(|url| format!("<BaseURL>{url}/</BaseURL>\n")).unwrap_or_default();
+                Some(presentation.manifest(offered).map_err(failed)?.replacen(
+                    "<Period ",
+                    &(base + "<Period "),
+                    1,
+                ))
             }
-            Name::Manifest => Some(presentation.manifest(offered).map_err(failed)?.into_bytes()),
-            Name::Playlist(track) => presentation.media_playlist(track).map(String::into_bytes),
-            Name::KeyframePlaylist(track) => presentation.keyframe_playlist(track).map(String::into_bytes),
-            Name::Init(track) => presentation.stream(track).map(cmaf::Stream::init),
-            Name::Segment(..) | Name::Keyframe(..) => None,
-            Name::Text(track) | Name::HlsText(track) | Name::DashTextInit(track) | Name::DashText(track) => {
-                let selection = title.selection();
-                let is_wanted =
-                    |it: &&ropewalk_rope::Track| it.id == track && it.medium == ropewalk_rope::Medium::Text;
-                let Some(track) = title.timeline.tracks.iter().find(is_wanted) else { return Ok(None) };
-                let _place = Disk::place_among(&self.extras).await?;
-                let cues = extras::cues(&session.shelf, &title.playable, track, selection).await?;
-                presentation.text_file(name, &cues).ok()
+            Name::Playlist(track) => presentation.media_playlist(track),
+            Name::KeyframePlaylist(track) => presentation.keyframe_playlist(track),
+            Name::Init(track) => {
+                return presentation.stream(track).map(cmaf::Stream::init).ok_or_else(|| missing(name));
             }
-        })
-    }
-
-    /// Fast-forward skips about, so a keyframe is read by itself, and the supplies stay where they are.
-    async fn keyframe(
-        &self,
-        session: &Session,
-        title: &Title,
-        stream: &cmaf::Stream,
-        number: usize,
-    ) -> Result<Option<Vec<u8>>, Problem> {
-        let Some(block) = stream.keyframe_block(number) else { return Ok(None) };
-        let (run, block) = stream.lane.locate(block);
-        let _place = Disk::place_among(&self.extras).await?;
-        let table = title.tables(&session.shelf, &run.strand, block..block + 1).await?;
-        let stored = session.shelf.read_one(title, &run.strand, Part::Blocks(block..block + 1)).await?;
-        let start = stream.keyframe_head(number, &table).map_err(|error| media_problem(&error))?;
-        Ok(stored.get(..start.frame_bytes as usize).map(|frame| [&start.head, frame].concat()))
+            _ => None,
+        };
+        text.map(String::into_bytes).ok_or_else(|| missing(name))
     }
 }

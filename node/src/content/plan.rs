@@ -1,39 +1,46 @@
-//! What a session plays: a rope version under some terms, and its plans as an MP4 and as segments.
+//! One version of a rope under one selection, laid out as an MP4 and as segments.
 //!
-//! A title is the same on every node and whichever replicas are read, so sessions share it.
+//! A plan is the same on every node and whichever replicas are read, so sessions share it.
 
-use std::collections::{BTreeSet, HashMap};
-use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Instant;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use ropewalk_api::internal::{Playable, Terms};
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_media::cmaf::Presentation;
 use ropewalk_media::mp4::{Mp4, Selection};
-use ropewalk_rope::strand::StrandInfo;
-use ropewalk_rope::{Medium, Piece, RopeTime, StrandId, Timeline, Track, TrackId};
+use ropewalk_rope::strand::{StrandIndex, StrandInfo};
+use ropewalk_rope::{Medium, Piece, RopeId, RopeTime, StrandId, Timeline, Track, TrackId};
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 use tokio::sync::OnceCell;
 
-use super::cache::Generated;
-use super::track::Course;
-use crate::convert::problems::media_problem;
-use crate::prefetch::leg::Legs;
-use crate::replica::choice::Shelf;
-use crate::session::Sessions;
-use crate::session::ticket::Ticket;
-use crate::store::holds::Hold;
+use super::cache::{Caches, Turn};
+use super::track::TrackPlan;
+use crate::replica::choice::no_replica;
+use crate::replica::holds::ReplicaHolds;
+use crate::replica::part::Part;
+use crate::replica::reader::{ReplicaReader, in_order};
 
-/// How long a title stays open after its last newcomer, since another is likely.
-const LINGER: Duration = Duration::from_secs(2);
+/// All that decides what a plan plays.
+pub(crate) struct PlanKey<'a> {
+    pub rope: RopeId,
+    pub version: u64,
+    pub terms: &'a Terms,
+    pub edition: Edition,
+    /// How long each track was when the viewer came, if the rope was being recorded.
+    pub extent: &'a [(TrackId, RopeTime)],
+}
 
-pub(crate) struct Title {
+pub(crate) struct ContentPlan {
     pub playable: Arc<Playable>,
-    terms: Terms,
+
+    pub(super) terms: Terms,
     edition: Edition,
-    /// The rope's, as far as the ticket reaches.
+    /// The rope's, as far as the extent reaches.
     pub timeline: Arc<Timeline>,
     /// The tracks of the MP4, each labelled as the track that it is a rendition of.
     pub chosen: Vec<Track>,
@@ -41,14 +48,15 @@ pub(crate) struct Title {
     pub digest: String,
     /// When the catalog last said that this is all of a recording.
     pub confirmed: Mutex<Instant>,
-    /// Held while a newcomer is booked, so that a crowd finds the first of its number and rides with it.
+    /// Held while a newcomer is booked, so that a crowd finds the first of its number and shares its reads.
     pub opening: tokio::sync::Mutex<()>,
-    pub legs: Legs,
-    pub generated: Arc<Generated>,
+    pub(super) caches: Arc<Caches>,
+    /// Tells the states of a growing recording apart, which have one digest. Zero for any other plan.
+    state: u64,
     places: HashMap<StrandId, usize>,
     movie: OnceCell<Arc<Movie>>,
     streams: OnceCell<Arc<Streams>>,
-    holds: Vec<Hold>,
+    _holds: Arc<ReplicaHolds>,
 }
 
 /// Which state of a recording is played. For any other rope, only the first is used.
@@ -60,45 +68,16 @@ pub(crate) enum Edition {
     Live,
 }
 
-/// The MP4, with a course for each of its lanes.
+/// The MP4, with a plan for each of its lanes.
 pub(crate) struct Movie {
     pub mp4: Mp4,
-    pub courses: Vec<Arc<Course>>,
+    pub tracks: Vec<Arc<TrackPlan>>,
 }
 
-/// The segments, with a course for each stream.
+/// The segments, with a plan for each stream.
 pub(crate) struct Streams {
     pub presentation: Presentation,
-    pub courses: Vec<Arc<Course>>,
-}
-
-/// The titles that sessions have open, by [`key`].
-#[derive(Default)]
-pub(crate) struct Titles(Mutex<HashMap<String, Opened>>);
-
-struct Opened {
-    title: Weak<Title>,
-    lingering: Option<(Instant, Arc<Title>)>,
-}
-
-impl Titles {
-    pub fn get(&self, key: &str) -> Option<Arc<Title>> {
-        self.0.lock().get(key)?.title.upgrade()
-    }
-
-    fn keep(&self, key: String, title: &Arc<Title>) {
-        let lingering = Some((Instant::now(), title.clone()));
-        // Bound to a name, so that its files are let go outside the lock.
-        let _before = self.0.lock().insert(key, Opened { title: Arc::downgrade(title), lingering });
-    }
-
-    pub fn sweep(&self, now: Instant) {
-        let mut ended = Vec::new();
-        self.0.lock().retain(|_, opened| {
-            ended.extend(opened.lingering.take_if(|it| now > it.0 + LINGER));
-            opened.title.strong_count() > 0
-        });
-    }
+    pub tracks: Vec<Arc<TrackPlan>>,
 }
 
 /// 128 bits of a hash of `value`, in hexadecimal.
@@ -106,7 +85,7 @@ pub(crate) fn digest(value: &impl Serialize) -> String {
     digest_of_bytes(&serde_json::to_vec(value).expect("it is plain data"))
 }
 
-pub(crate) fn digest_of_bytes(bytes: &[u8]) -> String {
+pub(super) fn digest_of_bytes(bytes: &[u8]) -> String {
     data_encoding::HEXLOWER.encode(&Sha256::digest(bytes)[..16])
 }
 
@@ -115,47 +94,34 @@ fn choice(terms: &Terms) -> impl Serialize {
     (terms.start, terms.end, &terms.media, terms.original, &terms.withheld)
 }
 
-pub(crate) fn key(ticket: &Ticket, edition: Edition) -> String {
-    let extent = (edition == Edition::Fixed).then_some(&ticket.extent);
-    digest(&(ticket.rope, ticket.version, choice(&ticket.terms), edition, extent))
-}
-
-pub(crate) fn strands_of<'a>(tracks: impl IntoIterator<Item = &'a Track>) -> Vec<StrandId> {
-    let all = tracks.into_iter().flat_map(Track::intervals).map(|interval| interval.strand);
-    all.collect::<BTreeSet<_>>().into_iter().collect()
-}
-
-impl Sessions {
-    /// The title of `playable` under `ticket`. It holds its strands from now on, and reads nothing.
-    pub(crate) fn title(&self, ticket: &Ticket, playable: &Arc<Playable>, edition: Edition) -> Arc<Title> {
-        let key = key(ticket, edition);
-        let known = self.titles.get(&key).filter(|known| {
-            known.playable.recording == playable.recording && known.playable.timeline == playable.timeline
-        });
-        let title = known.unwrap_or_else(|| {
-            let mut title = Title::new(ticket, playable.clone(), edition, self.generated.clone());
-            title.holds = self.hold_here(playable);
-            let title = Arc::new(title);
-            self.hold_elsewhere(&title);
-            title
-        });
-        self.titles.keep(key, &title);
-        title
+impl PlanKey<'_> {
+    pub(super) fn name(&self) -> String {
+        let extent = (self.edition == Edition::Fixed).then_some(self.extent);
+        digest(&(self.rope, self.version, choice(self.terms), self.edition, extent))
     }
 }
 
-impl Title {
-    fn new(ticket: &Ticket, playable: Arc<Playable>, edition: Edition, generated: Arc<Generated>) -> Self {
-        let (terms, mut timeline) = (ticket.terms.clone(), playable.timeline.clone());
+pub(crate) fn strands_of<'a>(tracks: impl IntoIterator<Item = &'a Track>) -> Vec<StrandId> {
+    in_order(tracks.into_iter().flat_map(Track::intervals).map(|interval| interval.strand))
+}
+
+impl ContentPlan {
+    pub(super) fn new(
+        key: &PlanKey,
+        playable: Arc<Playable>,
+        caches: Arc<Caches>,
+        _holds: Arc<ReplicaHolds>,
+    ) -> Self {
+        let (terms, edition, mut timeline) = (key.terms.clone(), key.edition, playable.timeline.clone());
         let digest = match edition {
-            Edition::Live => digest(&(ticket.rope, ticket.version, choice(&terms), edition)),
-            Edition::Fixed if ticket.extent.is_empty() => digest(&(&playable.identity, choice(&terms))),
+            Edition::Live => digest(&(key.rope, key.version, choice(&terms), edition)),
+            Edition::Fixed if key.extent.is_empty() => digest(&(&playable.identity, choice(&terms))),
             Edition::Fixed => {
-                shorten(&mut timeline, &ticket.extent);
+                shorten(&mut timeline, key.extent);
                 digest(&(&timeline, choice(&terms)))
             }
         };
-        let mut title = Self {
+        let mut plan = Self {
             places: playable.strands.iter().enumerate().map(|(place, it)| (it.info.id, place)).collect(),
             playable,
             terms,
@@ -165,14 +131,14 @@ impl Title {
             digest,
             confirmed: Instant::now().into(),
             opening: Default::default(),
-            legs: Legs::default(),
-            generated,
+            caches,
+            state: if edition == Edition::Live { fastrand::u64(..) } else { 0 },
             movie: OnceCell::new(),
             streams: OnceCell::new(),
-            holds: Vec::new(),
+            _holds,
         };
-        title.chosen = title.choose();
-        title
+        plan.chosen = plan.choose();
+        plan
     }
 
     fn choose(&self) -> Vec<Track> {
@@ -190,7 +156,7 @@ impl Title {
         self.edition == Edition::Live
     }
 
-    pub fn selection(&self) -> Selection {
+    pub(super) fn selection(&self) -> Selection {
         let Terms { start, end, original, .. } = self.terms;
         Selection { start, end, media: self.terms.media.clone(), original }
     }
@@ -201,6 +167,22 @@ impl Title {
 
     pub fn infos(&self, strands: &[StrandId]) -> Vec<StrandInfo> {
         strands.iter().filter_map(|&strand| self.info(strand).cloned()).collect()
+    }
+
+    /// The name under which one of its files, or a part of one, is cached.
+    pub(super) fn cache_key(&self, name: impl std::fmt::Display) -> String {
+        format!("{}/{:x}/{name}", self.digest, self.state)
+    }
+
+    /// A part of one of its strands, with no reservation.
+    pub(super) async fn read(
+        &self,
+        replicas: &ReplicaReader,
+        strand: &StrandIndex,
+        part: Part,
+    ) -> Result<Bytes, Problem> {
+        let info = self.info(strand.description.id).ok_or_else(no_replica)?;
+        replicas.read(&[(info, strand, part)]).await?.pop().ok_or_else(no_replica)
     }
 
     pub fn duration_s(&self) -> f64 {
@@ -223,24 +205,25 @@ impl Title {
         firsts.filter(|_| from_start).map(|interval| interval.strand).collect()
     }
 
-    pub async fn movie(&self, shelf: &Shelf) -> Result<Arc<Movie>, Problem> {
+    pub async fn movie(&self, replicas: &ReplicaReader) -> Result<Arc<Movie>, Problem> {
         let planning = self.movie.get_or_try_init(|| async {
-            let indexes = shelf.indexes(self, &strands_of(&self.chosen)).await?;
+            let indexes =
+                replicas.indexes(self.infos(&strands_of(&self.chosen)), &self.early_strands()).await?;
             let (timeline, selection) = (Timeline { tracks: self.chosen.clone() }, self.selection());
-            let mp4 = compute(move || Mp4::plan(&timeline, &indexes, &selection)).await?;
-            let courses = mp4.lanes().iter().map(|lane| Course::of_lane(lane, |id| self.info(id)).into());
-            Ok(Arc::new(Movie { courses: courses.collect(), mp4 }))
+            let mp4 = Turn::default().compute(move || Mp4::plan(&timeline, &indexes, &selection)).await?;
+            let tracks = mp4.lanes().iter().map(|lane| TrackPlan::of_lane(lane, |id| self.info(id)).into());
+            Ok(Arc::new(Movie { tracks: tracks.collect(), mp4 }))
         });
         Box::pin(planning).await.cloned()
     }
 
-    pub async fn streams(&self, shelf: &Shelf) -> Result<Arc<Streams>, Problem> {
+    pub async fn streams(&self, replicas: &ReplicaReader) -> Result<Arc<Streams>, Problem> {
         let planning = self.streams.get_or_try_init(|| async {
             let strands = strands_of(self.timeline.tracks.iter().filter(|track| self.terms.plays(track)));
-            let indexes = shelf.indexes(self, &strands).await?;
+            let indexes = replicas.indexes(self.infos(&strands), &self.early_strands()).await?;
             let (timeline, selection) = (self.timeline.clone(), self.selection());
             let (edition, ended) = (self.edition, !self.playable.recording);
-            let presentation = compute(move || match edition {
+            let presentation = Turn::default().compute(move || match edition {
                 Edition::Fixed => Presentation::plan(&timeline, &indexes, &selection),
                 Edition::Live => Presentation::plan_event(&timeline, &indexes, &selection, ended),
             });
@@ -252,26 +235,18 @@ impl Title {
                 },
                 problem => problem,
             })?;
-            let courses =
-                presentation.streams().iter().map(|it| Course::of_stream(it, |id| self.info(id)).into());
-            Ok(Arc::new(Streams { courses: courses.collect(), presentation }))
+            let tracks =
+                presentation.streams().iter().map(|it| TrackPlan::of_stream(it, |id| self.info(id)).into());
+            Ok(Arc::new(Streams { tracks: tracks.collect(), presentation }))
         });
         Box::pin(planning).await.cloned()
     }
 }
 
 impl Streams {
-    pub fn course(&self, track: TrackId) -> Option<&Arc<Course>> {
-        self.courses.iter().find(|course| course.track == track)
+    pub fn track(&self, id: TrackId) -> Option<&Arc<TrackPlan>> {
+        self.tracks.iter().find(|track| track.id == id)
     }
-}
-
-/// Runs what takes milliseconds for a long title away from the threads that send.
-pub(crate) async fn compute<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, ropewalk_media::Error> + Send + 'static,
-) -> Result<T, Problem> {
-    let done = tokio::task::spawn_blocking(work).await;
-    done.map_err(|error| ProblemKind::Internal.because(error))?.map_err(|error| media_problem(&error))
 }
 
 /// Cuts a recording back to the tracks and lengths that it once had.

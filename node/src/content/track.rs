@@ -1,16 +1,22 @@
-//! What a session reads of one track: blocks of strands in playing order, and when each is needed.
+//! What is read of one track: blocks of strands in playing order, and when each is needed.
 
 use std::ops::Range;
 use std::sync::Arc;
 
+use ropewalk_api::Problem;
 use ropewalk_media::cmaf::Stream;
 use ropewalk_media::mp4::Lane;
 use ropewalk_rope::strand::{StrandIndex, StrandInfo};
 use ropewalk_rope::{Medium, RateProfile, RopeTime, StrandId, TrackId};
 
+use crate::memory::pool::Pieces;
+use crate::replica::choice::no_replica;
+use crate::replica::part::Part;
+use crate::replica::reader::ReplicaReader;
+
 /// Its blocks have the numbers of the lane that it was made from.
-pub(crate) struct Course {
-    pub track: TrackId,
+pub(crate) struct TrackPlan {
+    pub id: TrackId,
     pub medium: Medium,
     pub runs: Vec<Run>,
     pub rate: RateProfile,
@@ -58,7 +64,7 @@ pub(crate) fn rate_of(runs: &[&Run], info: Option<&StrandInfo>) -> RateProfile {
     RateProfile::of_blocks(blocks, clock)
 }
 
-impl Course {
+impl TrackPlan {
     /// A track of an MP4.
     pub fn of_lane<'a>(lane: &Lane, info: impl Fn(StrandId) -> Option<&'a StrandInfo>) -> Self {
         Self::new(lane, (0..lane.block_count()).map(|block| lane.time_of(block).seconds()).collect(), info)
@@ -82,7 +88,7 @@ impl Course {
             .map(|run| Run { strand: run.strand.clone(), blocks: run.blocks.clone(), first: run.first })
             .collect();
         let rate = rate_of(&Vec::from_iter(&runs), runs.first().and_then(|run| info(run.id())));
-        Self { track: lane.track, medium: lane.medium(), runs, rate, due_s, end_s: lane.duration().seconds() }
+        Self { id: lane.track, medium: lane.medium(), runs, rate, due_s, end_s: lane.duration().seconds() }
     }
 
     /// Just `blocks`, which are among its own, so that nothing beyond them is read.
@@ -119,9 +125,15 @@ impl Course {
         Some((&run.strand, run.blocks.start + block.checked_sub(run.first)?))
     }
 
+    /// One block by itself, with no reservation, from any replica that has it intact.
+    pub async fn read_block(&self, replicas: &ReplicaReader, block: usize) -> Result<Pieces, Problem> {
+        let (strand, number) = self.locate(block).ok_or_else(no_replica)?;
+        replicas.read_by_offset(strand, &Part::Blocks(number..number + 1)).await
+    }
+
     /// Whether it has the same `blocks` as `other`, which may be from a later state of a recording.
     pub fn agrees(&self, other: &Self, mut blocks: Range<usize>) -> bool {
-        let place = |course: &Self, block| course.locate(block).map(|it| (it.0.description.id, it.1));
-        self.track == other.track && blocks.all(|block| place(self, block) == place(other, block))
+        let place = |track: &Self, block| track.locate(block).map(|it| (it.0.description.id, it.1));
+        self.id == other.id && blocks.all(|block| place(self, block) == place(other, block))
     }
 }

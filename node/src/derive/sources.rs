@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Deriver, STEP_BYTES, wait};
 use crate::memory::pool::Pieces;
-use crate::replica::source::Origin;
+use crate::replica::reader::ReplicaReader;
 use crate::replica::walk::Walk;
 
 pub(crate) struct Sources<'a> {
@@ -35,8 +35,9 @@ impl<'a> Sources<'a> {
             let holder = |disk| holders.iter().find(|holder| holder.disk == disk).cloned();
             let mut holders: Vec<_> = source.disks.iter().copied().filter_map(holder).collect();
             holders.sort_by_key(|holder| holder.node != deriver.disks.node);
-            let origins = Origin::all(&deriver.disks, &deriver.peer, holders.into_iter())?;
-            walks.insert(source.info.id, Walk::new(&source.info, origins));
+            let replicas =
+                ReplicaReader::in_background(&deriver.disks, &deriver.peer, source.info.id, holders)?;
+            walks.insert(source.info.id, Walk::new(&source.info, replicas));
         }
         Ok(Self { cancel, walks })
     }
@@ -72,12 +73,11 @@ impl<'a> Sources<'a> {
     ) -> Result<(), Problem> {
         let index = self.index(strand)?;
         while !blocks.is_empty() {
-            let (end, mut pieces) =
-                wait(self.cancel, self.walk(strand)?.blocks(blocks.clone(), STEP_BYTES as u64))?;
-            for block in &index.blocks[blocks.start..end] {
+            let first = blocks.start;
+            let mut pieces = wait(self.cancel, self.walk(strand)?.blocks(&mut blocks, STEP_BYTES as u64))?;
+            for block in &index.blocks[first..blocks.start] {
                 take(pieces.split_to(block.size_bytes as usize))?;
             }
-            blocks.start = end;
         }
         Ok(())
     }

@@ -74,7 +74,7 @@ impl Job {
         self.disk
             .publish(&Vec::from_iter(strands.iter().map(|(index, draft)| (index.description.id, draft))))?;
         for (index, draft) in &strands {
-            self.disk.check_scattering(index.description.id, &draft.extents, index.sections.file_bytes());
+            self.disk.check_scattering(index, &draft.extents);
         }
         Ok(strands.into_iter().map(|(index, _)| index).collect())
     }

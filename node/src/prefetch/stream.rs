@@ -1,7 +1,7 @@
-//! Courses that are read together, by one reader at a time, from whichever disks have their strands.
+//! Tracks that are read together, by one reader at a time, from whichever disks have their strands.
 //!
-//! An MP4 has one supply for all its tracks. Segments have one for the picture and one for the sound,
-//! since these are fetched independently. A supply never changes: a session that moves gets another.
+//! An MP4 has one prefetch for all its tracks. Segments have one for the picture and one for the sound,
+//! since these are fetched independently. A prefetch never changes: a viewer that moves gets another.
 
 use std::sync::Arc;
 
@@ -10,27 +10,29 @@ use ropewalk_api::Problem;
 use ropewalk_rope::{DiskId, Medium, StrandId};
 use tokio::sync::Notify;
 
+use super::disk_part::{DiskPart, DiskStream, KnownParts};
 use super::disk_plan::ServiceTerms;
-use super::leg::{Leg, Line};
 use super::local::{LocalStream, StreamStatus};
-use super::remote::Relay;
-use crate::content::plan::Title;
-use crate::content::track::{Course, Run};
+use super::remote::RemoteStream;
+use crate::content::plan::ContentPlan;
+use crate::content::track::{Run, TrackPlan};
 use crate::memory::pool::Pieces;
-use crate::replica::choice::{Detour, Replica, Shelf, no_replica};
+use crate::replica::choice::{Exclusion, no_replica};
+use crate::replica::reader::{ReplicaReader, in_order};
+use crate::replica::source::Replica;
 
-/// What a supply is for. A session has either the first, or one of the others for each medium.
+/// What a prefetch is for. A session has either the first, or one of the others for each medium.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Slot {
     Movie,
     Segments(Medium),
 }
 
-pub(crate) struct Supply {
-    pub title: Arc<Title>,
-    pub courses: Vec<Arc<Course>>,
-    pub promise: ServiceTerms,
-    legs: Vec<Leg>,
+pub(crate) struct Prefetch {
+    pub plan: Arc<ContentPlan>,
+    pub tracks: Vec<Arc<TrackPlan>>,
+    pub terms: ServiceTerms,
+    parts: Vec<DiskPart>,
     place: Mutex<Place>,
     vacated: Notify,
 }
@@ -40,60 +42,61 @@ struct Place {
     turn: u64,
     /// Present during a turn: the block at which its reader will stop, if that is known.
     reader: Option<Option<usize>>,
-    /// The next block of each course.
+    /// The next block of each track.
     gets: Vec<usize>,
-    /// When the latest turn began, on the title's clock.
+    /// When the latest turn began, on the plan's clock.
     begins_s: f64,
 }
 
-impl Supply {
-    /// Opens the strands of `courses`. Nothing is reserved, and nothing is read before the first turn.
+impl Prefetch {
+    /// Opens the strands of `tracks`. Nothing is reserved, and nothing is read before the first turn.
     pub async fn open(
-        shelf: &Shelf,
-        title: Arc<Title>,
-        courses: Vec<Arc<Course>>,
-        promise: ServiceTerms,
-        detour: Option<&Detour>,
+        replicas: &ReplicaReader,
+        known: &KnownParts,
+        plan: Arc<ContentPlan>,
+        tracks: Vec<Arc<TrackPlan>>,
+        terms: ServiceTerms,
+        exclusion: Option<&Exclusion>,
     ) -> Result<Arc<Self>, Problem> {
-        let mut strands: Vec<_> = courses.iter().flat_map(|course| &course.runs).map(Run::id).collect();
-        strands.sort();
-        strands.dedup();
-        let plan = (&*title, &courses[..], promise);
-        let legs =
-            shelf.across(&strands, detour, |replica, ids| Leg::open(shelf, plan, replica, ids)).await?;
+        let strands = in_order(tracks.iter().flat_map(|track| &track.runs).map(Run::id));
+        let open = |replica, ids| DiskPart::open((replicas, known), (&plan, &tracks, terms), replica, ids);
+        let parts = replicas.across(&strands, exclusion, open).await?;
         let place =
-            Place { gets: courses.iter().map(|course| course.blocks().start).collect(), ..Place::default() };
-        Ok(Arc::new(Self { title, courses, promise, legs, place: place.into(), vacated: Notify::new() }))
+            Place { gets: tracks.iter().map(|track| track.blocks().start).collect(), ..Place::default() };
+        Ok(Arc::new(Self { plan, tracks, terms, parts, place: place.into(), vacated: Notify::new() }))
     }
 
-    pub fn taps(&self) -> impl Iterator<Item = &Arc<LocalStream>> {
-        self.legs.iter().filter_map(|leg| if let Line::Here(tap) = &leg.line { Some(tap) } else { None })
-    }
-
-    pub fn relays(&self) -> impl Iterator<Item = &Relay> {
-        self.legs
+    pub fn locals(&self) -> impl Iterator<Item = &Arc<LocalStream>> {
+        self.parts
             .iter()
-            .filter_map(|leg| if let Line::Away(relay) = &leg.line { Some(&**relay) } else { None })
+            .filter_map(|part| if let DiskStream::Local(local) = &part.stream { Some(local) } else { None })
+    }
+
+    pub fn remotes(&self) -> impl Iterator<Item = &RemoteStream> {
+        self.parts.iter().filter_map(|part| {
+            if let DiskStream::Remote(remote) = &part.stream { Some(&**remote) } else { None }
+        })
     }
 
     pub fn release(&self) {
-        self.taps().for_each(|tap| tap.release());
-        self.relays().for_each(|relay| relay.want(None));
+        self.locals().for_each(|local| local.release());
+        self.remotes().for_each(|remote| remote.want(None));
     }
 
     pub fn is_reserved(&self) -> bool {
-        self.legs.iter().all(|leg| leg.status().reserved)
+        self.parts.iter().all(|part| part.status().reserved)
     }
 
-    /// Starts a turn that reads each course `n` from block `gets[n]`, and ends any other.
+    /// Starts a turn that reads each track `n` from block `gets[n]`, and ends any other.
     pub fn take_turn(&self, gets: Vec<usize>, until: Option<usize>) -> u64 {
         let mut place = self.place.lock();
         let turn = place.turn + 1;
-        for leg in &self.legs {
-            let own: Vec<_> = leg.lanes.iter().map(|lane| lane.count_before(gets[lane.course]).0).collect();
-            match &leg.line {
-                Line::Here(tap) => tap.take_turn(turn, &own),
-                Line::Away(relay) => relay.take_turn(turn, own),
+        for part in &self.parts {
+            let own: Vec<_> =
+                part.portions.iter().map(|portion| portion.count_before(gets[portion.track]).0).collect();
+            match &part.stream {
+                DiskStream::Local(local) => local.take_turn(turn, &own),
+                DiskStream::Remote(remote) => remote.take_turn(turn, own),
             }
         }
         *place = Place { turn, reader: Some(until), begins_s: self.due_s(&gets), gets };
@@ -108,10 +111,10 @@ impl Supply {
             return;
         }
         place.reader = None;
-        for leg in &self.legs {
-            match &leg.line {
-                Line::Here(tap) => tap.end_turn(turn, expected_back),
-                Line::Away(relay) => relay.end_turn(expected_back),
+        for part in &self.parts {
+            match &part.stream {
+                DiskStream::Local(local) => local.end_turn(turn, expected_back),
+                DiskStream::Remote(remote) => remote.end_turn(expected_back),
             }
         }
         self.vacated.notify_waiters();
@@ -142,12 +145,18 @@ impl Supply {
     }
 
     /// Waits until this node's disks hold the read-ahead. Another node holds its first block back.
-    pub async fn released(&self, shelf: &Shelf) -> Result<(), Problem> {
-        for leg in &self.legs {
-            let (Line::Here(tap), Some(lane)) = (&leg.line, leg.lanes.first()) else { continue };
-            let strand = self.strand(lane.course, lane.spans[0].0.start).ok_or_else(no_replica)?;
-            let waiting = shelf.unless_overdue(Replica::Here(tap.disk.clone()), strand, tap.released());
-            waiting.await.inspect_err(|_| shelf.note_failure(leg.disk()))?;
+    pub async fn released(&self, replicas: &ReplicaReader) -> Result<(), Problem> {
+        for part in &self.parts {
+            let (DiskStream::Local(local), Some(portion)) = (&part.stream, part.portions.first()) else {
+                continue;
+            };
+            let strand = self.strand(portion.track, portion.spans[0].0.start).ok_or_else(no_replica)?;
+            let waiting =
+                replicas.while_answering(Replica::Here(local.disk.clone()), strand, local.released());
+            waiting
+                .await
+                .and_then(|released| released)
+                .inspect_err(|_| replicas.choice.note_failure(part.disk()))?;
         }
         Ok(())
     }
@@ -156,64 +165,69 @@ impl Supply {
     pub async fn block(
         &self,
         turn: u64,
-        course: usize,
+        track: usize,
         block: usize,
     ) -> Result<(Pieces, StreamStatus), Problem> {
-        let (leg, lane, number) = self.find(course, block).ok_or_else(no_replica)?;
-        let pieces = match &leg.line {
-            Line::Here(tap) => tap.block(turn, lane, number).await?,
-            Line::Away(relay) => {
-                let (strand, place) = self.courses[course].locate(block).ok_or_else(no_replica)?;
-                Box::pin(relay.block(turn, lane, number, &strand.blocks[place])).await?.into()
+        let (part, portion, number) = self.find(track, block).ok_or_else(no_replica)?;
+        let pieces = match &part.stream {
+            DiskStream::Local(local) => local.block(turn, portion, number).await?,
+            DiskStream::Remote(remote) => {
+                let (strand, place) = self.tracks[track].locate(block).ok_or_else(no_replica)?;
+                Box::pin(remote.block(turn, portion, number, &strand.blocks[place])).await?.into()
             }
         };
         let mut place = self.place.lock();
         if place.turn == turn {
-            place.gets[course] = block + 1;
+            place.gets[track] = block + 1;
         }
         drop(place);
-        Ok((pieces, leg.status()))
+        Ok((pieces, part.status()))
     }
 
-    pub fn strand(&self, course: usize, block: usize) -> Option<StrandId> {
-        self.courses[course].locate(block).map(|(strand, _)| strand.description.id)
+    pub fn strand(&self, track: usize, block: usize) -> Option<StrandId> {
+        self.tracks[track].locate(block).map(|(strand, _)| strand.description.id)
     }
 
     /// The disk that a block comes from.
-    pub fn source(&self, course: usize, block: usize) -> Option<DiskId> {
-        self.find(course, block).map(|(leg, ..)| leg.disk())
+    pub fn source(&self, track: usize, block: usize) -> Option<DiskId> {
+        self.find(track, block).map(|(part, ..)| part.disk())
     }
 
-    pub fn is_troubled_at(&self, course: usize, block: usize) -> bool {
-        self.find(course, block).is_some_and(|(leg, ..)| match &leg.line {
-            Line::Here(tap) => tap.disk.trouble().is_some(),
-            Line::Away(relay) => relay.standing().troubled,
+    /// Whether a block comes from one of this node's disks.
+    pub fn is_local_at(&self, track: usize, block: usize) -> bool {
+        self.find(track, block).is_some_and(|(part, ..)| matches!(part.stream, DiskStream::Local(_)))
+    }
+
+    pub fn is_troubled_at(&self, track: usize, block: usize) -> bool {
+        self.find(track, block).is_some_and(|(part, ..)| match &part.stream {
+            DiskStream::Local(local) => local.disk.trouble().is_some(),
+            DiskStream::Remote(remote) => remote.status().troubled,
         })
     }
 
-    /// If a disk that it still needs is in trouble: the course and the block that it needs next from there.
+    /// If a disk that it still needs is in trouble: the track and the block that it needs next from there.
     pub fn trouble(&self) -> Option<(usize, usize)> {
-        let mut troubled = self.legs.iter().filter(|leg| leg.is_troubled());
-        troubled.find_map(|leg| leg.unread(&self.gets()).first().copied())
+        let mut troubled = self.parts.iter().filter(|part| part.is_troubled());
+        troubled.find_map(|part| part.unread(&self.gets()).first().copied())
     }
 
-    /// Where each course stands when the first block is needed that is neither sent nor in memory.
+    /// Where each track stands when the first block is needed that is neither sent nor in memory.
     pub fn first_unread(&self) -> Vec<usize> {
         let gets = self.gets();
-        let unread = self.legs.iter().flat_map(|leg| leg.unread(&gets));
+        let unread = self.parts.iter().flat_map(|part| part.unread(&gets));
         let time_s =
-            unread.map(|(course, block)| self.courses[course].due_s(block)).fold(f64::INFINITY, f64::min);
-        self.courses.iter().zip(&gets).map(|(course, &get)| course.block_from(time_s).max(get)).collect()
+            unread.map(|(track, block)| self.tracks[track].due_s(block)).fold(f64::INFINITY, f64::min);
+        self.tracks.iter().zip(&gets).map(|(track, &get)| track.block_from(time_s).max(get)).collect()
     }
 
-    /// The viewer's place on the title's clock, and how the disk stands that is read there.
+    /// The viewer's place on the plan's clock, and how the disk stands that is read there.
     pub fn progress(&self) -> (f64, StreamStatus) {
         let gets = self.gets();
-        let end_s = self.courses.iter().map(|course| course.end_s).fold(0.0, f64::max);
-        let next = gets.iter().enumerate().find_map(|(course, &get)| self.find(course, get));
-        let mut gauge = next.map(|it| it.0).or(self.legs.last()).map(Leg::status).unwrap_or_default();
-        gauge.late_s = self.legs.iter().map(|leg| leg.status().late_s).sum();
-        ((self.due_s(&gets).min(end_s) - gauge.lead_s).max(0.0), gauge)
+        let end_s = self.tracks.iter().map(|track| track.end_s).fold(0.0, f64::max);
+        let next = gets.iter().enumerate().find_map(|(track, &get)| self.find(track, get));
+        let mut status = next.map(|it| it.0).or(self.parts.last()).map(DiskPart::status).unwrap_or_default();
+        status.late_s = self.parts.iter().map(|part| part.status().late_s).sum();
+        ((self.due_s(&gets).min(end_s) - status.lead_s).max(0.0), status)
     }
 
     fn gets(&self) -> Vec<usize> {
@@ -221,15 +235,15 @@ impl Supply {
     }
 
     fn due_s(&self, gets: &[usize]) -> f64 {
-        self.courses.iter().zip(gets).map(|(course, &get)| course.due_s(get)).fold(f64::INFINITY, f64::min)
+        self.tracks.iter().zip(gets).map(|(track, &get)| track.due_s(get)).fold(f64::INFINITY, f64::min)
     }
 
-    /// The leg that has a block, and its lane and number there.
-    fn find(&self, course: usize, block: usize) -> Option<(&Leg, usize, usize)> {
-        self.legs.iter().find_map(|leg| {
-            let lane = leg.lanes.iter().position(|lane| lane.course == course)?;
-            let (number, has) = leg.lanes[lane].count_before(block);
-            has.then_some((leg, lane, number))
+    /// The part that has a block, and its place among the part's tracks and its number there.
+    fn find(&self, track: usize, block: usize) -> Option<(&DiskPart, usize, usize)> {
+        self.parts.iter().find_map(|part| {
+            let portion = part.portions.iter().position(|portion| portion.track == track)?;
+            let (number, has) = part.portions[portion].count_before(block);
+            has.then_some((part, portion, number))
         })
     }
 }

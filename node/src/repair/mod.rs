@@ -1,13 +1,14 @@
-//! A node's part in repair: copying strands to its disks and scrubbing them.
+//! A node's part in repair: copying strands to its disks, scrubbing them, and rewriting scattered ones.
 //!
 //! What is copied where, and when, is the coordinator's to decide.
 
+mod defragment;
 mod restore;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use ropewalk_api::internal::CopyStrands;
+use ropewalk_api::internal::{CopyStrands, Holder};
 use ropewalk_api::peer::Peer;
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_rope::strand::StrandInfo;
@@ -16,7 +17,7 @@ use tokio::runtime::Handle;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::sync::CancellationToken;
 
-use crate::replica::source::Origin;
+use crate::replica::reader::ReplicaReader;
 use crate::replica::walk::Walk;
 use crate::store::Disk;
 use crate::store::disks::Disks;
@@ -36,9 +37,11 @@ pub(crate) struct Repair {
     running: Arc<AtomicU64>,
 }
 
-/// One copy or scrub, with its place at its disk.
+/// One copy, scrub or rewrite, with its place at its disk.
 struct Job {
     disk: Arc<Disk>,
+    disks: Arc<Disks>,
+    peer: Peer,
     running: Arc<AtomicU64>,
     _place: OwnedSemaphorePermit,
 }
@@ -59,12 +62,11 @@ impl Repair {
     pub async fn copy(&self, mut request: CopyStrands) -> Result<(), Problem> {
         request.strands.sort_by_key(|strand| strand.id);
         request.strands.dedup_by_key(|strand| strand.id);
-        let others = request.from.into_iter().filter(|holder| holder.disk != request.disk);
-        let origins = Origin::all(&self.disks, &self.peer, others);
+        request.from.retain(|holder| holder.disk != request.disk);
         let job = Arc::new(self.job(request.disk).await?);
         job.disk.check_writable()?;
         for group in request.strands.chunks(GROUP_STRANDS_MAX) {
-            job.disk.unless_lost(job.copy(group, origins.clone())).await?;
+            job.disk.unless_lost(job.copy(group, &request.from)).await?;
         }
         Ok(())
     }
@@ -73,7 +75,13 @@ impl Repair {
         let disk = self.disks.get(disk)?;
         let place = disk.while_usable(Disk::place_among(&disk.repairs)).await?;
         self.running.fetch_add(1, Ordering::Relaxed);
-        Ok(Job { disk, running: self.running.clone(), _place: place })
+        Ok(Job {
+            disk,
+            disks: self.disks.clone(),
+            peer: self.peer.clone(),
+            running: self.running.clone(),
+            _place: place,
+        })
     }
 }
 
@@ -82,9 +90,27 @@ impl Job {
         (STEPS_BYTES / self.running.load(Ordering::Relaxed).max(1)).clamp(STEP_BYTES_MIN, STEP_BYTES_MAX)
     }
 
+    fn reader(
+        &self,
+        strand: StrandId,
+        holders: impl IntoIterator<Item = Holder>,
+    ) -> Result<ReplicaReader, Problem> {
+        ReplicaReader::in_background(&self.disks, &self.peer, strand, holders)
+    }
+
+    /// Its own disk, which needs no address.
+    fn own_holder(&self) -> Holder {
+        Holder { disk: self.disk.directory.id, node: self.disks.node, url: String::new() }
+    }
+
+    /// A walk through its own disk's replica of `strand`.
+    fn walk<'a>(&self, strand: &'a StrandInfo) -> Result<Walk<'a>, Problem> {
+        Ok(Walk::new(strand, self.reader(strand.id, [self.own_holder()])?))
+    }
+
     /// An error means that it can't be told.
     async fn is_whole(&self, strand: &StrandInfo) -> Result<bool, Problem> {
-        let mut walk = Walk::new(strand, vec![Origin::Here(self.disk.clone())]);
+        let mut walk = self.walk(strand)?;
         loop {
             match walk.next(self.step_bytes()).await {
                 Ok(Some(_)) => {}
@@ -96,36 +122,33 @@ impl Job {
         Ok(true)
     }
 
-    async fn copy(
-        self: &Arc<Self>,
-        strands: &[StrandInfo],
-        origins: Result<Vec<Origin>, Problem>,
-    ) -> Result<(), Problem> {
+    async fn copy(self: &Arc<Self>, strands: &[StrandInfo], from: &[Holder]) -> Result<(), Problem> {
         let claim = self.disk.claim(strands.iter().map(|strand| strand.id).collect()).await;
         let mut wanted = Vec::new();
         for strand in strands {
             let present = self.disk.has_strand(strand.id).await.map_err(|error| self.problem(&error))?;
             if !present || !self.is_whole(strand).await? {
-                let mut origins = origins.clone()?;
+                let replicas = self.reader(strand.id, from.to_vec())?;
                 // A damaged copy may still have the blocks that the others lack.
-                origins.extend(present.then(|| Origin::Here(self.disk.clone())));
-                wanted.push((strand.clone(), origins));
+                if present {
+                    replicas.choice.add(strand.id, self.own_holder());
+                }
+                wanted.push((strand.clone(), replicas));
             }
         }
-        let (job, cancel) = (self.clone(), CancellationToken::new());
-        let _abandon = cancel.clone().drop_guard();
-        let thread = tokio::task::spawn_blocking(move || {
-            let written = job.write_all(wanted, &cancel).inspect_err(|_| claim.discard_drafts());
+        let job = self.clone();
+        on_thread(move |cancel| {
+            let written = job.write_all(wanted, cancel).inspect_err(|_| claim.discard_drafts());
             job.disk.check_health();
             written
-        });
-        thread.await.map_err(|error| ProblemKind::Internal.because(format!("the copy failed: {error}")))?
+        })
+        .await
     }
 
     /// Blocks. Each strand is kept as soon as it is whole.
     fn write_all(
         &self,
-        wanted: Vec<(StrandInfo, Vec<Origin>)>,
+        wanted: Vec<(StrandInfo, ReplicaReader)>,
         cancel: &CancellationToken,
     ) -> Result<(), Problem> {
         if wanted.is_empty() {
@@ -134,8 +157,8 @@ impl Job {
         }
         let sizes = wanted.iter().map(|(strand, _)| (strand.id, strand.sections.file_bytes())).collect();
         let drafts = self.disk.draft_strands(sizes).map_err(|error| self.problem(&error))?;
-        for ((strand, origins), draft) in wanted.into_iter().zip(&drafts) {
-            self.write(Walk::new(&strand, origins), Writer::new(draft, 0), cancel)?;
+        for ((strand, replicas), draft) in wanted.into_iter().zip(&drafts) {
+            self.write(Walk::new(&strand, replicas), Writer::new(draft, 0), cancel)?;
             self.disk.publish(&[(strand.id, draft)]).map_err(|error| self.problem(&error))?;
             self.disk.note_replaced(strand.id);
         }
@@ -158,6 +181,16 @@ impl Job {
     fn problem(&self, error: &std::io::Error) -> Problem {
         self.disk.problem("store a replica", error)
     }
+}
+
+/// Runs `work`, which blocks. Dropping the future cancels it.
+async fn on_thread(
+    work: impl FnOnce(&CancellationToken) -> Result<(), Problem> + Send + 'static,
+) -> Result<(), Problem> {
+    let cancel = CancellationToken::new();
+    let _abandon = cancel.clone().drop_guard();
+    let thread = tokio::task::spawn_blocking(move || work(&cancel));
+    thread.await.map_err(|error| ProblemKind::Internal.because(format!("the copy failed: {error}")))?
 }
 
 impl Drop for Job {

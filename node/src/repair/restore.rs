@@ -9,8 +9,6 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use super::{Job, Repair};
-use crate::replica::source::Origin;
-use crate::replica::walk::Walk;
 use crate::store::writer::Writer;
 
 impl Repair {
@@ -28,17 +26,16 @@ impl Job {
         let claim = self.disk.claim(vec![id]).await;
         let present = self.disk.has_strand(id).await.map_err(|error| self.problem(&error))?;
         let is_whole = present && self.is_whole(&StrandInfo { id, ..source.clone() }).await?;
-        let (job, cancel) = (self.clone(), CancellationToken::new());
-        let _abandon = cancel.clone().drop_guard();
-        let thread = tokio::task::spawn_blocking(move || {
+        let job = self.clone();
+        super::on_thread(move |cancel| {
             let written = match is_whole {
-                true => job.write_all(Vec::new(), &cancel),
-                false => job.write_renamed(&source, id, &cancel).inspect_err(|_| claim.discard_drafts()),
+                true => job.write_all(Vec::new(), cancel),
+                false => job.write_renamed(&source, id, cancel).inspect_err(|_| claim.discard_drafts()),
             };
             job.disk.check_health();
             written
-        });
-        thread.await.map_err(|error| ProblemKind::Internal.because(format!("the copy failed: {error}")))?
+        })
+        .await
     }
 
     /// Blocks.
@@ -50,7 +47,7 @@ impl Job {
     ) -> Result<(), Problem> {
         let failed = |error| self.problem(&error);
         let drafts = self.disk.draft_strands(vec![(id, source.sections.file_bytes())]).map_err(failed)?;
-        let mut walk = Walk::new(source, vec![Origin::Here(self.disk.clone())]);
+        let mut walk = self.walk(source)?;
         let head = Handle::current().block_on(walk.next(self.step_bytes()))?.unwrap_or_default();
         let renamed =
             Sealed::renamed(&head.to_vec(), id).map_err(|error| ProblemKind::DamagedMedia.because(error))?;

@@ -1,122 +1,89 @@
-//! Where a copy reads from, and the routes at which a node lets its peers do so.
+//! One replica, here or on another node, and unchecked reads from it.
 
-use std::convert::Infallible;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
-use axum::body::Body;
-use axum::extract::State;
-use axum::routing::post;
-use futures_util::{TryStreamExt, stream};
+use bytes::{Buf, Bytes};
 use ropewalk_api::internal::Holder;
-use ropewalk_api::peer::{Call, Peer};
+use ropewalk_api::peer::Peer;
 use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, StrandId};
-use serde::{Deserialize, Serialize};
 
+use super::calls::{self, DamagedCall, PartsCall, ReadCall, garbled};
+use super::part::Part;
 use crate::memory::pool::Pieces;
 use crate::store::Disk;
-use crate::store::disks::Disks;
 
-const READ: &str = "/internal/v1/replica/read";
-const DAMAGED: &str = "/internal/v1/replica/damaged";
-/// More than any block or index.
-const READ_BYTES_MAX: u64 = 256 << 20;
 /// A full disk leaves background work waiting for many seconds.
 const READ_PATIENCE: Duration = Duration::from_secs(120);
-const NOTICE_PATIENCE: Duration = Duration::from_secs(2);
+const PARTS_PER_CALL_MAX: usize = 1024;
 
 #[derive(Clone)]
-pub(crate) enum Origin {
+pub(crate) enum Replica {
     Here(Arc<Disk>),
-    Away(Peer, Holder),
+    Away(Holder),
 }
 
-#[derive(Serialize, Deserialize)]
-struct Read {
-    disk: DiskId,
-    strand: StrandId,
-    range: Range<u64>,
-}
-
-impl Origin {
-    /// Those of `holders` that can be tried, in order; or why there are none.
-    pub fn all(
-        disks: &Disks,
-        peer: &Peer,
-        holders: impl Iterator<Item = Holder>,
-    ) -> Result<Vec<Self>, Problem> {
-        let (mut origins, mut fault) = (Vec::new(), None);
-        for holder in holders {
-            if holder.node == disks.node {
-                origins.extend(disks.get(holder.disk).map_err(|it| fault = Some(it)).map(Self::Here));
-            } else {
-                origins.push(Self::Away(peer.clone(), holder));
-            }
+impl Replica {
+    pub fn disk(&self) -> DiskId {
+        match self {
+            Self::Here(disk) => disk.directory.id,
+            Self::Away(holder) => holder.disk,
         }
-        if origins.is_empty() { Err(fault.unwrap_or_else(super::walk::no_origin)) } else { Ok(origins) }
     }
 
-    /// Exactly `range` of a strand's file, unchecked. It fails as [`Disk::read_raw`] does.
-    pub async fn read(&self, strand: StrandId, range: Range<u64>) -> Result<Pieces, Problem> {
-        let (peer, holder) = match self {
-            Self::Here(disk) => return disk.read_raw(strand, range).await,
-            Self::Away(peer, holder) => (peer, holder),
+    /// Exactly `range` of a strand's file, which need not open. It fails as [`Disk::read_raw`] does.
+    pub(super) async fn read(
+        &self,
+        peer: &Peer,
+        strand: StrandId,
+        range: Range<u64>,
+        interactive: bool,
+    ) -> Result<Pieces, Problem> {
+        let holder = match self {
+            Self::Here(disk) => return disk.read_raw(strand, range, interactive).await,
+            Self::Away(holder) => holder,
         };
-        let broken = |cause: &dyn std::fmt::Display| {
-            ProblemKind::Unavailable.because(format!("the copy from {} broke off: {cause}", holder.url))
-        };
-        let length = (range.end - range.start) as usize;
-        let reading = async {
-            let mut body = peer.fetch(&holder.url, READ, &Read { disk: holder.disk, strand, range }).await?;
-            let mut bytes = Vec::with_capacity(length);
-            while let Some(chunk) = body.try_next().await.map_err(|error| broken(&error))? {
-                bytes.extend_from_slice(&chunk);
-                if bytes.len() > length {
-                    break;
-                }
-            }
-            if bytes.len() == length {
-                Ok(bytes::Bytes::from(bytes).into())
-            } else {
-                Err(broken(&"wrong length"))
-            }
-        };
-        tokio::time::timeout(READ_PATIENCE, reading).await.map_err(|_| broken(&"timed out"))?
+        let (length, call) =
+            (range.end - range.start, ReadCall { disk: holder.disk, strand, range, interactive });
+        let reading =
+            tokio::time::timeout(READ_PATIENCE, calls::fetch(peer, holder, calls::READ, &call, length));
+        let late = |_| ProblemKind::Unavailable.because(format!("a read from {} timed out", holder.url));
+        let bytes = reading.await.map_err(late)??;
+        if bytes.len() as u64 == length { Ok(bytes.into()) } else { Err(garbled(holder)) }
     }
 
     /// Has the strand reported as damaged there, so that it is replaced in its turn.
-    pub async fn note_damage(&self, strand: StrandId) {
+    pub(super) async fn note_damage(&self, peer: &Peer, strand: StrandId) {
         match self {
             Self::Here(disk) => disk.note_damage(strand),
-            Self::Away(peer, holder) => {
+            Self::Away(holder) => {
                 // If the notice is lost, a scrub finds the damage.
-                let _ =
-                    peer.call::<_, ()>(&holder.url, DAMAGED, &(holder.disk, strand), NOTICE_PATIENCE).await;
+                let call = DamagedCall { disk: holder.disk, strand };
+                let _ = peer.call::<_, ()>(&holder.url, calls::DAMAGED, &call, calls::AT_ONCE).await;
             }
         }
     }
 }
 
-pub(crate) fn routes(disks: Arc<Disks>) -> Router {
-    let damaged = |disks: State<Arc<Disks>>, Call((disk, strand))| async move {
-        disks.get(disk).map(|disk| disk.note_damage(strand))
-    };
-    Router::new().route(READ, post(read)).route(DAMAGED, post(damaged)).with_state(disks)
-}
-
-async fn read(disks: State<Arc<Disks>>, Call(read): Call<Read>) -> Result<Body, Problem> {
-    if read.range.end.checked_sub(read.range.start).is_none_or(|length| length > READ_BYTES_MAX) {
-        return Err(ProblemKind::BadRequest.because(format!("read at most {READ_BYTES_MAX} bytes at a time")));
+/// One of `parts` from each of `strands` on another node, not yet checked on this side.
+pub(super) async fn fetch_parts(
+    peer: &Peer,
+    holder: &Holder,
+    strands: &[StrandInfo],
+    parts: &[Part],
+) -> Result<Vec<Bytes>, Problem> {
+    let mut all = Vec::new();
+    for (strands, parts) in strands.chunks(PARTS_PER_CALL_MAX).zip(parts.chunks(PARTS_PER_CALL_MAX)) {
+        let bytes_max = strands.iter().map(|strand| 8 + strand.sections.file_bytes()).sum();
+        let call = PartsCall { disk: holder.disk, strands: strands.into(), parts: parts.into() };
+        let mut answer = calls::fetch(peer, holder, calls::PARTS, &call, bytes_max).await?;
+        for _ in parts {
+            let length = answer.try_get_u64().ok().filter(|&length| length <= answer.len() as u64);
+            all.push(answer.split_to(length.ok_or_else(|| garbled(holder))? as usize));
+        }
     }
-    let disk = disks.get(read.disk)?;
-    let place = disk.while_usable(Disk::place_among(&disk.exports)).await?;
-    let mut pieces = disk.read_raw(read.strand, read.range).await?;
-    Ok(Body::from_stream(stream::iter(std::iter::from_fn(move || {
-        // The place bounds memory, so it is kept until the bytes have left.
-        let _held = &place;
-        pieces.pop().map(Ok::<_, Infallible>)
-    }))))
+    Ok(all)
 }

@@ -1,160 +1,90 @@
-//! Reads a strand's file from end to end or in part, each part from whichever replica has it intact.
+//! Background work's way through one strand's file, from end to end or in part.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use ropewalk_api::{Problem, ProblemKind};
+use bytes::Bytes;
+use ropewalk_api::Problem;
 use ropewalk_rope::strand::{StrandIndex, StrandInfo};
 
-use super::source::Origin;
+use super::part::{Part, decode_index};
+use super::reader::ReplicaReader;
 use crate::memory::pool::Pieces;
-use crate::store::strand::check_sample_tables;
 
+/// Its reads fail as `DamagedMedia` only if every replica answered and none has the part.
 pub(crate) struct Walk<'a> {
     strand: &'a StrandInfo,
-    /// The one that last gave something intact comes first.
-    origins: Vec<Origin>,
+    replicas: ReplicaReader,
     index: Option<Arc<StrandIndex>>,
     next_block: usize,
 }
 
-pub(crate) fn no_origin() -> Problem {
-    ProblemKind::Unavailable.because("there is no replica to copy from")
-}
-
 impl<'a> Walk<'a> {
-    pub fn new(strand: &'a StrandInfo, origins: Vec<Origin>) -> Self {
-        Self { strand, origins, index: None, next_block: 0 }
+    pub fn new(strand: &'a StrandInfo, replicas: ReplicaReader) -> Self {
+        Self { strand, replicas, index: None, next_block: 0 }
     }
 
-    /// The next part, checked: all that comes before the blocks, and then about `step_bytes` of those.
-    ///
-    /// It fails as `DamagedMedia` only if every replica answered and none has the part.
+    /// The next part: all that comes before the blocks, and then about `step_bytes` of those.
     pub async fn next(&mut self, step_bytes: u64) -> Result<Option<Pieces>, Problem> {
-        let strand = self.strand;
-        let Some(index) = &self.index else {
-            let head = 0..strand.sections.blocks_start();
-            let (index, head) = intact(&mut self.origins, strand, head, |it| check_head(strand, it)).await?;
-            self.index = Some(index.into());
-            return Ok(Some(head));
-        };
-        let rest = self.next_block..index.blocks.len();
+        let Some(index) = &self.index else { return self.head().await.map(Some) };
+        let mut rest = self.next_block..index.blocks.len();
         if rest.is_empty() {
             return Ok(None);
         }
-        let pieces;
-        (self.next_block, pieces) = self.blocks(rest, step_bytes).await?;
+        let pieces = self.blocks(&mut rest, step_bytes).await?;
+        self.next_block = rest.start;
         Ok(Some(pieces))
     }
 
     /// For a reader who wants only some of the strand, and so does not call [`Self::next`].
     pub async fn index(&mut self) -> Result<Arc<StrandIndex>, Problem> {
-        if let Some(index) = &self.index {
-            return Ok(index.clone());
+        match &self.index {
+            Some(index) => Ok(index.clone()),
+            None => Ok(self.read_index().await?.0),
         }
-        let (strand, range) = (self.strand, 0..self.strand.sections.index_bytes);
-        let (index, _) =
-            intact(&mut self.origins, strand, range, |it| check_index(strand, &it.to_vec())).await?;
-        Ok(self.index.insert(index.into()).clone())
     }
 
     pub async fn sample_tables(&mut self, blocks: Range<usize>) -> Result<Vec<u8>, Problem> {
-        let (strand, index) = (self.strand, self.index().await?);
-        let (start, tables) = (strand.sections.index_bytes, index.blocks.sample_tables(blocks.clone()));
-        let check = |pieces: &Pieces| {
-            let bytes = pieces.to_vec();
-            check_sample_tables(&index.blocks, blocks.clone(), &bytes).map_err(|it| damaged(strand, &it))?;
-            Ok(bytes)
+        let index = self.index().await?;
+        Ok(self.replicas.read_by_offset(&index, &Part::Tables(blocks)).await?.to_vec())
+    }
+
+    /// Takes about `step_bytes` off the front of `wanted`, which is not empty.
+    pub async fn blocks(&mut self, wanted: &mut Range<usize>, step_bytes: u64) -> Result<Pieces, Problem> {
+        let index = self.index().await?;
+        self.replicas.read_step(&index, Part::Blocks, wanted, step_bytes).await
+    }
+
+    async fn read_index(&mut self) -> Result<(Arc<StrandIndex>, Pieces), Problem> {
+        let strand = self.strand;
+        let check = |pieces: Pieces| Ok((decode_index(strand, &pieces.to_vec())?, pieces));
+        let (index, pieces) =
+            self.replicas.read_range(strand.id, 0..strand.sections.index_bytes, check).await?;
+        Ok((self.index.insert(index).clone(), pieces))
+    }
+
+    /// The index, the sample tables and their padding: in one read, if a replica has them all.
+    async fn head(&mut self) -> Result<Pieces, Problem> {
+        let (strand, sections) = (self.strand, self.strand.sections);
+        let check = |head: Pieces| {
+            let mut rest = head.clone();
+            let index = decode_index(strand, &rest.split_to(sections.index_bytes as usize).to_vec())?;
+            let tables = rest.split_to(sections.sample_tables_bytes as usize);
+            Part::Tables(0..index.blocks.len()).check(&index, tables).map(|()| (index, head))
         };
-        let range = start + tables.start as u64..start + tables.end as u64;
-        Ok(intact(&mut self.origins, strand, range, check).await?.0)
-    }
-
-    /// About `step_bytes` from the start of `wanted`, which is not empty, and the block that comes next.
-    pub async fn blocks(
-        &mut self,
-        wanted: Range<usize>,
-        step_bytes: u64,
-    ) -> Result<(usize, Pieces), Problem> {
-        let (strand, index) = (self.strand, self.index().await?);
-        let (start, first, blocks) = (strand.sections.blocks_start(), wanted.start, &index.blocks);
-        let until = blocks.offset_of(first) + step_bytes;
-        let fitting =
-            blocks.partition_point(|block| block.offset_bytes + u64::from(block.size_bytes) <= until);
-        let mut end = fitting.min(wanted.end);
-        loop {
-            end = end.max(first + 1);
-            let check = |pieces: &Pieces| {
-                let mut rest = pieces.clone();
-                let bad = (first..end).find(|&number| {
-                    rest.split_to(blocks[number].size_bytes as usize).checksum() != blocks[number].checksum
-                });
-                bad.map_or(Ok(()), |number| {
-                    Err(damaged(strand, &format!("block {number} has the wrong checksum")))
-                })
-            };
-            let range = start + blocks.offset_of(first)..start + blocks.offset_of(end);
-            if range.is_empty() {
-                return Ok((end, Pieces::default()));
+        match self.replicas.read_range(strand.id, 0..sections.blocks_start(), check).await {
+            Ok((index, head)) => {
+                self.index = Some(index);
+                Ok(head)
             }
-            match intact(&mut self.origins, strand, range, check).await {
-                // Each may be damaged in a different block.
-                Err(problem)
-                    if problem.is(ProblemKind::DamagedMedia) && self.origins.len() > 1 && end > first + 1 =>
-                {
-                    end = first.midpoint(end);
-                }
-                read => return read.map(|((), pieces)| (end, pieces)),
+            Err(problem) if self.replicas.may_be_intact_in_parts(strand.id, &problem) => {
+                let (index, mut head) = self.read_index().await?;
+                let mut rest = self.sample_tables(0..index.blocks.len()).await?;
+                rest.resize((sections.blocks_start() - sections.index_bytes) as usize, 0);
+                head.append(Bytes::from(rest).into());
+                Ok(head)
             }
+            Err(problem) => Err(problem),
         }
     }
-}
-
-/// `range` from the first origin whose bytes pass `check`.
-async fn intact<T>(
-    origins: &mut [Origin],
-    strand: &StrandInfo,
-    range: Range<u64>,
-    check: impl Fn(&Pieces) -> Result<T, Problem>,
-) -> Result<(T, Pieces), Problem> {
-    let mut worst = None;
-    for (place, origin) in origins.iter().enumerate() {
-        match origin.read(strand.id, range.clone()).await.and_then(|pieces| Ok((check(&pieces)?, pieces))) {
-            Ok(found) => {
-                origins[..=place].rotate_right(1);
-                return Ok(found);
-            }
-            Err(problem) if problem.is(ProblemKind::DamagedMedia) => {
-                tracing::warn!(%problem, "found a damaged replica");
-                origin.note_damage(strand.id).await;
-                worst.get_or_insert(problem);
-            }
-            Err(problem) => worst = Some(problem),
-        }
-    }
-    Err(worst.unwrap_or_else(no_origin))
-}
-
-fn check_index(strand: &StrandInfo, bytes: &[u8]) -> Result<StrandIndex, Problem> {
-    let index = StrandIndex::decode(bytes).map_err(|error| damaged(strand, &error))?;
-    if index.description.id != strand.id || index.sections != strand.sections {
-        return Err(damaged(strand, &"the file holds another strand"));
-    }
-    Ok(index)
-}
-
-fn check_head(strand: &StrandInfo, head: &Pieces) -> Result<StrandIndex, Problem> {
-    let (head, tables) = (head.to_vec(), strand.sections.sample_tables());
-    let index = check_index(strand, &head)?;
-    check_sample_tables(
-        &index.blocks,
-        0..index.blocks.len(),
-        &head[tables.start as usize..tables.end as usize],
-    )
-    .map_err(|error| damaged(strand, &error))?;
-    Ok(index)
-}
-
-fn damaged(strand: &StrandInfo, cause: &dyn std::fmt::Display) -> Problem {
-    ProblemKind::DamagedMedia.because(format!("strand {}: {cause}", strand.id))
 }

@@ -15,21 +15,20 @@ use sha2::{Digest, Sha256};
 use super::Sessions;
 use super::state::Session;
 use super::ticket::Ticket;
-use crate::content::files::FileName;
+use crate::content::files::{File, FileName};
 use crate::content::plan::Edition;
-use crate::http::body::Reader;
 
 fn not_public() -> Problem {
-    ProblemKind::NotFound.because("that is not the current version of a public rope")
+    ProblemKind::NotFound.because("that is not the current version of a public title")
 }
 
 impl Sessions {
     pub async fn cdn(
-        self: &Arc<Self>,
+        &self,
         rope: RopeId,
         version: u64,
-        name: FileName,
-    ) -> Result<Reader, Problem> {
+        name: &FileName,
+    ) -> Result<(Arc<Session>, File), Problem> {
         let Some(file) = name.file else {
             return Err(
                 ProblemKind::NotFound.because("a CDN is served HLS and DASH; ask for main.m3u8 or main.mpd")
@@ -39,7 +38,7 @@ impl Sessions {
         let (superseded, duration) = {
             let mut state = session.state.lock();
             state.touched = Instant::now();
-            (state.review.superseded, state.playable.timeline.duration())
+            (state.access.superseded, state.playable.timeline.duration())
         };
         // After an edit nobody can start the old version, and those who have are given time to finish.
         let is_entrance = matches!(file, Name::Multivariant | Name::Manifest);
@@ -49,7 +48,7 @@ impl Sessions {
             return Err(not_public());
         }
         let file = self.file(&session, name).await?;
-        Ok(Reader::new(self.clone(), session, file))
+        Ok((session, file))
     }
 
     async fn cdn_session(
@@ -78,10 +77,10 @@ impl Sessions {
         if !verdict.allowed || verdict.version != Some(version) {
             return Err(not_public());
         }
-        let playable = self.catalog.playable(rope, version).await?;
+        let playable = self.access.catalog.playable(rope, version).await?;
         if playable.recording && edition == Edition::Fixed {
             return Err(
-                ProblemKind::Conflict.because("the rope is being recorded; follow it at live/main.m3u8")
+                ProblemKind::Conflict.because("the title is being recorded; follow it at live/main.m3u8")
             );
         }
         self.check_room()?;

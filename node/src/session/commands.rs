@@ -8,8 +8,9 @@ use ropewalk_api::{Problem, ProblemKind, Resource, SessionCommand};
 use ropewalk_rope::{RopeTime, SessionId};
 
 use super::Sessions;
-use super::reservation::{self, refusal};
+use super::reservation;
 use super::state::Session;
+use crate::prefetch::refusal;
 use crate::prefetch::stream::Slot;
 
 /// How long the answer to a seek waits in order to tell what was read ahead.
@@ -58,10 +59,10 @@ impl Sessions {
     /// Gives the session a whole reservation at `speed`, or leaves it as it was.
     async fn rebook(&self, session: &Session, speed: f64) -> Result<(), Problem> {
         let _only = session.moving.lock().await;
-        self.ensure_supplies(session).await?;
-        let (supplies, speed_before, was_reserved) = {
+        self.ensure_prefetches(session).await?;
+        let (prefetches, speed_before, was_reserved) = {
             let mut state = session.state.lock();
-            let bytes_per_s = reservation::network_bytes_per_s(state.supplies.values(), speed);
+            let bytes_per_s = reservation::network_bytes_per_s(state.prefetches.values(), speed);
             let was_reserved = state.reservation.is_some();
             match &mut state.reservation {
                 Some(held) => {
@@ -69,16 +70,16 @@ impl Sessions {
                 }
                 none => *none = Some(self.reserve(session.ticket.quota, 0, bytes_per_s)?),
             }
-            (state.all_supplies(), state.speed, was_reserved)
+            (state.all_prefetches(), state.speed, was_reserved)
         };
-        let booked = reservation::book(&supplies, &[], &[], speed, None).await;
+        let booked = reservation::book(&prefetches, &[], &[], speed, None).await;
         if booked.is_err() && was_reserved {
             // What it had is never refused.
-            let _ = reservation::book(&supplies, &[], &[], speed_before, None).await;
+            let _ = reservation::book(&prefetches, &[], &[], speed_before, None).await;
         }
         let mut state = session.state.lock();
         state.speed = if booked.is_ok() { speed } else { speed_before };
-        let bytes_per_s = reservation::network_bytes_per_s(&supplies, state.speed);
+        let bytes_per_s = reservation::network_bytes_per_s(&prefetches, state.speed);
         match &mut state.reservation {
             Some(held) if booked.is_ok() || was_reserved => drop(held.share.resize(bytes_per_s)),
             _ => state.release(),
@@ -88,30 +89,30 @@ impl Sessions {
 
     async fn seek(&self, session: &Session, to_s: f64) -> Result<(), Problem> {
         let only = session.moving.lock().await;
-        self.ensure_supplies(session).await?;
+        self.ensure_prefetches(session).await?;
         drop(only);
-        let supplies = session.state.lock().supplies.clone();
+        let prefetches = session.state.lock().prefetches.clone();
         let end_s =
-            supplies.values().flat_map(|supply| &supply.courses).map(|it| it.end_s).fold(0.0, f64::max);
+            prefetches.values().flat_map(|prefetch| &prefetch.tracks).map(|it| it.end_s).fold(0.0, f64::max);
         let time = RopeTime::from_seconds(to_s).filter(|_| to_s <= end_s);
         let time = time
             .ok_or_else(|| ProblemKind::BadRequest.because(format!("to_s must be from 0 to {end_s:.3}")))?;
-        for (slot, supply) in &supplies {
-            supply.expect(match slot {
+        for (slot, prefetch) in &prefetches {
+            prefetch.expect(match slot {
                 Slot::Movie => {
-                    let mp4 = &supply.title.movie(&session.shelf).await?.mp4;
+                    let mp4 = &prefetch.plan.movie(&session.replicas).await?.mp4;
                     mp4.blocks_before(mp4.chunk_to_start_at(time))
                 }
                 // Every block is due at the start of its segment.
                 Slot::Segments(_) => {
-                    let course = &supply.courses[0];
-                    vec![course.block_from(course.due_s(course.block_from(to_s.next_up()).saturating_sub(1)))]
+                    let track = &prefetch.tracks[0];
+                    vec![track.block_from(track.due_s(track.block_from(to_s.next_up()).saturating_sub(1)))]
                 }
             });
         }
-        for supply in supplies.values() {
+        for prefetch in prefetches.values() {
             // A failed read is the next request's to report.
-            let _ = tokio::time::timeout(SEEK_WAIT_MAX, supply.released(&session.shelf)).await;
+            let _ = tokio::time::timeout(SEEK_WAIT_MAX, prefetch.released(&session.replicas)).await;
         }
         Ok(())
     }

@@ -21,7 +21,7 @@ const FULL_TIME_MIN: Duration = Duration::from_millis(500);
 
 /// What a session's client has lately done.
 #[derive(Debug, Clone)]
-pub(crate) struct Lease {
+pub(super) struct Lease {
     renewed: Instant,
     lead: Duration,
     pub responses: usize,

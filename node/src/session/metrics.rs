@@ -5,10 +5,10 @@ use std::sync::Arc;
 use prometheus::{Counter, Histogram, HistogramOpts, IntCounter, IntCounterVec, PullingGauge, Registry};
 use ropewalk_api::Resource;
 
-use super::Sessions;
 use crate::metrics::{opts, register, start_at_zero};
+use crate::network::Network;
 
-pub(crate) struct SessionMetrics {
+pub(super) struct SessionMetrics {
     pub admissions: IntCounterVec,
     pub refusals: IntCounterVec,
     pub failovers: IntCounterVec,
@@ -76,13 +76,13 @@ impl SessionMetrics {
 }
 
 /// Shows how much of the node's network is promised.
-pub(crate) fn watch_network(registry: &Registry, sessions: &Arc<Sessions>) -> prometheus::Result<()> {
-    let limit = sessions.network.limit_bps.map_or(f64::INFINITY, |bps| bps as f64 / 8.0);
+pub(super) fn watch_network(registry: &Registry, network: &Arc<Network>) -> prometheus::Result<()> {
+    let limit = network.limit_bps.map_or(f64::INFINITY, |bps| bps as f64 / 8.0);
     let (name, help) = ("ropewalk_network_limit_bytes_per_second", "The link's rate; infinite if unlimited.");
     register(registry, PullingGauge::new(name, help, Box::new(move || limit)))?;
 
-    let sessions = Arc::downgrade(sessions);
-    let booked = move || sessions.upgrade().map_or(0.0, |it| it.network.booked_bps() as f64 / 8.0);
+    let network = network.clone();
+    let booked = move || network.booked_bps() as f64 / 8.0;
     let (name, help) = ("ropewalk_network_booked_bytes_per_second", "The rate that sessions have booked.");
     register(registry, PullingGauge::new(name, help, Box::new(booked))).map(drop)
 }

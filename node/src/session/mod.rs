@@ -1,114 +1,114 @@
-//! Sessions: leases on disks, which no log records.
+//! Who is watching, and on what terms. A session is a lease on disks, which no log records.
 //!
-//! A session plays a [`title`], whose plans give a [`course`] of blocks for each track. Its [`shelf`]
-//! picks a replica of every strand. A [`supply`] reads courses ahead, with a [`leg`] on each of those
-//! disks: a [`tap`], behind a [`relay`] where the disk is another node's. A response is a [`reader`] of
-//! one of the session's [`files`], and takes its blocks through a [`cursor`]. What is [`generated`] for
-//! one session is kept for the others.
+//! [`Sessions`] admits newcomers ([`open`]), finds a session again from its [`ticket`] ([`resume`]), and moves
+//! its [`reservation`] when it changes rendition or replica ([`switch`]). A request for media reaches all
+//! that through one [`response::OpenResponse`]. Nothing here knows HTTP, or what bytes a file has.
 
-pub(crate) mod access_check;
+mod access_check;
 mod cdn;
 mod commands;
 mod lease;
-pub(crate) mod metrics;
+mod metrics;
 mod open;
-pub(crate) mod reservation;
+mod reservation;
+pub(crate) mod response;
 mod resume;
 mod returning;
 pub(crate) mod state;
-pub(crate) mod switch;
+mod switch;
 mod table;
-pub(crate) mod ticket;
+mod ticket;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ropewalk_api::internal::{CatalogApi, Playable, Playing};
-use ropewalk_api::peer::Peer;
+use ropewalk_api::internal::{Playable, Playing};
 use ropewalk_api::{Problem, Resource};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use self::metrics::SessionMetrics;
-use self::reservation::{Seats, refusal};
+use self::metrics::{SessionMetrics, watch_network};
+use self::reservation::QuotaCounts;
 use self::returning::{CallerKey, Callers};
 use self::state::{Session, State};
 use self::table::Table;
 use self::ticket::Ticket;
-use crate::content::cache::Generated;
-use crate::content::plan::Titles;
-use crate::http::visit;
+use crate::content::Content;
 use crate::network::Network;
-use crate::prefetch::local;
-use crate::prefetch::remote_server::Guests;
-use crate::replica::choice::Shelf;
-use crate::store::disks::Disks;
+use crate::prefetch::disk_part::KnownParts;
+use crate::prefetch::local::LocalStream;
+use crate::prefetch::refusal;
+use crate::prefetch::remote_server::StreamHost;
+use crate::replica::ReplicaAccess;
+use crate::replica::reader::ReplicaReader;
 
-/// Sessions that have a title open. Admission usually says no long before this does.
-pub(crate) const LIVE_MAX: usize = 50_000;
+/// Sessions that have a plan open. Admission usually says no long before this does.
+const LIVE_MAX: usize = 50_000;
 /// The time between sweeps, and how much longer that is for each session, so that they take little of a core.
 const SWEEP_INTERVAL_MIN: Duration = Duration::from_millis(100);
 const SWEEP_INTERVAL_PER_SESSION: Duration = Duration::from_micros(50);
 /// How many of the busiest ropes a report names.
 const PLAYING_MAX: usize = 256;
-/// How many text tracks, images and keyframes are read at once. Further ones wait.
-const EXTRAS_MAX: usize = 32;
 
 pub(crate) struct Sessions {
-    pub disks: Arc<Disks>,
-    pub network: Arc<Network>,
+    access: ReplicaAccess,
+    content: Arc<Content>,
+    network: Arc<Network>,
+    host: Arc<StreamHost>,
+    known_parts: KnownParts,
     /// Ends every response.
-    pub shutdown: CancellationToken,
-    pub catalog: Arc<dyn CatalogApi>,
-    pub peer: Peer,
+    shutdown: CancellationToken,
     key: Vec<u8>,
     metrics: SessionMetrics,
-    pub table: Table,
-    pub callers: Callers,
-    pub titles: Titles,
-    pub generated: Arc<Generated>,
-    seats: Seats,
-    pub guests: Guests,
-    pub extras: Arc<Semaphore>,
+    table: Table,
+    callers: Callers,
+    quotas: QuotaCounts,
     /// Held while the catalog is asked about sessions.
-    reviewing: Arc<Semaphore>,
+    checking_access: Arc<Semaphore>,
 }
 
 impl Sessions {
     pub fn new(
-        disks: Arc<Disks>,
-        network: Network,
-        catalog: Arc<dyn CatalogApi>,
-        peer: Peer,
+        access: ReplicaAccess,
+        content: Arc<Content>,
+        network: Arc<Network>,
         key: Vec<u8>,
-        metrics: SessionMetrics,
-    ) -> Self {
-        Self {
-            generated: Generated::new(disks.memory_bytes()).into(),
-            disks,
-            network: Arc::new(network),
+        registry: &prometheus::Registry,
+    ) -> prometheus::Result<Self> {
+        watch_network(registry, &network)?;
+        Ok(Self {
+            host: StreamHost::new(access.disks.clone(), network.clone()).into(),
+            access,
+            content,
+            network,
+            known_parts: KnownParts::default(),
             shutdown: CancellationToken::new(),
-            catalog,
-            peer,
             key,
-            metrics,
+            metrics: SessionMetrics::new(registry)?,
             table: Table::default(),
             callers: Callers::default(),
-            titles: Titles::default(),
-            seats: Seats::default(),
-            guests: Guests::default(),
-            extras: Semaphore::new(EXTRAS_MAX).into(),
-            reviewing: Semaphore::new(1).into(),
-        }
+            quotas: QuotaCounts::default(),
+            checking_access: Semaphore::new(1).into(),
+        })
+    }
+
+    /// The streams of other nodes' sessions, which share this node's disks and network.
+    pub fn host(&self) -> &Arc<StreamHost> {
+        &self.host
+    }
+
+    pub fn end_responses(&self) {
+        self.shutdown.cancel();
     }
 
     /// The reservations for each rope and disk, busiest first.
     pub fn playing(&self) -> Vec<Playing> {
         let mut counts = HashMap::<_, (u32, HashSet<_>)>::new();
-        let mut count = |rope, taps: &[Arc<local::LocalStream>]| {
-            // One for each disk, however many feeds the session has there.
-            let sources = taps.iter().rev().filter_map(|tap| Some((tap.disk.directory.id, tap.origin()?)));
+        let mut count = |rope, locals: &[Arc<LocalStream>]| {
+            // One for each disk, however many streams the session has there.
+            let sources =
+                locals.iter().rev().filter_map(|local| Some((local.disk.directory.id, local.origin()?)));
             for (disk, source) in BTreeMap::from_iter(sources) {
                 let (sessions, sources) = counts.entry((rope, disk)).or_default();
                 *sessions += 1;
@@ -116,12 +116,12 @@ impl Sessions {
             }
         };
         for session in self.table.live_where(|_| true) {
-            let taps = reservation::taps_of(session.state.lock().supplies.values());
-            count(session.ticket.rope, &taps);
+            let locals = reservation::local_streams(session.state.lock().prefetches.values());
+            count(session.ticket.rope, &locals);
         }
-        for guest in self.guests.all() {
-            let guest = guest.lock();
-            count(guest.rope, std::slice::from_ref(&guest.tap));
+        for hosted in self.host.all() {
+            let hosted = hosted.lock();
+            count(hosted.rope, std::slice::from_ref(&hosted.stream));
         }
         let describe = |((rope, disk), (sessions, sources)): (_, (_, HashSet<_>))| Playing {
             rope,
@@ -136,8 +136,8 @@ impl Sessions {
     }
 
     /// The holders of quotas who have most reservations here, with how many.
-    pub fn seats(&self) -> Vec<(u64, u32)> {
-        self.seats.fullest()
+    pub fn quota_counts(&self) -> Vec<(u64, u32)> {
+        self.quotas.fullest()
     }
 
     /// How long to wait before the next sweep.
@@ -155,12 +155,13 @@ impl Sessions {
                 state.release();
                 state.lease.paused = false;
             }
-            visit::end_surplus(&mut state.responses, now);
+            response::end_surplus(&mut state.responses, now);
             let is_waiting = !session.ticket.is_cdn() && state.wants_reservation(now);
             let following = state.reservation.is_none() && state.habits.is_following(now);
             let watched =
                 (state.reservation.is_some() || state.lease.responses > 0) && now >= state.next_move;
-            let (abandoned, supplies) = (state.is_abandoned(now), watched.then(|| state.supplies.clone()));
+            let (abandoned, prefetches) =
+                (state.is_abandoned(now), watched.then(|| state.prefetches.clone()));
             drop(state);
             if abandoned || stopped {
                 self.table.retire(session, now);
@@ -170,13 +171,14 @@ impl Sessions {
             } else if following {
                 self.inherit(session);
             }
-            for (slot, supply) in supplies.into_iter().flatten() {
-                self.move_early(session, slot, supply, now);
+            for (slot, prefetch) in prefetches.into_iter().flatten() {
+                self.move_early(session, slot, prefetch, now);
             }
         }
-        self.guests.sweep(now);
-        self.titles.sweep(now);
-        self.start_review(sessions, now);
+        self.host.sweep(now);
+        self.content.sweep(now);
+        self.known_parts.sweep();
+        self.start_access_check(sessions, now);
         // Whoever still has none goes on from spare time.
         let _ = self.readmit_waiting(None);
     }
@@ -192,9 +194,9 @@ impl Sessions {
             caller,
             signed_ticket: ticket.sign(&self.key),
             stop: self.shutdown.child_token(),
-            shelf: Shelf::new(self, &playable),
+            replicas: ReplicaReader::for_viewer(&self.access, &playable),
             moving: Default::default(),
-            header: Default::default(),
+
             state: State::new(&ticket, playable).into(),
             ticket,
         })

@@ -5,17 +5,19 @@ use std::time::{Duration, Instant};
 
 use ropewalk_api::internal::{OpenSession, SessionStatus, new_session_id};
 use ropewalk_api::{Delivery, Problem, ProblemKind, Resource};
-use ropewalk_rope::{DiskId, StrandId, Track};
+use ropewalk_rope::{DiskId, Track};
 
 use super::Sessions;
-use super::reservation::{self, over_quota, refusal, taps_of};
+use super::reservation::{self, local_streams, over_quota};
 use super::returning::{Arrival, CallerKey, Habits};
 use super::state::Session;
 use super::ticket::{Ticket, unix_s};
-use crate::content::plan::{Title, strands_of};
+use crate::content::plan::{ContentPlan, strands_of};
 use crate::prefetch::disk_plan::ServiceTerms;
 use crate::prefetch::local::{self, LocalStream};
-use crate::replica::choice::Replica;
+use crate::prefetch::refusal;
+use crate::replica::choice::Route;
+use crate::replica::source::Replica;
 
 /// How long a newcomer may wait for its read-ahead, beyond what it asked to.
 const START_WAIT_MAX: Duration = Duration::from_secs(45);
@@ -28,6 +30,8 @@ struct Asked {
     /// A caller who asks for the middle of the file has no use for its start.
     mid_file: bool,
     memory_only: bool,
+    /// Set once every replica has failed: it then starts without its read-ahead, if its first blocks can be read.
+    is_last_try: bool,
 }
 
 impl Sessions {
@@ -55,37 +59,46 @@ impl Sessions {
             return Err(ProblemKind::NotFound.because("the caller has no session here"));
         }
         self.check_room()?;
-        let asked = Asked {
+        let mut asked = Asked {
             delivery: request.delivery,
             max_wait_s: request.max_wait_s.clamp(0.0, 86_400.0),
             quota_used_elsewhere: request.quota_used_elsewhere,
             mid_file: request.caller.as_ref().is_some_and(|caller| caller.mid_file),
             memory_only: request.memory_only,
+            is_last_try: false,
         };
         let home = request.disks.first().copied();
         let session = self.session_for(request);
-        let title = self.title_of(&session, session.edition_for(asked.delivery));
-        let tracks = if asked.delivery == Delivery::Mp4 {
-            title.chosen.iter().collect()
-        } else {
-            title.first_tracks()
-        };
+        let plan = self.plan_of(&session, session.edition_for(asked.delivery));
+        let tracks =
+            if asked.delivery == Delivery::Mp4 { plan.chosen.iter().collect() } else { plan.first_tracks() };
         if tracks.is_empty() {
-            return Err(ProblemKind::BadRequest.because("the rope has none of those media"));
+            return Err(ProblemKind::BadRequest.because("the title has none of those media"));
         }
-        // If a disk that has all of it fails, the coordinator finds a better node than a relay would.
+        // If a disk that has all of it fails, the coordinator finds a better node than reading from afar would be.
         let is_home = |disks: &[DiskId]| home.is_some_and(|home| disks.contains(&home));
-        session.shelf.confine(session.state.lock().playable.strands.iter().all(|it| is_home(&it.disks)));
+        let mut confined = session.state.lock().playable.strands.iter().all(|it| is_home(&it.disks));
+        session.replicas.choice.confine(confined);
 
         let (strands, mut tried, mut failure) = (strands_of(tracks.iter().copied()), Vec::new(), None);
         loop {
-            let routes = session.shelf.route(&strands)?;
+            let routes = session.replicas.choice.route(&strands)?;
             let disks: Vec<_> = routes.iter().map(|route| route.0.disk()).collect();
-            if let Some(failure) = failure.filter(|_| tried.contains(&disks)) {
-                return Err(failure);
+            if let Some(failure) = failure.clone().filter(|_| tried.contains(&disks)) {
+                // Where only strands are bad, the other node's replica may need parts of this one's.
+                if std::mem::take(&mut confined)
+                    && session.replicas.choice.has_other_nodes()
+                    && disks_work(&routes).await
+                {
+                    session.replicas.choice.confine(false);
+                    continue;
+                }
+                if tried.len() < 2 || std::mem::replace(&mut asked.is_last_try, true) {
+                    return Err(failure);
+                }
             }
             tried.push(disks);
-            let starting = self.start(&session, &title, &tracks, &routes, &asked);
+            let starting = self.start(&session, &plan, &tracks, &routes, &asked);
             let patience = START_WAIT_MAX + Duration::from_secs_f64(asked.max_wait_s);
             match tokio::time::timeout(patience, starting).await.map_err(|_| refusal(Resource::DiskTime))? {
                 Ok(()) => break,
@@ -96,7 +109,7 @@ impl Sessions {
                 Err(problem) => return Err(problem),
             }
         }
-        session.shelf.confine(false);
+        session.replicas.choice.confine(false);
         self.metrics.admissions.with_label_values(&[session.class_name()]).inc();
         Ok(self.enter(session))
     }
@@ -105,70 +118,77 @@ impl Sessions {
     async fn start(
         &self,
         session: &Session,
-        title: &Arc<Title>,
+        plan: &Arc<ContentPlan>,
         tracks: &[&Track],
-        routes: &[(Replica, Vec<StrandId>)],
+        routes: &[Route],
         asked: &Asked,
     ) -> Result<(), Problem> {
-        let (ticket, promise) = (&session.ticket, ServiceTerms::of(&session.ticket, title));
-        let (speed, playable) = (ticket.terms.speed, &title.playable);
+        let (ticket, terms) = (&session.ticket, session.ticket.service_terms(plan));
+        let (speed, playable) = (ticket.terms.speed, &plan.playable);
         let rates = tracks.iter().filter_map(|track| Some(playable.main_strand(track)?.info.rate.clone()));
-        let bytes_per_s = promise.network_bytes_per_s(rates.collect(), speed);
+        let bytes_per_s = terms.network_bytes_per_s(rates.collect(), speed);
         let here = || {
             routes
                 .iter()
                 .filter_map(|it| if let Replica::Here(disk) = &it.0 { Some((disk, &it.1)) } else { None })
         };
         let is_local = here().count() == routes.len();
-        let first_in_line = if is_local { Some(title.opening.lock().await) } else { None };
+        let first_in_line = if is_local { Some(plan.opening.lock().await) } else { None };
         // Viewers whose reservations lapsed, or who have come from another replica, come first for disk time.
         let shortage = here().find_map(|(disk, _)| self.readmit_waiting(Some(&disk.device)).err());
         let shortage = shortage.or(asked.memory_only.then_some(Resource::Reserve));
-        // A title that is open may need no disk time, and finding that out reads nothing.
+        // A plan that is open may need no disk time, and finding that out reads nothing.
         let is_open = is_local && here().all(|(disk, strands)| strands.iter().all(|&id| disk.is_open(id)));
         if let Some(resource) = shortage.filter(|_| !is_open) {
             return Err(refusal(resource));
         }
         let placeholders =
-            if is_open { Vec::new() } else { placeholders(title, promise, tracks, routes, asked.delivery) };
+            if is_open { Vec::new() } else { placeholders(plan, terms, tracks, routes, asked.delivery) };
         let mut reservation = self.reserve(ticket.quota, asked.quota_used_elsewhere, bytes_per_s)?;
         local::book(&placeholders, speed, asked.max_wait_s).map_err(refusal)?;
 
-        let opened = self.open_supplies(session, title, asked.delivery, None).await?;
-        let supplies: Vec<_> = opened.values().cloned().collect();
-        let taps = taps_of(&supplies);
-        taps.iter().filter(|_| !asked.mid_file).for_each(|tap| tap.aim_at_start());
-        if let Some(resource) = shortage.filter(|_| !local::book_in_memory(&taps, speed)) {
+        let opened = self.open_prefetches(session, plan, asked.delivery, None).await?;
+        let prefetches: Vec<_> = opened.values().cloned().collect();
+        let locals = local_streams(&prefetches);
+        locals.iter().filter(|_| !asked.mid_file).for_each(|local| local.aim_at_start());
+        if let Some(resource) = shortage.filter(|_| !local::book_in_memory(&locals, speed)) {
             return Err(refusal(resource));
         }
-        // A part of a title can be far from its mean rate, either way, and seams cost seeks.
-        local::hand_over(&placeholders, &taps);
+        // A part of a plan can be far from its mean rate, either way, and seams cost seeks.
+        local::hand_over(&placeholders, &locals);
         drop(placeholders);
-        if !reservation.share.resize(reservation::network_bytes_per_s(&supplies, speed)) {
+        if !reservation.share.resize(reservation::network_bytes_per_s(&prefetches, speed)) {
             return Err(refusal(Resource::Network));
         }
-        reservation::book(&supplies, &[], &[], speed, Some(asked.max_wait_s)).await?;
+        reservation::book(&prefetches, &[], &[], speed, Some(asked.max_wait_s)).await?;
         if !asked.mid_file {
-            supplies.iter().for_each(|supply| supply.expect(vec![0; supply.courses.len()]));
+            prefetches.iter().for_each(|prefetch| prefetch.expect(vec![0; prefetch.tracks.len()]));
             drop(first_in_line);
-            for supply in &supplies {
-                supply.released(&session.shelf).await?;
+            for prefetch in &prefetches {
+                match prefetch.released(&session.replicas).await {
+                    Err(problem) if asked.is_last_try => {
+                        for track in &prefetch.tracks {
+                            track.read_block(&session.replicas, 0).await.map_err(|_| problem.clone())?;
+                        }
+                    }
+                    released => released?,
+                }
             }
         }
         let mut state = session.state.lock();
-        state.read_ahead_s = supplies.first().map_or(0.0, |supply| supply.progress().1.read_ahead_s);
-        (state.supplies, state.reservation) = (opened, Some(reservation));
+        state.read_ahead_s = prefetches.first().map_or(0.0, |prefetch| prefetch.progress().1.read_ahead_s);
+        (state.prefetches, state.reservation) = (opened, Some(reservation));
         state.lease.renew(Instant::now());
         Ok(())
     }
 
-    /// It opens its supply with its first request, and then waits for the sibling's reservation.
+    /// It opens its prefetch with its first request, and then waits for the sibling's reservation.
     fn open_follower(&self, request: OpenSession, sibling: &Session) -> Result<Arc<Session>, Problem> {
         self.check_room()?;
         if let Some(quota) = request.quota {
-            // Each seat may have a follower, and each follower leaves a session behind for a while.
+            // Each reservation may have a follower, and each follower leaves a session behind for a while.
             let own = self.table.live_where(|session| session.ticket.quota == Some(quota));
-            let open = own.iter().filter(|session| !session.state.lock().supplies.is_empty()).count();
+            let open = own.iter().filter(|session| !session.state.lock().prefetches.is_empty()).count();
             if open >= 2 * quota.max as usize || own.len() >= 32 * quota.max as usize {
                 return Err(over_quota(quota));
             }
@@ -177,16 +197,16 @@ impl Sessions {
         // The same file, though a recording has grown.
         follower.extent.clone_from(&sibling.ticket.extent);
         let session = self.new_session(follower, request.playable, sibling.caller);
-        session.shelf.imitate(&sibling.shelf);
+        session.replicas.choice.imitate(&sibling.replicas.choice);
         session.state.lock().habits = Habits::of_follower();
-        self.title_of(&session, session.edition_for(Delivery::Mp4));
+        self.plan_of(&session, session.edition_for(Delivery::Mp4));
         Ok(self.enter(session))
     }
 
     fn session_for(&self, request: OpenSession) -> Arc<Session> {
         let (ticket, caller) = (self.ticket_for(&request), CallerKey::of(&request));
         let session = self.new_session(ticket, request.playable, caller);
-        session.shelf.prefer(request.disks);
+        session.replicas.choice.prefer(request.disks);
         session.state.lock().delivery = request.delivery;
         session
     }
@@ -195,7 +215,7 @@ impl Sessions {
         let playable = &request.playable;
         let recorded = playable.timeline.tracks.iter().filter(|_| playable.recording);
         Ticket {
-            session: new_session_id(self.disks.node),
+            session: new_session_id(self.access.disks.node),
             rope: playable.rope,
             version: playable.version,
             terms: request.terms.clone(),
@@ -208,30 +228,42 @@ impl Sessions {
     }
 }
 
+/// Tells bad strands from a bad disk.
+async fn disks_work(routes: &[Route]) -> bool {
+    for (replica, _) in routes {
+        let Replica::Here(disk) = replica else { continue };
+        let testing = async { Ok(disk.test().finish().await.is_ok()) };
+        if disk.trouble().is_some() || !disk.while_usable(testing).await.unwrap_or(false) {
+            return false;
+        }
+    }
+    true
+}
+
 /// What `tracks` will need of this node's disks, from the catalog's figures alone, so that a refusal
 /// reads none of them.
 fn placeholders(
-    title: &Title,
-    promise: ServiceTerms,
+    plan: &ContentPlan,
+    terms: ServiceTerms,
     tracks: &[&Track],
-    routes: &[(Replica, Vec<StrandId>)],
+    routes: &[Route],
     delivery: Delivery,
 ) -> Vec<Arc<LocalStream>> {
-    let mut taps = Vec::new();
+    let mut locals = Vec::new();
     for together in tracks.chunks(if delivery == Delivery::Mp4 { tracks.len() } else { 1 }) {
         for (replica, strands) in routes {
             let Replica::Here(disk) = replica else { continue };
             let (mut lanes, mut infos) = (Vec::new(), Vec::new());
             for &track in together {
                 let own = strands_of([track]).into_iter().filter(|id| strands.binary_search(id).is_ok());
-                let own: Vec<_> = own.filter_map(|id| title.info(id)).collect();
+                let own: Vec<_> = own.filter_map(|id| plan.info(id)).collect();
                 lanes.extend(own.iter().max_by_key(|info| info.block_count).map(|info| info.rate.clone()));
                 infos.extend(own);
             }
             if !lanes.is_empty() {
-                taps.push(Arc::new(LocalStream::placeholder(disk.clone(), promise.demand(lanes, infos))));
+                locals.push(Arc::new(LocalStream::placeholder(disk.clone(), terms.demand(lanes, infos))));
             }
         }
     }
-    taps
+    locals
 }

@@ -1,4 +1,4 @@
-//! From a URL to its session and title, also after a lapse, a restart or on another node.
+//! From a URL to its session and plan, also after a lapse, a restart or on another node.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,10 +10,10 @@ use tokio::time::timeout;
 use super::state::Session;
 use super::ticket::{Ticket, bad_ticket, unix_s};
 use super::{Sessions, access_check};
-use crate::content::files::FileName;
-use crate::content::plan::{self, Edition, Title};
-use crate::http::body::Reader;
-use crate::replica::choice::CATALOG_PATIENCE;
+use crate::content::files::{File, FileName};
+use crate::content::plan::{ContentPlan, Edition};
+
+use crate::replica::reader::CATALOG_PATIENCE;
 
 /// How long a request in mid-play waits for members that are restarting. An error would be the end
 /// for a browser, which puts up with about 30 s of silence.
@@ -28,7 +28,11 @@ fn expired() -> Problem {
 
 impl Sessions {
     /// A file of the session that a ticket names. It is never refused for lack of room.
-    pub async fn resume(self: &Arc<Self>, signed_ticket: &str, name: FileName) -> Result<Reader, Problem> {
+    pub async fn resume(
+        &self,
+        signed_ticket: &str,
+        name: &FileName,
+    ) -> Result<(Arc<Session>, File), Problem> {
         let ticket = Ticket::verify(signed_ticket, &self.key).filter(|ticket| !ticket.is_cdn());
         let ticket = ticket.ok_or_else(|| bad_ticket("the ticket was not issued here"))?;
         if name.edition == Edition::Live && ticket.extent.is_empty() {
@@ -38,8 +42,8 @@ impl Sessions {
         loop {
             let (problem, may_pass) = match self.session_of(&ticket).await {
                 Ok(session) => match self.file(&session, name).await {
-                    Ok(file) => return Ok(Reader::new(self.clone(), session, file)),
-                    Err(problem) => (problem, session.shelf.has_other_nodes()),
+                    Ok(file) => return Ok((session, file)),
+                    Err(problem) => (problem, session.replicas.choice.has_other_nodes()),
                 },
                 Err(problem) => (problem, true),
             };
@@ -48,6 +52,20 @@ impl Sessions {
             }
             tokio::time::sleep(RESUME_INTERVAL).await;
         }
+    }
+
+    pub(super) async fn file(&self, session: &Session, name: &FileName) -> Result<File, Problem> {
+        let mut plan = self.plan_of(session, name.edition);
+        if name.edition == Edition::Live {
+            // A segment that is not known here may have been listed by another node.
+            if !name.is_playlist()
+                && let Ok(file) = File::open(plan, &session.replicas, name).await
+            {
+                return Ok(file);
+            }
+            plan = Box::pin(self.follow(session)).await;
+        }
+        File::open(plan, &session.replicas, name).await
     }
 
     async fn session_of(&self, ticket: &Ticket) -> Result<Arc<Session>, Problem> {
@@ -67,15 +85,15 @@ impl Sessions {
         if !verdict.allowed {
             return Err(access_check::withdrawn());
         }
-        let playable = self.catalog.playable(ticket.rope, ticket.version).await?;
+        let playable = self.access.catalog.playable(ticket.rope, ticket.version).await?;
         self.check_room()?;
         let session = self.new_session(ticket.clone(), playable.into(), None);
-        session.state.lock().review.expires_s = expires_s;
+        session.state.lock().access.expires_s = expires_s;
         Ok(self.enter(session))
     }
 
     /// Notes a request. A dormant session first asks what has changed, if a coordinator answers.
-    pub(crate) async fn wake(&self, session: Arc<Session>) -> Result<Arc<Session>, Problem> {
+    pub(super) async fn wake(&self, session: Arc<Session>) -> Result<Arc<Session>, Problem> {
         if session.stop.is_cancelled() {
             return Err(session.stopped());
         }
@@ -84,15 +102,15 @@ impl Sessions {
             let mut state = session.state.lock();
             let unused = now.saturating_duration_since(state.touched.max(state.lease.renewed()));
             let stale = unused.as_secs() >= ticket.idle_s && state.lease.responses == 0;
-            let stale = stale && !state.lease.paused && state.review.expires_s < unix_s();
+            let stale = stale && !state.lease.paused && state.access.expires_s < unix_s();
             if !stale && !state.dormant {
                 state.touched = now;
                 drop(state);
                 return Ok(session);
             }
-            (state.dormant, stale, state.review.expires_s)
+            (state.dormant, stale, state.access.expires_s)
         };
-        let playable = timeout(CATALOG_PATIENCE, self.catalog.playable(ticket.rope, ticket.version));
+        let playable = timeout(CATALOG_PATIENCE, self.access.catalog.playable(ticket.rope, ticket.version));
         let (verdict, playable) = tokio::join!(timeout(CATALOG_PATIENCE, self.ask_about(ticket)), playable);
         let verdict = verdict.ok().and_then(Result::ok);
         // Another node may have had it in use meanwhile.
@@ -113,35 +131,35 @@ impl Sessions {
         Ok(self.enter(session))
     }
 
-    /// The session's title, which is opened again if the session had closed it.
-    pub(crate) fn title_of(&self, session: &Session, edition: Edition) -> Arc<Title> {
+    /// The session's plan, which is opened again if the session had closed it.
+    pub(super) fn plan_of(&self, session: &Session, edition: Edition) -> Arc<ContentPlan> {
         let playable = {
             let state = session.state.lock();
-            if let Some(title) = state.titles.get(&edition) {
-                return title.clone();
+            if let Some(plan) = state.plans.get(&edition) {
+                return plan.clone();
             }
             state.playable.clone()
         };
-        session.shelf.learn(&playable);
-        let title = self.title(&session.ticket, &playable, edition);
+        session.replicas.choice.learn(&playable);
+        let plan = self.content.plan(&session.ticket.plan_key(edition), &playable);
         if session.stop.is_cancelled() {
-            return title;
+            return plan;
         }
-        session.state.lock().titles.entry(edition).or_insert(title).clone()
+        session.state.lock().plans.entry(edition).or_insert(plan).clone()
     }
 
-    /// The live title with all that has been recorded by now, or what is known if no coordinator answers.
-    pub(crate) async fn follow(&self, session: &Session) -> Arc<Title> {
-        let (ticket, known) = (&session.ticket, self.title_of(session, Edition::Live));
+    /// The live plan with all that has been recorded by now, or what is known if no coordinator answers.
+    pub(super) async fn follow(&self, session: &Session) -> Arc<ContentPlan> {
+        let (ticket, known) = (&session.ticket, self.plan_of(session, Edition::Live));
         if !known.playable.recording {
             return known;
         }
-        let shared = self.titles.get(&plan::key(ticket, Edition::Live));
-        let latest = match shared.filter(|title| title.confirmed.lock().elapsed() < LIVE_AGE_MAX) {
-            Some(title) => title,
+        let shared = self.content.find_plan(&ticket.plan_key(Edition::Live));
+        let latest = match shared.filter(|plan| plan.confirmed.lock().elapsed() < LIVE_AGE_MAX) {
+            Some(plan) => plan,
             None => {
                 let asking =
-                    timeout(4 * CATALOG_PATIENCE, self.catalog.playable(ticket.rope, ticket.version));
+                    timeout(4 * CATALOG_PATIENCE, self.access.catalog.playable(ticket.rope, ticket.version));
                 let playable = match asking.await {
                     Ok(Ok(playable)) => playable,
                     // Deleted, so it has ended.
@@ -150,24 +168,24 @@ impl Sessions {
                     }
                     _ => return known,
                 };
-                let title = self.title(ticket, &playable.into(), Edition::Live);
-                *title.confirmed.lock() = Instant::now();
-                title
+                let plan = self.content.plan(&ticket.plan_key(Edition::Live), &playable.into());
+                *plan.confirmed.lock() = Instant::now();
+                plan
             }
         };
         let mut state = session.state.lock();
-        let Some(own) = state.titles.get(&Edition::Live).cloned() else { return known };
+        let Some(own) = state.plans.get(&Edition::Live).cloned() else { return known };
         // Answers can overtake each other, and a playlist must never shrink.
-        let progress = |title: &Title| (!title.playable.recording, title.timeline.duration());
+        let progress = |plan: &ContentPlan| (!plan.playable.recording, plan.timeline.duration());
         if Arc::ptr_eq(&own, &latest) || progress(&latest) < progress(&own) {
             return own;
         }
         state.playable = latest.playable.clone();
-        state.titles.insert(Edition::Live, latest.clone());
-        let supplied = state.supplies.values().map(|supply| &supply.title);
-        let used: Vec<_> = state.titles.values().chain(supplied).chain([&own]).cloned().collect();
-        session.shelf.keep_only(&used);
-        session.shelf.learn(&latest.playable);
+        state.plans.insert(Edition::Live, latest.clone());
+        let prefetched = state.prefetches.values().map(|prefetch| &prefetch.plan);
+        let used: Vec<_> = state.plans.values().chain(prefetched).chain([&own]).cloned().collect();
+        session.replicas.keep_only(|strand| used.iter().any(|plan| plan.info(strand).is_some()));
+        session.replicas.choice.learn(&latest.playable);
         latest
     }
 }

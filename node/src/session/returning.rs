@@ -12,7 +12,7 @@ use ropewalk_api::internal::OpenSession;
 use sha2::{Digest, Sha256};
 
 use super::Sessions;
-use super::reservation::taps_of;
+use super::reservation::local_streams;
 use super::state::{Session, State};
 use super::table::Sharded;
 use crate::prefetch::local;
@@ -24,7 +24,7 @@ const GRACE: Duration = Duration::from_secs(2);
 
 /// What a session opened through `/play` knows of its caller.
 #[derive(Debug, Default)]
-pub(crate) struct Habits {
+pub(super) struct Habits {
     /// Whether a request has ended since the caller was last sent here.
     pub visited: bool,
     /// Whether the caller has been seen to come back to `/play`.
@@ -34,7 +34,7 @@ pub(crate) struct Habits {
 }
 
 /// What a call to `/play` turns out to be.
-pub(crate) enum Arrival {
+pub(super) enum Arrival {
     Newcomer,
     Returning(Arc<Session>),
     /// A seek by a player that keeps its old connection until the new one answers.
@@ -43,7 +43,7 @@ pub(crate) enum Arrival {
 
 /// The same for callers who can't be told apart.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) struct CallerKey([u8; 32]);
+pub(super) struct CallerKey([u8; 32]);
 
 impl CallerKey {
     pub fn of(request: &OpenSession) -> Option<Self> {
@@ -56,7 +56,7 @@ impl CallerKey {
 
 /// For each key, the sessions that were last opened or last fell idle, the latest first.
 #[derive(Default)]
-pub(crate) struct Callers(Sharded<HashMap<CallerKey, VecDeque<Weak<Session>>>>);
+pub(super) struct Callers(Sharded<HashMap<CallerKey, VecDeque<Weak<Session>>>>);
 
 impl Callers {
     pub fn note(&self, session: &Arc<Session>) {
@@ -107,7 +107,7 @@ fn is_idle(state: &State) -> bool {
 }
 
 impl Sessions {
-    pub(crate) fn recognise(&self, request: &OpenSession) -> Arrival {
+    pub(super) fn recognise(&self, request: &OpenSession) -> Arrival {
         let Some((caller, key)) = request.caller.as_ref().zip(CallerKey::of(request)) else {
             return Arrival::Newcomer;
         };
@@ -142,26 +142,26 @@ impl Sessions {
     }
 
     /// Moves the reservation of an idle sibling to `follower`, if there is one.
-    pub(crate) fn inherit(&self, follower: &Arc<Session>) {
+    pub(super) fn inherit(&self, follower: &Arc<Session>) {
         let Ok(_only) = follower.moving.try_lock() else { return };
-        let (ticket, supplies) = (&follower.ticket, follower.state.lock().all_supplies());
+        let (ticket, prefetches) = (&follower.ticket, follower.state.lock().all_prefetches());
         let mut siblings = follower.caller.map(|key| self.callers.live(key)).unwrap_or_default();
         siblings.retain(|session| session.ticket.session != ticket.session);
-        let inherited = siblings.iter().filter(|_| !supplies.is_empty()).find_map(|session| {
+        let inherited = siblings.iter().filter(|_| !prefetches.is_empty()).find_map(|session| {
             let mut state = session.state.lock();
             let idle = is_idle(&state) && state.speed == ticket.terms.speed;
             let reservation = state.reservation.take_if(|_| idle)?;
-            local::hand_over(&taps_of(state.supplies.values()), &taps_of(&supplies));
+            local::hand_over(&local_streams(state.prefetches.values()), &local_streams(&prefetches));
             state.release();
             // It is not waiting for a reservation, and holds nothing that anyone will come back for.
-            state.supplies.clear();
+            state.prefetches.clear();
             state.lease.mid_play = false;
             Some(reservation)
         });
         if inherited.is_some() {
             let mut state = follower.state.lock();
             (state.reservation, state.habits.follows_until) = (inherited, None);
-            supplies.iter().flat_map(|it| it.relays()).for_each(|relay| relay.want(Some(state.speed)));
+            prefetches.iter().flat_map(|it| it.remotes()).for_each(|remote| remote.want(Some(state.speed)));
         }
     }
 }

@@ -1,10 +1,9 @@
-//! One session: its reservation, its lease, and the titles and supplies that it has open.
+//! One session: its reservation, its lease, and the plans and prefetches that it has open.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 use ropewalk_api::internal::{Playable, SessionStatus, Terms};
 use ropewalk_api::{Delivery, Problem, ProblemKind, ServiceClass, SessionState};
@@ -12,37 +11,35 @@ use tokio_util::sync::CancellationToken;
 
 use super::lease::Lease;
 use super::reservation::Reservation;
+use super::response::ResponseEntry;
 use super::returning::{CallerKey, Habits};
 use super::ticket::Ticket;
-use crate::content::plan::{Edition, Title};
-use crate::http::visit::Response;
-use crate::prefetch::stream::{Slot, Supply};
-use crate::replica::choice::Shelf;
+use crate::content::plan::{ContentPlan, Edition};
+use crate::prefetch::stream::{Prefetch, Slot};
+use crate::replica::reader::ReplicaReader;
 
-/// How long it keeps its titles open after a request that renews no lease, as for a playlist.
+/// How long it keeps its plans open after a request that renews no lease, as for a playlist.
 const LINGER: Duration = Duration::from_secs(10);
 
 pub(crate) struct Session {
-    pub ticket: Ticket,
-    pub signed_ticket: String,
+    pub(super) ticket: Ticket,
+    pub(super) signed_ticket: String,
     /// Ends its responses.
-    pub stop: CancellationToken,
-    pub shelf: Shelf,
+    pub(super) stop: CancellationToken,
+    pub replicas: ReplicaReader,
     /// Stands for who opened it through `/play`, and for what.
-    pub caller: Option<CallerKey>,
-    /// Held while its supplies are opened, replaced or booked, so that two requests don't both do it.
-    pub moving: tokio::sync::Mutex<()>,
-    /// The MP4's header, while requests may be about to want it again.
-    pub header: tokio::sync::Mutex<Option<Bytes>>,
-    pub state: Mutex<State>,
+    pub(super) caller: Option<CallerKey>,
+    /// Held while its prefetches are opened, replaced or booked, so that two requests don't both do it.
+    pub(super) moving: tokio::sync::Mutex<()>,
+    pub(super) state: Mutex<State>,
 }
 
-pub(crate) struct State {
+pub(super) struct State {
     /// As last heard.
     pub playable: Arc<Playable>,
-    pub titles: BTreeMap<Edition, Arc<Title>>,
-    pub supplies: BTreeMap<Slot, Arc<Supply>>,
-    /// What to open supplies for if a command needs some.
+    pub plans: BTreeMap<Edition, Arc<ContentPlan>>,
+    pub prefetches: BTreeMap<Slot, Arc<Prefetch>>,
+    /// What to open prefetches for if a command needs some.
     pub delivery: Delivery,
     pub speed: f64,
     pub reservation: Option<Reservation>,
@@ -55,19 +52,19 @@ pub(crate) struct State {
     pub gave_back: bool,
     pub habits: Habits,
     /// Oldest first.
-    pub responses: VecDeque<Response>,
+    pub responses: VecDeque<ResponseEntry>,
     /// When it may next be moved for trouble that no response has met yet.
     pub next_move: Instant,
     /// When its switches so far will have been earned.
     pub switches_earned: Instant,
-    pub review: Review,
+    pub access: AccessCheck,
     pub read_ahead_s: f64,
     /// When its player last reported, and whether it has told its start-up time.
     pub reported: (Instant, bool),
 }
 
 /// What the catalog last said of a session.
-pub(crate) struct Review {
+pub(super) struct AccessCheck {
     pub at: Instant,
     /// Until when any node would take its ticket up, in Unix seconds.
     pub expires_s: u64,
@@ -81,8 +78,8 @@ impl State {
         let now = Instant::now();
         Self {
             playable,
-            titles: BTreeMap::new(),
-            supplies: BTreeMap::new(),
+            plans: BTreeMap::new(),
+            prefetches: BTreeMap::new(),
             delivery: Delivery::Mp4,
             speed: ticket.terms.speed,
             reservation: None,
@@ -94,14 +91,14 @@ impl State {
             responses: VecDeque::new(),
             next_move: now,
             switches_earned: now,
-            review: Review { at: now, expires_s: ticket.expires_s, superseded: None, withdrawn: false },
+            access: AccessCheck { at: now, expires_s: ticket.expires_s, superseded: None, withdrawn: false },
             read_ahead_s: 0.0,
             reported: (now, false),
         }
     }
 
-    pub fn all_supplies(&self) -> Vec<Arc<Supply>> {
-        self.supplies.values().cloned().collect()
+    pub fn all_prefetches(&self) -> Vec<Arc<Prefetch>> {
+        self.prefetches.values().cloned().collect()
     }
 
     /// Whether nobody has used it for so long that it may close everything.
@@ -111,21 +108,22 @@ impl State {
 
     /// Whether it is being watched without all of a reservation that it should have.
     pub fn wants_reservation(&self, now: Instant) -> bool {
-        let lacks = || self.supplies.values().any(|supply| supply.taps().any(|tap| !tap.is_booked()));
-        let entitled = !self.supplies.is_empty() && !self.gave_back && !self.habits.is_following(now);
+        let lacks =
+            || self.prefetches.values().any(|prefetch| prefetch.locals().any(|local| !local.is_booked()));
+        let entitled = !self.prefetches.is_empty() && !self.gave_back && !self.habits.is_following(now);
         entitled && if self.reservation.is_some() { lacks() } else { self.lease.is_playing(now) }
     }
 
     pub fn release(&mut self) {
         self.reservation = None;
-        self.supplies.values().for_each(|supply| supply.release());
+        self.prefetches.values().for_each(|prefetch| prefetch.release());
     }
 }
 
 impl Session {
     /// Why its URLs no longer play.
     pub fn stopped(&self) -> Problem {
-        if self.state.lock().review.withdrawn {
+        if self.state.lock().access.withdrawn {
             return super::access_check::withdrawn();
         }
         ProblemKind::Gone.because("the session was stopped; open another")
@@ -137,19 +135,11 @@ impl Session {
         self.close(&mut self.state.lock());
     }
 
-    pub fn close(&self, state: &mut State) {
+    pub(super) fn close(&self, state: &mut State) {
         state.release();
-        state.supplies.clear();
-        state.titles.clear();
-        self.shelf.keep_only(&[]);
-        self.forget_header();
-    }
-
-    /// A long title's header is megabytes, and a player that has reached the media has read it.
-    pub fn forget_header(&self) {
-        if let Ok(mut kept) = self.header.try_lock() {
-            *kept = None;
-        }
+        state.prefetches.clear();
+        state.plans.clear();
+        self.replicas.keep_only(|_| false);
     }
 
     /// The edition that a player of `delivery` gets.
@@ -170,10 +160,10 @@ impl Session {
 
     pub fn status(&self) -> SessionStatus {
         let (ticket, state) = (&self.ticket, self.state.lock());
-        let all: Vec<_> = state.supplies.values().map(|supply| supply.progress()).collect();
-        // The picture's, where sound has a supply of its own.
-        let (position_s, gauge) = all.first().cloned().unwrap_or_default();
-        let reserved = state.reservation.is_some() && state.supplies.values().all(|it| it.is_reserved());
+        let all: Vec<_> = state.prefetches.values().map(|prefetch| prefetch.progress()).collect();
+        // The picture's, where sound has a prefetch of its own.
+        let (position_s, status) = all.first().cloned().unwrap_or_default();
+        let reserved = state.reservation.is_some() && state.prefetches.values().all(|it| it.is_reserved());
         SessionStatus {
             id: ticket.session,
             rope: ticket.rope,
@@ -187,9 +177,9 @@ impl Session {
             },
             folder: format!("/stream/{}", self.signed_ticket),
             live: !ticket.extent.is_empty(),
-            read_ahead_s: if gauge.read_ahead_s > 0.0 { gauge.read_ahead_s } else { state.read_ahead_s },
+            read_ahead_s: if status.read_ahead_s > 0.0 { status.read_ahead_s } else { state.read_ahead_s },
             position_s,
-            buffered_s: gauge.buffered_s,
+            buffered_s: status.buffered_s,
             late_s: all.iter().map(|it| it.1.late_s).fold(0.0, f64::max),
             lease_s: state.lease.length().as_secs_f64(),
         }

@@ -1,157 +1,140 @@
-//! Changing a session's supplies: for another rendition or delivery, for a recording that has grown,
+//! Changing a session's prefetches: for another rendition or delivery, for a recording that has grown,
 //! and for another replica. The reservation goes along, and a viewer is never refused.
 //!
 //! A move to another replica reads ahead there from where this one's memory ends. Responses
 //! meanwhile send what is in memory, and then cross over.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
 use ropewalk_api::{Delivery, Problem};
 
+use super::response::{RETRY_INTERVAL, Want};
 use super::state::Session;
 use super::{Sessions, reservation};
-use crate::content::plan::Title;
-use crate::content::track::Course;
-use crate::prefetch::disk_plan::ServiceTerms;
-use crate::prefetch::stream::{Slot, Supply};
-use crate::replica::choice::Detour;
+use crate::content::plan::ContentPlan;
+use crate::content::track::TrackPlan;
+
+use crate::prefetch::stream::{Prefetch, Slot};
+use crate::replica::choice::Exclusion;
 
 /// How long a replica that has failed a session is not tried again unless a response needs it.
 const SHUNNED: Duration = Duration::from_secs(30);
-/// How long a session that found no other replica waits before it looks again.
-pub(crate) const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 /// Each switch wastes a read-ahead, so after a few in a row, one is earned in this time.
 const SWITCH_INTERVAL: Duration = Duration::from_secs(4);
 const SWITCHES_IN_A_ROW: u32 = 6;
 
-type Supplies = BTreeMap<Slot, Arc<Supply>>;
-
-/// What a response reads.
-pub(crate) struct Want {
-    pub title: Arc<Title>,
-    pub slot: Slot,
-    pub courses: Vec<Arc<Course>>,
-    /// For a segment, its blocks.
-    pub blocks: Option<Range<usize>>,
-}
-
-impl Want {
-    pub fn is_met_by(&self, supply: &Supply) -> bool {
-        let same = |(theirs, own): (&Arc<Course>, &Arc<Course>)| {
-            Arc::ptr_eq(theirs, own) || self.blocks.clone().is_some_and(|blocks| theirs.agrees(own, blocks))
-        };
-        supply.courses.len() == self.courses.len() && supply.courses.iter().zip(&self.courses).all(same)
-    }
-
-    /// The session's supply for it, if it has one.
-    pub fn supply(&self, session: &Session) -> Option<Arc<Supply>> {
-        session.state.lock().supplies.get(&self.slot).filter(|supply| self.is_met_by(supply)).cloned()
-    }
-}
+type Prefetches = BTreeMap<Slot, Arc<Prefetch>>;
 
 impl Sessions {
-    /// What a player of `delivery` is expected to start with, but for what it is known to `want`.
-    pub(crate) async fn open_supplies(
+    pub(super) async fn open_prefetch(
         &self,
         session: &Session,
-        title: &Arc<Title>,
+        plan: &Arc<ContentPlan>,
+        tracks: Vec<Arc<TrackPlan>>,
+        exclusion: Option<&Exclusion>,
+    ) -> Result<Arc<Prefetch>, Problem> {
+        let terms = session.ticket.service_terms(plan);
+        Prefetch::open(&session.replicas, &self.known_parts, plan.clone(), tracks, terms, exclusion).await
+    }
+
+    /// What a player of `delivery` is expected to start with, but for what it is known to `want`.
+    pub(super) async fn open_prefetches(
+        &self,
+        session: &Session,
+        plan: &Arc<ContentPlan>,
         delivery: Delivery,
         want: Option<&Want>,
-    ) -> Result<Supplies, Problem> {
-        let mut courses = BTreeMap::new();
+    ) -> Result<Prefetches, Problem> {
+        let mut tracks = BTreeMap::new();
         if delivery == Delivery::Mp4 {
-            courses.insert(Slot::Movie, title.movie(&session.shelf).await?.courses.clone());
+            tracks.insert(Slot::Movie, plan.movie(&session.replicas).await?.tracks.clone());
         } else {
-            let streams = title.streams(&session.shelf).await?;
-            for course in title.first_tracks().into_iter().filter_map(|track| streams.course(track.id)) {
-                courses.insert(Slot::Segments(course.medium), vec![course.clone()]);
+            let streams = plan.streams(&session.replicas).await?;
+            for track in plan.first_tracks().into_iter().filter_map(|track| streams.track(track.id)) {
+                tracks.insert(Slot::Segments(track.medium), vec![track.clone()]);
             }
         }
-        courses.extend(want.map(|want| (want.slot, want.courses.clone())));
-        let (promise, slots) =
-            (ServiceTerms::of(&session.ticket, title), Vec::from_iter(courses.keys().copied()));
-        let mut opening = Vec::new();
-        for courses in courses.into_values() {
-            opening.push(Supply::open(&session.shelf, title.clone(), courses, promise, None));
+        tracks.extend(want.map(|want| (want.slot, want.tracks.clone())));
+        let (slots, mut opening) = (Vec::from_iter(tracks.keys().copied()), Vec::new());
+        for tracks in tracks.into_values() {
+            opening.push(self.open_prefetch(session, plan, tracks, None));
         }
         Ok(slots.into_iter().zip(try_join_all(opening).await?).collect())
     }
 
-    /// Opens supplies for a session that has none. The caller holds `moving`.
-    pub(crate) async fn ensure_supplies(&self, session: &Session) -> Result<(), Problem> {
+    /// Opens prefetches for a session that has none. The caller holds `moving`.
+    pub(super) async fn ensure_prefetches(&self, session: &Session) -> Result<(), Problem> {
         let (missing, delivery) = {
             let state = session.state.lock();
-            (state.supplies.is_empty(), state.delivery)
+            (state.prefetches.is_empty(), state.delivery)
         };
         if missing {
-            let title = self.title_of(session, session.edition_for(delivery));
-            let opened = self.open_supplies(session, &title, delivery, None).await?;
+            let plan = self.plan_of(session, session.edition_for(delivery));
+            let opened = self.open_prefetches(session, &plan, delivery, None).await?;
             self.install(session, opened, false).await;
         }
         Ok(())
     }
 
-    /// The session's supply for `want`, to which it switches if need be. `None` if the response
+    /// The session's prefetch for `want`, to which it switches if need be. `None` if the response
     /// must make do with spare time.
-    pub(crate) async fn supply_for(
+    pub(super) async fn prefetch_for(
         &self,
         session: &Session,
         want: &Want,
-    ) -> Result<Option<Arc<Supply>>, Problem> {
+    ) -> Result<Option<Arc<Prefetch>>, Problem> {
         if session.ticket.is_cdn() {
             return Ok(None);
         }
-        if let Some(supply) = want.supply(session) {
-            return Ok(Some(supply));
+        if let Some(prefetch) = want.prefetch(session) {
+            return Ok(Some(prefetch));
         }
         let _only = session.moving.lock().await;
-        if let Some(supply) = want.supply(session) {
-            return Ok(Some(supply));
+        if let Some(prefetch) = want.prefetch(session) {
+            return Ok(Some(prefetch));
         }
-        let present = session.state.lock().supplies.clone();
+        let present = session.state.lock().prefetches.clone();
         let is_movie = want.slot == Slot::Movie;
         let converts = present.is_empty() || present.contains_key(&Slot::Movie) != is_movie;
         let own = present.get(&want.slot);
-        let switches = own.is_some_and(|supply| supply.courses[0].track != want.courses[0].track);
+        let switches = own.is_some_and(|prefetch| prefetch.tracks[0].id != want.tracks[0].id);
         if (switches || (converts && !present.is_empty())) && !earn_switch(session) {
             return Ok(None);
         }
         let opened = if converts {
             let delivery = if is_movie { Delivery::Mp4 } else { Delivery::Hls };
             session.state.lock().delivery = delivery;
-            self.open_supplies(session, &want.title, delivery, Some(want)).await?
+            self.open_prefetches(session, &want.plan, delivery, Some(want)).await?
         } else {
-            let (title, promise) = (want.title.clone(), ServiceTerms::of(&session.ticket, &want.title));
-            [(want.slot, Supply::open(&session.shelf, title, want.courses.clone(), promise, None).await?)]
-                .into()
+            [(want.slot, self.open_prefetch(session, &want.plan, want.tracks.clone(), None).await?)].into()
         };
-        let supply = opened.get(&want.slot).cloned();
+        let prefetch = opened.get(&want.slot).cloned();
         let installed = self.install(session, opened, switches).await;
         if switches {
             self.metrics.switches.with_label_values(&[if installed { "moved" } else { "spare" }]).inc();
         }
-        Ok(supply.filter(|_| installed))
+        Ok(prefetch.filter(|_| installed))
     }
 
     /// Makes `opened` the session's, and moves the reservation. Where there is no room, it waits ahead
     /// of newcomers, unless the change is `optional`, in which case it keeps what it had.
-    async fn install(&self, session: &Session, opened: Supplies, optional: bool) -> bool {
+    async fn install(&self, session: &Session, opened: Prefetches, optional: bool) -> bool {
         let is_movie = opened.contains_key(&Slot::Movie);
         let (mut all, speed, reserved) = {
             let state = session.state.lock();
-            (state.supplies.clone(), state.speed, state.reservation.is_some())
+            (state.prefetches.clone(), state.speed, state.reservation.is_some())
         };
         let (before, mut old) = (reservation::network_bytes_per_s(all.values(), speed), Vec::new());
-        all.retain(|slot, supply| {
+        all.retain(|slot, prefetch| {
             let stays = !opened.contains_key(slot) && !is_movie && *slot != Slot::Movie;
-            old.extend((!stays).then(|| supply.clone()));
+            old.extend((!stays).then(|| prefetch.clone()));
             stays
         });
-        let [new, staying] = [&opened, &all].map(|supplies| Vec::from_iter(supplies.values().cloned()));
+        let [new, staying] = [&opened, &all].map(|prefetches| Vec::from_iter(prefetches.values().cloned()));
         all.extend(opened);
         let resize = |bytes_per_s| {
             session.state.lock().reservation.as_mut().is_none_or(|it| it.share.resize(bytes_per_s))
@@ -166,9 +149,9 @@ impl Sessions {
             resize(before);
         }
         let mut state = session.state.lock();
-        if installed { &old } else { &new }.iter().for_each(|supply| supply.release());
+        if installed { &old } else { &new }.iter().for_each(|prefetch| prefetch.release());
         if installed && !session.stop.is_cancelled() {
-            state.supplies = all;
+            state.prefetches = all;
         }
         // It may have lapsed or been given back meanwhile.
         if state.reservation.is_none() {
@@ -177,51 +160,53 @@ impl Sessions {
         installed
     }
 
-    /// Replaces `failed` with a supply that takes `detour`, unless it has been replaced already, and
-    /// reads ahead from `gets`.
-    pub(crate) async fn relocate(
+    /// Replaces `failed` with one that reads `block` of `track` from another disk, unless it has been replaced
+    /// already, and reads ahead from `gets`.
+    pub(super) async fn relocate(
         &self,
         session: &Session,
-        (slot, failed): (Slot, &Arc<Supply>),
-        detour: &Detour,
+        (slot, failed): (Slot, &Arc<Prefetch>),
+        (track, block): (usize, usize),
+        exclusion: &Exclusion,
         gets: Vec<usize>,
     ) -> Result<(), Problem> {
         let _only = session.moving.lock().await;
-        if !session.state.lock().supplies.get(&slot).is_some_and(|own| Arc::ptr_eq(own, failed)) {
+        if !session.state.lock().prefetches.get(&slot).is_some_and(|own| Arc::ptr_eq(own, failed)) {
             return Ok(());
         }
-        let (title, courses) = (failed.title.clone(), failed.courses.clone());
-        let supply = Supply::open(&session.shelf, title, courses, failed.promise, Some(detour)).await?;
-        self.install(session, [(slot, supply.clone())].into(), false).await;
-        supply.expect(gets);
-        if let Ok([(replica, _)]) = session.shelf.route(&[detour.strand]).as_deref() {
-            let here = supply.taps().any(|tap| tap.disk.directory.id == replica.disk());
-            self.metrics.failovers.with_label_values(&[if here { "disk" } else { "node" }]).inc();
-            tracing::info!(rope = %session.ticket.rope, to = %replica.disk(), "a session moved");
-        }
+        let prefetch =
+            self.open_prefetch(session, &failed.plan, failed.tracks.clone(), Some(exclusion)).await?;
+        self.install(session, [(slot, prefetch.clone())].into(), false).await;
+        prefetch.expect(gets);
+        let to = if prefetch.is_local_at(track, block) { "disk" } else { "node" };
+        self.metrics.failovers.with_label_values(&[to]).inc();
+        let disk = prefetch.source(track, block).map(tracing::field::display);
+        tracing::info!(rope = %session.ticket.rope, to = disk, "a session moved");
         Ok(())
     }
 
-    /// Moves a supply whose reading ahead has failed or is overdue, while it has media in hand.
-    pub(crate) fn move_early(
+    /// Moves a prefetch whose reading ahead has failed or is overdue, while it has media in hand.
+    pub(super) fn move_early(
         self: &Arc<Self>,
         session: &Arc<Session>,
         slot: Slot,
-        supply: Arc<Supply>,
+        prefetch: Arc<Prefetch>,
         now: Instant,
     ) {
-        let Some((course, block)) = supply.trouble() else { return };
-        let Some((strand, disk)) = supply.strand(course, block).zip(supply.source(course, block)) else {
+        let Some((track, block)) = prefetch.trouble() else { return };
+        let Some((strand, disk)) = prefetch.strand(track, block).zip(prefetch.source(track, block)) else {
             return;
         };
         // Until it has been tried.
         session.state.lock().next_move = now + SHUNNED;
-        session.shelf.note_failure(disk);
-        let detour = Detour { strand, tried: session.shelf.failed_within(SHUNNED) };
+        session.replicas.choice.note_failure(disk);
+        let exclusion = Exclusion { strand, tried: session.replicas.choice.failed_within(SHUNNED) };
         let (sessions, session) = (self.clone(), session.clone());
         tokio::spawn(async move {
-            let moved =
-                sessions.relocate(&session, (slot, &supply), &detour, supply.first_unread()).await.is_ok();
+            let moved = sessions
+                .relocate(&session, (slot, &prefetch), (track, block), &exclusion, prefetch.first_unread())
+                .await
+                .is_ok();
             session.state.lock().next_move =
                 Instant::now() + if moved { Duration::ZERO } else { RETRY_INTERVAL };
         });

@@ -20,7 +20,7 @@ const DORMANT_TIME_MAX: Duration = Duration::from_secs(6 * 3600);
 
 /// Parts of a collection, each under its own lock.
 #[derive(Default)]
-pub(crate) struct Sharded<T>([Mutex<T>; SHARDS]);
+pub(super) struct Sharded<T>([Mutex<T>; SHARDS]);
 
 impl<T> Sharded<T> {
     pub fn of(&self, hash: u64) -> &Mutex<T> {
@@ -33,7 +33,7 @@ impl<T> Sharded<T> {
 }
 
 #[derive(Default)]
-pub(crate) struct Table {
+pub(super) struct Table {
     shards: Sharded<Shard>,
     live_count: AtomicUsize,
     /// Viewers who were last seen playing without a reservation.

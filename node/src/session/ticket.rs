@@ -11,7 +11,7 @@ use ropewalk_rope::{RopeId, RopeTime, SessionId, TrackId};
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 
-use crate::content::plan::Title;
+use crate::content::plan::{ContentPlan, Edition, PlanKey};
 use crate::prefetch::disk_plan::ServiceTerms;
 
 /// Changes when the fields do, and keeps other uses of the cluster key from passing for tickets.
@@ -19,7 +19,7 @@ const PURPOSE: &[u8] = b"ropewalk ticket 1\0";
 const SIGNATURE_BYTES: usize = 16;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Ticket {
+pub(super) struct Ticket {
     pub session: SessionId,
     pub rope: RopeId,
     pub version: u64,
@@ -37,18 +37,32 @@ pub(crate) struct Ticket {
     pub expires_s: u64,
 }
 
-pub(crate) fn unix_s() -> u64 {
+pub(super) fn unix_s() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs())
 }
 
-pub(crate) fn bad_ticket(cause: &str) -> Problem {
-    ProblemKind::BadTicket.because(format!("{cause}; open the rope's /play URL again"))
+pub(super) fn bad_ticket(cause: &str) -> Problem {
+    ProblemKind::BadTicket.because(format!("{cause}; open the title's /play URL again"))
 }
 
 impl Ticket {
     /// Whether it stands for all who come through a CDN, and so never has a reservation.
     pub fn is_cdn(&self) -> bool {
         self.grant.is_none()
+    }
+
+    pub fn plan_key(&self, edition: Edition) -> PlanKey<'_> {
+        PlanKey { rope: self.rope, version: self.version, terms: &self.terms, edition, extent: &self.extent }
+    }
+
+    pub fn service_terms(&self, plan: &ContentPlan) -> ServiceTerms {
+        ServiceTerms {
+            class: self.terms.class,
+            tolerance: self.terms.tolerance,
+            duration_s: plan.duration_s(),
+            rope: self.rope,
+            growing: plan.is_live() && plan.playable.recording,
+        }
     }
 
     pub fn sign(&self, key: &[u8]) -> String {
@@ -63,19 +77,6 @@ impl Ticket {
         let (fields, signature) = bytes.split_last_chunk::<SIGNATURE_BYTES>()?;
         signer(key, fields).verify_truncated_left(signature).ok()?;
         serde_json::from_slice(fields).ok()
-    }
-}
-
-impl ServiceTerms {
-    pub fn of(ticket: &Ticket, title: &Title) -> Self {
-        let terms = &ticket.terms;
-        Self {
-            class: terms.class,
-            tolerance: terms.tolerance,
-            duration_s: title.duration_s(),
-            rope: ticket.rope,
-            growing: title.is_live() && title.playable.recording,
-        }
     }
 }
 

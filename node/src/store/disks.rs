@@ -179,6 +179,10 @@ impl Disks {
         self.config.memory_bytes
     }
 
+    pub fn in_service(&self) -> Vec<Arc<Disk>> {
+        self.set.lock().in_service.clone()
+    }
+
     pub fn devices(&self) -> Vec<Arc<Device>> {
         self.set.lock().devices.clone()
     }

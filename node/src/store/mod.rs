@@ -1,6 +1,5 @@
 //! Disks: directories of strands, each on a device whose scheduler does all its reads and writes.
 
-mod defragment;
 pub(crate) mod directory;
 pub(crate) mod disks;
 pub(crate) mod health;
@@ -8,6 +7,7 @@ pub(crate) mod holds;
 mod index;
 pub(crate) mod marker;
 mod measure;
+mod scattering;
 mod small_writes;
 pub(crate) mod strand;
 pub(crate) mod strand_writer;
@@ -28,6 +28,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use self::directory::{Directory, Space};
 use self::health::Health;
 use self::holds::Holds;
+use self::scattering::Scattered;
 use self::strand::Interests;
 use self::writable::WriteFault;
 use crate::device::direct_file::DirectFile;
@@ -44,11 +45,11 @@ pub(crate) struct Disk {
     pub device: Arc<Device>,
     pub repairs: Arc<Semaphore>,
     pub exports: Arc<Semaphore>,
+    pub scattered: Scattered,
     health: Arc<Health>,
     write_fault: WriteFault,
     interests: Mutex<Interests>,
     holds: Holds,
-    rewrite_turn: tokio::sync::Mutex<()>,
 }
 
 impl Disk {
@@ -62,7 +63,7 @@ impl Disk {
             write_fault: WriteFault::default(),
             interests: Mutex::default(),
             holds: Holds::default(),
-            rewrite_turn: Default::default(),
+            scattered: Scattered::default(),
         }
     }
 

@@ -39,7 +39,7 @@ pub(crate) struct StrandFile {
 pub(crate) struct Interests {
     open: HashMap<StrandId, Weak<StrandFile>>,
     pub recent: Recent,
-    /// Strands that are being rewritten, or for which that was tried in vain.
+    /// Strands that wait to be rewritten, or for which that was tried.
     pub rewritten: HashSet<StrandId>,
     /// Strands that are being rewritten, copied or removed.
     pub claimed: HashSet<StrandId>,
@@ -216,7 +216,7 @@ impl Disk {
         }
         interests.open.insert(id, Arc::downgrade(&opened));
         drop(interests);
-        self.check_scattering(id, &opened.extents, opened.index.sections.file_bytes());
+        self.check_scattering(&opened.index, &opened.extents);
         opened
     }
 

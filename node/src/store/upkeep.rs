@@ -29,9 +29,15 @@ pub(crate) struct Claim {
 
 impl Disk {
     /// Any range of a strand's file, unchecked. It fails as `DamagedMedia` if the strand is at
-    /// fault, and otherwise as `Unavailable`.
-    pub async fn read_raw(self: &Arc<Self>, id: StrandId, range: Range<u64>) -> Result<Pieces, Problem> {
-        let (disk, task) = (self.clone(), Task { bytes: range.end - range.start, ..Task::upkeep(0) });
+    /// fault, and otherwise as `Unavailable`. It is `interactive` if a viewer waits for it.
+    pub async fn read_raw(
+        self: &Arc<Self>,
+        id: StrandId,
+        range: Range<u64>,
+        interactive: bool,
+    ) -> Result<Pieces, Problem> {
+        let (disk, bytes) = (self.clone(), range.end - range.start);
+        let task = if interactive { Task::interactive(bytes) } else { Task { bytes, ..Task::upkeep(0) } };
         let reading = self.device.run(task, move || {
             DirectFile::open(&disk.directory.strands, &strand_name(id))?.read(&disk.device.pool, range)
         });
