@@ -19,6 +19,7 @@ use ropewalk_rope::edit::Frames;
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, NodeId, RopeId, SessionId, StrandId, UploadId};
 
+use crate::config::{Config, Options, StartError};
 use crate::content::Content;
 use crate::convert::queue::ConversionQueue;
 use crate::derive::{self, Deriver};
@@ -33,7 +34,6 @@ use crate::replica::ReplicaAccess;
 use crate::replica::server::ReplicaServer;
 use crate::session::Sessions;
 use crate::store::disks::Disks;
-use crate::{Config, Options, StartError};
 
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);
 
