@@ -3,6 +3,7 @@
 mod audio;
 mod mpeg4;
 pub(crate) mod nal;
+pub(crate) mod sequence;
 mod video;
 
 use ropewalk_rope::{Medium, Sound};
