@@ -7,6 +7,8 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use quick_cache::Weighter;
+use quick_cache::unsync::Cache;
 use ropewalk_placement::Extents;
 use ropewalk_rope::StrandId;
 use ropewalk_rope::strand::{Block, Sections, StrandIndex, StrandInfo};
@@ -34,7 +36,8 @@ const READ_PER_STEP: usize = 16;
 /// How many of a rope's steps are queued at once. Other viewers' indexes get in between.
 const STEPS_QUEUED: usize = 2;
 /// The memory for a disk's recent indexes.
-const RECENT_BYTES_MAX: usize = 16 << 20;
+const RECENT_BYTES_MAX: u64 = 16 << 20;
+const RECENT_COUNT_USUAL: usize = 4096;
 
 /// What opening a strand finds out.
 #[derive(Debug, Clone)]
@@ -44,37 +47,37 @@ pub(crate) struct Head {
     pub sample_tables: Option<Bytes>,
 }
 
-/// The heads of strands that were lately opened, in two generations: when the newer is full,
-/// the older goes.
-#[derive(Debug, Default)]
-pub(crate) struct Recent {
-    newer: HashMap<StrandId, Head>,
-    older: HashMap<StrandId, Head>,
-    newer_bytes: usize,
+/// The heads of strands that were lately opened. Its disk's lock guards it.
+#[derive(Debug)]
+pub(crate) struct Recent(Cache<StrandId, Head, BySize>);
+
+#[derive(Debug, Clone)]
+struct BySize;
+
+impl Weighter<StrandId, Head> for BySize {
+    fn weight(&self, _: &StrandId, head: &Head) -> u64 {
+        let tables_bytes = head.sample_tables.as_ref().map_or(0, Bytes::len);
+        head.index.sections.index_bytes + (head.index.blocks.len() * size_of::<Block>() + tables_bytes) as u64
+    }
+}
+
+impl Default for Recent {
+    fn default() -> Self {
+        Self(Cache::with_weighter(RECENT_COUNT_USUAL, RECENT_BYTES_MAX, BySize))
+    }
 }
 
 impl Recent {
     pub fn forget(&mut self, id: StrandId) {
-        self.newer.remove(&id);
-        self.older.remove(&id);
+        self.0.remove(&id);
     }
 
-    pub fn get(&mut self, id: StrandId) -> Option<Head> {
-        if let Some(head) = self.older.remove(&id) {
-            self.insert(id, head);
-        }
-        self.newer.get(&id).cloned()
+    pub fn get(&self, id: StrandId) -> Option<Head> {
+        self.0.get(&id).cloned()
     }
 
     fn insert(&mut self, id: StrandId, head: Head) {
-        let bytes = head.index.sections.index_bytes as usize
-            + head.index.blocks.len() * size_of::<Block>()
-            + head.sample_tables.as_ref().map_or(0, Bytes::len);
-        if self.newer_bytes + bytes > RECENT_BYTES_MAX / 2 {
-            (self.older, self.newer_bytes) = (std::mem::take(&mut self.newer), 0);
-        }
-        self.newer_bytes += bytes;
-        self.newer.insert(id, head);
+        self.0.insert(id, head);
     }
 }
 
