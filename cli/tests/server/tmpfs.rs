@@ -8,19 +8,18 @@ use std::process::Command;
 use crate::common::Server;
 
 /// Starts a server with a small file system of its own on `mount_point`, and gives the path by which
-/// the test reaches that. `None` where the system lets no user mount one.
+/// the test reaches that. `None` where the system lets no user mount one, which it says.
 pub fn start_on_tmpfs(server: &mut Server, mount_point: &Path) -> Option<PathBuf> {
     fs::create_dir(mount_point).unwrap();
     let script = r#"mount -t tmpfs -o size=256m tmpfs "$0" && exec "$@""#;
     server.wrapper =
         ["unshare", "-rm", "sh", "-c", script, mount_point.to_str().unwrap()].map(String::from).into();
-    if !Command::new("unshare")
-        .args(&server.wrapper[1..])
-        .arg("true")
-        .status()
-        .is_ok_and(|status| status.success())
-    {
-        eprintln!("skipped: `unshare -rm` cannot mount a tmpfs here");
+    let trial = Command::new("unshare").args(&server.wrapper[1..]).arg("true").status();
+    if !trial.expect("unshare is missing; ops/setup.sh installs it").success() {
+        // Past the test harness, which would hide it.
+        let test = std::thread::current();
+        let why = "`unshare -rm` cannot mount a tmpfs here";
+        let _ = writeln!(std::io::stderr(), "SKIPPED: {}: {why}", test.name().unwrap_or("a test"));
         return None;
     }
     server.restart();
