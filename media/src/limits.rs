@@ -30,6 +30,9 @@ pub const SUBTITLE_FILE_BYTES_MAX: usize = 16 << 20;
 /// Cues in one text track. A day of speech has about 30,000.
 pub const CUES_MAX: usize = 500_000;
 
+/// Lines between two cues' times in such a file, the styles before the first included.
+pub const CUE_LINES_MAX: usize = 100_000;
+
 /// The size of a text strand, in which a cue is repeated wherever another starts or ends during it.
 /// All text tracks of an MP4 file share one such allowance.
 pub const TEXT_BYTES_MAX: usize = 64 << 20;

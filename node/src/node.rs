@@ -76,7 +76,7 @@ impl Node {
         });
         let disks = Arc::new(opening.await.map_err(StartError::io(&config.data))??);
         let conversions = ConversionQueue::open(&config.converting, &config.data, disks.node, registry)?;
-        let uploads = Arc::new(Uploads::new(conversions));
+        let uploads = Arc::new(Uploads::new(conversions, config.memory_bytes));
         let recorders = Recorders::new(
             disks.clone(),
             catalog.clone(),

@@ -7,6 +7,7 @@ mod commands;
 mod formats;
 mod jobs;
 mod limits;
+mod memory;
 mod support;
 mod tracks;
 mod tus;

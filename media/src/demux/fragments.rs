@@ -2,7 +2,7 @@
 
 use ropewalk_rope::strand::Sample;
 
-use super::samples::{Budget, entry_number};
+use super::samples::{Budget, entry_number, set_aside_samples};
 use super::source::{Place, Rows, Source};
 use super::top_level::{check_within, too_many_boxes};
 use super::trak::Trak;
@@ -198,6 +198,7 @@ impl Run {
         budget: &mut Budget,
     ) -> Result<u64, Error> {
         budget.claim_samples(self.count, 0)?;
+        set_aside_samples(source, self.count)?;
         for _ in 0..self.count {
             let sample = self.next_sample(source, entry)?;
             self.offset = trak.gathered.locate(self.offset, sample.size_bytes, budget)?;

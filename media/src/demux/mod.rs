@@ -14,6 +14,7 @@ mod trak;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::io;
 use std::ops::Range;
 
 use ropewalk_rope::strand::{Description, Sample};
@@ -78,9 +79,18 @@ pub enum Head {
     NeedsWholeFile,
 }
 
+/// Is told of each further amount of memory before that is taken. Its error ends the reading, as
+/// [`Error::Io`].
+pub type Meter<'a> = &'a mut dyn FnMut(u64) -> io::Result<()>;
+
 /// Reads the index and the text of a whole file, and checks that every sample lies within it.
 pub fn read(file: &mut impl ReadAt) -> Result<Movie, Error> {
-    let mut source = Source::new(file);
+    read_metered(file, &mut |_| Ok(()))
+}
+
+/// [`read`], with the memory that `meter` allows.
+pub fn read_metered(file: &mut impl ReadAt, meter: Meter) -> Result<Movie, Error> {
+    let mut source = Source::metered(file, meter);
     let place = top_level::find_moov(&mut source)?;
     let mut moov = Moov::read(&mut source, place)?;
     let mut budget = Budget::new(source.size_bytes());
@@ -92,7 +102,12 @@ pub fn read(file: &mut impl ReadAt) -> Result<Movie, Error> {
 }
 
 /// Looks at the first bytes of a file that is still arriving, and refuses it if they already show why.
-pub fn inspect_head(mut head: &[u8]) -> Result<Head, Error> {
+pub fn inspect_head(head: &[u8]) -> Result<Head, Error> {
+    inspect_head_metered(head, &mut |_| Ok(()))
+}
+
+/// [`inspect_head`], with the memory that `meter` allows.
+pub fn inspect_head_metered(mut head: &[u8], meter: Meter) -> Result<Head, Error> {
     /// Samples that a head may describe beyond one per byte, as a table of one size for all does.
     const SAMPLES_ON_TRUST: u64 = 1 << 18;
 
@@ -101,7 +116,7 @@ pub fn inspect_head(mut head: &[u8]) -> Result<Head, Error> {
         Opening::NeedsWholeFile => return Ok(Head::NeedsWholeFile),
         Opening::Moov(place) => place,
     };
-    let mut source = Source::new(&mut head);
+    let mut source = Source::metered(&mut head, meter);
     let mut moov = Moov::read(&mut source, place)?;
     let has_text = moov.traks.iter().any(trak::Trak::is_text);
     if moov.fragmented || has_text || moov.kept_sample_count() > place.end + SAMPLES_ON_TRUST {

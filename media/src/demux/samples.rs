@@ -4,8 +4,17 @@ use std::ops::Range;
 
 use ropewalk_rope::strand::Sample;
 
+use super::source::Source;
 use crate::error::{Error, damaged};
 use crate::limits::{SAMPLE_BYTES_MAX, SAMPLES_MAX};
+
+/// A sample, its run, its entry in a strand's tables, and room for lists to grow.
+const SAMPLE_MEMORY_BYTES: u64 = 40;
+
+/// Comes before `count` more samples are gathered.
+pub(super) fn set_aside_samples(source: &mut Source, count: u32) -> Result<(), Error> {
+    source.set_aside(u64::from(count) * SAMPLE_MEMORY_BYTES)
+}
 
 /// What all tracks together have claimed so far.
 #[derive(Clone, Copy)]

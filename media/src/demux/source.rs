@@ -1,5 +1,6 @@
 //! Walks the boxes of a file through one small window, so that no table is ever in memory whole.
 
+use super::Meter;
 use crate::ReadAt;
 use crate::boxes::{Fields, Kind, name};
 use crate::error::{Error, damaged};
@@ -44,11 +45,21 @@ pub(super) struct Source<'a> {
     window_start: u64,
     /// Reading ahead stops here, short of any sample.
     fence: u64,
+    meter: Option<Meter<'a>>,
 }
 
 impl<'a> Source<'a> {
     pub fn new(file: &'a mut dyn ReadAt) -> Self {
-        Self { file, window: Vec::new(), window_start: 0, fence: 0 }
+        Self { file, window: Vec::new(), window_start: 0, fence: 0, meter: None }
+    }
+
+    pub fn metered(file: &'a mut dyn ReadAt, meter: Meter<'a>) -> Self {
+        Self { meter: Some(meter), ..Self::new(file) }
+    }
+
+    /// Comes before `bytes` more of memory are taken.
+    pub fn set_aside(&mut self, bytes: u64) -> Result<(), Error> {
+        Ok(self.meter.as_mut().map_or(Ok(()), |meter| meter(bytes))?)
     }
 
     pub fn size_bytes(&self) -> u64 {

@@ -2,7 +2,7 @@
 
 use ropewalk_rope::strand::Sample;
 
-use super::samples::{Budget, Gathered, entry_number};
+use super::samples::{Budget, Gathered, entry_number, set_aside_samples};
 use super::source::{Children, Place, Rows, Source};
 use crate::error::{Error, damaged};
 
@@ -42,6 +42,7 @@ impl Sizes {
 
     fn read(&self, source: &mut Source, budget: &mut Budget) -> Result<Vec<Sample>, Error> {
         budget.claim_samples(self.count, self.uniform_bytes)?;
+        set_aside_samples(source, self.count)?;
         let blank = Sample {
             size_bytes: self.uniform_bytes,
             duration: 0,

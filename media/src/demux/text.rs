@@ -24,10 +24,13 @@ pub(super) fn read_cues(
     Range { start, end }: Range<RopeTime>,
     allowance_bytes: &mut usize,
 ) -> Result<Option<Cues>, Error> {
-    let mut bytes = Vec::new();
-    if gathered.runs.iter().map(|run| run.end - run.start).sum::<u64>() > TEXT_BYTES_MAX as u64 {
+    let size_bytes: u64 = gathered.runs.iter().map(|run| run.end - run.start).sum();
+    if size_bytes > TEXT_BYTES_MAX as u64 {
         return Ok(None);
     }
+    // The bytes pass through the source's window, and each sample is listed once more.
+    source.set_aside(2 * size_bytes + 32 * gathered.samples.len() as u64)?;
+    let mut bytes = Vec::with_capacity(size_bytes as usize);
     for run in &gathered.runs {
         bytes.extend(source.bytes(run.start, (run.end - run.start) as usize)?);
     }
@@ -51,6 +54,7 @@ pub(super) fn read_cues(
         let first = samples.partition_point(|(when, _)| when.end + shift <= from);
         for (when, sample) in samples[first..].iter().take_while(|(when, _)| when.start + shift < to) {
             let time = (when.start + shift).max(from)..(when.end + shift).min(to);
+            source.set_aside((sample.len() + size_of::<Cue>()) as u64)?;
             let added = if is_webvtt {
                 assembler.add_sample(time, shift, sample)
             } else {

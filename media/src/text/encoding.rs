@@ -47,8 +47,17 @@ pub(super) fn decode(bytes: &[u8], label: Option<&str>) -> Result<Decoded, Error
 
 /// Files that were joined have byte-order marks inside, and old editors leave NULs and a Ctrl-Z.
 fn normalise(text: &str) -> String {
-    let lines = text.replace("\r\r\n", "\n").replace("\r\n", "\n");
-    lines.replace(['\r', '\u{85}', '\u{2028}', '\u{2029}'], "\n").replace(['\u{feff}', '\0', '\u{1a}'], "")
+    // One pass, so that a large file is copied once.
+    let (mut out, mut rest) = (String::with_capacity(text.len()), text.chars());
+    while let Some(letter) = rest.next() {
+        match letter {
+            '\r' if ["\n", "\r\n", "\r\r\n"].iter().any(|end| rest.as_str().starts_with(end)) => {}
+            '\r' | '\u{85}' | '\u{2028}' | '\u{2029}' => out.push('\n'),
+            '\u{feff}' | '\0' | '\u{1a}' => {}
+            _ => out.push(letter),
+        }
+    }
+    out
 }
 
 fn utf_32(bytes: &[u8]) -> Option<(String, &'static str)> {

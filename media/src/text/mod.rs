@@ -12,7 +12,7 @@ use std::ops::Range;
 use ropewalk_rope::{Role, RopeTime};
 
 pub(crate) use self::markup::escape;
-pub use self::parse::{Parsed, parse};
+pub use self::parse::{Parsed, parse, parsing_bytes};
 pub(crate) use self::samples::{Assembler, encode};
 pub(crate) use self::strand::format;
 pub use self::strand::{GRANULARITY, StoredText, TextStrand};

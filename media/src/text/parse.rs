@@ -5,7 +5,7 @@ use std::ops::Range;
 use ropewalk_rope::RopeTime;
 
 use super::{Cue, Cues, Error, encoding, from_milliseconds, markup};
-use crate::limits::{CUES_MAX, DURATION_HOURS_MAX, SUBTITLE_FILE_BYTES_MAX};
+use crate::limits::{CUE_LINES_MAX, CUES_MAX, DURATION_HOURS_MAX, SUBTITLE_FILE_BYTES_MAX};
 
 /// What a subtitle file holds, and how it was read.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -16,6 +16,11 @@ pub struct Parsed {
     pub encoding: &'static str,
     /// A sentence for each thing that was guessed or left out.
     pub notes: Vec<String>,
+}
+
+/// About how much memory a file of `size_bytes` and what [`parse`] makes of it take at most.
+pub fn parsing_bytes(size_bytes: u64) -> u64 {
+    10 * size_bytes
 }
 
 /// Reads an SRT or WebVTT file, which is told by content.
@@ -78,6 +83,11 @@ impl<'a> Reader<'a> {
             }
             if !line.is_empty() || self.lines.last() != Some(&"") {
                 self.lines.push(line);
+            }
+            if self.lines.len() > CUE_LINES_MAX {
+                return Err(wrong(&format!(
+                    "follows {CUE_LINES_MAX} lines with no times; upload an SRT or WebVTT file"
+                )));
             }
             return Ok(());
         };

@@ -48,6 +48,13 @@ pub(crate) fn format() -> Format {
 }
 
 impl TextTrack {
+    /// About how much memory [`Self::to_strand`] takes, or its refusal of too much text. It builds nothing.
+    pub fn building_bytes(&self) -> Result<u64, Error> {
+        /// A cue makes up to two samples, and two entries in the list from which they are made.
+        const CUE_BYTES: usize = 96;
+        Ok((samples::size_bytes(&self.cues.cues)? + CUE_BYTES * self.cues.cues.len()) as u64)
+    }
+
     /// The track as a strand, of which an interval can start or end at any millisecond.
     pub fn to_strand(&self, strand: StrandId, track: TrackId) -> Result<TextStrand, Error> {
         let (samples, bytes) = samples::encode(&self.cues.cues, 0)?;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use std::{fs, io};
 
 use prometheus::{IntGauge, Registry};
-use ropewalk_api::Problem;
+use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_media::convert::{self, Control, Converter};
 use ropewalk_rope::NodeId;
 use tokio::runtime::Handle;
@@ -20,6 +20,8 @@ use crate::config::{Converting, StartError};
 
 /// What is left free for the catalog and whatever else shares the file system: this, or a twentieth of it.
 const RESERVE_BYTES_MAX: u64 = 1 << 30;
+/// Each that waits has a thread. Coordinators allow more work than this for each node, so other uploads pass.
+const QUEUED_MAX: usize = 256;
 const ROOM_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 pub(crate) struct ConversionQueue {
@@ -27,6 +29,8 @@ pub(crate) struct ConversionQueue {
     scratch: PathBuf,
     places: Arc<Semaphore>,
     quick_places: Arc<Semaphore>,
+    /// For those that wait for one of `places`.
+    queue: Semaphore,
     runtime: Handle,
     running: IntGauge,
     waiting: IntGauge,
@@ -74,6 +78,7 @@ impl ConversionQueue {
             scratch,
             places: Semaphore::new(settings.jobs).into(),
             quick_places: Semaphore::new(settings.jobs).into(),
+            queue: Semaphore::new(QUEUED_MAX),
             runtime: Handle::current(),
             running: gauge("ropewalk_conversions_running", "Work that has a turn at ffmpeg.")?,
             waiting: gauge("ropewalk_conversions_waiting", "Work that waits for a turn at ffmpeg.")?,
@@ -84,6 +89,11 @@ impl ConversionQueue {
         let path = self.scratch.join(format!("{:016x}", fastrand::u64(..)));
         fs::create_dir_all(&path).map_err(scratch_problem)?;
         Ok(Folder(path))
+    }
+
+    /// Refuses a conversion before its file has arrived, if there would be no room in the queue.
+    pub fn check_queue(&self) -> Result<(), Problem> {
+        if self.queue.available_permits() == 0 { Err(queue_full()) } else { Ok(()) }
     }
 
     /// Blocks until it is the caller's turn.
@@ -104,6 +114,7 @@ impl ConversionQueue {
         cancel: &CancellationToken,
     ) -> Result<ConversionSlot, Problem> {
         let places = if quick { &self.quick_places } else { &self.places };
+        let _queued = (!quick).then(|| self.queue.try_acquire()).transpose().map_err(|_| queue_full())?;
         self.waiting.inc();
         let place = self.runtime.block_on(cancel.run_until_cancelled(places.clone().acquire_owned()));
         self.waiting.dec();
@@ -182,6 +193,12 @@ impl Drop for SetOnDrop {
     fn drop(&mut self) {
         self.0.store(true, Ordering::Relaxed);
     }
+}
+
+fn queue_full() -> Problem {
+    ProblemKind::Unavailable.because(format!(
+        "{QUEUED_MAX} conversions are waiting for ffmpeg; try again later, or raise --ffmpeg-jobs"
+    ))
 }
 
 fn check_room(folder: &Path, size_bytes: u64) -> io::Result<()> {

@@ -9,11 +9,11 @@ use bytes::Bytes;
 use ropewalk_api::internal::{Conversion, Ingested};
 use ropewalk_api::{JobStage, Ladder};
 use ropewalk_media::convert::{self, Container, Converted, Extras, Options, Rendition, SNIFF_BYTES};
-use ropewalk_media::demux::{self, Head, Movie};
 use ropewalk_media::{Error, ReadAt};
 use ropewalk_rope::strand::StrandIndex;
 use ropewalk_rope::{Track, TrackId};
 
+use super::movie::Claimed;
 use super::silence::Silences;
 use super::source::{Arriving, Source, Spool, Windowed};
 use super::thumbnails::KeyframeCollector;
@@ -26,9 +26,9 @@ const ROOM_STEP_BYTES: u64 = 16 << 20;
 const COVERED_BYTES_MAX: u64 = 256 << 20;
 
 /// How an upload is taken in.
-enum Method {
+enum Method<'a> {
     /// It is an MP4 that needs ffmpeg for its thumbnails at most.
-    Straight(Movie),
+    Straight(Claimed<'a>),
     /// ffmpeg only looks for cover art.
     CoverArtOnly,
     Convert,
@@ -37,15 +37,19 @@ enum Method {
 impl Job {
     pub(crate) fn take_arriving(&self, mut body: Arriving, wanted: &Conversion) -> Result<Ingested, Failure> {
         let size_bytes = self.request.size_bytes;
+        let mut claim = self.memory.reading.nothing();
         let method = match is_mp4(body.peek(SNIFF_BYTES)?)? {
-            true => match inspect(&mut body) {
+            true => match self.inspect(&mut body, &mut claim) {
                 Ok(Some(movie)) => {
                     body.expect(movie.end_bytes(), size_bytes)?;
-                    self.method(Ok(movie), wanted)?
+                    self.method(Ok((movie, claim)), wanted)?
                 }
-                // The file has to be kept until its index comes, which costs a write and a read more.
-                Ok(None) => return self.take_whole(Spool::fill(self, &mut body)?, wanted),
-                Err(Failure::Media(error)) => self.method(Err(error), wanted)?,
+                // The file has to be kept until its index can be read, which costs a write and a read more.
+                Ok(None) => return self.take_whole(Spool::fill(self, &mut body, claim)?, wanted),
+                Err(Failure::Media(error)) => {
+                    drop(claim);
+                    self.method(Err(error), wanted)?
+                }
                 Err(failure) => return Err(failure),
             },
             false => Method::Convert,
@@ -65,7 +69,7 @@ impl Job {
         let mut head = vec![0; size_bytes.min(SNIFF_BYTES as u64) as usize];
         file.read_exact_at(&mut head, 0)?;
         let method =
-            if is_mp4(&head)? { self.method(demux::read(&mut file), wanted)? } else { Method::Convert };
+            if is_mp4(&head)? { self.method(self.read_movie(&mut file)?, wanted)? } else { Method::Convert };
         if let Method::Straight(movie) = method {
             return self.store_straight(movie, &mut file, wanted);
         }
@@ -77,8 +81,12 @@ impl Job {
         self.convert(method, Some(size_bytes), next, wanted)
     }
 
-    fn method(&self, read: Result<Movie, Error>, wanted: &Conversion) -> Result<Method, Failure> {
-        let movie = match read {
+    fn method<'a>(
+        &self,
+        read: Result<Claimed<'a>, Error>,
+        wanted: &Conversion,
+    ) -> Result<Method<'a>, Failure> {
+        let (movie, claim) = match read {
             Err(error) if convert::can_mend(&error) => return Ok(Method::Convert),
             read => read?,
         };
@@ -95,13 +103,13 @@ impl Job {
         } else if !has_picture && wanted.images && self.request.size_bytes.is_some_and(is_small) {
             Method::CoverArtOnly
         } else {
-            Method::Straight(movie)
+            Method::Straight((movie, claim))
         })
     }
 
     fn store_straight(
         &self,
-        movie: Movie,
+        (movie, _claim): Claimed,
         source: &mut impl Source,
         wanted: &Conversion,
     ) -> Result<Ingested, Failure> {
@@ -125,6 +133,10 @@ impl Job {
         mut next: impl FnMut() -> Result<Option<Bytes>, Failure>,
         wanted: &Conversion,
     ) -> Result<Ingested, Failure> {
+        let is_quick = matches!(method, Method::CoverArtOnly);
+        if !is_quick {
+            self.conversions.check_queue()?;
+        }
         let folder = self.conversions.folder()?;
         folder.check_room(size_bytes.unwrap_or(0))?;
         let path = folder.path("upload");
@@ -141,7 +153,7 @@ impl Job {
         drop((next, file, self.place.lock().take()));
         self.report(JobStage::Waiting, 0.0);
 
-        let slot = self.conversions.slot_in(folder, matches!(method, Method::CoverArtOnly), &self.cancel)?;
+        let slot = self.conversions.slot_in(folder, is_quick, &self.cancel)?;
         let progress = |share| self.report(JobStage::Converting, share);
         progress(0.0);
         let converted =
@@ -157,7 +169,7 @@ impl Job {
         let mut strands = self.publish(self.split(
             (movie.tracks, silences),
             0,
-            &mut Windowed::scratch(&path)?,
+            &mut Windowed::scratch(&path, &self.places)?,
             name,
             |_, _| (),
         )?)?;
@@ -172,6 +184,8 @@ impl Job {
                 original.name,
             )?);
         }
+        // Text may wait for memory that a plain MP4 holds while it waits for a quick slot.
+        let _slot = (!is_quick).then_some(slot);
         self.add_extras(strands, movie.text, extras, movie.left_out)
     }
 
@@ -185,26 +199,13 @@ impl Job {
         let label = |_, track: &mut Track| {
             (track.rendition_of, track.default, track.name) = (Some(original), false, name.clone());
         };
-        let mut source = Windowed::scratch(&rendition.path)?;
+        let mut source = Windowed::scratch(&rendition.path, &self.places)?;
         self.publish(self.split((vec![rendition.track], silences), number, &mut source, label, |_, _| ())?)
     }
 }
 
 fn is_mp4(head: &[u8]) -> Result<bool, Failure> {
     Ok(convert::sniff(head).map_err(conversion_problem)? == Container::Mp4)
-}
-
-/// The movie, if its index comes first and it can be split as it arrives.
-fn inspect(body: &mut Arriving) -> Result<Option<Movie>, Failure> {
-    let mut wanted_bytes = 1;
-    loop {
-        let head = body.peek(wanted_bytes)?;
-        match demux::inspect_head(head)? {
-            Head::NeedBytes(count) if head.len() >= wanted_bytes => wanted_bytes = count.max(head.len() + 1),
-            Head::Complete(movie) => return Ok(Some(movie)),
-            _ => return Ok(None),
-        }
-    }
 }
 
 /// An MP4 that can be stored as it is does not need ffmpeg to be there, nor to find its cover art.

@@ -3,6 +3,8 @@
 mod extras;
 mod file;
 mod ladder;
+mod memory;
+mod movie;
 mod partial;
 mod silence;
 mod source;
@@ -23,6 +25,7 @@ use ropewalk_rope::{StrandId, TRACKS_MAX, TrackId, UploadId};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
+use self::memory::{Allowance, Claim, UploadMemory};
 use self::partial::PartialFile;
 use self::source::Arriving;
 use crate::convert::problems::{abandoned, media_problem};
@@ -38,12 +41,30 @@ const SILENCE_MAX: Duration = Duration::from_secs(60);
 /// The size of one write, which uploads that run together share so that their memory stays bounded.
 const BUFFERS_BYTES: usize = 16 << 20;
 const BUFFER_BYTES_MAX: usize = 8 << 20;
+/// The same for a file that is read or written through the page cache.
+const STEP_BYTES_MAX: usize = 4 << 20;
 
 /// The uploads in progress.
 pub(crate) struct Uploads {
     pub conversions: Arc<ConversionQueue>,
-    places: Arc<Semaphore>,
+    places: Places,
+    memory: Arc<UploadMemory>,
     running: Arc<Mutex<HashMap<UploadId, Running>>>,
+}
+
+/// One for each upload that is arriving or being stored.
+#[derive(Clone)]
+pub(crate) struct Places(Arc<Semaphore>);
+
+impl Places {
+    /// One upload's share of the buffers.
+    fn share_bytes(&self) -> usize {
+        BUFFERS_BYTES / (UPLOADS_MAX - self.0.available_permits()).max(1)
+    }
+
+    fn step_bytes(&self) -> usize {
+        self.share_bytes().min(STEP_BYTES_MAX)
+    }
 }
 
 #[derive(Clone, Default)]
@@ -60,7 +81,8 @@ struct Job {
     cancel: CancellationToken,
     advance: Arc<Mutex<Advance>>,
     conversions: Arc<ConversionQueue>,
-    places: Arc<Semaphore>,
+    places: Places,
+    memory: Arc<UploadMemory>,
     place: Mutex<Option<OwnedSemaphorePermit>>,
 }
 
@@ -76,16 +98,17 @@ enum Failure {
 }
 
 impl Uploads {
-    pub fn new(conversions: ConversionQueue) -> Self {
+    pub fn new(conversions: ConversionQueue, memory_bytes: u64) -> Self {
         Self {
             conversions: conversions.into(),
-            places: Semaphore::new(UPLOADS_MAX).into(),
+            places: Places(Semaphore::new(UPLOADS_MAX).into()),
+            memory: UploadMemory::new(memory_bytes).into(),
             running: Arc::default(),
         }
     }
 
     async fn place(&self) -> Result<OwnedSemaphorePermit, Problem> {
-        let place = tokio::time::timeout(PLACE_WAIT_MAX, self.places.clone().acquire_owned()).await;
+        let place = tokio::time::timeout(PLACE_WAIT_MAX, self.places.0.clone().acquire_owned()).await;
         place.ok().and_then(Result::ok).ok_or_else(|| {
             ProblemKind::Unavailable.because(format!("{UPLOADS_MAX} uploads are running; try again later"))
         })
@@ -105,11 +128,11 @@ impl Uploads {
             PartialStep::Append(_) => Some(self.place().await?),
             _ => None,
         };
-        PartialFile::new(disk, request.id).take_step(request.step, body).await
+        PartialFile::new(disk, request.id, &self.places).take_step(request.step, body).await
     }
 
     pub fn read_partial(&self, disk: &Arc<Disk>, id: UploadId, length_bytes: u64) -> ByteStream {
-        PartialFile::new(disk, id).stream(length_bytes)
+        PartialFile::new(disk, id, &self.places).stream(length_bytes)
     }
 
     pub async fn write_partial(
@@ -120,7 +143,7 @@ impl Uploads {
         body: ByteStream,
     ) -> Result<u64, Problem> {
         let _place = self.place().await?;
-        PartialFile::new(disk, id).receive(size_bytes, body).await
+        PartialFile::new(disk, id, &self.places).receive(size_bytes, body).await
     }
 
     pub async fn ingest(
@@ -134,7 +157,7 @@ impl Uploads {
         let (id, running, table) = (request.upload, Running::default(), self.running.clone());
         table.lock().insert(id, running.clone());
         let _abandon = running.cancel.clone().drop_guard();
-        let (sender, receiver) = mpsc::channel(8);
+        let (sender, receiver) = mpsc::channel(4);
         let job = Job {
             disk: disk.clone(),
             request,
@@ -142,6 +165,7 @@ impl Uploads {
             advance: running.advance.clone(),
             conversions: self.conversions.clone(),
             places: self.places.clone(),
+            memory: self.memory.clone(),
             place,
         };
         let mut thread = tokio::task::spawn_blocking(move || {
@@ -166,7 +190,9 @@ impl Uploads {
             running.ended.cancelled().await;
         }
         // A resumable upload that has moved to another disk leaves its file here.
-        PartialFile::new(disk, upload).take_step(PartialStep::Remove, stream::empty().boxed()).await?;
+        PartialFile::new(disk, upload, &self.places)
+            .take_step(PartialStep::Remove, stream::empty().boxed())
+            .await?;
         let removal = disk.remove_strands((0..TRACKS_MAX).map(|number| upload.strand(number)).collect());
         match removal.await.map_err(|error| disk.problem("remove a failed upload", &error))?.len() {
             TRACKS_MAX => Ok(()),
@@ -208,7 +234,7 @@ impl Job {
         match &self.request.content {
             Content::File(wanted) => self.take_arriving(body, wanted),
             Content::Partial(id, wanted) => {
-                self.take_whole(PartialFile::new(&self.disk, *id).reader()?, wanted)
+                self.take_whole(PartialFile::new(&self.disk, *id, &self.places).reader()?, wanted)
             }
             Content::Subtitles(options) => self.take_subtitles(body, options),
             Content::Ladder(request) => self.make_ladder(deriver, request),
@@ -227,11 +253,15 @@ impl Job {
 
     /// How much this upload should move in one operation.
     fn buffer_bytes(&self) -> usize {
-        let (model, running) = (&self.disk.device.model, UPLOADS_MAX - self.places.available_permits());
-        let share = (BUFFERS_BYTES / running.max(1)).min(BUFFER_BYTES_MAX);
+        let (model, share) = (&self.disk.device.model, self.places.share_bytes().min(BUFFER_BYTES_MAX));
         // Beside viewers, each write costs a hard drive a seek.
         let longer = (2 * share).min(model.operation_bytes_max() as usize);
         if model.is_rotational() { share.max(longer) } else { share }
+    }
+
+    /// Waits for its turn at `bytes` of memory.
+    fn claim<'a>(&self, allowance: &'a Allowance, bytes: u64) -> Result<Claim<'a>, Problem> {
+        allowance.claim(bytes, &self.cancel).ok_or_else(abandoned)
     }
 
     fn check_cancelled(&self) -> Result<(), Problem> {

@@ -19,14 +19,14 @@ use rustix::fs::{self, Advice, AtFlags, FallocateFlags, FlockOperation, Mode, OF
 use rustix::io::Errno;
 use tokio::time::{Instant, timeout_at};
 
+use super::Places;
 use super::source::Windowed;
 use crate::device::threads::Pending;
 use crate::store::Disk;
 use crate::store::directory::{INCOMING, UPLOADS};
 use ropewalk_scheduler::Task;
 
-/// Bytes are written once so many have gathered, or after this long.
-const WRITE_BYTES: usize = 4 << 20;
+/// Bytes are written once a step's worth have gathered, or after this long.
 const GATHERING_MAX: Duration = Duration::from_secs(1);
 
 /// One resumable upload's file.
@@ -35,14 +35,15 @@ pub(crate) struct PartialFile {
     disk: Arc<Disk>,
     /// Its path within the disk.
     name: String,
+    places: Places,
 }
 
 /// Removes its file when it is dropped, unless that has been renamed.
 struct Temporary(PartialFile);
 
 impl PartialFile {
-    pub fn new(disk: &Arc<Disk>, id: UploadId) -> Self {
-        Self { disk: disk.clone(), name: format!("{UPLOADS}/{id}.part") }
+    pub fn new(disk: &Arc<Disk>, id: UploadId, places: &Places) -> Self {
+        Self { disk: disk.clone(), name: format!("{UPLOADS}/{id}.part"), places: places.clone() }
     }
 
     /// Gives the file's length afterwards, all of which is durable.
@@ -62,13 +63,14 @@ impl PartialFile {
     /// The whole file. It blocks.
     pub fn reader(self) -> Result<Windowed, Problem> {
         let size_bytes = self.measure().wait().map_err(|error| self.problem(&error))?;
-        Ok(Windowed::new(size_bytes, move |range| self.read(range).wait()))
+        Ok(Windowed::new(size_bytes, self.places.clone(), move |range| self.read(range).wait()))
     }
 
     /// The first `length_bytes` of the file.
     pub fn stream(self, length_bytes: u64) -> ByteStream {
-        let read = move |start: u64| self.read(start..length_bytes.min(start + WRITE_BYTES as u64)).finish();
-        let chunks = stream::iter((0..length_bytes).step_by(WRITE_BYTES)).then(read);
+        let step_bytes = self.places.step_bytes();
+        let read = move |start: u64| self.read(start..length_bytes.min(start + step_bytes as u64)).finish();
+        let chunks = stream::iter((0..length_bytes).step_by(step_bytes)).then(read);
         chunks.map(|chunk| chunk.map(Into::into)).boxed()
     }
 
@@ -76,7 +78,7 @@ impl PartialFile {
     pub async fn receive(&self, size_bytes: u64, body: ByteStream) -> Result<u64, Problem> {
         // Whatever a crash leaves there goes at the next start.
         let name = format!("{INCOMING}/{:016x}.part", fastrand::u64(..));
-        let draft = Temporary(Self { disk: self.disk.clone(), name });
+        let draft = Temporary(Self { name, ..self.clone() });
         let (broke, target) = (Arc::new(AtomicBool::new(false)), self.name.clone());
         let flag = broke.clone();
         let body = body.inspect(move |chunk| _ = flag.fetch_or(chunk.is_err(), Ordering::Relaxed)).boxed();
@@ -112,7 +114,7 @@ impl PartialFile {
         let mut previous = self.write(offset, Vec::new());
         loop {
             let (mut bytes, mut ended, deadline) = (Vec::new(), false, Instant::now() + GATHERING_MAX);
-            while !ended && bytes.len() < WRITE_BYTES {
+            while !ended && bytes.len() < self.places.step_bytes() {
                 match timeout_at(deadline, body.next()).await {
                     Ok(Some(Ok(chunk))) => bytes.extend_from_slice(&chunk),
                     Ok(_) => ended = true,

@@ -33,7 +33,7 @@ impl Job {
                 notes.push(format!("Left out {what}: it can be done in AAC and Opus."));
                 return Ok(None);
             }
-            let (mut file, scratch) = (Windowed::scratch(path)?, slot.path("sound"));
+            let (mut file, scratch) = (Windowed::scratch(path, &self.places)?, slot.path("sound"));
             let found = slot.run(&self.cancel, &|_| (), |converter, control| {
                 live::find_silence(converter, &scratch, (track, &mut file), threshold.into(), control)
             });

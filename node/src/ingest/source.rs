@@ -1,7 +1,7 @@
 //! Where an upload's bytes come from: straight off the wire, or from a copy on the disk.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -11,7 +11,8 @@ use ropewalk_api::Problem;
 use ropewalk_media::ReadAt;
 use tokio::sync::mpsc;
 
-use super::{Failure, Job};
+use super::memory::Claim;
+use super::{Failure, Job, Places};
 use crate::convert::problems::{abandoned, scratch_problem};
 use crate::device::threads::Pending;
 use crate::memory::pool::Pieces;
@@ -35,6 +36,8 @@ pub(crate) struct Arriving {
     offset: u64,
     ended: bool,
     expected_bytes: u64,
+    /// How much more may arrive, and the refusal of more than that.
+    limit: Option<(u64, Problem)>,
 }
 
 impl Arriving {
@@ -46,6 +49,7 @@ impl Arriving {
             offset: 0,
             ended: false,
             expected_bytes: 0,
+            limit: None,
         }
     }
 
@@ -56,6 +60,11 @@ impl Arriving {
             self.peeked.extend_from_slice(&bytes);
         }
         Ok(&self.peeked)
+    }
+
+    /// Fails with `too_long` once more than `bytes_max` have arrived.
+    pub fn limit(&mut self, bytes_max: u64, too_long: Problem) {
+        self.limit = Some((bytes_max, too_long));
     }
 
     /// Notes how long the file must be, and refuses it now if the client has said that it isn't.
@@ -79,6 +88,9 @@ impl Arriving {
         }
         let next = self.receiver.blocking_recv().ok_or_else(abandoned)??;
         self.ended = next.is_none();
+        if let (Some(bytes), Some((left_bytes, too_long))) = (&next, &mut self.limit) {
+            *left_bytes = left_bytes.checked_sub(bytes.len() as u64).ok_or_else(|| too_long.clone())?;
+        }
         Ok(next)
     }
 
@@ -117,12 +129,15 @@ pub(crate) struct Spool<'a> {
 }
 
 impl<'a> Spool<'a> {
-    pub fn fill(job: &'a Job, body: &mut Arriving) -> Result<Self, Failure> {
+    /// `claim` covers what has been peeked at, and ends once that is written.
+    pub fn fill(job: &'a Job, body: &mut Arriving, claim: Claim) -> Result<Self, Failure> {
         let draft = job.disk.draft_scratch(job.request.size_bytes.unwrap_or(0))?;
         let (mut writer, mut size_bytes) = (Writer::new(&draft, 0), 0);
+        let mut claim = Some(claim);
         while let Some(bytes) = body.next()? {
             writer.write(&bytes, job.buffer_bytes())?;
             size_bytes += bytes.len() as u64;
+            drop(claim.take());
         }
         writer.finish()?;
         Ok(Self { job, draft, size_bytes, window: (0..0, Pieces::default()), ahead: None })
@@ -169,7 +184,8 @@ impl ReadAt for Spool<'_> {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
         let pieces = self.draft.read(offset..offset + buffer.len() as u64).wait()?;
-        buffer.copy_from_slice(&pieces.to_vec());
+        let mut rest = buffer;
+        pieces.iter().try_for_each(|piece| rest.write_all(piece))?;
         Ok(())
     }
 }
@@ -180,19 +196,22 @@ pub(crate) struct Windowed {
     read: Box<dyn Fn(Range<u64>) -> io::Result<Vec<u8>>>,
     start: u64,
     window: Bytes,
+    places: Places,
 }
 
 impl Windowed {
-    const WINDOW_BYTES: u64 = 4 << 20;
-
-    pub fn new(size_bytes: u64, read: impl Fn(Range<u64>) -> io::Result<Vec<u8>> + 'static) -> Self {
-        Self { size_bytes, read: Box::new(read), start: 0, window: Bytes::new() }
+    pub fn new(
+        size_bytes: u64,
+        places: Places,
+        read: impl Fn(Range<u64>) -> io::Result<Vec<u8>> + 'static,
+    ) -> Self {
+        Self { size_bytes, read: Box::new(read), start: 0, window: Bytes::new(), places }
     }
 
     /// A file in the scratch directory.
-    pub fn scratch(path: &Path) -> Result<Self, Problem> {
+    pub fn scratch(path: &Path, places: &Places) -> Result<Self, Problem> {
         let file = File::open(path).map_err(scratch_problem)?;
-        Ok(Self::new(file.metadata().map_err(scratch_problem)?.len(), move |range| {
+        Ok(Self::new(file.metadata().map_err(scratch_problem)?.len(), places.clone(), move |range| {
             let mut bytes = vec![0; (range.end - range.start) as usize];
             file.read_exact_at(&mut bytes, range.start).map(|()| bytes)
         }))
@@ -203,7 +222,8 @@ impl Source for Windowed {
     fn some_of(&mut self, range: Range<u64>) -> Result<Bytes, Failure> {
         if !(self.start..self.start + self.window.len() as u64).contains(&range.start) {
             let end = if range.start >= self.start { self.size_bytes.max(range.end) } else { range.end };
-            self.window = (self.read)(range.start..end.min(range.start + Self::WINDOW_BYTES))?.into();
+            self.window =
+                (self.read)(range.start..end.min(range.start + self.places.step_bytes() as u64))?.into();
             self.start = range.start;
         }
         let end = (range.end - self.start).min(self.window.len() as u64);

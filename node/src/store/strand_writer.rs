@@ -11,6 +11,11 @@ use super::Disk;
 use super::writer::{Draft, Writer};
 
 const BUFFER_BYTES: usize = 1 << 20;
+/// Strands up to this size together are copied to aligned memory whole, which saves operations.
+const COPIED_BYTES_MAX: usize = 4 << 20;
+
+/// A strand's builder, and the bytes of all its samples.
+pub(crate) type WholeStrand = (Builder, Vec<u8>);
 
 /// Fills a draft of the size that its builder planned: the blocks first, then the index in front of them.
 pub(crate) struct StrandWriter<'a> {
@@ -44,12 +49,12 @@ impl<'a> StrandWriter<'a> {
 }
 
 /// Makes durable strands of samples that are in memory.
-pub(crate) fn store_whole(
-    disk: &Arc<Disk>,
-    strands: Vec<(Builder, Vec<u8>)>,
-) -> io::Result<Vec<StrandIndex>> {
+pub(crate) fn store_whole(disk: &Arc<Disk>, strands: Vec<WholeStrand>) -> io::Result<Vec<StrandIndex>> {
     if strands.is_empty() {
         return Ok(Vec::new());
+    }
+    if strands.iter().map(|strand| strand.1.len()).sum::<usize>() > COPIED_BYTES_MAX {
+        return store_in_steps(disk, strands);
     }
     let (mut indexes, mut files) = (Vec::new(), Vec::new());
     for (builder, bytes) in strands {
@@ -58,6 +63,18 @@ pub(crate) fn store_whole(
         indexes.push(index);
     }
     Handle::current().block_on(disk.store_whole(files, |_, _| false))?;
+    Ok(indexes)
+}
+
+fn store_in_steps(disk: &Arc<Disk>, strands: Vec<WholeStrand>) -> io::Result<Vec<StrandIndex>> {
+    let sizes = strands.iter().map(|(builder, _)| (builder.id(), builder.sections().file_bytes()));
+    let (drafts, mut indexes) = (disk.draft_strands(sizes.collect())?, Vec::new());
+    for ((builder, bytes), draft) in strands.into_iter().zip(&drafts) {
+        let mut writer = StrandWriter::new(builder, draft);
+        writer.write(&bytes, COPIED_BYTES_MAX / 2)?;
+        indexes.push(writer.finish()?);
+    }
+    disk.publish(&Vec::from_iter(indexes.iter().map(|index| index.description.id).zip(&drafts)))?;
     Ok(indexes)
 }
 
