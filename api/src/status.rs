@@ -1,14 +1,16 @@
 //! How safe the cluster and its titles are. These wrap [`Cluster`] and [`Rope`], which cannot grow.
 
+use std::collections::BTreeMap;
+
 use reqwest::Method;
-use ropewalk_rope::RopeId;
+use ropewalk_rope::{DiskId, RopeId};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::access::LibraryOptions;
 use crate::internal::ByteStream;
 use crate::versions::ClusterVersion;
-use crate::{Client, ClientError, Cluster, PageOptions, Rope, UploadOptions};
+use crate::{Client, ClientError, Cluster, DiskCondition, DiskDetailsPage, PageOptions, Rope, UploadOptions};
 
 /// The cluster's members, what is wrong, and how much more may go wrong.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -29,11 +31,22 @@ pub struct ClusterStatus {
     /// A sentence for each thing that is worth knowing, and is no fault.
     #[serde(default)]
     pub notices: Vec<String>,
+    /// By their ids, the disks that serve reads and have something else amiss.
+    #[serde(default)]
+    #[schema(value_type = BTreeMap<String, DiskCondition>)]
+    pub disk_conditions: BTreeMap<DiskId, DiskCondition>,
 }
 
 impl From<Cluster> for ClusterStatus {
     fn from(cluster: Cluster) -> Self {
-        Self { cluster, quorum: None, cluster_version: None, min_replicas: None, notices: Vec::new() }
+        Self {
+            cluster,
+            quorum: None,
+            cluster_version: None,
+            min_replicas: None,
+            notices: Vec::new(),
+            disk_conditions: BTreeMap::new(),
+        }
     }
 }
 
@@ -167,6 +180,11 @@ impl Client {
     /// All that [`Self::cluster`] gives, and more. It needs no quorum.
     pub async fn status(&self) -> Result<ClusterStatus, ClientError> {
         self.fetch(self.call(Method::GET, "cluster")).await
+    }
+
+    /// All that [`Self::disks`] gives, with each disk's condition.
+    pub async fn disk_details(&self) -> Result<DiskDetailsPage, ClientError> {
+        self.fetch(self.call(Method::GET, "cluster/disks")).await
     }
 
     /// One page of the titles that are lost, damaged or short of copies. It needs no quorum.

@@ -21,6 +21,7 @@ mod terms;
 mod uploads;
 mod versions;
 
+use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -146,6 +147,12 @@ impl Coordinator {
         Self { shared, tasks: tasks.map(AbortOnDropHandle::new).into() }
     }
 
+    /// Keeps the bodies of uploads in `directory` while they arrive, so that an upload goes on at another
+    /// disk if its first one fails. Until this is called, such an upload fails. The first call counts.
+    pub fn keep_bodies_in(&self, directory: PathBuf) {
+        self.shared.uploads.body_directory.get_or_init(|| directory);
+    }
+
     /// Every route of the process: the coordinator's own, and `others`, which must have no fallback.
     ///
     /// Requests must carry a `ConnectInfo<SocketAddr>`.
@@ -215,7 +222,8 @@ async fn has_recovered(shared: &Shared) -> Result<bool, Problem> {
     };
     for disk in report.disks.iter().filter(|disk| disk.fault.is_none()).map(|disk| disk.id) {
         let abandoned = shared.catalog.read_local(move |view| view.abandoned_uploads(disk)).await?;
-        if !cluster.map.disks.contains_key(&disk) || (cluster.is_readable(disk) && !abandoned.is_empty()) {
+        let can_be_cleared = cluster.is_readable(disk) && cluster.write_fault(disk).is_none();
+        if !cluster.map.disks.contains_key(&disk) || (can_be_cleared && !abandoned.is_empty()) {
             return Ok(false);
         }
     }

@@ -125,6 +125,10 @@ impl Sheet {
     fn show_disks(&self, cluster: &ClusterView, garbage: &HashMap<DiskId, usize>) {
         let gauges = |name, help| self.gauges(name, help, &["member", "disk", "path"]);
         let up = gauges("disk_up", "1 while the disk works; left out while its node does not answer");
+        let writable =
+            gauges("disk_writable", "1 while a working disk can be written, 0 while it only serves reads");
+        let assumed =
+            gauges("disk_speed_assumed", "1 if its speed could not be measured, and no profile is set");
         let capacity = gauges("disk_capacity_bytes", "The size of the disk's file system");
         let free = gauges("disk_free_bytes", "What is free of the disk's file system");
         let stored = gauges("disk_stored_bytes", "The size of the disk's replicas");
@@ -149,6 +153,9 @@ impl Sheet {
                 set(&up, cluster.fault(id).is_none().into());
             }
             if let Some(report) = cluster.disk_report(id).filter(|report| report.fault.is_none()) {
+                let condition = cluster.condition(id);
+                set(&writable, condition.write_fault.is_none().into());
+                set(&assumed, condition.measurement_warning.is_some().into());
                 set(&capacity, report.capacity_bytes as f64);
                 set(&free, report.free_bytes as f64);
             }

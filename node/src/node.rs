@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures_util::TryFutureExt;
 use ropewalk_api::internal::{
     Advance, ByteStream, CatalogApi, CopyStrands, Derive, Derived, DiskRefusal, FindKeyframes, FullReport,
-    Ingest, Ingested, LISTED_STRANDS_MAX, NodeApi, NodeReport, OpenRecording, OpenSession, Partial,
+    Holder, Ingest, Ingested, LISTED_STRANDS_MAX, NodeApi, NodeReport, OpenRecording, OpenSession, Partial,
     ProbeStrand, ReadExtra, RecorderStatus, SessionStatus,
 };
 use ropewalk_api::recordings::RecordingCommand;
@@ -296,6 +296,10 @@ impl NodeApi for Node {
 
     async fn recordings(&self) -> Result<Vec<RecorderStatus>, Problem> {
         Ok(self.recorders.statuses())
+    }
+
+    async fn extend_recording(&self, rope: RopeId, holders: Vec<Holder>) -> Result<(), Problem> {
+        self.recorders.extend(rope, &holders).await
     }
 
     async fn control_recording(&self, rope: RopeId, command: RecordingCommand) -> Result<(), Problem> {

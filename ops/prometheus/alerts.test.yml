@@ -155,6 +155,24 @@ tests:
               summary: Disk /d1 of a is out of service.
               runbook: docs/guides/runbook.md#ropewalkdiskfailed
 
+  - name: a disk stops taking writes
+    interval: 1m
+    input_series:
+      - series: ropewalk_disk_writable{cluster="c", instance="a", member="a", disk="1", path="/d1"}
+        values: '1x5 0x10'
+      - series: ropewalk_disk_writable{cluster="c", instance="a", member="a", disk="2", path="/d2"}
+        values: '1x15'
+    alert_rule_test:
+      - alertname: RopewalkDiskReadOnly
+        eval_time: 6m
+      - alertname: RopewalkDiskReadOnly
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, cluster: c, member: a, disk: 1, path: /d1}
+            exp_annotations:
+              summary: Disk /d1 of a cannot be written, and only serves reads.
+              runbook: docs/guides/runbook.md#ropewalkdiskreadonly
+
   - name: a disk is nearly full, or is getting there fast
     interval: 1m
     input_series:

@@ -31,6 +31,16 @@ groups:
           summary: "Disk {{ $labels.path }} of {{ $labels.member }} is out of service."
           runbook: docs/guides/runbook.md#ropewalkdiskfailed
 
+      - alert: RopewalkDiskReadOnly
+        expr: |
+          max by (cluster, member, disk, path) (ropewalk_disk_writable) == 0
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Disk {{ $labels.path }} of {{ $labels.member }} cannot be written, and only serves reads."
+          runbook: docs/guides/runbook.md#ropewalkdiskreadonly
+
       - alert: RopewalkDiskFilling
         expr: |
           max by (cluster, member, disk, path) (ropewalk_disk_free_bytes / ropewalk_disk_capacity_bytes) < 0.05

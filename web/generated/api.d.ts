@@ -1393,6 +1393,10 @@ export interface components {
         /** @description The cluster's members, what is wrong, and how much more may go wrong. */
         ClusterStatus: components["schemas"]["Cluster"] & {
             cluster_version?: null | components["schemas"]["ClusterVersion"];
+            /** @description By their ids, the disks that serve reads and have something else amiss. */
+            disk_conditions?: {
+                [key: string]: components["schemas"]["DiskCondition"];
+            };
             /**
              * Format: u-int32
              * @description The fewest replicas with which new media is acknowledged now. Release 0.1.0 does not say.
@@ -1457,10 +1461,22 @@ export interface components {
          * @enum {string}
          */
         Delivery: "mp4" | "hls" | "dash";
-        /** @description The cluster's disks. */
-        DiskPage: {
+        /** @description What is amiss with a disk, short of a `fault`. */
+        DiskCondition: {
+            /**
+             * @description Why its speed could not be measured, so that a hard drive's is assumed; null if it was
+             *     measured, or given with `--drive-profile`.
+             */
+            measurement_warning: string | null;
+            /** @description Why it can't be written; null while it can. It keeps serving reads, and takes no new media. */
+            write_fault: string | null;
+        };
+        /** @description A disk with its condition. */
+        DiskDetails: components["schemas"]["DiskStatus"] & components["schemas"]["DiskCondition"];
+        /** @description The cluster's disks, with their conditions. */
+        DiskDetailsPage: {
             /** @description The disks, by node. */
-            items: components["schemas"]["DiskStatus"][];
+            items: components["schemas"]["DiskDetails"][];
             /** @description Null, since one page has them all. */
             next: string | null;
         };
@@ -3090,7 +3106,7 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/json": components["schemas"]["DiskPage"];
+                    "application/json": components["schemas"]["DiskDetailsPage"];
                 };
             };
             /** @description Any other error */

@@ -145,6 +145,12 @@ pub trait NodeApi: Send + Sync {
     /// The recordings whose streams it takes, from memory.
     async fn recordings(&self) -> Result<Vec<RecorderStatus>, Problem>;
 
+    /// Has a recording store its further seals on those of `holders` that it does not use yet, too.
+    async fn extend_recording(&self, rope: RopeId, holders: Vec<Holder>) -> Result<(), Problem> {
+        drop(holders);
+        Err(ProblemKind::Unavailable.because(format!("the node can't move recording {rope} to other disks")))
+    }
+
     /// Carries out a command. A stop is answered once the catalog has all of the rope.
     async fn control_recording(&self, rope: RopeId, command: RecordingCommand) -> Result<(), Problem>;
 

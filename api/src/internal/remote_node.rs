@@ -20,7 +20,7 @@ use super::{
     Advance, ByteStream, CopyStrands, Derive, Derived, FindKeyframes, Ingest, Ingested, NodeApi, NodeReport,
     OpenSession, Partial, ProbeStrand, ReadExtra, SessionStatus,
 };
-use super::{DiskRefusal, FullReport, OpenRecording, RecorderStatus};
+use super::{DiskRefusal, FullReport, Holder, OpenRecording, RecorderStatus};
 use crate::peer::{Call, CallWithBody, Peer};
 use crate::recordings::RecordingCommand;
 use crate::{Problem, ProblemKind, SessionCommand};
@@ -44,6 +44,7 @@ const ADD_DISK: &str = "/internal/v1/node/disks/add";
 const REMOVE_DISK: &str = "/internal/v1/node/disks/remove";
 const OPEN_RECORDING: &str = "/internal/v1/node/recordings/open";
 const RECORDINGS: &str = "/internal/v1/node/recordings/list";
+const EXTEND_RECORDING: &str = "/internal/v1/node/recordings/extend";
 const CONTROL_RECORDING: &str = "/internal/v1/node/recordings/control";
 const OPEN_SESSION: &str = "/internal/v1/node/sessions/open";
 const READ_EXTRA: &str = "/internal/v1/node/extras/read";
@@ -182,6 +183,10 @@ impl NodeApi for RemoteNode {
         self.peer.call(&self.url, RECORDINGS, &(), AT_ONCE).await
     }
 
+    async fn extend_recording(&self, rope: RopeId, holders: Vec<Holder>) -> Result<(), Problem> {
+        self.peer.call(&self.url, EXTEND_RECORDING, &(rope, holders), SOON).await
+    }
+
     async fn control_recording(&self, rope: RopeId, command: RecordingCommand) -> Result<(), Problem> {
         self.peer.call(&self.url, CONTROL_RECORDING, &(rope, command), SOON).await
     }
@@ -256,6 +261,7 @@ pub fn node_routes(node: Arc<dyn NodeApi>) -> Router {
         .route(REMOVE_DISK, answer!(remove_disk(disk)))
         .route(OPEN_RECORDING, answer!(open_recording(request)))
         .route(RECORDINGS, answer!(recordings()))
+        .route(EXTEND_RECORDING, answer!(extend_recording(rope, holders)))
         .route(CONTROL_RECORDING, answer!(control_recording(rope, command)))
         .route(OPEN_SESSION, answer!(open_session(request)))
         .route(

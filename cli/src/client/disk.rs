@@ -65,7 +65,7 @@ pub fn run(command: Command) -> Result<()> {
         Command::Check(check) => offline::check(check),
         Command::Export(export) => offline::export(export),
         Command::Ls(call) => call.run(async |server, Nothing {}| {
-            server.print(&server.client.disks().await?, |page| display::disks(&page.items))
+            server.print(&server.client.disk_details().await?, |page| display::disks(&page.items))
         }),
         Command::Add(call) => call.run(async |server, Add { path, node }| {
             let disk = server.client.add_disk(&NewDisk { node, path }).await?;

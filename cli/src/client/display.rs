@@ -1,7 +1,7 @@
 //! Results as text for a terminal.
 
 use bytesize::ByteSize;
-use ropewalk_api::{DiskStatus, ReserveSetting, Rope, RopeStatus, Settings, Track};
+use ropewalk_api::{DiskDetails, ReserveSetting, Rope, RopeStatus, Settings, Track};
 
 /// `text` with escapes for the characters that could drive a terminal or reorder a line.
 ///
@@ -81,8 +81,10 @@ fn track(track: &Track) -> [String; 6] {
     [id, medium, track.codec.clone(), clock(track.duration_s), bitrate(track.bitrate_bps), format]
 }
 
-pub fn disks(disks: &[DiskStatus]) -> String {
-    let rows = disks.iter().map(|disk| {
+pub fn disks(disks: &[DiskDetails]) -> String {
+    let rows = disks.iter().map(|DiskDetails { status: disk, condition, .. }| {
+        let unwritable = || condition.write_fault.as_ref().map(|_| "read-only".into());
+        let assumed = if condition.measurement_warning.is_some() { " (assumed)" } else { "" };
         [
             disk.id.to_string(),
             // Enough to find the node by in `status`.
@@ -93,8 +95,12 @@ pub fn disks(disks: &[DiskStatus]) -> String {
             format!("{} of {}", size(disk.free_bytes), size(disk.capacity_bytes)),
             format!("{:.0}%", disk.headroom * 100.0),
             disk.sessions.to_string(),
-            format!("{} MB/s, {:.1} ms", disk.transfer_bytes_per_s / 1_000_000, disk.positioning_s * 1e3),
-            disk.fault.clone().unwrap_or_else(|| service(disk.draining)),
+            format!(
+                "{} MB/s, {:.1} ms{assumed}",
+                disk.transfer_bytes_per_s / 1_000_000,
+                disk.positioning_s * 1e3
+            ),
+            disk.fault.clone().or_else(unwritable).unwrap_or_else(|| service(disk.draining)),
         ]
     });
     table(

@@ -2,7 +2,9 @@
 
 use anyhow::{Result, anyhow};
 use clap::Args;
-use ropewalk_api::{AtRisk, ClusterStatus, CoordinatorStatus, NodeStatus, Quorum, Role};
+use ropewalk_api::{
+    AtRisk, ClusterStatus, CoordinatorStatus, DiskDetails, DiskStatus, NodeStatus, Quorum, Role,
+};
 
 use super::display::{bitrate, disks, reserve, service, size, table};
 use super::{Server, access, versions};
@@ -44,7 +46,8 @@ fn at_risk(titles: &[AtRisk]) -> String {
 }
 
 fn cluster(status: &ClusterStatus) -> String {
-    let ClusterStatus { cluster, quorum, cluster_version, min_replicas, notices, .. } = status;
+    let ClusterStatus { cluster, quorum, cluster_version, min_replicas, notices, disk_conditions, .. } =
+        status;
     let mut facts = vec![
         ["Release".into(), cluster.release.clone()],
         ["Titles".into(), cluster.ropes.to_string()],
@@ -59,7 +62,10 @@ fn cluster(status: &ClusterStatus) -> String {
     facts.extend(min_replicas.map(|count| ["Minimum replicas".into(), count.to_string()]));
     facts.extend(cluster_version.iter().map(|it| ["Cluster version".into(), it.active.to_string()]));
     let coordinators = cluster.coordinators.iter().map(|member| coordinator(member, quorum.as_ref()));
-    let all_disks: Vec<_> = cluster.nodes.iter().flat_map(|node| node.disks.clone()).collect();
+    let details = |disk: &DiskStatus| {
+        DiskDetails::new(disk.clone(), disk_conditions.get(&disk.id).cloned().unwrap_or_default())
+    };
+    let all_disks: Vec<_> = cluster.nodes.iter().flat_map(|node| &node.disks).map(details).collect();
     let mut parts = vec![
         table(["Cluster", &cluster.id.to_string()], facts),
         table(["COORDINATOR", "ROLE", "STATE", "URL"], coordinators),

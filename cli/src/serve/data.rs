@@ -107,6 +107,10 @@ impl DataDirectory {
         self.path.join("node")
     }
 
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
     pub fn default_disk(&self) -> PathBuf {
         self.path.join("disk")
     }

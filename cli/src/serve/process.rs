@@ -145,6 +145,8 @@ impl Process {
                     uploads: self.settings.coordinator.uploads.limits(),
                 };
                 let coordinator = Coordinator::start(config, identity, catalog, node, &self.registry);
+                let scratch = self.settings.node.ffmpeg.converting().scratch;
+                coordinator.keep_bodies_in(scratch.unwrap_or_else(|| self.data.path().into()));
                 self.recordings.get_or_init(|| coordinator.recording_check());
                 self.gate.open(self.coordinator.insert(coordinator).router(routes));
             }

@@ -48,6 +48,23 @@ fn conversions_take_turns_and_a_plain_mp4_passes_them() {
 }
 
 #[test]
+fn a_full_queue_of_conversions_refuses_the_next_and_no_plain_mp4() {
+    const QUEUED_MAX: usize = 256;
+    let server = gated(&["--ffmpeg-jobs=1"]);
+    hold(&server, true);
+    await_stage(&server, start(&server, None).id, JobStage::Converting);
+    (0..QUEUED_MAX).for_each(|_| drop(start(&server, None)));
+    until("all wait", || cluster::metric(&server, "ropewalk_conversions_waiting") == QUEUED_MAX as f64);
+    let refusal = problem(support::try_upload(&server, &support::matroska(), ""), 503);
+    assert!(refusal.detail.contains("--ffmpeg-jobs"), "{refusal}");
+
+    server.upload(&media::base());
+    // This one is resumable, and so needs a job.
+    media::run(server.client(&["upload", "--no-images", "--json"]).arg(media::faststart()));
+    assert_eq!(server.ropes().len(), 2);
+}
+
+#[test]
 fn a_cancelled_job_leaves_nothing() {
     let server = gated(&[]);
     hold(&server, true);

@@ -30,6 +30,8 @@ pub enum Command {
     Open { upload: Box<Resumable>, mark: Option<String> },
     /// Moves an upload's expiry, unless it has passed.
     Renew { upload: UploadId, at: Timestamp, expires_at: Timestamp },
+    /// Notes that an upload's file has been copied from a failed disk. The copy that is not used is garbage.
+    Move { upload: UploadId, from: DiskId, to: DiskId },
     /// Notes that an upload has been dealt with, and its file is gone.
     Clear { upload: UploadId, expires_at: Timestamp },
     /// Forgets an upload whose file is gone.

@@ -143,15 +143,16 @@ fn of_versions(command: &versions::Command) -> Need {
 }
 
 fn of_recording(command: &recordings::Command) -> Need {
-    use recordings::Command::{Begin, Forget, Report};
+    use recordings::Command::{AddDisk, Begin, Forget, Report};
     match command {
         Begin { rope, node: _, disks: _, terms: _ } => of_rope(rope),
+        AddDisk { rope: _, disk: _ } => Need::since(2, "moving a recording"),
         Report { report: _, at: _ } | Forget { ropes: _ } => FIRST,
     }
 }
 
 fn of_jobs(command: &jobs::Command) -> Need {
-    use jobs::Command::{Clear, Close, End, Forget, Open, Renew, Start, Unmark};
+    use jobs::Command::{Clear, Close, End, Forget, Move, Open, Renew, Start, Unmark};
     match command {
         Start { job, replaces: _ } => {
             let JobRecord {
@@ -183,6 +184,7 @@ fn of_jobs(command: &jobs::Command) -> Need {
             } = &**upload;
             of_rope(rope)
         }
+        Move { upload: _, from: _, to: _ } => Need::since(2, "moving a resumable upload"),
         End { job: _, run: _, end: _ }
         | Forget { at: _ }
         | Renew { upload: _, at: _, expires_at: _ }

@@ -19,6 +19,8 @@ type Result<T> = std::result::Result<T, StoreError>;
 pub enum Command {
     /// Makes an empty rope. It comes before the node is sent a byte, and names the files that it will write.
     Begin { rope: NewRope, node: NodeId, disks: Vec<DiskId>, terms: RecordingTerms },
+    /// Names a further disk that its node may write to, since one of the others takes no writes.
+    AddDisk { rope: RopeId, disk: DiskId },
     /// Adds the seals that are new to the rope's version, and ends the recording if the report does.
     Report { report: RecordingReport, at: Timestamp },
     /// Drops the records of those that have ended. Their ropes stay.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use parking_lot::Mutex;
+use quick_cache::sync::Cache;
 use ropewalk_api::internal::{
     Derivation, Derive, Derived, Holder, NodeApi, Playable, ProbeStrand, StoredStrand,
 };
@@ -26,8 +26,13 @@ const DISK_PATIENCE: Duration = Duration::from_millis(500);
 const REMEMBERED_MAX: usize = 2048;
 
 /// Answers to probes. Strands never change, so these are dropped only for room.
-#[derive(Default)]
-pub struct Remembered(Mutex<HashMap<(StrandId, i64), Frames>>);
+pub struct Remembered(Cache<(StrandId, i64), Frames>);
+
+impl Default for Remembered {
+    fn default() -> Self {
+        Self(Cache::new(REMEMBERED_MAX))
+    }
+}
 
 pub struct EditSources<'a> {
     edits: &'a Edits,
@@ -74,8 +79,8 @@ impl<'a> EditSources<'a> {
         let remembered = &self.edits.remembered.0;
         let (mut answers, mut open) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
         for probe in probes {
-            match remembered.lock().get(&(probe.strand, probe.at.0)) {
-                Some(frames) => answers.push(frames.clone()),
+            match remembered.get(&(probe.strand, probe.at.0)) {
+                Some(frames) => answers.push(frames),
                 None => open.entry(probe.strand).or_default().push(probe),
             }
         }
@@ -85,12 +90,9 @@ impl<'a> EditSources<'a> {
                 async move { node.probe_strand(request).await }
             };
             let found = self.ask(id, call).await?;
-            let mut remembered = remembered.lock();
-            if remembered.len() + found.len() > REMEMBERED_MAX {
-                remembered.clear();
+            for (probe, frames) in probes.iter().zip(&found) {
+                remembered.insert((id, probe.at.0), frames.clone());
             }
-            let keys = probes.iter().take(REMEMBERED_MAX).map(|probe| (id, probe.at.0));
-            remembered.extend(keys.zip(found.iter().cloned()));
             Ok::<_, Problem>(found)
         };
         let asked: Vec<_> = open.into_iter().map(ask).collect();
@@ -126,8 +128,10 @@ impl<'a> EditSources<'a> {
             sources.push(StoredStrand { info: self.get(id)?.info.clone(), disks: self.readable_disks(id)? });
         }
         let near = intervals.first().map(|first| self.readable_disks(first.strand)).transpose()?;
-        let holders = self.holders.values().cloned().collect();
+        let (work, sources) = (&work, &sources);
         let make = |Site { node, upload, disk, .. }| async move {
+            let (work, sources, holders) =
+                (work.clone(), sources.clone(), self.holders.values().cloned().collect());
             let derived = node.derive_strands(Derive { upload, disk, work, sources, holders }).await?;
             Ok((derived.strands.clone(), derived))
         };

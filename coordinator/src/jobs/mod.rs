@@ -34,13 +34,12 @@ use crate::catalog::records::Receipt;
 use crate::nodes::Nodes;
 use crate::progress::Progress;
 use crate::register;
-use crate::uploads::Uploads;
+use crate::uploads::{Uploads, work_max};
 pub use sweep::sweep;
 
 /// Answers with the runs that a coordinator has in hand, and how far each has come.
 const RUNS_PATH: &str = "/internal/v1/jobs/runs";
 const CANCEL_PATH: &str = "/internal/v1/jobs/cancel";
-const RUNS_MAX: usize = 256;
 const CALL_PATIENCE: Duration = Duration::from_secs(2);
 const CANCEL_PATIENCE: Duration = Duration::from_secs(20);
 /// How often a run looks whether another coordinator has ended it.
@@ -53,6 +52,8 @@ pub struct Jobs {
     uploads: Arc<Uploads>,
     peer: Peer,
     runs: Mutex<HashMap<UploadId, Run>>,
+    /// The resumable uploads that are being copied to another disk.
+    moving: Mutex<BTreeSet<UploadId>>,
     running: IntGauge,
     ended: IntCounterVec,
 }
@@ -117,6 +118,7 @@ impl Jobs {
             uploads,
             peer,
             runs: Mutex::default(),
+            moving: Mutex::default(),
             running: register(registry, running),
             ended,
         }
@@ -136,8 +138,9 @@ impl Jobs {
 impl Live {
     fn new(service: &Arc<Jobs>, run: Run) -> Result<Self, Problem> {
         let (id, mut runs) = (random_id(), service.runs.lock());
-        if runs.len() >= RUNS_MAX {
-            let detail = format!("{RUNS_MAX} jobs are running; wait for some to finish");
+        let runs_max = work_max(&service.nodes.view());
+        if runs.len() >= runs_max {
+            let detail = format!("{runs_max} jobs are running; wait for some to finish");
             return Err(ProblemKind::Unavailable.because(detail));
         }
         runs.insert(id, run);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ropewalk_api::internal::{DiskReport, Holder, NodeReport};
-use ropewalk_api::{MinReplicas, ReserveSetting, Settings};
+use ropewalk_api::{DiskCondition, MinReplicas, ReserveSetting, Settings};
 use ropewalk_placement::repair::Policy;
 use ropewalk_placement::replicas::{self, Location, Map, Presence, Service};
 use ropewalk_placement::reserve::{Report, Reserve};
@@ -57,6 +57,8 @@ pub struct Heard {
     pub asked_at: Instant,
     /// The report, or why there is none.
     pub report: Result<Arc<NodeReport>, String>,
+    /// What the report said to be amiss with its working disks.
+    pub conditions: Arc<BTreeMap<DiskId, DiskCondition>>,
 }
 
 #[derive(Default)]
@@ -100,7 +102,7 @@ impl ClusterView {
                 service: disk.service.max(node.service),
                 presence,
                 stored_bytes: usage.bytes,
-                room_bytes: working.map_or(0, room_bytes),
+                room_bytes: working.filter(|_| next.write_fault(id).is_none()).map_or(0, room_bytes),
                 headroom: working.map_or(0.0, |report| report.headroom.min(network).max(0.0)),
                 writes: 0,
             };
@@ -168,7 +170,9 @@ impl ClusterView {
 
     pub fn policy(&self) -> Policy {
         let settings = &self.roster.settings;
-        Policy { replicas: settings.replicas.into(), rebalance: settings.rebalance }
+        // A disk that can't be written looks full, and no move would make it less so.
+        let has_unwritable = self.disks().any(|(id, _)| self.write_fault(id).is_some());
+        Policy { replicas: settings.replicas.into(), rebalance: settings.rebalance && !has_unwritable }
     }
 
     /// The reserve that is in force.

@@ -94,12 +94,11 @@ impl ClusterView {
         };
         let others = self.disks().filter(|(id, _)| !disks.contains(id));
         let causes = others.take(NAMED_DISKS_MAX).map(|(id, disk)| {
-            let cause = self.fault(id).unwrap_or_else(|| match disk.service {
-                Service::Draining => "it is draining".into(),
-                _ if !disk.is_writable() => "it can't be written".into(),
-                _ if disk.room_bytes < size_bytes.max(1) => "it has no room".into(),
-                _ => "it has not taken a copy".into(),
-            });
+            let cause =
+                self.write_obstacle(id).unwrap_or_else(|| match disk.room_bytes < size_bytes.max(1) {
+                    true => "it has no room".into(),
+                    false => "it has not taken a copy".into(),
+                });
             format!("disk {id}: {cause}")
         });
         let causes = causes.reduce(|all, next| all + "; " + &next);

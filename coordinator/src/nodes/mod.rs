@@ -1,6 +1,7 @@
 //! Keeps in touch with the nodes. Every coordinator does, so any can admit viewers or come to lead.
 
 mod cluster_view;
+mod conditions;
 mod minimum;
 mod registry;
 
@@ -160,16 +161,20 @@ impl Nodes {
         let asked_at = Instant::now();
         // The first try may meet a connection that a restart has closed.
         let twice = async {
-            match contact.api.report().await {
-                Err(_) => contact.api.report().await,
+            match contact.api.full_report().await {
+                Err(_) => contact.api.full_report().await,
                 answered => answered,
             }
         };
         let answer = timeout(REPORT_PATIENCE, twice).await;
         contact.hangs.store(answer.is_err(), Ordering::Relaxed);
+        let mut conditions = Arc::default();
         let report = match answer {
-            Ok(Ok(report)) if report.id == contact.id => Ok(Arc::new(report)),
-            Ok(Ok(report)) => Err(format!("another node, {}, answers at {}", report.id, contact.url)),
+            Ok(Ok(report)) if report.node.id == contact.id => {
+                conditions = Arc::new(report.conditions);
+                Ok(Arc::new(report.node))
+            }
+            Ok(Ok(report)) => Err(format!("another node, {}, answers at {}", report.node.id, contact.url)),
             Ok(Err(problem)) => Err(problem.detail),
             Err(_) => Err(format!("the member at {} does not answer in time", contact.url)),
         };
@@ -180,7 +185,7 @@ impl Nodes {
         }
         self.cluster.send_modify(|cluster| {
             let mut heard = cluster.heard.clone();
-            heard.insert(contact.id, Heard { asked_at, report });
+            heard.insert(contact.id, Heard { asked_at, report, conditions });
             *cluster = Arc::new(cluster.next(Instant::now(), cluster.roster.clone(), heard));
         });
     }

@@ -4,6 +4,7 @@
 //! So one that the catalog has under way, and its node does not, has been lost.
 
 mod copies;
+mod relocation;
 mod watch;
 
 use std::collections::BTreeSet;
@@ -98,10 +99,11 @@ fn holder(cluster: &ClusterView, disk: DiskId) -> Option<Holder> {
 }
 
 fn no_place(cluster: &ClusterView) -> Problem {
-    match cluster.disks().any(|(_, disk)| disk.is_writable()) {
+    match cluster.disks().any(|(id, _)| cluster.takes_writes(id)) {
         true => ProblemKind::DiskFull
             .because("no disk has room for a minute at this bitrate; delete some ropes or add a disk"),
-        false => ProblemKind::Unavailable.because("no disk is working; `ropewalk status` says why"),
+        false => ProblemKind::Unavailable
+            .because("no disk is working and can be written; `ropewalk status` says why"),
     }
 }
 

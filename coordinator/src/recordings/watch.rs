@@ -11,6 +11,7 @@ use ropewalk_api::recordings::RecordingCommand;
 use ropewalk_rope::NodeId;
 
 use super::Recordings;
+use super::relocation::replace_failed_disks;
 use super::{STATUS_PATIENCE, ask, control};
 use crate::catalog::recordings::Command;
 
@@ -63,6 +64,10 @@ async fn round(recordings: &Recordings, silent_since: &mut HashMap<NodeId, Insta
                         control(recordings, &record, RecordingCommand::Stop {}),
                     )
                     .await;
+                } else if let Ok(Err(problem)) =
+                    tokio::time::timeout(STATUS_PATIENCE, replace_failed_disks(recordings, &record)).await
+                {
+                    tracing::debug!(%rope, %problem, "could not give a recording another disk");
                 }
                 continue;
             }

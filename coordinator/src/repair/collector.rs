@@ -26,7 +26,9 @@ pub async fn keep_clean(repair: Arc<Repair>, disk: DiskId) {
     let (mut alarm, mut pause) = (repair.alarm.subscribe(), INTERVAL);
     let mut sweeper = Sweeper { repair: &repair, disk, claim: new_claim() };
     loop {
-        match sweeper.sweep().await {
+        // A disk that can't be written keeps its garbage until it can.
+        let is_writable = repair.nodes.view().write_fault(disk).is_none();
+        match if is_writable { sweeper.sweep().await } else { Ok(()) } {
             Ok(()) => pause = INTERVAL,
             Err(problem) => {
                 tracing::warn!(%disk, %problem, "could not remove garbage; trying again");

@@ -61,6 +61,7 @@ pub async fn get_cluster(shared: State) -> Json<ClusterStatus> {
         repairs: status::repairs(&cluster),
     });
     answer.quorum = Some(quorum);
+    answer.disk_conditions = cluster.conditions().collect();
     answer.notices = [status::notices(&cluster), crate::versions::notes(&version, &cluster)].concat();
     answer.min_replicas = Some(cluster.minimum().copies as u32);
     answer.cluster_version = Some(version);

@@ -6,7 +6,9 @@ use axum::http::StatusCode;
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
 use jiff::Timestamp;
-use ropewalk_api::{DiskPage, DiskStatus, NewDisk, NodeStatus, Problem, ProblemKind, RemovalOptions};
+use ropewalk_api::{
+    DiskDetails, DiskDetailsPage, DiskStatus, NewDisk, NodeStatus, Problem, ProblemKind, RemovalOptions,
+};
 use ropewalk_placement::repair::Condition;
 use ropewalk_placement::replicas::Service;
 use ropewalk_rope::{DiskId, NodeId};
@@ -32,10 +34,15 @@ pub fn routes() -> Router<Arc<Shared>> {
 
 /// List the disks
 #[utoipa::path(get, path = "/api/v1/cluster/disks", tag = "operation",
-    responses((status = 200, description = "All of them, in one page", body = DiskPage)))]
-pub async fn list_disks(shared: State) -> Result<Json<DiskPage>, Problem> {
-    let items = status::nodes(&look(&shared).await.0).into_iter().flat_map(|node| node.disks).collect();
-    Ok(Json(DiskPage { items, next: None }))
+    responses((status = 200, description = "All of them, in one page", body = DiskDetailsPage)))]
+pub async fn list_disks(shared: State) -> Result<Json<DiskDetailsPage>, Problem> {
+    let (cluster, _) = look(&shared).await;
+    let disks = status::nodes(&cluster).into_iter().flat_map(|node| node.disks);
+    let details = |disk: DiskStatus| {
+        let condition = cluster.condition(disk.id);
+        DiskDetails::new(disk, condition)
+    };
+    Ok(Json(disks.map(details).collect()))
 }
 
 /// Put a directory of a node in service as a disk

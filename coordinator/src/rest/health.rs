@@ -41,7 +41,7 @@ pub async fn readiness(shared: &Shared) -> Result<(), Problem> {
         return Err(not_ready("no disk is working; `ropewalk status` says why"));
     }
     if !cluster.disks().any(|(_, disk)| disk.is_writable() && disk.room_bytes > 0) {
-        return Err(not_ready("every disk is full or draining; add a disk"));
+        return Err(not_ready("every disk is full, draining or read-only; add a disk"));
     }
     if !shared.recovered.is_cancelled() {
         return Err(not_ready("unfinished uploads from before the last start are still being removed"));

@@ -35,6 +35,11 @@ pub fn problems(cluster: &ClusterView, titles: Option<[Count; 2]>) -> Vec<String
                 problems.push(format!(
                     "disk {id} is out of service ({fault}); mend it, or run `ropewalk disk remove {id}`"
                 ));
+            } else if let Some(cause) = cluster.write_fault(*id) {
+                problems.push(format!(
+                    "disk {id} ({path}) can't be written ({cause}), so it only serves reads; mend it, or run \
+                     `ropewalk disk drain {id}`"
+                ));
             } else if cluster.map.disks[id].room_bytes == 0 {
                 problems.push(format!("disk {id} ({path}) is full"));
             }
@@ -89,16 +94,27 @@ fn without_source(strands: u64, titles: Option<[Count; 2]>) -> String {
 
 /// A sentence for each thing that is worth knowing, and is no fault.
 pub fn notices(cluster: &ClusterView) -> Vec<String> {
+    let unmeasured = cluster.conditions().filter_map(|(id, condition)| {
+        Some(format!(
+            "disk {id} ({}): {}",
+            cluster.roster.disks.get(&id)?.0.path,
+            condition.measurement_warning?
+        ))
+    });
+    lone_device(cluster).into_iter().chain(unmeasured).collect()
+}
+
+fn lone_device(cluster: &ClusterView) -> Option<String> {
     let devices: BTreeSet<_> = cluster.disks().map(|(_, disk)| disk.location.device).collect();
     let notice = match cluster.disks().count() {
-        _ if devices.len() != 1 || cluster.roster.settings.replicas == 1 => return Vec::new(),
+        _ if devices.len() != 1 || cluster.roster.settings.replicas == 1 => return None,
         1 => {
             "there is one disk, so titles have no second copy; add a disk with `ropewalk disk add`, and they \
              are copied to it"
         }
         _ => "all disks are on one device, so a title's copies would fail together; add a disk on another",
     };
-    vec![notice.into()]
+    Some(notice.into())
 }
 
 /// The strands that repair would copy if it had a disk to copy them to.
@@ -145,7 +161,7 @@ pub fn repairs(cluster: &ClusterView) -> Vec<String> {
         for (condition, doing, at) in
             [(Condition::Copying, "copying", "to"), (Condition::Damaged, "mending", "on")]
         {
-            let work = unfinished.get(&(id, condition)).filter(|_| place.is_writable());
+            let work = unfinished.get(&(id, condition)).filter(|_| cluster.takes_writes(id));
             repairs.extend(work.map(|it| format!("{doing} {} {at} {name}", amount(it))));
         }
         // Ids are random, so how far one is among all says how far the scrub is.

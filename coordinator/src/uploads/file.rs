@@ -43,12 +43,13 @@ impl Uploads {
         progress: &Progress,
     ) -> Result<(Stored<'_>, Ingested), Problem> {
         self.check_size(size_bytes.unwrap_or(0))?;
+        let (body, content) = (&self.keep(body, size_bytes), &content);
         let ingest = |Site { node, upload, disk, room_bytes }| async move {
             let (cut_off, limit_bytes) = (Arc::new(OnceLock::new()), self.limits.size_bytes_max);
             let too_long = if room_bytes < limit_bytes { no_room(room_bytes) } else { self.too_large() };
-            let body = bounded_by(body, room_bytes.min(limit_bytes), too_long, cut_off.clone());
+            let body = bounded_by(body.read(), room_bytes.min(limit_bytes), too_long, cut_off.clone());
             let ingested = tokio::select! {
-                ingested = node.ingest(Ingest { upload, disk, size_bytes, content }, body) => ingested,
+                ingested = node.ingest(Ingest { upload, disk, size_bytes, content: content.clone() }, body) => ingested,
                 never = follow(&*node, upload, progress), if progress.is_followed() => match never {},
             };
             // The node sees only that the body failed; the reason is known here.
@@ -56,7 +57,7 @@ impl Uploads {
             progress.set(JobStage::Copying, 0.0);
             Ok((media.strands.clone(), media))
         };
-        self.make_at(size_bytes, place, ingest).await
+        self.make_at(size_bytes, place, ingest, || body.rewind()).await
     }
 
     pub fn check_size(&self, size_bytes: u64) -> Result<(), Problem> {

@@ -7,16 +7,18 @@ mod body;
 mod expiry;
 mod file;
 pub mod healing;
+mod kept_body;
 pub mod tracks;
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use ropewalk_api::internal::{CopyStrands, NodeApi};
+use ropewalk_api::internal::{ByteStream, CopyStrands, NodeApi};
 use ropewalk_api::peer::Peer;
 use ropewalk_api::{Problem, ProblemKind, random_id};
 use ropewalk_rope::strand::StrandInfo;
@@ -32,9 +34,11 @@ use crate::repair::Repair;
 pub use body::{bounded, bounded_by};
 pub use expiry::{LIVE_PATH, expire_intents, live_at, url_of};
 pub use file::UploadLimits;
+use kept_body::KeptBody;
 
-const UPLOADS_MAX: usize = 256;
-/// How long the disk that takes the body may be out of service. The body can't be sent twice.
+/// How many disks in a row may fail under one piece of work.
+pub const DISKS_TRIED_MAX: usize = 3;
+/// How long the disk that takes the body may be out of service before another is tried.
 pub const INGEST_PATIENCE: Duration = Duration::from_secs(20);
 /// The same for a disk that takes a copy, which another can replace.
 const COPY_PATIENCE: Duration = Duration::from_secs(2);
@@ -49,6 +53,8 @@ pub struct Uploads {
     peer: Peer,
     /// Set once the intents of this member's earlier runs are abandoned.
     pub intents_checked: CancellationToken,
+    /// Where bodies are kept while they arrive.
+    pub body_directory: OnceLock<PathBuf>,
     /// Each with its disks and its size, if that is known.
     live: Mutex<HashMap<UploadId, (Vec<DiskId>, u64)>>,
     ended: Notify,
@@ -108,6 +114,7 @@ impl Uploads {
             repair,
             peer,
             intents_checked: CancellationToken::new(),
+            body_directory: OnceLock::new(),
             live: Mutex::default(),
             ended: Notify::new(),
         }
@@ -117,36 +124,56 @@ impl Uploads {
         self.live.lock().keys().copied().collect()
     }
 
+    /// `body`, kept so that it can be sent again if there is another disk to send it to.
+    pub fn keep(&self, body: ByteStream, size_bytes: Option<u64>) -> KeptBody {
+        let has_other = self.nodes.view().disks().count() > 1;
+        KeptBody::new(body, size_bytes, self.body_directory.get().filter(|_| has_other).cloned())
+    }
+
     /// Has `work` make strands on one disk, and replicates them. They lie on the disks in `near` where
-    /// these have room, so that a rope stays together.
+    /// these have room, so that a rope stays together. If that disk fails, `work` runs again on another.
     pub async fn make<T, Work: Future<Output = Result<(Vec<StrandInfo>, T), Problem>>>(
         &self,
         size_bytes: Option<u64>,
         near: &[DiskId],
-        work: impl FnOnce(Site) -> Work,
+        work: impl Fn(Site) -> Work,
     ) -> Result<(Stored<'_>, T), Problem> {
-        self.make_at(size_bytes, Where::Near(near), work).await
+        self.make_at(size_bytes, Where::Near(near), work, || true).await
     }
 
-    /// The same, with more say in where.
-    pub async fn make_at<T, Work: Future<Output = Result<(Vec<StrandInfo>, T), Problem>>>(
+    /// The same, with more say in where. `rewind` says whether `work` can run again.
+    async fn make_at<T, Work: Future<Output = Result<(Vec<StrandInfo>, T), Problem>>>(
         &self,
         size_bytes: Option<u64>,
         near: Where<'_>,
-        work: impl FnOnce(Site) -> Work,
+        work: impl Fn(Site) -> Work,
+        rewind: impl Fn() -> bool,
     ) -> Result<(Stored<'_>, T), Problem> {
-        self.catalog.read(|_| Ok(())).await?;
-        let cluster = self.nodes.survey().await?;
-        let mut live = self.place(&cluster, size_bytes, near)?;
-        cluster.check_minimum(&live.intent.disks, size_bytes.unwrap_or(0))?;
-        self.catalog.write(Command::BeginUpload { intent: live.intent.clone() }, None).await?;
+        let mut tries = 0;
+        loop {
+            self.catalog.read(|_| Ok(())).await?;
+            let cluster = self.nodes.survey().await?;
+            let mut live = self.place(&cluster, size_bytes, near)?;
+            cluster.check_minimum(&live.intent.disks, size_bytes.unwrap_or(0))?;
+            self.catalog.write(Command::BeginUpload { intent: live.intent.clone() }, None).await?;
 
-        let (upload, disk) = (live.intent.upload, live.intent.disks[0]);
-        let room_bytes = cluster.map.disks[&disk].room_bytes;
-        let making = |node| work(Site { node, upload, disk, room_bytes });
-        let (strands, made) = self.nodes.on_disk(disk, INGEST_PATIENCE, making).await?;
-        let disks = self.replicate(&mut live, &strands).await?;
-        Ok((Stored { live, bundle: NewBundle { upload, strands, disks } }, made))
+            let (upload, disk) = (live.intent.upload, live.intent.disks[0]);
+            let room_bytes = cluster.map.disks[&disk].room_bytes;
+            let making = |node| work(Site { node, upload, disk, room_bytes });
+            let problem = match self.nodes.on_disk(disk, INGEST_PATIENCE, making).await {
+                Ok((strands, made)) => {
+                    let disks = self.replicate(&mut live, &strands).await?;
+                    return Ok((Stored { live, bundle: NewBundle { upload, strands, disks } }, made));
+                }
+                Err(problem) => problem,
+            };
+            tries += 1;
+            let may_move = matches!(near, Where::Near(_)) && tries < DISKS_TRIED_MAX;
+            if !(may_move && self.nodes.has_failed(disk, &problem).await && rewind()) {
+                return Err(problem);
+            }
+            tracing::warn!(%upload, %disk, %problem, "a disk failed under an upload, which starts again on another");
+        }
     }
 
     pub fn place(
@@ -156,8 +183,9 @@ impl Uploads {
         near: Where<'_>,
     ) -> Result<Live<'_>, Problem> {
         let (upload, mut live) = (random_id(), self.live.lock());
-        if live.len() >= UPLOADS_MAX {
-            let detail = format!("{UPLOADS_MAX} uploads are under way; wait for some to finish");
+        let uploads_max = work_max(cluster);
+        if live.len() >= uploads_max {
+            let detail = format!("{uploads_max} uploads are under way; wait for some to finish");
             return Err(ProblemKind::Unavailable.because(detail));
         }
         // Those under way count, so that a burst spreads before any report shows it.
@@ -266,16 +294,21 @@ impl Stored<'_> {
     }
 }
 
+/// How many uploads, and how many jobs, a coordinator has in hand at most. A node queues up to 256
+/// conversions, and as many again are left for work that needs none.
+pub fn work_max(cluster: &ClusterView) -> usize {
+    256 * (cluster.heard.len().max(1) + 1)
+}
+
 /// Why no disk takes an upload.
 fn no_place(cluster: &ClusterView) -> Problem {
-    let writable = cluster.disks().filter(|(_, disk)| disk.is_writable());
+    let writable = cluster.disks().filter(|&(id, _)| cluster.takes_writes(id));
     if let Some(room_bytes) = writable.map(|(_, disk)| disk.room_bytes).max() {
         return body::no_room(room_bytes);
     }
-    let causes: Vec<_> =
-        cluster.disks().take(4).map(|(id, _)| cluster.fault(id).unwrap_or("it is draining".into())).collect();
+    let causes: Vec<_> = cluster.disks().take(4).filter_map(|(id, _)| cluster.write_obstacle(id)).collect();
     ProblemKind::Unavailable.because(match causes.is_empty() {
         true => "the cluster has no disk; join a node to it".into(),
-        false => format!("no disk is working: {}", causes.join("; ")),
+        false => format!("no disk is working and can be written: {}", causes.join("; ")),
     })
 }

@@ -136,7 +136,7 @@ fn write_probe(site: &Site, pool: &Pool, deadline: Instant) -> io::Result<Direct
     let mut pages = pool.take(STEP as usize);
     // Random, or a compressing file system would have nothing to read.
     pages.iter_mut().for_each(|page| fastrand::Rng::new().fill(page.as_mut()));
-    let steps = PROBE_BYTES_MAX.min(site.free_bytes / 50) / STEP;
+    let steps = (site.free_bytes / 50).clamp(STEP, PROBE_BYTES_MAX) / STEP;
     let written = (0..steps)
         .take_while(|&step| step == 0 || Instant::now() < deadline)
         .try_for_each(|step| file.write(&pages, STEP as usize, step * STEP))

@@ -13,12 +13,12 @@ mod warnings;
 mod write_leases;
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use axum::Router;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use ropewalk_api::internal::{ByteStream, CatalogApi, DiskRefusal, OpenRecording, RecorderStatus};
+use ropewalk_api::internal::{ByteStream, CatalogApi, DiskRefusal, Holder, OpenRecording, RecorderStatus};
 use ropewalk_api::peer::Peer;
 use ropewalk_api::recordings::{RecordingCommand, RecordingState};
 use ropewalk_api::{Problem, ProblemKind, Resource, random_id};
@@ -53,6 +53,8 @@ pub(crate) struct Recorders {
 struct Handle {
     orders: mpsc::Sender<(Order, Reply)>,
     status: watch::Receiver<RecorderStatus>,
+    /// Weak, since a push keeps its handle, and renewals must end with the recorder.
+    replicas: Weak<Replicas>,
 }
 
 enum Order {
@@ -96,7 +98,7 @@ impl Recorders {
         if request.terms.silence_threshold_db.is_some() {
             sealing::check_ffmpeg(self.conversions.clone()).await?;
         }
-        let replicas = Replicas::new(&request, self.leases.clone(), self.peer.clone());
+        let replicas = Arc::new(Replicas::new(&request, self.leases.clone(), self.peer.clone()));
         if let Err(refusal) = replicas.reserve().await {
             replicas.close().await;
             self.metrics.refusals.inc();
@@ -112,7 +114,7 @@ impl Recorders {
             warnings: Vec::new(),
         });
         let (orders, inbox) = mpsc::channel(ORDERS_MAX);
-        self.running.lock().insert(rope, Handle { orders, status });
+        self.running.lock().insert(rope, Handle { orders, status, replicas: Arc::downgrade(&replicas) });
         self.metrics.running.inc();
         let recorder = Recorder::new(self.clone(), request, replicas, publisher);
         let this = self.clone();
@@ -130,6 +132,11 @@ impl Recorders {
 
     pub fn statuses(&self) -> Vec<RecorderStatus> {
         self.running.lock().values().map(|handle| handle.status.borrow().clone()).collect()
+    }
+
+    pub async fn extend(&self, rope: RopeId, holders: &[Holder]) -> Result<(), Problem> {
+        self.handle(rope)?.replicas.upgrade().ok_or_else(no_recording)?.extend(holders).await;
+        Ok(())
     }
 
     pub async fn control(&self, rope: RopeId, command: RecordingCommand) -> Result<(), Problem> {

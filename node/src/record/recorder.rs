@@ -82,7 +82,7 @@ impl Recorder {
     pub fn new(
         recorders: Arc<Recorders>,
         OpenRecording { rope, terms, .. }: OpenRecording,
-        replicas: Replicas,
+        replicas: Arc<Replicas>,
         status: watch::Sender<RecorderStatus>,
     ) -> Self {
         let (conversions, silence_threshold_db) = (recorders.conversions.clone(), terms.silence_threshold_db);

@@ -10,11 +10,11 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use futures_util::stream::{self, FuturesUnordered};
 use futures_util::{StreamExt, TryStreamExt};
-use ropewalk_api::internal::{DiskRefusal, OpenRecording};
+use ropewalk_api::internal::{DiskRefusal, Holder, OpenRecording};
 use ropewalk_api::peer::{Call, CallWithBody, Peer};
 use ropewalk_api::{Problem, ProblemKind};
-use ropewalk_rope::DiskId;
-use tokio::sync::Mutex;
+use ropewalk_rope::{DiskId, RopeId};
+use tokio::sync::{Mutex, watch};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
@@ -29,11 +29,19 @@ const STORE_PATIENCE: Duration = Duration::from_secs(120);
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(3);
 /// How long a seal that one disk has waits for the others.
 const LAG_MAX: Duration = Duration::from_millis(1500);
+/// How long a seal that no disk could write waits for the leader to name another.
+const REPLACEMENT_PATIENCE: Duration = Duration::from_secs(15);
 
 pub(super) struct Replicas {
-    replicas: Vec<Arc<Replica>>,
+    rope: RopeId,
     bitrate_bps: u64,
-    _renewals: Vec<AbortOnDropHandle<()>>,
+    leases: Arc<WriteLeases>,
+    peer: Peer,
+    /// It only grows.
+    replicas: watch::Sender<Vec<Arc<Replica>>>,
+    /// What is wanted of every disk. Held while that changes, or a disk is added.
+    booking: Mutex<Booking>,
+    renewals: parking_lot::Mutex<Vec<AbortOnDropHandle<()>>>,
 }
 
 struct Replica {
@@ -62,19 +70,44 @@ pub(super) struct Stored {
 
 impl Replicas {
     pub fn new(request: &OpenRecording, leases: Arc<WriteLeases>, peer: Peer) -> Self {
-        let replicas = request.holders.iter().map(|holder| {
-            let route = match holder.node == leases.node() {
-                true => Route::Here(leases.clone()),
-                false => Route::Away(peer.clone(), holder.url.clone()),
-            };
-            let key = ReplicaKey { rope: request.rope, disk: holder.disk };
-            Arc::new(Replica { key, route, booking: Booking::Closed.into(), turn: Mutex::default() })
-        });
-        let replicas: Vec<_> = replicas.collect();
-        let renew =
-            |replica: &Arc<Replica>| AbortOnDropHandle::new(tokio::spawn(replica.clone().keep_booked()));
-        let _renewals = replicas.iter().map(renew).collect();
-        Self { replicas, bitrate_bps: request.terms.max_bitrate_bps, _renewals }
+        let (rope, bitrate_bps) = (request.rope, request.terms.max_bitrate_bps);
+        let (replicas, renewals) = Default::default();
+        let this =
+            Self { rope, bitrate_bps, leases, peer, replicas, booking: Booking::Closed.into(), renewals };
+        request.holders.iter().for_each(|holder| this.add(this.replica(holder, Booking::Closed)));
+        this
+    }
+
+    /// Takes on those of `holders` that are new. One that refuses is asked again with each renewal.
+    pub async fn extend(&self, holders: &[Holder]) {
+        let booking = self.booking.lock().await;
+        for holder in holders {
+            if self.all().iter().all(|known| known.key.disk != holder.disk) {
+                let replica = self.replica(holder, *booking);
+                if let Err(problem) = replica.book(*booking).await {
+                    tracing::warn!(disk = %holder.disk, %problem, "a recording's new disk has refused it");
+                }
+                self.add(replica);
+            }
+        }
+    }
+
+    fn replica(&self, holder: &Holder, booking: Booking) -> Arc<Replica> {
+        let route = match holder.node == self.leases.node() {
+            true => Route::Here(self.leases.clone()),
+            false => Route::Away(self.peer.clone(), holder.url.clone()),
+        };
+        let key = ReplicaKey { rope: self.rope, disk: holder.disk };
+        Arc::new(Replica { key, route, booking: booking.into(), turn: Mutex::default() })
+    }
+
+    fn add(&self, replica: Arc<Replica>) {
+        self.renewals.lock().push(AbortOnDropHandle::new(tokio::spawn(replica.clone().keep_booked())));
+        self.replicas.send_modify(|replicas| replicas.push(replica));
+    }
+
+    fn all(&self) -> Vec<Arc<Replica>> {
+        self.replicas.borrow().clone()
     }
 
     /// Asks every disk, and gives the first that said no.
@@ -89,7 +122,7 @@ impl Replicas {
     /// The same after a release, when a replica that has been lost is no reason to refuse.
     pub async fn reserve_again(&self) -> Result<(), Problem> {
         let refusals = self.book(Booking::Reserved { bitrate_bps: self.bitrate_bps }).await;
-        let all = refusals.len() == self.replicas.len();
+        let all = refusals.len() >= self.all().len();
         match refusals.into_iter().find(|refusal| all || refusal.problem.is(ProblemKind::Refused)) {
             Some(refusal) => {
                 self.release().await;
@@ -109,7 +142,9 @@ impl Replicas {
     }
 
     async fn book(&self, booking: Booking) -> Vec<DiskRefusal> {
-        let calls = self.replicas.iter().map(|replica| async move {
+        let mut wanted = self.booking.lock().await;
+        *wanted = booking;
+        let calls = self.all().into_iter().map(|replica| async move {
             let mut current = replica.booking.lock().await;
             *current = booking;
             replica.book(booking).await.err().map(|problem| DiskRefusal { disk: replica.key.disk, problem })
@@ -119,10 +154,27 @@ impl Replicas {
 
     /// Stores a seal on every disk that keeps up. It fails only if none takes it.
     pub async fn store(&self, files: Files) -> Result<Stored, Problem> {
+        let mut added = self.replicas.subscribe();
+        loop {
+            let replicas = added.borrow_and_update().clone();
+            match Self::store_on(replicas, &files).await {
+                Err(problem) if problem.is(ProblemKind::Unavailable) => {
+                    timeout(REPLACEMENT_PATIENCE, added.changed())
+                        .await
+                        .ok()
+                        .and_then(Result::ok)
+                        .ok_or(problem)?;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn store_on(replicas: Vec<Arc<Replica>>, files: &Files) -> Result<Stored, Problem> {
         let slow = || ProblemKind::Unavailable.because("its disk is slow, or does not answer");
         let (decided, mut calls, mut prompt_count) = (CancellationToken::new(), FuturesUnordered::new(), 0);
         let _decide = decided.clone().drop_guard();
-        for replica in self.replicas.iter().cloned() {
+        for replica in replicas {
             // One that is still busy with an earlier seal is waited for only if the others fail.
             let is_prompt = replica.turn.try_lock().is_ok();
             prompt_count += usize::from(is_prompt);

@@ -24,7 +24,7 @@ const SILENCE_PATIENCE: std::time::Duration = std::time::Duration::from_secs(1);
 
 pub(super) struct Sealer {
     pub rope: RopeId,
-    pub replicas: Replicas,
+    pub replicas: Arc<Replicas>,
     pub conversions: Arc<ConversionQueue>,
     pub silence_threshold_db: Option<SilenceThreshold>,
 }

@@ -5,8 +5,8 @@ use ropewalk_api::{JobId, JobState};
 use ropewalk_rope::UploadId;
 
 use super::{Change, Result};
-use crate::catalog::Outcome;
 use crate::catalog::jobs::{self, Command, End, Ended, JobRecord, Mark};
+use crate::catalog::{Garbage, Outcome};
 
 const ENDED_JOBS_MAX: u64 = 10_000;
 const EVICTIONS_MAX: usize = 64;
@@ -30,6 +30,21 @@ impl Change<'_> {
                 {
                     record.expires_at = expires_at;
                     self.put(jobs::resumable(upload), &record);
+                }
+            }
+            Command::Move { upload, from, to } => {
+                match self.get(&jobs::resumable(upload))?.filter(|it| !it.cleared) {
+                    Some(record) if record.disk == to => {}
+                    // Garbage of that name may be removed at any moment, and the copy with it.
+                    Some(mut record)
+                        if record.disk == from
+                            && self.view.removal(to, Garbage::Upload(upload))?.is_none() =>
+                    {
+                        record.disk = to;
+                        self.put(jobs::resumable(upload), &record);
+                        self.discard(from, Garbage::Upload(upload))?;
+                    }
+                    _ => self.discard(to, Garbage::Upload(upload))?,
                 }
             }
             Command::Clear { upload, expires_at } => {

@@ -45,6 +45,15 @@ impl Change<'_> {
                 self.put(recordings::listing(record.sequence), &id);
                 Ok(Ok(()))
             }
+            Command::AddDisk { rope, disk } => {
+                let record = self.view.recording(rope)?;
+                if let Some(mut record) = record.filter(|it| it.ended.is_none() && !it.disks.contains(&disk))
+                {
+                    record.disks.push(disk);
+                    self.put(recordings::record(rope), &record);
+                }
+                Ok(Ok(()))
+            }
             Command::Report { report, at } => self.take_report(report, at),
             Command::Forget { ropes } => {
                 ropes.into_iter().try_for_each(|rope| self.forget_recording(rope)).map(Ok)

@@ -2,6 +2,7 @@
 //! the next part. The whole file is stored by a job with the upload's id, which can start over.
 
 mod expiry;
+mod relocation;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -41,7 +42,7 @@ pub struct Standing {
 
 /// Sets space aside for a file.
 pub async fn create(
-    service: &Jobs,
+    service: &Arc<Jobs>,
     mut rope: NewRope,
     conversion: Conversion,
     size_bytes: u64,
@@ -71,9 +72,10 @@ pub async fn create(
             (rope.id, rope.summary) = (id, HEALS.into());
         }
     }
-    let upload = Resumable { id, disk, size_bytes, metadata, rope, conversion, expires_at, cleared: false };
+    let mut upload =
+        Resumable { id, disk, size_bytes, metadata, rope, conversion, expires_at, cleared: false };
     call::write(&service.catalog, Command::Open { upload: upload.clone().into(), mark }.into()).await?;
-    if let Err(problem) = step(service, &upload, PartialStep::Create(size_bytes), no_body()).await {
+    if let Err(problem) = relocation::create_file(service, &mut upload).await {
         // What can't be removed now expires.
         let _ = terminate(service, &upload, None).await;
         return Err(problem);
@@ -152,8 +154,8 @@ pub async fn append(
         let body = body.take_while(|chunk| future::ready(chunk.is_ok())).boxed();
         renew(service, &mut upload).await?;
         let fixed = upload.clone();
-        offset_bytes = tokio::select! {
-            length = step(service, &fixed, PartialStep::Append(offset_bytes), body) => length?,
+        (offset_bytes, upload.disk) = tokio::select! {
+            appended = relocation::append(service, fixed, offset_bytes, length_bytes, body) => appended?,
             problem = keep_renewing(service, &mut upload) => return Err(problem),
         };
         cut_off.get().cloned().map_or(Ok(()), Err)?;
@@ -167,7 +169,7 @@ pub async fn append(
 /// Has a whole file stored, unless that is being done by another run than `replaces`.
 pub async fn start_job(
     service: &Arc<Jobs>,
-    upload: Resumable,
+    mut upload: Resumable,
     replaces: Option<UploadId>,
 ) -> Result<JobRecord, Problem> {
     let NewRope { id: rope, title, access, .. } = upload.rope.clone();
@@ -175,7 +177,7 @@ pub async fn start_job(
     let (start, own) = (Start { id: Some(JobId(upload.id)), replaces, ..Start::default() }, service.clone());
     let work = |task: Task| async move {
         for _ in 0..RETRIES_MAX {
-            match store(&own, &upload, &task).await {
+            match store(&own, &mut upload, &task).await {
                 Err(problem) if matches!(problem.status, 409 | 503) => {
                     task.progress.set(JobStage::Waiting, 0.0)
                 }
@@ -183,12 +185,12 @@ pub async fn start_job(
             }
             tokio::time::sleep(RETRY_PAUSE).await;
         }
-        store(&own, &upload, &task).await
+        store(&own, &mut upload, &task).await
     };
     jobs::start(service, job, start, work).await
 }
 
-async fn store(service: &Jobs, upload: &Resumable, task: &Task) -> Result<RopeStatus, Problem> {
+async fn store(service: &Arc<Jobs>, upload: &mut Resumable, task: &Task) -> Result<RopeStatus, Problem> {
     let (rope, key_hash, cluster) =
         (upload.rope.clone(), task.receipt.key_hash.clone(), service.nodes.view());
     let made = service.catalog.read(move |view| {
@@ -201,12 +203,12 @@ async fn store(service: &Jobs, upload: &Resumable, task: &Task) -> Result<RopeSt
     let taken = match made.await? {
         Some(rope) => Taken { rope, healed: rope != upload.rope.id },
         None => {
+            let size_bytes = upload.size_bytes;
+            relocation::leave_failed_disk(service, upload, size_bytes).await?;
             let (content, place) =
                 (Content::Partial(upload.id, upload.conversion.clone()), Where::On(upload.disk));
-            let (mut stored, media) = service
-                .uploads
-                .store(content, Some(upload.size_bytes), no_body(), place, &task.progress)
-                .await?;
+            let (mut stored, media) =
+                service.uploads.store(content, Some(size_bytes), no_body(), place, &task.progress).await?;
             stored.heal_or_commit(upload.rope.clone(), media, Some(task.receipt.clone())).await?
         }
     };

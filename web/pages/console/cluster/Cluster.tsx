@@ -115,7 +115,7 @@ function Overview({ cluster, samples, backlog, error }: Watched & { error: unkno
         <p className="callout">No node has joined yet, so there is nowhere to keep media.</p>
       )}
       {cluster.nodes.map((node) => (
-        <Node key={node.id} node={node} />
+        <Node key={node.id} node={node} cluster={cluster} />
       ))}
     </div>
   );

@@ -11,7 +11,9 @@ import { toast } from "../ui/toasts";
 export const hostOf = (url: string) => url.replace(/^https?:\/\//, "");
 const megabits = (bps: number) => Math.round(bps / 1e6).toLocaleString();
 
-export function Node({ node }: { node: Schemas["NodeStatus"] }) {
+type Condition = Schemas["DiskCondition"] | undefined;
+
+export function Node({ node, cluster }: { node: Schemas["NodeStatus"]; cluster: Schemas["ClusterStatus"] }) {
   const name = hostOf(node.url);
   const { memory_bytes, memory_used_bytes, network_bps, network_booked_bps } = node;
   return (
@@ -54,14 +56,14 @@ export function Node({ node }: { node: Schemas["NodeStatus"] }) {
       </div>
       <ul aria-label="Disks">
         {node.disks.map((disk) => (
-          <Disk key={disk.id} disk={disk} />
+          <Disk key={disk.id} disk={disk} condition={cluster.disk_conditions?.[disk.id]} />
         ))}
       </ul>
     </section>
   );
 }
 
-function Disk({ disk }: { disk: Schemas["DiskStatus"] }) {
+function Disk({ disk, condition }: { disk: Schemas["DiskStatus"]; condition: Condition }) {
   const { id, path, free_bytes, capacity_bytes } = disk;
   const scrub = useChange(async () => {
     await answer(api.POST("/api/v1/cluster/disks/{id}/scrub", byId(id)));
@@ -74,7 +76,11 @@ function Disk({ disk }: { disk: Schemas["DiskStatus"] }) {
         <div className="row">
           <HardDrive />
           <strong>{path}</strong>
-          <Health fault={disk.fault} draining={disk.draining} broken="Failed" />
+          {condition?.write_fault && <span className="badge bad">Read-only</span>}
+          {(!condition?.write_fault || disk.draining) && (
+            <Health fault={disk.fault} draining={disk.draining} broken="Failed" />
+          )}
+          {condition?.measurement_warning && <span className="badge warn">Speed assumed</span>}
           {disk.scrubbing && <span className="badge warn">Scrubbing</span>}
         </div>
         <p className="muted">
