@@ -14,7 +14,7 @@ case $target in
     build) ;;
     run | upgrade) needs+=(ffmpeg) ;;
     demo) needs+=(ffmpeg prometheus) ;;
-    test) needs+=(ffmpeg prometheus chromium shellcheck iproute2 nftables util-linux nginx openssl curl dpkg-dev python3-venv) ;;
+    test) needs+=(ffmpeg prometheus chromium shellcheck iproute2 nftables util-linux nginx openssl curl dpkg-dev python3-venv e2fsprogs xfsprogs btrfs-progs) ;;
     dist) needs+=(dpkg-dev) ;;
     faults) needs+=(ffmpeg iproute2 nftables util-linux) ;;
     bench) needs+=(ffmpeg nginx fuse3 wrk util-linux) ;;
@@ -55,6 +55,9 @@ is_met() {
         fuse3) have fusermount3 ;;
         iproute2) PATH=$PATH:/usr/sbin:/sbin have ip ;;
         nftables) PATH=$PATH:/usr/sbin:/sbin have nft ;;
+        e2fsprogs) PATH=$PATH:/usr/sbin:/sbin have mkfs.ext4 ;;
+        xfsprogs) PATH=$PATH:/usr/sbin:/sbin have mkfs.xfs ;;
+        btrfs-progs) PATH=$PATH:/usr/sbin:/sbin have mkfs.btrfs ;;
         util-linux) have unshare && have nsenter ;;
         nginx) have nginx || [[ -x /usr/sbin/nginx ]] ;;
         chromium) find_chromium >/dev/null ;;
