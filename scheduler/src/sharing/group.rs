@@ -3,7 +3,7 @@
 //! Most groups have one sharer. With more, the stream reads for the *head*, who is furthest on, and
 //! the blocks behind it are *retained* until the *tail* has passed.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 use std::task::Waker;
@@ -86,8 +86,8 @@ pub(super) struct ShareGroup<S: BlockSource> {
     pub pinned: Option<PinnedBytes>,
     pub sized_at_s: f64,
     pub counted_late_s: f64,
-    /// Those who wait for it to change.
-    pub waiting: Vec<Waker>,
+    /// Those who wait for it to change. By sharer, so that adding one does not look at a whole crowd.
+    pub waiting: BTreeMap<SharerId, Vec<Waker>>,
 }
 
 /// Consecutive blocks of one lane.
@@ -145,8 +145,12 @@ impl<S: BlockSource> ShareGroup<S> {
             pinned: None,
             sized_at_s: 0.0,
             counted_late_s: 0.0,
-            waiting: Vec::new(),
+            waiting: BTreeMap::new(),
         }
+    }
+
+    pub fn take_waiting(&mut self) -> impl Iterator<Item = Waker> + use<S> {
+        std::mem::take(&mut self.waiting).into_values().flatten()
     }
 
     pub fn is_shared(&self) -> bool {

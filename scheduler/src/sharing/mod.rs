@@ -11,7 +11,7 @@ mod joining;
 mod plan;
 mod reader;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -37,7 +37,7 @@ pub struct Sharing<S: BlockSource> {
     streams: HashMap<SharerId, StreamId>,
     /// What retained blocks and pinned titles take together.
     pinned_bytes: Arc<AtomicU64>,
-    woken: Vec<Waker>,
+    woken: VecDeque<Waker>,
     /// Why the disk will never read again.
     failure: Option<String>,
 }
@@ -93,7 +93,7 @@ impl<S: BlockSource> Sharing<S> {
     pub fn deliver(&mut self, id: LaneId, blocks: Range<usize>, read: Result<Vec<S::Block>, String>) {
         if let Some(group) = self.groups.get_mut(&id.stream) {
             group.lanes[id.lane].deliver(blocks.start, read);
-            self.woken.append(&mut group.waiting);
+            self.woken.extend(group.take_waiting());
         }
     }
 
@@ -106,7 +106,7 @@ impl<S: BlockSource> Sharing<S> {
                 Event::Trimmed(lane) => self.drop_unheld(lane.stream),
             }
         }
-        self.woken.pop()
+        self.woken.pop_front()
     }
 
     /// Tells the scheduler what is pinned, and how many share the stream of another.
@@ -121,7 +121,8 @@ impl<S: BlockSource> Sharing<S> {
     ///
     /// It relies on nothing that a panic may have left half changed.
     pub fn fail(&mut self, cause: String) {
-        self.woken.extend(std::mem::take(&mut self.groups).into_values().flat_map(|group| group.waiting));
+        self.woken
+            .extend(std::mem::take(&mut self.groups).into_values().flat_map(|mut it| it.take_waiting()));
         self.streams.clear();
         self.scheduler = Scheduler::new(self.scheduler.settings);
         self.failure = Some(cause);
@@ -315,7 +316,7 @@ impl<S: BlockSource> Sharing<S> {
 
     /// Has `waker` woken when the sharer's group next changes.
     fn wait(&mut self, id: SharerId, waker: &Waker) {
-        let waiting = &mut self.group_mut(self.streams[&id]).waiting;
+        let waiting = self.group_mut(self.streams[&id]).waiting.entry(id).or_default();
         if !waiting.iter().any(|known| known.will_wake(waker)) {
             waiting.push(waker.clone());
         }
@@ -323,7 +324,7 @@ impl<S: BlockSource> Sharing<S> {
 
     fn wake(&mut self, stream: StreamId) {
         if let Some(group) = self.groups.get_mut(&stream) {
-            self.woken.append(&mut group.waiting);
+            self.woken.extend(group.take_waiting());
         }
     }
 
