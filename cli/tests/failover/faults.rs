@@ -9,7 +9,7 @@ use rustix::process::Signal;
 use crate::common::{eventually, until};
 use crate::stage::{Stage, at, flip, truncate};
 
-fn faults(stage: &Stage) -> Vec<String> {
+pub fn faults(stage: &Stage) -> Vec<String> {
     let disks = stage.servers[0].cluster().nodes.into_iter().flat_map(|node| node.disks);
     disks.filter_map(|disk| disk.fault).collect()
 }

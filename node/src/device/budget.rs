@@ -60,23 +60,13 @@ impl Device {
 
 #[cfg(test)]
 mod tests {
-    use ropewalk_placement::{DiskModel, Measurements};
     use ropewalk_rope::{RateProfile, RopeTime};
-    use ropewalk_scheduler::Settings;
 
     use super::*;
-    use crate::device::metrics::DeviceMetrics;
     use crate::device::reservation::Reservation;
+    use crate::device::threads::tests::device;
 
     const TOTAL_BYTES: u64 = 128 << 20;
-
-    fn device(memory_bytes: u64) -> Arc<Device> {
-        let model = DiskModel::fit(&Measurements { stroke_bytes: 1 << 40, ..Measurements::default() });
-        let settings =
-            Settings { model, memory_bytes, policy: Default::default(), read_order: Default::default() };
-        let metrics = DeviceMetrics::new(&prometheus::Registry::new()).unwrap();
-        Device::start("test".into(), settings, Default::default(), metrics).unwrap()
-    }
 
     #[test]
     fn a_new_device_gets_its_share_as_the_viewers_of_the_others_leave() {

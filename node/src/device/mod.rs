@@ -6,6 +6,7 @@ pub(crate) mod direct_file;
 mod fiemap;
 pub(crate) mod hardware;
 pub(crate) mod metrics;
+mod panics;
 pub(crate) mod plan;
 pub(crate) mod probe;
 pub(crate) mod reservation;

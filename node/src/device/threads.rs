@@ -1,10 +1,8 @@
 //! The threads that do what one device's scheduler decides. Nothing else touches the device.
 
-use std::any::Any;
 use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
@@ -19,6 +17,7 @@ use tokio::sync::oneshot;
 
 use super::counts::Tally;
 use super::metrics::DeviceMetrics;
+use super::panics;
 use super::plan::{OpenPlan, OpenTracks};
 use crate::memory::pool::Pool;
 
@@ -27,7 +26,8 @@ pub(crate) const HUNG_AFTER: Duration = Duration::from_secs(10);
 /// One that takes this long may have, and viewers can't wait to find out. A slow device gets longer.
 const OVERDUE_AFTER_MIN: Duration = Duration::from_secs(2);
 
-type Job = Box<dyn FnOnce() + Send>;
+/// Takes the device's name.
+type Job = Box<dyn FnOnce(&str) + Send>;
 
 pub(crate) struct Device {
     pub name: String,
@@ -107,9 +107,11 @@ impl Device {
         for number in 0..threads {
             let device = device.clone();
             std::thread::Builder::new().name(format!("disk-{}", device.name)).spawn(move || {
-                if let Err(panic) = catch_unwind(AssertUnwindSafe(|| device.serve(number))) {
-                    device.fail(&*panic);
-                }
+                let serve = || {
+                    device.serve(number);
+                    Ok(())
+                };
+                panics::contain(&device.name, serve).unwrap_or_else(|panic| device.fail(&panic));
             })?;
         }
         Ok(device)
@@ -125,7 +127,7 @@ impl Device {
         self.work.notify_all();
     }
 
-    /// Runs `job` when the scheduler finds time for `task`.
+    /// Runs `job` when the scheduler finds time for `task`. If it panics, only it fails.
     pub fn run<T: Send + 'static>(
         &self,
         task: Task,
@@ -150,9 +152,9 @@ impl Device {
         job: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
         let (sender, receiver) = oneshot::channel();
+        let job: Job = Box::new(move |device| drop(sender.send(panics::contain(device, job))));
         let mut state = self.state.lock();
         if !state.stopped {
-            let job: Job = Box::new(move || drop(sender.send(job())));
             let id = submit(&mut state.sharing.scheduler, self.now(), task);
             state.jobs.insert(id, (job, task.bytes));
             self.work.notify_one();
@@ -183,7 +185,7 @@ impl Device {
         alive.iter().for_each(|plan| plan.unpin(false));
     }
 
-    /// Why it will never work again, if one of its threads has panicked.
+    /// Why it will never work again, if one of its threads has panicked while scheduling.
     pub fn failure(&self) -> Option<&str> {
         self.failure.get().map(String::as_str)
     }
@@ -228,12 +230,10 @@ impl Device {
         activity.has_work
     }
 
-    /// After a panic its scheduler can't be trusted, so it stops for good and fails all who wait for it.
-    fn fail(&self, panic: &(dyn Any + Send)) {
-        let text = panic.downcast_ref::<String>().map(String::as_str);
-        let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
-        let failure =
-            self.failure.get_or_init(|| format!("the thread of device {} panicked: {text}", self.name));
+    /// After a panic under the lock, the scheduler can't be trusted. So the device stops for good, and
+    /// fails all who wait for it.
+    fn fail(&self, panic: &io::Error) {
+        let failure = self.failure.get_or_init(|| panic.to_string());
         self.stop();
         let mut state = self.state.lock();
         state.reading.iter_mut().for_each(Vec::clear);
@@ -268,8 +268,8 @@ impl Device {
     fn perform(&self, state: &mut MutexGuard<'_, State>, thread: usize, operation: Operation) {
         let (bytes, completion) = match operation.work {
             Work::Task(id) => {
-                let (job, bytes) = state.jobs.remove(&id).unwrap_or_else(|| (Box::new(|| ()), 0));
-                MutexGuard::unlocked(state, job);
+                let (job, bytes) = state.jobs.remove(&id).unwrap_or_else(|| (Box::new(|_| ()), 0));
+                MutexGuard::unlocked(state, || job(&self.name));
                 (bytes, state.sharing.scheduler.handle_completion(self.now(), operation.id, true))
             }
             Work::Read(lane, ref blocks) => self.read(state, thread, operation.id, lane, blocks.clone()),
@@ -288,6 +288,7 @@ impl Device {
         lane: LaneId,
         blocks: Range<usize>,
     ) -> (u64, Option<Completion>) {
+        panics::provoke("scheduling");
         let tracks =
             state.sharing.source(lane.stream).expect("a stream that reads has a plan").tracks.clone();
         let source = &tracks[lane.lane];
@@ -306,7 +307,10 @@ impl Device {
         let fetched = MutexGuard::unlocked(state, || {
             // Moved in, so that its files are let go outside the lock.
             let tracks = tracks;
-            tracks[lane.lane].fetch(&self.pool, blocks.clone())
+            panics::contain(&self.name, || {
+                panics::provoke("reading");
+                tracks[lane.lane].fetch(&self.pool, blocks.clone())
+            })
         });
         state.reading[thread].clear();
         self.read_ended.notify_all();
@@ -360,3 +364,6 @@ impl SharingAccess<OpenTracks> for Device {
         Self::count_found(self, bytes);
     }
 }
+
+#[cfg(test)]
+pub(super) mod tests;

@@ -275,9 +275,10 @@ impl Disks {
 }
 
 impl DiskSet {
-    /// A hung device's name may by now be that of its replacement.
+    /// A hung device's name may by now be that of its replacement, and a failed one is started afresh.
     fn device_for(&self, directory: &Directory) -> Option<&Arc<Device>> {
-        self.devices.iter().find(|it| it.name == directory.hardware.name && it.hung_for().is_none())
+        let mut named = self.devices.iter().filter(|it| it.name == directory.hardware.name);
+        named.find(|it| it.hung_for().is_none() && it.failure().is_none())
     }
 }
 

@@ -93,7 +93,10 @@ impl Disk {
         let hung = hung.or(findings.asked.map(|asked| asked.elapsed()).filter(|&time| time > HUNG_AFTER));
         let path = self.directory.path.display();
         let found = findings.unreadable.as_ref().or(findings.absent.as_ref());
+        let stopped =
+            |cause| format!("disk {path} has stopped: {cause}; run `ropewalk disk add {path}` to restart it");
         (findings.retired.then(|| format!("disk {path} was taken out of service")))
+            .or_else(|| self.device.failure().map(stopped))
             .or_else(|| hung.map(|time| self.unanswered_for(time)))
             .or_else(|| found.map(|cause| format!("disk {path}: {cause}")))
     }
