@@ -172,7 +172,7 @@ impl NodeApi for Node {
         Ok(NodeReport {
             id: self.id(),
             disks: self.disks.reports(),
-            sessions: devices.iter().map(|device| device.tally.total()).sum(),
+            sessions: devices.iter().map(|device| device.sessions.total()).sum(),
             memory_bytes: self.memory_bytes,
             memory_used_bytes: devices.iter().map(|device| device.status().used_bytes).sum(),
             network_bps: self.network.limit_bps,

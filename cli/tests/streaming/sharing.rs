@@ -73,7 +73,7 @@ fn a_class_that_opens_a_cold_title_together_is_all_admitted_and_fed_by_one_strea
 }
 
 #[test]
-fn a_viewer_who_seeks_out_of_a_convoy_plays_on_and_gets_the_next_reservation() {
+fn a_viewer_who_seeks_out_of_a_share_group_plays_on_and_gets_the_next_reservation() {
     let (server, rope, whole) = cramped();
     let [first, second] = [(); 2].map(|()| try_held(&server, json!({"rope": rope.id})).unwrap());
     let others = fill(&server, &rope);

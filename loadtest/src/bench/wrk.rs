@@ -10,18 +10,18 @@ use super::Bench;
 use crate::process::Process;
 
 const CONNECTIONS: usize = 64;
-/// Prints what [`Tally`] holds.
+/// Prints what [`Totals`] holds.
 const REPORT: &str = r#"
 function done(summary)
   local errors = summary.errors
   local failed = errors.connect + errors.read + errors.write + errors.status + errors.timeout
-  print(string.format("tally %.0f %.0f %.0f %.0f", summary.requests, summary.bytes, failed, summary.duration))
+  print(string.format("totals %.0f %.0f %.0f %.0f", summary.requests, summary.bytes, failed, summary.duration))
 end
 "#;
 
 /// What one run of wrk got.
 #[derive(Debug, Clone, Copy)]
-pub struct Tally {
+pub struct Totals {
     pub requests: f64,
     pub bytes: f64,
     pub failed: f64,
@@ -57,7 +57,7 @@ pub fn script_of(requests: &[(String, Option<String>)]) -> String {
 
 impl Bench {
     /// Runs a Lua script against `address` for `seconds`.
-    pub(super) async fn wrk(&self, address: &str, script: &str, seconds: usize) -> Result<Tally> {
+    pub(super) async fn wrk(&self, address: &str, script: &str, seconds: usize) -> Result<Totals> {
         let [source, output] = ["wrk.lua", "wrk.txt"].map(|name| self.work_dir.scratch().join(name));
         fs::write(&source, [script, REPORT].concat())?;
         let mut command = on_core(Some(cores()?.1), "wrk");
@@ -67,9 +67,9 @@ impl Bench {
         wrk.succeed().await.context("wrk failed; is it installed?")?;
         let text = fs::read_to_string(output)?;
         let numbers =
-            text.lines().find_map(|line| line.strip_prefix("tally ")).unwrap_or_default().split(' ');
+            text.lines().find_map(|line| line.strip_prefix("totals ")).unwrap_or_default().split(' ');
         let numbers: Vec<f64> = numbers.filter_map(|number| number.parse().ok()).collect();
-        ensure!(numbers.len() == 4, "wrk printed no tally: {text}");
-        Ok(Tally { requests: numbers[0], bytes: numbers[1], failed: numbers[2], seconds: numbers[3] / 1e6 })
+        ensure!(numbers.len() == 4, "wrk printed no totals: {text}");
+        Ok(Totals { requests: numbers[0], bytes: numbers[1], failed: numbers[2], seconds: numbers[3] / 1e6 })
     }
 }

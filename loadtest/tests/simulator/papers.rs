@@ -35,9 +35,9 @@ fn prediction_admits_several_times_what_the_worst_case_does_and_meets_their_tole
     let outcome = Rounds::new(Trace::Scenes, 0.95, 1).admitting(50);
     assert!(outcome.clients > 3 * Rounds::deterministic_clients(Trace::Scenes), "{outcome:?}");
     assert_eq!(outcome.satisfied, outcome.clients);
-    let (firm, predicted) = (vin::on_the_node(1.0, 30), vin::on_the_node(0.99, 30));
-    assert!(predicted.clients > 2 * firm.clients, "{firm:?} and {predicted:?}");
-    assert_eq!((firm.satisfied, predicted.satisfied), (firm.clients, predicted.clients));
+    let (guaranteed, predicted) = (vin::on_the_node(1.0, 30), vin::on_the_node(0.99, 30));
+    assert!(predicted.clients > 2 * guaranteed.clients, "{guaranteed:?} and {predicted:?}");
+    assert_eq!((guaranteed.satisfied, predicted.satisfied), (guaranteed.clients, predicted.clients));
 }
 
 #[test]

@@ -6,33 +6,33 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use ropewalk_placement::Class;
 
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Tally(Arc<[AtomicUsize; 2]>);
+pub(crate) struct SessionCounts(Arc<[AtomicUsize; 2]>);
 
 /// One stream's reservation, counted until this is dropped.
 pub(crate) struct Counted {
-    tally: Tally,
+    counts: SessionCounts,
     class: Class,
     /// A session with several streams counts once.
     stands_for_session: bool,
 }
 
-impl Tally {
+impl SessionCounts {
     pub(crate) fn count(&self, class: Class, stands_for_session: bool) -> Counted {
         self.0[class as usize].fetch_add(stands_for_session.into(), Ordering::Relaxed);
-        Counted { tally: self.clone(), class, stands_for_session }
+        Counted { counts: self.clone(), class, stands_for_session }
     }
 
-    pub fn sessions(&self, class: Class) -> usize {
+    pub fn of(&self, class: Class) -> usize {
         self.0[class as usize].load(Ordering::Relaxed)
     }
 
     pub fn total(&self) -> u32 {
-        (self.sessions(Class::Guaranteed) + self.sessions(Class::Predictive)) as u32
+        (self.of(Class::Guaranteed) + self.of(Class::Predictive)) as u32
     }
 }
 
 impl Drop for Counted {
     fn drop(&mut self) {
-        self.tally.0[self.class as usize].fetch_sub(self.stands_for_session.into(), Ordering::Relaxed);
+        self.counts.0[self.class as usize].fetch_sub(self.stands_for_session.into(), Ordering::Relaxed);
     }
 }

@@ -174,7 +174,7 @@ impl DeviceMetrics {
 
     pub fn show_status(&self, device: &Device) {
         let has_failed = device.failure().is_some();
-        let (status, tally, device) = (device.status(), &device.tally, device.name.as_str());
+        let (status, counts, device) = (device.status(), &device.sessions, device.name.as_str());
         let set = |gauge: &GaugeVec, value| gauge.with_label_values(&[device]).set(value);
         set(&self.headroom, if has_failed { 0.0 } else { status.headroom });
         set(&self.slack, status.slack_s.min(60.0));
@@ -183,11 +183,7 @@ impl DeviceMetrics {
         set(&self.positioning, status.model.ordered_positioning_s(1));
         self.buffered_bytes.with_label_values(&[device]).set(status.used_bytes as i64);
         self.pinned_bytes.with_label_values(&[device]).set(status.pinned_bytes as i64);
-        self.sessions
-            .with_label_values(&[device, "guaranteed"])
-            .set(tally.sessions(Class::Guaranteed) as i64);
-        self.sessions
-            .with_label_values(&[device, "predictive"])
-            .set(tally.sessions(Class::Predictive) as i64);
+        self.sessions.with_label_values(&[device, "guaranteed"]).set(counts.of(Class::Guaranteed) as i64);
+        self.sessions.with_label_values(&[device, "predictive"]).set(counts.of(Class::Predictive) as i64);
     }
 }

@@ -14,7 +14,7 @@ use crate::memory::pool::PAGE_BYTES;
 pub(crate) type OpenPlan = ReadPlan<OpenTracks>;
 
 pub(crate) struct OpenTracks {
-    /// One for each of the scheduler's lanes.
+    /// In the order in which the scheduler numbers them.
     pub tracks: Arc<[OpenTrack]>,
     /// Those that the tracks read.
     pub files: Vec<Arc<dyn BlockFile>>,
@@ -39,12 +39,12 @@ impl BlockSource for OpenTracks {
     }
 
     /// The pages at the ends of a read are only partly used.
-    fn memory_bytes(lane: &Curve) -> u64 {
-        let all = 0..lane.count();
-        lane.bytes(all.clone()) * 33 / 32 + (u64::from(lane.seams(all)) + 1) * 2 * PAGE_BYTES as u64
+    fn memory_bytes(track: &Curve) -> u64 {
+        let all = 0..track.count();
+        track.bytes(all.clone()) * 33 / 32 + (u64::from(track.seams(all)) + 1) * 2 * PAGE_BYTES as u64
     }
 
-    fn cached(&self, lane: usize, blocks: Range<usize>) -> Vec<Arc<Block>> {
-        self.tracks[lane].cached(blocks)
+    fn cached(&self, track: usize, blocks: Range<usize>) -> Vec<Arc<Block>> {
+        self.tracks[track].cached(blocks)
     }
 }

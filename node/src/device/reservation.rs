@@ -11,7 +11,7 @@ use ropewalk_scheduler::sharing::SharingAccess;
 use super::counts::Counted;
 use super::threads::Device;
 
-/// A stream of the scheduler with no lanes. It ends on drop.
+/// A stream of the scheduler with no tracks. It ends on drop.
 pub(crate) struct Reservation {
     device: Arc<Device>,
     stream: StreamId,
@@ -36,7 +36,7 @@ impl Reservation {
             sharing.activity.has_work = true;
             sharing.scheduler.admit(now, self.stream, demand, 0.0)
         })?;
-        *counted = Some(self.device.tally.count(class, true));
+        *counted = Some(self.device.sessions.count(class, true));
         Ok(())
     }
 

@@ -15,7 +15,7 @@ use ropewalk_scheduler::{
 };
 use tokio::sync::oneshot;
 
-use super::counts::Tally;
+use super::counts::SessionCounts;
 use super::metrics::DeviceMetrics;
 use super::panics;
 use super::plan::{OpenPlan, OpenTracks};
@@ -34,7 +34,7 @@ pub(crate) struct Device {
     pub model: DiskModel,
     pub pool: Pool,
     pub metrics: DeviceMetrics,
-    pub tally: Tally,
+    pub sessions: SessionCounts,
     /// Those that anyone plays, by a digest of what they read.
     plans: Mutex<HashMap<String, Weak<OpenPlan>>>,
     failure: OnceLock<String>,
@@ -89,14 +89,14 @@ impl Device {
             stopped: false,
         };
         let (model, epoch) = (settings.model, Instant::now());
-        let (tally, plans, failure, work, read_ended) = Default::default();
+        let (sessions, plans, failure, work, read_ended) = Default::default();
         let state = state.into();
         let device = Arc::new(Self {
             name,
             model,
             pool,
             metrics,
-            tally,
+            sessions,
             plans,
             failure,
             epoch,
@@ -272,7 +272,7 @@ impl Device {
                 MutexGuard::unlocked(state, || job(&self.name));
                 (bytes, state.sharing.scheduler.handle_completion(self.now(), operation.id, true))
             }
-            Work::Read(lane, ref blocks) => self.read(state, thread, operation.id, lane, blocks.clone()),
+            Work::Read(id, ref blocks) => self.read(state, thread, operation.id, id, blocks.clone()),
         };
         if let Some(done) = completion {
             self.metrics.count_operation(&self.name, operation.traffic, bytes, &done);
@@ -285,21 +285,20 @@ impl Device {
         state: &mut MutexGuard<'_, State>,
         thread: usize,
         operation: OperationId,
-        lane: LaneId,
+        id: LaneId,
         blocks: Range<usize>,
     ) -> (u64, Option<Completion>) {
         panics::provoke("scheduling");
-        let tracks =
-            state.sharing.source(lane.stream).expect("a stream that reads has a plan").tracks.clone();
-        let source = &tracks[lane.lane];
+        let tracks = state.sharing.source(id.stream).expect("a stream that reads has a plan").tracks.clone();
+        let source = &tracks[id.lane];
         let parts = source.parts(blocks.clone());
         let wanted_bytes: u64 =
             parts.map(|(file, numbers)| file.range(numbers)).map(|it| it.end - it.start).sum();
         let own: Vec<_> =
             source.parts(blocks.clone()).map(|(file, it)| (file.index().description.id, it)).collect();
         // Misses that come together become one read: the later finds in memory what the earlier has read.
-        let overlaps = |(id, theirs): &(StrandId, Range<usize>)| {
-            own.iter().any(|part| part.0 == *id && part.1.start < theirs.end && theirs.start < part.1.end)
+        let overlaps = |(strand, theirs): &(StrandId, Range<usize>)| {
+            own.iter().any(|part| part.0 == *strand && part.1.start < theirs.end && theirs.start < part.1.end)
         };
         let has_waited = state.reading.iter().flatten().any(overlaps);
         self.read_ended.wait_while(state, |state| state.reading.iter().flatten().any(overlaps));
@@ -309,7 +308,7 @@ impl Device {
             let tracks = tracks;
             panics::contain(&self.name, || {
                 panics::provoke("reading");
-                tracks[lane.lane].fetch(&self.pool, blocks.clone())
+                tracks[id.lane].fetch(&self.pool, blocks.clone())
             })
         });
         state.reading[thread].clear();
@@ -326,7 +325,7 @@ impl Device {
             self.count_error("io");
         }
         if completion.is_some_and(|completion| completion.wanted) {
-            sharing.deliver(lane, blocks, fetched.map(|it| it.0).map_err(|error| error.to_string()));
+            sharing.deliver(id, blocks, fetched.map(|it| it.0).map_err(|error| error.to_string()));
         }
         (read_bytes, completion)
     }

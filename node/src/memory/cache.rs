@@ -20,7 +20,7 @@ const PLAYS_KEPT: usize = 4;
 /// The wait that is expected for a strand that was played only once. It is longer than any other, so
 /// a pass over the library displaces only itself, as in LRU-2.
 const UNPOPULAR_S: f64 = 1e9;
-/// How soon a block is expected to be wanted again after someone without a feed has found it.
+/// How soon a block is expected to be wanted again after someone without a stream has found it.
 const FOUND_AGAIN_S: f64 = 30.0;
 /// Plays are remembered for this many strands that have no blocks in memory.
 const EMPTY_STRANDS_MAX: usize = 20_000;

@@ -255,7 +255,7 @@ fn book_within(streams: &[Arc<LocalStream>], speed: f64, max_wait_s: Option<f64>
         let asked = states.iter_mut().map(|it| (&mut it.reader, &it.demand));
         match Reader::admit(first.device(), &mut Vec::from_iter(asked), max_wait_s) {
             Ok(()) => states.iter_mut().enumerate().for_each(|(place, state)| {
-                let counted = first.device().tally.count(state.demand.class, place == 0);
+                let counted = first.device().sessions.count(state.demand.class, place == 0);
                 state.count(counted);
             }),
             Err(Shortage::DiskTime) => outcome = Err(Resource::DiskTime),

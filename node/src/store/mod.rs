@@ -86,7 +86,7 @@ impl Disk {
             booked: 1.0 - status.headroom,
             damaged: self.health.damaged(),
             fault,
-            sessions: self.device.tally.total(),
+            sessions: self.device.sessions.total(),
             transfer_bytes_per_s: status.model.transfer_bytes_per_s as u64,
             positioning_s: status.model.ordered_positioning_s(1),
             queue_depth: status.model.queue_depth as u32,

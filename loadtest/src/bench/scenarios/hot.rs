@@ -11,7 +11,7 @@ use crate::bench::Bench;
 use crate::bench::library::{Library, USUAL_BITRATE};
 use crate::bench::results::Target::{AtLeast, AtMost};
 use crate::bench::ropewalk::Ropewalk;
-use crate::bench::wrk::{self, Tally};
+use crate::bench::wrk::{self, Totals};
 use crate::http;
 use crate::titles::Moov;
 use crate::viewers::{Lane, percentile};
@@ -119,9 +119,9 @@ async fn compare(
             bench.wrk(nginx, &theirs, seconds).await?,
         ));
     }
-    let rate = |tally: &Tally| tally.bytes / tally.seconds / 1e9;
+    let rate = |totals: &Totals| totals.bytes / totals.seconds / 1e9;
     let median =
-        |of: &dyn Fn(&(Tally, Tally)) -> f64| percentile(&Vec::from_iter(rounds.iter().map(of)), 0.5);
+        |of: &dyn Fn(&(Totals, Totals)) -> f64| percentile(&Vec::from_iter(rounds.iter().map(of)), 0.5);
     bench.note(name, "Ropewalk (GB/s)", median(&|round| rate(&round.0)));
     bench.note(name, "nginx (GB/s)", median(&|round| rate(&round.1)));
     bench.check(name, "Ropewalk over nginx", median(&|round| rate(&round.0) / rate(&round.1)), AtLeast(0.9));
@@ -138,10 +138,10 @@ pub async fn sessions(bench: &Bench, library: &Library) -> Result<()> {
     with_hot_title(bench, library, NAME, async |server, id, _| {
         let proposed = server.metric(PROPOSED).await?;
         let script = SESSIONS_SCRIPT.replace("ROPE", id);
-        let tally = bench.wrk(&server.address(), &script, bench.scale.count(15)).await?;
-        let closed = server.metric(CLOSED).await?.min(tally.requests / 2.0);
-        bench.check(NAME, "sessions opened and closed a second", closed / tally.seconds, AtLeast(5000.0));
-        bench.check(NAME, "failed requests", tally.failed, AtMost(0.0));
+        let totals = bench.wrk(&server.address(), &script, bench.scale.count(15)).await?;
+        let closed = server.metric(CLOSED).await?.min(totals.requests / 2.0);
+        bench.check(NAME, "sessions opened and closed a second", closed / totals.seconds, AtLeast(5000.0));
+        bench.check(NAME, "failed requests", totals.failed, AtMost(0.0));
         bench.check(NAME, "Raft proposals", server.metric(PROPOSED).await? - proposed, AtMost(0.0));
         Ok(())
     })

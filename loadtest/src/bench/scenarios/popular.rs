@@ -49,7 +49,7 @@ pub async fn zipf(bench: &Bench, library: &Library) -> Result<()> {
                 );
             }
             let fallen = server.metric("ropewalk_convoy_fall_outs_total").await?;
-            bench.note(NAME, "viewers who fell out of a convoy", fallen);
+            bench.note(NAME, "viewers who left a share group", fallen);
             Ok(())
         })
         .await

@@ -25,8 +25,8 @@ async fn sharing(bench: &Bench, library: &Library) -> Result<()> {
     let hold_s = bench.scale.run_s() - ramp_s;
     bench
         .with_cold_ropewalk(library, NAME, async |server| {
-            let (firm, others) = split_tenth(&library.titles);
-            let mut urls = server.play_urls(&firm);
+            let (guaranteed, others) = split_tenth(&library.titles);
+            let mut urls = server.play_urls(&guaranteed);
             urls.iter_mut().for_each(|url| url.set_query(Some("class=guaranteed")));
             let groups = [
                 bench.group("guaranteed", urls, None),

@@ -88,9 +88,9 @@ pub(super) fn report(findings: &mut Findings) {
     findings.charts.push(chart);
 
     for (trace, name) in [(Trace::Scenes, "the paper's rounds"), (Trace::Steady, "the same, steady titles")] {
-        let (firm, rounds) = (Rounds::deterministic_clients(trace), 200);
+        let (guaranteed, rounds) = (Rounds::deterministic_clients(trace), 200);
         let outcomes = [0.9, 0.99].map(|tolerance| Rounds::new(trace, tolerance, 1).admitting(rounds));
-        describe(findings, name, firm, &outcomes);
+        describe(findings, name, guaranteed, &outcomes);
     }
     let outcomes = [0.9, 0.99].map(|tolerance| on_the_node(tolerance, 100));
     describe(findings, "the node's scheduler", on_the_node(1.0, 100).clients, &outcomes);
@@ -107,9 +107,9 @@ pub(super) fn report(findings: &mut Findings) {
     findings.charts.push(chart);
 }
 
-fn describe(findings: &mut Findings, name: &str, firm: usize, outcomes: &[Outcome; 2]) {
+fn describe(findings: &mut Findings, name: &str, guaranteed: usize, outcomes: &[Outcome; 2]) {
     let [loose, strict] = outcomes;
-    let clients = format!("{firm}; {}, {}", loose.clients, strict.clients);
+    let clients = format!("{guaranteed}; {}, {}", loose.clients, strict.clients);
     findings.row([
         &format!("{name}: deterministic clients; predictive at tolerance 0.9, 0.99"),
         "16; 84",
