@@ -74,7 +74,12 @@ impl<S: BlockSource> Sharing<S> {
             let same = group.plan.as_ref().is_some_and(|theirs| Arc::ptr_eq(theirs, &plan));
             same && other != stream && group.booked && group.demand == own.demand && group.can_share()
         });
-        let candidates = candidates.filter(|&(&other, _)| self.scheduler.can_carry(other));
+        // A downloader who is alone would leave again at once, and may just have left this very group.
+        let is_download = |it: &ShareGroup<S>| {
+            !it.is_shared() && it.sharers.values().all(|sharer| sharer.lead_s(now_s) > PLAYER_LEAD_S)
+        };
+        let candidates = candidates
+            .filter(|&(&other, it)| self.scheduler.can_carry(other) && (at_any_price || !is_download(it)));
         let mut ahead: Vec<_> = candidates
             .filter_map(|(&other, it)| Some((it.sharers[&it.tail()?].clock_s(now_s), other)))
             .collect();
@@ -183,12 +188,14 @@ impl<S: BlockSource> Sharing<S> {
         let (demand, others) = (demand.clone(), group.sharers.len() - 1);
         let (worth_s, lead_s) = (self.scheduler.worth_s(&demand), self.stream_progress(now, stream).lead_s);
         while lack(self) > 0 && self.drop_tail(stream, head, now_s - worth_s) {}
-        let is_greedy = lead_s > PLAYER_LEAD_S + worth_s * (others - 1) as f64;
+        // The clock of a stream that began where its reader had got to knows nothing of that reader's lead.
+        let fetched_s = lead_s.max(self.groups[&stream].sharers[&head].lead_s(now_s));
+        let is_greedy = fetched_s > PLAYER_LEAD_S + worth_s * (others - 1) as f64;
         if lack(self) == 0 || (!is_greedy && self.lengthen(now, stream, lack(self) + step_bytes(&demand))) {
             return true;
         }
         while lack(self) > 0 && self.drop_tail(stream, head, now_s - HEAD_LEAD_S_MIN) {}
-        if lack(self) == 0 || (lead_s > PLAYER_LEAD_S && self.go_ahead(now, head, &demand)) {
+        if lack(self) == 0 || (fetched_s > PLAYER_LEAD_S && self.go_ahead(now, head, &demand)) {
             return true;
         }
         if lead_s > HEAD_LEAD_S_MIN {
