@@ -26,10 +26,20 @@ impl Scheduler {
             return None;
         }
         let choice = self.choose(now_s)?;
+        // A viewer without a reservation may overdraw, but only what nobody can give up first.
+        if let Choice::Read(id, end, _) = choice
+            && self.surveyed(id).0.booking.is_none()
+        {
+            self.make_room(self.lacking_bytes(id, end), Victims::Anyone, Some(id));
+        }
         self.issue(now_s, choice)
     }
 
     fn choose(&mut self, now_s: f64) -> Option<Choice> {
+        // Memory that is taken back for a lane that still lacks some must not go straight to whoever
+        // gave it up, or the same blocks would be dropped and read again without end.
+        let events = self.events.len();
+        let has_trimmed = |scheduler: &Self| scheduler.events.len() > events;
         let free_bytes = self.make_room(0, Victims::Anyone, None);
         let guard = self.guard();
         let overdue = self.choose_write(now_s, 0.0, &guard);
@@ -47,10 +57,11 @@ impl Scheduler {
         if awaited.is_some() || anticipating {
             return awaited;
         }
-        (spare_first.then(|| self.choose_spare(survey.slack_s, &guard)).flatten())
+        // With nothing due, idling would buy nobody any slack.
+        let last_slack_s = if none_due { f64::INFINITY } else { survey.slack_s };
+        (spare_first.then(|| self.choose_spare(survey.slack_s, &guard, has_trimmed(self))).flatten())
             .or_else(|| self.choose_realtime(&survey, &guard))
-            // With nothing due, idling would buy nobody any slack.
-            .or_else(|| self.choose_spare(if none_due { f64::INFINITY } else { survey.slack_s }, &guard))
+            .or_else(|| self.choose_spare(last_slack_s, &guard, has_trimmed(self)))
     }
 
     /// Shortens a read to what memory, the guaranteed lanes and everyone's patience allow.

@@ -11,7 +11,9 @@ use super::{Event, LaneId, Scheduler, Work};
 pub(super) enum Victims {
     /// Streams that are paused, gone, unreserved or downloading.
     Idle,
-    /// Those first, and then whoever holds the most.
+    /// The same but for those that are paused on a reservation.
+    IdleUnlessPaused,
+    /// The idle first, and then whoever holds the most.
     Anyone,
 }
 
@@ -64,8 +66,13 @@ impl Scheduler {
             .map(|(id, stream, lane)| {
                 (self.is_idle(stream, lane), id, self.kept_end(stream, lane), stream, lane)
             })
-            .filter(|&(idle, _, kept_end, _, lane)| {
-                kept_end < lane.put && (idle || victims == Victims::Anyone)
+            .filter(|&(idle, _, kept_end, stream, lane)| {
+                kept_end < lane.put
+                    && match victims {
+                        Victims::Idle => idle,
+                        Victims::IdleUnlessPaused => idle && !stream.is_paused(),
+                        Victims::Anyone => true,
+                    }
             })
             .map(|(idle, id, kept_end, stream, lane)| {
                 (idle, (lane.curve.due_s(lane.put - 1) - stream.get_s()) / lane.stretch, id, kept_end)

@@ -19,7 +19,10 @@ impl Scheduler {
         let awaited_bytes_max = self.memory_bytes() as i64 / 4;
         let lacking_bytes =
             self.lacking_bytes(need.lane, self.planned_end(survey, &need)?).min(awaited_bytes_max);
-        let mut free_bytes = self.make_room(lacking_bytes + keep_bytes, Victims::Idle, Some(need.lane));
+        // Two who are paused would take the same memory from each other without end.
+        let is_paused = self.surveyed(need.lane).0.is_paused();
+        let victims = if is_paused { Victims::IdleUnlessPaused } else { Victims::Idle };
+        let mut free_bytes = self.make_room(lacking_bytes + keep_bytes, victims, Some(need.lane));
         // But not while slack runs out.
         let pressed = survey.settled_slack_s < self.planning.plan.kept_slack_s();
         if lacking_bytes / if pressed { 3 } else { 1 } > (free_bytes - keep_bytes).max(0) {
@@ -39,7 +42,7 @@ impl Scheduler {
     }
 
     /// What a read up to `end` needs beyond the memory that is set aside for the lane.
-    fn lacking_bytes(&self, id: LaneId, end: usize) -> i64 {
+    pub(super) fn lacking_bytes(&self, id: LaneId, end: usize) -> i64 {
         let (_, lane) = self.surveyed(id);
         lane.curve.bytes(lane.put..end) as i64 - self.room_bytes(lane, 0) as i64
     }

@@ -130,11 +130,18 @@ impl Scheduler {
             || (open && !survey.needs.iter().any(|need| need.due_end.is_some() && need.workahead_s < low_s))
     }
 
-    /// Work for whichever claimant has had the least spare time, if it fits in `slack_s`.
-    pub(super) fn choose_spare(&mut self, slack_s: f64, guard: &Guard) -> Option<Choice> {
+    /// Work for whichever claimant has had the least spare time, if it fits in `slack_s`. When
+    /// `memory_is_short`, it reads only for those who are waiting for a block.
+    pub(super) fn choose_spare(
+        &mut self,
+        slack_s: f64,
+        guard: &Guard,
+        memory_is_short: bool,
+    ) -> Option<Choice> {
         let (free_bytes, floor_s) = (self.free_bytes(), self.spare.floor_s);
         let model = &self.planning.conditions.expected;
-        let reads = self.lanes().filter_map(|(id, stream, lane)| {
+        let lanes = self.lanes().filter(|(_, stream, lane)| !memory_is_short || stream.waits_for(lane));
+        let reads = lanes.filter_map(|(id, stream, lane)| {
             let end = self.spare_end(id, stream, lane, free_bytes, guard)?;
             let fits = lane.random_s(model, end) <= slack_s;
             fits.then(|| {
@@ -165,7 +172,7 @@ impl Scheduler {
         free_bytes: i64,
         guard: &Guard,
     ) -> Option<usize> {
-        let waiting = lane.curve.due_s(lane.put) <= stream.get_s();
+        let waiting = stream.waits_for(lane);
         // While spare work comes first, a reader who waits for a paid read would be last of all.
         let competes = waiting && !self.spare.background.gate.closed;
         let end = match stream.phase {

@@ -277,6 +277,16 @@ impl Stream {
         self.clock_s >= self.get_s()
     }
 
+    /// Whether it has stopped on its reservation, and not for lack of a block.
+    pub fn is_paused(&self) -> bool {
+        self.is_promised() && self.is_stopped() && self.put_s() > self.get_s()
+    }
+
+    /// Whether the reader's next block is one of `lane` that is not in memory.
+    pub fn waits_for(&self, lane: &Lane) -> bool {
+        lane.curve.due_s(lane.put) <= self.get_s()
+    }
+
     /// Runs the logical clock up to `now_s`.
     pub fn advance(&mut self, now_s: f64) {
         let elapsed_s = (now_s - std::mem::replace(&mut self.updated_s, now_s)).max(0.0);
