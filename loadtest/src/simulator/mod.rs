@@ -6,12 +6,14 @@
 pub mod cluster;
 mod drive;
 mod recorder;
+mod sharing;
 mod title;
 mod viewer;
 mod world;
 
 pub use drive::{Drive, Seek};
 pub use recorder::Recorder;
+pub use sharing::{SharingViewer, SharingWorld, TitleId};
 pub use title::Title;
 pub use viewer::{Player, Viewer};
 pub use world::World;

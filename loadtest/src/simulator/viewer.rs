@@ -7,7 +7,7 @@ use ropewalk_placement::{Curve, Demand, Extents};
 use ropewalk_scheduler::{LaneId, Scheduler, StreamId, TaskId};
 
 /// What a player holds before it starts.
-const START_S: f64 = 1.0;
+pub(super) const START_S: f64 = 1.0;
 
 /// How a viewer reads.
 #[derive(Debug, Clone, Copy, PartialEq)]

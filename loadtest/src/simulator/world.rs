@@ -14,7 +14,7 @@ use super::viewer::Lane;
 use super::{Drive, Player, Recorder, Title, Viewer};
 
 /// How often viewers look at their buffers, unless the disk finishes something sooner.
-const TICK_S: f64 = 0.1;
+pub(super) const TICK_S: f64 = 0.1;
 /// A drive with a queue takes any operation next, unless one has waited this long.
 const PATIENCE_S: f64 = 0.5;
 /// What an upload writes at a time.

@@ -7,3 +7,4 @@ mod load;
 mod papers;
 mod recording;
 mod segments;
+mod sharing;
