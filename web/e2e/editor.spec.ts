@@ -18,6 +18,11 @@ test("an exact trim by keyboard keeps the marked frames, and can be undone and r
   server,
 }) => {
   const { id } = await server.upload(makeClip(8), "Lecture", "private");
+  const sessions: Promise<string>[] = [];
+  page.on("response", (response) => {
+    if (response.url().endsWith("/api/v1/sessions") && response.status() === 201)
+      sessions.push(response.json().then((session: Schemas["Session"]) => session.id));
+  });
   await signIn(page, server, `/edit/${id}`);
   await expect(page.locator(".keyframe")).toHaveCount(4);
   await expect(page.locator(".thumbnail").first()).toBeVisible();
@@ -47,9 +52,17 @@ test("an exact trim by keyboard keeps the marked frames, and can be undone and r
   await expectFrame(page, 0);
 
   // Each version's preview has ended the one before, and leaving ends the last.
-  await expect.poll(() => server.reservations(), { timeout: 8000 }).toBe(1);
+  // A session that had merely lapsed would still be found.
+  const open = async () => {
+    const ids = await Promise.all(sessions);
+    const found = await Promise.all(ids.map((id) => server.request("GET", `/sessions/${id}`)));
+    return found.filter(({ ok }) => ok).length;
+  };
+  expect(sessions.length).toBeGreaterThan(1);
+  await expect.poll(open).toBe(1);
   await page.goto(`${server.url}/account`);
-  await expect.poll(() => server.reservations(), { timeout: 8000 }).toBe(0);
+  await expect.poll(open).toBe(0);
+  await expect.poll(() => server.reservations()).toBe(0);
 });
 
 test("clips are inserted, appended and laid under, each in its strand's colour", async ({ page, server }) => {

@@ -1,6 +1,7 @@
-import { spawn } from "node:child_process";
+import { execFileSync } from "node:child_process";
 import { once } from "node:events";
 import { writeFile } from "node:fs/promises";
+import { type IncomingMessage, request } from "node:http";
 
 import { expect } from "@playwright/test";
 
@@ -31,30 +32,38 @@ for (const [container, flags] of Object.entries(CONTAINERS)) {
     test.slow();
     const clip = info.outputPath("clip.mp4");
     await writeFile(clip, makeClip(DURATION_S));
-    const started = await server.request("POST", "/recordings", { public: true, max_bitrate_bps: 1e6 });
+    const terms = { public: true, max_bitrate_bps: 1e7, reconnect_timeout_s: 600 };
+    const started = await server.request("POST", "/recordings", terms);
     const { id, rope, push_url } = (await started.json()) as Recording;
     const status = async () => (await (await server.request("GET", `/recordings/${id}`)).json()) as Recording;
 
-    const options = `-c copy ${flags} -method PUT ${push_url}`.split(" ");
-    const encoder = spawn("ffmpeg", ["-nostdin", "-v", "error", "-re", "-i", clip, ...options], {
-      env: { PATH: process.env.PATH },
+    // The test hands the stream over part by part, so the recording can't end before the player is ready.
+    const options = `-c copy ${flags} -`.split(" ");
+    const stream = execFileSync("ffmpeg", ["-nostdin", "-v", "error", "-i", clip, ...options], {
+      maxBuffer: 16 << 20,
     });
-    const [startedAtMs, exit] = [Date.now(), once(encoder, "exit")];
+    const at = (timeS: number) => Math.floor((stream.length * timeS) / DURATION_S);
+    const encoder = request(push_url, { method: "PUT" });
+    const answered = once(encoder, "response") as Promise<[IncomingMessage]>;
+    answered.catch(() => undefined); // A failed test cuts the push off, and has its own error.
     try {
-      await expect.poll(async () => (await status()).duration_s, { timeout: 60_000 }).toBeGreaterThan(11);
+      encoder.write(stream.subarray(0, at(16)));
+      await expect.poll(async () => (await status()).duration_s).toBeGreaterThan(11);
       const video = await playWithHlsJs(page, `${server.url}/play/${rope}.m3u8`);
+      await expect.poll(() => video.evaluate(({ played }: HTMLVideoElement) => played.length)).toBe(1);
+      const joinedAtS = await video.evaluate(({ played }: HTMLVideoElement) => played.start(0));
+      const listedS = await page.evaluate(() => window.hls.latestLevelDetails?.edge ?? Infinity);
+      expect(listedS - joinedAtS).toBeLessThan(10);
 
       // It plays on into media that did not exist when it began.
-      const recordedFrames = (await status()).duration_s * FRAMES_PER_S;
-      await expect.poll(() => shownFrame(video), { timeout: 30_000 }).toBeGreaterThan(recordedFrames);
-      const behindS = (Date.now() - startedAtMs) / 1000 - (await shownFrame(video)) / FRAMES_PER_S;
-      info.annotations.push({ type: "seconds behind the encoder", description: behindS.toFixed(1) });
-      expect(behindS).toBeLessThan(10);
+      encoder.write(stream.subarray(at(16), at(26)));
+      await expect.poll(() => shownFrame(video), { timeout: 60_000 }).toBeGreaterThan(17 * FRAMES_PER_S);
 
       expect((await status()).state).toBe("recording");
       await expectSeek(video, 3);
 
-      expect(await exit).toEqual([0, null]);
+      encoder.end(stream.subarray(at(26)));
+      expect((await answered)[0].statusCode).toBe(204);
       await expect.poll(async () => (await status()).state).toBe("finished");
       await expect.poll(() => page.evaluate(() => window.hls.latestLevelDetails?.live)).toBe(false);
       await video.evaluate((video: HTMLVideoElement, timeS) => {
@@ -64,7 +73,7 @@ for (const [container, flags] of Object.entries(CONTAINERS)) {
       await expect(video).toHaveJSProperty("ended", true);
       expect(await shownFrame(video)).toBe(DURATION_S * FRAMES_PER_S - 1);
     } finally {
-      encoder.kill("SIGKILL");
+      encoder.destroy();
     }
   });
 }

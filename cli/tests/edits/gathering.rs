@@ -1,13 +1,15 @@
 //! Short scattered pieces are copied together in the background, and nobody can tell.
 
-use std::fs;
+use std::io::{self, Write};
+use std::{fs, thread};
 
 use reqwest::Method;
+use reqwest::blocking::Body;
 use ropewalk_api::Rope;
 use serde_json::{Value, json};
 
-use crate::common::media::{ffmpeg, run};
-use crate::common::{Server, json, media_files, until};
+use crate::common::media::clip_as;
+use crate::common::{PATIENCE, Server, json, media_files, until};
 use crate::numbered::{assert_shows, numbered, numbers};
 use crate::{look, make, remove, strand_count};
 
@@ -41,15 +43,27 @@ fn a_montage_is_gathered_and_its_bytes_and_etag_stay_the_same() {
 #[test]
 fn a_recording_is_cut_between_keyframes_before_and_after_its_strands_are_gathered() {
     let server = Server::start();
-    let start = server.request(Method::POST, "/api/v1/recordings").json(&json!({"keep_open": true}));
+    let start = server
+        .request(Method::POST, "/api/v1/recordings")
+        .json(&json!({"keep_open": true, "reconnect_timeout_s": PATIENCE.as_secs()}));
     let recording: Value = json(start.send().unwrap(), 201);
     // One group of pictures, so that only the first strand has a keyframe.
-    let mut push = ffmpeg();
-    push.args(["-readrate", "2", "-i"]).arg(numbered(0, "-g 150 -keyint_min 150"));
-    run(push.args("-c copy -f mpegts -method PUT".split(' ')).arg(recording["push_url"].as_str().unwrap()));
+    let clip = numbered(0, "-g 150 -keyint_min 150");
+    let stream = fs::read(clip_as("ts", &format!("-i {} -c copy", clip.display()))).unwrap();
     let rope =
         || json::<Rope>(server.get(&format!("/api/v1/ropes/{}", recording["rope"].as_str().unwrap())), 200);
-    until("most of it is stored", || rope().duration_s > 5.0);
+    let (body, mut encoder) = io::pipe().unwrap();
+    let push = server.anonymous(Method::PUT, recording["push_url"].as_str().unwrap()).body(Body::new(body));
+    let pushing = thread::spawn(move || push.send().unwrap().status());
+    // The rest is held back until a strand of picture is sealed, so that there must be another.
+    let (first, rest) = stream.split_at(stream.len() / 2);
+    encoder.write_all(first).unwrap();
+    let picture_s = || rope().tracks.iter().find(|it| it.width.is_some()).map_or(0.0, |it| it.duration_s);
+    until("some of the picture is stored", || picture_s() > 0.0);
+    encoder.write_all(rest).unwrap();
+    drop(encoder);
+    assert!(pushing.join().unwrap().is_success());
+    until("most of it is stored", || picture_s() > 5.0);
     let (rope, strands) = (rope(), strand_count(&server, &rope()));
     assert!(strands > 1);
 

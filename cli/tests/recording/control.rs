@@ -57,7 +57,7 @@ fn a_recording_without_media_leaves_no_rope_and_deleting_a_rope_ends_its_recordi
     assert_eq!(server.ropes(), []);
 
     let recording = start(&server, json!({}));
-    let _encoder = Encoder::live(&recording, &stream(20, ""));
+    let _encoder = Encoder::live(&recording, &long_stream());
     await_recording(&server, &recording, |it| it.duration_s > 0.0);
     let deletion = server.request(Method::DELETE, &format!("/api/v1/ropes/{}", recording.rope));
     assert_eq!(deletion.send().unwrap().status(), 204);

@@ -11,7 +11,7 @@ use crate::studio::*;
 
 #[test]
 fn after_kill_9_the_rope_holds_all_but_the_last_seconds_and_is_marked() {
-    let (mut server, sent) = (Server::start(), stream(20, ""));
+    let (mut server, sent) = (Server::start(), long_stream());
     let recording = start(&server, json!({}));
     let _encoder = Encoder::live(&recording, &sent);
     let seen = await_recording(&server, &recording, |it| {

@@ -99,7 +99,7 @@ fn a_clip_can_be_cut_from_a_rope_that_still_grows() {
 
 #[test]
 fn an_encoder_that_is_killed_and_started_again_continues_the_rope() {
-    let (server, first, second) = (Server::start(), stream(20, ""), stream(4, "-s 192x108"));
+    let (server, first, second) = (Server::start(), long_stream(), stream(4, "-s 192x108"));
     let recording = start(&server, json!({}));
     let encoder = Encoder::live(&recording, &first);
     await_recording(&server, &recording, |it| it.duration_s > 1.0);

@@ -12,7 +12,7 @@ use ropewalk_api::recordings::{Recording, RecordingState};
 use serde_json::Value;
 
 use crate::common::media::{clip_as, ffmpeg, run};
-use crate::common::{Server, eventually, json};
+use crate::common::{PATIENCE, Server, eventually, json};
 
 pub const FRAMES_PER_S: usize = 25;
 /// H.264 with B-frames and a keyframe every two seconds, and AAC.
@@ -23,6 +23,11 @@ pub fn stream(duration_s: u32, options: &str) -> PathBuf {
     let inputs =
         format!("-f lavfi -i testsrc2=s=160x90:r=25:d={duration_s} -f lavfi -i sine=r=48000:d={duration_s}");
     clip_as("ts", &format!("{inputs} {CODECS} {options}"))
+}
+
+/// One that a live encoder is still pushing when a test has run out of patience.
+pub fn long_stream() -> PathBuf {
+    stream(PATIENCE.as_secs() as u32 + 10, "")
 }
 
 pub fn try_start(server: &Server, request: &Value) -> Response {

@@ -1,10 +1,11 @@
 //! Whose a session is, and for how long.
 
 use std::io::Read;
+use std::time::{Duration, Instant};
 
 use reqwest::Method;
 
-use crate::common::{Server, eventually, media, problem, until};
+use crate::common::{Server, media, problem, until};
 use crate::*;
 
 /// The token of a new user with the viewer's role.
@@ -87,17 +88,31 @@ fn a_user_has_only_so_many_sessions() {
 fn a_ticket_expires_when_unused_and_never_under_a_viewer_even_across_a_restart() {
     let mut server = Server::start();
     let rope = server.upload(&media::base());
-    set(&server, json!({"ticket_idle_s": 12}));
-    let (watched, unused) = (server.open_session(&rope), server.open_session(&rope));
-    // Asking would use the ticket, so the test can only watch the clock.
-    let opened = std::time::Instant::now();
-    eventually("the time has passed", || {
-        bytes(&server, &beside(&watched.hls_url, "t1-0.m4s"));
-        std::thread::sleep(std::time::Duration::from_millis(250));
-        (opened.elapsed().as_secs() >= 15).then_some(())
-    });
-    problem(fetch(&server, &unused.hls_url), 403);
-    server.restart();
-    bytes(&server, &watched.hls_url);
-    problem(fetch(&server, &unused.hls_url), 403);
+    // A ticket is sure to last for half the setting. A machine too busy to use it that often proves
+    // nothing, and tries again with more time.
+    let is_proven = |idle_s: u64| {
+        set(&server, json!({"ticket_idle_s": idle_s}));
+        let mut used = Instant::now();
+        let (watched, unused) = (server.open_session(&rope), server.open_session(&rope));
+        let mut use_in_time = |server: &Server, url: &str| {
+            let (asked, status) = (Instant::now(), fetch(server, url).status());
+            let in_time = std::mem::replace(&mut used, asked).elapsed().as_secs() < idle_s / 2;
+            assert!(status == 200 || !in_time, "{status}");
+            status == 200
+        };
+        // Asking would use the other ticket, so the test can only watch the clock.
+        let opened = Instant::now();
+        while opened.elapsed().as_secs() < idle_s + 3 {
+            if !use_in_time(&server, &beside(&watched.hls_url, "t1-0.m4s")) {
+                return false;
+            }
+            std::thread::sleep(Duration::from_millis(250));
+        }
+        problem(fetch(&server, &unused.hls_url), 403);
+        server.restart();
+        let survived = use_in_time(&server, &watched.hls_url);
+        problem(fetch(&server, &unused.hls_url), 403);
+        survived
+    };
+    assert!([12, 60].into_iter().any(is_proven));
 }

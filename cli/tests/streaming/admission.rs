@@ -31,9 +31,16 @@ fn a_refusal_names_what_ran_out_and_when_to_come_back() {
     let server = Server::start_with(&["--memory", "32MiB"]);
     let rope = server.upload(&media::sized(60, 8_000_000));
     for class in ["guaranteed", "predictive"] {
-        let attempts = (0..20).map(|_| server.try_open_session(&json!({"rope": rope.id, "class": class})));
-        let refused = attempts.into_iter().find(|response| response.status() != 201).unwrap();
-        assert_eq!(problem(refused, 503).resource, Some(Resource::Memory));
+        let refused = (0..20).find_map(|_| {
+            let answer = server.try_open_session(&json!({"rope": rope.id, "class": class}));
+            if answer.status() != 201 {
+                return Some(answer);
+            }
+            // Or the first might lapse before the memory is full.
+            command(&server, &json(answer, 201), json!({"op": "pause"}));
+            None
+        });
+        assert_eq!(problem(refused.unwrap(), 503).resource, Some(Resource::Memory));
     }
 }
 

@@ -105,9 +105,17 @@ fn the_time_limit_grows_with_the_title() {
     let stream = r#"{"codec_type":"audio","codec_name":"flac","channels":1,"sample_rate":"8000"}"#;
     let json = format!(r#"{{"streams":[{stream}],"format":{{"duration":"2.0"}}}}"#);
     let both = scripted(&scratch, &format!("case $1 in -nostdin) exec sleep 60;; esac; echo '{json}'"));
-    let (time_base, time_per_media_second) = (Duration::from_secs(1), Duration::from_millis(500));
-    let slow = Converter { ffprobe: both.ffmpeg.clone(), time_base, time_per_media_second, ..both };
-    assert!(matches!(scratch.try_convert(&slow, &no_images()), Err(Error::TimedOut(2))));
+    let limit_s = |base_s| {
+        let (time_base, time_per_media_second) = (Duration::from_secs(base_s), Duration::from_millis(500));
+        let slow =
+            Converter { ffprobe: both.ffmpeg.clone(), time_base, time_per_media_second, ..both.clone() };
+        match scratch.try_convert(&slow, &no_images()) {
+            Err(Error::TimedOut(limit_s)) => limit_s,
+            other => panic!("{:?}", other.err()),
+        }
+    };
+    // On a busy machine the probe itself may run out of time, before the title's length is known.
+    assert!([1, 20].into_iter().any(|base_s| limit_s(base_s) == base_s + 1));
 }
 
 #[test]
