@@ -4,6 +4,8 @@
 //! It decides nothing about ropes, disks or viewers. The client commands use only the REST API.
 
 mod client;
+#[cfg(test)]
+mod compatibility;
 mod drives;
 mod manual;
 mod offline;
