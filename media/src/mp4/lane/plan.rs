@@ -162,7 +162,7 @@ fn runs(track: &Track, strands: &Strands, window: &Range<RopeTime>) -> Result<Ve
         let goes_on = |last: &&mut Run| {
             Arc::ptr_eq(&last.strand, strand)
                 && (last.at.end, last.shown().end) == (at.start, start)
-                && !strand.blocks.iter().any(|block| block.opens_by(start))
+                && !has_keyframe_by(strand, start)
         };
         if let Some(last) = runs.last_mut().filter(goes_on) {
             last.at.end = at.end;
@@ -186,6 +186,15 @@ fn runs(track: &Track, strands: &Strands, window: &Range<RopeTime>) -> Result<Ve
         });
     }
     Ok(runs)
+}
+
+/// Whether decoding can begin at or before `time`. In a gathered strand, a keyframe beyond a spacer belongs
+/// to another piece and does not count.
+fn has_keyframe_by(strand: &StrandIndex, time: Ticks) -> bool {
+    let stretches = strand.blocks.split(Block::is_spacer);
+    let own = stretches.take_while(|it| it.first().is_none_or(|first| first.start <= time));
+    let own = own.filter(|it| !it.is_empty()).last().unwrap_or(&strand.blocks);
+    own.iter().any(|block| block.opens_by(time))
 }
 
 /// Whether `track`, of which `run` is a part, is its strand's own, and needs nothing generated.
