@@ -262,14 +262,15 @@ fn run(seed: u64) -> [u64; 4] {
     let drive = Drive { bytes_per_s: 6e6 + 14e6 * random.f64(), ..Drive::EMULATED };
     let memory_bytes = 48 << random.u32(20..23);
     let mut world = SharingWorld::new(drive, memory_bytes, seed);
-    let titles =
-        [(400, false), (400, true), (20, false), (90, seed % 2 == 0)].map(|(duration_s, segmented)| {
+    let titles = [(400, false), (400, true), (20, false), (90, seed.is_multiple_of(2))].map(
+        |(duration_s, segmented)| {
             let title = any_title(&mut random, duration_s);
             (
                 world.store(&if segmented { title.in_segments(4.0) } else { title }, Class::Predictive),
                 segmented,
             )
-        });
+        },
+    );
     let (mut restless, [mut shared, mut pinned, mut refused]) = (Vec::new(), [0; 3]);
     for _ in 0..150 {
         let present: Vec<_> = (0..world.viewers.len()).filter(|&it| !world.viewers[it].gone).collect();
