@@ -2,41 +2,40 @@
 //! linearizable as the reads that they spare.
 
 use std::any::Any;
-use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use quick_cache::sync::Cache;
 
 /// An answer may depend on the time, as whether a token has expired does.
 const AGE_MAX: Duration = Duration::from_millis(100);
 const ANSWERS_MAX: usize = 256;
 
-#[derive(Default)]
-pub struct Memo(Mutex<Option<Answers>>);
+pub struct Memo(Cache<String, Answer>);
 
-struct Answers {
-    /// How many writes the catalog had had before any of them was asked for.
+#[derive(Clone)]
+struct Answer {
+    /// How many writes the catalog had had before it was asked for.
     writes: u64,
-    since: Instant,
-    by_question: HashMap<String, Box<dyn Any + Send>>,
+    asked: Instant,
+    value: Arc<dyn Any + Send + Sync>,
+}
+
+impl Default for Memo {
+    fn default() -> Self {
+        Self(Cache::new(ANSWERS_MAX))
+    }
 }
 
 impl Memo {
     pub fn get<T: Clone + 'static>(&self, writes: u64, now: Instant, question: &str) -> Option<T> {
-        let answers = self.0.lock();
-        let answers = answers.as_ref().filter(|it| it.writes == writes && now < it.since + AGE_MAX)?;
-        answers.by_question.get(question)?.downcast_ref().cloned()
+        let answer = self.0.get(question).filter(|it| it.writes == writes && now < it.asked + AGE_MAX)?;
+        answer.value.downcast_ref().cloned()
     }
 
     /// `writes` and `asked` are from before the query ran.
-    pub fn put<T: Send + 'static>(&self, writes: u64, asked: Instant, question: String, answer: T) {
-        let mut answers = self.0.lock();
-        answers.take_if(|it| it.writes < writes || asked >= it.since + AGE_MAX);
-        let answers =
-            answers.get_or_insert_with(|| Answers { writes, since: asked, by_question: HashMap::new() });
-        if answers.writes == writes && asked >= answers.since && answers.by_question.len() < ANSWERS_MAX {
-            answers.by_question.insert(question, Box::new(answer));
-        }
+    pub fn put<T: Send + Sync + 'static>(&self, writes: u64, asked: Instant, question: String, answer: T) {
+        self.0.insert(question, Answer { writes, asked, value: Arc::new(answer) });
     }
 }
 
