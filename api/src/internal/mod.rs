@@ -1,5 +1,7 @@
 //! The calls between coordinators and nodes, which know each other only through these traits.
 
+#[doc(hidden)]
+pub mod checked_json;
 mod derive;
 mod full_report;
 mod ingest;

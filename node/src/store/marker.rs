@@ -5,6 +5,7 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use ropewalk_api::internal::checked_json;
 use ropewalk_api::random_id;
 use ropewalk_rope::{ClusterId, DiskId, NodeId};
 use serde::de::DeserializeOwned;
@@ -132,17 +133,36 @@ fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, StartError> {
         Ok(bytes) if bytes.is_empty() => return Ok(None),
         read => read.map_err(StartError::io(path))?,
     };
-    let damaged = |error: serde_json::Error| StartError::Damaged(path.to_owned(), error.to_string());
+    let remedy = match path.ends_with(MARKER) {
+        true => "empty the file, and the disk is taken as a new one whose strands are found again",
+        false => "remove the file, and start with every disk as a --disk; the node then gets a new id",
+    };
+    let damaged = |error| StartError::Damaged(path.to_owned(), format!("{error}; {remedy}"));
     match serde_json::from_slice::<Versioned>(&bytes).map_err(damaged)?.format_version {
-        ..=FORMAT_VERSION => serde_json::from_slice(&bytes).map(Some).map_err(damaged),
+        ..=FORMAT_VERSION => {
+            checked_json::verify(&bytes).and_then(|()| serde_json::from_slice(&bytes)).map_err(damaged)
+        }
         newer => Err(StartError::Newer(path.to_owned(), newer)),
     }
 }
 
 fn write(directory: &Path, name: &str, value: &impl Serialize) -> io::Result<()> {
+    let json = checked_json::encode(value)?;
+    let before = fs::read(directory.join(name)).unwrap_or_default();
+    // A start needs no space, not even to give a file of 0.1.0 its checksum.
+    if before == json.as_bytes() {
+        return Ok(());
+    }
+    replace(directory, name, &json).or_else(|error| match error.kind() {
+        io::ErrorKind::StorageFull if checked_json::is_same(&before, json.as_bytes()) => Ok(()),
+        _ => Err(error),
+    })
+}
+
+fn replace(directory: &Path, name: &str, json: &str) -> io::Result<()> {
     let draft = directory.join(format!("{name}.new"));
     let mut file = File::create(&draft)?;
-    file.write_all(&serde_json::to_vec_pretty(value)?)?;
+    file.write_all(json.as_bytes())?;
     file.sync_all()?;
     fs::rename(draft, directory.join(name))?;
     // The directory may be as new as the file, so its own entry is synced too.
