@@ -25,6 +25,7 @@ mod store;
 
 pub use config::{Config, Converting, NetworkRate, Options, StartError};
 pub use node::Node;
+pub use repair::backups::{BackupSchedule, BackupSource};
 pub use ropewalk_placement::ReadOrder;
 pub use ropewalk_scheduler as scheduler;
 pub use ropewalk_scheduler::Policy;

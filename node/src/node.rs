@@ -30,6 +30,7 @@ use crate::network::Network;
 use crate::periodic::repeat;
 use crate::record::Recorders;
 use crate::repair::Repair;
+use crate::repair::backups::{BackupSchedule, BackupSource, Backups};
 use crate::replica::ReplicaAccess;
 use crate::replica::server::ReplicaServer;
 use crate::session::Sessions;
@@ -152,6 +153,16 @@ impl Node {
             StartError::Io(..) => ProblemKind::BadRequest.because(error),
             _ => ProblemKind::Conflict.because(error),
         })
+    }
+
+    /// The work of keeping backups of the catalog on the node's disks. It ends only when it is dropped.
+    pub fn keep_backups(
+        &self,
+        schedule: BackupSchedule,
+        source: Box<dyn BackupSource>,
+        registry: &prometheus::Registry,
+    ) -> Result<impl Future<Output = ()> + Send + use<>, StartError> {
+        Ok(Backups::new(self.disks.clone(), schedule, source, registry)?.run())
     }
 
     /// Ends every recording, and waits until all that has arrived is in the catalog.

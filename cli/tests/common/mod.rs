@@ -165,6 +165,11 @@ impl Server {
         status
     }
 
+    /// How it ended, if it has, whatever it printed.
+    pub fn exit_status(&mut self) -> Option<ExitStatus> {
+        self.running.as_mut().unwrap().0.try_wait().unwrap()
+    }
+
     pub fn is_running(&self) -> bool {
         self.running.is_some()
     }
@@ -282,7 +287,7 @@ pub fn lines_of(output: impl Read + Send + 'static) -> mpsc::Receiver<String> {
     lines
 }
 
-/// Every file on a disk but its marker and its probe, such as `strands/ID.strand`, in order.
+/// Every file on a disk but its marker, its probe and its backups, such as `strands/ID.strand`, in order.
 pub fn media_files(disk: &Path) -> Vec<String> {
     let (mut files, mut directories) = (Vec::new(), vec![disk.to_owned()]);
     while let Some(directory) = directories.pop() {
@@ -296,7 +301,7 @@ pub fn media_files(disk: &Path) -> Vec<String> {
         }
     }
     assert!(files.iter().any(|name| name == "ropewalk-disk.json"), "{} is no disk", disk.display());
-    files.retain(|name| name != "ropewalk-disk.json" && name != "probe");
+    files.retain(|name| name != "ropewalk-disk.json" && name != "probe" && !name.starts_with("backups/"));
     files.sort();
     files
 }

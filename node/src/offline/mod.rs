@@ -3,6 +3,7 @@
 mod export;
 mod strand;
 mod tracks;
+mod uploads;
 
 use std::fs::{self, File};
 use std::io;
@@ -17,6 +18,7 @@ use crate::store::directory::{strand_id, strand_name};
 use crate::store::marker::{MARKER, identify};
 pub use export::{ExportReport, ExportedFile};
 use strand::StrandFile;
+pub use uploads::{FoundUpload, disk_paths, find_uploads};
 
 const STRANDS: &str = "strands";
 

@@ -2,6 +2,7 @@
 //!
 //! What is copied where, and when, is the coordinator's to decide.
 
+pub(crate) mod backups;
 mod defragment;
 mod restore;
 

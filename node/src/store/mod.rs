@@ -1,5 +1,6 @@
 //! Disks: directories of strands, each on a device whose scheduler does all its reads and writes.
 
+pub(crate) mod backups;
 pub(crate) mod directory;
 pub(crate) mod disks;
 pub(crate) mod health;
