@@ -1,5 +1,4 @@
 use std::fs;
-use std::process::Command;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -130,30 +129,4 @@ fn without_a_quorum_calls_say_so_and_a_member_still_starts_and_plays_open_sessio
     servers[2].restart();
     eventually("it is ready again", || servers[0].get("/readyz").error_for_status().ok());
     assert_intact(&servers[2], &[rope]);
-}
-
-#[test]
-fn a_catalog_that_went_back_in_time_is_named_and_can_be_replaced() {
-    let first = Server::start();
-    let mut second = Server::join_as("coordinator", &first, &[]);
-    let (id, catalog) = (cluster::coordinator_id(&first, &second), second.data().join("catalog"));
-    second.kill();
-    media::run(Command::new("cp").arg("-r").arg(&catalog).arg(second.path("old")));
-    second.restart();
-    let rope = upload(&first);
-    assert_eq!(second.ropes().len(), 1);
-    upload(&second);
-    second.kill();
-    fs::remove_dir_all(&catalog).unwrap();
-    fs::rename(second.path("old"), &catalog).unwrap();
-    second.launch();
-    until("it says so", || second.log().contains("gone back in time"));
-
-    second.kill();
-    let removal = first.request(Method::DELETE, &format!("/api/v1/cluster/coordinators/{id}"));
-    assert_eq!(removal.send().unwrap().status(), 204);
-    fs::remove_dir_all(&catalog).unwrap();
-    second.restart();
-    assert_ne!(cluster::coordinator_id(&first, &second), id);
-    assert_intact(&second, &[rope]);
 }

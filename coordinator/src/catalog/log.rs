@@ -1,5 +1,6 @@
 //! Raft's own state in RocksDB, under keys that start with a capital.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use prost::Message;
@@ -8,7 +9,7 @@ use raft::{GetEntriesContext, RaftState, Storage, StorageError};
 use rocksdb::{DB, WriteBatch};
 use serde::{Deserialize, Serialize};
 
-use super::database::Database;
+use super::database::{Database, Role};
 use super::records::{decode, encode};
 use super::{Command, Origin, Outcome, View, snapshot, state};
 use crate::consensus::{Roster, Store, StoreError};
@@ -38,30 +39,64 @@ pub struct Log {
     database: Arc<Database>,
     position: Position,
     roster: Roster,
+    /// Those of the entries in the log. Raft has no way to be told that it can't have one.
+    terms: VecDeque<u64>,
 }
 
 impl Log {
+    /// Like [`Self::open`], but a catalog that has lost something makes way for a newcomer's if other
+    /// members can give it back. That takes a process that `knows_others`.
+    pub fn open_or_replace(
+        database: Arc<Database>,
+        origin: Origin,
+        knows_others: bool,
+    ) -> Result<Self, StoreError> {
+        let can_replace = || knows_others && database.is_replaceable().unwrap_or(origin == Origin::Newcomer);
+        let loss = match Self::open(database.clone(), origin) {
+            Err(error) if error.is_loss() && can_replace() => error,
+            opened => return opened,
+        };
+        let place = database.begin_rebuild()?.map(|place| place.display().to_string());
+        let cause = match loss {
+            StoreError::Damaged(cause) => cause,
+            other => other.to_string(),
+        };
+        tracing::error!(cause, kept_in = place, "the catalog is damaged; rebuilding it from the others");
+        Self::open(database, origin)
+    }
+
     /// `origin` matters only if the database is new.
     pub fn open(database: Arc<Database>, origin: Origin) -> Result<Self, StoreError> {
         database.reopen()?;
         if let Some(bytes) = database.with(|db| Ok(db.get(POSITION_KEY)?))? {
             let roster = database.with(|db| db.get(ROSTER_KEY)?.ok_or_else(|| damaged(ROSTER_KEY)))?;
-            return Ok(Self { database, position: decode(&bytes)?, roster: Roster::decode(&roster)? });
+            let (position, roster) = (decode(&bytes)?, Roster::decode(&roster)?);
+            let log = Self { terms: database.with(terms)?, database, position, roster };
+            return log.update_mark().map(|()| log);
         }
         let member = (u128::from_le_bytes(ropewalk_api::random_id()) as u64).max(1);
         // A founder's log starts after entry 1, so a newcomer needs a snapshot, which names the members.
         let (at, roster) = match origin {
-            Origin::Founder => (1, Roster::founded_by(member)),
-            Origin::Newcomer => (0, Roster::default()),
+            Origin::Founder if database.replaces().is_none() => (1, Roster::founded_by(member)),
+            _ => (0, Roster::default()),
         };
         let position =
             Position { member, compacted: at, compacted_term: at, applied: at, last: at, retired: false };
         let mut batch = WriteBatch::default();
         batch.put(HARD_STATE_KEY, HardState { term: at, vote: 0, commit: at }.encode_to_vec());
         batch.put(ROSTER_KEY, roster.encode());
-        let mut log = Self { database, position, roster };
+        let mut log = Self { database, position, roster, terms: VecDeque::new() };
         log.write(batch, position, true)?;
-        Ok(log)
+        log.update_mark().map(|()| log)
+    }
+
+    /// After each synced change to who this member is.
+    fn update_mark(&self) -> Result<(), StoreError> {
+        let Position { member, retired, applied, .. } = self.position;
+        let removed = retired || self.roster.removed.contains(&member);
+        self.database.mark_as(Role { member, only_voter: self.roster.voters().eq([member]), removed })?;
+        self.database.note_empty(applied == 0);
+        Ok(())
     }
 
     fn write(&mut self, mut batch: WriteBatch, position: Position, sync: bool) -> Result<(), StoreError> {
@@ -72,10 +107,32 @@ impl Log {
     }
 
     fn message<M: Message + Default>(&self, key: &[u8]) -> Result<M, StoreError> {
-        let bytes = self.database.with(|db| Ok(db.get(key)?))?;
-        let message = bytes.and_then(|bytes| M::decode(&bytes[..]).ok());
-        message.ok_or_else(|| damaged(key))
+        self.database.with(|db| message(db, key))
     }
+
+    /// That of an entry in the log.
+    fn term_of(&self, index: u64) -> u64 {
+        self.terms[(index - self.position.compacted - 1) as usize]
+    }
+}
+
+fn message<M: Message + Default>(db: &DB, key: &[u8]) -> Result<M, StoreError> {
+    db.get(key)?.and_then(|bytes| M::decode(&bytes[..]).ok()).ok_or_else(|| damaged(key))
+}
+
+fn position(db: &DB) -> Result<Option<Position>, StoreError> {
+    db.get(POSITION_KEY)?.map(|bytes| decode(&bytes)).transpose()
+}
+
+/// Whose catalog it is. A new or restored one is nobody's yet.
+pub fn member(db: &DB) -> Result<Option<u64>, StoreError> {
+    Ok(position(db)?.map(|position| position.member))
+}
+
+/// The term of each entry in the log. It fails if one is missing.
+pub fn terms(db: &DB) -> Result<VecDeque<u64>, StoreError> {
+    let Some(Position { compacted, last, .. }) = position(db)? else { return Ok(VecDeque::new()) };
+    (compacted + 1..=last).map(|index| Ok(message::<Entry>(db, &entry_key(index))?.term)).collect()
 }
 
 /// Which entry `state` is as of, with the roster as data.
@@ -97,11 +154,9 @@ pub fn each_unapplied(
     db: &DB,
     mut take: impl FnMut(&[u8]) -> Result<(), StoreError>,
 ) -> Result<(), StoreError> {
-    let Some(bytes) = db.get(POSITION_KEY)? else { return Ok(()) };
-    let Position { applied, last, .. } = decode(&bytes)?;
+    let Some(Position { applied, last, .. }) = position(db)? else { return Ok(()) };
     for key in (applied + 1..=last).map(entry_key) {
-        let entry = db.get(&key)?.and_then(|bytes| Entry::decode(&bytes[..]).ok());
-        let entry = entry.ok_or_else(|| damaged(&key))?;
+        let entry: Entry = message(db, &key)?;
         if entry.entry_type() == EntryType::EntryNormal && !entry.data.is_empty() {
             take(&entry.data)?;
         }
@@ -110,7 +165,7 @@ pub fn each_unapplied(
 }
 
 fn damaged(key: &[u8]) -> StoreError {
-    StoreError::Damaged(format!("Raft's record {}", key.escape_ascii()))
+    StoreError::loss(format_args!("Raft's record {} is missing or garbled", key.escape_ascii()))
 }
 
 impl From<StoreError> for raft::Error {
@@ -143,7 +198,11 @@ impl Storage for Log {
         let bytes_max = bytes_max.into().unwrap_or(u64::MAX);
         let (mut entries, mut bytes) = (Vec::new(), 0);
         for index in low..high {
-            let entry: Entry = self.message(&entry_key(index))?;
+            let entry = self.message(&entry_key(index)).unwrap_or_else(|error| {
+                // Raft would panic at an error. The driver sees the failure before it uses the blank.
+                self.database.fail(&error);
+                Entry { index, term: self.term_of(index), ..Entry::default() }
+            });
             bytes += entry.encoded_len() as u64;
             if bytes > bytes_max && !entries.is_empty() {
                 break;
@@ -159,7 +218,7 @@ impl Storage for Log {
             _ if index < compacted => Err(StorageError::Compacted.into()),
             _ if index == compacted => Ok(compacted_term),
             _ if index > last => Err(StorageError::Unavailable.into()),
-            _ => Ok(self.message::<Entry>(&entry_key(index))?.term),
+            _ => Ok(self.term_of(index)),
         }
     }
 
@@ -197,8 +256,17 @@ impl Store for Log {
         self.position.retired
     }
 
+    fn check(&self) -> Result<(), StoreError> {
+        self.database.failure().map_or(Ok(()), Err)
+    }
+
+    fn handle_failure(&self, error: &StoreError) {
+        self.database.fail(error);
+    }
+
     fn retire(&mut self) -> Result<(), StoreError> {
-        self.write(WriteBatch::default(), Position { retired: true, ..self.position }, true)
+        self.write(WriteBatch::default(), Position { retired: true, ..self.position }, true)?;
+        self.update_mark()
     }
 
     fn persist(
@@ -218,7 +286,10 @@ impl Store for Log {
         if let Some(state) = state {
             batch.put(HARD_STATE_KEY, state.encode_to_vec());
         }
-        self.write(batch, Position { last, ..self.position }, sync)
+        self.write(batch, Position { last, ..self.position }, sync)?;
+        self.terms.truncate((last - self.position.compacted) as usize - entries.len());
+        self.terms.extend(entries.iter().map(|entry| entry.term));
+        Ok(())
     }
 
     fn apply(&mut self, index: u64, command: Option<&[u8]>) -> Result<Option<Outcome>, StoreError> {
@@ -240,7 +311,7 @@ impl Store for Log {
         // Synced, so that no member comes back from a crash with voters that it had left behind.
         self.write(batch, Position { applied: index, ..self.position }, true)?;
         self.roster = roster;
-        Ok(())
+        self.update_mark()
     }
 
     fn install(&mut self, snapshot: &Snapshot, state: HardState) -> Result<(), StoreError> {
@@ -255,15 +326,19 @@ impl Store for Log {
         batch.put(POSITION_KEY, encode(&position));
         self.database.exclusively(|db| snapshot::install(db, batch))?;
         (self.position, self.roster) = (position, roster);
-        Ok(())
+        self.terms.clear();
+        self.update_mark()
     }
 
     fn compact(&mut self, index: u64) -> Result<(), StoreError> {
-        let compacted_term = self.message::<Entry>(&entry_key(index))?.term;
+        let compacted_term = self.term_of(index);
         let mut batch = WriteBatch::default();
         for dropped in self.position.compacted + 1..=index {
             batch.delete(entry_key(dropped));
         }
-        self.write(batch, Position { compacted: index, compacted_term, ..self.position }, false)
+        let dropped = (index - self.position.compacted) as usize;
+        self.write(batch, Position { compacted: index, compacted_term, ..self.position }, false)?;
+        self.terms.drain(..dropped);
+        Ok(())
     }
 }

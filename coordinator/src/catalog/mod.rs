@@ -20,15 +20,18 @@ pub(crate) mod records;
 pub(crate) mod snapshot;
 mod state;
 mod tickets;
+mod trouble;
 pub(crate) mod versions;
 mod view;
 
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use axum::Router;
 use jiff::Timestamp;
+use parking_lot::Mutex;
 use prometheus::Registry;
 use ropewalk_api::access::UserRole;
 use ropewalk_api::versions::VersionRange;
@@ -47,6 +50,7 @@ use memo::Memo;
 pub(crate) use needs::Need;
 pub(crate) use records::{Garbage, Head, Intent};
 pub use records::{Identity, TokenHash};
+pub use trouble::Trouble;
 pub(crate) use view::{Entry, View};
 
 /// Reads may wait for the disk, so each takes a thread.
@@ -72,6 +76,7 @@ struct Inner {
     database: Arc<Database>,
     readers: Arc<Semaphore>,
     memo: Memo,
+    backup_failure: Mutex<Option<String>>,
 }
 
 impl Catalog {
@@ -87,11 +92,38 @@ impl Catalog {
         settings: Settings,
         registry: &Registry,
     ) -> Result<Self, StoreError> {
-        let (database, registry) = (Arc::new(Database::new(directory)), registry.clone());
+        Self::start(Database::new(directory), origin, settings, registry).await
+    }
+
+    /// The same for `catalog` in the data directory `data`, with its high-water mark beside it.
+    ///
+    /// One that has lost something is set aside and rebuilt, now or later, if other coordinators can
+    /// give it back; at the start, that takes [`Origin::Newcomer`]. Otherwise it fails with
+    /// [a loss](StoreError::is_loss), and nothing is changed.
+    pub async fn open_in(
+        data: &Path,
+        origin: Origin,
+        settings: Settings,
+        registry: &Registry,
+    ) -> Result<Self, StoreError> {
+        Self::start(Database::in_data(data), origin, settings, registry).await
+    }
+
+    async fn start(
+        database: Database,
+        origin: Origin,
+        settings: Settings,
+        registry: &Registry,
+    ) -> Result<Self, StoreError> {
+        let (database, registry) = (Arc::new(database), registry.clone());
         blocking(move || {
-            let for_log = database.clone();
-            let consensus =
-                Consensus::start(move || Log::open(for_log.clone(), origin), settings, &registry)?;
+            // A founder that is running knows whoever has joined it since.
+            let (for_log, knows_others) = (database.clone(), AtomicBool::new(origin == Origin::Newcomer));
+            let open = move || {
+                Log::open_or_replace(for_log.clone(), origin, knows_others.swap(true, Ordering::SeqCst))
+            };
+            let consensus = Consensus::start(open, settings, &registry)?;
+            trouble::register_gauges(&registry, &database);
             let (consensus, readers) = (Arc::new(consensus), Arc::new(Semaphore::new(READERS_MAX)));
             Ok(Self(Arc::new(Inner {
                 consensus,
@@ -99,6 +131,7 @@ impl Catalog {
                 database,
                 readers,
                 memo: Memo::default(),
+                backup_failure: Mutex::default(),
             })))
         })
         .await
@@ -107,12 +140,17 @@ impl Catalog {
     /// Starts to talk to the other coordinators, until [`Self::close`]. Only the first call counts.
     pub fn connect(&self, membership: Membership) {
         let Inner { consensus, database, network, .. } = &*self.0;
-        network.get_or_init(|| Network::start(membership, consensus.clone(), database.clone()));
+        network.get_or_init(|| {
+            let checking = trouble::keep_checked(database.clone());
+            tokio::spawn(consensus.stopping().run_until_cancelled_owned(checking));
+            Network::start(membership, consensus.clone(), database.clone())
+        });
     }
 
     /// The routes that the other coordinators call; none before [`Self::connect`].
     pub fn internal_router(&self) -> Router {
-        self.0.network.get().map_or_else(Router::new, Network::router)
+        let Some(network) = self.0.network.get() else { return Router::new() };
+        network.router().merge(self.backup_route(&network.membership.peer))
     }
 
     /// Has this coordinator added as a learner, unless it is a member already.
@@ -148,7 +186,7 @@ impl Catalog {
 
     /// The cluster's identity if this member has it. It never changes, so no quorum is needed.
     pub async fn local_identity(&self) -> Result<Option<Identity>, Problem> {
-        self.read_local(|view| view.identity()).await
+        if self.0.database.is_rebuilding() { Ok(None) } else { self.read_local(|view| view.identity()).await }
     }
 
     /// The cluster's identity; `None` before its first start is complete.
@@ -215,11 +253,14 @@ impl Catalog {
 
     /// Waits until this member holds every write answered before the call.
     pub(crate) async fn catch_up(&self) -> Result<(), Problem> {
+        if self.0.database.is_rebuilding() {
+            return Err(ProblemKind::Unavailable.because(Trouble::Rebuilding));
+        }
         if caught_up::take() { Ok(()) } else { self.0.consensus.catch_up().await.map_err(problem) }
     }
 
     /// Like [`Self::read_local`], for what many ask at once. `question` names all that `query` depends on.
-    pub(crate) async fn read_shared<T: Clone + Send + 'static>(
+    pub(crate) async fn read_shared<T: Clone + Send + Sync + 'static>(
         &self,
         question: String,
         query: impl FnOnce(&View<'_>) -> Result<T, StoreError> + Send + 'static,
@@ -254,9 +295,11 @@ impl Catalog {
         let database = self.0.database.clone();
         let result = blocking(move || {
             let _permit = permit;
-            database.with(|db| query(&View::new(db)))
+            // An empty catalog would say that nothing exists.
+            database.with(|db| (!database.is_rebuilding()).then(|| query(&View::new(db))).transpose())
         });
-        result.await.map_err(|error| problem(error.into()))
+        let answer = result.await.map_err(|error| problem(error.into()))?;
+        answer.ok_or_else(|| ProblemKind::Unavailable.because(Trouble::Rebuilding))
     }
 }
 
@@ -267,7 +310,9 @@ pub(crate) async fn blocking<T: Send + 'static>(
 }
 
 pub(crate) fn problem(failure: Failure) -> Problem {
-    match failure {
+    match &failure {
+        // Another member can answer.
+        Failure::Store(error) if error.is_loss() => ProblemKind::Unavailable,
         Failure::Store(StoreError::Damaged(_) | StoreError::Newer { .. }) => ProblemKind::Internal,
         Failure::Refused(Refusal::Unknown) => ProblemKind::NotFound,
         Failure::Refused(Refusal::WasRemoved) => ProblemKind::Gone,

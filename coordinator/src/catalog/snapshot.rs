@@ -1,21 +1,21 @@
 //! The whole catalog on its way to a member that the log can no longer bring up to date.
 //!
 //! It travels in parts, which the receiver gathers in a file. One synced batch then drops the old
-//! catalog and sets a mark. From then on, a start that finds the mark loads the file again.
+//! catalog and sets a flag. From then on, a start that finds the flag loads the file again.
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::path::Path;
 
 use raft::prelude::Snapshot;
-use rocksdb::{DB, Direction, IteratorMode, ReadOptions, WriteBatch, WriteOptions};
+use rocksdb::{DB, Direction, IteratorMode, ReadOptions, WriteBatch};
 
-use super::database::Database;
+use super::database::{Database, chain};
 use super::log;
 use crate::consensus::StoreError;
 
 const FILE_NAME: &str = "incoming.snapshot";
-const MARK_KEY: &[u8] = b"I";
+const INSTALLING_KEY: &[u8] = b"I";
 /// The catalog's keys lie between these, and Raft's own before them.
 const RECORDS: [&[u8]; 2] = [b"a", b"\xff"];
 /// A part ends with the record that takes it past this.
@@ -65,7 +65,7 @@ pub(super) fn pairs(mut part: &[u8]) -> Result<Pairs, StoreError> {
 
 /// Whether the old catalog has been dropped, and the new one is not yet all there.
 pub(super) fn is_being_installed(db: &DB) -> Result<bool, StoreError> {
-    Ok(db.get(MARK_KEY)?.is_some())
+    Ok(db.get(INSTALLING_KEY)?.is_some())
 }
 
 /// The file in which parts gather, each with its checksum.
@@ -102,8 +102,8 @@ pub(super) fn commit_to(db: &DB, mut batch: WriteBatch) -> Result<(), StoreError
     // There is no way back afterwards.
     read_parts(db.path(), |_| Ok(()))?;
     batch.delete_range(RECORDS[0], RECORDS[1]);
-    batch.put(MARK_KEY, b"");
-    Ok(db.write_opt(batch, &synced())?)
+    batch.put(INSTALLING_KEY, b"");
+    chain::write(db, batch, true).map(drop)
 }
 
 /// Finishes an installation if one was begun, and removes the file.
@@ -112,10 +112,12 @@ pub fn resume(db: &DB) -> Result<(), StoreError> {
         read_parts(db.path(), |part| {
             let mut batch = WriteBatch::default();
             pairs(part)?.into_iter().for_each(|(key, value)| batch.put(key, value));
-            Ok(db.write(batch)?)
+            chain::write(db, batch, false).map(drop)
         })?;
         super::cluster::stamp_format(db)?;
-        db.delete_opt(MARK_KEY, &synced())?;
+        let mut batch = WriteBatch::default();
+        batch.delete(INSTALLING_KEY);
+        chain::write(db, batch, true)?;
     }
     match fs::remove_file(db.path().join(FILE_NAME)) {
         Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error.into()),
@@ -127,7 +129,10 @@ fn read_parts(
     directory: &Path,
     mut take: impl FnMut(&[u8]) -> Result<(), StoreError>,
 ) -> Result<(), StoreError> {
-    let mut file = BufReader::new(File::open(directory.join(FILE_NAME))?);
+    let mut file = match File::open(directory.join(FILE_NAME)) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(damaged()),
+        file => BufReader::new(file?),
+    };
     loop {
         let (part, mut checksum) = (take_field(&mut file)?, [0; 4]);
         if part.is_empty() && file.fill_buf()?.is_empty() {
@@ -155,12 +160,6 @@ fn take_field(from: &mut impl Read) -> Result<Vec<u8>, StoreError> {
 
 fn damaged() -> StoreError {
     StoreError::Damaged("a snapshot from the leader".into())
-}
-
-fn synced() -> WriteOptions {
-    let mut options = WriteOptions::default();
-    options.set_sync(true);
-    options
 }
 
 #[cfg(test)]

@@ -217,6 +217,7 @@ impl<S: Store> Driver<S> {
         self.submit();
         while self.raft.has_ready() {
             let mut ready = self.raft.ready();
+            self.store().check()?;
             self.messages.extend(ready.take_messages());
             if !ready.snapshot().is_empty() {
                 let state = self.raft.raft.hard_state();
@@ -237,6 +238,7 @@ impl<S: Store> Driver<S> {
                 self.handle_read_state(&state);
             }
             let mut light = self.raft.advance_append(ready);
+            self.store().check()?;
             self.messages.extend(light.take_messages());
             // Not earlier: `advance_append` panics on a leader that has applied its own removal.
             self.apply(committed)?;
@@ -245,6 +247,7 @@ impl<S: Store> Driver<S> {
             self.step_down_if_voteless();
             self.submit();
         }
+        self.store().check()?;
         let Status { applied, removed, leader, .. } = self.status();
         if leader.is_some() {
             self.led_at = self.now;

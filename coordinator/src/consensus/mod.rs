@@ -35,6 +35,16 @@ pub trait Store: raft::Storage {
     /// Whether [`Self::retire`] was ever called.
     fn retired(&self) -> bool;
 
+    /// Fails once the store can't be trusted. Raft panics at a read that fails, so a store answers
+    /// such a read with blank entries and reports it here. The driver asks before it acts on any.
+    fn check(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    /// Tells the store why its driver is given up. After [`StoreError::Forgetful`] it may have
+    /// forgotten votes too, so it must not be opened again as the same member.
+    fn handle_failure(&self, _error: &StoreError) {}
+
     /// Records durably that this member was removed.
     fn retire(&mut self) -> Result<(), StoreError>;
 
@@ -70,20 +80,35 @@ pub enum StoreError {
         known: u32,
     },
     /// It holds what this release would never have written.
-    #[error("the catalog is damaged ({0}); restore the data directory from a backup")]
+    #[error("the catalog is damaged ({0}); `ropewalk restore` goes back to a backup")]
     Damaged(String),
     /// It lacks entries that it told the leader it had.
     #[error(
-        "this coordinator's catalog has gone back in time, as an old copy would; remove the coordinator \
-         from the cluster, delete its DATA/catalog and start it again"
+        "this coordinator's catalog has gone back in time, as an old copy would, and takes no part until \
+         it is rebuilt from the others"
     )]
     Forgetful,
     /// Its file system is full.
-    #[error("the file system that holds the catalog is full; free some space there")]
+    #[error("the file system that holds the catalog is full; free 20 MiB or more there")]
     Full,
     /// Reading or writing failed.
     #[error("the catalog's storage failed: {0}")]
     Io(String),
+}
+
+/// Sets damage to one member's files apart from a bad record, which every member would have.
+const IN_FILES: &str = "in its files: ";
+
+impl StoreError {
+    /// This member's files no longer hold what it wrote.
+    pub(crate) fn loss(cause: impl std::fmt::Display) -> Self {
+        Self::Damaged(format!("{IN_FILES}{cause}"))
+    }
+
+    /// Whether this member has lost something that it stored, so that only another copy can help.
+    pub fn is_loss(&self) -> bool {
+        matches!(self, Self::Damaged(what) if what.starts_with(IN_FILES)) || *self == Self::Forgetful
+    }
 }
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender, TrySendError};
 use std::time::{Duration, Instant};
 
@@ -50,7 +51,8 @@ pub struct Standing {
 
 /// A running member. Dropping it stops the thread.
 pub struct Consensus<Outcome> {
-    member: u64,
+    /// It changes if a damaged store is replaced.
+    member: Arc<AtomicU64>,
     inputs: SyncSender<Input<Outcome>>,
     outbox: Mutex<Option<async_mpsc::Receiver<Message>>>,
     standing: watch::Receiver<Standing>,
@@ -61,17 +63,24 @@ pub struct Consensus<Outcome> {
 
 impl<Outcome: Send + 'static> Consensus<Outcome> {
     /// Blocks until the log is replayed. `open` is called again whenever the store has failed.
+    ///
+    /// A store that opens but is full is no error: the member refuses calls until it has room.
     pub fn start<S: Store<Outcome = Outcome> + Send + 'static>(
         open: impl Fn() -> Result<S, StoreError> + Send + 'static,
         settings: Settings,
         registry: &Registry,
     ) -> Result<Self, StoreError> {
-        let driver = start_driver(open()?, settings)?;
+        let store = open()?;
+        let (member, roster) = (Arc::new(AtomicU64::new(store.member())), store.roster().clone());
+        let driver = match start_driver(store, settings) {
+            Err(error) if error != StoreError::Full && !error.is_loss() => return Err(error),
+            driver => driver,
+        };
         let (inputs, inbox) = mpsc::sync_channel(settings.waiting_max);
         let (outbox, outgoing) = async_mpsc::channel(OUTBOX_MESSAGES_MAX);
-        let (standing, watched) = watch::channel(Standing::default());
+        let (standing, watched) = watch::channel(Standing { roster, ..Standing::default() });
         let handle = Self {
-            member: driver.store().member(),
+            member: member.clone(),
             inputs,
             outbox: Mutex::new(Some(outgoing)),
             standing: watched,
@@ -80,8 +89,9 @@ impl<Outcome: Send + 'static> Consensus<Outcome> {
             stopped: CancellationToken::new(),
         };
         let (metrics, stop) = (handle.metrics.clone(), handle.stop.clone());
-        let worker = Worker { inbox, outbox, standing, replies: HashMap::new(), settings, metrics, stop };
-        worker.publish(&driver);
+        let worker =
+            Worker { member, inbox, outbox, standing, replies: HashMap::new(), settings, metrics, stop };
+        driver.iter().for_each(|driver| worker.publish(driver));
         let stopped = handle.stopped.clone().drop_guard();
         std::thread::Builder::new()
             .name("raft".into())
@@ -94,7 +104,7 @@ impl<Outcome: Send + 'static> Consensus<Outcome> {
     }
 
     pub fn member(&self) -> u64 {
-        self.member
+        self.member.load(Ordering::SeqCst)
     }
 
     pub fn standing(&self) -> &watch::Receiver<Standing> {
@@ -180,11 +190,12 @@ impl<Outcome> Drop for Consensus<Outcome> {
 fn start_driver<S: Store>(store: S, settings: Settings) -> Result<Driver<S>, StoreError> {
     let run = u128::from_le_bytes(ropewalk_api::random_id()) as u64;
     let mut driver = Driver::new(Instant::now(), store, run, settings)?;
-    driver.advance()?;
+    driver.advance().inspect_err(|error| driver.store().handle_failure(error))?;
     Ok(driver)
 }
 
 struct Worker<Outcome> {
+    member: Arc<AtomicU64>,
     inbox: Receiver<Input<Outcome>>,
     outbox: async_mpsc::Sender<Message>,
     standing: watch::Sender<Standing>,
@@ -199,20 +210,25 @@ impl<Outcome> Worker<Outcome> {
     /// after a crash. The process lives on, and its viewers with it.
     fn run<S: Store<Outcome = Outcome>>(
         mut self,
-        first: Driver<S>,
+        mut driver: Result<Driver<S>, StoreError>,
         open: impl Fn() -> Result<S, StoreError>,
     ) {
-        let mut driver = Ok(first);
-        while let Err(error) = driver.and_then(|driver| self.serve(driver)) {
-            tracing::error!(%error, "the catalog is out of service");
+        let mut last_error = None;
+        loop {
+            let served = driver.and_then(|mut driver| {
+                if last_error.take().is_some() {
+                    tracing::info!("the catalog is open again");
+                }
+                self.serve(&mut driver).inspect_err(|error| driver.store().handle_failure(error))
+            });
+            let Err(error) = served else { return };
+            if last_error.replace(error.clone()).as_ref() != Some(&error) {
+                tracing::error!(%error, "the catalog is out of service");
+            }
             self.metrics.store_failures.inc();
             self.metrics.show(Status::default());
             self.standing.send_modify(|standing| (standing.leader, standing.alone) = (None, false));
             self.refuse(&error, Instant::now() + REOPEN_DELAY);
-            // Such a member may have forgotten its votes too, so it must cast no more.
-            while error == StoreError::Forgetful && !self.stop.is_cancelled() {
-                self.refuse(&error, Instant::now() + REOPEN_DELAY);
-            }
             if self.stop.is_cancelled() {
                 return;
             }
@@ -220,7 +236,7 @@ impl<Outcome> Worker<Outcome> {
         }
     }
 
-    fn serve<S: Store<Outcome = Outcome>>(&mut self, mut driver: Driver<S>) -> Result<(), StoreError> {
+    fn serve<S: Store<Outcome = Outcome>>(&mut self, driver: &mut Driver<S>) -> Result<(), StoreError> {
         while !self.stop.is_cancelled() {
             let wait = driver.poll_timeout().saturating_duration_since(Instant::now());
             let first = match self.inbox.recv_timeout(wait) {
@@ -240,7 +256,7 @@ impl<Outcome> Worker<Outcome> {
                         self.replies.insert(id, reply);
                     }
                     Input::Event(event, done) => {
-                        handle_event(&mut driver, now, event)?;
+                        handle_event(driver, now, event)?;
                         told.push(done);
                     }
                 }
@@ -252,8 +268,8 @@ impl<Outcome> Worker<Outcome> {
                 self.metrics.commit_duration.observe(now.elapsed().as_secs_f64());
             }
             self.metrics.snapshots.inc_by(after.snapshots - before.snapshots);
-            self.publish(&driver);
-            self.deliver(&mut driver);
+            self.publish(driver);
+            self.deliver(driver);
             for done in told {
                 let _ = done.send(());
             }
@@ -280,6 +296,7 @@ impl<Outcome> Worker<Outcome> {
     fn publish<S: Store>(&self, driver: &Driver<S>) {
         let (status, roster) = (driver.status(), driver.store().roster());
         self.metrics.show(status);
+        self.member.store(driver.store().member(), Ordering::SeqCst);
         self.standing.send_if_modified(|old| {
             let Status { leader, removed, alone, .. } = status;
             let changed =

@@ -40,6 +40,7 @@ pub async fn get_cluster(shared: State) -> Json<ClusterStatus> {
     problems.extend(quorum::problems(&coordinators, &quorum));
     problems.extend(status::problems(&cluster, titles));
     problems.extend(cluster.minimum_problem());
+    problems.extend(shared.catalog.backup_failure());
     let (headroom, bytes_per_s) = shared.admission.load().total_headroom(cluster.map.disks.keys().copied());
     let mut answer = ClusterStatus::from(Cluster {
         id: shared.identity.cluster,

@@ -12,6 +12,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::State;
+use crate::catalog::Trouble;
 use crate::{Shared, metrics};
 
 /// Whether the process is running
@@ -31,11 +32,10 @@ pub async fn get_readiness(shared: State) -> Result<&'static str, Problem> {
 /// Anyone may ask, so the answer names no path.
 pub async fn readiness(shared: &Shared) -> Result<(), Problem> {
     let not_ready = |why: &str| ProblemKind::Unavailable.because(why);
-    shared
-        .catalog
-        .identity()
-        .await
-        .map_err(|_| not_ready("the catalog is out of service; the log says why"))?;
+    let answered = shared.catalog.identity().await;
+    if let Some(trouble) = shared.catalog.trouble().or(answered.err().map(|_| Trouble::Failing)) {
+        return Err(ProblemKind::Unavailable.because(trouble));
+    }
     let cluster = shared.nodes.view();
     if !cluster.disks().any(|(_, disk)| disk.is_readable()) {
         return Err(not_ready("no disk is working; `ropewalk status` says why"));

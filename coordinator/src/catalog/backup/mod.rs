@@ -1,13 +1,16 @@
 //! Backups of the catalog, new catalogs made from them, and what a catalog that may be out of date
 //! must not act on.
 
+mod adopt;
 mod file;
 mod restore;
+mod scheduled;
+mod stopped;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_rope::StrandId;
 use serde::{Deserialize, Serialize};
@@ -16,13 +19,18 @@ use tokio::sync::{Semaphore, mpsc};
 use super::records::{Key, key};
 use super::{Catalog, View, snapshot};
 use crate::consensus::StoreError;
+pub use adopt::Draft;
 pub use file::{Error, Header, Summary, is_backup, verify};
 pub use restore::{Restored, from_catalog, from_file};
+pub use scheduled::fetch;
+pub use stopped::StoppedCatalog;
 
 /// Each holds a thread, a few parts of memory, and the state that it copies.
 static RUNNING: Semaphore = Semaphore::const_new(4);
 /// The database can't be closed or replaced while it is copied, so a reader that stops is dropped.
 const READER_PATIENCE: Duration = Duration::from_secs(20);
+/// How long after a backup the strands that it names outlast being gathered.
+pub(super) const SPARED_FOR: SignedDuration = SignedDuration::from_hours(7 * 24);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -51,6 +59,13 @@ impl Catalog {
     /// Starts to copy one state, which holds every write answered before the call. Gives the first
     /// piece of the file, and the rest.
     pub(crate) async fn back_up(&self) -> Result<(Vec<u8>, Pieces), Problem> {
+        let (at, copy) = (Timestamp::now(), self.copy().await?);
+        // Only now, so that it covers what a recording added just before the state was taken.
+        self.write(super::Command::Backup(Command::Taken { at }), None).await?;
+        Ok(copy)
+    }
+
+    async fn copy(&self) -> Result<(Vec<u8>, Pieces), Problem> {
         let unavailable = |detail: &str| ProblemKind::Unavailable.because(detail);
         let permit =
             RUNNING.try_acquire().map_err(|_| unavailable("other backups are under way; try later"))?;
@@ -84,8 +99,6 @@ impl Catalog {
         });
         let first = pieces.recv().await.ok_or_else(|| unavailable("the backup was cut short"))?;
         let first = first.map_err(|error| super::problem(error.into()))?;
-        // Only now, so that it covers what a recording added just before the state was taken.
-        self.write(super::Command::Backup(Command::Taken { at }), None).await?;
         Ok((first, pieces))
     }
 

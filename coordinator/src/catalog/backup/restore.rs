@@ -6,7 +6,7 @@
 use std::path::Path;
 
 use jiff::Timestamp;
-use rocksdb::{DB, Options, WriteBatch};
+use rocksdb::WriteBatch;
 use ropewalk_rope::ClusterId;
 use serde::Serialize;
 
@@ -30,9 +30,10 @@ pub fn from_file(backup: &Path, directory: &Path) -> Result<Restored, Error> {
     build(directory, |new| file::read(backup, |pairs| load(new, pairs)).map(drop))
 }
 
-/// The same from a stopped coordinator's catalog, which is only read.
+/// The same from a stopped coordinator's catalog, which is only read. Of a damaged log it takes the start.
 pub fn from_catalog(catalog: &Path, directory: &Path) -> Result<Restored, Error> {
-    let old = DB::open_for_read_only(&Options::default(), catalog, false).map_err(StoreError::from)?;
+    let old = database::inspect::open(catalog)?.ok_or(Error::Unfinished)?;
+    database::inspect::consistent(&old)?;
     if !database::has_readable_format(&old)? || snapshot::is_being_installed(&old)? {
         return Err(Error::Unfinished);
     }

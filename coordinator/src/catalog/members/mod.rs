@@ -3,6 +3,7 @@
 
 mod orders;
 mod reach;
+mod replacing;
 mod snapshots;
 mod transport;
 
@@ -61,6 +62,7 @@ impl Network {
         network.spawn(transport::dispatch(network.clone()));
         network.spawn(orders::keep_enrolled(network.clone()));
         network.spawn(reach::keep_asking(network.clone()));
+        network.spawn(replacing::keep_replacing(network.clone()));
         network.spawn(log_changes(network.consensus.standing().clone()));
         network
     }

@@ -76,17 +76,23 @@ impl Network {
         }
         let others = standing.roster.members.keys().filter(|&&other| other != id);
         let urls = others.filter_map(|&other| self.url_of(other)).chain(self.membership.seeds.clone());
-        let urls: BTreeSet<_> = urls.filter(|url| url != own_url).collect();
+        let answer = self.order_through(urls.collect(), order).await;
+        if answer.as_ref().is_err_and(|why| why.is(ProblemKind::Gone)) && id == self.consensus.member() {
+            let _ = self.consensus.tell(Event::Removed);
+        }
+        answer
+    }
+
+    /// Has any of the coordinators at `urls` take `order` to the leader.
+    pub(super) async fn order_through(&self, urls: Vec<String>, order: Order) -> Result<(), Problem> {
+        let urls: BTreeSet<_> = urls.into_iter().filter(|url| *url != self.membership.url).collect();
         let mut answers: FuturesUnordered<_> =
             urls.iter().map(|url| self.deliver(url, order.clone(), true)).collect();
         let mut telling = problem(Failure::NoLeader);
         while let Some(answer) = answers.next().await {
             match answer {
                 Ok(_) => return Ok(()),
-                Err(why) if why.is(ProblemKind::Gone) => {
-                    let _ = self.consensus.tell(Event::Removed);
-                    return Err(why);
-                }
+                Err(why) if why.is(ProblemKind::Gone) => return Err(why),
                 Err(why) if telling.is(ProblemKind::Unavailable) => telling = why,
                 Err(_) => {}
             }

@@ -57,7 +57,8 @@ impl Network {
     }
 
     fn own_fault(&self) -> Option<String> {
-        self.standing().removed.then(|| "it was removed from the cluster".into())
+        let removal = self.standing().removed.then(|| "it was removed from the cluster".into());
+        removal.or_else(|| self.database.trouble().map(|trouble| trouble.to_string()))
     }
 
     async fn ask(&self, id: u64) {

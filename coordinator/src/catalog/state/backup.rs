@@ -2,18 +2,16 @@
 
 use std::collections::BTreeSet;
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 use ropewalk_api::internal::{RecordingEnd, RecordingReport};
 use ropewalk_api::recordings::RecordingState;
 
 use super::{Change, Result};
-use crate::catalog::backup::{self, Command, Latest};
+use crate::catalog::backup::{self, Command, Latest, SPARED_FOR};
 use crate::catalog::records::{self, Garbage, Removal};
 use crate::catalog::versions::{self, Hold, Past};
 use crate::catalog::{Outcome, recordings};
 
-/// How long after a backup the strands that it names outlast being gathered.
-const SPARED_FOR: SignedDuration = SignedDuration::from_hours(7 * 24);
 const SPARED_STRANDS_MAX: usize = 1 << 15;
 /// How many records of one kind a command changes.
 const BATCH_MAX: usize = 256;

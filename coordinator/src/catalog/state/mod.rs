@@ -21,6 +21,7 @@ use serde::de::DeserializeOwned;
 use super::records::{self, Key};
 use super::{Command, Outcome, View};
 use crate::consensus::StoreError;
+pub use access::FIRST_ADMIN;
 
 type Result<T> = std::result::Result<T, StoreError>;
 

@@ -8,6 +8,7 @@ mod users;
 use super::{Change, Result};
 use crate::catalog::Outcome;
 use crate::catalog::access::{AccessCommand, Denial};
+pub use users::FIRST_ADMIN;
 
 fn deny(denial: Denial) -> Result<Outcome> {
     Ok(Err(denial.into()))

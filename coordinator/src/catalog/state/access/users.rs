@@ -11,7 +11,7 @@ use crate::catalog::access::GroupId;
 use crate::catalog::access::{Denial, GROUPS_PER_USER_MAX, Group, Token, User, UserChange, keys};
 use crate::catalog::{Identity, Outcome};
 
-const FIRST_ADMIN: &str = "admin";
+pub const FIRST_ADMIN: &str = "admin";
 
 impl Change<'_> {
     /// Makes the token of a cluster's first start an ordinary token of an ordinary admin.
