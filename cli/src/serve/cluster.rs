@@ -105,6 +105,8 @@ pub async fn find(
     if let Some(former) = former.filter(|_| data.catalog().exists()) {
         let place = data.set_catalog_aside(former)?;
         tracing::warn!(place = %place.display(), "joining a restored cluster; the old catalog is set aside");
+    } else if former.is_some() {
+        data.remove_catalog_mark()?;
     }
     if record.is_none() {
         data.keep_cluster_key(&key)?;
@@ -234,7 +236,8 @@ pub async fn keep_registered(
     }
 }
 
-/// The catalog for a node whose process has a coordinator: that one's, until it is removed.
+/// The catalog for a node whose process has a coordinator: that one's, unless it was removed or
+/// is out of service.
 pub struct NearestCatalog {
     local: Catalog,
     remote: OnceLock<RemoteCatalog>,
@@ -254,8 +257,13 @@ impl NearestCatalog {
         Self { local, remote: OnceLock::new(), peer, coordinators, recordings }
     }
 
+    fn is_local(&self) -> bool {
+        let is_in_trouble = self.local.trouble().is_some() && !self.coordinators.borrow().is_empty();
+        !self.local.is_removed() && !is_in_trouble
+    }
+
     fn nearest(&self) -> &dyn CatalogApi {
-        if !self.local.is_removed() {
+        if self.is_local() {
             return &self.local;
         }
         self.remote.get_or_init(|| RemoteCatalog::new(self.peer.clone(), self.coordinators.borrow().clone()))
@@ -273,7 +281,7 @@ impl CatalogApi for NearestCatalog {
     }
 
     async fn confirm_recording(&self, rope: RopeId) -> Result<(), Problem> {
-        match self.recordings.get().filter(|_| !self.local.is_removed()) {
+        match self.recordings.get().filter(|_| self.is_local()) {
             Some(recordings) => recordings.confirm(rope).await,
             None => self.nearest().confirm_recording(rope).await,
         }

@@ -6,7 +6,9 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use ropewalk_api::internal::checked_json;
 use ropewalk_api::versions::{CLUSTER_VERSION_FIRST, VersionRange};
+use ropewalk_coordinator::catalog::backup::StoppedCatalog;
 use ropewalk_coordinator::catalog::{Catalog, Identity, TokenHash};
 use ropewalk_rope::ClusterId;
 use rustix::fs::{FlockOperation, flock};
@@ -15,6 +17,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::secret_from_env;
 
+pub const NODE_DIRECTORY: &str = "node";
+pub const DEFAULT_DISK: &str = "disk";
 const TOKEN_FILE: &str = "admin-token";
 const KEY_FILE: &str = "cluster-key";
 const MEMBER_FILE: &str = "member.json";
@@ -67,6 +71,10 @@ impl DataDirectory {
         }
     }
 
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
     pub fn catalog(&self) -> PathBuf {
         self.path.join("catalog")
     }
@@ -75,13 +83,29 @@ impl DataDirectory {
         self.catalog().join("CURRENT").exists()
     }
 
+    /// What to tell the operator of a catalog that has lost something, and that no other member can give back.
+    pub fn remedy_for_loss(&self) -> String {
+        let data = self.path.display();
+        format!(
+            "{} has lost writes, so this server will not start or remove any media. Run `ropewalk restore --data \
+             {data}`, which takes the newest backup on the disks and offers to adopt newer uploads. If another \
+             coordinator has a catalog, run `ropewalk restore --from-catalog` there instead",
+            self.catalog().display()
+        )
+    }
+
     /// Moves the catalog of the cluster `former` out of the way, and says where to.
     pub fn set_catalog_aside(&self, former: ClusterId) -> Result<PathBuf> {
         let mut places = (1..).map(|number| self.path.join(format!("catalog.{former}.{number}")));
         let place = places.find(|place| !place.exists()).context("there is no free name")?;
         let moved = fs::rename(self.catalog(), &place).and_then(|()| File::open(&self.path)?.sync_all());
         moved.with_context(|| format!("cannot move the old catalog to {}", place.display()))?;
-        Ok(place)
+        self.remove_catalog_mark().map(|()| place)
+    }
+
+    /// Otherwise the next start would take the catalog's absence for damage.
+    pub fn remove_catalog_mark(&self) -> Result<()> {
+        StoppedCatalog::in_data(&self.path).remove_mark().context("cannot remove the old catalog's mark")
     }
 
     /// Whether the catalog is the one that the last run left, rather than a copy, which may be older.
@@ -104,7 +128,7 @@ impl DataDirectory {
     }
 
     pub fn node(&self) -> PathBuf {
-        self.path.join("node")
+        self.path.join(NODE_DIRECTORY)
     }
 
     pub fn path(&self) -> &Path {
@@ -112,7 +136,7 @@ impl DataDirectory {
     }
 
     pub fn default_disk(&self) -> PathBuf {
-        self.path.join("disk")
+        self.path.join(DEFAULT_DISK)
     }
 
     /// The cluster that it belongs to, if it has founded or joined one.
@@ -122,15 +146,20 @@ impl DataDirectory {
             version: u32,
         }
         let file = self.path.join(MEMBER_FILE);
+        let damaged = || {
+            format!(
+                "{} is damaged; remove it, and start with --join unless this is the only member",
+                file.display()
+            )
+        };
         let Some(text) = read_if_there(&file)? else { return Ok(None) };
-        let damaged = || format!("{} is damaged; remove it, and start with --join", file.display());
         let Versioned { version } = serde_json::from_str(&text).with_context(damaged)?;
         ensure!(
             version <= MEMBER_VERSION,
             "{} has format version {version}, and this release reads up to {MEMBER_VERSION}; upgrade Ropewalk",
             file.display()
         );
-        serde_json::from_str(&text).with_context(damaged)
+        checked_json::verify(text.as_bytes()).and_then(|()| serde_json::from_str(&text)).with_context(damaged)
     }
 
     /// The version on record for one cluster never falls.
@@ -141,7 +170,7 @@ impl DataDirectory {
         if before.as_ref() == Some(&record) {
             return Ok(());
         }
-        write_privately(&self.path.join(MEMBER_FILE), &serde_json::to_string_pretty(&record)?)
+        write_privately(&self.path.join(MEMBER_FILE), &checked_json::encode(&record)?)
     }
 
     /// Gives a new cluster its identity.
@@ -224,6 +253,9 @@ fn birth(file: &fs::Metadata) -> String {
 fn read_if_there(path: &Path) -> Result<Option<String>> {
     match fs::read_to_string(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+            bail!("{} is damaged, for it is not text; put back a copy, or remove it", path.display())
+        }
         text => text.map(Some).with_context(|| format!("cannot read {}", path.display())),
     }
 }

@@ -19,6 +19,8 @@ const START_PATIENCE: Duration = Duration::from_secs(30);
 pub struct Gate {
     routes: watch::Sender<Option<Router>>,
     calls: TaskTracker,
+    /// Why requests are not worth holding until the routes are ready.
+    delay: watch::Sender<Option<String>>,
 }
 
 impl Gate {
@@ -26,6 +28,11 @@ impl Gate {
     pub fn router(&self, early: Router) -> Router {
         tracing::trace!(routes = ?early, "routes");
         early.fallback_service(axum::routing::any(pass).with_state(self.clone()))
+    }
+
+    /// Until [`Self::open`], requests are refused with `why` at once.
+    pub fn explain_delay(&self, why: String) {
+        self.delay.send_replace(Some(why));
     }
 
     pub fn open(&self, routes: Router) {
@@ -53,6 +60,9 @@ async fn pass(State(gate): State<Gate>, request: Request) -> Response {
     let open = gate.routes.borrow().clone();
     if let Some(routes) = open {
         return routes.oneshot(request).await.into_response();
+    }
+    if let Some(why) = gate.delay.borrow().as_deref() {
+        return unavailable(why);
     }
     let ready = async { gate.routes.subscribe().wait_for(Option::is_some).await.ok()?.clone() };
     match timeout(START_PATIENCE, ready).await {

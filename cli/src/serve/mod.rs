@@ -1,5 +1,6 @@
 //! `ropewalk serve`, `coordinator` and `node`: one process of a cluster.
 
+mod backups;
 mod cluster;
 mod data;
 mod edge;

@@ -14,10 +14,11 @@ use ropewalk_api::peer::Peer;
 use ropewalk_api::{Problem, Role};
 use ropewalk_coordinator::catalog::{Catalog, Identity, Membership, Origin};
 use ropewalk_coordinator::{Coordinator, RecordingCheck, consensus};
-use ropewalk_node::Node;
+use ropewalk_node::{BackupSchedule, Node};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::cluster::{self, Coordinators, NearestCatalog};
 use super::data::{DataDirectory, MemberRecord};
@@ -25,7 +26,7 @@ use super::edge::{Listener, Port};
 use super::forward::Forwarder;
 use super::gate::Gate;
 use super::settings::Settings;
-use super::{Parts, STEP_GRACE};
+use super::{Parts, STEP_GRACE, backups};
 
 /// How long uploads and calls get to finish at a stop. With the rest, it fits in the 30 s that
 /// supervisors commonly allow.
@@ -50,6 +51,7 @@ pub struct Process {
     port: Option<Arc<Port>>,
     node: Option<Node>,
     coordinator: Option<Coordinator>,
+    backups: Option<AbortOnDropHandle<()>>,
     recordings: Arc<OnceLock<RecordingCheck>>,
 }
 
@@ -68,6 +70,7 @@ impl Process {
             port: None,
             node: None,
             coordinator: None,
+            backups: None,
             recordings: Arc::default(),
         }
     }
@@ -105,7 +108,10 @@ impl Process {
         let mut early = cluster::hello_route(&peer, own_url, &self.coordinators);
         early = early.merge(cluster::versions_route(&peer, &url));
         if let Some(catalog) = &self.catalog {
-            peer.note_cluster_version(catalog.cluster_version().await?);
+            // One that is being rebuilt has none yet.
+            if let Ok(version) = catalog.cluster_version().await {
+                peer.note_cluster_version(version);
+            }
             let (cluster_key, seeds) = (key.clone(), record.coordinators);
             catalog.connect(Membership { peer: peer.clone(), url: url.clone(), cluster_key, seeds });
             early = early.merge(catalog.internal_router());
@@ -123,7 +129,7 @@ impl Process {
             self.close_port.clone(),
         )?);
         let coordinating = match self.catalog.clone() {
-            Some(catalog) => Some((await_identity(&catalog, &url).await?, catalog)),
+            Some(catalog) => Some((await_identity(&catalog, &url, &self.gate).await?, catalog)),
             None => None,
         };
 
@@ -164,6 +170,7 @@ impl Process {
             Ok(()) => tracing::info!(%address, url, release = env!("CARGO_PKG_VERSION"), "ready"),
             Err(why) => tracing::warn!(%address, url, problem = %why, "running, but not ready"),
         }
+        self.start_backups(&peer)?;
         if self.data.keeps_another_cluster_key(&key) {
             let is_alone = match &self.coordinator {
                 Some(coordinator) => coordinator.is_single_server().await?,
@@ -181,6 +188,7 @@ impl Process {
 
     pub async fn stop(self) {
         let deadline = Instant::now() + CALLS_GRACE;
+        drop(self.backups);
         if let Some(node) = &self.node {
             // First, since it needs the catalog and the other nodes.
             let _ = timeout(CALLS_GRACE / 2, node.end_recordings()).await;
@@ -230,9 +238,11 @@ impl Process {
             ..Default::default()
         };
         let directory = self.data.catalog();
-        let catalog = Catalog::open_with(&directory, origin, settings, &self.registry).await;
-        let catalog =
-            self.catalog.insert(catalog.with_context(|| format!("cannot open {}", directory.display()))?);
+        let catalog = match Catalog::open_in(self.data.path(), origin, settings, &self.registry).await {
+            Err(error) if error.is_loss() => return Err(error).context(self.data.remedy_for_loss()),
+            catalog => catalog.with_context(|| format!("cannot open {}", directory.display()))?,
+        };
+        let catalog = self.catalog.insert(catalog);
         let identity = catalog.local_identity().await?;
         if let Some(record) = with_others {
             let agrees = identity.is_none_or(|identity| identity.cluster == record.cluster);
@@ -241,12 +251,19 @@ impl Process {
         }
         let identity = match identity {
             Some(identity) => identity,
+            None if record.is_some() => {
+                catalog.identity().await?.with_context(|| self.data.remedy_for_loss())?
+            }
             None => self.data.found(catalog).await?,
         };
-        if !self.data.catalog_is_original() {
+        let is_original = self.data.catalog_is_original();
+        if !is_original {
             catalog.doubt().await?;
         }
-        self.data.stamp_catalog()?;
+        // A full file system takes no new stamp, and the old one is still true.
+        if !is_original || catalog.trouble().is_none() {
+            self.data.stamp_catalog()?;
+        }
         let version = catalog.cluster_version().await?;
         let own = MemberRecord { version, cluster: identity.cluster, coordinators: Vec::new() };
         self.data.keep_member(&own)?;
@@ -294,6 +311,21 @@ impl Process {
         Ok(node.router().merge(peer.guard(internal)))
     }
 
+    fn start_backups(&mut self, peer: &Peer) -> Result<()> {
+        let flags = &self.settings.node.backups;
+        let Some((node, interval)) = self.node.as_ref().zip(flags.interval()) else { return Ok(()) };
+        let schedule = BackupSchedule::new(peer.cluster(), interval, flags.backups_kept.into());
+        let source = backups::Source {
+            local: self.catalog.clone(),
+            peer: peer.clone(),
+            coordinators: self.coordinators.clone(),
+            kept_for: interval * (u32::from(flags.backups_kept) + 1),
+        };
+        let work = node.keep_backups(schedule, Box::new(source), &self.registry)?;
+        self.backups = Some(AbortOnDropHandle::new(tokio::spawn(work)));
+        Ok(())
+    }
+
     async fn await_readiness(&self) -> Result<()> {
         if let Some(catalog) = &self.catalog {
             let led = async {
@@ -319,18 +351,28 @@ impl Process {
 }
 
 /// A newcomer has none until the leader has sent it the catalog.
-async fn await_identity(catalog: &Catalog, url: &str) -> Result<Identity> {
+async fn await_identity(catalog: &Catalog, url: &str, gate: &Gate) -> Result<Identity> {
     if let Some(identity) = catalog.local_identity().await? {
         return Ok(identity);
     }
-    cluster::enrol(catalog).await?;
+    match catalog.trouble() {
+        // It enrols by itself, however long the others take to have a quorum.
+        Some(trouble) => gate.explain_delay(trouble.to_string()),
+        None => cluster::enrol(catalog).await?,
+    }
     let mut next_warning = Instant::now() + READY_PATIENCE;
     loop {
         if let Ok(Some(identity)) = catalog.local_identity().await {
             return Ok(identity);
         }
         if Instant::now() > next_warning {
-            tracing::warn!(url, "still waiting for the catalog; can the leader reach this --advertise-url?");
+            match catalog.trouble() {
+                Some(trouble) => tracing::warn!(url, %trouble, "still waiting for the catalog"),
+                None => tracing::warn!(
+                    url,
+                    "still waiting for the catalog; can the leader reach this --advertise-url?"
+                ),
+            }
             next_warning += READY_PATIENCE;
         }
         sleep(POLL_INTERVAL).await;

@@ -1,5 +1,6 @@
 //! The server's settings. Each is defined once, as a flag: its key in the file follows from that.
 
+mod backups;
 mod edge;
 mod ingest;
 
@@ -75,6 +76,8 @@ pub struct NodeFlags {
     pub zone: Option<String>,
     #[command(flatten)]
     pub ffmpeg: ingest::FfmpegFlags,
+    #[command(flatten)]
+    pub backups: backups::BackupFlags,
 }
 
 impl NodeFlags {
