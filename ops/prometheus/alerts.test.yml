@@ -337,6 +337,73 @@ tests:
               summary: The catalog's storage on a has failed.
               runbook: docs/guides/runbook.md#ropewalkcatalogfailing
 
+  - name: a damaged catalog is critical, and one that was soon rebuilt is a warning
+    interval: 1m
+    input_series:
+      - series: ropewalk_catalog_damaged{cluster="c", instance="a"}
+        values: '0x5 1x5'
+      - series: ropewalk_catalog_rebuilding{cluster="c", instance="b"}
+        values: '0 0 1 0x8'
+      - series: ropewalk_catalog_damaged_copies{cluster="c", instance="b"}
+        values: '0 0 1x8'
+    alert_rule_test:
+      - alertname: RopewalkCatalogDamaged
+        eval_time: 2m
+      - alertname: RopewalkCatalogDamaged
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: critical, cluster: c, instance: a}
+            exp_annotations:
+              summary: The catalog on a is damaged.
+              runbook: docs/guides/runbook.md#ropewalkcatalogdamaged
+      - alertname: RopewalkCatalogSetAside
+        eval_time: 1m
+      - alertname: RopewalkCatalogSetAside
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, cluster: c, instance: b}
+            exp_annotations:
+              summary: A damaged catalog was set aside on b.
+              runbook: docs/guides/runbook.md#ropewalkcatalogsetaside
+
+  - name: a full data directory is critical at once
+    interval: 1m
+    input_series:
+      - series: ropewalk_catalog_full{cluster="c", instance="a"}
+        values: '0x5 1x5'
+    alert_rule_test:
+      - alertname: RopewalkCatalogFull
+        eval_time: 5m
+      - alertname: RopewalkCatalogFull
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, cluster: c, instance: a}
+            exp_annotations:
+              summary: The data directory of a is full.
+              runbook: docs/guides/runbook.md#ropewalkcatalogfull
+
+  - name: the newest backup on any node counts
+    interval: 1m
+    input_series:
+      - series: ropewalk_catalog_backup_timestamp_seconds{cluster="c", instance="a"}
+        values: '0x90'
+      - series: ropewalk_catalog_backup_timestamp_seconds{cluster="c", instance="b"}
+        values: '0+60x30 1800x60'
+      - series: ropewalk_catalog_backup_interval_seconds{cluster="c", instance="a"}
+        values: '600x90'
+      - series: ropewalk_catalog_backup_interval_seconds{cluster="c", instance="b"}
+        values: '600x90'
+    alert_rule_test:
+      - alertname: RopewalkBackupOverdue
+        eval_time: 70m
+      - alertname: RopewalkBackupOverdue
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: warning, cluster: c}
+            exp_annotations:
+              summary: The scheduled backups of the catalog have stopped.
+              runbook: docs/guides/runbook.md#ropewalkbackupoverdue
+
   - name: repair has half an hour
     interval: 1m
     input_series:

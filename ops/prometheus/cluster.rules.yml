@@ -53,6 +53,45 @@ groups:
           summary: "The catalog's storage on {{ $labels.instance }} has failed."
           runbook: docs/guides/runbook.md#ropewalkcatalogfailing
 
+      - alert: RopewalkCatalogDamaged
+        expr: |
+          ropewalk_catalog_damaged == 1 or ropewalk_catalog_rebuilding == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The catalog on {{ $labels.instance }} is damaged."
+          runbook: docs/guides/runbook.md#ropewalkcatalogdamaged
+
+      - alert: RopewalkCatalogSetAside
+        expr: |
+          ropewalk_catalog_damaged_copies > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "A damaged catalog was set aside on {{ $labels.instance }}."
+          runbook: docs/guides/runbook.md#ropewalkcatalogsetaside
+
+      - alert: RopewalkCatalogFull
+        expr: |
+          ropewalk_catalog_full == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: "The data directory of {{ $labels.instance }} is full."
+          runbook: docs/guides/runbook.md#ropewalkcatalogfull
+
+      - alert: RopewalkBackupOverdue
+        expr: |
+          time() - max by (cluster) (ropewalk_catalog_backup_timestamp_seconds)
+            > 3 * min by (cluster) (ropewalk_catalog_backup_interval_seconds)
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The scheduled backups of the catalog have stopped."
+          runbook: docs/guides/runbook.md#ropewalkbackupoverdue
+
       - alert: RopewalkUnderReplicated
         expr: |
           min by (cluster) (ropewalk_under_replicated_strands) > 0
