@@ -9,6 +9,7 @@ mod common;
 mod studio;
 
 mod load;
+mod mark;
 mod mixed;
 mod old;
 mod rolling;
