@@ -1,11 +1,17 @@
 //! Strands that are damaged under a viewer, on one node with two disks and across nodes.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::Write;
 
 use reqwest::Method;
+use ropewalk_api::Session;
+use ropewalk_rope::strand::StrandIndex;
 
 use crate::common::until;
 use crate::stage::{Stage, at, flip, sample_table_byte, truncate};
+
+/// A byte of the index, without which a strand does not open.
+const INDEX_BYTE: u64 = 100;
 
 /// Each scenario runs on both layouts, and is told what a failover goes `to` there.
 macro_rules! on_both {
@@ -23,6 +29,8 @@ on_both!(
     a_wrong_checksum_moves_the_viewer_and_the_reservation,
     a_truncated_strand_costs_the_viewer_nothing,
     a_viewer_goes_back_where_the_second_replica_is_bad,
+    a_viewer_finishes_where_the_second_replica_does_not_open,
+    the_first_play_is_whole_with_a_bad_header_here_and_a_bad_block_there,
     a_block_that_is_bad_everywhere_is_never_sent,
     a_damaged_index_is_read_from_the_other_replica,
     a_newcomer_plays_though_a_strand_is_missing
@@ -65,6 +73,37 @@ fn a_viewer_goes_back_where_the_second_replica_is_bad(stage: Stage, _: &str) {
     until("one reservation is left", || stage.reservations() == [1]);
 }
 
+fn a_viewer_finishes_where_the_second_replica_does_not_open(stage: Stage, _: &str) {
+    let (viewer, (_, first)) = (stage.watch(), stage.played());
+    flip(&first, at(&first, 75));
+    flip(&stage.twin(&first), INDEX_BYTE);
+    viewer.gets(&stage.whole);
+}
+
+fn the_first_play_is_whole_with_a_bad_header_here_and_a_bad_block_there(mut stage: Stage, _: &str) {
+    let (viewer, (_, first)) = (stage.watch(), stage.played());
+    let (second, strand, table_byte) =
+        (stage.twin(&first), fs::read(&first).unwrap(), sample_table_byte(&first));
+    let first_block_byte = StrandIndex::decode(&strand).unwrap().sections.blocks_start();
+    let mut session = viewer.gets(&stage.whole);
+    // Either replica may be the one that a newcomer is sent to.
+    for (here, header_byte, there, block_byte) in [
+        (&first, INDEX_BYTE, &second, first_block_byte),
+        (&second, INDEX_BYTE, &first, at(&first, 75)),
+        (&first, table_byte, &second, at(&first, 75)),
+    ] {
+        end(&mut stage, &session);
+        flip(here, header_byte);
+        flip(there, block_byte);
+        session = stage.watch().gets(&stage.whole);
+        // The viewer need not have met both faults, so repair may know of only one.
+        for path in [here, there] {
+            File::options().write(true).open(path).unwrap().write_all(&strand).unwrap();
+        }
+        until("both count as intact", || stage.servers[0].cluster().under_replicated == 0);
+    }
+}
+
 fn a_block_that_is_bad_everywhere_is_never_sent(stage: Stage, _: &str) {
     let (viewer, (_, first)) = (stage.watch(), stage.played());
     let offset = at(&first, 75);
@@ -84,14 +123,19 @@ fn a_newcomer_plays_though_a_strand_is_missing(stage: Stage, _: &str) {
 /// Spoils the replica that newcomers are sent to, so that they meet it at their very start.
 fn spoil_the_choice(mut stage: Stage, spoil: impl Fn(&std::path::Path)) {
     let (viewer, (_, first)) = (stage.watch(), stage.played());
-    let path = format!("/api/v1/sessions/{}", viewer.session.id);
-    stage.servers[0].request(Method::DELETE, &path).send().unwrap();
+    let session = viewer.session.clone();
     drop(viewer);
-    until("the reservation is given back", || stage.reservations().is_empty());
-    stage.forget();
+    end(&mut stage, &session);
     spoil(&first);
     // Two, in case they take turns.
     for viewer in [stage.watch(), stage.watch()] {
         viewer.gets(&stage.whole);
     }
+}
+
+/// Ends the only session, and leaves nothing of the title in memory.
+fn end(stage: &mut Stage, session: &Session) {
+    stage.servers[0].request(Method::DELETE, &format!("/api/v1/sessions/{}", session.id)).send().unwrap();
+    until("the reservation is given back", || stage.reservations().is_empty());
+    stage.forget();
 }

@@ -7,6 +7,7 @@ mod cdn;
 mod delivery;
 mod extras;
 mod live;
+mod memory;
 mod reservations;
 mod rights;
 mod strands;

@@ -1,14 +1,14 @@
 //! What the node does about the state of its disks.
 
 use std::fs::{self, File};
-use std::io::Read;
-use std::os::unix::fs::FileExt;
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use reqwest::Method;
 use rustix::fs::{FallocateFlags, fallocate};
 
-use crate::common::{Server, media, media_files, until};
+use crate::common::{Server, json, media, media_files, until};
 use crate::{fetch, metric};
 
 fn largest_strand(disk: &Path) -> PathBuf {
@@ -67,30 +67,68 @@ fn deleting_a_rope_waits_for_whoever_is_watching_it() {
     until("the strands are collected", || media_files(&server.disk()).is_empty());
 }
 
-#[test]
-fn a_scattered_strand_is_rewritten_with_the_same_bytes() {
+/// Cuts a stopped server's strand into pieces of 8 KiB. `None` where the file system can't do that.
+fn scatter(path: &Path) -> Option<()> {
     const PIECE: usize = 8192;
-    let mut server = Server::start();
-    let rope = server.upload(&media::sized(20, 2_000_000));
-    server.kill();
-    let path = largest_strand(&server.disk());
-    let (strand, file) = (fs::read(&path).unwrap(), File::create(&path).unwrap());
+    let (strand, file) = (fs::read(path).unwrap(), File::create(path).unwrap());
     // Each piece is written with a spacer after it, which is then cut out of the file.
     let spaced: Vec<u8> = strand.chunks(PIECE).flat_map(|piece| [piece, &[1; PIECE]].concat()).collect();
     file.write_all_at(&spaced, 0).unwrap();
     for number in 1..strand.len().div_ceil(PIECE) {
         match fallocate(&file, FallocateFlags::COLLAPSE_RANGE, (number * PIECE) as u64, PIECE as u64) {
             Err(rustix::io::Errno::OPNOTSUPP) => {
-                return eprintln!("skipped: this file system can't scatter a file");
+                // Not `eprintln!`, which a test that passes keeps to itself.
+                io::stderr()
+                    .write_all(b"SKIPPED: scattering a file needs ext4 or XFS under target/\n")
+                    .unwrap();
+                return None;
             }
             done => done.unwrap(),
         }
     }
     file.set_len(strand.len() as u64).unwrap();
+    assert!(fs::read(path).unwrap() == strand);
+    Some(())
+}
+
+#[test]
+fn a_scattered_strand_is_rewritten_with_the_same_bytes() {
+    let mut server = Server::start();
+    let rope = server.upload(&media::sized(20, 2_000_000));
+    server.kill();
+    let path = largest_strand(&server.disk());
+    let Some(()) = scatter(&path) else { return };
+    let (strand, inode) = (fs::read(&path).unwrap(), path.metadata().unwrap().ino());
 
     server.restart();
     let frames = media::frames(&server.download(&rope));
     until("it is rewritten", || metric(&server, "ropewalk_disk_rewrites_total", "") == 1.0);
+    assert_ne!(path.metadata().unwrap().ino(), inode);
     assert!(fs::read(&path).unwrap() == strand);
     assert_eq!(media::frames(&server.download(&rope)), frames);
+}
+
+#[test]
+fn a_scattered_strand_that_is_damaged_is_reported_and_not_rewritten() {
+    let mut server = Server::start();
+    let rope = server.upload(&media::sized(20, 2_000_000));
+    server.kill();
+    let path = largest_strand(&server.disk());
+    File::options().write(true).open(&path).unwrap().write_all_at(b"rot", 4_000_000).unwrap();
+    let Some(()) = scatter(&path) else { return };
+    let (files, inode) = (media_files(&server.disk()), path.metadata().unwrap().ino());
+
+    server.restart();
+    // This opens the strand, and sends no block that could give the damage away.
+    server.open_session(&rope);
+    until("the rewrite is given up", || {
+        assert_eq!(metric(&server, "ropewalk_disk_rewrites_total", ""), 0.0);
+        let is_failure = |line: &str| line.contains("could not rewrite") && line.contains("wrong checksum");
+        server.log().lines().any(is_failure)
+    });
+    assert_eq!((media_files(&server.disk()), path.metadata().unwrap().ino()), (files, inode));
+    until("the title is at risk", || {
+        let at_risk: serde_json::Value = json(server.get("/api/v1/cluster/at-risk"), 200);
+        at_risk["items"][0]["state"] == "damaged"
+    });
 }
