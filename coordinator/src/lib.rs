@@ -84,6 +84,7 @@ struct Shared {
     recovered: CancellationToken,
     registry: Registry,
     http_metrics: rest::HttpMetrics,
+    memory: rest::Memory,
 }
 
 impl Coordinator {
@@ -128,6 +129,7 @@ impl Coordinator {
             recovered: CancellationToken::new(),
             registry: registry.clone(),
             http_metrics: rest::HttpMetrics::new(registry),
+            memory: rest::Memory::default(),
             config,
             identity,
             catalog,

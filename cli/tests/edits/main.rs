@@ -11,6 +11,7 @@ mod gathering;
 mod images;
 mod interests;
 mod joins;
+mod long_answers;
 mod numbered;
 mod operations;
 mod versions;

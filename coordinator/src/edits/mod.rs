@@ -22,7 +22,7 @@ use ropewalk_api::internal::Derivation;
 use ropewalk_api::{JobStage, Problem, ProblemKind, Rope, random_id};
 use ropewalk_rope::edit::{self, Recode};
 use ropewalk_rope::{RopeId, Timeline};
-use tokio::sync::OwnedMutexGuard;
+use tokio::sync::{OwnedMutexGuard, Semaphore};
 
 use self::draft::Draft;
 use self::request::invalid;
@@ -42,6 +42,11 @@ use crate::uploads::{Stored, Uploads};
 
 /// How often an edit is made again because another coordinator's came first.
 const ATTEMPTS_MAX: u32 = 50;
+/// A draft holds the timelines of all its titles, so further edits wait before they read theirs.
+const DRAFTS_MAX: usize = 8;
+const DRAFT_PATIENCE: Duration = Duration::from_secs(60);
+/// How many pieces the titles in one edit may have together.
+const SOURCE_PIECES_MAX: usize = 500_000;
 
 /// What the edits in this process share.
 pub struct Edits {
@@ -50,6 +55,7 @@ pub struct Edits {
     uploads: Arc<Uploads>,
     repair: Arc<Repair>,
     turns: Mutex<HashMap<RopeId, Weak<tokio::sync::Mutex<()>>>>,
+    drafting: Semaphore,
     remembered: Remembered,
     made: IntCounterVec,
     expired: IntCounter,
@@ -76,6 +82,7 @@ impl Edits {
             uploads,
             repair,
             turns: Mutex::default(),
+            drafting: Semaphore::new(DRAFTS_MAX),
             remembered: Remembered::default(),
             made,
             expired: counter("ropewalk_versions_expired_total", "Old versions that were forgotten"),
@@ -153,6 +160,8 @@ impl Editor<'_> {
 
     async fn try_edit(&self, request: &Request) -> Result<Edited, Problem> {
         let Self { edits, access, .. } = *self;
+        let busy = |_| ProblemKind::Unavailable.because("too many edits are being made; try again shortly");
+        let drafting = tokio::time::timeout(DRAFT_PATIENCE, edits.drafting.acquire()).await.map_err(busy)?;
         let mut base = access.rope(&edits.catalog, request.rope, Right::Edit).await?;
         request.if_match.check(base.head.version)?;
         let (mut sources, mut all_public) = (EditSources::new(edits), base.head.public);
@@ -167,6 +176,13 @@ impl Editor<'_> {
             all_public &= source.head.public;
             inputs.push((id, sources.add(&mut source.playable)));
             base.layouts.append(&mut source.layouts);
+            let pieces: usize =
+                inputs.iter().flat_map(|input| &input.1.tracks).map(|it| it.pieces.len()).sum();
+            if pieces > SOURCE_PIECES_MAX {
+                let cause =
+                    format!("the titles have over {SOURCE_PIECES_MAX} pieces together; join fewer at a time");
+                return Err(named(ProblemKind::BadRequest.because(cause)));
+            }
         }
         let target = self.target(request, &base.head, all_public)?;
         let draft =
@@ -186,6 +202,7 @@ impl Editor<'_> {
             let rope = describe(&edits.nodes.view(), base);
             return Ok(Edited { rope, cuts, recoded_s, notes, dry_run: true });
         }
+        drop(drafting);
         let (mut kind, mut stored) = ("instant", None);
         if !recodes.is_empty() {
             self.progress.set(JobStage::Converting, 0.0);

@@ -7,6 +7,7 @@ use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use ropewalk_api::internal::{Extra, Playable, ReadExtra};
 use ropewalk_api::{Problem, ProblemKind, Slide, Slides};
+use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{Medium, Piece, Role, RopeTime, Timeline, Track};
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
@@ -14,8 +15,12 @@ use utoipa::IntoParams;
 
 use super::access::Access;
 use super::extract::{QueryString, Segment};
+use super::memory::SMALL_BYTES;
 use super::{State, sessions};
 use crate::Shared;
+
+/// A sprite's map has a cue for each piece at least, so with more of them it is long.
+const MAPPED_PIECES_MAX: usize = 1000;
 
 /// Other parameters are ignored.
 #[derive(Deserialize, IntoParams)]
@@ -43,7 +48,9 @@ pub async fn get_extra(
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let Path((id, file)) = path.map_err(|_| ProblemKind::NotFound.because("the path is not valid text"))?;
-    let (rope, _) = sessions::playable(&shared, &access, Segment(id).id()?, options.version).await?;
+    let id = Segment(id).id()?;
+    let (rope, _, _held) =
+        shared.memory.hold(|| sessions::playable(&shared, &access, id, options.version)).await?;
     let (track, extra) = find(&rope.playable.timeline, &file).ok_or_else(|| {
         ProblemKind::NotFound
             .because("the rope has no such file; its tracks say which text and images it has")
@@ -131,10 +138,27 @@ async fn read(shared: &Shared, request: ReadExtra) -> Result<bytes::Bytes, Probl
         ProblemKind::Unavailable.because("no disk that holds it is working; `ropewalk status` says why");
     for node in holders.into_iter().map(|holder| holder.node).collect::<Vec<_>>() {
         let request = request.clone();
-        match shared.nodes.on_node(node, async |api| api.read_extra(request).await).await {
+        let is_copied = Some(node) != shared.nodes.local_id() && may_be_long(&request);
+        let reading = shared.nodes.on_node(node, async |api| api.read_extra(request).await);
+        let answer = match is_copied {
+            true => shared.memory.extras.build(async { Ok(((), reading.await?)) }).await.map(|built| built.1),
+            false => reading.await,
+        };
+        match answer {
             Err(problem) if problem.status >= 500 => failure = problem,
             answer => return answer,
         }
     }
     Err(failure)
+}
+
+/// Goes by what is stored: all of a text strand for each piece, or one image of the usual size.
+fn may_be_long(ReadExtra { playable, extra }: &ReadExtra) -> bool {
+    let pieces: usize = playable.timeline.tracks.iter().map(|track| track.pieces.len()).sum();
+    let size_bytes = |info: &StrandInfo| match extra {
+        Extra::Text => info.rate.total_bytes.saturating_mul(pieces as u64),
+        _ => info.rate.total_bytes / u64::from(info.sample_count.max(1)),
+    };
+    pieces > MAPPED_PIECES_MAX
+        || playable.strands.iter().any(|it| size_bytes(&it.info) > 4 * SMALL_BYTES as u64)
 }

@@ -16,6 +16,7 @@ pub(crate) mod jobs;
 mod ladder;
 mod library;
 mod members;
+mod memory;
 mod observe;
 mod paging;
 mod play;
@@ -43,6 +44,7 @@ use crate::Shared;
 pub use description::openapi;
 pub use drain::drain_unread_body;
 pub use health::readiness;
+pub use memory::Memory;
 pub use observe::HttpMetrics;
 
 type State = axum::extract::State<Arc<Shared>>;
@@ -93,7 +95,13 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
 }
 
 async fn around_calls(shared: State, request: Request, next: Next) -> Response {
-    forbid_caching(access::record_changes(shared, access::take_share(request), next).await)
+    let request = access::take_share(request);
+    let queue = shared.memory.queue_of(&request);
+    let answering = access::record_changes(shared.clone(), request, next);
+    forbid_caching(match queue {
+        Some(queue) => queue.answer(answering).await.into_response(),
+        None => answering.await,
+    })
 }
 
 async fn around_all(shared: State, request: Request, next: Next) -> Response {

@@ -145,7 +145,8 @@ pub async fn admit(
     caller: Option<Caller>,
 ) -> Result<(Admitted, Head), Problem> {
     // Access first: an error about the terms would show that the rope exists.
-    let (rope, is_old) = playable(shared, access, request.rope, request.version).await?;
+    let (rope, is_old, _held) =
+        shared.memory.hold(|| playable(shared, access, request.rope, request.version)).await?;
     if rope.playable.recording && rope.playable.strands.is_empty() {
         let waiting = ProblemKind::Unavailable.because("the recording has not started; try again shortly");
         return Err(Problem { retry_after_s: Some(2), ..waiting });
