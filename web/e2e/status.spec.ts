@@ -43,6 +43,7 @@ test("the cluster's page tells of dead voters, and opens without a quorum", asyn
   async function expectNoQuorum() {
     await expect(coordinators).toContainText("No quorum: 1 of 3 voters working.");
     await expect(page.getByText("May be out of date", { exact: true })).toBeVisible();
+    await expect(page.locator(".figures")).toContainText("More viewers that fitNone");
   }
   await members[1]?.kill();
   await expectNoQuorum();

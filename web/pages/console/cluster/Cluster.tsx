@@ -126,7 +126,9 @@ function Figures({ cluster }: { cluster: Schemas["ClusterStatus"] }) {
   const nodes = cluster.nodes.filter(({ fault }) => fault === null);
   const disks = workingDisks(cluster);
   const networkBps = sum(nodes, (node) => (node.network_bps ?? Infinity) - node.network_booked_bps);
-  const room = Math.max(0, Math.floor(Math.min(cluster.headroom_bps, networkBps) / (Number(megabits) * 1e6)));
+  // No session opens without a quorum.
+  const roomBps = cluster.quorum?.holds === false ? 0 : Math.min(cluster.headroom_bps, networkBps);
+  const room = Math.max(0, Math.floor(roomBps / (Number(megabits) * 1e6)));
   // Directories on one device report the same free space.
   const devices = [...new Map(disks.map((disk) => [`${disk.node} ${disk.device}`, disk])).values()];
   return (

@@ -6,7 +6,7 @@ import { hostOf } from "./Node";
 const ROLES = { leader: "badge good", follower: "badge", learner: "badge warn" };
 
 function margin({ holds, voters, working_voters, may_fail }: Schemas["Quorum"]): string {
-  if (holds && voters === 1) return "One votes, so uploads and new sessions stop while it is down.";
+  if (holds && voters === 1) return "There is one voter. If it fails, uploads and new sessions stop.";
   const working = `${working_voters} of ${count(voters, "voter")} working`;
   if (!holds) return `No quorum: ${working}.`;
   return `${working}. ${may_fail === 0 ? "No" : may_fail} more may fail.`;
