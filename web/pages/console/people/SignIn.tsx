@@ -70,11 +70,12 @@ function WithToken({ onAccepted }: { onAccepted: (holder: Holder) => void }) {
       throw new Error(`${me.name} has a password already. If it is lost, an admin can set a new one.`);
     }
     const cluster = me.role === "admin" ? await answer(api.GET("/api/v1/cluster", { headers })) : undefined;
-    if (cluster?.quorum?.holds !== false) return onAccepted({ me, headers });
-    // No password can be stored now.
-    holdToken(token);
-    navigate("/cluster");
-    enter(me);
+    if (cluster?.quorum?.holds === false) {
+      // No password can be stored now.
+      holdToken(token);
+      navigate("/cluster");
+      enter(me);
+    } else onAccepted({ me, headers });
   }
   return (
     <>
