@@ -73,6 +73,15 @@ fn a_disk_that_cannot_be_measured_is_taken_for_a_hard_drive_until_it_has_a_profi
     assert_plays(&server, &rope, &media::base());
 }
 
+#[test]
+fn a_disk_that_is_added_on_a_new_device_is_measured() {
+    let Some((mounts, disks)) = Mounts::with_ext4(2) else { return };
+    let server = mounts.serve(&disks[..1]);
+    run(&server, &format!("disk add {}", disks[1].display()));
+    assert_eq!(disk_at(&server, &disks[1]).condition, Default::default());
+    mounts.run("test -s d1/probe");
+}
+
 #[track_caller]
 fn assert_assumed(server: &Server, path: &Path, cause: &str) {
     let disk = disk_at(server, path);

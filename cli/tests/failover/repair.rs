@@ -188,14 +188,15 @@ async fn disks_are_added_replaced_and_removed_for_good() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_disk_on_a_new_device_is_measured_and_takes_copies() {
+async fn a_disk_on_a_new_device_has_a_speed_of_its_own_and_takes_copies() {
     let (root, in_memory) = (scratch(), tempfile::tempdir_in("/dev/shm").unwrap());
     let member = Member::start(root.path()).await;
     let strands = member.ingest().await;
     let disk = member.api.add_disk(in_memory.path().display().to_string()).await.unwrap();
     let reports = member.api.report().await.unwrap().disks;
     assert_ne!(reports[0].device, reports[1].device);
-    assert!(in_memory.path().join("probe").exists());
+    let conditions = member.api.full_report().await.unwrap().conditions;
+    assert!(conditions[&disk].measurement_warning.as_ref().unwrap().contains("tmpfs"));
 
     let from = vec![member.holder.clone()];
     member.api.copy_strands(CopyStrands { disk, strands: strands.clone(), from }).await.unwrap();
