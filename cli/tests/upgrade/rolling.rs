@@ -13,6 +13,16 @@ use crate::{refusal, run};
 /// So that a member which was away catches up by a snapshot, from either release.
 const SHORT_LOG: &str = "--raft-log-entries=8";
 
+fn three_old_members() -> Vec<Server> {
+    let mut servers = vec![old_member("serve", &[SHORT_LOG], None)];
+    for _ in 0..2 {
+        servers.push(old_member("serve", &[SHORT_LOG], Some(&servers[0])));
+    }
+    cluster::await_members(&servers[0], 3, 0);
+    until("every disk works", || servers[0].cluster().nodes.iter().flat_map(|node| &node.disks).count() == 3);
+    servers
+}
+
 fn version(server: &Server) -> ClusterVersion {
     json(server.get("/api/v1/cluster/version"), 200)
 }
@@ -48,12 +58,7 @@ fn old_restore(server: &Server, name: &str) -> Command {
 #[test]
 #[ignore = "needs a build of release 0.1.0; run `make test-upgrade`"]
 fn three_members_are_upgraded_under_load_and_one_goes_back_and_forth() {
-    let mut servers = vec![old_member("serve", &[SHORT_LOG], None)];
-    for _ in 0..2 {
-        servers.push(old_member("serve", &[SHORT_LOG], Some(&servers[0])));
-    }
-    cluster::await_members(&servers[0], 3, 0);
-    until("every disk works", || servers[0].cluster().nodes.iter().flat_map(|node| &node.disks).count() == 3);
+    let mut servers = three_old_members();
     let load = Load::new(&servers);
     let change = |server: &mut Server, release, step: &str| {
         stop(server);
@@ -146,4 +151,52 @@ fn a_node_holds_the_version_back_and_afterwards_the_old_release_can_neither_star
     stop(&mut first);
     fs::remove_file(first.data().join("member.json")).unwrap();
     assert_refused(&mut old_start(&first), "the catalog has format version 2");
+}
+
+#[test]
+#[ignore = "needs a build of release 0.1.0; run `make test-upgrade`"]
+fn an_upgraded_member_rebuilds_its_catalog_from_old_ones_and_can_still_go_back() {
+    let mut servers = three_old_members();
+    let rope = servers[0].upload(&media::base());
+    let former = cluster::coordinator_id(&servers[0], &servers[2]);
+    stop(&mut servers[2]);
+    start(&mut servers[2], Release::New);
+    stop(&mut servers[2]);
+    fs::remove_file(servers[2].data().join("catalog/CURRENT")).unwrap();
+
+    start(&mut servers[2], Release::New);
+    until("it votes under a new id", || {
+        cluster::await_members(&servers[0], 3, 0).iter().all(|member| member.id != former)
+    });
+    for release in [Release::Old, Release::New] {
+        stop(&mut servers[2]);
+        start(&mut servers[2], release);
+        assert_eq!(media::frames(&servers[2].download(&rope)), media::frames(&media::base()));
+    }
+    assert!(!servers[2].data().join("catalog.damaged.2").exists(), "going back was taken for damage");
+}
+
+#[test]
+#[ignore = "needs a build of release 0.1.0; run `make test-upgrade`"]
+fn a_single_server_goes_back_by_its_backup_and_is_upgraded_again() {
+    let mut server = old_member("serve", &[], None);
+    let (rope, backup) = (server.upload(&media::base()), server.path("before.backup"));
+    media::run(server.client(&["backup"]).arg(&backup));
+    stop(&mut server);
+    start(&mut server, Release::New);
+    assert_eq!(version(&server).active, 2);
+    server.upload(&media::base());
+    stop(&mut server);
+    assert_refused(&mut old_start(&server), "has format version 2");
+
+    for name in ["catalog", "member.json"] {
+        fs::rename(server.data().join(name), server.path(name)).unwrap();
+    }
+    media::run(clean_command(&old_binary()).arg("restore").arg(backup).arg("--data").arg(server.data()));
+    for release in [Release::Old, Release::New] {
+        start(&mut server, release);
+        assert_eq!(Vec::from_iter(server.ropes().iter().map(|rope| rope.id)), [rope.id]);
+        assert_eq!(media::frames(&server.download(&rope)), media::frames(&media::base()));
+        stop(&mut server);
+    }
 }
