@@ -16,6 +16,10 @@ use crate::common::{PATIENCE, Server, media, until};
 
 const PAUSE: Duration = Duration::from_millis(100);
 const RANGES_PER_VIEWING: usize = 8;
+/// Enough writes that a member which was away needs a snapshot.
+const ROUNDS_PER_STEP: usize = 2;
+/// Every upload is played at the end, so a slow machine must not pile them up.
+const UPLOADS_PER_EDIT_MAX: usize = 2;
 
 pub struct Load {
     http: Client,
@@ -83,7 +87,7 @@ impl Load {
         let before = self.rounds();
         until("every client has got on", || {
             assert!(!self.stopped.load(Ordering::SeqCst), "a client failed when {step}");
-            self.rounds().into_iter().zip(before).all(|(now, before)| now >= before + 4)
+            self.rounds().into_iter().zip(before).all(|(now, before)| now >= before + ROUNDS_PER_STEP)
         });
         let ([uploads, edits, viewings], repeats) = (self.rounds(), self.repeats.load(Ordering::SeqCst));
         println!(
@@ -125,7 +129,11 @@ impl Load {
     }
 
     fn upload(&self) {
-        let (file, key) = (fs::read(media::base()).unwrap(), format!("upload {}", self.rounds()[0]));
+        let [uploads, edits, _] = self.rounds();
+        if uploads > edits * UPLOADS_PER_EDIT_MAX {
+            return;
+        }
+        let (file, key) = (fs::read(media::base()).unwrap(), format!("upload {uploads}"));
         let rope =
             self.post("ropes?images=false", |call| call.header("idempotency-key", &key).body(file.clone()));
         self.uploaded.lock().unwrap().push(rope);
