@@ -22,7 +22,7 @@ pub struct Cluster {
     pub nodes: Vec<NodeStatus>,
     /// What each member that answers speaks and writes.
     pub versions: Vec<Versions>,
-    /// How many ropes there are.
+    /// How many titles there are.
     pub ropes: u64,
     /// How many strands have fewer working replicas than wanted.
     pub under_replicated: u64,
@@ -166,6 +166,6 @@ pub struct NewDisk {
 #[into_params(parameter_in = Query)]
 #[serde(default, deny_unknown_fields)]
 pub struct RemovalOptions {
-    /// Remove it though it holds replicas, even the last of a rope.
+    /// Remove it though it holds replicas, even the last of a title.
     pub force: bool,
 }

@@ -18,9 +18,9 @@ pub const KEYFRAMES_MAX: usize = 10_000;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum OperationKind {
-    /// A new rope of `start_s` to `end_s`.
+    /// A new title of `start_s` to `end_s`.
     Substring,
-    /// A new rope of this one and then `with`.
+    /// A new title of this one and then `with`.
     Concat,
     /// Puts `with` in at `at_s`.
     Insert,
@@ -30,7 +30,7 @@ pub enum OperationKind {
     Delete,
 }
 
-/// One operation. Its times are those of the rope as the operations before it left it.
+/// One operation. Its times are those of the title as the operations before it left it.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Operation {
@@ -40,10 +40,10 @@ pub struct Operation {
     /// Where `insert` inserts.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub at_s: Option<f64>,
-    /// Where the stretch starts; by default at the rope's start.
+    /// Where the stretch starts; by default at the title's start.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub start_s: Option<f64>,
-    /// Where it ends; by default at the rope's end.
+    /// Where it ends; by default at the title's end.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub end_s: Option<f64>,
     /// What `concat`, `insert` and `replace` add.
@@ -61,24 +61,24 @@ pub struct Operation {
     pub exact: Option<bool>,
 }
 
-/// A rope, or a stretch of one, that an operation adds. The caller needs edit rights on it.
+/// A title, or a stretch of one, that an operation adds. The caller needs edit rights on it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Clip {
-    /// The rope, which may be the one that is edited, as it was before the request.
+    /// The title, which may be the one that is edited, as it was before the request.
     #[schema(value_type = String)]
     pub rope: RopeId,
-    /// Where the stretch starts; by default at the rope's start.
+    /// Where the stretch starts; by default at the title's start.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub start_s: Option<f64>,
-    /// Where it ends; by default at the rope's end.
+    /// Where it ends; by default at the title's end.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub end_s: Option<f64>,
 }
 
 /// One operation, or a batch in `ops` that takes effect whole or not at all.
 ///
-/// With a `substring` or a `concat` the result is a new rope, and otherwise a new version.
+/// With a `substring` or a `concat` the result is a new title, and otherwise a new version.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Edit {
@@ -88,10 +88,10 @@ pub struct Edit {
     /// Where `insert` inserts.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub at_s: Option<f64>,
-    /// Where the stretch starts; by default at the rope's start.
+    /// Where the stretch starts; by default at the title's start.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub start_s: Option<f64>,
-    /// Where it ends; by default at the rope's end.
+    /// Where it ends; by default at the title's end.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub end_s: Option<f64>,
     /// What `concat`, `insert` and `replace` add.
@@ -110,10 +110,10 @@ pub struct Edit {
     /// A batch of 1 to 500 operations, in order.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ops: Option<Vec<Operation>>,
-    /// A new rope's title; by default that of the rope that is edited.
+    /// A new title's name; by default that of the title that is edited.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub title: Option<String>,
-    /// Whether a new rope is public; by default it is if all its sources are, and otherwise it can't be.
+    /// Whether a new title is public; by default it is if all its sources are, and otherwise it can't be.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub public: Option<bool>,
     /// Whether only to say what would come of it.
@@ -130,10 +130,10 @@ pub struct EditOptions {
     pub dry_run: Option<bool>,
 }
 
-/// The rope that an edit made, or that a dry run would have.
+/// The title that an edit made, or that a dry run would have.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Edited {
-    /// After a dry run, its `id` and `version` are those of the rope as it still is.
+    /// After a dry run, its `id` and `version` are those of the title as it still is.
     #[serde(flatten)]
     pub rope: Rope,
     /// Where each time in the request landed.
@@ -165,7 +165,7 @@ pub struct Revert {
     pub version: u64,
 }
 
-/// One version in a rope's history.
+/// One version in a title's history.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct RopeVersion {
     /// Its number, from 1.
@@ -184,7 +184,7 @@ pub struct RopeVersion {
     pub expires_at: Option<Timestamp>,
 }
 
-/// Part of a rope's history, newest first.
+/// Part of a title's history, newest first.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct VersionPage {
     /// The versions.
@@ -201,18 +201,18 @@ pub struct VersionPage {
 pub struct Window {
     /// By default the current one.
     pub version: Option<u64>,
-    /// By default the rope's start.
+    /// By default the title's start.
     pub start_s: Option<f64>,
-    /// By default the rope's end.
+    /// By default the title's end.
     pub end_s: Option<f64>,
 }
 
-/// Where a rope can be cut with nothing encoded anew.
+/// Where a title can be cut with nothing encoded anew.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct RopeKeyframes {
     /// The version that they are of.
     pub version: u64,
-    /// Up to 10,000 times, in order. A rope without video has none, and can be cut anywhere.
+    /// Up to 10,000 times, in order. A title without video has none, and can be cut anywhere.
     pub times_s: Vec<f64>,
     /// The `start_s` that gives the rest; null if there are no more.
     #[schema(required)]
@@ -226,7 +226,7 @@ pub struct RopeTimeline {
     pub version: u64,
     /// When its longest track ends.
     pub duration_s: f64,
-    /// In the order of the rope's `tracks`.
+    /// In the order of the title's `tracks`.
     pub tracks: Vec<TrackPieces>,
 }
 
@@ -245,12 +245,12 @@ pub struct TrackPieces {
     pub pieces: Vec<TrackPiece>,
 }
 
-/// An interval of a strand, placed on a rope.
+/// An interval of a strand, placed on a title.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct TrackPiece {
-    /// When it starts on the rope.
+    /// When it starts on the title.
     pub start_s: f64,
-    /// When it ends on the rope.
+    /// When it ends on the title.
     pub end_s: f64,
     /// The strand.
     #[schema(value_type = String)]
@@ -259,21 +259,21 @@ pub struct TrackPiece {
     pub strand_start_s: f64,
 }
 
-/// The media that a rope holds in all its versions. Sizes are those of one replica.
+/// The media that a title holds in all its versions. Sizes are those of one replica.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Sharing {
-    /// What other ropes hold too.
+    /// What other titles hold too.
     pub shared_bytes: u64,
-    /// What no other rope holds, and so what deleting this one would free.
+    /// What no other title holds, and so what deleting this one would free.
     pub exclusive_bytes: u64,
-    /// Up to 100 of those other ropes that the caller may play, the largest share first.
+    /// Up to 100 of those other titles that the caller may play, the largest share first.
     pub ropes: Vec<Sharer>,
 }
 
-/// A rope that holds some of the same strands.
+/// A title that holds some of the same strands.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Sharer {
-    /// The rope.
+    /// The title.
     #[schema(value_type = String)]
     pub id: RopeId,
     /// What people call it.

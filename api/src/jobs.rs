@@ -37,7 +37,7 @@ pub struct Job {
     pub id: JobId,
     /// What it does.
     pub kind: JobKind,
-    /// The title of the rope that it is about.
+    /// The name of the title that it is about.
     pub title: String,
     /// Where it stands.
     pub state: JobState,
@@ -46,7 +46,7 @@ pub struct Job {
     pub stage: Option<JobStage>,
     /// How much of that stage is done, from 0 to 1; 1 once it has succeeded.
     pub progress: f64,
-    /// The rope that it made or changed, once it has succeeded.
+    /// The title that it made or changed, once it has succeeded.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<String>)]
     pub rope: Option<RopeId>,
@@ -90,11 +90,11 @@ macro_rules! words {
 words! {
     /// What a job does.
     JobKind {
-        /// Makes a rope of a file.
+        /// Makes a title of a file.
         Upload = "upload",
-        /// Edits a rope.
+        /// Edits a title.
         Edit = "edit",
-        /// Gives a rope a bitrate ladder.
+        /// Gives a title a bitrate ladder.
         Ladder = "ladder",
     }
 }

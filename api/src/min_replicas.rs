@@ -184,7 +184,7 @@ impl ToSchema for ClusterSettingsPatch {
     }
 }
 
-/// A rope's [`Replicas`], and how many it could have.
+/// A title's [`Replicas`], and how many it could have.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct RopeReplicas {

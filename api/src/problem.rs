@@ -32,7 +32,7 @@ pub struct Problem {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Resource {
-    /// The time of the disk that holds the rope.
+    /// The time of the disk that holds the title.
     DiskTime,
     /// The node's `--memory`.
     Memory,

@@ -20,10 +20,10 @@ const RECONNECT_TIMEOUT_S_DEFAULT: u32 = 60;
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewRecording {
-    /// The rope's title: up to 500 characters, by default `Untitled`.
+    /// The title's name: up to 500 characters, by default `Untitled`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub title: Option<String>,
-    /// Whether the rope plays without a token; by default not.
+    /// Whether the title plays without a token; by default not.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub public: Option<bool>,
     /// The rate to reserve, for all tracks together; by default 8,000,000.
@@ -84,16 +84,16 @@ fn within<T: PartialOrd + std::fmt::Display>(
     if range.contains(&value) { Ok(value) } else { Err(ProblemKind::BadRequest.because(refusal())) }
 }
 
-/// A write session, and the rope that it makes.
+/// A write session, and the title that it makes.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Recording {
     /// Its id.
     #[schema(value_type = String)]
     pub id: RopeId,
-    /// The rope, which plays while it grows. It is removed if the recording ends with nothing in it.
+    /// The title, which plays while it grows. It is removed if the recording ends with nothing in it.
     #[schema(value_type = String)]
     pub rope: RopeId,
-    /// The rope's title, while there is a rope.
+    /// The title's name, while there is a title.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub title: Option<String>,
     /// Where it stands.
@@ -173,7 +173,7 @@ pub enum RecordingCommand {
     },
     /// Go on from the next keyframe. After a release it must be admitted again, and may be refused.
     Resume {},
-    /// End it. The answer comes when the rope is complete.
+    /// End it. The answer comes when the title is complete.
     Stop {},
 }
 

@@ -51,10 +51,10 @@ pub struct Rope {
     pub left_out: Vec<String>,
 }
 
-/// One medium along a rope. Fields that don't apply to the medium are absent.
+/// One medium along a title. Fields that don't apply to the medium are absent.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Track {
-    /// Its number within the rope, the same in every version.
+    /// Its number within the title, the same in every version.
     pub id: u32,
     /// Video, audio, text or image.
     #[schema(value_type = MediumSchema)]
@@ -72,7 +72,7 @@ pub struct Track {
     pub rendition_of: Option<u32>,
     /// The codec as RFC 6381 names it, such as `avc1.64001f`.
     pub codec: String,
-    /// When it ends, from the start of the rope.
+    /// When it ends, from the start of the title.
     pub duration_s: f64,
     /// Its mean bitrate.
     pub bitrate_bps: u64,
@@ -96,7 +96,7 @@ pub struct Track {
     pub channels: Option<u16>,
 }
 
-/// Where a rope's replicas are, and how much room they have for viewers.
+/// Where a title's replicas are, and how much room they have for viewers.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Replicas {
     /// The replicas.
@@ -111,7 +111,7 @@ pub struct Replicas {
     pub headroom_bps: u64,
 }
 
-/// A copy of a rope's strands on one disk.
+/// A copy of a title's strands on one disk.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Replica {
     /// The disk.
@@ -122,7 +122,7 @@ pub struct Replica {
     pub node: NodeId,
     /// Where it stands.
     pub state: ReplicaState,
-    /// Whether the disk has only some of the strands, as it may for an edited rope.
+    /// Whether the disk has only some of the strands, as it may for an edited title.
     pub partial: bool,
 }
 
@@ -143,7 +143,7 @@ pub enum ReplicaState {
 /// Part of the library.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct RopePage {
-    /// The ropes.
+    /// The titles.
     pub items: Vec<Rope>,
     /// The `cursor` of the next page; null on the last.
     #[schema(required)]
@@ -163,7 +163,7 @@ pub struct PageOptions {
     pub cursor: Option<String>,
 }
 
-/// Changes to a rope. What is absent stays as it is.
+/// Changes to a title. What is absent stays as it is.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct RopePatch {

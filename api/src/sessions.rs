@@ -17,7 +17,7 @@ pub enum ServiceClass {
     Predictive,
 }
 
-/// How a rope reaches a player.
+/// How a title reaches a player.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Delivery {
@@ -97,7 +97,7 @@ pub enum SessionCommand {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewSession {
-    /// The rope to play.
+    /// The title to play.
     #[schema(value_type = String)]
     pub rope: RopeId,
     /// The version to play; by default the current one. Only editors can play another.
@@ -123,10 +123,10 @@ pub struct NewSession {
     /// default) to 60.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_wait_s: Option<f64>,
-    /// Where in the rope to start; by default at its start.
+    /// Where in the title to start; by default at its start.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub start_s: Option<f64>,
-    /// Where in the rope to end; by default, and at the latest, at its end.
+    /// Where in the title to end; by default, and at the latest, at its end.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub end_s: Option<f64>,
     /// The media to play; by default all.
@@ -160,12 +160,12 @@ pub struct Session {
     /// Its id.
     #[schema(value_type = String)]
     pub id: SessionId,
-    /// The rope that it plays.
+    /// The title that it plays.
     #[schema(value_type = String)]
     pub rope: RopeId,
     /// The version that it is pinned to.
     pub version: u64,
-    /// The rope's title, for a viewer without a token; null once the rope is deleted.
+    /// The title's name, for a viewer without a token; null once the title is deleted.
     #[schema(required)]
     pub title: Option<String>,
     /// Where it stands.
@@ -174,10 +174,10 @@ pub struct Session {
     pub class: ServiceClass,
     /// The share of blocks that must be on time.
     pub tolerance: f64,
-    /// Where in the rope it starts; null for the rope's start.
+    /// Where in the title it starts; null for the title's start.
     #[schema(required)]
     pub start_s: Option<f64>,
-    /// Where in the rope it ends; null for the rope's end.
+    /// Where in the title it ends; null for the title's end.
     #[schema(required)]
     pub end_s: Option<f64>,
     /// The media that it plays; empty for all.
@@ -223,7 +223,7 @@ pub struct Slide {
     pub url: String,
 }
 
-/// A rope's slides.
+/// A title's slides.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Slides {
     /// In playing order.

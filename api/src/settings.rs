@@ -25,7 +25,7 @@ pub enum ReserveSetting {
 /// The cluster's settings.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Settings {
-    /// How many replicas each rope should have, from 1 to 8.
+    /// How many replicas each title should have, from 1 to 8.
     pub replicas: u8,
     /// What admission keeps room for.
     pub reserve: ReserveSetting,

@@ -111,7 +111,7 @@ pub struct ResumableUpload {
     /// Its id, which is also that of the job that stores it once it is complete.
     #[schema(value_type = String)]
     pub id: UploadId,
-    /// The title of its rope.
+    /// The name of its title.
     pub title: String,
     /// The size of the file.
     pub size_bytes: u64,
@@ -120,7 +120,7 @@ pub struct ResumableUpload {
     /// When it is removed, unless more arrives.
     #[schema(value_type = String, format = DateTime)]
     pub expires_at: Timestamp,
-    /// The rope, once it is stored.
+    /// The title, once it is stored.
     #[schema(value_type = Option<String>, required)]
     pub rope: Option<RopeId>,
 }
@@ -175,7 +175,7 @@ pub struct SlideOptions {
     pub at_s: f64,
 }
 
-/// The ladder that a rope is to gain.
+/// The ladder that a title is to gain.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]

@@ -28,7 +28,7 @@ pub fn terms(request: &NewSession, playable: &Playable) -> Result<Terms, Problem
     let duration = timeline.duration();
     let start = time("start_s", request.start_s)?.filter(|&start| start > RopeTime::ZERO);
     if start.is_some_and(|start| start >= duration) {
-        return Err(bad(format_args!("start_s must be before the rope's end at {} s", duration.seconds())));
+        return Err(bad(format_args!("start_s must be before the title's end at {} s", duration.seconds())));
     }
     let end = time("end_s", request.end_s)?;
     if end.is_some_and(|end| end <= start.unwrap_or_default()) {
@@ -76,7 +76,7 @@ fn speed(speed: f64) -> Result<f64, Problem> {
 }
 
 fn time(field: &str, seconds: Option<f64>) -> Result<Option<RopeTime>, Problem> {
-    let invalid = || bad(format_args!("{field} must be a number of seconds from the rope's start"));
+    let invalid = || bad(format_args!("{field} must be a number of seconds from the title's start"));
     seconds.map(|seconds| RopeTime::from_seconds(seconds).ok_or_else(invalid)).transpose()
 }
 
@@ -85,7 +85,7 @@ fn media(wanted: &[Medium], timeline: &Timeline) -> Result<Vec<Medium>, Problem>
         return Err(bad("media must name a medium; leave it out to play all"));
     }
     if let Some(absent) = wanted.iter().find(|&&medium| timeline.tracks.iter().all(|t| t.medium != medium)) {
-        return Err(bad(format_args!("media names {absent}, and the rope has no {absent} track")));
+        return Err(bad(format_args!("media names {absent}, and the title has no {absent} track")));
     }
     let mut media = wanted.to_vec();
     media.sort();

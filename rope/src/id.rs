@@ -90,7 +90,7 @@ id!(
 );
 id!(
     /// A rope, across its versions.
-    RopeId, "rope"
+    RopeId, "title"
 );
 id!(
     /// A strand, on whichever disks hold it.
@@ -163,7 +163,7 @@ mod tests {
     #[test]
     fn other_text_is_no_id() {
         for text in ["", "abc", "../../../../../../etc/pass", &"0".repeat(32), &"é".repeat(13)] {
-            assert_eq!(text.parse::<RopeId>(), Err(IdError("rope")));
+            assert_eq!(text.parse::<RopeId>(), Err(IdError("title")));
         }
     }
 }

@@ -308,7 +308,7 @@ export interface paths {
         };
         /**
          * List groups
-         * @description Editors may ask too, since they put groups on their ropes' lists.
+         * @description Editors may ask too, since they put groups on their titles' lists.
          */
         get: operations["list_groups"];
         put?: never;
@@ -506,13 +506,13 @@ export interface paths {
         };
         /**
          * List recordings, newest first
-         * @description These are the ones whose ropes the caller may edit. One that has ended is listed for 30 days.
+         * @description These are the ones whose titles the caller may edit. One that has ended is listed for 30 days.
          */
         get: operations["list_recordings"];
         put?: never;
         /**
          * Start a recording
-         * @description It reserves the bitrate on each disk that will hold a replica, and makes an empty rope. Send the
+         * @description It reserves the bitrate on each disk that will hold a replica, and makes an empty title. Send the
          *     stream to `push_url`. A push that ends properly stops the recording.
          */
         post: operations["start_recording"];
@@ -535,7 +535,7 @@ export interface paths {
         post?: never;
         /**
          * Stop a recording
-         * @description The answer comes when its rope, which stays, is complete.
+         * @description The answer comes when its title, which stays, is complete.
          */
         delete: operations["stop_recording"];
         options?: never;
@@ -568,15 +568,15 @@ export interface paths {
             cookie?: never;
         };
         /**
-         * List or search the ropes that the caller may play
-         * @description Paging neither skips nor repeats a rope that keeps its place in the order, whatever is added or
+         * List or search the titles that the caller may play
+         * @description Paging neither skips nor repeats a title that keeps its place in the order, whatever is added or
          *     deleted meanwhile.
          */
         get: operations["list_ropes"];
         put?: never;
         /**
          * Upload a file
-         * @description The answer comes once the media and the rope are durable, or with `Prefer: respond-async` once the
+         * @description The answer comes once the media and the title are durable, or with `Prefer: respond-async` once the
          *     file has arrived. After an error, nothing is left. The file that a lost or damaged title was made from
          *     heals that title instead, if the caller may edit it; the title keeps its id, name and access.
          */
@@ -594,18 +594,18 @@ export interface paths {
             path?: never;
             cookie?: never;
         };
-        /** Show a rope */
+        /** Show a title */
         get: operations["get_rope"];
         put?: never;
         post?: never;
         /**
-         * Delete a rope
+         * Delete a title
          * @description Its space is freed as soon as no session plays it.
          */
         delete: operations["delete_rope"];
         options?: never;
         head?: never;
-        /** Rename a rope, or make it public or private */
+        /** Rename a title, or make it public or private */
         patch: operations["update_rope"];
         trace?: never;
     };
@@ -616,7 +616,7 @@ export interface paths {
             path?: never;
             cookie?: never;
         };
-        /** Show who may play and edit a rope */
+        /** Show who may play and edit a title */
         get: operations["get_access"];
         put?: never;
         post?: never;
@@ -624,7 +624,7 @@ export interface paths {
         options?: never;
         head?: never;
         /**
-         * Put users and groups on a rope's lists, or take them off
+         * Put users and groups on a title's lists, or take them off
          * @description The sessions of whoever may no longer play it end.
          */
         patch: operations["update_access"];
@@ -640,9 +640,9 @@ export interface paths {
         get?: never;
         put?: never;
         /**
-         * Edit a rope
+         * Edit a title
          * @description Cuts land on the nearest keyframe and write no media, unless they are `exact`. A clip that could not
-         *     play in the rope as it is gets converted. After an error, nothing has changed.
+         *     play in the title as it is gets converted. After an error, nothing has changed.
          */
         post: operations["edit_rope"];
         delete?: never;
@@ -658,7 +658,7 @@ export interface paths {
             path?: never;
             cookie?: never;
         };
-        /** List a rope's keyframes */
+        /** List a title's keyframes */
         get: operations["get_keyframes"];
         put?: never;
         post?: never;
@@ -712,7 +712,7 @@ export interface paths {
             path?: never;
             cookie?: never;
         };
-        /** Show where a rope's replicas are, and their headroom */
+        /** Show where a title's replicas are, and their headroom */
         get: operations["get_replicas"];
         put?: never;
         post?: never;
@@ -746,13 +746,13 @@ export interface paths {
             path?: never;
             cookie?: never;
         };
-        /** List a rope's share links */
+        /** List a title's share links */
         get: operations["list_shares"];
         put?: never;
         /**
-         * Make a link that plays a rope without an account
-         * @description It plays the rope's current version until it expires or is revoked, or its maker may no longer edit
-         *     the rope.
+         * Make a link that plays a title without an account
+         * @description It plays the title's current version until it expires or is revoked, or its maker may no longer edit
+         *     the title.
          */
         post: operations["create_share"];
         delete?: never;
@@ -788,7 +788,7 @@ export interface paths {
             path?: never;
             cookie?: never;
         };
-        /** Show what a rope shares with others, and what deleting it would free */
+        /** Show what a title shares with others, and what deleting it would free */
         get: operations["get_sharing"];
         put?: never;
         post?: never;
@@ -876,7 +876,7 @@ export interface paths {
             path?: never;
             cookie?: never;
         };
-        /** List a rope's versions, newest first */
+        /** List a title's versions, newest first */
         get: operations["list_versions"];
         put?: never;
         post?: never;
@@ -897,7 +897,7 @@ export interface paths {
         put?: never;
         /**
          * Open a session
-         * @description The answer comes once the read-ahead is in memory. A public rope needs no token.
+         * @description The answer comes once the read-ahead is in memory. A public title needs no token.
          */
         post: operations["open_session"];
         delete?: never;
@@ -1015,7 +1015,7 @@ export interface paths {
         post: operations["override_method"];
         /**
          * Give up a resumable upload
-         * @description Its job is cancelled. A rope that it has already made stays.
+         * @description Its job is cancelled. A title that it has already made stays.
          */
         delete: operations["delete_upload"];
         options?: never;
@@ -1023,7 +1023,7 @@ export interface paths {
         head: operations["head_upload"];
         /**
          * Send a part
-         * @description The answer comes once the part is durable. After the last part it also waits for the rope, unless
+         * @description The answer comes once the part is durable. After the last part it also waits for the title, unless
          *     sent `Prefer: respond-async`, and fails as a whole upload would.
          */
         patch: operations["append_part"];
@@ -1060,7 +1060,7 @@ export interface paths {
         post?: never;
         /**
          * Remove a user
-         * @description Their tokens, logins and share links stop working, and their ropes stay. A later user of the same
+         * @description Their tokens, logins and share links stop working, and their titles stay. A later user of the same
          *     name inherits nothing.
          */
         delete: operations["remove_user"];
@@ -1136,8 +1136,8 @@ export interface paths {
             cookie?: never;
         };
         /**
-         * Play a rope as HLS
-         * @description Opens a session and leads to its URL. The playlist follows a rope that is being recorded.
+         * Play a title as HLS
+         * @description Opens a session and leads to its URL. The playlist follows a title that is being recorded.
          */
         get: operations["play_hls"];
         put?: never;
@@ -1156,7 +1156,7 @@ export interface paths {
             cookie?: never;
         };
         /**
-         * Play a rope as an MP4
+         * Play a title as an MP4
          * @description Opens a session and leads to its URL. A player that comes back here to seek keeps its session.
          */
         get: operations["play_mp4"];
@@ -1176,8 +1176,8 @@ export interface paths {
             cookie?: never;
         };
         /**
-         * Play a rope as DASH
-         * @description Opens a session and leads to its URL. Of a rope that is being recorded, it has what is there now.
+         * Play a title as DASH
+         * @description Opens a session and leads to its URL. Of a title that is being recorded, it has what is there now.
          */
         get: operations["play_dash"];
         put?: never;
@@ -1195,7 +1195,7 @@ export interface paths {
             path?: never;
             cookie?: never;
         };
-        /** List a rope's slides */
+        /** List a title's slides */
         get: operations["get_slides"];
         put?: never;
         post?: never;
@@ -1213,7 +1213,7 @@ export interface paths {
             cookie?: never;
         };
         /**
-         * Get a rope's text or one of its images
+         * Get a title's text or one of its images
          * @description `file` is `poster.jpg`, `chapters.vtt`, `tN.vtt` for text track N, `sprite.vtt` with the sheets
          *     `sprite-N.jpg` that it names, or a `slide-N` that `slides.json` names.
          */
@@ -1254,7 +1254,7 @@ export interface components {
             /** @description The users. */
             users: string[];
         };
-        /** @description Who has rights on a rope, besides admins. */
+        /** @description Who has rights on a title, besides admins. */
         AccessLists: {
             /** @description Who made it; null if that user was removed. */
             creator: string | null;
@@ -1265,7 +1265,7 @@ export interface components {
             /** @description Whether anyone may play it. */
             public: boolean;
         };
-        /** @description Changes to a rope's lists. Whoever is not named stays as they are. */
+        /** @description Changes to a title's lists. Whoever is not named stays as they are. */
         AccessPatch: {
             /** @description By the group's name. */
             groups?: {
@@ -1312,7 +1312,7 @@ export interface components {
              * @description Its place in the log, from 1.
              */
             number: number;
-            /** @description The rope that it concerns, if any. */
+            /** @description The title that it concerns, if any. */
             rope?: string | null;
             /** @description The id of the token that they called with; absent for a login. */
             token?: string | null;
@@ -1326,18 +1326,18 @@ export interface components {
             /** @description The `cursor` of the next page; null on the last. */
             next: string | null;
         };
-        /** @description A rope, or a stretch of one, that an operation adds. The caller needs edit rights on it. */
+        /** @description A title, or a stretch of one, that an operation adds. The caller needs edit rights on it. */
         Clip: {
             /**
              * Format: double
-             * @description Where it ends; by default at the rope's end.
+             * @description Where it ends; by default at the title's end.
              */
             end_s?: number | null;
-            /** @description The rope, which may be the one that is edited, as it was before the request. */
+            /** @description The title, which may be the one that is edited, as it was before the request. */
             rope: string;
             /**
              * Format: double
-             * @description Where the stretch starts; by default at the rope's start.
+             * @description Where the stretch starts; by default at the title's start.
              */
             start_s?: number | null;
         };
@@ -1369,7 +1369,7 @@ export interface components {
             reserve: components["schemas"]["ReserveSetting"];
             /**
              * Format: u-int64
-             * @description How many ropes there are.
+             * @description How many titles there are.
              */
             ropes: number;
             /**
@@ -1457,7 +1457,7 @@ export interface components {
             requested_s: number;
         };
         /**
-         * @description How a rope reaches a player.
+         * @description How a title reaches a player.
          * @enum {string}
          */
         Delivery: "mp4" | "hls" | "dash";
@@ -1562,7 +1562,7 @@ export interface components {
         /**
          * @description One operation, or a batch in `ops` that takes effect whole or not at all.
          *
-         *     With a `substring` or a `concat` the result is a new rope, and otherwise a new version.
+         *     With a `substring` or a `concat` the result is a new title, and otherwise a new version.
          */
         Edit: {
             /**
@@ -1574,7 +1574,7 @@ export interface components {
             dry_run?: boolean | null;
             /**
              * Format: double
-             * @description Where it ends; by default at the rope's end.
+             * @description Where it ends; by default at the title's end.
              */
             end_s?: number | null;
             /** @description Whether to cut on the nearest frame, and not the nearest keyframe. It is the default for `ops`. */
@@ -1584,20 +1584,20 @@ export interface components {
             op?: null | components["schemas"]["OperationKind"];
             /** @description A batch of 1 to 500 operations, in order. */
             ops?: components["schemas"]["Operation"][] | null;
-            /** @description Whether a new rope is public; by default it is if all its sources are, and otherwise it can't be. */
+            /** @description Whether a new title is public; by default it is if all its sources are, and otherwise it can't be. */
             public?: boolean | null;
             /**
              * Format: double
-             * @description Where the stretch starts; by default at the rope's start.
+             * @description Where the stretch starts; by default at the title's start.
              */
             start_s?: number | null;
-            /** @description A new rope's title; by default that of the rope that is edited. */
+            /** @description A new title's name; by default that of the title that is edited. */
             title?: string | null;
             /** @description The tracks to act on, by id, each with its renditions; by default all. */
             tracks?: number[] | null;
             with?: null | components["schemas"]["Clip"];
         };
-        /** @description The rope that an edit made, or that a dry run would have. */
+        /** @description The title that an edit made, or that a dry run would have. */
         Edited: components["schemas"]["Rope"] & {
             /** @description Where each time in the request landed. */
             cuts: components["schemas"]["Cut"][];
@@ -1690,12 +1690,12 @@ export interface components {
              *     just as the job ended.
              */
             result?: Record<string, never> | null;
-            /** @description The rope that it made or changed, once it has succeeded. */
+            /** @description The title that it made or changed, once it has succeeded. */
             rope?: string | null;
             stage?: null | components["schemas"]["JobStage"];
             /** @description Where it stands. */
             state: components["schemas"]["JobState"];
-            /** @description The title of the rope that it is about. */
+            /** @description The name of the title that it is about. */
             title: string;
         };
         /**
@@ -1774,7 +1774,7 @@ export interface components {
              * @description The rate to reserve, for all tracks together; by default 8,000,000.
              */
             max_bitrate_bps?: number | null;
-            /** @description Whether the rope plays without a token; by default not. */
+            /** @description Whether the title plays without a token; by default not. */
             public?: boolean | null;
             /**
              * Format: u-int32
@@ -1786,7 +1786,7 @@ export interface components {
              * @description The level, relative to full scale, below which audio is silent; by default -50. It implies the above.
              */
             silence_threshold_db?: number | null;
-            /** @description The rope's title: up to 500 characters, by default `Untitled`. */
+            /** @description The title's name: up to 500 characters, by default `Untitled`. */
             title?: string | null;
         };
         /** @description A request for a session. Only `rope` is needed. */
@@ -1795,7 +1795,7 @@ export interface components {
             delivery?: null | components["schemas"]["Delivery"];
             /**
              * Format: double
-             * @description Where in the rope to end; by default, and at the latest, at its end.
+             * @description Where in the title to end; by default, and at the latest, at its end.
              */
             end_s?: number | null;
             /**
@@ -1808,7 +1808,7 @@ export interface components {
             media?: components["schemas"]["Medium"][] | null;
             /** @description Whether to play the tracks as uploaded, and none of their renditions. */
             original?: boolean | null;
-            /** @description The rope to play. */
+            /** @description The title to play. */
             rope: string;
             /**
              * Format: double
@@ -1817,7 +1817,7 @@ export interface components {
             speed?: number | null;
             /**
              * Format: double
-             * @description Where in the rope to start; by default at its start.
+             * @description Where in the title to start; by default at its start.
              */
             start_s?: number | null;
             /**
@@ -1905,7 +1905,7 @@ export interface components {
             /** @description Its `--zone`. */
             zone: string | null;
         };
-        /** @description One operation. Its times are those of the rope as the operations before it left it. */
+        /** @description One operation. Its times are those of the title as the operations before it left it. */
         Operation: {
             /**
              * Format: double
@@ -1914,7 +1914,7 @@ export interface components {
             at_s?: number | null;
             /**
              * Format: double
-             * @description Where it ends; by default at the rope's end.
+             * @description Where it ends; by default at the title's end.
              */
             end_s?: number | null;
             /** @description Whether to cut on the nearest frame, and not the nearest keyframe. */
@@ -1924,7 +1924,7 @@ export interface components {
             op?: null | components["schemas"]["OperationKind"];
             /**
              * Format: double
-             * @description Where the stretch starts; by default at the rope's start.
+             * @description Where the stretch starts; by default at the title's start.
              */
             start_s?: number | null;
             /** @description The tracks to act on, by id, each with its renditions; by default all. */
@@ -1944,7 +1944,7 @@ export interface components {
             new_password: string;
         };
         /**
-         * @description Which of a rope's lists someone is to be on.
+         * @description Which of a title's lists someone is to be on.
          * @enum {string}
          */
         Permission: "none" | "play" | "edit";
@@ -1990,7 +1990,7 @@ export interface components {
              */
             working_voters: number;
         };
-        /** @description A write session, and the rope that it makes. */
+        /** @description A write session, and the title that it makes. */
         Recording: components["schemas"]["RecordingTerms"] & {
             /**
              * Format: date-time
@@ -2015,7 +2015,7 @@ export interface components {
             reason?: string | null;
             /** @description Whether it holds its reservation. */
             reserved: boolean;
-            /** @description The rope, which plays while it grows. It is removed if the recording ends with nothing in it. */
+            /** @description The title, which plays while it grows. It is removed if the recording ends with nothing in it. */
             rope: string;
             /**
              * Format: u-int64
@@ -2024,7 +2024,7 @@ export interface components {
             size_bytes: number;
             /** @description Where it stands. */
             state: components["schemas"]["RecordingState"];
-            /** @description The rope's title, while there is a rope. */
+            /** @description The title's name, while there is a title. */
             title?: string | null;
             /** @description What has gone wrong without ending it, such as a bitrate above the reserved one. */
             warnings: string[];
@@ -2074,13 +2074,13 @@ export interface components {
              */
             silence_threshold_db?: number | null;
         };
-        /** @description A copy of a rope's strands on one disk. */
+        /** @description A copy of a title's strands on one disk. */
         Replica: {
             /** @description The disk. */
             disk: string;
             /** @description The disk's node. */
             node: string;
-            /** @description Whether the disk has only some of the strands, as it may for an edited rope. */
+            /** @description Whether the disk has only some of the strands, as it may for an edited title. */
             partial: boolean;
             /** @description Where it stands. */
             state: components["schemas"]["ReplicaState"];
@@ -2090,7 +2090,7 @@ export interface components {
          * @enum {string}
          */
         ReplicaState: "whole" | "copying" | "damaged" | "absent";
-        /** @description Where a rope's replicas are, and how much room they have for viewers. */
+        /** @description Where a title's replicas are, and how much room they have for viewers. */
         Replicas: {
             /**
              * Format: u-int32
@@ -2139,14 +2139,14 @@ export interface components {
              * @description How much of it is durable, and so where the next part starts.
              */
             offset_bytes: number;
-            /** @description The rope, once it is stored. */
+            /** @description The title, once it is stored. */
             rope: string | null;
             /**
              * Format: u-int64
              * @description The size of the file.
              */
             size_bytes: number;
-            /** @description The title of its rope. */
+            /** @description The name of its title. */
             title: string;
         };
         /** @description The version to go back to. That makes a new version, so it can be undone too. */
@@ -2224,14 +2224,14 @@ export interface components {
              */
             version: number;
         };
-        /** @description Where a rope can be cut with nothing encoded anew. */
+        /** @description Where a title can be cut with nothing encoded anew. */
         RopeKeyframes: {
             /**
              * Format: double
              * @description The `start_s` that gives the rest; null if there are no more.
              */
             next_s: number | null;
-            /** @description Up to 10,000 times, in order. A rope without video has none, and can be cut anywhere. */
+            /** @description Up to 10,000 times, in order. A title without video has none, and can be cut anywhere. */
             times_s: number[];
             /**
              * Format: u-int64
@@ -2241,19 +2241,19 @@ export interface components {
         };
         /** @description Part of the library. */
         RopePage: {
-            /** @description The ropes. */
+            /** @description The titles. */
             items: components["schemas"]["Rope"][];
             /** @description The `cursor` of the next page; null on the last. */
             next: string | null;
         };
-        /** @description Changes to a rope. What is absent stays as it is. */
+        /** @description Changes to a title. What is absent stays as it is. */
         RopePatch: {
             /** @description Whether it plays without a token. */
             public?: boolean | null;
             /** @description Up to 500 characters. */
             title?: string | null;
         };
-        /** @description A rope's [`Replicas`], and how many it could have. */
+        /** @description A title's [`Replicas`], and how many it could have. */
         RopeReplicas: components["schemas"]["Replicas"] & {
             /**
              * Format: u-int32
@@ -2281,7 +2281,7 @@ export interface components {
              * @description When its longest track ends.
              */
             duration_s: number;
-            /** @description In the order of the rope's `tracks`. */
+            /** @description In the order of the title's `tracks`. */
             tracks: components["schemas"]["TrackPieces"][];
             /**
              * Format: u-int64
@@ -2289,7 +2289,7 @@ export interface components {
              */
             version: number;
         };
-        /** @description One version in a rope's history. */
+        /** @description One version in a title's history. */
         RopeVersion: {
             /** @description The id of the user who made it. */
             author: string;
@@ -2351,7 +2351,7 @@ export interface components {
             dash_url: string;
             /**
              * Format: double
-             * @description Where in the rope it ends; null for the rope's end.
+             * @description Where in the title it ends; null for the title's end.
              */
             end_s: number | null;
             /** @description Up to four other nodes. If its own dies, the path of its URLs from `/stream/` on plays there too. */
@@ -2391,7 +2391,7 @@ export interface components {
              * @description The media that was in memory before playback was released.
              */
             read_ahead_s: number;
-            /** @description The rope that it plays. */
+            /** @description The title that it plays. */
             rope: string;
             /**
              * Format: double
@@ -2400,12 +2400,12 @@ export interface components {
             speed: number;
             /**
              * Format: double
-             * @description Where in the rope it starts; null for the rope's start.
+             * @description Where in the title it starts; null for the title's start.
              */
             start_s: number | null;
             /** @description Where it stands. */
             state: components["schemas"]["SessionState"];
-            /** @description The rope's title, for a viewer without a token; null once the rope is deleted. */
+            /** @description The title's name, for a viewer without a token; null once the title is deleted. */
             title: string | null;
             /**
              * Format: double
@@ -2512,7 +2512,7 @@ export interface components {
             repair_grace_s: number;
             /**
              * Format: u-int8
-             * @description How many replicas each rope should have, from 1 to 8.
+             * @description How many replicas each title should have, from 1 to 8.
              */
             replicas: number;
             /** @description What admission keeps room for. */
@@ -2613,7 +2613,7 @@ export interface components {
              */
             version_keep_s?: number | null;
         };
-        /** @description A link that plays one rope, without its secret. */
+        /** @description A link that plays one title, without its secret. */
         Share: {
             /** @description Whether it works now. */
             active: boolean;
@@ -2622,7 +2622,7 @@ export interface components {
              * @description When it was made.
              */
             created_at: string;
-            /** @description Who made it. It works only while they may edit the rope. */
+            /** @description Who made it. It works only while they may edit the title. */
             creator: string;
             /**
              * Format: date-time
@@ -2633,19 +2633,19 @@ export interface components {
             id: string;
             /** @description Whom it is for; null if that was not said. */
             name: string | null;
-            /** @description The rope. */
+            /** @description The title. */
             rope: string;
         };
-        /** @description A rope's share links, newest first. */
+        /** @description A title's share links, newest first. */
         SharePage: {
             /** @description The links. */
             items: components["schemas"]["Share"][];
             /** @description Always null: one page holds them all. */
             next: string | null;
         };
-        /** @description A rope that holds some of the same strands. */
+        /** @description A title that holds some of the same strands. */
         Sharer: {
-            /** @description The rope. */
+            /** @description The title. */
             id: string;
             /**
              * Format: u-int64
@@ -2655,18 +2655,18 @@ export interface components {
             /** @description What people call it. */
             title: string;
         };
-        /** @description The media that a rope holds in all its versions. Sizes are those of one replica. */
+        /** @description The media that a title holds in all its versions. Sizes are those of one replica. */
         Sharing: {
             /**
              * Format: u-int64
-             * @description What no other rope holds, and so what deleting this one would free.
+             * @description What no other title holds, and so what deleting this one would free.
              */
             exclusive_bytes: number;
-            /** @description Up to 100 of those other ropes that the caller may play, the largest share first. */
+            /** @description Up to 100 of those other titles that the caller may play, the largest share first. */
             ropes: components["schemas"]["Sharer"][];
             /**
              * Format: u-int64
-             * @description What other ropes hold too.
+             * @description What other titles hold too.
              */
             shared_bytes: number;
         };
@@ -2685,7 +2685,7 @@ export interface components {
             /** @description The image, relative to the list. */
             url: string;
         };
-        /** @description A rope's slides. */
+        /** @description A title's slides. */
         Slides: {
             /** @description In playing order. */
             items: components["schemas"]["Slide"][];
@@ -2718,7 +2718,7 @@ export interface components {
             /** @description The `cursor` of the next page; null on the last. */
             next: string | null;
         };
-        /** @description One medium along a rope. Fields that don't apply to the medium are absent. */
+        /** @description One medium along a title. Fields that don't apply to the medium are absent. */
         Track: {
             /**
              * Format: u-int64
@@ -2736,7 +2736,7 @@ export interface components {
             default: boolean;
             /**
              * Format: double
-             * @description When it ends, from the start of the rope.
+             * @description When it ends, from the start of the title.
              */
             duration_s: number;
             /**
@@ -2746,7 +2746,7 @@ export interface components {
             height?: number | null;
             /**
              * Format: u-int32
-             * @description Its number within the rope, the same in every version.
+             * @description Its number within the title, the same in every version.
              */
             id: number;
             /** @description An ISO 639 code, if the language is known. */
@@ -2778,16 +2778,16 @@ export interface components {
              */
             width?: number | null;
         };
-        /** @description An interval of a strand, placed on a rope. */
+        /** @description An interval of a strand, placed on a title. */
         TrackPiece: {
             /**
              * Format: double
-             * @description When it ends on the rope.
+             * @description When it ends on the title.
              */
             end_s: number;
             /**
              * Format: double
-             * @description When it starts on the rope.
+             * @description When it starts on the title.
              */
             start_s: number;
             /** @description The strand. */
@@ -2857,7 +2857,7 @@ export interface components {
          * @enum {string}
          */
         UserRole: "viewer" | "editor" | "admin";
-        /** @description Part of a rope's history, newest first. */
+        /** @description Part of a title's history, newest first. */
         VersionPage: {
             /** @description The versions. */
             items: components["schemas"]["RopeVersion"][];
@@ -2918,7 +2918,7 @@ export interface operations {
             query?: {
                 /** @description Only the changes by users of this name. */
                 user?: string;
-                /** @description Only those to this rope. */
+                /** @description Only those to this title. */
                 rope?: string;
                 /** @description The most items to give: 1 to 1000, by default 100. */
                 limit?: number;
@@ -3168,7 +3168,7 @@ export interface operations {
     remove_disk: {
         parameters: {
             query?: {
-                /** @description Remove it though it holds replicas, even the last of a rope. */
+                /** @description Remove it though it holds replicas, even the last of a title. */
                 force?: boolean;
             };
             header?: {
@@ -3430,7 +3430,7 @@ export interface operations {
     remove_node: {
         parameters: {
             query?: {
-                /** @description Remove it though it holds replicas, even the last of a rope. */
+                /** @description Remove it though it holds replicas, even the last of a title. */
                 force?: boolean;
             };
             header?: {
@@ -4588,7 +4588,7 @@ export interface operations {
         };
         requestBody?: never;
         responses: {
-            /** @description The rope */
+            /** @description The title */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -4597,7 +4597,7 @@ export interface operations {
                     "application/json": components["schemas"]["RopeStatus"];
                 };
             };
-            /** @description No such rope */
+            /** @description No such title */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -4638,7 +4638,7 @@ export interface operations {
                 };
                 content?: never;
             };
-            /** @description No such rope */
+            /** @description No such title */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -4676,7 +4676,7 @@ export interface operations {
             };
         };
         responses: {
-            /** @description The rope */
+            /** @description The title */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -4685,7 +4685,7 @@ export interface operations {
                     "application/json": components["schemas"]["Rope"];
                 };
             };
-            /** @description No such rope */
+            /** @description No such title */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -4725,7 +4725,7 @@ export interface operations {
                     "application/json": components["schemas"]["AccessLists"];
                 };
             };
-            /** @description No such rope */
+            /** @description No such title */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -4769,7 +4769,7 @@ export interface operations {
                     "application/json": components["schemas"]["AccessLists"];
                 };
             };
-            /** @description No such rope */
+            /** @description No such title */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -4805,7 +4805,7 @@ export interface operations {
                 dry_run?: boolean;
             };
             header?: {
-                /** @description The rope's `ETag`, which is its version in quotes. If it has another, the answer is 412. */
+                /** @description The title's `ETag`, which is its version in quotes. If it has another, the answer is 412. */
                 "If-Match"?: string;
                 /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
                 "Idempotency-Key"?: string;
@@ -4832,7 +4832,7 @@ export interface operations {
                     "application/json": components["schemas"]["Edited"];
                 };
             };
-            /** @description The new rope */
+            /** @description The new title */
             201: {
                 headers: {
                     [name: string]: unknown;
@@ -4859,7 +4859,7 @@ export interface operations {
                     "application/problem+json": components["schemas"]["Problem"];
                 };
             };
-            /** @description No such rope, in the path or in `with` */
+            /** @description No such title, in the path or in `with` */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -4868,7 +4868,7 @@ export interface operations {
                     "application/problem+json": components["schemas"]["Problem"];
                 };
             };
-            /** @description The rope is being recorded */
+            /** @description The title is being recorded */
             409: {
                 headers: {
                     [name: string]: unknown;
@@ -4877,7 +4877,7 @@ export interface operations {
                     "application/problem+json": components["schemas"]["Problem"];
                 };
             };
-            /** @description The rope is not at the version in `If-Match` */
+            /** @description The title is not at the version in `If-Match` */
             412: {
                 headers: {
                     [name: string]: unknown;
@@ -4911,9 +4911,9 @@ export interface operations {
             query?: {
                 /** @description By default the current one. */
                 version?: number;
-                /** @description By default the rope's start. */
+                /** @description By default the title's start. */
                 start_s?: number;
-                /** @description By default the rope's end. */
+                /** @description By default the title's end. */
                 end_s?: number;
             };
             header?: never;
@@ -4933,7 +4933,7 @@ export interface operations {
                     "application/json": components["schemas"]["RopeKeyframes"];
                 };
             };
-            /** @description No such rope, or no such version */
+            /** @description No such title, or no such version */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -4971,7 +4971,7 @@ export interface operations {
         };
         requestBody?: never;
         responses: {
-            /** @description The rope, at a new version */
+            /** @description The title, at a new version */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -4989,7 +4989,7 @@ export interface operations {
                     "application/json": components["schemas"]["Job"];
                 };
             };
-            /** @description No such rope */
+            /** @description No such title */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -5037,7 +5037,7 @@ export interface operations {
             };
         };
         responses: {
-            /** @description The rope, at a new version */
+            /** @description The title, at a new version */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -5046,7 +5046,7 @@ export interface operations {
                     "application/json": components["schemas"]["Rope"];
                 };
             };
-            /** @description No such rope */
+            /** @description No such title */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -5095,7 +5095,7 @@ export interface operations {
                     "application/json": components["schemas"]["RopeReplicas"];
                 };
             };
-            /** @description No such rope */
+            /** @description No such title */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -5119,7 +5119,7 @@ export interface operations {
         parameters: {
             query?: never;
             header?: {
-                /** @description The rope's `ETag`, which is its version in quotes. If it has another, the answer is 412. */
+                /** @description The title's `ETag`, which is its version in quotes. If it has another, the answer is 412. */
                 "If-Match"?: string;
                 /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
                 "Idempotency-Key"?: string;
@@ -5135,7 +5135,7 @@ export interface operations {
             };
         };
         responses: {
-            /** @description The rope, at a new version that is the same as the old one */
+            /** @description The title, at a new version that is the same as the old one */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -5144,7 +5144,7 @@ export interface operations {
                     "application/json": components["schemas"]["Rope"];
                 };
             };
-            /** @description No such rope, or no such version */
+            /** @description No such title, or no such version */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -5153,7 +5153,7 @@ export interface operations {
                     "application/problem+json": components["schemas"]["Problem"];
                 };
             };
-            /** @description The rope is being recorded */
+            /** @description The title is being recorded */
             409: {
                 headers: {
                     [name: string]: unknown;
@@ -5162,7 +5162,7 @@ export interface operations {
                     "application/problem+json": components["schemas"]["Problem"];
                 };
             };
-            /** @description The rope is not at the version in `If-Match` */
+            /** @description The title is not at the version in `If-Match` */
             412: {
                 headers: {
                     [name: string]: unknown;
@@ -5202,7 +5202,7 @@ export interface operations {
                     "application/json": components["schemas"]["SharePage"];
                 };
             };
-            /** @description No such rope */
+            /** @description No such title */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -5246,7 +5246,7 @@ export interface operations {
                     "application/json": components["schemas"]["IssuedShare"];
                 };
             };
-            /** @description No such rope */
+            /** @description No such title */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -5255,7 +5255,7 @@ export interface operations {
                     "application/problem+json": components["schemas"]["Problem"];
                 };
             };
-            /** @description The rope has too many links */
+            /** @description The title has too many links */
             409: {
                 headers: {
                     [name: string]: unknown;
@@ -5295,7 +5295,7 @@ export interface operations {
                 };
                 content?: never;
             };
-            /** @description No such rope or link */
+            /** @description No such title or link */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -5335,7 +5335,7 @@ export interface operations {
                     "application/json": components["schemas"]["Sharing"];
                 };
             };
-            /** @description No such rope */
+            /** @description No such title */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -5377,7 +5377,7 @@ export interface operations {
             };
         };
         responses: {
-            /** @description The rope, at a new version */
+            /** @description The title, at a new version */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -5386,7 +5386,7 @@ export interface operations {
                     "application/json": components["schemas"]["Rope"];
                 };
             };
-            /** @description No such rope */
+            /** @description No such title */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -5443,7 +5443,7 @@ export interface operations {
             };
         };
         responses: {
-            /** @description The rope, at a new version */
+            /** @description The title, at a new version */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -5452,7 +5452,7 @@ export interface operations {
                     "application/json": components["schemas"]["Rope"];
                 };
             };
-            /** @description No such rope */
+            /** @description No such title */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -5495,9 +5495,9 @@ export interface operations {
             query?: {
                 /** @description By default the current one. */
                 version?: number;
-                /** @description By default the rope's start. */
+                /** @description By default the title's start. */
                 start_s?: number;
-                /** @description By default the rope's end. */
+                /** @description By default the title's end. */
                 end_s?: number;
             };
             header?: never;
@@ -5517,7 +5517,7 @@ export interface operations {
                     "application/json": components["schemas"]["RopeTimeline"];
                 };
             };
-            /** @description No such rope, or no such version */
+            /** @description No such title, or no such version */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -5553,7 +5553,7 @@ export interface operations {
         };
         requestBody?: never;
         responses: {
-            /** @description The rope, at a new version */
+            /** @description The title, at a new version */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -5562,7 +5562,7 @@ export interface operations {
                     "application/json": components["schemas"]["Rope"];
                 };
             };
-            /** @description No such rope or track */
+            /** @description No such title or track */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -5616,7 +5616,7 @@ export interface operations {
                     "application/json": components["schemas"]["VersionPage"];
                 };
             };
-            /** @description No such rope */
+            /** @description No such title */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -5658,7 +5658,7 @@ export interface operations {
                     "application/json": components["schemas"]["Session"];
                 };
             };
-            /** @description No such rope or version, or one that the caller may not play */
+            /** @description No such title or version, or one that the caller may not play */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -6633,9 +6633,9 @@ export interface operations {
                 tolerance?: number;
                 /** @description How long the viewer would wait rather than be refused. */
                 max_wait_s?: number;
-                /** @description Where in the rope to start. */
+                /** @description Where in the title to start. */
                 start_s?: number;
-                /** @description Where in the rope to end. */
+                /** @description Where in the title to end. */
                 end_s?: number;
                 /** @description The media to play, with commas between them, such as `video,audio`. */
                 media?: string;
@@ -6645,7 +6645,7 @@ export interface operations {
                 original?: boolean;
                 /** @description The playing speed to reserve for. */
                 speed?: number;
-                /** @description For HLS and DASH of a public rope: open no session, and lead to URLs that a CDN can cache. */
+                /** @description For HLS and DASH of a public title: open no session, and lead to URLs that a CDN can cache. */
                 cdn?: boolean;
             };
             header?: never;
@@ -6665,7 +6665,7 @@ export interface operations {
                 };
                 content?: never;
             };
-            /** @description No such rope or version, or one that the caller may not play */
+            /** @description No such title or version, or one that the caller may not play */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -6714,9 +6714,9 @@ export interface operations {
                 tolerance?: number;
                 /** @description How long the viewer would wait rather than be refused. */
                 max_wait_s?: number;
-                /** @description Where in the rope to start. */
+                /** @description Where in the title to start. */
                 start_s?: number;
-                /** @description Where in the rope to end. */
+                /** @description Where in the title to end. */
                 end_s?: number;
                 /** @description The media to play, with commas between them, such as `video,audio`. */
                 media?: string;
@@ -6726,7 +6726,7 @@ export interface operations {
                 original?: boolean;
                 /** @description The playing speed to reserve for. */
                 speed?: number;
-                /** @description For HLS and DASH of a public rope: open no session, and lead to URLs that a CDN can cache. */
+                /** @description For HLS and DASH of a public title: open no session, and lead to URLs that a CDN can cache. */
                 cdn?: boolean;
             };
             header?: never;
@@ -6746,7 +6746,7 @@ export interface operations {
                 };
                 content?: never;
             };
-            /** @description No such rope or version, or one that the caller may not play */
+            /** @description No such title or version, or one that the caller may not play */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -6795,9 +6795,9 @@ export interface operations {
                 tolerance?: number;
                 /** @description How long the viewer would wait rather than be refused. */
                 max_wait_s?: number;
-                /** @description Where in the rope to start. */
+                /** @description Where in the title to start. */
                 start_s?: number;
-                /** @description Where in the rope to end. */
+                /** @description Where in the title to end. */
                 end_s?: number;
                 /** @description The media to play, with commas between them, such as `video,audio`. */
                 media?: string;
@@ -6807,7 +6807,7 @@ export interface operations {
                 original?: boolean;
                 /** @description The playing speed to reserve for. */
                 speed?: number;
-                /** @description For HLS and DASH of a public rope: open no session, and lead to URLs that a CDN can cache. */
+                /** @description For HLS and DASH of a public title: open no session, and lead to URLs that a CDN can cache. */
                 cdn?: boolean;
             };
             header?: never;
@@ -6827,7 +6827,7 @@ export interface operations {
                 };
                 content?: never;
             };
-            /** @description No such rope or version, or one that the caller may not play */
+            /** @description No such title or version, or one that the caller may not play */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -6890,7 +6890,7 @@ export interface operations {
                     "application/json": components["schemas"]["Slides"];
                 };
             };
-            /** @description No such rope, or one that the caller may not play */
+            /** @description No such title, or one that the caller may not play */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -6944,7 +6944,7 @@ export interface operations {
                 };
                 content?: never;
             };
-            /** @description No such rope or file, or a rope that the caller may not play */
+            /** @description No such title or file, or a title that the caller may not play */
             404: {
                 headers: {
                     [name: string]: unknown;

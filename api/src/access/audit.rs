@@ -27,7 +27,7 @@ pub struct AuditEntry {
     /// The method and path of their call; absent for the result of a job.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub call: Option<String>,
-    /// The rope that it concerns, if any.
+    /// The title that it concerns, if any.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<String>)]
     pub rope: Option<RopeId>,
@@ -52,7 +52,7 @@ pub struct AuditOptions {
     /// Only the changes by users of this name.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub user: Option<String>,
-    /// Only those to this rope.
+    /// Only those to this title.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[param(value_type = Option<String>)]
     pub rope: Option<RopeId>,

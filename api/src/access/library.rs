@@ -5,7 +5,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::Right;
 
-/// The order of a list of ropes.
+/// The order of a list of titles.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum RopeOrder {
@@ -20,7 +20,7 @@ pub enum RopeOrder {
     Duration,
 }
 
-/// Which ropes to list, and how.
+/// Which titles to list, and how.
 #[derive(Debug, Clone, Default, Serialize, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct LibraryOptions {

@@ -7,7 +7,7 @@ use ropewalk_rope::RopeId;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-/// What a caller wants to do with a rope. Whoever may edit may play.
+/// What a caller wants to do with a title. Whoever may edit may play.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Right {
@@ -17,7 +17,7 @@ pub enum Right {
     Edit,
 }
 
-/// Who has rights on a rope, besides admins.
+/// Who has rights on a title, besides admins.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct AccessLists {
     /// Who made it; null if that user was removed.
@@ -44,7 +44,7 @@ pub struct AccessList {
     pub groups: Vec<String>,
 }
 
-/// Which of a rope's lists someone is to be on.
+/// Which of a title's lists someone is to be on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Permission {
@@ -56,7 +56,7 @@ pub enum Permission {
     Edit,
 }
 
-/// Changes to a rope's lists. Whoever is not named stays as they are.
+/// Changes to a title's lists. Whoever is not named stays as they are.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct AccessPatch {
@@ -68,18 +68,18 @@ pub struct AccessPatch {
     pub groups: BTreeMap<String, Permission>,
 }
 
-/// A link that plays one rope, without its secret.
+/// A link that plays one title, without its secret.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Share {
     /// What it is revoked by.
     pub id: String,
-    /// The rope.
+    /// The title.
     #[schema(value_type = String)]
     pub rope: RopeId,
     /// Whom it is for; null if that was not said.
     #[schema(required)]
     pub name: Option<String>,
-    /// Who made it. It works only while they may edit the rope.
+    /// Who made it. It works only while they may edit the title.
     pub creator: String,
     /// Whether it works now.
     pub active: bool,
@@ -111,7 +111,7 @@ pub struct IssuedShare {
     pub embed_url: String,
 }
 
-/// A rope's share links, newest first.
+/// A title's share links, newest first.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct SharePage {
     /// The links.

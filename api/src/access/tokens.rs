@@ -10,7 +10,7 @@ use utoipa::{IntoParams, ToSchema};
 pub enum Scope {
     /// Only reads `/metrics`.
     Metrics,
-    /// Lists and plays ropes.
+    /// Lists and plays titles.
     Play,
     /// Also makes, edits, shares and deletes them.
     Edit,

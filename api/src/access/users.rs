@@ -10,12 +10,12 @@ use super::Scope;
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum UserRole {
-    /// Plays the ropes whose lists name them.
+    /// Plays the titles whose lists name them.
     #[default]
     Viewer,
-    /// Also makes ropes, and edits their own and those whose edit list names them.
+    /// Also makes titles, and edits their own and those whose edit list names them.
     Editor,
-    /// Plays and edits every rope, and runs the cluster.
+    /// Plays and edits every title, and runs the cluster.
     Admin,
 }
 

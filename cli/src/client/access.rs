@@ -15,9 +15,9 @@ use super::{Call, Server, audit, share, token, user};
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Make, list or revoke links that play a rope without an account
+    /// Make, list or revoke links that play a title without an account
     Share(Call<share::Share>),
-    /// Show or change who may play and edit a rope
+    /// Show or change who may play and edit a title
     Access(Call<Access>),
     /// List, add, change and remove users
     #[command(subcommand)]
@@ -35,7 +35,7 @@ pub enum Command {
 #[derive(Args)]
 #[command(after_help = "WHO is a user's name, or group:NAME. Every user is in group:everyone.")]
 pub struct Access {
-    /// The rope, as `ropewalk ls` names it
+    /// The title, as `ropewalk ls` names it
     id: RopeId,
     /// Put these on the play list
     #[arg(long, value_name = "WHO", value_delimiter = ',')]

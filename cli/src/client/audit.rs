@@ -14,7 +14,7 @@ pub struct Audit {
     /// Only this user's changes
     #[arg(long, value_name = "NAME")]
     user: Option<String>,
-    /// Only the changes to this rope
+    /// Only the changes to this title
     #[arg(long, value_name = "ID")]
     rope: Option<RopeId>,
     /// Show only the newest so many

@@ -43,7 +43,7 @@ pub async fn back_up(server: &Server, Backup { file }: Backup) -> Result<()> {
     };
     let summary = saved.await.inspect_err(|_| drop(fs::remove_file(draft)));
     server.print(&summary.with_context(|| format!("cannot back up to {shown}"))?, |summary| {
-        format!("Backed up {} ropes to {shown} ({})", summary.ropes, display::size(summary.size_bytes))
+        format!("Backed up {} titles to {shown} ({})", summary.ropes, display::size(summary.size_bytes))
     })
 }
 

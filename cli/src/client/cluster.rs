@@ -30,7 +30,7 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Set {
-    /// How many replicas each rope should have
+    /// How many replicas each title should have
     #[arg(long, value_name = "COUNT")]
     replicas: Option<u8>,
     /// The fewest replicas with which an upload is acknowledged; `auto` is two once there are two devices
@@ -78,7 +78,7 @@ pub struct Set {
     /// How long a session's URLs last unused
     #[arg(long, value_name = "SECONDS")]
     ticket_idle_s: Option<u64>,
-    /// How long a version of a rope is kept once an edit has replaced it
+    /// How long a version of a title is kept once an edit has replaced it
     #[arg(long, value_name = "SECONDS")]
     version_keep_s: Option<u64>,
 }
@@ -97,7 +97,7 @@ pub struct Remove {
     /// The coordinator or node, as `ropewalk status` names it
     #[arg(value_parser = member)]
     id: String,
-    /// Remove a node though it holds replicas, even the last of a rope
+    /// Remove a node though it holds replicas, even the last of a title
     #[arg(long)]
     force: bool,
 }

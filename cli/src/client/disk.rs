@@ -48,7 +48,7 @@ pub struct Drain {
 pub struct Remove {
     /// The disk's id or path, as `ropewalk disk ls` shows them
     disk: String,
-    /// Remove it though it holds replicas, even the last of a rope
+    /// Remove it though it holds replicas, even the last of a title
     #[arg(long)]
     force: bool,
 }

@@ -16,19 +16,19 @@ use super::{Call, Server, Show, copies, printable};
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Make a new rope of a stretch of one
+    /// Make a new title of a stretch of one
     Substring(Call<Substring>),
-    /// Make a new rope of several, one after the other
+    /// Make a new title of several, one after the other
     Concat(Call<Concat>),
-    /// Put a rope, or a stretch of one, into another
+    /// Put a title, or a stretch of one, into another
     Insert(Call<Insert>),
-    /// Put a rope, or a stretch of one, in the place of a stretch of another
+    /// Put a title, or a stretch of one, in the place of a stretch of another
     Replace(Call<Replace>),
-    /// Take a stretch out of a rope
+    /// Take a stretch out of a title
     Delete(Call<Delete>),
     /// Make several operations as one edit, from JSON
     Batch(Call<Batch>),
-    /// List a rope's versions, newest first
+    /// List a title's versions, newest first
     History(Call<Show>),
     /// Go back to an old version
     Revert(Call<Back>),
@@ -36,7 +36,7 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Common {
-    /// The rope, as `ropewalk ls` names it
+    /// The title, as `ropewalk ls` names it
     id: RopeId,
     /// Cut on the nearest frame and not the nearest keyframe, by encoding a few frames anew
     #[arg(long)]
@@ -44,7 +44,7 @@ pub struct Common {
     /// Only say what would come of it
     #[arg(long)]
     dry_run: bool,
-    /// Fail unless the rope is still at this version
+    /// Fail unless the title is still at this version
     #[arg(long, value_name = "VERSION")]
     if_version: Option<u64>,
 }
@@ -62,33 +62,33 @@ pub struct Tracks {
 
 #[derive(Args)]
 pub struct Stretch {
-    /// Where the stretch starts, such as 90, 1:30 or 00:01:30.5 [default: the rope's start]
+    /// Where the stretch starts, such as 90, 1:30 or 00:01:30.5 [default: the title's start]
     #[arg(long, value_name = "TIME", value_parser = time)]
     start: Option<f64>,
-    /// Where it ends [default: the rope's end]
+    /// Where it ends [default: the title's end]
     #[arg(long, value_name = "TIME", value_parser = time)]
     end: Option<f64>,
 }
 
 #[derive(Args)]
 pub struct With {
-    /// The rope to put in
+    /// The title to put in
     #[arg(long, value_name = "ID")]
     with: RopeId,
-    /// Where in that rope to start [default: its start]
+    /// Where in that title to start [default: its start]
     #[arg(long, value_name = "TIME", value_parser = time)]
     with_start: Option<f64>,
-    /// Where in that rope to end [default: its end]
+    /// Where in that title to end [default: its end]
     #[arg(long, value_name = "TIME", value_parser = time)]
     with_end: Option<f64>,
 }
 
 #[derive(Args)]
 pub struct Naming {
-    /// The new rope's title [default: that of the first]
+    /// The new title's name [default: that of the first]
     #[arg(long)]
     title: Option<String>,
-    /// Make the new rope private, though all that it is made from is public
+    /// Make the new title private, though all that it is made from is public
     #[arg(long)]
     private: bool,
 }
@@ -109,7 +109,7 @@ pub struct Substring {
 pub struct Concat {
     #[command(flatten)]
     common: Common,
-    /// The ropes that follow it
+    /// The titles that follow it
     #[arg(required = true, value_name = "NEXT")]
     others: Vec<RopeId>,
     #[command(flatten)]
@@ -165,12 +165,12 @@ pub struct Batch {
 
 #[derive(Args)]
 pub struct Back {
-    /// The rope, as `ropewalk ls` names it
+    /// The title, as `ropewalk ls` names it
     id: RopeId,
     /// The version, as `ropewalk edit history` numbers it
     #[arg(id = "to", value_name = "VERSION")]
     version: u64,
-    /// Fail unless the rope is still at this version
+    /// Fail unless the title is still at this version
     #[arg(long, value_name = "VERSION")]
     if_version: Option<u64>,
 }
@@ -322,9 +322,9 @@ fn edited(Edited { rope, cuts, recoded_s, notes, dry_run }: &Edited) -> String {
 fn shares(sharing: &Sharing) -> String {
     let freed = format!("Deleting it would free {} on each replica.", size(sharing.exclusive_bytes));
     if sharing.shared_bytes == 0 {
-        return format!("It shares nothing with other ropes. {freed}");
+        return format!("It shares nothing with other titles. {freed}");
     }
-    let mut lines = vec![format!("It shares {} with other ropes. {freed}", size(sharing.shared_bytes))];
+    let mut lines = vec![format!("It shares {} with other titles. {freed}", size(sharing.shared_bytes))];
     if !sharing.ropes.is_empty() {
         let rows =
             sharing.ropes.iter().map(|it| [it.id.to_string(), size(it.shared_bytes), it.title.clone()]);

@@ -30,14 +30,14 @@ pub use display::printable;
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Store video and audio files, or whole folders of them, as ropes
+    /// Store video and audio files, or whole folders of them, as titles
     Upload(Call<upload::Upload>),
     /// Record the live stream on standard input
     Record(Call<record::Record>),
     /// Start, list, pause, resume and stop recordings that an encoder pushes to
     #[command(subcommand)]
     Recording(record::Command),
-    /// Add subtitles, slides or a poster to a rope, or remove such a track
+    /// Add subtitles, slides or a poster to a title, or remove such a track
     #[command(subcommand)]
     Track(upload::tracks::Command),
     /// List conversions and other long work, newest first
@@ -45,16 +45,16 @@ pub enum Command {
     /// Show, wait for or cancel a job
     #[command(subcommand)]
     Job(upload::jobs::Command),
-    /// List or search the ropes that you may play
+    /// List or search the titles that you may play
     Ls(Call<Ls>),
-    /// Show a rope, its tracks, and what it shares with others
+    /// Show a title, its tracks, and what it shares with others
     Show(Call<Show>),
-    /// Cut and join ropes, and go back to old versions
+    /// Cut and join titles, and go back to old versions
     #[command(subcommand)]
     Edit(edit::Command),
-    /// Give a rope another title
+    /// Give a title another name
     Rename(Call<Rename>),
-    /// Delete ropes, for good
+    /// Delete titles, for good
     Rm(Call<Rm>),
     #[command(flatten)]
     Access(access::Command),
@@ -105,13 +105,13 @@ pub struct Ls {
 
 #[derive(Args)]
 pub struct Show {
-    /// The rope, as `ropewalk ls` names it
+    /// The title, as `ropewalk ls` names it
     id: RopeId,
 }
 
 #[derive(Args)]
 pub struct Rename {
-    /// The rope, as `ropewalk ls` names it
+    /// The title, as `ropewalk ls` names it
     id: RopeId,
     /// Its new title
     title: String,
@@ -119,7 +119,7 @@ pub struct Rename {
 
 #[derive(Args)]
 pub struct Rm {
-    /// The ropes, as `ropewalk ls` names them
+    /// The titles, as `ropewalk ls` names them
     #[arg(required = true, value_name = "ID")]
     ids: Vec<RopeId>,
 }

@@ -11,7 +11,7 @@ use super::display::table;
 
 #[derive(Args)]
 pub struct Share {
-    /// The rope, as `ropewalk ls` names it
+    /// The title, as `ropewalk ls` names it
     id: RopeId,
     /// How long the link works, such as 12h or 30d
     #[arg(long, value_name = "TIME", value_parser = lifetime, default_value = "7d")]
@@ -19,7 +19,7 @@ pub struct Share {
     /// Whom the link is for
     #[arg(long, value_name = "TEXT")]
     name: Option<String>,
-    /// List the rope's links instead
+    /// List the title's links instead
     #[arg(long, conflicts_with_all = ["expires", "name", "revoke"])]
     list: bool,
     /// Revoke a link instead, by the id that --list shows

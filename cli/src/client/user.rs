@@ -28,7 +28,7 @@ pub enum Command {
     Add(Call<Add>),
     /// Change a user's role or password, or disable them
     Set(Call<Set>),
-    /// Remove a user with their tokens and share links; their ropes stay
+    /// Remove a user with their tokens and share links; their titles stay
     #[command(alias = "remove")]
     Rm(Call<Named>),
     /// Show whose token this is

@@ -131,10 +131,6 @@ impl DataDirectory {
         self.path.join(NODE_DIRECTORY)
     }
 
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-
     pub fn default_disk(&self) -> PathBuf {
         self.path.join(DEFAULT_DISK)
     }

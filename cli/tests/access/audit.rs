@@ -55,7 +55,7 @@ fn every_change_is_on_record_once_and_nothing_else_is() {
         [
             "admin POST /api/v1/users: Added user ed; Set the role to editor; Set the password".into(),
             format!("admin POST /api/v1/tokens: Made full token {token} (test) for ed"),
-            "ed POST /api/v1/ropes: Made the private rope “Film”; Version 1: Uploaded".into(),
+            "ed POST /api/v1/ropes: Made the private title “Film”; Version 1: Uploaded".into(),
             format!("ed PATCH {path}: Renamed “Film” to “Cut”; Made it public"),
             format!("ed PATCH {path}/access: Put group everyone on the edit list"),
             "ed POST /api/v1/login: ".into(),
@@ -78,6 +78,6 @@ fn a_job_s_rope_is_on_record_under_whoever_started_it() {
     until("the job ends", || ed.titles("") == ["Film"]);
     assert_eq!(
         lines(&entries(&admin(&server), "user=ed")),
-        ["ed POST /api/v1/ropes: ", "ed job: Made the private rope “Film”; Version 1: Uploaded"]
+        ["ed POST /api/v1/ropes: ", "ed job: Made the private title “Film”; Version 1: Uploaded"]
     );
 }

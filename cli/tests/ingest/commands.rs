@@ -106,7 +106,7 @@ fn an_upload_outlasts_a_restart_of_the_server() {
     assert!(
         output(spawn(&server, &["job", "wait", &job.id.to_string()]))
             .0
-            .contains(&format!("rope {}", rope.id))
+            .contains(&format!("title {}", rope.id))
     );
     assert_eq!(server.ropes(), [rope]);
 }

@@ -62,7 +62,7 @@ fn a_recording_without_media_leaves_no_rope_and_deleting_a_rope_ends_its_recordi
     let deletion = server.request(Method::DELETE, &format!("/api/v1/ropes/{}", recording.rope));
     assert_eq!(deletion.send().unwrap().status(), 204);
     let ended = await_state(&server, &recording, RecordingState::Finished);
-    assert_eq!(ended.reason.unwrap(), "its rope was deleted");
+    assert_eq!(ended.reason.unwrap(), "its title was deleted");
     until("its strands are gone", || media_files(&server.disk()).is_empty());
 }
 

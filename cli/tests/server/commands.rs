@@ -77,8 +77,8 @@ fn a_failure_is_a_plain_message_and_a_non_zero_exit() {
     let empty = server.path("empty");
     fs::create_dir(&empty).unwrap();
     for (arguments, words) in [
-        (&["show", "00000000000000000000000000"][..], "ropewalk: there is no rope with that id\n"),
-        (&["show", "first"], "not a rope id"),
+        (&["show", "00000000000000000000000000"][..], "ropewalk: there is no title with that id\n"),
+        (&["show", "first"], "not a title id"),
         (&["upload", "/no/such.mp4"], "/no/such.mp4: No such file"),
         (&["upload", empty.to_str().unwrap()], "no video or audio"),
         (&["upload", notes.to_str().unwrap()], "MP4"),
@@ -105,9 +105,9 @@ fn every_command_has_help_of_its_own_that_shows_no_secret() {
         ("serve", "Run a server"),
         ("upload", "Store video"),
         ("ls", "List or search"),
-        ("show", "Show a rope"),
-        ("rename", "Give a rope"),
-        ("rm", "Delete ropes"),
+        ("show", "Show a title"),
+        ("rename", "Give a title"),
+        ("rm", "Delete titles"),
         ("status", "Show the cluster"),
     ] {
         let text = help(command);

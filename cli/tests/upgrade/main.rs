@@ -1,6 +1,6 @@
 //! What every release wrote, in `releases/`, opens and plays; what a later one wrote is refused.
 //!
-//! `ops/make-upgrade-fixture.sh` adds a release. None is ever changed or removed.
+//! `ops/record-release.sh` adds a release. None is ever changed or removed.
 
 #[path = "../common/mod.rs"]
 mod common;

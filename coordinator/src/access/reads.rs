@@ -18,9 +18,9 @@ impl Access {
     pub async fn playable(&self, catalog: &Catalog, id: RopeId) -> Result<Entry, Problem> {
         catalog.catch_up().await?;
         let head = catalog.read_shared(format!("head {id}"), move |view| view.head(id)).await?;
-        self.check(Right::Play, &head.ok_or_else(|| self.not_found("rope"))?)?;
-        let rope = catalog.read_shared(format!("rope {id}"), move |view| view.rope(id)).await?;
-        let rope = rope.ok_or_else(|| self.not_found("rope"))?;
+        self.check(Right::Play, &head.ok_or_else(|| self.not_found("title"))?)?;
+        let rope = catalog.read_shared(format!("title {id}"), move |view| view.rope(id)).await?;
+        let rope = rope.ok_or_else(|| self.not_found("title"))?;
         // It may have changed in between.
         self.check(Right::Play, &rope.head).map(|()| rope)
     }
@@ -48,6 +48,6 @@ impl Access {
                 Err(refusal) => Ok(Err(refusal)),
             },
         });
-        found.await??.ok_or_else(|| self.not_found("rope"))
+        found.await??.ok_or_else(|| self.not_found("title"))
     }
 }

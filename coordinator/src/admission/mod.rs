@@ -194,7 +194,7 @@ impl Admission {
         whole: &[DiskId],
     ) -> Result<Admitted, Problem> {
         let Some((main, others)) = parts.split_first() else {
-            return Err(ProblemKind::BadRequest.because("the rope has none of those media"));
+            return Err(ProblemKind::BadRequest.because("the title has none of those media"));
         };
         // From the middle of the file it is a viewer coming back, which is what the reserve is for.
         let privileged = session.caller.as_ref().is_some_and(|caller| caller.mid_file);
@@ -368,7 +368,7 @@ impl Admission {
         }
         failure.unwrap_or_else(|| {
             ProblemKind::Unavailable
-                .because("no disk that holds this rope is working; `ropewalk status` says why")
+                .because("no disk that holds this title is working; `ropewalk status` says why")
         })
     }
 }

@@ -106,16 +106,16 @@ impl From<Rejection> for Problem {
     fn from(rejection: Rejection) -> Self {
         match rejection {
             Rejection::Access(denial) => denial.into(),
-            Rejection::NoRope => ProblemKind::NotFound.because("there is no rope with that id"),
+            Rejection::NoRope => ProblemKind::NotFound.because("there is no title with that id"),
             Rejection::NoDisk => ProblemKind::NotFound.because("there is no disk with that id"),
             Rejection::NoNode => ProblemKind::NotFound.because("there is no node with that id"),
             Rejection::Superseded => ProblemKind::PreconditionFailed
-                .because("the rope was edited meanwhile; fetch it and try again"),
+                .because("the title was edited meanwhile; fetch it and try again"),
             Rejection::Outdated => {
                 ProblemKind::PreconditionFailed.because("the replicas have changed meanwhile")
             }
             Rejection::LastReplica => ProblemKind::Conflict.because(
-                "it has the last whole replica of some ropes; drain it or bring it back first, \
+                "it has the last whole replica of some titles; drain it or bring it back first, \
                  or force the removal and lose them",
             ),
             Rejection::RemovalPending => {

@@ -116,8 +116,9 @@ impl View<'_> {
     }
 
     fn recordings_of(&self, ropes: Vec<RopeId>) -> Result<Vec<Record>> {
-        let read =
-            |rope| self.recording(rope)?.ok_or_else(|| missing(format_args!("the recording of rope {rope}")));
+        let read = |rope| {
+            self.recording(rope)?.ok_or_else(|| missing(format_args!("the recording of title {rope}")))
+        };
         ropes.into_iter().map(read).collect()
     }
 }

@@ -168,7 +168,7 @@ impl View<'_> {
             None => self.get(&records::version(head.id, head.version))?,
             outline => outline,
         };
-        found.ok_or_else(|| missing(format_args!("a version of rope {}", head.id)))
+        found.ok_or_else(|| missing(format_args!("a version of title {}", head.id)))
     }
 
     /// The newest of a rope's old versions that are numbered below `before`.

@@ -173,7 +173,7 @@ impl<'db> View<'db> {
     pub fn rope(&self, rope: RopeId) -> Result<Option<Entry>> {
         let Some(head) = self.head(rope)? else { return Ok(None) };
         let record = self.get(&records::version(rope, head.version))?;
-        let record = record.ok_or_else(|| missing(format_args!("a version of rope {rope}")))?;
+        let record = record.ok_or_else(|| missing(format_args!("a version of title {rope}")))?;
         self.entry(head, record).map(Some)
     }
 

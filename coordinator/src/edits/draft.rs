@@ -155,7 +155,7 @@ fn needs(error: edit::Error, prefix: &str, rounds: usize) -> Result<Vec<Probe>, 
 
 fn check_size(timeline: &Timeline, prefix: &str) -> Result<(), Problem> {
     if timeline.tracks.iter().map(|track| track.pieces.len()).sum::<usize>() > PIECES_MAX {
-        let reason = format!("it would give the rope over {PIECES_MAX} pieces in all tracks; split it");
+        let reason = format!("it would give the title over {PIECES_MAX} pieces in all tracks; split it");
         return Err(invalid(format!("{prefix}op"), reason));
     }
     Ok(())

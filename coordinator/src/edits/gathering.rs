@@ -59,7 +59,7 @@ pub async fn run(edits: &Arc<Edits>) {
                 let edits = edits.clone();
                 running.spawn(async move {
                     let pause = tend(&edits, seen).await.unwrap_or_else(|problem| {
-                        tracing::warn!(rope = %seen.rope, %problem, "could not gather a rope; trying again");
+                        tracing::warn!(rope = %seen.rope, %problem, "could not gather a title; trying again");
                         PAUSE
                     });
                     (seen.rope, pause)
@@ -95,7 +95,7 @@ async fn tend(edits: &Edits, seen: Scattered) -> Result<Duration, Problem> {
         match copy(edits, &sources, seen, gatherings).await {
             // Trying again would not help, and the rope plays as it is.
             Err(problem) if problem.status == 422 => {
-                tracing::warn!(%rope, %problem, "left a rope ungathered")
+                tracing::warn!(%rope, %problem, "left a title ungathered")
             }
             done => return done.map(|()| Duration::ZERO),
         }

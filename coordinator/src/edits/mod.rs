@@ -155,7 +155,7 @@ impl Editor<'_> {
                 done => return done,
             }
         }
-        Err(ProblemKind::Unavailable.because("other edits of the rope kept coming first; try again"))
+        Err(ProblemKind::Unavailable.because("other edits of the title kept coming first; try again"))
     }
 
     async fn try_edit(&self, request: &Request) -> Result<Edited, Problem> {
@@ -216,7 +216,7 @@ impl Editor<'_> {
     fn target(&self, request: &Request, base: &Head, all_public: bool) -> Result<Target, Problem> {
         let Some(id) = request.new_rope else { return self.next_version(base, request.summary()) };
         if request.public == Some(true) && !all_public {
-            return Err(invalid("public", "a rope that is made from a private one starts private"));
+            return Err(invalid("public", "a title that is made from a private one starts private"));
         }
         let title = request.title.clone().unwrap_or_else(|| base.title.clone());
         let rope = self.access.new_rope(title, request.public.unwrap_or(all_public), &request.summary())?;
@@ -225,8 +225,8 @@ impl Editor<'_> {
 
     fn next_version(&self, base: &Head, summary: String) -> Result<Target, Problem> {
         if base.recording {
-            let remedy = "stop the recording first, or cut a new rope from it with substring";
-            return Err(ProblemKind::Conflict.because(format!("the rope is being recorded; {remedy}")));
+            let remedy = "stop the recording first, or cut a new title from it with substring";
+            return Err(ProblemKind::Conflict.because(format!("the title is being recorded; {remedy}")));
         }
         let (author, created_at) = (self.access.user()?, Timestamp::now());
         Ok(Target::Version(NewVersion { rope: base.id, base: base.version, author, summary, created_at }))
@@ -254,7 +254,7 @@ impl Editor<'_> {
             None => call::write(&self.edits.catalog, command(None).once(receipt)).await?,
         }
         self.edits.made.with_label_values(&[kind]).inc();
-        tracing::info!(%rope, version = note.version, kind, "edited a rope");
+        tracing::info!(%rope, version = note.version, kind, "edited a title");
         // Of two requests with one key, the first to commit makes the edit.
         match self.earlier_answer().await? {
             Some(answer) => Ok(answer),
@@ -278,7 +278,7 @@ impl Editor<'_> {
             now => Ok(now),
         });
         let visible = |entry: &Entry| self.access.may(Right::Play, &entry.head);
-        let entry = found.await?.filter(visible).ok_or_else(|| self.access.not_found("rope"))?;
+        let entry = found.await?.filter(visible).ok_or_else(|| self.access.not_found("title"))?;
         let rope = describe(&self.edits.nodes.view(), entry);
         Ok(Edited { rope, cuts, recoded_s, notes, dry_run: false })
     }

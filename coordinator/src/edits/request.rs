@@ -49,7 +49,7 @@ pub fn invalid(field: impl Display, reason: impl Display) -> Problem {
 }
 
 pub fn time(field: impl Display, seconds: Option<f64>) -> Result<Option<RopeTime>, Problem> {
-    let wrong = || invalid(&field, "a time is a number of seconds from the rope's start, and not negative");
+    let wrong = || invalid(&field, "a time is a number of seconds from the title's start, and not negative");
     seconds.map(|seconds| RopeTime::from_seconds(seconds).ok_or_else(wrong)).transpose()
 }
 
@@ -65,7 +65,7 @@ impl IfMatch {
     pub fn check(&self, version: u64) -> Result<(), Problem> {
         if self.0.as_ref().is_some_and(|wanted| !wanted.contains(&version)) {
             return Err(ProblemKind::PreconditionFailed.because(format!(
-                "If-Match does not hold: the rope is at version {version}, whose ETag is \"{version}\"; \
+                "If-Match does not hold: the title is at version {version}, whose ETag is \"{version}\"; \
                  look at it again, and send the edit anew"
             )));
         }
@@ -89,7 +89,7 @@ impl Request {
                 .collect::<Result<_, _>>()?,
         };
         if steps.iter().filter_map(Step::source).collect::<BTreeSet<_>>().len() > SOURCES_MAX {
-            return Err(invalid("ops", format!("a batch uses at most {SOURCES_MAX} other ropes")));
+            return Err(invalid("ops", format!("a batch uses at most {SOURCES_MAX} other titles")));
         }
         let makes_rope = |step: &Step| matches!(step.kind, OperationKind::Substring | OperationKind::Concat);
         let new_rope = steps.iter().any(makes_rope).then(random_id);
@@ -97,7 +97,7 @@ impl Request {
         if let Some((field, _)) = for_new_ropes.into_iter().find(|it| it.1 && new_rope.is_none()) {
             return Err(invalid(
                 field,
-                "only substring and concat make a new rope; change this one with PATCH",
+                "only substring and concat make a new title; change this one with PATCH",
             ));
         }
         let Edit { title, public, dry_run, .. } = edit;

@@ -24,7 +24,7 @@ const PIECES_PER_ROUND: usize = 256;
 /// A rope at a version that a request names in its field `version`.
 pub async fn version(edits: &Edits, rope: RopeId, number: u64) -> Result<Entry, Problem> {
     edits.catalog.read(move |view| view.rope_at(rope, number)).await?.ok_or_else(|| {
-        let cause = format!("the rope has no version {number}, or it has expired");
+        let cause = format!("the title has no version {number}, or it has expired");
         ProblemKind::NotFound.because(format!("version: {cause}; `ropewalk edit history` lists them"))
     })
 }

@@ -101,7 +101,7 @@ fn holder(cluster: &ClusterView, disk: DiskId) -> Option<Holder> {
 fn no_place(cluster: &ClusterView) -> Problem {
     match cluster.disks().any(|(id, _)| cluster.takes_writes(id)) {
         true => ProblemKind::DiskFull
-            .because("no disk has room for a minute at this bitrate; delete some ropes or add a disk"),
+            .because("no disk has room for a minute at this bitrate; delete some titles or add a disk"),
         false => ProblemKind::Unavailable
             .because("no disk is working and can be written; `ropewalk status` says why"),
     }

@@ -73,25 +73,25 @@ impl IntoParams for IfMatch {
     fn into_params(_: impl Fn() -> Option<ParameterIn>) -> Vec<Parameter> {
         let header = ParameterBuilder::new().name("If-Match").parameter_in(ParameterIn::Header);
         let meaning =
-            "The rope's `ETag`, which is its version in quotes. If it has another, the answer is 412.";
+            "The title's `ETag`, which is its version in quotes. If it has another, the answer is 412.";
         vec![header.description(Some(meaning)).schema(Some(String::schema())).build()]
     }
 }
 
-/// Edit a rope
+/// Edit a title
 ///
 /// Cuts land on the nearest keyframe and write no media, unless they are `exact`. A clip that could not
-/// play in the rope as it is gets converted. After an error, nothing has changed.
+/// play in the title as it is gets converted. After an error, nothing has changed.
 #[utoipa::path(post, path = "/api/v1/ropes/{id}/edits", tag = "edits",
     params(("id" = String, Path), EditOptions, IfMatch, Retry, Prefer), request_body = Edit,
     responses(
         (status = 200, description = "The new version, or what a dry run would make", body = Edited),
-        (status = 201, description = "The new rope", body = Edited),
+        (status = 201, description = "The new title", body = Edited),
         (status = 202, description = "A job, whose result is the answer", body = Job),
         (status = 400, description = "The field that `detail` names is wrong"),
-        (status = 404, description = "No such rope, in the path or in `with`"),
-        (status = 409, description = "The rope is being recorded"),
-        (status = 412, description = "The rope is not at the version in `If-Match`"),
+        (status = 404, description = "No such title, in the path or in `with`"),
+        (status = 409, description = "The title is being recorded"),
+        (status = 412, description = "The title is not at the version in `If-Match`"),
         (status = 415, description = "What has to be encoded anew can't be")))]
 pub async fn edit_rope(
     shared: State,
@@ -136,10 +136,10 @@ pub async fn edit_rope(
 #[utoipa::path(post, path = "/api/v1/ropes/{id}/revert", tag = "edits",
     params(("id" = String, Path), IfMatch, Retry), request_body = Revert,
     responses(
-        (status = 200, description = "The rope, at a new version that is the same as the old one", body = Rope),
-        (status = 404, description = "No such rope, or no such version"),
-        (status = 409, description = "The rope is being recorded"),
-        (status = 412, description = "The rope is not at the version in `If-Match`")))]
+        (status = 200, description = "The title, at a new version that is the same as the old one", body = Rope),
+        (status = 404, description = "No such title, or no such version"),
+        (status = 409, description = "The title is being recorded"),
+        (status = 412, description = "The title is not at the version in `If-Match`")))]
 pub async fn revert_rope(
     shared: State,
     access: Access,
@@ -154,9 +154,9 @@ pub async fn revert_rope(
     Ok((etag(&rope), Json(rope)))
 }
 
-/// List a rope's versions, newest first
+/// List a title's versions, newest first
 #[utoipa::path(get, path = "/api/v1/ropes/{id}/versions", tag = "edits", params(("id" = String, Path), PageOptions),
-    responses((status = 200, description = "One page", body = VersionPage), (status = 404, description = "No such rope")))]
+    responses((status = 200, description = "One page", body = VersionPage), (status = 404, description = "No such title")))]
 pub async fn list_versions(
     shared: State,
     access: Access,
@@ -174,7 +174,7 @@ pub async fn list_versions(
 /// Show which strands each track plays when
 #[utoipa::path(get, path = "/api/v1/ropes/{id}/timeline", tag = "edits", params(("id" = String, Path), Window),
     responses((status = 200, description = "The pieces", body = RopeTimeline),
-        (status = 404, description = "No such rope, or no such version")))]
+        (status = 404, description = "No such title, or no such version")))]
 pub async fn get_timeline(
     shared: State,
     access: Access,
@@ -185,10 +185,10 @@ pub async fn get_timeline(
     Look::at(&shared.edits, rope, window).await?.pieces().map(Json)
 }
 
-/// List a rope's keyframes
+/// List a title's keyframes
 #[utoipa::path(get, path = "/api/v1/ropes/{id}/keyframes", tag = "edits", params(("id" = String, Path), Window),
     responses((status = 200, description = "Their times", body = RopeKeyframes),
-        (status = 404, description = "No such rope, or no such version")))]
+        (status = 404, description = "No such title, or no such version")))]
 pub async fn get_keyframes(
     shared: State,
     access: Access,
@@ -199,9 +199,9 @@ pub async fn get_keyframes(
     Look::at(&shared.edits, rope, window).await?.keyframes().await.map(Json)
 }
 
-/// Show what a rope shares with others, and what deleting it would free
+/// Show what a title shares with others, and what deleting it would free
 #[utoipa::path(get, path = "/api/v1/ropes/{id}/sharing", tag = "edits", params(("id" = String, Path)),
-    responses((status = 200, description = "The sizes", body = Sharing), (status = 404, description = "No such rope")))]
+    responses((status = 200, description = "The sizes", body = Sharing), (status = 404, description = "No such title")))]
 pub async fn get_sharing(shared: State, access: Access, path: Segment) -> Result<Json<Sharing>, Problem> {
     let rope = access.head(&shared.catalog, path.id()?, Right::Edit).await?.id;
     let sharing = shared

@@ -30,7 +30,7 @@ pub struct Options {
     version: Option<u64>,
 }
 
-/// Get a rope's text or one of its images
+/// Get a title's text or one of its images
 ///
 /// `file` is `poster.jpg`, `chapters.vtt`, `tN.vtt` for text track N, `sprite.vtt` with the sheets
 /// `sprite-N.jpg` that it names, or a `slide-N` that `slides.json` names.
@@ -39,7 +39,7 @@ pub struct Options {
     responses(
         (status = 200, description = "The file", content(("text/vtt"), ("image/jpeg"), ("image/png"))),
         (status = 304, description = "It is as `If-None-Match` has it"),
-        (status = 404, description = "No such rope or file, or a rope that the caller may not play")))]
+        (status = 404, description = "No such title or file, or a title that the caller may not play")))]
 pub async fn get_extra(
     shared: State,
     access: Access,
@@ -53,7 +53,7 @@ pub async fn get_extra(
         shared.memory.hold(|| sessions::playable(&shared, &access, id, options.version)).await?;
     let (track, extra) = find(&rope.playable.timeline, &file).ok_or_else(|| {
         ProblemKind::NotFound
-            .because("the rope has no such file; its tracks say which text and images it has")
+            .because("the title has no such file; its tracks say which text and images it has")
     })?;
     let digest = Sha256::digest(serde_json::to_vec(&(&track, extra)).expect("a track is plain data"));
     let etag = format!("\"{}\"", data_encoding::HEXLOWER.encode(&digest[..16]));
@@ -75,12 +75,12 @@ pub async fn get_extra(
     Ok((validators, [(header::CONTENT_TYPE, content_type)], bytes).into_response())
 }
 
-/// List a rope's slides
+/// List a title's slides
 #[utoipa::path(get, path = "/play/{id}/slides.json", tag = "sessions", security((), ("token" = []), ("login" = []), ("share" = [])),
     params(("id" = String, Path), Options),
     responses(
         (status = 200, description = "The slides, if it has any", body = Slides),
-        (status = 404, description = "No such rope, or one that the caller may not play")))]
+        (status = 404, description = "No such title, or one that the caller may not play")))]
 pub async fn get_slides(
     shared: State,
     access: Access,

@@ -28,9 +28,9 @@ const SUMMARY: &str = "Added a ladder";
 /// It is made of the default video track as that now plays, and replaces any ladder that it had.
 #[utoipa::path(post, path = "/api/v1/ropes/{id}/ladder", tag = "ropes", params(("id" = String, Path), LadderOptions, Retry, Prefer),
     responses(
-        (status = 200, description = "The rope, at a new version", body = Rope),
+        (status = 200, description = "The title, at a new version", body = Rope),
         (status = 202, description = "The job that makes it", body = Job),
-        (status = 404, description = "No such rope"),
+        (status = 404, description = "No such title"),
         (status = 409, description = "The title has no picture larger than the steps, or its picture was edited meanwhile")))]
 pub async fn add_ladder(
     shared: State,

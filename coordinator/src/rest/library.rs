@@ -12,9 +12,9 @@ use crate::access::{Right, words};
 use crate::catalog::access::Search;
 use crate::describe::with_status;
 
-/// List or search the ropes that the caller may play
+/// List or search the titles that the caller may play
 ///
-/// Paging neither skips nor repeats a rope that keeps its place in the order, whatever is added or
+/// Paging neither skips nor repeats a title that keeps its place in the order, whatever is added or
 /// deleted meanwhile.
 #[utoipa::path(get, path = "/api/v1/ropes", tag = "ropes", params(LibraryOptions, PageOptions),
     responses((status = 200, description = "One page", body = RopeStatusPage)))]

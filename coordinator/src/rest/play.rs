@@ -27,9 +27,9 @@ pub struct PlayOptions {
     tolerance: Option<f64>,
     /// How long the viewer would wait rather than be refused.
     max_wait_s: Option<f64>,
-    /// Where in the rope to start.
+    /// Where in the title to start.
     start_s: Option<f64>,
-    /// Where in the rope to end.
+    /// Where in the title to end.
     end_s: Option<f64>,
     /// The media to play, with commas between them, such as `video,audio`.
     media: Option<String>,
@@ -39,7 +39,7 @@ pub struct PlayOptions {
     original: Option<bool>,
     /// The playing speed to reserve for.
     speed: Option<f64>,
-    /// For HLS and DASH of a public rope: open no session, and lead to URLs that a CDN can cache.
+    /// For HLS and DASH of a public title: open no session, and lead to URLs that a CDN can cache.
     cdn: Option<bool>,
 }
 
@@ -72,14 +72,14 @@ pub async fn play(
     }
 }
 
-/// Play a rope as an MP4
+/// Play a title as an MP4
 ///
 /// Opens a session and leads to its URL. A player that comes back here to seek keeps its session.
 #[utoipa::path(get, path = "/play/{id}.mp4", tag = "sessions", security((), ("token" = []), ("login" = []), ("share" = [])),
     params(("id" = String, Path), PlayOptions),
     responses(
         (status = 307, description = "The viewer is admitted", headers(("Location" = String, description = "What to play"))),
-        (status = 404, description = "No such rope or version, or one that the caller may not play"),
+        (status = 404, description = "No such title or version, or one that the caller may not play"),
         (status = 429, description = "The user or address has all the sessions that it may have"),
         (status = 503, description = "The viewer is refused; `resource` says what ran out",
             headers(("Retry-After" = u32, description = "Seconds to wait")))))]
@@ -88,14 +88,14 @@ pub async fn play_mp4(asked: Asked, headers: &HeaderMap) -> Result<Redirect, Pro
     lead(asked, Delivery::Mp4, Some(caller)).await
 }
 
-/// Play a rope as HLS
+/// Play a title as HLS
 ///
-/// Opens a session and leads to its URL. The playlist follows a rope that is being recorded.
+/// Opens a session and leads to its URL. The playlist follows a title that is being recorded.
 #[utoipa::path(get, path = "/play/{id}.m3u8", tag = "sessions", security((), ("token" = []), ("login" = []), ("share" = [])),
     params(("id" = String, Path), PlayOptions),
     responses(
         (status = 307, description = "The viewer is admitted", headers(("Location" = String, description = "What to play"))),
-        (status = 404, description = "No such rope or version, or one that the caller may not play"),
+        (status = 404, description = "No such title or version, or one that the caller may not play"),
         (status = 429, description = "The user or address has all the sessions that it may have"),
         (status = 503, description = "The viewer is refused; `resource` says what ran out",
             headers(("Retry-After" = u32, description = "Seconds to wait")))))]
@@ -103,14 +103,14 @@ pub async fn play_hls(asked: Asked) -> Result<Redirect, Problem> {
     lead(asked, Delivery::Hls, None).await
 }
 
-/// Play a rope as DASH
+/// Play a title as DASH
 ///
-/// Opens a session and leads to its URL. Of a rope that is being recorded, it has what is there now.
+/// Opens a session and leads to its URL. Of a title that is being recorded, it has what is there now.
 #[utoipa::path(get, path = "/play/{id}.mpd", tag = "sessions", security((), ("token" = []), ("login" = []), ("share" = [])),
     params(("id" = String, Path), PlayOptions),
     responses(
         (status = 307, description = "The viewer is admitted", headers(("Location" = String, description = "What to play"))),
-        (status = 404, description = "No such rope or version, or one that the caller may not play"),
+        (status = 404, description = "No such title or version, or one that the caller may not play"),
         (status = 429, description = "The user or address has all the sessions that it may have"),
         (status = 503, description = "The viewer is refused; `resource` says what ran out",
             headers(("Retry-After" = u32, description = "Seconds to wait")))))]
@@ -165,7 +165,7 @@ async fn lead_to_cdn(
     let rope = access.rope(&shared.catalog, id, Right::Play).await?;
     if !rope.head.public {
         return Err(
-            ProblemKind::Conflict.because("only a public rope is served to a CDN; make it public first")
+            ProblemKind::Conflict.because("only a public title is served to a CDN; make it public first")
         );
     }
     let cluster = shared.nodes.view();

@@ -41,7 +41,7 @@ pub fn routes() -> Router<Arc<Shared>> {
 
 /// Start a recording
 ///
-/// It reserves the bitrate on each disk that will hold a replica, and makes an empty rope. Send the
+/// It reserves the bitrate on each disk that will hold a replica, and makes an empty title. Send the
 /// stream to `push_url`. A push that ends properly stops the recording.
 #[utoipa::path(post, path = "/api/v1/recordings", tag = "recordings", params(Retry), request_body = NewRecording,
     responses(
@@ -72,7 +72,7 @@ async fn start_recording(
 
 /// List recordings, newest first
 ///
-/// These are the ones whose ropes the caller may edit. One that has ended is listed for 30 days.
+/// These are the ones whose titles the caller may edit. One that has ended is listed for 30 days.
 #[utoipa::path(get, path = "/api/v1/recordings", tag = "recordings", params(PageOptions),
     responses((status = 200, description = "One page", body = RecordingPage)))]
 async fn list_recordings(
@@ -135,7 +135,7 @@ async fn control_recording(
 
 /// Stop a recording
 ///
-/// The answer comes when its rope, which stays, is complete.
+/// The answer comes when its title, which stays, is complete.
 #[utoipa::path(delete, path = "/api/v1/recordings/{id}", tag = "recordings", params(("id" = String, Path)),
     responses((status = 204, description = "It is over"), (status = 404, description = "No such recording"),
         (status = 503, description = "It is over and kept, with fewer replicas than the minimum so far")))]
@@ -146,7 +146,7 @@ async fn stop_recording(shared: State, access: Access, path: Segment) -> Result<
     shared.recordings.confirm(record.rope).await.map(|()| StatusCode::NO_CONTENT)
 }
 
-/// A recording, and its rope unless that is gone.
+/// A recording, and its title unless that is gone.
 type Found = (Record, Option<Head>);
 
 fn may_control(access: &Access, (record, head): &Found) -> bool {

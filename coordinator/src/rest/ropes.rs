@@ -16,10 +16,10 @@ use crate::catalog::Command;
 use crate::describe::{self};
 use crate::{Shared, status};
 
-/// Show a rope
+/// Show a title
 #[utoipa::path(get, path = "/api/v1/ropes/{id}", tag = "ropes", params(("id" = String, Path)),
     security((), ("token" = []), ("login" = []), ("share" = [])),
-    responses((status = 200, description = "The rope", body = RopeStatus), (status = 404, description = "No such rope")))]
+    responses((status = 200, description = "The title", body = RopeStatus), (status = 404, description = "No such title")))]
 pub async fn get_rope(
     shared: State,
     access: Access,
@@ -30,9 +30,9 @@ pub async fn get_rope(
     Ok((super::edits::etag(&status.rope), Json(status)))
 }
 
-/// Show where a rope's replicas are, and their headroom
+/// Show where a title's replicas are, and their headroom
 #[utoipa::path(get, path = "/api/v1/ropes/{id}/replicas", tag = "ropes", params(("id" = String, Path)),
-    responses((status = 200, description = "The replicas", body = RopeReplicas), (status = 404, description = "No such rope")))]
+    responses((status = 200, description = "The replicas", body = RopeReplicas), (status = 404, description = "No such title")))]
 pub async fn get_replicas(
     shared: State,
     access: Access,
@@ -44,10 +44,10 @@ pub async fn get_replicas(
     Ok(Json(RopeReplicas::new(replicas, cluster.disks().count())))
 }
 
-/// Rename a rope, or make it public or private
+/// Rename a title, or make it public or private
 #[utoipa::path(patch, path = "/api/v1/ropes/{id}", tag = "ropes", params(("id" = String, Path), Retry),
     request_body = RopePatch,
-    responses((status = 200, description = "The rope", body = Rope), (status = 404, description = "No such rope")))]
+    responses((status = 200, description = "The title", body = Rope), (status = 404, description = "No such title")))]
 pub async fn update_rope(
     shared: State,
     access: Access,
@@ -66,11 +66,11 @@ pub async fn update_rope(
     current(&shared, rope).await
 }
 
-/// Delete a rope
+/// Delete a title
 ///
 /// Its space is freed as soon as no session plays it.
 #[utoipa::path(delete, path = "/api/v1/ropes/{id}", tag = "ropes", params(("id" = String, Path), Retry),
-    responses((status = 204, description = "Deleted"), (status = 404, description = "No such rope")))]
+    responses((status = 204, description = "Deleted"), (status = 404, description = "No such title")))]
 pub async fn delete_rope(
     shared: State,
     access: Access,
@@ -86,7 +86,7 @@ pub async fn delete_rope(
             .ok_or(refusal);
     }
     call::write(&shared.catalog, Command::DeleteRope { rope }.once(receipt)).await?;
-    tracing::info!(%rope, "deleted a rope");
+    tracing::info!(%rope, "deleted a title");
     shared.repair.wake();
     Ok(StatusCode::NO_CONTENT)
 }

@@ -49,12 +49,12 @@ pub fn routes() -> Router<Arc<Shared>> {
 
 /// Open a session
 ///
-/// The answer comes once the read-ahead is in memory. A public rope needs no token.
+/// The answer comes once the read-ahead is in memory. A public title needs no token.
 #[utoipa::path(post, path = "/api/v1/sessions", tag = "sessions", security((), ("token" = []), ("login" = []), ("share" = [])),
     request_body = NewSession,
     responses(
         (status = 201, description = "The viewer is admitted", body = Session),
-        (status = 404, description = "No such rope or version, or one that the caller may not play"),
+        (status = 404, description = "No such title or version, or one that the caller may not play"),
         (status = 429, description = "The user or address has all the sessions that it may have"),
         (status = 503, description = "The viewer is refused; `resource` says what ran out",
             headers(("Retry-After" = u32, description = "Seconds to wait")))))]
@@ -127,11 +127,12 @@ pub async fn playable(
     };
     if !access.may(Right::Edit, &current.head) {
         return Err(ProblemKind::Forbidden
-            .because("only the rope's editors can play another version than the current one"));
+            .because("only the title's editors can play another version than the current one"));
     }
     let old = shared.catalog.read(move |view| view.rope_at(id, version)).await?;
     let missing = || {
-        ProblemKind::NotFound.because(format!("version {version} of the rope does not exist, or has expired"))
+        ProblemKind::NotFound
+            .because(format!("version {version} of the title does not exist, or has expired"))
     };
     Ok((old.ok_or_else(missing)?, true))
 }

@@ -49,8 +49,8 @@ pub fn routes() -> Router<Arc<Shared>> {
 #[utoipa::path(post, path = "/api/v1/ropes/{id}/subtitles", tag = "ropes", params(("id" = String, Path), SubtitleOptions, Retry),
     request_body(content = inline(FileBody), content_type = "application/octet-stream", description = "An SRT or WebVTT file"),
     responses(
-        (status = 200, description = "The rope, at a new version", body = Rope),
-        (status = 404, description = "No such rope"),
+        (status = 200, description = "The title, at a new version", body = Rope),
+        (status = 404, description = "No such title"),
         (status = 415, description = "The file has no cues"),
         (status = 422, description = "A line of the file is wrong")))]
 async fn add_subtitles(
@@ -69,8 +69,8 @@ async fn add_subtitles(
 #[utoipa::path(put, path = "/api/v1/ropes/{id}/poster", tag = "ropes", params(("id" = String, Path), Retry),
     request_body(content = inline(FileBody), content_type = "application/octet-stream", description = "A JPEG or PNG file"),
     responses(
-        (status = 200, description = "The rope, at a new version", body = Rope),
-        (status = 404, description = "No such rope"),
+        (status = 200, description = "The title, at a new version", body = Rope),
+        (status = 404, description = "No such title"),
         (status = 415, description = "The file is neither JPEG nor PNG")))]
 async fn set_poster(
     shared: State,
@@ -87,8 +87,8 @@ async fn set_poster(
 #[utoipa::path(post, path = "/api/v1/ropes/{id}/slides", tag = "ropes", params(("id" = String, Path), SlideOptions, Retry),
     request_body(content = inline(FileBody), content_type = "application/octet-stream", description = "A JPEG or PNG file"),
     responses(
-        (status = 200, description = "The rope, at a new version", body = Rope),
-        (status = 404, description = "No such rope"),
+        (status = 200, description = "The title, at a new version", body = Rope),
+        (status = 404, description = "No such title"),
         (status = 415, description = "The file is neither JPEG nor PNG")))]
 async fn add_slide(
     shared: State,
@@ -108,8 +108,8 @@ async fn add_slide(
 #[utoipa::path(delete, path = "/api/v1/ropes/{id}/tracks/{track}", tag = "ropes",
     params(("id" = String, Path), ("track" = u32, Path, description = "The track's `id`"), Retry),
     responses(
-        (status = 200, description = "The rope, at a new version", body = Rope),
-        (status = 404, description = "No such rope or track"),
+        (status = 200, description = "The title, at a new version", body = Rope),
+        (status = 404, description = "No such title or track"),
         (status = 409, description = "The track is the title's own picture or sound")))]
 async fn remove_track(
     shared: State,
@@ -127,7 +127,7 @@ async fn remove_track(
     current(&shared, id).await
 }
 
-/// A change to a rope's tracks that its caller may make.
+/// A change to a title's tracks that its caller may make.
 pub struct Change<'a> {
     shared: &'a Shared,
     access: &'a Access,
@@ -209,7 +209,7 @@ impl<'a> Change<'a> {
 async fn editable(shared: &Shared, access: &Access, id: RopeId) -> Result<Entry, Problem> {
     let rope = access.rope(&shared.catalog, id, Right::Edit).await?;
     if rope.head.recording {
-        return Err(ProblemKind::Conflict.because("the rope is being recorded; stop the recording first"));
+        return Err(ProblemKind::Conflict.because("the title is being recorded; stop the recording first"));
     }
     Ok(rope)
 }

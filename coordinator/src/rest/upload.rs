@@ -82,7 +82,7 @@ impl utoipa::PartialSchema for FileBody {
 
 /// Upload a file
 ///
-/// The answer comes once the media and the rope are durable, or with `Prefer: respond-async` once the
+/// The answer comes once the media and the title are durable, or with `Prefer: respond-async` once the
 /// file has arrived. After an error, nothing is left. The file that a lost or damaged title was made from
 /// heals that title instead, if the caller may edit it; the title keeps its id, name and access.
 #[utoipa::path(post, path = "/api/v1/ropes", tag = "ropes", params(UploadOptions, Retry, Prefer),

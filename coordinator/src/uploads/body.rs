@@ -13,7 +13,7 @@ const SILENCE_MAX: Duration = Duration::from_secs(60);
 
 pub fn no_room(room_bytes: u64) -> Problem {
     ProblemKind::DiskFull.because(format_args!(
-        "the file does not fit in the {} of space that is left; delete some ropes or add a disk",
+        "the file does not fit in the {} of space that is left; delete some titles or add a disk",
         ByteSize(room_bytes)
     ))
 }

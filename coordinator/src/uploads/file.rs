@@ -83,7 +83,7 @@ impl Stored<'_> {
         let (id, created_at) = (rope.id, Timestamp::now());
         self.commit(Target::Rope(NewRope { converted, left_out, created_at, ..rope }), timeline, receipt)
             .await?;
-        tracing::info!(rope = %id, "stored a rope");
+        tracing::info!(rope = %id, "stored a title");
         Ok(())
     }
 }

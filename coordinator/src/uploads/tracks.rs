@@ -30,7 +30,7 @@ pub fn slide_time(timeline: &Timeline, at_s: f64) -> Result<RopeTime, Problem> {
         .then(|| RopeTime((at_s * RopeTime::SECOND.0 as f64).round() as i64));
     time.filter(|&time| time < end).ok_or_else(|| {
         ProblemKind::BadRequest
-            .because(format!("at_s must be from 0 to below the rope's {} s", end.seconds()))
+            .because(format!("at_s must be from 0 to below the title's {} s", end.seconds()))
     })
 }
 
@@ -53,7 +53,7 @@ pub fn add_slide(timeline: &mut Timeline, track: Track, at_s: f64) -> Result<(),
     let track =
         Track { pieces: before.into_iter().chain(showing(&track, end - at)).chain(after).collect(), ..track };
     if track.intervals().count() > SLIDES_MAX {
-        return Err(ProblemKind::TooLarge.because(format!("a rope has at most {SLIDES_MAX} slides")));
+        return Err(ProblemKind::TooLarge.because(format!("a title has at most {SLIDES_MAX} slides")));
     }
     put(timeline, track, |_| true)
 }
@@ -93,7 +93,7 @@ pub fn remove(timeline: &mut Timeline, id: TrackId) -> Result<(), Problem> {
 }
 
 pub fn no_track() -> Problem {
-    ProblemKind::NotFound.because("the rope has no track with that number")
+    ProblemKind::NotFound.because("the title has no track with that number")
 }
 
 /// Puts `track` in the place of one with its role that it `replaces`, or else at the end.
@@ -105,7 +105,7 @@ fn put(timeline: &mut Timeline, track: Track, replaces: impl Fn(&Track) -> bool)
         let id = TrackId(tracks.iter().map(|other| other.id.0).max().unwrap_or(0) + 1);
         tracks.push(Track { id, ..track });
     } else {
-        let detail = format!("a rope has at most {TRACKS_MAX} tracks; remove one first");
+        let detail = format!("a title has at most {TRACKS_MAX} tracks; remove one first");
         return Err(ProblemKind::Conflict.because(detail));
     }
     Ok(())

@@ -56,10 +56,10 @@ async fn every_bad_request_gets_a_problem_that_names_the_cause() {
     let (long_title, huge) = (json!({"title": "x".repeat(501)}).to_string(), " ".repeat(70_000));
     for (route, body, status, words) in [
         ("GET /nowhere", "", 404, "no such route"),
-        ("GET /api/v1/ropes/nonsense", "", 404, "not a rope id"),
+        ("GET /api/v1/ropes/nonsense", "", 404, "not a title id"),
         ("GET /api/v1/ropes/%ff", "", 404, "not valid text"),
-        ("DELETE /api/v1/ropes/00000000000000000000000000", "", 404, "no rope"),
-        ("PATCH /api/v1/ropes/00000000000000000000000000", "{}", 404, "no rope"),
+        ("DELETE /api/v1/ropes/00000000000000000000000000", "", 404, "no title"),
+        ("PATCH /api/v1/ropes/00000000000000000000000000", "{}", 404, "no title"),
         ("GET /play/00000000000000000000000000.avi", "", 404, ".mp4"),
         ("PUT /api/v1/ropes", "", 405, "Allow"),
         ("GET /api/v1/ropes?limit=0", "", 400, "limit"),

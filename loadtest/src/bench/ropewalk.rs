@@ -151,10 +151,10 @@ impl Ropewalk {
         series.iter().map(|line| Ok(line.rsplit(' ').next().unwrap_or_default().parse::<f64>()?)).sum()
     }
 
-    /// Fetches the first page of a list of ropes, and fails if it is empty.
+    /// Fetches the first page of a list of titles, and fails if it is empty.
     pub async fn list(&self, options: &[(&str, &str)]) -> Result<()> {
         let page = send(self.request(Method::GET, "/api/v1/ropes").query(options)).await?.text().await?;
-        ensure!(page.contains(r#""title""#), "a list of ropes with {options:?} is empty");
+        ensure!(page.contains(r#""title""#), "a list of titles with {options:?} is empty");
         Ok(())
     }
 

@@ -196,7 +196,7 @@ impl<'a> Scope<'a> {
             let track = base.tracks.iter().find(|track| track.id == *id);
             track
                 .map(group_of)
-                .ok_or_else(|| invalid("tracks", format!("names track {}, which the rope lacks", id.0)))
+                .ok_or_else(|| invalid("tracks", format!("names track {}, which the title lacks", id.0)))
         };
         let groups = edit.tracks.iter().map(group).collect::<Result<_, _>>()?;
         let mut this = Self { media: &edit.media, groups, is_whole: false, has_picture: false };
@@ -206,14 +206,14 @@ impl<'a> Scope<'a> {
 
         let (whose, has_any) = match edit.operation {
             Operation::Substring { .. } | Operation::Delete { .. } => {
-                ("the rope", base.tracks.iter().any(|track| this.names(track)))
+                ("the title", base.tracks.iter().any(|track| this.names(track)))
             }
             Operation::Concat { with } | Operation::Insert { with, .. } | Operation::Replace { with, .. } => {
                 let is_wanted = |track: &Track| {
                     let mut chosen = base.tracks.iter().filter(|own| this.names(own));
                     this.takes(track) && (this.may_add() || chosen.any(|own| own.medium == track.medium))
                 };
-                ("the other rope", with.timeline.tracks.iter().any(is_wanted))
+                ("the other title", with.timeline.tracks.iter().any(is_wanted))
             }
         };
         match (edit.media.is_empty(), edit.tracks.is_empty()) {
@@ -375,9 +375,9 @@ fn tidy(tracks: &mut Vec<Track>) {
 
 fn check(timeline: &Timeline, has_clip: bool) -> Result<(), Error> {
     let field = if has_clip { "with" } else { "end_s" };
-    let past = |limit: String| Err(invalid(field, format!("would give the rope over {limit}; split it")));
+    let past = |limit: String| Err(invalid(field, format!("would give the title over {limit}; split it")));
     if timeline.duration() == RopeTime::ZERO {
-        Err(invalid(field, "leaves no video or audio; choose another stretch, or delete the rope"))
+        Err(invalid(field, "leaves no video or audio; choose another stretch, or delete the title"))
     } else if timeline.tracks.len() > TRACKS_MAX {
         past(format!("{TRACKS_MAX} tracks"))
     } else if timeline.tracks.iter().any(|track| track.pieces.len() > PIECES_MAX) {

@@ -28,13 +28,13 @@ pub enum Command {
     Pause(Call<Pause>),
     /// Go on after a pause
     Resume(Call<Named>),
-    /// End a recording, and keep its rope
+    /// End a recording, and keep its title
     Stop(Call<Named>),
 }
 
 #[derive(Args)]
 pub struct Record {
-    /// The rope's title [default: Untitled]
+    /// The title's name [default: Untitled]
     #[arg(long)]
     title: Option<String>,
     /// Let anyone play it, without a token
@@ -222,7 +222,7 @@ fn facts(recording: &Recording) -> String {
     let reserved = recording.reserved.then(|| bitrate(recording.terms.max_bitrate_bps));
     let facts = [
         ("Title", recording.title.clone()),
-        ("Rope", recording.title.as_ref().map(|_| recording.rope.to_string())),
+        ("Title id", recording.title.as_ref().map(|_| recording.rope.to_string())),
         ("State", Some(recording.state.name().into())),
         ("Reason", recording.reason.clone()),
         ("Length", Some(clock(recording.duration_s))),

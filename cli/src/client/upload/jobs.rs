@@ -66,7 +66,7 @@ fn line(job: &Job) -> String {
         Some(stage) => format!("{} {:.0}%", stage.name(), job.progress * 100.0),
         None => job.state.name().into(),
     };
-    let outcome = job.rope.map(|rope| format!("  rope {rope}"));
+    let outcome = job.rope.map(|rope| format!("  title {rope}"));
     let outcome = outcome.or(job.problem.as_ref().map(|problem| format!("  {problem}"))).unwrap_or_default();
     printable(&format!("{}  {:6}  {state:15}  {}{outcome}", job.id, job.kind.name(), job.title))
 }
@@ -103,7 +103,7 @@ pub async fn follow(client: &Client, id: JobId) -> Result<Job> {
 pub async fn rope_of(client: &Client, job: Job) -> Result<RopeStatus> {
     match job.result.and_then(|result| serde_json::from_value(result).ok()) {
         Some(rope) => Ok(rope),
-        None => Ok(client.rope_status(job.rope.context("the job names no rope")?).await?),
+        None => Ok(client.rope_status(job.rope.context("the job names no title")?).await?),
     }
 }
 

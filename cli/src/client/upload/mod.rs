@@ -21,7 +21,7 @@ pub struct Upload {
     /// Files and folders; `-` is standard input. Subtitles such as NAME.en.srt go with NAME.mp4
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
-    /// The rope's title [default: the file's name without its extension]
+    /// The title's name [default: the file's name without its extension]
     #[arg(long)]
     title: Option<String>,
     /// Let anyone play it, without a token
@@ -48,7 +48,7 @@ pub async fn upload(server: &Server, command: Upload) -> Result<()> {
     ensure!(!items.is_empty(), "there is no video or audio file to upload");
     ensure!(
         command.title.is_none() || items.len() == 1,
-        "--title names one rope; leave it out, or give one file"
+        "--title is for one file; leave it out, or give only one"
     );
     each(&items, async |item| {
         store(server, &command, item).await.with_context(|| item.path.display().to_string())

@@ -29,7 +29,7 @@ const STALL_MAX: Duration = Duration::from_secs(90);
 
 pub enum Sent {
     Now(RopeStatus),
-    /// An earlier run made the rope.
+    /// An earlier run made the title.
     Before(Rope),
 }
 

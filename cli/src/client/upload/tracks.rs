@@ -31,7 +31,7 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Addition {
-    /// The rope, as `ropewalk ls` names it
+    /// The title, as `ropewalk ls` names it
     id: RopeId,
     /// The file to add
     file: PathBuf,
@@ -66,7 +66,7 @@ pub struct Slide {
 
 #[derive(Args)]
 pub struct Steps {
-    /// The rope, as `ropewalk ls` names it
+    /// The title, as `ropewalk ls` names it
     id: RopeId,
     /// Such as 720,360 [default: the usual ones below the picture's size]
     heights: Option<Ladder>,
@@ -74,7 +74,7 @@ pub struct Steps {
 
 #[derive(Args)]
 pub struct Removal {
-    /// The rope, as `ropewalk ls` names it
+    /// The title, as `ropewalk ls` names it
     id: RopeId,
     /// The track's number, as `ropewalk show` gives it
     track: u32,

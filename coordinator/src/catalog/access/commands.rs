@@ -118,7 +118,7 @@ impl From<Denial> for Problem {
             Denial::NoUser => absent.because("there is no user of that name"),
             Denial::NoGroup => absent.because("there is no group of that name"),
             Denial::NoToken => absent.because("there is no token with that id"),
-            Denial::NoShare => absent.because("the rope has no share link with that id"),
+            Denial::NoShare => absent.because("the title has no share link with that id"),
             Denial::NameTaken => conflict.because("that name is taken; choose another"),
             Denial::LastAdmin => conflict.because(
                 "that would leave no admin who can get in; first give an admin a password, \
@@ -132,10 +132,10 @@ impl From<Denial> for Problem {
                 conflict.because(format!("a user has at most {TOKENS_PER_USER_MAX} tokens; revoke one"))
             }
             Denial::TooManyShares => {
-                conflict.because(format!("a rope has at most {SHARES_PER_ROPE_MAX} share links; revoke one"))
+                conflict.because(format!("a title has at most {SHARES_PER_ROPE_MAX} share links; revoke one"))
             }
             Denial::ListsTooLong => conflict
-                .because(format!("a rope's lists name at most {LISTED_MAX} users and groups; use a group")),
+                .because(format!("a title's lists name at most {LISTED_MAX} users and groups; use a group")),
         }
     }
 }

@@ -111,11 +111,11 @@ impl Access {
             return Ok(());
         }
         if !self.may(Right::Play, rope) {
-            return Err(self.not_found("rope"));
+            return Err(self.not_found("title"));
         }
         self.editor()?;
         Err(ProblemKind::Forbidden.because(format!(
-            "you may play rope {} but not edit it, or use it in an edit; ask to be put on its edit list",
+            "you may play title {} but not edit it, or use it in an edit; ask to be put on its edit list",
             rope.id
         )))
     }

@@ -23,7 +23,8 @@ impl Change<'_> {
                 if let Err(rejection) = self.commit(empty)? {
                     return Ok(Err(rejection));
                 }
-                let head = self.get(&records::head(id))?.ok_or_else(|| missing(format_args!("rope {id}")))?;
+                let head =
+                    self.get(&records::head(id))?.ok_or_else(|| missing(format_args!("title {id}")))?;
                 let (seals, duration, size_bytes, warnings, ended) = Default::default();
                 let record = Record {
                     rope: id,
@@ -73,7 +74,7 @@ impl Change<'_> {
                 }
             } else {
                 let (reason, seals_begun) =
-                    (Some("its rope was deleted".into()), end.and_then(|end| end.seals_begun));
+                    (Some("its title was deleted".into()), end.and_then(|end| end.seals_begun));
                 end = Some(RecordingEnd { state: RecordingState::Finished, reason, seals_begun });
             }
         }
@@ -96,7 +97,7 @@ impl Change<'_> {
             return Ok(Ok(()));
         }
         let (rope, version) = (head.id, self.get(&records::version(head.id, head.version))?);
-        let mut version = version.ok_or_else(|| missing(format_args!("a version of rope {rope}")))?;
+        let mut version = version.ok_or_else(|| missing(format_args!("a version of title {rope}")))?;
         for Seal { number, tracks, strands, disks } in seals {
             if number != record.seals {
                 return Ok(Err(Rejection::Outdated));

@@ -34,7 +34,8 @@ impl Change<'_> {
             Command::Gather { rope, swaps, bundle } => {
                 let Some(head) = self.view.head(rope)? else { return Ok(Err(Rejection::NoRope)) };
                 let version = self.get(&records::version(rope, head.version))?;
-                let mut version = version.ok_or_else(|| missing(format_args!("a version of rope {rope}")))?;
+                let mut version =
+                    version.ok_or_else(|| missing(format_args!("a version of title {rope}")))?;
                 for (gathering, intervals) in &swaps {
                     gather::apply(&mut version.timeline, gathering, intervals);
                 }
@@ -98,7 +99,7 @@ impl Change<'_> {
             outline => outline,
         };
         let Version { author, summary, timeline, created_at, .. } =
-            version.ok_or_else(|| missing(format_args!("a version of rope {rope}")))?;
+            version.ok_or_else(|| missing(format_args!("a version of title {rope}")))?;
         let duration = timeline.duration();
         let past = Past { rope, number, author, summary, duration, created_at, superseded_at };
         self.put(versions::expiry(&past), &past);

@@ -19,7 +19,7 @@ use crate::rest::paging::Paging;
 
 /// List groups
 ///
-/// Editors may ask too, since they put groups on their ropes' lists.
+/// Editors may ask too, since they put groups on their titles' lists.
 #[utoipa::path(get, path = "/api/v1/groups", tag = "access", params(PageOptions),
     responses((status = 200, description = "One page", body = GroupPage)))]
 pub async fn list_groups(shared: State, access: Access, paging: Paging) -> Result<Json<GroupPage>, Problem> {

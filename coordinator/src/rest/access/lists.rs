@@ -14,20 +14,20 @@ use crate::consensus::StoreError;
 use crate::rest::State;
 use crate::rest::extract::{JsonBody, Segment};
 
-/// Show who may play and edit a rope
+/// Show who may play and edit a title
 #[utoipa::path(get, path = "/api/v1/ropes/{id}/access", tag = "access", params(("id" = String, Path)),
-    responses((status = 200, description = "The lists", body = AccessLists), (status = 404, description = "No such rope")))]
+    responses((status = 200, description = "The lists", body = AccessLists), (status = 404, description = "No such title")))]
 pub async fn get_access(shared: State, access: Access, path: Segment) -> Result<Json<AccessLists>, Problem> {
     access.user()?;
     describe(&shared, &access, access.head(&shared.catalog, path.id()?, Right::Play).await?).await
 }
 
-/// Put users and groups on a rope's lists, or take them off
+/// Put users and groups on a title's lists, or take them off
 ///
 /// The sessions of whoever may no longer play it end.
 #[utoipa::path(patch, path = "/api/v1/ropes/{id}/access", tag = "access", params(("id" = String, Path)),
     request_body = AccessPatch,
-    responses((status = 200, description = "The lists", body = AccessLists), (status = 404, description = "No such rope"),
+    responses((status = 200, description = "The lists", body = AccessLists), (status = 404, description = "No such title"),
         (status = 409, description = "The lists would be too long")))]
 pub async fn update_access(
     shared: State,

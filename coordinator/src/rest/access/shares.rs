@@ -17,9 +17,9 @@ use crate::rest::extract::{JsonBody, Segment};
 
 const LIFETIME_S_DEFAULT: u64 = 7 * 24 * 3600;
 
-/// List a rope's share links
+/// List a title's share links
 #[utoipa::path(get, path = "/api/v1/ropes/{id}/shares", tag = "access", params(("id" = String, Path)),
-    responses((status = 200, description = "The links", body = SharePage), (status = 404, description = "No such rope")))]
+    responses((status = 200, description = "The links", body = SharePage), (status = 404, description = "No such title")))]
 pub async fn list_shares(shared: State, access: Access, path: Segment) -> Result<Json<SharePage>, Problem> {
     let head = access.head(&shared.catalog, path.id()?, Right::Edit).await?;
     let items = shared.catalog.read_local(move |view| {
@@ -30,14 +30,14 @@ pub async fn list_shares(shared: State, access: Access, path: Segment) -> Result
     Ok(Json(SharePage { items: items.await?, next: None }))
 }
 
-/// Make a link that plays a rope without an account
+/// Make a link that plays a title without an account
 ///
-/// It plays the rope's current version until it expires or is revoked, or its maker may no longer edit
-/// the rope.
+/// It plays the title's current version until it expires or is revoked, or its maker may no longer edit
+/// the title.
 #[utoipa::path(post, path = "/api/v1/ropes/{id}/shares", tag = "access", params(("id" = String, Path)),
     request_body = NewShare,
     responses((status = 201, description = "The link and its URLs", body = IssuedShare),
-        (status = 404, description = "No such rope"), (status = 409, description = "The rope has too many links")))]
+        (status = 404, description = "No such title"), (status = 409, description = "The title has too many links")))]
 pub async fn create_share(
     shared: State,
     access: Access,
@@ -78,7 +78,7 @@ pub async fn create_share(
 /// The sessions that it opened end.
 #[utoipa::path(delete, path = "/api/v1/ropes/{id}/shares/{share}", tag = "access",
     params(("id" = String, Path), ("share" = String, Path, description = "The link's id")),
-    responses((status = 204, description = "Revoked"), (status = 404, description = "No such rope or link")))]
+    responses((status = 204, description = "Revoked"), (status = 404, description = "No such title or link")))]
 pub async fn revoke_share(
     shared: State,
     access: Access,

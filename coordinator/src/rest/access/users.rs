@@ -83,7 +83,7 @@ pub async fn update_user(
 
 /// Remove a user
 ///
-/// Their tokens, logins and share links stop working, and their ropes stay. A later user of the same
+/// Their tokens, logins and share links stop working, and their titles stay. A later user of the same
 /// name inherits nothing.
 #[utoipa::path(delete, path = "/api/v1/users/{name}", tag = "access", params(("name" = String, Path)),
     responses((status = 204, description = "Removed"), (status = 404, description = "No such user"),

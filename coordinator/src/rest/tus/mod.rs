@@ -123,7 +123,7 @@ async fn head_upload(
 
 /// Send a part
 ///
-/// The answer comes once the part is durable. After the last part it also waits for the rope, unless
+/// The answer comes once the part is durable. After the last part it also waits for the title, unless
 /// sent `Prefer: respond-async`, and fails as a whole upload would.
 #[utoipa::path(patch, path = "/api/v1/uploads/{id}", tag = "uploads",
     params(("id" = String, Path), ("Tus-Resumable" = String, Header, pattern = r"^1\.0\.0$"), ("Upload-Offset" = u64, Header), Prefer),
@@ -185,7 +185,7 @@ async fn override_method(
 
 /// Give up a resumable upload
 ///
-/// Its job is cancelled. A rope that it has already made stays.
+/// Its job is cancelled. A title that it has already made stays.
 #[utoipa::path(delete, path = "/api/v1/uploads/{id}", tag = "uploads",
     params(("id" = String, Path), ("Tus-Resumable" = String, Header, pattern = r"^1\.0\.0$")),
     responses((status = 204, description = "Removed"), (status = 404, description = "No such upload")))]

@@ -39,7 +39,7 @@ pub async fn run(bench: &Bench, library: &Library) -> Result<()> {
     let (mut ropes, mut medians_s, memory) = (Vec::new(), Vec::new(), bench.options.memory);
     let mut peak_bytes = 0;
     for size in SIZES.map(|size| bench.scale.count(size)) {
-        eprintln!("{NAME}: filling it to {size} ropes");
+        eprintln!("{NAME}: filling it to {size} titles");
         let fill = async |server: &Ropewalk| {
             while ropes.len() < UPLOADS {
                 ropes.push(server.upload(&source, &words(ropes.len()).join(" "), |_| {}).await?);

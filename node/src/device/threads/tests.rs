@@ -60,7 +60,7 @@ fn a_panic_in_scheduling_fails_the_waiting_readers_and_admits_no_more_work() {
         sharing.scheduler.seek(now, stream, &[0]);
     });
     drop(resume);
-    drop(held.wait().unwrap());
+    let _ = held.wait().unwrap();
 
     woken.recv_timeout(Duration::from_secs(120)).unwrap();
     let cause = device.failure().unwrap();

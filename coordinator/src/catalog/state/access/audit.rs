@@ -117,7 +117,7 @@ fn differences(before: Option<&Head>, after: Option<&Head>) -> Vec<String> {
     let visibility = |head: &Head| if head.public { "public" } else { "private" };
     match (before, after) {
         (None, None) => Vec::new(),
-        (None, Some(head)) => vec![format!("Made the {} rope “{}”", visibility(head), head.title)],
+        (None, Some(head)) => vec![format!("Made the {} title “{}”", visibility(head), head.title)],
         (Some(head), None) => vec![format!("Deleted “{}”", head.title)],
         (Some(old), Some(new)) => [
             (old.title != new.title).then(|| format!("Renamed “{}” to “{}”", old.title, new.title)),

@@ -78,7 +78,7 @@ impl Change<'_> {
             return Ok(IndexEntry::of(head, old.duration));
         }
         let version =
-            self.get(&key)?.ok_or_else(|| missing(format_args!("a version of rope {}", head.id)))?;
+            self.get(&key)?.ok_or_else(|| missing(format_args!("a version of title {}", head.id)))?;
         Ok(IndexEntry::of(head, version.timeline.duration()))
     }
 
