@@ -206,3 +206,15 @@ fn one_device_needs_one_copy_unless_the_admin_asks_for_more() {
     run(&server, "cluster set --min-replicas=auto");
     assert_eq!(server.upload(&media::base()).replicas, 1);
 }
+
+#[test]
+fn an_upload_during_which_a_second_device_is_added_gets_its_copy_there() {
+    let (first, file) = (Server::start(), fs::read(media::base()).unwrap());
+    let mut socket = wire::begin_upload(&first, &first.token, file.len(), "Expect: 100-continue\r\n");
+    assert_eq!(wire::status(&socket), 100);
+    let second = add_node(&first, &[]);
+
+    socket.write_all(&file).unwrap();
+    assert_eq!(wire::status(&socket), 201);
+    assert_eq!((first.ropes()[0].replicas, media_files(&second.disk()).len()), (2, 2));
+}

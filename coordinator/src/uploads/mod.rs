@@ -246,7 +246,8 @@ impl Uploads {
             let copied = join_all(copies).await;
             let failed = copied.iter().any(Result::is_err);
             whole.extend(copied.into_iter().flatten());
-            if !failed || round == COPY_ROUNDS_MAX {
+            // The minimum may have risen since the disks were chosen, as when a second device was added.
+            if !failed && self.nodes.view().meets_minimum(&whole) || round == COPY_ROUNDS_MAX {
                 break;
             }
             let cluster = self.nodes.survey().await?;
