@@ -98,9 +98,9 @@ impl Versions {
             call::write(&self.catalog, cluster::Command::Raise { version: found.newest }.into()).await?;
             tracing::info!(from = found.active, to = found.newest, "raised the cluster version");
         }
-        // The survey's calls pass this on to every member.
+        // These calls pass it on to every member, also to a node that is back but has yet to report.
         self.peer.note_cluster_version(found.newest);
-        Ok(self.survey(&*self.nodes.reload().await?).await)
+        Ok(self.ask_members(&*self.nodes.reload().await?, Some(UPGRADE_PATIENCE)).await)
     }
 
     /// Whether this process is the whole cluster. It needs no quorum.
