@@ -25,6 +25,10 @@ libfuzzer_sys::fuzz_target!(|stream: &[u8]| {
         portions.extend(rest);
     }
     for portion in portions {
-        Strand::build(portion.track.description(ids(0).0, portion.id), &portion.track.samples, &portion.bytes);
+        Strand::build(
+            portion.track.description(ids(0).0, portion.id),
+            &portion.track.samples,
+            &portion.bytes,
+        );
     }
 });

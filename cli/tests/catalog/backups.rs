@@ -8,7 +8,7 @@ use std::process::Stdio;
 use serde_json::Value;
 
 use crate::common::cluster::metric;
-use crate::common::{Server, media, media_files, until};
+use crate::common::{Server, media, media_files, skip, until};
 use crate::*;
 
 const OFTEN: &str = "--backup-interval=1s";
@@ -125,7 +125,9 @@ fn at_a_terminal_restore_offers_to_adopt() {
     let line = format!("'{BINARY}' restore --data '{}'", server.data().display());
     let mut terminal = clean_command("script");
     terminal.args(["-qec", &line, "/dev/null"]).stdin(Stdio::piped()).stdout(Stdio::piped());
-    let Ok(mut terminal) = terminal.spawn() else { return skip("there is no `script` to make a terminal") };
+    let Ok(mut terminal) = terminal.spawn() else {
+        return skip("there is no `script` to make a terminal").unwrap_or_default();
+    };
     let mut keyboard = terminal.stdin.take().unwrap();
     keyboard.write_all(b"y\n").unwrap();
     let output = terminal.wait_with_output().unwrap();

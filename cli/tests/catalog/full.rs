@@ -5,6 +5,7 @@ use std::io::{self, BufRead, BufReader, ErrorKind};
 use std::process::{Child, Stdio};
 
 use crate::common::cluster::{self, metric};
+use crate::common::skip;
 use crate::common::{Server, media, problem, until};
 use crate::*;
 
@@ -30,8 +31,7 @@ impl SmallVolume {
                 said.map(|_| volume)
             });
         let Some(volume) = volume else {
-            skip("`unshare -rm` cannot mount a tmpfs here");
-            return None;
+            return skip("`unshare -rm` cannot mount a tmpfs here");
         };
         let target = format!("--target={}", volume.holder.id());
         server.wrapper = ["nsenter", &target, "-U", "-m", "--preserve-credentials"].map(String::from).into();

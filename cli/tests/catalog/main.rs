@@ -165,8 +165,3 @@ fn flip_at_percent(file: &Path, percent: u64) {
 fn cut(file: &Path, length: u64) {
     File::options().write(true).open(file).unwrap().set_len(length).unwrap();
 }
-
-/// Straight to stderr, which the test harness does not capture.
-fn skip(why: &str) {
-    std::io::Write::write_all(&mut std::io::stderr(), format!("SKIPPED: {why}\n").as_bytes()).unwrap();
-}

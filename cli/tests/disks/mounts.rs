@@ -1,24 +1,18 @@
 //! File systems in a mount namespace of the test's own. They and their loop devices go with it.
 
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use tempfile::TempDir;
 
-use crate::common::{Server, media_files};
+use crate::common::{Server, media_files, skip};
 
 pub struct Mounts {
     /// It keeps the namespace for as long as its input is open.
     holder: Child,
     root: TempDir,
-}
-
-/// Past the test harness, which would hide it.
-fn skip<T>(why: &str) -> Option<T> {
-    let _ = writeln!(std::io::stderr(), "SKIPPED: {}: {why}", std::thread::current().name().unwrap());
-    None
 }
 
 impl Mounts {

@@ -1,17 +1,15 @@
 //! Bugs in a device's thread, which a debug build lets a test provoke.
 
 use std::fs;
-use std::io::Write;
 
-use crate::common::{Server, eventually, until};
+use crate::common::{Server, eventually, skip, until};
 use crate::faults::faults;
 use crate::stage::{Stage, Viewer};
 
 /// Two nodes, and a viewer whose node panics at `place` in its next read. Gives that node's number.
 fn panicking_in(place: &str) -> Option<(Stage, Viewer, usize)> {
     if !cfg!(debug_assertions) {
-        writeln!(std::io::stderr(), "SKIPPED: only a debug build can be made to panic").unwrap();
-        return None;
+        return skip("only a debug build can be made to panic");
     }
     let mut stage = Stage::nodes(2);
     for node in &mut stage.servers[1..] {

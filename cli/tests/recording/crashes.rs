@@ -6,7 +6,7 @@ use ropewalk_api::recordings::RecordingState;
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::common::{Server, cluster, media_files, until};
+use crate::common::{Server, cluster, media, media_files, until};
 use crate::studio::*;
 
 #[test]
@@ -60,6 +60,7 @@ fn a_replica_that_hangs_holds_nothing_up_and_is_repaired() {
     until("both disks work", || {
         owner.cluster().nodes.iter().filter(|node| !node.disks.is_empty()).count() == 2
     });
+    media::run(&mut owner.client(&["cluster", "set", "--min-replicas=1"]));
     let recording = start(&owner, json!({}));
     other.signal(Signal::STOP);
     assert_eq!(put(&owner, &recording, fs::read(&sent).unwrap()).status(), 204);

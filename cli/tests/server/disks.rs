@@ -92,7 +92,8 @@ fn a_disk_without_its_marker_is_reported_and_never_written_to() {
     assert!(matches!(faults[..], [fault] if fault.contains("mounted")), "{faults:?}");
     assert_eq!(cluster.under_replicated, 2);
     problem(server.try_open_session(&json!({"rope": rope.id})), 503);
-    server.upload(&media::base());
+    // The same file would heal the title.
+    server.upload(&media::sized(2, 500_000));
     assert_eq!((fs::read_dir(&first).unwrap().count(), media_files(&second).len()), (0, 2));
 
     server.kill();

@@ -5,7 +5,7 @@ use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::common::Server;
+use crate::common::{Server, skip};
 
 /// Starts a server with a small file system of its own on `mount_point`, and gives the path by which
 /// the test reaches that. `None` where the system lets no user mount one, which it says.
@@ -16,11 +16,7 @@ pub fn start_on_tmpfs(server: &mut Server, mount_point: &Path) -> Option<PathBuf
         ["unshare", "-rm", "sh", "-c", script, mount_point.to_str().unwrap()].map(String::from).into();
     let trial = Command::new("unshare").args(&server.wrapper[1..]).arg("true").status();
     if !trial.expect("unshare is missing; ops/setup.sh installs it").success() {
-        // Past the test harness, which would hide it.
-        let test = std::thread::current();
-        let why = "`unshare -rm` cannot mount a tmpfs here";
-        let _ = writeln!(std::io::stderr(), "SKIPPED: {}: {why}", test.name().unwrap_or("a test"));
-        return None;
+        return skip("`unshare -rm` cannot mount a tmpfs here");
     }
     server.restart();
     Some(format!("/proc/{}/root{}", server.pid(), mount_point.display()).into())

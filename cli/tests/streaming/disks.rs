@@ -1,14 +1,14 @@
 //! What the node does about the state of its disks.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::Read;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use reqwest::Method;
 use rustix::fs::{FallocateFlags, fallocate};
 
-use crate::common::{Server, json, media, media_files, until};
+use crate::common::{Server, json, media, media_files, skip, until};
 use crate::{fetch, metric};
 
 fn largest_strand(disk: &Path) -> PathBuf {
@@ -77,11 +77,7 @@ fn scatter(path: &Path) -> Option<()> {
     for number in 1..strand.len().div_ceil(PIECE) {
         match fallocate(&file, FallocateFlags::COLLAPSE_RANGE, (number * PIECE) as u64, PIECE as u64) {
             Err(rustix::io::Errno::OPNOTSUPP) => {
-                // Not `eprintln!`, which a test that passes keeps to itself.
-                io::stderr()
-                    .write_all(b"SKIPPED: scattering a file needs ext4 or XFS under target/\n")
-                    .unwrap();
-                return None;
+                return skip("scattering a file needs ext4 or XFS under target/");
             }
             done => done.unwrap(),
         }

@@ -16,7 +16,6 @@ use crate::common::{PATIENCE, Server, media, until};
 
 const PAUSE: Duration = Duration::from_millis(100);
 const RANGES_PER_VIEWING: usize = 8;
-/// Enough writes that a member which was away needs a snapshot.
 const ROUNDS_PER_STEP: usize = 2;
 /// Every upload is played at the end, so a slow machine must not pile them up.
 const UPLOADS_PER_EDIT_MAX: usize = 2;
@@ -93,6 +92,14 @@ impl Load {
         println!(
             "{step}: {uploads} uploads, {edits} rounds of edits, {viewings} viewings, {repeats} calls repeated"
         );
+    }
+
+    /// Adds `count` entries to Raft's log.
+    pub fn write(&self, count: usize) {
+        for number in 0..count {
+            let rename = || self.call(Method::PATCH, &format!("ropes/{}", self.source.0.id));
+            self.persist(|| self.send(rename().json(&json!({"title": format!("Source {number}")}))));
+        }
     }
 
     fn rounds(&self) -> [usize; 3] {

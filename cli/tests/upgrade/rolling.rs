@@ -12,6 +12,8 @@ use crate::{refusal, run};
 
 /// So that a member which was away catches up by a snapshot, from either release.
 const SHORT_LOG: &str = "--raft-log-entries=8";
+/// Well over what that keeps.
+const MISSED_WRITES: usize = 40;
 
 fn three_old_members() -> Vec<Server> {
     let mut servers = vec![old_member("serve", &[SHORT_LOG], None)];
@@ -63,7 +65,11 @@ fn three_members_are_upgraded_under_load_and_one_goes_back_and_forth() {
     let change = |server: &mut Server, release, step: &str| {
         stop(server);
         load.await_progress(&format!("{step}, stopped"));
+        load.write(MISSED_WRITES);
         start(server, release);
+        until("it has a snapshot", || {
+            cluster::metric(server, "ropewalk_raft_snapshots_installed_total") > 0.0
+        });
         load.await_progress(&format!("{step}, started"));
     };
     load.during(|| {
@@ -81,7 +87,6 @@ fn three_members_are_upgraded_under_load_and_one_goes_back_and_forth() {
         media::run(&mut old_restore(&servers[0], "before"));
 
         change(&mut servers[1], Release::Old, "rolling the second back");
-        assert!(cluster::metric(&servers[1], "ropewalk_raft_snapshots_installed_total") > 0.0);
         let id = cluster::coordinator_id(&servers[0], &servers[1]);
         until("it leads", || servers[0].client(&["cluster", "lead", &id]).output().unwrap().status.success());
         load.await_progress("0.1.0 leads");

@@ -216,7 +216,7 @@ mod tests {
 
     #[test]
     fn every_queue_has_a_route() {
-        let description: serde_json::Value = serde_json::from_str(crate::openapi()).unwrap();
+        let description: serde_json::Value = serde_json::from_str(crate::rest::openapi()).unwrap();
         for path in LONG_ANSWERS {
             assert!(description["paths"][path]["get"].is_object(), "{path}");
         }
