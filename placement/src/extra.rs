@@ -33,6 +33,15 @@ pub enum Verdict {
     Shed,
 }
 
+/// How many viewers to [`judge`] a title by, when `streams` from the disks feed its `sessions`.
+///
+/// Viewers who share a stream count once for the disks, but each for the network.
+pub fn viewers_counted(load: &Load, holders: &[DiskId], sessions: u32, streams: u32) -> u32 {
+    let capacity: f64 = holders.iter().map(|&disk| load.capacity_bytes_per_s(disk)).sum();
+    let network: f64 = holders.iter().map(|&disk| load.network_bytes_per_s(disk)).sum();
+    streams.max((f64::from(sessions) * (capacity / network)) as u32)
+}
+
 /// Judges a title that `viewers` play from `holders`, each at `bytes_per_s`.
 pub fn judge(map: &Map, load: &Load, holders: &[DiskId], viewers: u32, bytes_per_s: f64) -> Verdict {
     let capacity: f64 = holders.iter().map(|&disk| load.capacity_bytes_per_s(disk)).sum();
@@ -58,17 +67,30 @@ mod tests {
     use crate::replicas::tests::{id, map};
     use crate::reserve::{Report, Reserve};
 
-    fn verdict(booked: [f64; 2], viewers: u32) -> Verdict {
-        let map = map(&[(0, 0, 0), (1, 1, 1)]);
+    fn load(map: &Map, booked: [f64; 2], network_bytes_per_s: f64) -> Load {
         let reports = map.disks.iter().zip(booked).map(|((&disk, place), booked)| Report {
             disk,
             location: place.location,
             booked,
             transfer_bytes_per_s: 125.0,
-            network_bytes_per_s: f64::INFINITY,
+            network_bytes_per_s,
             network_booked_bytes_per_s: 0.0,
         });
-        judge(&map, &Load::new(Reserve::None, &reports.collect::<Vec<_>>(), &[]), &[id(0)], viewers, 1.0)
+        Load::new(Reserve::None, &reports.collect::<Vec<_>>(), &[])
+    }
+
+    fn verdict(booked: [f64; 2], viewers: u32) -> Verdict {
+        let map = map(&[(0, 0, 0), (1, 1, 1)]);
+        judge(&map, &load(&map, booked, f64::INFINITY), &[id(0)], viewers, 1.0)
+    }
+
+    #[test]
+    fn viewers_who_share_a_stream_count_by_their_share_of_the_network() {
+        let map = map(&[(0, 0, 0), (1, 1, 1)]);
+        let disk_bytes_per_s = load(&map, [0.0; 2], f64::INFINITY).capacity_bytes_per_s(id(0));
+        let counted = |network| viewers_counted(&load(&map, [0.0; 2], network), &[id(0)], 40, 2);
+        assert_eq!([0.5, 1.0, 4.0, f64::INFINITY].map(|it| counted(it * disk_bytes_per_s)), [40, 40, 10, 2]);
+        assert_eq!(viewers_counted(&load(&map, [0.0; 2], 1.0), &[], 40, 2), 2);
     }
 
     #[test]

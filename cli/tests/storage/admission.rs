@@ -130,6 +130,21 @@ fn the_reserve_holds_under_a_rush_through_every_coordinator_and_takes_a_dead_nod
 }
 
 #[test]
+fn a_title_whose_viewers_share_reads_and_fill_the_network_gains_a_replica() {
+    let first = Server::start_with(&[SMALL]);
+    let _second = add_node(&first, &[SMALL]);
+    run(&first, "cluster set --replicas=1");
+    let rope = first.upload(&title());
+    let earlier = first.open_session(&rope);
+    assert!(first.http.get(&earlier.mp4_url).send().unwrap().bytes().unwrap().len() > 1_000_000);
+    stop(&first, &[earlier]);
+
+    // All of it is in memory now, so they need no stream of their own.
+    assert_eq!(rush(&[&first], &rope, 4).0.len(), 4);
+    await_settled(&first, 2);
+}
+
+#[test]
 fn a_title_in_demand_gains_a_replica_and_sheds_it_later() {
     let first = Server::start_with(&[SMALL]);
     let _second = add_node(&first, &[SMALL]);

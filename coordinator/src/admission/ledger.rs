@@ -17,6 +17,13 @@ use crate::nodes::ClusterView;
 /// How long the places of a playing title's replicas are believed.
 const TITLE_AGE_MAX: Duration = Duration::from_secs(3);
 
+/// A title's sessions on all disks, and the streams that feed them.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Audience {
+    pub sessions: u32,
+    pub streams: u32,
+}
+
 /// What admission needs to know of a rope that is being played.
 #[derive(Debug, Clone)]
 pub struct Title {
@@ -137,7 +144,7 @@ impl Ledger {
     }
 
     /// Forgets the titles that nobody plays, and names those that must be read again.
-    pub fn stale_titles(&mut self, viewers: &HashMap<RopeId, u32>) -> Vec<RopeId> {
+    pub fn stale_titles(&mut self, viewers: &HashMap<RopeId, Audience>) -> Vec<RopeId> {
         let is_fresh = |title: &Title| title.read_at.elapsed() < TITLE_AGE_MAX;
         self.titles.retain(|rope, title| viewers.contains_key(rope) || is_fresh(title));
         viewers.keys().copied().filter(|rope| !self.titles.get(rope).is_some_and(is_fresh)).collect()

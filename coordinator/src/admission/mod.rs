@@ -22,7 +22,7 @@ use crate::catalog::Catalog;
 use crate::nodes::{ClusterView, FRESHEN_PATIENCE, Nodes};
 use crate::register;
 use ledger::Ledger;
-pub use ledger::Title;
+pub use ledger::{Audience, Title};
 use parts::Part;
 
 pub const ADMIT_PATH: &str = "/internal/v1/admit";
@@ -84,8 +84,8 @@ impl Admission {
         ledger.load(&self.nodes.view()).clone()
     }
 
-    /// The titles that are being played, each with the number of streams that its viewers need.
-    pub fn demand(&self) -> Vec<(Title, u32)> {
+    /// The titles that are being played, each with its viewers.
+    pub fn demand(&self) -> Vec<(Title, Audience)> {
         let (viewers, ledger) = (viewers(&self.nodes.view()), self.ledger.lock());
         viewers
             .into_iter()
@@ -373,12 +373,14 @@ impl Admission {
     }
 }
 
-fn viewers(cluster: &ClusterView) -> HashMap<RopeId, u32> {
-    let mut viewers = HashMap::new();
+fn viewers(cluster: &ClusterView) -> HashMap<RopeId, Audience> {
+    let mut viewers = HashMap::<_, Audience>::new();
     for playing in
         cluster.heard.values().filter_map(|heard| heard.report.as_deref().ok()).flat_map(|it| &it.playing)
     {
-        *viewers.entry(playing.rope).or_default() += playing.streams;
+        let audience = viewers.entry(playing.rope).or_default();
+        audience.sessions += playing.sessions;
+        audience.streams += playing.streams;
     }
     viewers
 }

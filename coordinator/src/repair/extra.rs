@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use ropewalk_api::Problem;
-use ropewalk_placement::extra::{EXTRA_MAX, Verdict, favoured_max, judge};
+use ropewalk_placement::extra::{EXTRA_MAX, Verdict, favoured_max, judge, viewers_counted};
 use ropewalk_placement::repair::{Condition, Shelf};
 use ropewalk_rope::UploadId;
 
@@ -27,7 +27,7 @@ async fn round(repair: &Repair, needless_since: &mut HashMap<UploadId, Instant>)
     let (cluster, load) = (repair.nodes.view(), repair.admission.load());
     let settings = cluster.roster.settings;
     let mut verdicts = HashMap::new();
-    for (title, viewers) in repair.admission.demand().into_iter().filter(|_| settings.extra_replicas) {
+    for (title, audience) in repair.admission.demand().into_iter().filter(|_| settings.extra_replicas) {
         let parts = match title.holders.is_empty() {
             false => vec![(title.bundles, title.holders)],
             // No disk has all of this edited rope, so each bundle is judged by its own replicas.
@@ -41,6 +41,7 @@ async fn round(repair: &Repair, needless_since: &mut HashMap<UploadId, Instant>)
             }
         };
         for (bundles, holders) in parts {
+            let viewers = viewers_counted(&load, &holders, audience.sessions, audience.streams);
             let verdict = judge(&cluster.map, &load, &holders, viewers, title.bytes_per_s);
             if verdict != Verdict::Shed {
                 verdicts.extend(bundles.into_iter().map(|bundle| (bundle, (verdict, holders.len()))));

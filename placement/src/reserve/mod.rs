@@ -208,6 +208,11 @@ impl Load {
         self.parts(disk).map(|part| self.budgets[&part].capacity).reduce(f64::min).unwrap_or(0.0)
     }
 
+    /// The rate that a disk's node can send.
+    pub(crate) fn network_bytes_per_s(&self, disk: DiskId) -> f64 {
+        self.disks.get(&disk).map_or(0.0, |at| self.budgets[&Part::Node(at.node)].capacity)
+    }
+
     /// The headroom of `disks` added up, in devices and as a rate. A device counts once, and so
     /// does a network.
     pub fn total_headroom(&self, disks: impl IntoIterator<Item = DiskId>) -> (f64, f64) {
