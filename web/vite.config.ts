@@ -42,7 +42,7 @@ const playerRoutes: Plugin = {
   name: "player-routes",
   configureServer({ middlewares }) {
     middlewares.use((request, _response, next) => {
-      request.url = request.url?.replace(/^\/(watch|embed)\/[^./?]+/, "/$1.html");
+      request.url = request.url?.replace(/^\/(watch|embed)\/(?:collection\/)?[^./?]+/, "/$1.html");
       next();
     });
   },

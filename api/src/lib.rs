@@ -12,6 +12,9 @@ pub mod edits;
 pub mod http;
 pub mod internal;
 mod jobs;
+// For the command line and the coordinator. Other programs use the REST routes.
+#[doc(hidden)]
+pub mod library;
 mod members;
 mod min_replicas;
 mod origin;
@@ -33,6 +36,7 @@ pub use cluster::{
 };
 pub use disk_details::{DiskCondition, DiskDetails, DiskDetailsPage};
 pub use jobs::{Job, JobId, JobKind, JobPage, JobStage, JobState};
+pub use library::{Details, OriginalFile, TrashUsage};
 pub use members::{Handover, Invitation};
 pub use min_replicas::{ClusterSettings, ClusterSettingsPatch, MinReplicas, RopeReplicas};
 pub use origin::{JsonLimits, KeepConnection, Origin};

@@ -9,6 +9,7 @@ use ropewalk_rope::RopeId;
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, DeserializeSeed, IntoDeserializer, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use utoipa::openapi::schema::SchemaType;
 use utoipa::openapi::{ObjectBuilder, OneOfBuilder, Ref, RefOr, Schema, Type};
 use utoipa::{PartialSchema, ToSchema};
 
@@ -87,6 +88,16 @@ pub struct ClusterSettings {
     /// It is 1 in a cluster that was upgraded from 0.1.0, until it is set.
     #[serde(default = "one")]
     pub min_replicas: MinReplicas,
+    /// How long the trash keeps a title or a collection.
+    #[serde(default = "thirty_days_s")]
+    pub trash_keep_s: u64,
+    /// Whether `DELETE` moves a title or a collection to the trash, and so is not final.
+    #[serde(default)]
+    pub delete_to_trash: bool,
+}
+
+fn thirty_days_s() -> u64 {
+    30 * 24 * 3600
 }
 
 fn one() -> MinReplicas {
@@ -96,7 +107,12 @@ fn one() -> MinReplicas {
 impl ClusterSettings {
     /// Without a `min_replicas`, one replica is enough.
     pub fn new(base: Settings, min_replicas: Option<MinReplicas>) -> Self {
-        Self { base, min_replicas: min_replicas.unwrap_or_else(one) }
+        Self {
+            base,
+            min_replicas: min_replicas.unwrap_or_else(one),
+            trash_keep_s: thirty_days_s(),
+            delete_to_trash: false,
+        }
     }
 }
 
@@ -110,6 +126,12 @@ pub struct ClusterSettingsPatch {
     /// At most `replicas`. It needs cluster version 2.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub min_replicas: Option<MinReplicas>,
+    /// It needs cluster version 2.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trash_keep_s: Option<u64>,
+    /// It needs cluster version 2.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub delete_to_trash: Option<bool>,
 }
 
 /// Written out, because under `#[serde(flatten)]` an error would no longer name its field.
@@ -145,6 +167,8 @@ impl<'de, Fields: MapAccess<'de>> MapAccess<'de> for BaseFields<'_, Fields> {
         while let Some(name) = self.0.next_key::<String>()? {
             match name.as_str() {
                 FIELD => self.1.min_replicas = self.0.next_value()?,
+                "trash_keep_s" => self.1.trash_keep_s = self.0.next_value()?,
+                "delete_to_trash" => self.1.delete_to_trash = self.0.next_value()?,
                 _ => return seed.deserialize(name.into_deserializer()).map(Some),
             }
         }
@@ -167,13 +191,22 @@ impl PartialSchema for ClusterSettingsPatch {
             let null = ObjectBuilder::new().schema_type(Type::Null);
             let either = OneOfBuilder::new().item(null).item(Ref::from_schema_name(MinReplicas::name()));
             object.properties.insert(FIELD.into(), Schema::OneOf(either.build()).into());
+            let optional = |kind, meaning| {
+                ObjectBuilder::new()
+                    .schema_type(SchemaType::from_iter([kind, Type::Null]))
+                    .description(Some(meaning))
+            };
+            let keep_s = optional(Type::Integer, "How long the trash keeps a title or a collection.");
+            object.properties.insert("trash_keep_s".into(), keep_s.minimum(Some(0)).into());
+            let to_trash = optional(Type::Boolean, "Whether `DELETE` only moves to the trash.");
+            object.properties.insert("delete_to_trash".into(), to_trash.into());
         }
         schema
     }
 }
 
 impl ToSchema for ClusterSettingsPatch {
-    /// To a client it is the same type, with one more field.
+    /// To a client it is the same type, with more fields.
     fn name() -> Cow<'static, str> {
         SettingsPatch::name()
     }
@@ -238,7 +271,10 @@ mod tests {
     fn a_patch_takes_old_and_new_fields_in_any_order_and_an_error_names_its_field() {
         let patch = parse(r#"{"replicas": 3, "min_replicas": 2, "rebalance": false}"#).unwrap();
         let base = SettingsPatch { replicas: Some(3), rebalance: Some(false), ..Default::default() };
-        assert_eq!(patch, ClusterSettingsPatch { base, min_replicas: Some(MinReplicas::Count(2)) });
+        assert_eq!(
+            patch,
+            ClusterSettingsPatch { base, min_replicas: Some(MinReplicas::Count(2)), ..Default::default() }
+        );
         assert_eq!(parse(&serde_json::to_string(&patch).unwrap()), Ok(patch));
         assert_eq!(parse(r#"{"min_replicas": "auto"}"#).unwrap().min_replicas, Some(MinReplicas::Auto));
         assert_eq!(parse(r#"{"min_replicas": null}"#), Ok(Default::default()));

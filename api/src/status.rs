@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use reqwest::Method;
+use ropewalk_rope::CollectionId;
 use ropewalk_rope::{DiskId, RopeId};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -11,6 +12,7 @@ use crate::access::LibraryOptions;
 use crate::internal::ByteStream;
 use crate::versions::ClusterVersion;
 use crate::{Client, ClientError, Cluster, DiskCondition, DiskDetailsPage, PageOptions, Rope, UploadOptions};
+use crate::{Details, OriginalFile, TrashUsage};
 
 /// The cluster's members, what is wrong, and how much more may go wrong.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -28,6 +30,9 @@ pub struct ClusterStatus {
     /// The fewest replicas with which new media is acknowledged now. Release 0.1.0 does not say.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub min_replicas: Option<u32>,
+    /// What the trash holds, which `ropes` does not count. Release 0.1.0 does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trash: Option<TrashUsage>,
     /// A sentence for each thing that is worth knowing, and is no fault.
     #[serde(default)]
     pub notices: Vec<String>,
@@ -44,6 +49,7 @@ impl From<Cluster> for ClusterStatus {
             quorum: None,
             cluster_version: None,
             min_replicas: None,
+            trash: None,
             notices: Vec::new(),
             disk_conditions: BTreeMap::new(),
         }
@@ -157,11 +163,25 @@ pub struct RopeStatus {
     /// In the answer to an upload: the file restored this title's media, and made no new title.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub healed: bool,
+    /// The collection that it is in; null if there is none that the caller may see.
+    #[serde(default)]
+    #[schema(value_type = Option<String>, required)]
+    pub collection: Option<CollectionId>,
+    /// Whether it is public because a collection that it is in is.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub public_by_collection: bool,
+    /// What is known about it.
+    #[serde(flatten)]
+    pub details: Details,
+    /// For its editors: its uploaded file, if that is kept.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub original: Option<OriginalFile>,
 }
 
 impl From<Rope> for RopeStatus {
     fn from(rope: Rope) -> Self {
-        Self { rope, risk: None, healed: false }
+        let (risk, healed, collection, public_by_collection, details, original) = Default::default();
+        Self { rope, risk, healed, collection, public_by_collection, details, original }
     }
 }
 

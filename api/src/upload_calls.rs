@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// A part takes as long as it takes. Its sender sees whether it moves.
-const PART_TIMEOUT: Duration = Duration::from_secs(30 * 24 * 3600);
+pub(crate) const PART_TIMEOUT: Duration = Duration::from_secs(30 * 24 * 3600);
 
 impl Client {
     /// What has become of the caller's last upload with `fingerprint`.
@@ -30,7 +30,17 @@ impl Client {
         size_bytes: u64,
         fingerprint: &str,
     ) -> Result<ResumableUpload, ClientError> {
-        let mut fields = serde_json::json!(options);
+        self.create_upload_with(serde_json::json!(options), size_bytes, fingerprint).await
+    }
+
+    /// The same, with any `fields` of `Upload-Metadata` as an object.
+    #[doc(hidden)]
+    pub async fn create_upload_with(
+        &self,
+        mut fields: Value,
+        size_bytes: u64,
+        fingerprint: &str,
+    ) -> Result<ResumableUpload, ClientError> {
         fields["fingerprint"] = fingerprint.into();
         let pair = |(key, value): (&String, &Value)| {
             let text = value.as_str().map_or_else(|| value.to_string(), String::from);
@@ -39,6 +49,24 @@ impl Client {
         let metadata: Vec<_> = fields.as_object().into_iter().flatten().map(pair).collect();
         let request = self.tus(Method::POST, "uploads").header("upload-length", size_bytes);
         self.fetch(request.header("upload-metadata", metadata.join(","))).await
+    }
+
+    /// Sends a file in one request. `fields` are those of [`Self::create_upload_with`].
+    #[doc(hidden)]
+    pub async fn upload_with(
+        &self,
+        mut fields: Value,
+        file: ByteStream,
+        size_bytes: Option<u64>,
+    ) -> Result<crate::RopeStatus, ClientError> {
+        let mut request = match fields.as_object_mut().and_then(|fields| fields.remove("replaces")) {
+            Some(id) => self.call(Method::PUT, &format!("ropes/{}/file", id.as_str().unwrap_or_default())),
+            None => self.call(Method::POST, "ropes"),
+        };
+        if let Some(size_bytes) = size_bytes {
+            request = request.header(header::CONTENT_LENGTH, size_bytes);
+        }
+        self.fetch(request.timeout(PART_TIMEOUT).query(&fields).body(Body::wrap_stream(file))).await
     }
 
     /// A resumable upload as it stands.

@@ -1,28 +1,57 @@
 //! A rope as the API shows it.
 
+use ropewalk_api::OriginalFile;
 use ropewalk_api::internal::{Playable, StoredStrand};
 use ropewalk_api::{Problem, Rope, RopeStatus, Track};
 use ropewalk_rope::RopeId;
 
+use crate::catalog::View;
+use crate::catalog::access::{Access, Right};
+use crate::catalog::library::keys;
 use crate::catalog::{Catalog, Entry, Rejection};
+use crate::consensus::StoreError;
 use crate::nodes::{ClusterView, Nodes};
 use crate::status::{self, risk};
 
 pub async fn current(catalog: &Catalog, nodes: &Nodes, id: RopeId) -> Result<Rope, Problem> {
-    Ok(current_status(catalog, nodes, id).await?.rope)
+    Ok(current_status(catalog, nodes, None, id).await?.rope)
 }
 
-pub async fn current_status(catalog: &Catalog, nodes: &Nodes, id: RopeId) -> Result<RopeStatus, Problem> {
-    let rope = catalog.read(move |view| view.listed(id)).await?;
-    let cluster = nodes.reload().await?;
-    Ok(with_status(&cluster, rope.ok_or(Rejection::NoRope)?))
+/// Without an `access`, it is for someone who has just stored or changed it.
+pub async fn current_status(
+    catalog: &Catalog,
+    nodes: &Nodes,
+    access: Option<&Access>,
+    id: RopeId,
+) -> Result<RopeStatus, Problem> {
+    catalog.catch_up().await?;
+    let (cluster, access) = (nodes.reload().await?, access.cloned());
+    let status = catalog.read_local(move |view| status_of(view, &cluster, access.as_ref(), id));
+    Ok(status.await?.ok_or(Rejection::NoRope)?)
 }
 
-pub fn with_status(cluster: &ClusterView, entry: Entry) -> RopeStatus {
-    let risk = risk::mark(cluster, &entry.layouts);
+pub fn status_of(
+    view: &View<'_>,
+    cluster: &ClusterView,
+    access: Option<&Access>,
+    id: RopeId,
+) -> Result<Option<RopeStatus>, StoreError> {
+    let Some(entry) = view.listed(id)? else { return Ok(None) };
+    let head = &entry.head;
+    let collection =
+        head.collection.filter(|_| access.is_none_or(|it| it.seen_ancestors(&head.inherited) > 0));
+    let files =
+        if access.is_none_or(|it| it.may(Right::Edit, head)) { view.get(&keys::files(id))? } else { None };
+    let marks = (risk::mark(cluster, &entry.layouts), head.inherited.is_public());
     let mut status = RopeStatus::from(describe(cluster, entry));
-    status.risk = risk;
-    status
+    ((status.risk, status.public_by_collection), status.collection) = (marks, collection);
+    status.details = view.get(&keys::details(id))?.unwrap_or_default();
+    status.original = files.and_then(|it| it.own).filter(|own| own.file.original.is_some()).map(|own| {
+        let (mut original, digest) = (OriginalFile::default(), own.file.digest);
+        (original.name, original.size_bytes, original.sha256) = (own.name, digest.size_bytes, digest.sha256);
+        original
+    });
+    Ok(Some(status))
 }
 
 /// It needs only what [`View::listed`](crate::catalog::View::listed) gives.
@@ -33,9 +62,9 @@ pub fn describe(cluster: &ClusterView, Entry { head, playable, layouts, .. }: En
     Rope {
         id: head.id,
         version: head.version,
+        public: head.is_public(),
         title: head.title,
         duration_s: timeline.duration().seconds(),
-        public: head.public,
         size_bytes: strands.iter().map(|strand| strand.info.sections.file_bytes()).sum(),
         replicas,
         replicas_wanted,

@@ -10,6 +10,7 @@ pub mod consensus;
 mod describe;
 mod edits;
 mod jobs;
+mod library;
 mod metrics;
 mod nodes;
 mod progress;
@@ -26,6 +27,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use axum::Router;
+use futures_util::future::join;
 use prometheus::Registry;
 use ropewalk_api::internal::NodeApi;
 use ropewalk_api::peer::Peer;
@@ -135,7 +137,16 @@ impl Coordinator {
             catalog,
             nodes,
         });
-        let edits = shared.edits.clone();
+        let (edits, catalog) = (shared.edits.clone(), shared.catalog.clone());
+        let library = Arc::new(library::Library {
+            catalog,
+            nodes: shared.nodes.clone(),
+            repair: shared.repair.clone(),
+        });
+        let keep_tidy = move || {
+            let both = join(edits::keep_tidy(edits.clone()), library.clone().keep_tidy());
+            async { _ = both.await }
+        };
         let tasks = [
             tokio::spawn(shared.nodes.clone().run()),
             tokio::spawn(shared.admission.clone().run()),
@@ -143,7 +154,7 @@ impl Coordinator {
             tokio::spawn(jobs::resumable::expire(shared.jobs.clone())),
             tokio::spawn(jobs::sweep(shared.jobs.clone())),
             tokio::spawn(recordings::watch(shared.recordings.clone())),
-            tokio::spawn(repair::run(shared.repair.clone(), move || edits::keep_tidy(edits.clone()))),
+            tokio::spawn(repair::run(shared.repair.clone(), keep_tidy)),
             tokio::spawn(recover(shared.clone())),
         ];
         Self { shared, tasks: tasks.map(AbortOnDropHandle::new).into() }

@@ -93,7 +93,7 @@ impl Sheet {
 
     fn show_library(&self, cluster: &ClusterView) {
         let (roster, below) = (&cluster.roster, |replicas| status::strands_below(cluster, replicas) as f64);
-        self.set("ropes", "Titles in the library", roster.totals.ropes as f64);
+        self.set("ropes", "Titles in the library, with those in the trash", roster.totals.ropes as f64);
         let short = below(roster.settings.replicas.into());
         self.set("under_replicated_strands", "Strands with fewer working replicas than wanted", short);
         self.set("unavailable_strands", "Strands with no whole replica on a working disk", below(1));

@@ -14,9 +14,13 @@ mod error;
 pub mod limits;
 pub mod live;
 pub mod mp4;
+#[doc(hidden)]
+pub mod original;
 mod read_at;
 pub mod recode;
 pub mod silence;
+#[doc(hidden)]
+pub mod tags;
 pub mod text;
 
 pub use error::Error;

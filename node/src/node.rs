@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::TryFutureExt;
+use ropewalk_api::internal::original::{IngestedFile, Keep, ReadOriginal};
 use ropewalk_api::internal::{
     Advance, ByteStream, CatalogApi, CopyStrands, Derive, Derived, DiskRefusal, FindKeyframes, FullReport,
     Holder, Ingest, Ingested, LISTED_STRANDS_MAX, NodeApi, NodeReport, OpenRecording, OpenSession, Partial,
@@ -200,8 +201,21 @@ impl NodeApi for Node {
     }
 
     async fn ingest(&self, request: Ingest, body: ByteStream) -> Result<Ingested, Problem> {
+        self.ingest_file(request, Keep::Nothing, body).await.map(|file| file.media)
+    }
+
+    async fn read_original(&self, request: ReadOriginal) -> Result<ByteStream, Problem> {
+        self.deriver.read_original(request).await
+    }
+
+    async fn ingest_file(
+        &self,
+        request: Ingest,
+        keep: Keep,
+        body: ByteStream,
+    ) -> Result<IngestedFile, Problem> {
         let disk = self.disks.get_writable(request.disk)?;
-        disk.unless_lost(self.uploads.ingest(&disk, self.deriver.clone(), request, body)).await
+        disk.unless_lost(self.uploads.ingest(&disk, self.deriver.clone(), (request, keep), body)).await
     }
 
     async fn advance(&self, upload: UploadId) -> Result<Option<Advance>, Problem> {

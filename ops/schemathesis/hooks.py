@@ -10,7 +10,7 @@ ROPE = os.environ["ROPE"]
 NO_ID = "0" * 26
 # A field of such a name could send the server to another host or directory.
 PLACE = re.compile(r"(^|_)(path|url|uri|dir|directory|host|address)s?$")
-DISABLED = {"POST /api/v1/cluster/disks"}
+DISABLED = {"POST /api/v1/cluster/disks", "GET /api/v1/collections"}
 
 schemathesis.serializer.alias("application/offset+octet-stream", "application/octet-stream")
 
@@ -60,6 +60,7 @@ def before_call(_context, case, _options):
 
     spared = (
         (path == "/api/v1/ropes/{id}" and method == "DELETE" and parameters.get("id") == ROPE)
+        or (path == "/api/v1/ropes/{id}/trash" and parameters.get("id") == ROPE)
         or (path.startswith("/api/v1/users/") and str(parameters.get("name")).lower() == "admin")
         or (path == "/api/v1/tokens/{id}" and parameters.get("id") == os.environ["TOKEN_ID"])
         or (path.startswith(("/api/v1/cluster/disks/", "/api/v1/cluster/nodes/")) and not path.endswith("/scrub"))

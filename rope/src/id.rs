@@ -93,6 +93,10 @@ id!(
     RopeId, "title"
 );
 id!(
+    /// A collection or a playlist.
+    CollectionId, "collection"
+);
+id!(
     /// A strand, on whichever disks hold it.
     StrandId, "strand"
 );

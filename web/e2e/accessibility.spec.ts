@@ -3,6 +3,7 @@ import { expect } from "@playwright/test";
 
 import { expectPlaying, expectSeek, makeFeature } from "./clip";
 import { button, signIn, test } from "./fixtures";
+import { answer } from "./server";
 
 const feature = makeFeature();
 
@@ -48,11 +49,29 @@ for (const screen of SCREENS) {
       await signIn(page, server);
       await check("the library");
       await button(page, `Details of ${title}`).click();
-      for (const tab of ["Details", "Share", "Access", "Tracks"]) {
+      for (const tab of ["Details", "About", "Place", "Share", "Access", "Tracks", "File"]) {
         await button(page, tab).click();
         await check(tab);
       }
-      for (const path of [`/edit/${id}`, `/embed/${id}`, "/cluster", "/people", "/account", "/reference"]) {
+      const course = await answer<{ id: string }>(server.request("POST", "/collections", { name: title }));
+      await answer(server.request("PATCH", `/ropes/${id}`, { collection: course.id }));
+      await page.goto(`${server.url}/?in=${course.id}`);
+      await button(page, "Manage").click();
+      for (const tab of ["Details", "Order"]) {
+        await button(page, tab).click();
+        await check(`a collection's ${tab}`);
+      }
+      for (const path of [
+        "/",
+        "/trash",
+        `/embed/collection/${course.id}`,
+        `/edit/${id}`,
+        `/embed/${id}`,
+        "/cluster",
+        "/people",
+        "/account",
+        "/reference",
+      ]) {
         await page.goto(server.url + path);
         await expect(page.getByRole("heading", { level: 1 })).toBeAttached();
         if (path === "/reference") await page.getByText("/api/v1/ropes/{id}/edits", { exact: true }).click();

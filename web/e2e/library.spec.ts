@@ -56,7 +56,7 @@ test("a dropped file is stored, renamed, subtitled, published, downloaded and de
 
   await button(page, "Delete").click();
   expect(await server.ropes()).toHaveLength(1);
-  await button(page, "Delete for good").click();
+  await button(page, "Move to trash").click();
   await expect(page.getByText("The library is empty")).toBeVisible();
   expect(await server.ropes()).toEqual([]);
 });

@@ -299,6 +299,215 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/api/v1/collections": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * List collections
+         * @description Only those in a `parent` that is public or shared can be listed without a token.
+         */
+        get: operations["list_collections"];
+        put?: never;
+        /** Make a collection or a playlist */
+        post: operations["add_collection"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/collections/{id}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show a collection */
+        get: operations["get_collection"];
+        put?: never;
+        post?: never;
+        /**
+         * Delete a collection
+         * @description It is final, unless the setting `delete_to_trash` is on. The titles of a playlist stay.
+         */
+        delete: operations["delete_collection"];
+        options?: never;
+        head?: never;
+        /**
+         * Rename, move or describe a collection, or make it public or private
+         * @description The sessions of whoever may no longer play what it holds end.
+         */
+        patch: operations["update_collection"];
+        trace?: never;
+    };
+    "/api/v1/collections/{id}/access": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show who may see and edit a collection, besides those whom the collections above it name */
+        get: operations["get_collection_access"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        /**
+         * Put users and groups on a collection's lists, or take them off
+         * @description The lists hold for all that is in it, now and later. The sessions of whoever may no longer play a title end.
+         */
+        patch: operations["update_collection_access"];
+        trace?: never;
+    };
+    "/api/v1/collections/{id}/order": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show a collection's order by hand, or a playlist's titles */
+        get: operations["get_order"];
+        /**
+         * Order a collection by hand, or set a playlist's titles
+         * @description Empty lists bring back the order by name.
+         */
+        put: operations["set_order"];
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/collections/{id}/restore": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Restore a collection from the trash, with all that it held
+         * @description The call is safe to repeat.
+         */
+        post: operations["restore_collection"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/collections/{id}/ropes/{rope}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        /**
+         * Add a title to the end of a playlist
+         * @description One that is on it stays where it is.
+         */
+        put: operations["add_to_playlist"];
+        post?: never;
+        /** Take a title off a playlist */
+        delete: operations["remove_from_playlist"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/collections/{id}/shares": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** List a collection's share links */
+        get: operations["list_collection_shares"];
+        put?: never;
+        /**
+         * Make a link that opens a collection without an account
+         * @description It plays all that is in a folder, now and later, or the titles on a playlist that its maker may edit. It works
+         *     until it expires or is revoked, or its maker may no longer edit the collection.
+         */
+        post: operations["create_collection_share"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/collections/{id}/shares/{share}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        post?: never;
+        /**
+         * Revoke a collection's share link
+         * @description The sessions that it opened end.
+         */
+        delete: operations["revoke_collection_share"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/collections/{id}/trash": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Move a collection to the trash
+         * @description It answers as deleted until it is restored, and is deleted for good after `trash_keep_s`. The call is safe to
+         *     repeat.
+         */
+        post: operations["trash_collection"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/files": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** List titles that the caller may edit, with the files that they were made from */
+        get: operations["list_files"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/api/v1/groups": {
         parameters: {
             query?: never;
@@ -570,7 +779,7 @@ export interface paths {
         /**
          * List or search the titles that the caller may play
          * @description Paging neither skips nor repeats a title that keeps its place in the order, whatever is added or
-         *     deleted meanwhile.
+         *     deleted meanwhile. Only a `collection` that is public or shared can be listed without a token.
          */
         get: operations["list_ropes"];
         put?: never;
@@ -600,12 +809,15 @@ export interface paths {
         post?: never;
         /**
          * Delete a title
-         * @description Its space is freed as soon as no session plays it.
+         * @description Its space is freed as soon as no session plays it. It is final, unless the setting `delete_to_trash` is on.
          */
         delete: operations["delete_rope"];
         options?: never;
         head?: never;
-        /** Rename a title, or make it public or private */
+        /**
+         * Rename, describe or move a title, or make it public or private
+         * @description The sessions of whoever may no longer play it end.
+         */
         patch: operations["update_rope"];
         trace?: never;
     };
@@ -630,6 +842,26 @@ export interface paths {
         patch: operations["update_access"];
         trace?: never;
     };
+    "/api/v1/ropes/{id}/copies": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Make another title of a title's file
+         * @description It is private and as the file was uploaded, and shares the media and the original.
+         */
+        post: operations["copy_rope"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/api/v1/ropes/{id}/edits": {
         parameters: {
             query?: never;
@@ -645,6 +877,27 @@ export interface paths {
          *     play in the title as it is gets converted. After an error, nothing has changed.
          */
         post: operations["edit_rope"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/file": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        /**
+         * Replace a title's file
+         * @description It becomes a new version. The title keeps its id, name, details, links, lists and ladder, and its subtitles,
+         *     chapters, slides and uploaded poster. If its original is kept, the new file takes that one's place.
+         */
+        put: operations["replace_file"];
+        post?: never;
         delete?: never;
         options?: never;
         head?: never;
@@ -688,6 +941,47 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/api/v1/ropes/{id}/neighbours": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show the titles before and after one in its collection, or in a playlist */
+        get: operations["get_neighbours"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/original": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * Download the file that a title was last made from
+         * @description Its SHA-256 is in `Repr-Digest`. The server checks it too, and breaks off before the end if it is wrong.
+         */
+        get: operations["get_original"];
+        put?: never;
+        post?: never;
+        /**
+         * Discard a title's original, and those of its attached files
+         * @description The title plays as before. The call is final, and safe to repeat.
+         */
+        delete: operations["discard_original"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/api/v1/ropes/{id}/poster": {
         parameters: {
             query?: never;
@@ -716,6 +1010,26 @@ export interface paths {
         get: operations["get_replicas"];
         put?: never;
         post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/restore": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Restore a title from the trash
+         * @description It has its id, versions, links and lists again. The call is safe to repeat.
+         */
+        post: operations["restore_rope"];
         delete?: never;
         options?: never;
         head?: never;
@@ -798,6 +1112,33 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/api/v1/ropes/{id}/sidecars/{suffix}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Download a file that was attached to a title */
+        get: operations["get_sidecar"];
+        /**
+         * Attach a file that lies beside a title's own
+         * @description `suffix` is what follows the stem in its name, and says what it is: subtitles (`.srt`, `.en.vtt`), chapters
+         *     (`.chapters.vtt`) or a poster (`.jpg`, `-poster.png`). It replaces an earlier one, and is kept as an original
+         *     if the title's own file is.
+         */
+        put: operations["put_sidecar"];
+        post?: never;
+        /**
+         * Remove an attached file, and the track that it became
+         * @description The call is safe to repeat.
+         */
+        delete: operations["remove_sidecar"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/api/v1/ropes/{id}/slides": {
         parameters: {
             query?: never;
@@ -869,6 +1210,27 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/api/v1/ropes/{id}/trash": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Move a title to the trash
+         * @description It answers as deleted until it is restored, and is deleted for good after `trash_keep_s`. The call is safe to
+         *     repeat.
+         */
+        post: operations["trash_rope"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/api/v1/ropes/{id}/versions": {
         parameters: {
             query?: never;
@@ -878,6 +1240,27 @@ export interface paths {
         };
         /** List a title's versions, newest first */
         get: operations["list_versions"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/search": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * Search the titles that the caller may play
+         * @description It covers names, details, the names of collections, and subtitles. `limit` counts titles, and each may have
+         *     several hits.
+         */
+        get: operations["search"];
         put?: never;
         post?: never;
         delete?: never;
@@ -977,6 +1360,40 @@ export interface paths {
          * @description Every member refuses it from this answer on, and the sessions that it opened end.
          */
         delete: operations["revoke_token"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/trash": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** List what the caller may restore */
+        get: operations["list_trash"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/trash/{id}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        post?: never;
+        /** Delete for good a title or a collection that is in the trash */
+        delete: operations["delete_from_trash"];
         options?: never;
         head?: never;
         patch?: never;
@@ -1387,8 +1804,15 @@ export interface components {
         };
         /** @description All the cluster's settings. */
         ClusterSettings: components["schemas"]["Settings"] & {
+            /** @description Whether `DELETE` moves a title or a collection to the trash, and so is not final. */
+            delete_to_trash?: boolean;
             /** @description It is 1 in a cluster that was upgraded from 0.1.0, until it is set. */
             min_replicas?: components["schemas"]["MinReplicas"];
+            /**
+             * Format: u-int64
+             * @description How long the trash keeps a title or a collection.
+             */
+            trash_keep_s?: number;
         };
         /** @description The cluster's members, what is wrong, and how much more may go wrong. */
         ClusterStatus: components["schemas"]["Cluster"] & {
@@ -1405,6 +1829,7 @@ export interface components {
             /** @description A sentence for each thing that is worth knowing, and is no fault. */
             notices?: string[];
             quorum?: null | components["schemas"]["Quorum"];
+            trash?: null | components["schemas"]["TrashUsage"];
         };
         /** @description The active cluster version, and how far the members would let it be raised. */
         ClusterVersion: {
@@ -1423,6 +1848,78 @@ export interface components {
             /** @description A sentence for each member that keeps `active` from being raised to `newest`. */
             obstacles: string[];
         };
+        /** @description A collection or a playlist. Collections above it that the caller may not see are left out. */
+        Collection: {
+            /** @description The collections above it, from the top down. */
+            ancestors: components["schemas"]["Crumb"][];
+            /** @description The title whose poster stands for it: the one that was chosen, or else its first. */
+            cover: string | null;
+            /** Format: date-time */
+            created_at: string;
+            description: string;
+            id: string;
+            kind: components["schemas"]["CollectionKind"];
+            /** @description Whether the caller may change it and add to it. */
+            may_edit: boolean;
+            name: string;
+            /** @description The collection that it is in. */
+            parent: string | null;
+            /** @description Its ancestors' names and its own, with `/` between them. */
+            path: string;
+            /** @description Whether it opens without a token. */
+            public: boolean;
+            /** @description Whether it is public because a collection above it is. */
+            public_by_collection: boolean;
+            /**
+             * Format: u-int64
+             * @description How many titles are directly in it. A playlist counts also those that the caller may not play.
+             */
+            ropes: number;
+        };
+        /**
+         * @description A `folder` holds titles and collections, and passes its access on to them. A `playlist` lists titles that
+         *     live anywhere.
+         * @enum {string}
+         */
+        CollectionKind: "folder" | "playlist";
+        /** @description A link that opens a collection and plays what is in it, without its secret. */
+        CollectionLink: {
+            /** @description Whether it works now. */
+            active: boolean;
+            collection: string;
+            /** Format: date-time */
+            created_at: string;
+            /** @description Who made it. It plays only what they may edit. */
+            creator: string;
+            /** Format: date-time */
+            expires_at: string;
+            /** @description What it is revoked by. */
+            id: string;
+            /** @description Whom it is for; null if that was not said. */
+            name: string | null;
+        };
+        /** @description A collection's share links, newest first. */
+        CollectionLinkPage: {
+            items: components["schemas"]["CollectionLink"][];
+            /** @description Always null: one page holds them all. */
+            next: string | null;
+        };
+        /** @description Some collections. */
+        CollectionPage: {
+            items: components["schemas"]["Collection"][];
+            /** @description The `cursor` of the next page; null on the last. */
+            next: string | null;
+        };
+        /** @description Changes to a collection. What is absent stays as it is. */
+        CollectionPatch: {
+            /** @description The title whose poster is to stand for it; null for its first. */
+            cover?: string | null;
+            description?: string | null;
+            name?: string | null;
+            /** @description The collection to move it to; null for the top. */
+            parent?: string | null;
+            public?: boolean | null;
+        };
         /** @description Whether a coordinator works. */
         CoordinatorHealth: {
             /** @description Why it does not answer, or why its catalog is out of service; null while it works. */
@@ -1440,6 +1937,11 @@ export interface components {
             role: components["schemas"]["Role"];
             /** @description Where it takes calls. */
             url: string;
+        };
+        /** @description A collection's id and name. */
+        Crumb: {
+            id: string;
+            name: string;
         };
         /** @description Where one time of a request landed. */
         Cut: {
@@ -1461,6 +1963,32 @@ export interface components {
          * @enum {string}
          */
         Delivery: "mp4" | "hls" | "dash";
+        /** @description What is known about a title. Whoever may play it sees this. */
+        Details: {
+            /**
+             * @description Plain text.
+             * @default
+             */
+            description: string;
+            /**
+             * @description Any others, by name.
+             * @default {}
+             */
+            fields: {
+                [key: string]: string;
+            };
+            /**
+             * Format: date
+             * @description The day on which it was recorded.
+             * @default null
+             */
+            recorded_on: string | null;
+            /**
+             * @description Words or phrases to find it by.
+             * @default []
+             */
+            tags: string[];
+        };
         /** @description What is amiss with a disk, short of a `fault`. */
         DiskCondition: {
             /**
@@ -1611,6 +2139,12 @@ export interface components {
              */
             recoded_s: number;
         };
+        /** @description Some titles and their files. */
+        FilePage: {
+            items: components["schemas"]["TitleFiles"][];
+            /** @description The `cursor` of the next page; null on the last. */
+            next: string | null;
+        };
         /** @description Users that a play or edit list can name at once. */
         Group: {
             /**
@@ -1638,10 +2172,33 @@ export interface components {
             /** @description A voting coordinator's id; by default the follower that is furthest ahead. */
             coordinator?: string | null;
         };
+        /** @description A title that has the words, or a moment at which its subtitles have them. */
+        Hit: {
+            /**
+             * Format: double
+             * @description For a hit in subtitles, when it is shown.
+             */
+            at_s?: number | null;
+            /** @description The path of its collection, if the caller may see that. */
+            path?: string | null;
+            rope: string;
+            /** @description For a hit in subtitles, what they say. */
+            text?: string | null;
+            title: string;
+        };
         /** @description How another machine joins the cluster. */
         Invitation: {
             /** @description The shell command to run there. It holds the cluster key, so it is a secret. */
             command: string;
+        };
+        /** @description A link that was just made. Its secret and URLs are never shown again. */
+        IssuedCollectionLink: components["schemas"]["CollectionLink"] & {
+            /** @description The same for an `<iframe>`. */
+            embed_url: string;
+            /** @description Any route takes it as `?share=SECRET`, or as a bearer token. */
+            secret: string;
+            /** @description The collection's page. */
+            watch_url: string;
         };
         /** @description A share link that was just made. Its secret and URLs are never shown again. */
         IssuedShare: components["schemas"]["Share"] & {
@@ -1751,6 +2308,38 @@ export interface components {
         MetricsAudience: "nobody" | "private" | "anybody";
         /** @description The fewest replicas with which new media is acknowledged. `auto` is two if the cluster has two devices, working or not, and wants two replicas; otherwise it is one. */
         MinReplicas: number | "auto";
+        /** @description A title's id and name. */
+        Neighbour: {
+            id: string;
+            title: string;
+        };
+        /** @description Where a title stands in a collection. All is null if the caller may not see one. */
+        Neighbours: {
+            collection: null | components["schemas"]["Crumb"];
+            next: null | components["schemas"]["Neighbour"];
+            previous: null | components["schemas"]["Neighbour"];
+        };
+        /** @description A collection to make. */
+        NewCollection: {
+            /** @description Up to 5,000 characters. */
+            description?: string | null;
+            kind?: null | components["schemas"]["CollectionKind"];
+            /** @description Up to 255 bytes, without `/`. No other in its parent may have it, whatever the case. */
+            name: string;
+            /** @description The collection to put it in; by default none. */
+            parent?: string | null;
+            /** @description Whether it, and what a folder holds, opens without a token; by default not. */
+            public?: boolean | null;
+        };
+        /** @description Another title of the same file. */
+        NewCopy: {
+            collection?: string | null;
+            /** @description The SHA-256 that the file must have. */
+            sha256: string;
+            source?: null | components["schemas"]["SourcePatch"];
+            /** @description Up to 500 characters. */
+            title: string;
+        };
         /** @description A directory to put in service. */
         NewDisk: {
             /** @description The node that has it; needed if there are several. */
@@ -1936,6 +2525,30 @@ export interface components {
          * @enum {string}
          */
         OperationKind: "substring" | "concat" | "insert" | "replace" | "delete";
+        /** @description An order by hand. In a folder, what it does not name follows by name. In a playlist, `ropes` is the list. */
+        Order: {
+            /** @description The same for collections. */
+            collections?: string[] | null;
+            /**
+             * Format: u-int64
+             * @description It rises with each change. A request that gives another than the present one gets a 412.
+             */
+            revision?: number | null;
+            /** @description Up to 2,000 titles. In a request, absent leaves them as they are. */
+            ropes?: string[] | null;
+        };
+        /** @description An uploaded file that can be downloaded again. */
+        OriginalFile: {
+            /** @description The name that it was uploaded under. */
+            name: string;
+            /** @description Its SHA-256 in hexadecimal. */
+            sha256: string;
+            /**
+             * Format: u-int64
+             * @description Its size.
+             */
+            size_bytes: number;
+        };
         /** @description A change of one's own password. */
         PasswordChange: {
             /** @description The password so far, if there is one. */
@@ -2248,8 +2861,27 @@ export interface components {
         };
         /** @description Changes to a title. What is absent stays as it is. */
         RopePatch: {
+            /** @description The collection to move it to; null for none. */
+            collection?: string | null;
+            /** @description Up to 5,000 characters. */
+            description?: string | null;
+            /**
+             * @description Sets these, and removes those that are null. A title has up to 50, with names of up to 100 characters
+             *     and values of up to 500.
+             */
+            fields?: {
+                [key: string]: string | null;
+            } | null;
             /** @description Whether it plays without a token. */
             public?: boolean | null;
+            /**
+             * Format: date
+             * @description Such as `2024-10-07`; null clears it.
+             */
+            recorded_on?: string | null;
+            source?: null | components["schemas"]["SourcePatch"];
+            /** @description Up to 50, of up to 100 characters each. */
+            tags?: string[] | null;
             /** @description Up to 500 characters. */
             title?: string | null;
         };
@@ -2262,9 +2894,14 @@ export interface components {
             possible?: number | null;
         };
         /** @description A title, and how safe it is. */
-        RopeStatus: components["schemas"]["Rope"] & {
+        RopeStatus: components["schemas"]["Rope"] & components["schemas"]["Details"] & {
+            /** @description The collection that it is in; null if there is none that the caller may see. */
+            collection: string | null;
             /** @description In the answer to an upload: the file restored this title's media, and made no new title. */
             healed?: boolean;
+            original?: null | components["schemas"]["OriginalFile"];
+            /** @description Whether it is public because a collection that it is in is. */
+            public_by_collection?: boolean;
             risk?: null | components["schemas"]["Risk"];
         };
         /** @description Part of the library. */
@@ -2332,6 +2969,16 @@ export interface components {
             };
             /** @description Its `HOST:PORT`, alone. */
             targets: string[];
+        };
+        /** @description Hits in names and details, newest first, and then hits in subtitles, up to three for a title. */
+        SearchPage: {
+            /** @description On the first page, up to 20 collections whose names have the words. */
+            collections: components["schemas"]["Collection"][];
+            /** @description Whether some titles or subtitles have yet to be indexed, so that hits may be missing. */
+            indexing: boolean;
+            items: components["schemas"]["Hit"][];
+            /** @description The `cursor` of the next page; null on the last. */
+            next: string | null;
         };
         /**
          * @description How firm a session's reservation is.
@@ -2550,6 +3197,8 @@ export interface components {
              * @description How many entries the audit log keeps.
              */
             audit_entries?: number | null;
+            /** @description Whether `DELETE` only moves to the trash. */
+            delete_to_trash?: boolean | null;
             /**
              * Format: u-int64
              * @description How long they outlast the demand.
@@ -2607,6 +3256,8 @@ export interface components {
              * @description How long a session's URLs last unused.
              */
             ticket_idle_s?: number | null;
+            /** @description How long the trash keeps a title or a collection. */
+            trash_keep_s?: number | null;
             /**
              * Format: u-int64
              * @description How long old versions are kept.
@@ -2689,6 +3340,43 @@ export interface components {
         Slides: {
             /** @description In playing order. */
             items: components["schemas"]["Slide"][];
+        };
+        /** @description A title's file as it now lies in a synced folder. */
+        SourcePatch: {
+            filename: string;
+            /**
+             * Format: int64
+             * @description When it was last changed, in milliseconds since 1970.
+             */
+            modified_ms: number;
+        };
+        /** @description What is remembered of an uploaded file. */
+        StoredFile: {
+            /** @description Whether it can be downloaded again. */
+            kept: boolean;
+            /**
+             * Format: int64
+             * @description Present if it came from a synced folder.
+             */
+            modified_ms: number | null;
+            sha256: string;
+            /** Format: u-int64 */
+            size_bytes: number;
+        };
+        /** @description A title, and the files that it was made from. */
+        TitleFiles: {
+            collection: string | null;
+            file: null | components["schemas"]["StoredFile"];
+            /** @description Null, like `file`, if the title's file is not remembered. */
+            filename: string | null;
+            /** @description Whether the title is lost or damaged, so that its file should be sent again. */
+            lacks_media: boolean;
+            rope: string;
+            /** @description The files that lay beside it, by what follows its stem in their names, such as `.en.srt`. */
+            sidecars: {
+                [key: string]: components["schemas"]["StoredFile"];
+            };
+            title: string;
         };
         /** @description A token, without its secret. */
         Token: {
@@ -2817,6 +3505,48 @@ export interface components {
         };
         /** @enum {string} */
         TrackRole: "main" | "subtitles" | "chapters" | "poster" | "sprite" | "slides";
+        /** @description Something in the trash. */
+        TrashItem: components["schemas"]["TrashUsage"] & {
+            /**
+             * Format: date-time
+             * @description When it is deleted for good.
+             */
+            expires_at: string;
+            /** @description The title's or the collection's id. */
+            id: string;
+            kind: components["schemas"]["TrashKind"];
+            /** @description The path of the collection that it was in, if the caller may see that. */
+            path: string | null;
+            /** @description Its name. */
+            title: string;
+            /** Format: date-time */
+            trashed_at: string;
+            trashed_by: string;
+        };
+        /**
+         * @description Whether it is a title (`rope`) or a `collection`.
+         * @enum {string}
+         */
+        TrashKind: "rope" | "collection";
+        /** @description Part of the trash, the latest first. */
+        TrashPage: {
+            items: components["schemas"]["TrashItem"][];
+            /** @description The `cursor` of the next page; null on the last. */
+            next: string | null;
+        };
+        /** @description What is held by the trash, or by part of it. */
+        TrashUsage: {
+            /**
+             * Format: u-int64
+             * @description How many titles.
+             */
+            ropes: number;
+            /**
+             * Format: u-int64
+             * @description One replica of their current versions and originals. Other titles may share some of it.
+             */
+            size_bytes: number;
+        };
         /** @description Someone with an account. */
         User: {
             /**
@@ -3707,6 +4437,812 @@ export interface operations {
             };
         };
     };
+    list_collections: {
+        parameters: {
+            query?: {
+                /** @description Those directly in this one, in its order. */
+                parent?: string;
+                /** @description Those at any depth in this one. */
+                under?: string;
+                /** @description Those with this path, whatever its case. */
+                path?: string;
+                /** @description The most items to give: 1 to 1000, by default 100. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                cursor?: string;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description One page */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["CollectionPage"];
+                };
+            };
+            /** @description No such collection */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    add_collection: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path?: never;
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["NewCollection"];
+            };
+        };
+        responses: {
+            /** @description The collection */
+            201: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Collection"];
+                };
+            };
+            /** @description No such parent */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The name is taken, or the parent is a playlist or too deep */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_collection: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The collection */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Collection"];
+                };
+            };
+            /** @description No such collection */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    delete_collection: {
+        parameters: {
+            query?: {
+                /** @description Delete all that it holds too. */
+                recursive?: boolean;
+            };
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Deleted, or with `Ropewalk-Trashed` moved to the trash */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such collection */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description It is not empty */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    update_collection: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["CollectionPatch"];
+            };
+        };
+        responses: {
+            /** @description The collection */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Collection"];
+                };
+            };
+            /** @description No such collection, parent or cover */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The name is taken, it would be in itself or too deep, or a collection above it is public */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_collection_access: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The lists */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["AccessLists"];
+                };
+            };
+            /** @description No such collection */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    update_collection_access: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["AccessPatch"];
+            };
+        };
+        responses: {
+            /** @description The lists */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["AccessLists"];
+                };
+            };
+            /** @description No such collection */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The lists would be too long */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_order: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The order */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Order"];
+                };
+            };
+            /** @description No such collection */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    set_order: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["Order"];
+            };
+        };
+        responses: {
+            /** @description The order */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Order"];
+                };
+            };
+            /** @description No such collection */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The order is not at that `revision` */
+            412: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    restore_collection: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The collection */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Collection"];
+                };
+            };
+            /** @description No such collection */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Its name has been taken, or its parent is in the trash */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    add_to_playlist: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+                rope: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description It is on the list */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such playlist or title */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The collection is no playlist, or is full */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    remove_from_playlist: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+                rope: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description It is not on the list */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such playlist */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The collection is no playlist */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    list_collection_shares: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The links */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["CollectionLinkPage"];
+                };
+            };
+            /** @description No such collection */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    create_collection_share: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["NewShare"];
+            };
+        };
+        responses: {
+            /** @description The link and its URLs */
+            201: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["IssuedCollectionLink"];
+                };
+            };
+            /** @description No such collection */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The collection has too many links */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    revoke_collection_share: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+                /** @description The link's id */
+                share: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Revoked */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such collection or link */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    trash_collection: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description It is in the trash */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["TrashItem"];
+                };
+            };
+            /** @description No such collection */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    list_files: {
+        parameters: {
+            query?: {
+                /** @description Those at any depth in this collection. */
+                under?: string;
+                /** @description Those that were made from the file with this SHA-256. */
+                sha256?: string;
+                /** @description The most items to give: 1 to 1000, by default 100. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                cursor?: string;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description One page */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["FilePage"];
+                };
+            };
+            /** @description No such collection */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
     list_groups: {
         parameters: {
             query?: {
@@ -4448,6 +5984,8 @@ export interface operations {
                 sort?: "newest" | "oldest" | "title" | "duration";
                 /** @description What the caller must be allowed to do with them; by default `play`. */
                 right?: "play" | "edit";
+                /** @description A collection or a playlist, whose own order is then the default. */
+                collection?: string;
                 /** @description The most items to give: 1 to 1000, by default 100. */
                 limit?: number;
                 /** @description The `next` of the page before. */
@@ -4495,6 +6033,19 @@ export interface operations {
                 eliminate_silence?: boolean;
                 /** @description The level, relative to full scale, below which audio is silent; by default -50. It implies the above. */
                 silence_threshold_db?: number;
+                /** @description The collection to put it in, which the caller must be allowed to edit. */
+                collection?: string;
+                /** @description Whether editors can get the file back bit for bit; by default not. */
+                keep_original?: boolean;
+                /** @description The name under which they get it back. */
+                filename?: string;
+                /** @description The file's SHA-256 in hexadecimal. A file with another gets a 422. */
+                sha256?: string;
+                /**
+                 * @description For a file in a synced folder: when it was last changed, in milliseconds since 1970. No two such files
+                 *     in a collection have the same name.
+                 */
+                modified_ms?: number;
             };
             header?: {
                 /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
@@ -4631,7 +6182,7 @@ export interface operations {
         };
         requestBody?: never;
         responses: {
-            /** @description Deleted */
+            /** @description Deleted, or with `Ropewalk-Trashed` moved to the trash */
             204: {
                 headers: {
                     [name: string]: unknown;
@@ -4682,11 +6233,20 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/json": components["schemas"]["Rope"];
+                    "application/json": components["schemas"]["RopeStatus"];
                 };
             };
-            /** @description No such title */
+            /** @description No such title or collection */
             404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Its collection is public or cannot take it, or it has too many fields */
+            409: {
                 headers: {
                     [name: string]: unknown;
                 };
@@ -4798,6 +6358,62 @@ export interface operations {
             };
         };
     };
+    copy_rope: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["NewCopy"];
+            };
+        };
+        responses: {
+            /** @description The new title */
+            201: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["RopeStatus"];
+                };
+            };
+            /** @description No such title or collection */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The title no longer has that file, or the file's name is taken */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
     edit_rope: {
         parameters: {
             query?: {
@@ -4888,6 +6504,119 @@ export interface operations {
             };
             /** @description What has to be encoded anew can't be */
             415: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    replace_file: {
+        parameters: {
+            query?: {
+                /** @description Up to 500 characters; by default `Untitled`. */
+                title?: string;
+                /** @description Whether it plays without a token; by default not. */
+                public?: boolean;
+                /** @description Whether tracks that only some browsers play gain an H.264 or AAC rendition; by default they do. */
+                renditions?: boolean;
+                ladder?: string;
+                /** @description Whether to make a poster and a scrubbing sprite; by default they are made. */
+                images?: boolean;
+                /** @description Whether silent blocks of audio are stored as empty; by default not. */
+                eliminate_silence?: boolean;
+                /** @description The level, relative to full scale, below which audio is silent; by default -50. It implies the above. */
+                silence_threshold_db?: number;
+                /** @description The collection to put it in, which the caller must be allowed to edit. */
+                collection?: string;
+                /** @description Whether editors can get the file back bit for bit; by default not. */
+                keep_original?: boolean;
+                /** @description The name under which they get it back. */
+                filename?: string;
+                /** @description The file's SHA-256 in hexadecimal. A file with another gets a 422. */
+                sha256?: string;
+                /**
+                 * @description For a file in a synced folder: when it was last changed, in milliseconds since 1970. No two such files
+                 *     in a collection have the same name.
+                 */
+                modified_ms?: number;
+            };
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+                /** @description With `respond-async`, the answer does not wait for the work, which goes on as a job. */
+                Prefer?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        /** @description A video or audio file */
+        requestBody: {
+            content: {
+                "application/octet-stream": string;
+            };
+        };
+        responses: {
+            /** @description The title, at a new version */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["RopeStatus"];
+                };
+            };
+            /** @description The job that stores the file */
+            202: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Job"];
+                };
+            };
+            /** @description No such title */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The title is being recorded */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The file is not of a kind that can be stored */
+            415: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The file is damaged, incomplete or encrypted */
+            422: {
                 headers: {
                     [name: string]: unknown;
                 };
@@ -5018,6 +6747,127 @@ export interface operations {
             };
         };
     };
+    get_neighbours: {
+        parameters: {
+            query?: {
+                /** @description A collection or a playlist, whose own order is then the default. */
+                collection?: string;
+            };
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The neighbours */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Neighbours"];
+                };
+            };
+            /** @description No such title */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_original: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The file */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/octet-stream": string;
+                };
+            };
+            /** @description No such title, or its original is not kept */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    discard_original: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description It has none */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such title */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
     set_poster: {
         parameters: {
             query?: never;
@@ -5097,6 +6947,55 @@ export interface operations {
             };
             /** @description No such title */
             404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    restore_rope: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The title */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["RopeStatus"];
+                };
+            };
+            /** @description No such title */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Its collection is in the trash */
+            409: {
                 headers: {
                     [name: string]: unknown;
                 };
@@ -5355,6 +7254,158 @@ export interface operations {
             };
         };
     };
+    get_sidecar: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+                /** @example .en.srt */
+                suffix: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The file */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/octet-stream": string;
+                };
+            };
+            /** @description No such title, or that file is not kept */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    put_sidecar: {
+        parameters: {
+            query?: {
+                /** @description When it was last changed, in milliseconds since 1970. */
+                modified_ms?: number;
+            };
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+                /** @example .en.srt */
+                suffix: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/octet-stream": string;
+            };
+        };
+        responses: {
+            /** @description The title, at a new version */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["RopeStatus"];
+                };
+            };
+            /** @description No such title */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The file is not what its suffix says */
+            415: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description A line of the file is wrong */
+            422: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    remove_sidecar: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+                /** @example .en.srt */
+                suffix: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The title has no such file */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such title */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
     add_slide: {
         parameters: {
             query: {
@@ -5591,6 +7642,46 @@ export interface operations {
             };
         };
     };
+    trash_rope: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description It is in the trash */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["TrashItem"];
+                };
+            };
+            /** @description No such title */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
     list_versions: {
         parameters: {
             query?: {
@@ -5618,6 +7709,51 @@ export interface operations {
             };
             /** @description No such title */
             404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    search: {
+        parameters: {
+            query: {
+                /** @description Up to 16 words, which must each begin a word. Case, accents and punctuation don't count. */
+                q: string;
+                /** @description The most items to give: 1 to 1000, by default 100. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                cursor?: string;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description One page */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["SearchPage"];
+                };
+            };
+            /** @description The cluster's version lacks search */
+            409: {
                 headers: {
                     [name: string]: unknown;
                 };
@@ -5972,6 +8108,81 @@ export interface operations {
             };
         };
     };
+    list_trash: {
+        parameters: {
+            query?: {
+                /** @description The most items to give: 1 to 1000, by default 100. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                cursor?: string;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description One page */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["TrashPage"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    delete_from_trash: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Deleted */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description It is not in the trash */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
     find_upload: {
         parameters: {
             query: {
@@ -6011,7 +8222,7 @@ export interface operations {
                 "Tus-Resumable": string;
                 /** @description The file's size */
                 "Upload-Length": number;
-                /** @description `filename`, `fingerprint`, and any option of a whole upload, such as `title` */
+                /** @description `filename`, `fingerprint`, `replaces` with the id of a title that is to get this file, and any option of a whole upload, such as `title` */
                 "Upload-Metadata"?: string;
             };
             path?: never;

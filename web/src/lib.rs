@@ -14,7 +14,7 @@ use axum::routing::get;
 const FILES: &[File] = include!(concat!(env!("OUT_DIR"), "/files.rs"));
 
 /// The console is one file, which shows the page that its address names.
-const CONSOLE: &[&str] = &["/", "/edit/{id}", "/cluster", "/people", "/account", "/reference"];
+const CONSOLE: &[&str] = &["/", "/edit/{id}", "/trash", "/cluster", "/people", "/account", "/reference"];
 
 /// One file of the built pages.
 struct File {
@@ -28,8 +28,8 @@ impl File {
     fn routes(&self) -> Vec<String> {
         match self.name {
             "index.html" => CONSOLE.iter().map(|&route| route.into()).collect(),
-            "watch.html" => vec!["/watch/{id}".into()],
-            "embed.html" => vec!["/embed/{id}".into()],
+            "watch.html" => vec!["/watch/{id}".into(), "/watch/collection/{id}".into()],
+            "embed.html" => vec!["/embed/{id}".into(), "/embed/collection/{id}".into()],
             name => vec![format!("/{name}")],
         }
     }

@@ -5,6 +5,8 @@ pub mod checked_json;
 mod derive;
 mod full_report;
 mod ingest;
+#[doc(hidden)]
+pub mod original;
 mod playback;
 mod recordings;
 mod remote_catalog;
@@ -54,6 +56,26 @@ pub trait NodeApi: Send + Sync {
     ///
     /// Dropping the future abandons the upload. After any failure, call [`Self::discard_upload`].
     async fn ingest(&self, request: Ingest, body: ByteStream) -> Result<Ingested, Problem>;
+
+    /// The same, and learns about the file. It needs cluster version 2.
+    #[doc(hidden)]
+    async fn ingest_file(
+        &self,
+        request: Ingest,
+        keep: original::Keep,
+        body: ByteStream,
+    ) -> Result<original::IngestedFile, Problem> {
+        match keep {
+            original::Keep::Nothing => self.ingest(request, body).await.map(Into::into),
+            _ => Err(ProblemKind::Unavailable.because("this node cannot keep originals; upgrade it")),
+        }
+    }
+
+    /// An uploaded file. If its SHA-256 turns out wrong, the stream fails before its end.
+    #[doc(hidden)]
+    async fn read_original(&self, _request: original::ReadOriginal) -> Result<ByteStream, Problem> {
+        Err(ProblemKind::Unavailable.because("this node cannot read originals; upgrade it"))
+    }
 
     /// How far an upload has come, if it is running.
     async fn advance(&self, upload: UploadId) -> Result<Option<Advance>, Problem>;

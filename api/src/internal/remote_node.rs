@@ -16,6 +16,7 @@ use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, RopeId, SessionId, StrandId, UploadId};
 use serde::{Deserialize, Serialize};
 
+use super::original::{IngestedFile, Keep, ReadOriginal};
 use super::{
     Advance, ByteStream, CopyStrands, Derive, Derived, FindKeyframes, Ingest, Ingested, NodeApi, NodeReport,
     OpenSession, Partial, ProbeStrand, ReadExtra, SessionStatus,
@@ -27,6 +28,8 @@ use crate::{Problem, ProblemKind, SessionCommand};
 
 const REPORT: &str = "/internal/v1/node/report";
 const INGEST: &str = "/internal/v1/node/uploads/ingest";
+const INGEST_FILE: &str = "/internal/v1/node/uploads/ingest-file";
+const READ_ORIGINAL: &str = "/internal/v1/node/originals/read";
 const ADVANCE: &str = "/internal/v1/node/uploads/advance";
 const PARTIAL: &str = "/internal/v1/node/uploads/partial";
 const READ_PARTIAL: &str = "/internal/v1/node/uploads/partial/read";
@@ -93,6 +96,19 @@ impl NodeApi for RemoteNode {
 
     async fn ingest(&self, request: Ingest, body: ByteStream) -> Result<Ingested, Problem> {
         self.peer.send(&self.url, INGEST, &request, body).await
+    }
+
+    async fn ingest_file(
+        &self,
+        request: Ingest,
+        keep: Keep,
+        body: ByteStream,
+    ) -> Result<IngestedFile, Problem> {
+        self.peer.send(&self.url, INGEST_FILE, &(request, keep), body).await
+    }
+
+    async fn read_original(&self, request: ReadOriginal) -> Result<ByteStream, Problem> {
+        self.peer.fetch(&self.url, READ_ORIGINAL, &request).await
     }
 
     async fn advance(&self, upload: UploadId) -> Result<Option<Advance>, Problem> {
@@ -231,6 +247,12 @@ pub fn node_routes(node: Arc<dyn NodeApi>) -> Router {
     let ingest = |State(node): State<Arc<dyn NodeApi>>, CallWithBody(request, body)| async move {
         node.ingest(request, body).await.map(Json)
     };
+    let ingest_file = |State(node): State<Arc<dyn NodeApi>>, CallWithBody((request, keep), body)| async move {
+        node.ingest_file(request, keep, body).await.map(Json)
+    };
+    let read_original = |State(node): State<Arc<dyn NodeApi>>, Call(request)| async move {
+        node.read_original(request).await.map(Body::from_stream)
+    };
     let partial = |State(node): State<Arc<dyn NodeApi>>, CallWithBody(request, body)| async move {
         node.partial(request, body).await.map(Json)
     };
@@ -244,6 +266,8 @@ pub fn node_routes(node: Arc<dyn NodeApi>) -> Router {
     Router::new()
         .route(REPORT, answer!(full_report()))
         .route(INGEST, post(ingest))
+        .route(INGEST_FILE, post(ingest_file))
+        .route(READ_ORIGINAL, post(read_original))
         .route(ADVANCE, answer!(advance(upload)))
         .route(PARTIAL, post(partial))
         .route(READ_PARTIAL, post(read_partial))

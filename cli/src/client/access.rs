@@ -33,10 +33,16 @@ pub enum Command {
 }
 
 #[derive(Args)]
-#[command(after_help = "WHO is a user's name, or group:NAME. Every user is in group:everyone.")]
 pub struct Access {
     /// The title, as `ropewalk ls` names it
     id: RopeId,
+    #[command(flatten)]
+    lists: Lists,
+}
+
+#[derive(Args)]
+#[command(after_help = "WHO is a user's name, or group:NAME. Every user is in group:everyone.")]
+pub struct Lists {
     /// Put these on the play list
     #[arg(long, value_name = "WHO", value_delimiter = ',')]
     play: Vec<String>,
@@ -65,31 +71,39 @@ pub fn run(command: Command) -> Result<()> {
     }
 }
 
-async fn access(server: &Server, flags: Access) -> Result<()> {
-    let mut patch = AccessPatch::default();
-    let given =
-        [(flags.play, Permission::Play), (flags.edit, Permission::Edit), (flags.remove, Permission::None)];
-    for (names, permission) in given {
-        for who in names {
-            let earlier = match who.strip_prefix("group:") {
-                Some(group) => patch.groups.insert(group.into(), permission),
-                None => patch.users.insert(who.clone(), permission),
-            };
-            ensure!(earlier.is_none(), "{who} is named twice; whoever may edit may also play");
+impl Lists {
+    /// What to change on the lists, and whether to make it public.
+    pub fn changes(self) -> Result<(AccessPatch, Option<bool>)> {
+        let mut patch = AccessPatch::default();
+        let given =
+            [(self.play, Permission::Play), (self.edit, Permission::Edit), (self.remove, Permission::None)];
+        for (names, permission) in given {
+            for who in names {
+                let earlier = match who.strip_prefix("group:") {
+                    Some(group) => patch.groups.insert(group.into(), permission),
+                    None => patch.users.insert(who.clone(), permission),
+                };
+                ensure!(earlier.is_none(), "{who} is named twice; whoever may edit may also play");
+            }
         }
+        Ok((patch, (self.public || self.private).then_some(self.public)))
     }
+}
+
+async fn access(server: &Server, flags: Access) -> Result<()> {
+    let (patch, public) = flags.lists.changes()?;
     let mut lists = match patch == AccessPatch::default() {
         true => server.client.access(flags.id).await?,
         false => server.client.update_access(flags.id, &patch).await?,
     };
-    if flags.public || flags.private {
-        let patch = RopePatch { public: Some(flags.public), ..RopePatch::default() };
+    if public.is_some() {
+        let patch = RopePatch { public, ..RopePatch::default() };
         lists.public = server.client.update_rope(flags.id, &patch).await?.public;
     }
     server.print(&lists, show_lists)
 }
 
-fn show_lists(lists: &AccessLists) -> String {
+pub fn show_lists(lists: &AccessLists) -> String {
     let names = |list: &Option<AccessList>| {
         let Some(AccessList { users, groups }) = list else { return "(only its editors see this)".into() };
         listed(users.iter().cloned().chain(groups.iter().map(|name| format!("group:{name}"))))

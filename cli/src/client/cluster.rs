@@ -36,6 +36,12 @@ pub struct Set {
     /// The fewest replicas with which an upload is acknowledged; `auto` is two once there are two devices
     #[arg(long, value_name = "COUNT|auto")]
     min_replicas: Option<MinReplicas>,
+    /// How long the trash keeps a title or a collection
+    #[arg(long, value_name = "SECONDS")]
+    trash_keep_s: Option<u64>,
+    /// Whether `rm` and DELETE only move to the trash
+    #[arg(long, value_name = "on|off", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
+    delete_to_trash: Option<bool>,
     /// What to keep room for the loss of; `auto` is a disk once there are three
     #[arg(long, value_parser = PossibleValuesParser::new(["auto", "none", "disk", "node"]).try_map(reserve))]
     reserve: Option<ReserveSetting>,
@@ -158,6 +164,7 @@ async fn upgrade(server: &Server, _: Nothing) -> Result<()> {
 async fn set(server: &Server, flags: Set) -> Result<()> {
     let mut patch = ClusterSettingsPatch::default();
     patch.min_replicas = flags.min_replicas;
+    (patch.trash_keep_s, patch.delete_to_trash) = (flags.trash_keep_s, flags.delete_to_trash);
     patch.base = SettingsPatch {
         replicas: flags.replicas,
         reserve: flags.reserve,
@@ -187,5 +194,10 @@ fn settings_table(settings: &ClusterSettings) -> String {
     let base = display::settings(&settings.base);
     // The values start where the first row's does.
     let width = base.lines().next().and_then(|row| row.rfind(' ')).unwrap_or_default();
-    format!("{base}\n{:width$} {}", "min-replicas", settings.min_replicas)
+    let rows = [
+        ("min-replicas", settings.min_replicas.to_string()),
+        ("trash-keep-s", settings.trash_keep_s.to_string()),
+        ("delete-to-trash", if settings.delete_to_trash { "on" } else { "off" }.into()),
+    ];
+    rows.into_iter().fold(base, |all, (name, value)| format!("{all}\n{name:width$} {value}"))
 }

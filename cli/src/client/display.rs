@@ -44,7 +44,10 @@ pub fn ropes(ropes: &[RopeStatus]) -> String {
     table(["ID", "LENGTH", "SIZE", "ACCESS", "CREATED", "STATE", "TITLE"], marked)
 }
 
-pub fn rope(RopeStatus { rope, risk, .. }: &RopeStatus, server_url: &str) -> String {
+pub fn rope(
+    RopeStatus { rope, risk, collection, details, original, .. }: &RopeStatus,
+    server_url: &str,
+) -> String {
     let mut facts = vec![
         ["Id".into(), rope.id.to_string()],
         ["Version".into(), rope.version.to_string()],
@@ -56,6 +59,14 @@ pub fn rope(RopeStatus { rope, risk, .. }: &RopeStatus, server_url: &str) -> Str
         ["Watch".into(), format!("{server_url}/watch/{}", rope.id)],
         ["MP4".into(), format!("{server_url}/play/{}.mp4", rope.id)],
     ];
+    facts.extend(collection.map(|id| ["Collection".into(), id.to_string()]));
+    facts.extend(details.description.lines().map(|line| ["Description".into(), line.into()]));
+    facts.extend((!details.tags.is_empty()).then(|| ["Tags".into(), details.tags.join(", ")]));
+    facts.extend(details.recorded_on.map(|day| ["Recorded".into(), day.to_string()]));
+    facts.extend(details.fields.iter().map(|(name, value)| ["Field".into(), format!("{name}: {value}")]));
+    facts.extend(
+        original.iter().map(|it| ["Original".into(), format!("{} ({})", it.name, size(it.size_bytes))]),
+    );
     facts.extend(risk.map(|risk| ["State".into(), risk.name().into()]));
     facts.extend(rope.recording.then(|| ["Recording".into(), "under way".into()]));
     facts.extend(rope.interrupted.then(|| ["Recording".into(), "interrupted".into()]));

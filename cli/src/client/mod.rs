@@ -8,6 +8,7 @@ mod copies;
 mod disk;
 mod display;
 mod edit;
+mod library;
 mod plan;
 mod record;
 mod share;
@@ -22,6 +23,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail};
 use clap::{Args, Subcommand};
 use ropewalk_api::access::{LibraryOptions, RopeOrder};
+use ropewalk_api::library::Within;
 use ropewalk_api::{Client, ClientError, ProblemKind, RopePatch};
 use ropewalk_rope::RopeId;
 use serde::Serialize;
@@ -56,6 +58,8 @@ pub enum Command {
     Rename(Call<Rename>),
     /// Delete titles, for good
     Rm(Call<Rm>),
+    #[command(flatten)]
+    Library(library::Command),
     #[command(flatten)]
     Access(access::Command),
     /// Show the cluster's members and disks, what is wrong and what is being done
@@ -95,9 +99,16 @@ pub struct Call<Own: Args> {
 pub struct Ls {
     /// Words that must each begin a word of the title
     words: Vec<String>,
-    /// The order; `duration` has the longest first
-    #[arg(long, value_parser = access::choice::<RopeOrder, 4>(["newest", "oldest", "title", "duration"]), default_value = "newest")]
-    sort: RopeOrder,
+    /// The order; `duration` has the longest first. With --collection, the default is its own order
+    #[arg(long, value_parser = access::choice::<RopeOrder, 4>(["newest", "oldest", "title", "duration"]))]
+    #[arg(
+        default_value = "newest",
+        default_value_if("collection", clap::builder::ArgPredicate::IsPresent, None)
+    )]
+    sort: Option<RopeOrder>,
+    /// List only those directly in this collection or playlist, by its path or id
+    #[arg(long)]
+    collection: Option<String>,
     /// List only the first so many
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(1..))]
     limit: Option<u32>,
@@ -144,12 +155,13 @@ pub fn run(command: Command) -> Result<()> {
         }),
         Command::Rm(call) => call.run(async |server, Rm { ids }| {
             each(&ids, async |&id| {
-                server.client.delete_rope(id).await.with_context(|| id.to_string())?;
-                server.print(&serde_json::json!({"id": id, "deleted": true}), |_| format!("Deleted {id}"))
+                server
+                    .print_deleted(id, server.client.delete_title(id).await.with_context(|| id.to_string())?)
             })
             .await
         }),
         Command::Status(call) => call.run(status::show),
+        Command::Library(command) => library::run(command),
         Command::Access(command) => access::run(command),
         Command::Backup(call) => call.run(backup::back_up),
         Command::Disk(command) => disk::run(command),
@@ -167,6 +179,17 @@ pub struct Server {
 impl Server {
     fn print_removed(&self, id: &str) -> Result<()> {
         self.print(&serde_json::json!({"id": id, "removed": true}), |_| format!("Removed {id}"))
+    }
+
+    /// The admin can have every deletion go to the trash.
+    fn print_deleted(&self, id: impl std::fmt::Display, is_trashed: bool) -> Result<()> {
+        let (mut shown, text) =
+            (serde_json::json!({"id": id.to_string(), "deleted": true}), format!("Deleted {id}"));
+        if !is_trashed {
+            return self.print(&shown, |_| text);
+        }
+        shown["trashed"] = true.into();
+        self.print(&shown, |_| format!("Moved {id} to the trash"))
     }
 
     fn print<T: Serialize>(&self, result: &T, as_text: impl FnOnce(&T) -> String) -> Result<()> {
@@ -214,9 +237,13 @@ async fn each<T>(items: &[T], mut action: impl AsyncFnMut(&T) -> Result<()>) -> 
     Ok(())
 }
 
-async fn list(server: &Server, Ls { words, sort, limit }: Ls) -> Result<()> {
-    let options = LibraryOptions { q: Some(words.join(" ")), sort: Some(sort), right: None };
+async fn list(server: &Server, Ls { words, sort, collection, limit }: Ls) -> Result<()> {
+    let options = LibraryOptions { q: Some(words.join(" ")), sort, right: None };
+    let mut within = Within::default();
+    if let Some(name) = collection {
+        within.collection = Some(library::resolve(&server.client, &name).await?.id);
+    }
     let fetch =
-        async |page| server.client.search_with_status(&options, &page).await.map(|it| (it.items, it.next));
+        async |page| server.client.titles(within, &options, &page).await.map(|it| (it.items, it.next));
     server.print(&access::gather(limit.unwrap_or(u32::MAX), fetch).await?, |all| display::ropes(&all.items))
 }

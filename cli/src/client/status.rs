@@ -58,6 +58,12 @@ fn cluster(status: &ClusterStatus) -> String {
             format!("{:.1} disks, about {}", cluster.headroom, bitrate(cluster.headroom_bps)),
         ],
     ];
+    let trash = status.trash.filter(|it| it.ropes > 0);
+    facts.extend(
+        trash.map(|it| {
+            ["Trash".into(), format!("{} titles, {}", it.ropes, super::display::size(it.size_bytes))]
+        }),
+    );
     facts.extend(quorum.iter().map(|quorum| ["Quorum".into(), margin(quorum)]));
     facts.extend(min_replicas.map(|count| ["Minimum replicas".into(), count.to_string()]));
     facts.extend(cluster_version.iter().map(|it| ["Cluster version".into(), it.active.to_string()]));

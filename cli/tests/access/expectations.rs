@@ -3,7 +3,7 @@
 use Rule::*;
 
 /// Each route of the description, its rule, and a JSON body or a `?query` that it accepts. `ROPE`
-/// stands for the rope's id.
+/// and `COLLECTION` stand for ids.
 pub const ROUTES: &[(&str, Rule, &str)] = &[
     ("GET /healthz", Open, ""),
     ("GET /readyz", Open, ""),
@@ -51,6 +51,40 @@ pub const ROUTES: &[(&str, Rule, &str)] = &[
     ("GET /api/v1/ropes/{id}/timeline", Edit, ""),
     ("GET /api/v1/ropes/{id}/keyframes", Edit, ""),
     ("GET /api/v1/ropes/{id}/sharing", Edit, ""),
+    ("GET /api/v1/ropes", Play, "?collection=COLLECTION"),
+    ("GET /api/v1/ropes/{id}/neighbours", Play, ""),
+    ("POST /api/v1/ropes/{id}/copies", Edit, r#"{"title": "t", "sha256": "0"}"#),
+    ("PUT /api/v1/ropes/{id}/file", Edit, ""),
+    ("GET /api/v1/ropes/{id}/original", Edit, ""),
+    ("DELETE /api/v1/ropes/{id}/original", Edit, ""),
+    ("GET /api/v1/ropes/{id}/sidecars/{suffix}", Edit, ""),
+    ("PUT /api/v1/ropes/{id}/sidecars/{suffix}", Edit, ""),
+    ("DELETE /api/v1/ropes/{id}/sidecars/{suffix}", Edit, ""),
+    ("POST /api/v1/ropes/{id}/trash", Edit, ""),
+    ("POST /api/v1/ropes/{id}/restore", Edit, ""),
+    ("GET /api/v1/collections", User, ""),
+    ("GET /api/v1/collections", Play, "?parent=COLLECTION"),
+    ("GET /api/v1/collections", Play, "?under=COLLECTION"),
+    ("POST /api/v1/collections", Editor, r#"{"name": "n"}"#),
+    ("GET /api/v1/collections/{id}", Play, ""),
+    ("PATCH /api/v1/collections/{id}", Edit, "{}"),
+    ("DELETE /api/v1/collections/{id}", Edit, ""),
+    ("GET /api/v1/collections/{id}/order", Edit, ""),
+    ("PUT /api/v1/collections/{id}/order", Edit, "{}"),
+    ("PUT /api/v1/collections/{id}/ropes/{rope}", Edit, ""),
+    ("DELETE /api/v1/collections/{id}/ropes/{rope}", Edit, ""),
+    ("GET /api/v1/collections/{id}/access", UserPlay, ""),
+    ("PATCH /api/v1/collections/{id}/access", Edit, "{}"),
+    ("GET /api/v1/collections/{id}/shares", Edit, ""),
+    ("POST /api/v1/collections/{id}/shares", Edit, "{}"),
+    ("DELETE /api/v1/collections/{id}/shares/{share}", Edit, ""),
+    ("POST /api/v1/collections/{id}/trash", Edit, ""),
+    ("POST /api/v1/collections/{id}/restore", Edit, ""),
+    ("GET /api/v1/search", User, "?q=a"),
+    ("GET /api/v1/files", Editor, "?sha256=0"),
+    ("GET /api/v1/files", EditorEdit, "?under=COLLECTION"),
+    ("GET /api/v1/trash", Editor, ""),
+    ("DELETE /api/v1/trash/{id}", Trashed, ""),
     ("OPTIONS /api/v1/uploads", Open, ""),
     ("GET /api/v1/uploads", Editor, "?fingerprint=f"),
     ("POST /api/v1/uploads", Editor, ""),
@@ -112,6 +146,9 @@ pub const PAGES: &[&str] = &[
     "/reference",
     "/watch/{id}",
     "/embed/{id}",
+    "/watch/collection/{id}",
+    "/embed/collection/{id}",
+    "/trash",
     "/icon.svg",
 ];
 
@@ -130,6 +167,10 @@ pub enum Rule {
     /// The same, but not by a share link.
     UserPlay,
     Edit,
+    /// The same, but any viewer is refused for their role.
+    EditorEdit,
+    /// What is in the trash is hidden from those who may only play it.
+    Trashed,
     /// These four are about something that `creator` made.
     OwnToken,
     OwnJob,
@@ -140,7 +181,8 @@ pub enum Rule {
 /// The call gets past access control.
 pub const YES: u16 = 0;
 
-/// The rope is private and `creator`'s. `link` has a share link to it. `player` is a viewer on its edit
+/// The rope, like the collection, is private and `creator`'s.
+/// `link` has a share link to it. `player` is a viewer on its edit
 /// list, `peer` an editor on its play list, and `partner` an editor in a group on its edit list. The
 /// last four are an admin's tokens, by scope.
 #[rustfmt::skip]
@@ -162,6 +204,8 @@ impl Rule {
             Play =>       [404, YES, 401, 404, YES, 404, YES, YES, YES, 404, YES, YES, YES],
             UserPlay =>   [401, 401, 401, 404, YES, 404, YES, YES, YES, 403, YES, YES, YES],
             Edit =>       [401, 401, 401, 404, 403, 404, 403, YES, YES, 403, 403, YES, YES],
+            EditorEdit => [401, 401, 401, 403, 403, 404, 403, YES, YES, 403, 403, YES, YES],
+            Trashed =>    [401, 401, 401, 403, 403, 404, 404, YES, YES, 403, 403, YES, YES],
             OwnToken =>   [401, 401, 401, 404, 404, 404, 404, 404, YES, 403, 403, 403, YES],
             OwnJob =>     [401, 401, 401, 404, 404, 404, 404, 404, YES, 403, YES, YES, YES],
             OwnWork =>    [401, 401, 401, 403, 403, 404, 404, 404, YES, 403, 403, YES, YES],

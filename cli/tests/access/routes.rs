@@ -26,10 +26,15 @@ fn described(server: &Server) -> BTreeMap<String, bool> {
     found
 }
 
+fn lists() -> Value {
+    json!({"users": {"player": "edit", "peer": "play"}, "groups": {"partners": "edit"}})
+}
+
 /// The callers, and the things that `creator` has made for them to ask about.
 struct Scene<'a> {
     callers: BTreeMap<&'static str, Caller<'a>>,
     ids: BTreeMap<String, String>,
+    collections: usize,
 }
 
 impl<'a> Scene<'a> {
@@ -49,7 +54,7 @@ impl<'a> Scene<'a> {
         callers.insert("wrong", admin.with(Proof::Token(altered(&server.token, 5))));
         admin.expect(201, "POST /api/v1/groups", json!({"name": "partners"}));
         assert_eq!(admin.status("PUT /api/v1/groups/partners/members/partner"), 204);
-        Self { callers, ids: BTreeMap::new() }
+        Self { callers, ids: BTreeMap::new(), collections: 0 }
     }
 
     /// The id of something of the kind that a path's segment names, if the scene has that kind.
@@ -61,6 +66,11 @@ impl<'a> Scene<'a> {
         let made: Value = match kind {
             "play" => return self.id("ropes"),
             "ropes" => json!(self.add_rope(&creator)),
+            "collections" => self.add_collection(&creator),
+            "trash" => {
+                let id = self.add_collection(&creator)["id"].take();
+                creator.expect(200, &format!("POST /api/v1/collections/{}/trash", id.as_str()?), Value::Null)
+            }
             "tokens" => json!(creator.issue(json!({"name": "t"}))),
             "sessions" => creator.expect(201, "POST /api/v1/sessions", json!({"rope": self.id("ropes")})),
             "recordings" => {
@@ -84,13 +94,25 @@ impl<'a> Scene<'a> {
 
     fn add_rope(&mut self, creator: &Caller<'a>) -> Rope {
         let file = std::fs::File::open(media::faststart()).unwrap();
-        let rope = common::json(creator.request("POST /api/v1/ropes").body(file).send().unwrap(), 201);
-        creator.allow(
-            &rope,
-            json!({"users": {"player": "edit", "peer": "play"}, "groups": {"partners": "edit"}}),
+        let rope = common::json(
+            creator.request("POST /api/v1/ropes?keep_original=true").body(file).send().unwrap(),
+            201,
         );
+        creator.allow(&rope, lists());
         self.callers.insert("link", creator.with(Proof::Link(creator.share(&rope, json!({})).secret)));
         rope
+    }
+
+    fn add_collection(&mut self, creator: &Caller<'a>) -> Value {
+        self.collections += 1;
+        let made =
+            creator.expect(201, "POST /api/v1/collections", json!({"name": self.collections.to_string()}));
+        let path = format!("/api/v1/collections/{}", made["id"].as_str().unwrap());
+        creator.expect(200, &format!("PATCH {path}/access"), lists());
+        let link = creator.expect(201, &format!("POST {path}/shares"), json!({}));
+        let secret = link["secret"].as_str().unwrap().into();
+        self.callers.insert("collection's link", creator.with(Proof::Link(secret)));
+        made
     }
 
     /// `route` with an id for each parameter, and whether they all name something.
@@ -118,14 +140,19 @@ impl<'a> Scene<'a> {
 
     /// What is wrong with one caller's treatment.
     fn try_as(&mut self, name: &str, route: &str, input: &str, expected: u16) -> Option<String> {
-        let input = input.replace("ROPE", &self.id("ropes").unwrap());
+        let is_of_collection = input.contains("COLLECTION") || route.contains("/collections/");
+        let name = if name == "link" && is_of_collection { "collection's link" } else { name };
+        let mut input = input.replace("ROPE", &self.id("ropes").unwrap());
+        if is_of_collection {
+            input = input.replace("COLLECTION", &self.id("collections").unwrap());
+        }
         let (call, is_real) = self.fill(route);
         let before = (expected != YES && !route.starts_with("GET")).then(|| self.last_change());
         let response = self.call(name, &call, &input);
         let (status, text) = (response.status().as_u16(), response.text().unwrap_or_default());
         if expected == YES {
-            if route.starts_with("DELETE") && route.ends_with("/{id}") {
-                self.ids.retain(|_, id| !call.ends_with(id.as_str()));
+            if route.starts_with("DELETE") && route.ends_with("/{id}") || route.ends_with("/{id}/trash") {
+                self.ids.retain(|_, id| !call.contains(id.as_str()));
             }
             let is_refused = matches!(status, 401 | 403 | 405 | 500..) || status == 404 && is_real;
             return is_refused.then(|| format!("was refused with {status}: {text}"));
@@ -154,7 +181,7 @@ fn every_described_route_lets_in_exactly_those_whom_it_should() {
     let (mut scene, mut faults) = (Scene::new(&server), Vec::new());
     for &(route, rule, input) in ROUTES {
         scene.ids.retain(|kind, _| kind == "ropes");
-        if described[route] == (rule.statuses()[0] == 401) {
+        if described[route] != ROUTES.iter().any(|line| line.0 == route && line.1.statuses()[0] != 401) {
             faults.push(format!("{route}: the description is wrong about whether it needs a token"));
         }
         for (name, status) in CALLERS.into_iter().zip(rule.statuses()) {

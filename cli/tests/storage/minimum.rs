@@ -191,10 +191,8 @@ fn one_device_needs_one_copy_unless_the_admin_asks_for_more() {
     assert!(refusal(&server, "cluster set --min-replicas=3").contains("more than replicas (2)"));
     assert!(
         run(&server, "cluster set --min-replicas=2")
-            .split_whitespace()
-            .rev()
-            .take(2)
-            .eq(["2", "min-replicas"])
+            .lines()
+            .any(|line| line.split_whitespace().eq(["min-replicas", "2"]))
     );
     assert!(refusal(&server, "cluster set --replicas=1").contains("change both together"));
     assert_eq!((setting(), server.upload(&media::base()).replicas), (MinReplicas::Count(2), 2));

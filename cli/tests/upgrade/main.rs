@@ -87,6 +87,12 @@ fn assert_is_all_there(mut server: Server, release: &Path) {
     assert_eq!(status(shared) == 200, is_live);
     assert!(media::run(&mut server.client(&["audit"])).contains("Talk"));
 
+    let hits = common::eventually("the old titles are indexed", || {
+        Some(json::<Value>(server.get("/api/v1/search?q=welcome"), 200)).filter(|it| it["indexing"] == false)
+    });
+    assert_eq!(hits["items"][0]["rope"], id);
+    assert!(run(&server, "search talk").contains(id));
+
     media::run(&mut server.client(&["edit", "revert", id, "1"]));
     plays_as(id, "original");
     server.upload(&media::base());

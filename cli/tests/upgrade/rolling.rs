@@ -98,6 +98,10 @@ fn three_members_are_upgraded_under_load_and_one_goes_back_and_forth() {
         start(&mut servers[1], Release::New);
         load.await_progress("the second is upgraded again");
 
+        let keeping = format!("upload --keep-original {}", media::base().display());
+        for command in ["collection add A", "search a", "cluster set --delete-to-trash=on", &keeping] {
+            assert!(refusal(&servers[0], command).contains("needs cluster version 2"), "{command}");
+        }
         assert_eq!(version(&servers[2]).active, 1);
         for server in &servers {
             assert!(run(server, "cluster upgrade").starts_with("The cluster is at version 2"));

@@ -1,9 +1,11 @@
 //! Reads of a rope that check the caller's right to it.
 
 use ropewalk_api::Problem;
+use ropewalk_rope::CollectionId;
 use ropewalk_rope::RopeId;
 
 use super::{Access, Right};
+use crate::catalog::library::Collection;
 use crate::catalog::{Catalog, Entry, Head, View};
 use crate::consensus::StoreError;
 
@@ -28,6 +30,19 @@ impl Access {
     /// Like [`Self::rope`], when its head is enough.
     pub async fn head(&self, catalog: &Catalog, id: RopeId, right: Right) -> Result<Head, Problem> {
         self.guarded(catalog, id, right, |_, head| Ok(Some(head))).await
+    }
+
+    /// A collection on which the caller has `right`. One that the caller may not see does not exist.
+    pub async fn collection(
+        &self,
+        catalog: &Catalog,
+        id: CollectionId,
+        right: Right,
+    ) -> Result<Collection, Problem> {
+        if right == Right::Edit {
+            self.user()?;
+        }
+        self.checked(right, catalog.read(move |view| view.collection(id)).await?)
     }
 
     async fn guarded<T: Send + 'static>(

@@ -47,7 +47,11 @@ impl View<'_> {
     }
 
     pub fn cluster_settings(&self) -> Result<ClusterSettings, StoreError> {
-        Ok(ClusterSettings::new(self.settings()?, self.min_replicas()?))
+        let mut settings = ClusterSettings::new(self.settings()?, self.min_replicas()?);
+        let trash = self.get(&super::library::keys::trash_settings())?.unwrap_or_default();
+        settings.trash_keep_s = trash.trash_keep_s.unwrap_or(settings.trash_keep_s);
+        settings.delete_to_trash = trash.delete_to_trash.unwrap_or(settings.delete_to_trash);
+        Ok(settings)
     }
 }
 

@@ -71,6 +71,8 @@ pub enum Command {
     ReportUnknown { disk: DiskId, files: u64 },
     /// Changes users, groups, tokens, share links or a rope's lists.
     Access(Box<AccessCommand>),
+    /// Changes collections, the details and files of titles, the trash or the search index.
+    Library(Box<super::library::Command>),
     /// Carries out `command`, if any, and puts it in the audit log.
     Noted { note: Note, command: Option<Box<Command>> },
     /// Begins, adds to or ends a recording.
@@ -86,6 +88,7 @@ pub type Outcome = Result<(), Rejection>;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Rejection {
     Access(Denial),
+    Library(super::library::Misfit),
     NoRope,
     NoDisk,
     NoNode,
@@ -106,6 +109,7 @@ impl From<Rejection> for Problem {
     fn from(rejection: Rejection) -> Self {
         match rejection {
             Rejection::Access(denial) => denial.into(),
+            Rejection::Library(misfit) => misfit.into(),
             Rejection::NoRope => ProblemKind::NotFound.because("there is no title with that id"),
             Rejection::NoDisk => ProblemKind::NotFound.because("there is no disk with that id"),
             Rejection::NoNode => ProblemKind::NotFound.because("there is no node with that id"),

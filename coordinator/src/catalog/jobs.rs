@@ -89,6 +89,8 @@ pub struct Resumable {
     pub conversion: Conversion,
     pub expires_at: Timestamp,
     pub cleared: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub filing: Option<super::library::Filing>,
 }
 
 /// What a user's file with some fingerprint was last uploaded as.
@@ -224,6 +226,6 @@ impl View<'_> {
     }
 
     pub fn is_stale(&self, mark: &Mark) -> Result<bool> {
-        Ok(self.head(mark.rope)?.is_none() && self.get(&resumable(mark.upload))?.is_none())
+        Ok(self.stored_head(mark.rope)?.is_none() && self.get(&resumable(mark.upload))?.is_none())
     }
 }

@@ -11,7 +11,10 @@ mod commands;
 mod commit;
 mod database;
 pub(crate) mod jobs;
+pub(crate) mod library;
 mod log;
+#[cfg(test)]
+mod machine;
 pub(crate) mod members;
 mod memo;
 mod needs;
@@ -47,7 +50,7 @@ use log::Log;
 pub use members::Membership;
 use members::Network;
 use memo::Memo;
-pub(crate) use needs::Need;
+pub(crate) use needs::{FILING, Need};
 pub(crate) use records::{Garbage, Head, Intent};
 pub use records::{Identity, TokenHash};
 pub use trouble::Trouble;
@@ -76,6 +79,7 @@ struct Inner {
     database: Arc<Database>,
     readers: Arc<Semaphore>,
     memo: Memo,
+    trees: library::TreeCache,
     backup_failure: Mutex<Option<String>>,
 }
 
@@ -131,6 +135,7 @@ impl Catalog {
                 database,
                 readers,
                 memo: Memo::default(),
+                trees: Default::default(),
                 backup_failure: Mutex::default(),
             })))
         })
@@ -221,6 +226,10 @@ impl Catalog {
         if let Err(error) = closed.await {
             tracing::warn!(%error, "could not close the catalog");
         }
+    }
+
+    pub(crate) fn trees(&self) -> library::TreeCache {
+        self.0.trees.clone()
     }
 
     pub(crate) fn member(&self) -> u64 {

@@ -16,6 +16,7 @@ use ropewalk_api::{Problem, ProblemKind};
 
 use super::access::{AccessCommand, UserChange};
 use super::jobs::{JobRecord, Resumable};
+use super::library;
 use super::tickets::Prolong;
 use super::{
     Command, Commit, Intent, NewBundle, NewRope, NewVersion, Target, backup, cluster, jobs, recordings,
@@ -30,6 +31,9 @@ pub struct Need {
 }
 
 const FIRST: Need = Need::since(CLUSTER_VERSION_FIRST, "this");
+
+/// Uploading into a collection, keeping an original, or replacing a file.
+pub const FILING: Need = Need::since(library::SINCE_VERSION, "this option of an upload");
 
 impl Need {
     /// `feature` is the subject of the sentence that refuses it.
@@ -64,6 +68,8 @@ impl Command {
             Self::Noted { note: _, command } | Self::Once { receipt: _, command } => {
                 command.as_deref().map_or(FIRST, Self::needs)
             }
+            // All of it came at once. A later field in it needs an arm of its own.
+            Self::Library(command) => Need::since(library::SINCE_VERSION, command.feature()),
             Self::Jobs(command) => of_jobs(command),
             Self::Commit(commit) => of_commit(commit),
             Self::Versions(command) => of_versions(command),
@@ -181,8 +187,9 @@ fn of_jobs(command: &jobs::Command) -> Need {
                 conversion: _,
                 expires_at: _,
                 cleared: _,
+                filing,
             } = &**upload;
-            of_rope(rope)
+            of_rope(rope).max(filing.as_ref().map_or(FIRST, |_| FILING))
         }
         Move { upload: _, from: _, to: _ } => Need::since(2, "moving a resumable upload"),
         End { job: _, run: _, end: _ }
@@ -201,7 +208,11 @@ fn of_access(command: &AccessCommand) -> Need {
             let UserChange { role: _, groups: _, disabled: _, password_hash: _, kept_login: _ } = change;
             FIRST
         }
-        Access::RemoveUser { user: _ }
+        Access::AddShare { share } if share.of_collection => {
+            Need::since(library::SINCE_VERSION, "a collection")
+        }
+        Access::AddShare { share: _ }
+        | Access::RemoveUser { user: _ }
         | Access::AddGroup { name: _, at: _ }
         | Access::RemoveGroup { group: _ }
         | Access::SetMember { group: _, user: _, is_member: _ }
@@ -209,7 +220,6 @@ fn of_access(command: &AccessCommand) -> Need {
         | Access::RevokeToken { id: _ }
         | Access::Recover { token: _ }
         | Access::ChangeLists { rope: _, users: _, groups: _ }
-        | Access::AddShare { share: _ }
         | Access::RevokeShare { rope: _, id: _ } => FIRST,
     }
 }

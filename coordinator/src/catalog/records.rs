@@ -8,6 +8,7 @@ use ropewalk_api::access::UserId;
 use ropewalk_api::internal::NodeRegistration;
 use ropewalk_placement::repair::Layout;
 use ropewalk_placement::replicas::Service;
+use ropewalk_rope::CollectionId;
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{ClusterId, DiskId, NodeId, RopeId, StrandId, Timeline, UploadId};
 use serde::de::DeserializeOwned;
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
+use super::library::{Inherited, Trashed};
 use crate::catalog::access::RopeAccess;
 use crate::consensus::StoreError;
 
@@ -78,6 +80,14 @@ pub struct Head {
     pub updated_at: Timestamp,
     pub converted: Vec<String>,
     pub left_out: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub collection: Option<CollectionId>,
+    /// Present if it is in the trash by itself.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trashed: Option<Trashed>,
+    /// A [view](super::View::head) fills it in.
+    #[serde(skip)]
+    pub inherited: Inherited,
 }
 
 /// One version of a rope. It never changes, and holds one interest in each of its strands.
@@ -223,6 +233,10 @@ pub fn identity() -> Key<Identity> {
 
 pub fn totals() -> Key<Totals> {
     key(&[b"t"])
+}
+
+pub fn heads() -> Key<Head> {
+    key(&[b"r"])
 }
 
 pub fn head(rope: RopeId) -> Key<Head> {

@@ -52,7 +52,15 @@ async fn add(catalog: &Catalog) -> RopeId {
 async fn listed(catalog: &Catalog) -> Vec<RopeId> {
     let (audiences, order) = (vec![access::Audience::admins()], ropewalk_api::access::RopeOrder::Oldest);
     let (right, words) = (crate::catalog::access::Right::Play, String::new());
-    let search = access::Search { audiences, right, words, order, after: None, limit: 1000 };
+    let search = access::Search {
+        audiences,
+        reach: Default::default(),
+        right,
+        words,
+        order,
+        after: None,
+        limit: 1000,
+    };
     catalog.read(move |view| view.search(&search)).await.unwrap().into_iter().map(|(_, id)| id).collect()
 }
 

@@ -50,7 +50,7 @@ impl View<'_> {
                     let head = self.head(*rope)?;
                     let allowed = match grant {
                         Some(grant) => self.grant_holds(grant, *rope)?,
-                        None => head.as_ref().is_some_and(|head| head.public),
+                        None => head.as_ref().is_some_and(|head| head.is_public()),
                     };
                     *known.entry((rope, grant)).or_insert((allowed, head.map(|head| head.version)))
                 }

@@ -124,18 +124,20 @@ impl<'db> View<'db> {
         self.get(&records::receipt(key_hash))
     }
 
-    pub fn head(&self, rope: RopeId) -> Result<Option<Head>> {
-        self.get(&records::head(rope))
-    }
-
     pub fn playable(&self, rope: RopeId, version: u64) -> Result<Option<Playable>> {
-        let Some(record) = self.get(&records::version(rope, version))? else { return Ok(None) };
+        let Some((_, record)) = self.head(rope)?.zip(self.get(&records::version(rope, version))?) else {
+            return Ok(None);
+        };
         Ok(Some(self.resolve(rope, record)?.0))
     }
 
-    fn resolve(&self, rope: RopeId, record: Version) -> Result<(Playable, Vec<Bundle>)> {
+    /// `ids` with their disks, where those disks are, and the strands' bundles.
+    pub fn locate(
+        &self,
+        ids: impl IntoIterator<Item = StrandId>,
+    ) -> Result<(Vec<StoredStrand>, Vec<Holder>, Vec<Bundle>)> {
         let (mut strands, mut bundles, mut holders) = (Vec::new(), BTreeMap::new(), Vec::new());
-        for id in record.timeline.strands() {
+        for id in ids {
             let strand =
                 self.get(&records::strand(id))?.ok_or_else(|| missing(format_args!("strand {id}")))?;
             let bundle = match bundles.entry(strand.bundle) {
@@ -156,11 +158,16 @@ impl<'db> View<'db> {
         for &disk in strands.iter().flat_map(|strand| &strand.disks).filter(|&&disk| seen.insert(disk)) {
             holders.extend(self.holder(disk)?);
         }
-        let version = record.number;
-        let recording = self.head(rope)?.is_some_and(|head| head.recording && head.version == version);
+        Ok((strands, holders, bundles.into_values().collect()))
+    }
+
+    fn resolve(&self, rope: RopeId, record: Version) -> Result<(Playable, Vec<Bundle>)> {
+        let ((strands, holders, bundles), version) = (self.locate(record.timeline.strands())?, record.number);
+        let recording =
+            self.get(&records::head(rope))?.is_some_and(|head| head.recording && head.version == version);
         let (identity, timeline) = (record.identity, record.timeline);
         let playable = Playable { rope, version, identity, recording, strands, timeline, holders };
-        Ok((playable, bundles.into_values().collect()))
+        Ok((playable, bundles))
     }
 
     fn holder(&self, disk: DiskId) -> Result<Option<Holder>> {
@@ -171,10 +178,19 @@ impl<'db> View<'db> {
     }
 
     pub fn rope(&self, rope: RopeId) -> Result<Option<Entry>> {
-        let Some(head) = self.head(rope)? else { return Ok(None) };
+        self.head(rope)?.map(|head| self.current(head)).transpose()
+    }
+
+    /// The same, also if it is in the trash.
+    pub fn stored_rope(&self, rope: RopeId) -> Result<Option<Entry>> {
+        self.stored_head(rope)?.map(|head| self.current(head)).transpose()
+    }
+
+    fn current(&self, head: Head) -> Result<Entry> {
+        let rope = head.id;
         let record = self.get(&records::version(rope, head.version))?;
         let record = record.ok_or_else(|| missing(format_args!("a version of title {rope}")))?;
-        self.entry(head, record).map(Some)
+        self.entry(head, record)
     }
 
     pub(super) fn entry(&self, head: Head, record: Version) -> Result<Entry> {

@@ -72,7 +72,7 @@ pub async fn run(edits: &Arc<Edits>) {
 /// Gathers what is worth it, or else takes the rope off the list. Says how long to leave it.
 async fn tend(edits: &Edits, seen: Scattered) -> Result<Duration, Problem> {
     let rope = seen.rope;
-    let Some(mut entry) = edits.catalog.read_local(move |view| view.rope(rope)).await? else {
+    let Some(mut entry) = edits.catalog.read_local(move |view| view.stored_rope(rope)).await? else {
         return Ok(QUIET);
     };
     let mut sources = EditSources::new(edits);

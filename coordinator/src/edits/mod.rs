@@ -108,6 +108,24 @@ pub async fn keep_tidy(edits: Arc<Edits>) {
     tokio::join!(expiry::run(&edits), gathering::run(&edits));
 }
 
+/// A new title is in no collection, so it is public unasked only if its sources are by their own setting.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Publicity {
+    Private,
+    Inherited,
+    Own,
+}
+
+impl Publicity {
+    fn of(head: &Head) -> Self {
+        match (head.public, head.is_public()) {
+            (true, _) => Self::Own,
+            (_, true) => Self::Inherited,
+            _ => Self::Private,
+        }
+    }
+}
+
 /// One caller's edit or revert.
 pub struct Editor<'a> {
     pub edits: &'a Edits,
@@ -164,7 +182,7 @@ impl Editor<'_> {
         let drafting = tokio::time::timeout(DRAFT_PATIENCE, edits.drafting.acquire()).await.map_err(busy)?;
         let mut base = access.rope(&edits.catalog, request.rope, Right::Edit).await?;
         request.if_match.check(base.head.version)?;
-        let (mut sources, mut all_public) = (EditSources::new(edits), base.head.public);
+        let (mut sources, mut all_public) = (EditSources::new(edits), Publicity::of(&base.head));
         let mut inputs = vec![(request.rope, sources.add(&mut base.playable))];
         for step in &request.steps {
             let Some(id) = step.source().filter(|id| inputs.iter().all(|input| input.0 != *id)) else {
@@ -173,7 +191,7 @@ impl Editor<'_> {
             let named =
                 |it: Problem| Problem { detail: format!("{}with.rope: {}", step.prefix, it.detail), ..it };
             let mut source = access.rope(&edits.catalog, id, Right::Edit).await.map_err(named)?;
-            all_public &= source.head.public;
+            all_public = all_public.min(Publicity::of(&source.head));
             inputs.push((id, sources.add(&mut source.playable)));
             base.layouts.append(&mut source.layouts);
             let pieces: usize =
@@ -194,7 +212,8 @@ impl Editor<'_> {
 
         if request.dry_run {
             if let Target::Rope(NewRope { title, public, .. }) = target {
-                (base.head.title, base.head.public) = (title, public);
+                (base.head.title, base.head.public, base.head.inherited) =
+                    (title, public, Default::default());
             }
             let strands = timeline.strands().into_iter().map(|id| sources.get(id).cloned());
             base.playable.strands = strands.collect::<Result<_, _>>()?;
@@ -213,13 +232,17 @@ impl Editor<'_> {
         self.commit(kind, Commit { target, timeline, bundle: None }, stored, note).await
     }
 
-    fn target(&self, request: &Request, base: &Head, all_public: bool) -> Result<Target, Problem> {
+    fn target(&self, request: &Request, base: &Head, all_public: Publicity) -> Result<Target, Problem> {
         let Some(id) = request.new_rope else { return self.next_version(base, request.summary()) };
-        if request.public == Some(true) && !all_public {
+        if request.public == Some(true) && all_public == Publicity::Private {
             return Err(invalid("public", "a title that is made from a private one starts private"));
         }
         let title = request.title.clone().unwrap_or_else(|| base.title.clone());
-        let rope = self.access.new_rope(title, request.public.unwrap_or(all_public), &request.summary())?;
+        let rope = self.access.new_rope(
+            title,
+            request.public.unwrap_or(all_public == Publicity::Own),
+            &request.summary(),
+        )?;
         Ok(Target::Rope(NewRope { id, ..rope }))
     }
 

@@ -58,7 +58,7 @@ async fn round(recordings: &Recordings, silent_since: &mut HashMap<NodeId, Insta
             Some(statuses) if statuses.iter().all(|status| status.rope != rope) => RESTARTED,
             Some(_) => {
                 // One that is idle sends no report, and so would not learn of this.
-                if recordings.catalog.read_local(move |view| view.head(rope)).await?.is_none() {
+                if recordings.catalog.read_local(move |view| view.stored_head(rope)).await?.is_none() {
                     let _ = tokio::time::timeout(
                         STATUS_PATIENCE,
                         control(recordings, &record, RecordingCommand::Stop {}),

@@ -58,6 +58,8 @@ const SESSIONS_PATH: &str = "/api/v1/sessions";
         tokens::list_tokens, tokens::create_token, tokens::revoke_token,
         lists::get_access, lists::update_access,
         shares::list_shares, shares::create_share, shares::revoke_share,
+        lists::get_collection_access, lists::update_collection_access, shares::list_collection_shares,
+        shares::create_collection_share, shares::revoke_collection_share,
         audit::list_audit_entries,
     ),
     tags((name = "access", description = "Who may play and who may edit")),
@@ -85,6 +87,15 @@ pub fn routes(shared: &Arc<Shared>) -> Router<Arc<Shared>> {
         .route("/api/v1/ropes/{id}/access", get(lists::get_access).patch(lists::update_access))
         .route("/api/v1/ropes/{id}/shares", get(shares::list_shares).post(shares::create_share))
         .route("/api/v1/ropes/{id}/shares/{share}", delete(shares::revoke_share))
+        .route(
+            "/api/v1/collections/{id}/access",
+            get(lists::get_collection_access).patch(lists::update_collection_access),
+        )
+        .route(
+            "/api/v1/collections/{id}/shares",
+            get(shares::list_collection_shares).post(shares::create_collection_share),
+        )
+        .route("/api/v1/collections/{id}/shares/{share}", delete(shares::revoke_collection_share))
         .route_layer(from_fn_with_state(shared.clone(), require_user));
     Router::new()
         .route("/api/v1/login", post(login::log_in))
@@ -214,7 +225,7 @@ fn bearer_token(parts: &Parts) -> Option<&[u8]> {
 }
 
 /// A route's two parameters, as text.
-pub struct Segments(String, String);
+pub struct Segments(pub String, pub String);
 
 impl<S: Send + Sync> FromRequestParts<S> for Segments {
     type Rejection = Problem;

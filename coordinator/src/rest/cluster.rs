@@ -61,6 +61,9 @@ pub async fn get_cluster(shared: State) -> Json<ClusterStatus> {
         problems,
         repairs: status::repairs(&cluster),
     });
+    let trees = shared.catalog.trees();
+    answer.trash = shared.catalog.read_local(move |view| trees.get(view)?.trash_usage(view)).await.ok();
+    answer.cluster.ropes = answer.cluster.ropes.saturating_sub(answer.trash.unwrap_or_default().ropes);
     answer.quorum = Some(quorum);
     answer.disk_conditions = cluster.conditions().collect();
     answer.notices = [status::notices(&cluster), crate::versions::notes(&version, &cluster)].concat();

@@ -15,7 +15,7 @@ use super::{access, cluster, disks, health, library, members, ropes, sessions, u
 #[openapi(
     info(title = "Ropewalk", description = "A video-on-demand server. Every error is an RFC 9457 problem document."),
     paths(
-        library::list_ropes, ropes::get_rope, ropes::update_rope, ropes::delete_rope,
+        ropes::get_rope, ropes::update_rope, ropes::delete_rope,
         ropes::get_replicas, cluster::get_cluster, cluster::list_at_risk,
         disks::list_disks, disks::add_disk, disks::drain_disk, disks::end_disk_drain, disks::scrub_disk,
         disks::remove_disk, disks::drain_node, disks::end_node_drain, disks::remove_node,
@@ -38,6 +38,7 @@ pub fn openapi() -> &'static str {
     static JSON: LazyLock<String> = LazyLock::new(|| {
         let mut description = Description::openapi();
         description.merge(upload::description());
+        description.merge(library::Description::openapi());
         description.merge(super::recordings::Description::openapi());
         description.merge(super::settings::Description::openapi());
         description.merge(sessions::Description::openapi());

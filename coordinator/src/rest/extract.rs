@@ -46,10 +46,13 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for QueryString<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        let parsed =
-            axum::extract::Query::try_from_uri(&parts.uri).map_err(|error| invalid("query", &error))?;
-        Ok(Self(parsed.0))
+        parse_query(parts.uri.query().unwrap_or_default()).map(Self)
     }
+}
+
+pub fn parse_query<T: DeserializeOwned>(query: &str) -> Result<T, Problem> {
+    let uri = format!("/?{query}").parse().map_err(|error| invalid("query", &error))?;
+    Ok(axum::extract::Query::try_from_uri(&uri).map_err(|error| invalid("query", &error))?.0)
 }
 
 /// A rejection's source names the field.

@@ -5,7 +5,7 @@ use axum::extract::Path;
 use axum::extract::rejection::PathRejection;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use ropewalk_api::internal::{Extra, Playable, ReadExtra};
+use ropewalk_api::internal::{Extra, ReadExtra};
 use ropewalk_api::{Problem, ProblemKind, Slide, Slides};
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{Medium, Piece, Role, RopeTime, Timeline, Track};
@@ -18,6 +18,7 @@ use super::extract::{QueryString, Segment};
 use super::memory::SMALL_BYTES;
 use super::{State, sessions};
 use crate::Shared;
+use crate::nodes::only_track;
 
 /// A sprite's map has a cue for each piece at least, so with more of them it is long.
 const MAPPED_PIECES_MAX: usize = 1000;
@@ -63,9 +64,7 @@ pub async fn get_extra(
     if known.flat_map(|list| list.split(',')).any(|tag| tag.trim().trim_start_matches("W/") == etag) {
         return Ok((StatusCode::NOT_MODIFIED, validators).into_response());
     }
-    let mut playable = Playable { timeline: Timeline { tracks: vec![track] }, ..rope.playable };
-    let used = playable.timeline.strands();
-    playable.strands.retain(|strand| used.contains(&strand.info.id));
+    let playable = only_track(&rope.playable, track);
     let bytes = read(&shared, ReadExtra { playable, extra }).await?;
     let content_type = match extra {
         Extra::Image(_) if bytes.starts_with(b"\x89PNG") => "image/png",
@@ -126,30 +125,16 @@ fn find(timeline: &Timeline, file: &str) -> Option<(Track, Extra)> {
     }
 }
 
-/// Asks the nodes that have some of the track in turn, this process's first.
 async fn read(shared: &Shared, request: ReadExtra) -> Result<bytes::Bytes, Problem> {
-    let (cluster, Playable { strands, holders, .. }) = (shared.nodes.view(), &request.playable);
-    let has_some = |disk| strands.is_empty() || strands.iter().any(|strand| strand.disks.contains(&disk));
-    let mut holders: Vec<_> = holders.iter().filter(|holder| has_some(holder.disk)).collect();
-    holders
-        .sort_by_key(|it| (!cluster.is_readable(it.disk), Some(it.node) != shared.nodes.local_id(), it.node));
-    holders.dedup_by_key(|holder| holder.node);
-    let mut failure =
-        ProblemKind::Unavailable.because("no disk that holds it is working; `ropewalk status` says why");
-    for node in holders.into_iter().map(|holder| holder.node).collect::<Vec<_>>() {
-        let request = request.clone();
-        let is_copied = Some(node) != shared.nodes.local_id() && may_be_long(&request);
-        let reading = shared.nodes.on_node(node, async |api| api.read_extra(request).await);
-        let answer = match is_copied {
+    let request = &request;
+    let ask = |node| async move {
+        let reading = shared.nodes.on_node(node, async |api| api.read_extra(request.clone()).await);
+        match Some(node) != shared.nodes.local_id() && may_be_long(request) {
             true => shared.memory.extras.build(async { Ok(((), reading.await?)) }).await.map(|built| built.1),
             false => reading.await,
-        };
-        match answer {
-            Err(problem) if problem.status >= 500 => failure = problem,
-            answer => return answer,
         }
-    }
-    Err(failure)
+    };
+    shared.nodes.on_holders(&request.playable.strands, &request.playable.holders, ask).await
 }
 
 /// Goes by what is stored: all of a text strand for each piece, or one image of the usual size.

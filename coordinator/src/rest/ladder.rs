@@ -89,7 +89,7 @@ async fn make(
     }
     let place =
         |timeline: &mut _| tracks::set_ladder(timeline, track, &playable.strands, &media.timeline.tracks);
-    change.commit(Some(&mut stored), receipt, place).await?;
+    change.commit(Some((&mut stored, None)), receipt, place).await?;
     let mut rope = current(shared, playable.rope).await?.0;
     rope.converted.extend(media.converted);
     rope.left_out.extend(media.left_out);

@@ -15,18 +15,23 @@ use tokio::time::timeout;
 use crate::catalog::Entry;
 
 /// The routes whose answers grow with the library or with a title. Each has a queue of its own.
-const LONG_ANSWERS: [&str; 14] = [
+const LONG_ANSWERS: [&str; 19] = [
     "/api/v1/audit",
     "/api/v1/cluster/at-risk",
+    "/api/v1/collections",
+    "/api/v1/files",
     "/api/v1/groups",
     "/api/v1/jobs",
     "/api/v1/recordings",
     "/api/v1/ropes",
     "/api/v1/ropes/{id}/keyframes",
+    "/api/v1/ropes/{id}/neighbours",
     "/api/v1/ropes/{id}/shares",
     "/api/v1/ropes/{id}/timeline",
     "/api/v1/ropes/{id}/versions",
+    "/api/v1/search",
     "/api/v1/tokens",
+    "/api/v1/trash",
     "/api/v1/users",
     "/metrics",
     "/play/{id}/slides.json",

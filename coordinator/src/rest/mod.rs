@@ -27,6 +27,7 @@ mod settings;
 mod tracks;
 mod tus;
 mod upload;
+mod upload_options;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -51,8 +52,7 @@ type State = axum::extract::State<Arc<Shared>>;
 
 pub fn router(shared: Arc<Shared>, others: Router) -> Router {
     // Each of these asks what the caller may do with the rope.
-    let library = Router::new()
-        .route("/api/v1/ropes", get(library::list_ropes))
+    let library = library::routes()
         .route(
             "/api/v1/ropes/{id}",
             get(ropes::get_rope).patch(ropes::update_rope).delete(ropes::delete_rope),

@@ -163,7 +163,7 @@ async fn lead_to_cdn(
     delivery: Delivery,
 ) -> Result<Redirect, Problem> {
     let rope = access.rope(&shared.catalog, id, Right::Play).await?;
-    if !rope.head.public {
+    if !rope.head.is_public() {
         return Err(
             ProblemKind::Conflict.because("only a public title is served to a CDN; make it public first")
         );

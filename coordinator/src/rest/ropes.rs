@@ -1,19 +1,23 @@
 //! One rope: showing, changing and deleting it.
 
 use axum::Json;
-use axum::http::StatusCode;
 use jiff::Timestamp;
-use ropewalk_api::{Problem, ProblemKind, Rope, RopePatch, RopeReplicas, RopeStatus, TITLE_CHARS_MAX};
+use ropewalk_api::library::TitlePatch;
+use ropewalk_api::{Problem, ProblemKind, Rope, RopeReplicas, RopeStatus, TITLE_CHARS_MAX};
 use ropewalk_rope::RopeId;
 
 use super::State;
 use super::access::Access;
 use super::extract::{JsonBody, Segment};
 use super::idempotency::Retry;
-use crate::access::receipts::was_made;
+use super::library::collections::check_move;
+use super::library::trash;
 use crate::access::{Right, call};
 use crate::catalog::Command;
+use crate::catalog::Head;
+use crate::catalog::library::{self, Item};
 use crate::describe::{self};
+use crate::uploads::details;
 use crate::{Shared, status};
 
 /// Show a title
@@ -26,7 +30,7 @@ pub async fn get_rope(
     path: Segment,
 ) -> Result<impl axum::response::IntoResponse, Problem> {
     let id = access.head(&shared.catalog, path.id()?, Right::Play).await?.id;
-    let status = describe::current_status(&shared.catalog, &shared.nodes, id).await?;
+    let status = describe::current_status(&shared.catalog, &shared.nodes, Some(&access), id).await?;
     Ok((super::edits::etag(&status.rope), Json(status)))
 }
 
@@ -44,51 +48,48 @@ pub async fn get_replicas(
     Ok(Json(RopeReplicas::new(replicas, cluster.disks().count())))
 }
 
-/// Rename a title, or make it public or private
+/// Rename, describe or move a title, or make it public or private
+///
+/// The sessions of whoever may no longer play it end.
 #[utoipa::path(patch, path = "/api/v1/ropes/{id}", tag = "ropes", params(("id" = String, Path), Retry),
-    request_body = RopePatch,
-    responses((status = 200, description = "The title", body = Rope), (status = 404, description = "No such title")))]
+    request_body = TitlePatch,
+    responses((status = 200, description = "The title", body = RopeStatus), (status = 404, description = "No such title or collection"),
+        (status = 409, description = "Its collection is public or cannot take it, or it has too many fields")))]
 pub async fn update_rope(
     shared: State,
     access: Access,
     path: Segment,
     retry: Retry,
-    JsonBody(patch): JsonBody<RopePatch>,
-) -> Result<Json<Rope>, Problem> {
-    let receipt = retry.receipt(&patch);
-    let rope = access.head(&shared.catalog, path.id()?, Right::Edit).await?.id;
-    let title = patch.title.map(checked_title).transpose()?;
-    call::write(
-        &shared.catalog,
-        Command::UpdateRope { rope, title, public: patch.public, at: Timestamp::now() }.once(receipt),
-    )
-    .await?;
-    current(&shared, rope).await
+    JsonBody(patch): JsonBody<TitlePatch>,
+) -> Result<Json<RopeStatus>, Problem> {
+    let (receipt, at) = (retry.receipt(&patch), Timestamp::now());
+    let Head { id: rope, inherited, .. } = access.head(&shared.catalog, path.id()?, Right::Edit).await?;
+    let change = details::checked(patch)?;
+    let (title, public) = (change.title.clone().map(checked_title).transpose()?, change.public);
+    check_move(&shared, &access, &inherited, change.collection, public).await?;
+    // Every cluster version has these two.
+    let command = match (TitlePatch { title: None, public: None, ..change.clone() }) == TitlePatch::default()
+    {
+        true => Command::UpdateRope { rope, title, public, at },
+        false => library::Command::ChangeTitle { rope, change, at }.into(),
+    };
+    call::write(&shared.catalog, command.once(receipt)).await?;
+    describe::current_status(&shared.catalog, &shared.nodes, Some(&access), rope).await.map(Json)
 }
 
 /// Delete a title
 ///
-/// Its space is freed as soon as no session plays it.
+/// Its space is freed as soon as no session plays it. It is final, unless the setting `delete_to_trash` is on.
 #[utoipa::path(delete, path = "/api/v1/ropes/{id}", tag = "ropes", params(("id" = String, Path), Retry),
-    responses((status = 204, description = "Deleted"), (status = 404, description = "No such title")))]
+    responses((status = 204, description = "Deleted, or with `Ropewalk-Trashed` moved to the trash"), (status = 404, description = "No such title")))]
 pub async fn delete_rope(
     shared: State,
     access: Access,
     path: Segment,
     retry: Retry,
-) -> Result<StatusCode, Problem> {
-    let (rope, receipt) = (path.id()?, retry.receipt(&()));
-    if let Err(refusal) = access.head(&shared.catalog, rope, Right::Edit).await {
-        // A repeat finds the rope gone.
-        return was_made(&shared.catalog, receipt.as_ref())
-            .await?
-            .map(|_| StatusCode::NO_CONTENT)
-            .ok_or(refusal);
-    }
-    call::write(&shared.catalog, Command::DeleteRope { rope }.once(receipt)).await?;
-    tracing::info!(%rope, "deleted a title");
-    shared.repair.wake();
-    Ok(StatusCode::NO_CONTENT)
+) -> Result<axum::response::Response, Problem> {
+    let rope = path.id()?;
+    trash::delete(&shared, &access, Item::Rope(rope), Command::DeleteRope { rope }, retry).await
 }
 
 pub fn checked_title(title: String) -> Result<String, Problem> {

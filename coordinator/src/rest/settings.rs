@@ -15,6 +15,7 @@ use super::idempotency::Retry;
 use crate::Shared;
 use crate::access::receipts::was_made;
 use crate::catalog::access::text;
+use crate::catalog::library::{self, TrashSettings};
 use crate::catalog::{Command, cluster};
 
 #[derive(OpenApi)]
@@ -57,12 +58,17 @@ async fn update_settings(
     if was_made(&shared.catalog, receipt.as_ref()).await?.is_none() {
         check_replicas(shared.catalog.read(|view| view.cluster_settings()).await?, &request)?;
     }
+    let trash =
+        TrashSettings { trash_keep_s: request.trash_keep_s, delete_to_trash: request.delete_to_trash };
     let command = match request.min_replicas {
+        min_replicas if trash != TrashSettings::default() => {
+            library::Command::SetSettings { patch, min_replicas, trash }.into()
+        }
         Some(min_replicas) => cluster::Command::SetMinReplicas { patch, min_replicas }.into(),
         None => Command::UpdateSettings { patch },
     };
-    let cluster = change(&shared, command.once(receipt)).await?;
-    Ok(Json(ClusterSettings::new(cluster.roster.settings, cluster.roster.min_replicas)))
+    change(&shared, command.once(receipt)).await?;
+    shared.catalog.read_local(|view| view.cluster_settings()).await.map(Json)
 }
 
 /// Two changes at once may still pass this. Then the minimum in force is `replicas`.

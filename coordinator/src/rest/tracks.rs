@@ -7,7 +7,9 @@ use axum::extract::rejection::PathRejection;
 use axum::routing::{delete, post, put};
 use axum::{Json, Router};
 use jiff::Timestamp;
+use ropewalk_api::RopeStatus;
 use ropewalk_api::internal::Content;
+use ropewalk_api::internal::original::{IngestedFile, Keep};
 use ropewalk_api::{Problem, ProblemKind, Rope, SlideOptions, SubtitleOptions};
 use ropewalk_rope::{Role, RopeId, Timeline, Track, TrackId};
 use utoipa::OpenApi;
@@ -21,8 +23,10 @@ use super::upload::FileBody;
 use crate::Shared;
 use crate::access::receipts::was_made;
 use crate::access::{Right, call};
+use crate::catalog::library::{NewFile, Sidecar, StoredFile};
 use crate::catalog::records::Receipt;
 use crate::catalog::{Command, Commit, Entry, NewVersion, Rejection, Target};
+use crate::describe::current_status;
 use crate::progress::Progress;
 use crate::uploads::{Stored, Where, tracks};
 
@@ -154,44 +158,75 @@ impl<'a> Change<'a> {
         file: FileBody,
         place: impl Fn(&mut Timeline, Track) -> Result<(), Problem>,
     ) -> Result<Json<Rope>, Problem> {
+        Ok(Json(self.attach_as(content, None, retry, file, place).await?.rope))
+    }
+
+    /// The same. A `sidecar` is remembered: it has a suffix, a time of change, and whether it is kept.
+    pub async fn attach_as(
+        self,
+        content: Content,
+        sidecar: Option<(String, Option<i64>, bool)>,
+        retry: Retry,
+        file: FileBody,
+        place: impl Fn(&mut Timeline, Track) -> Result<(), Problem>,
+    ) -> Result<RopeStatus, Problem> {
         let (shared, id) = (self.shared, self.rope.head.id);
+        let current = || current_status(&shared.catalog, &shared.nodes, None, id);
         let is_repeat = retry.is_used(shared).await?;
         let (body, receipt) = retry.watch(file.stream);
         if is_repeat {
             was_made(&shared.catalog, receipt.await?.as_ref()).await?;
-            return current(shared, id).await;
+            return current().await;
         }
         let near = self.rope.playable.strands.iter().max_by_key(|it| it.info.sections.blocks_bytes);
         let near = Where::Near(near.map_or(&[], |strand| &strand.disks));
-        let (mut stored, mut media) =
-            shared.uploads.store(content, file.size_bytes, body, near, &Progress::default()).await?;
+        let keep =
+            sidecar.as_ref().map_or(Keep::Nothing, |it| if it.2 { Keep::Original } else { Keep::Digest });
+        let (mut stored, IngestedFile { mut media, digest, original, .. }) = shared
+            .uploads
+            .store_file((content, keep), file.size_bytes, body, near, &Progress::default())
+            .await?;
         let track = media.timeline.tracks.pop().ok_or(Rejection::Inconsistent)?;
-        self.commit(Some(&mut stored), receipt.await?, |timeline| place(timeline, track.clone())).await?;
-        let mut rope = current(shared, id).await?;
-        rope.converted.append(&mut media.converted);
-        rope.left_out.append(&mut media.left_out);
-        Ok(rope)
+        let file = sidecar.zip(digest).zip(media.strands.first()).map(
+            |(((suffix, modified_ms, _), digest), strand)| {
+                let file = StoredFile { digest, modified_ms, original };
+                NewFile::Sidecar { suffix, sidecar: Sidecar { file, strand: strand.id } }
+            },
+        );
+        self.commit(Some((&mut stored, file)), receipt.await?, |timeline| place(timeline, track.clone()))
+            .await?;
+        let mut status = current().await?;
+        status.rope.converted.append(&mut media.converted);
+        status.rope.left_out.append(&mut media.left_out);
+        Ok(status)
+    }
+
+    /// The version after the one that it has read.
+    pub fn target(&self) -> Result<Target, Problem> {
+        Ok(Target::Version(NewVersion {
+            rope: self.rope.head.id,
+            base: self.rope.head.version,
+            author: self.access.user()?,
+            summary: self.summary.into(),
+            created_at: Timestamp::now(),
+        }))
     }
 
     /// Commits what `change` makes of the current version, whichever that is by then.
     pub async fn commit(
         mut self,
-        mut stored: Option<&mut Stored<'_>>,
+        mut stored: Option<(&mut Stored<'_>, Option<NewFile>)>,
         receipt: Option<Receipt>,
         change: impl Fn(&mut Timeline) -> Result<(), Problem>,
     ) -> Result<(), Problem> {
         for _ in 0..RACES_MAX {
-            let (rope, mut timeline) = (self.rope.head.id, self.rope.playable.timeline);
+            let (rope, target, mut timeline) =
+                (self.rope.head.id, self.target()?, self.rope.playable.timeline);
             change(&mut timeline)?;
-            let target = Target::Version(NewVersion {
-                rope,
-                base: self.rope.head.version,
-                author: self.access.user()?,
-                summary: self.summary.into(),
-                created_at: Timestamp::now(),
-            });
             let outcome = match &mut stored {
-                Some(stored) => stored.commit(target, timeline, receipt.clone()).await,
+                Some((stored, file)) => {
+                    stored.commit_file(target, timeline, file.clone(), receipt.clone()).await
+                }
                 None => {
                     let command = Command::Commit(Commit { target, timeline, bundle: None }.into());
                     call::write(&self.shared.catalog, command.once(receipt.clone())).await
@@ -206,7 +241,7 @@ impl<'a> Change<'a> {
     }
 }
 
-async fn editable(shared: &Shared, access: &Access, id: RopeId) -> Result<Entry, Problem> {
+pub async fn editable(shared: &Shared, access: &Access, id: RopeId) -> Result<Entry, Problem> {
     let rope = access.rope(&shared.catalog, id, Right::Edit).await?;
     if rope.head.recording {
         return Err(ProblemKind::Conflict.because("the title is being recorded; stop the recording first"));
@@ -214,7 +249,7 @@ async fn editable(shared: &Shared, access: &Access, id: RopeId) -> Result<Entry,
     Ok(rope)
 }
 
-fn checked(mut options: SubtitleOptions) -> Result<SubtitleOptions, Problem> {
+pub fn checked(mut options: SubtitleOptions) -> Result<SubtitleOptions, Problem> {
     if let Some(language) = &mut options.language {
         let fits = |(place, part): (usize, &str)| match place {
             0 => (2..=3).contains(&part.len()) && part.bytes().all(|it| it.is_ascii_alphabetic()),

@@ -8,41 +8,45 @@ use axum::body::Body;
 use axum::extract::{FromRequest, Request};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::post;
+use axum::routing::{post, put};
 use axum::{Json, Router};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use ropewalk_api::internal::{ByteStream, Content};
+use ropewalk_api::library::FileOptions;
 use ropewalk_api::{Job, JobKind, Problem, ProblemKind, RopeStatus, UploadOptions};
+use ropewalk_rope::RopeId;
 use tokio_util::sync::CancellationToken;
 use utoipa::OpenApi;
 use utoipa::openapi::{KnownFormat, ObjectBuilder, RefOr, Schema, SchemaFormat, Type};
 
 use super::access::Access;
-use super::extract::QueryString;
+use super::extract::Segment;
 use super::idempotency::Retry;
 use super::jobs::{Prefer, accepted};
-use super::ropes::checked_title;
+use super::upload_options::Options;
 use super::{State, tracks, tus};
 use crate::Shared;
+use crate::access::Right;
 use crate::access::receipts::was_made;
-use crate::catalog::NewRope;
 use crate::catalog::records::Receipt;
 use crate::describe::current_status;
 use crate::jobs::{self, NewJob, Start, Task};
 use crate::progress::Progress;
 use crate::uploads::Where;
-use crate::uploads::healing::{Taken, UPLOADED};
+use crate::uploads::healing::Taken;
 
 /// Every route by which a file comes in, and those of jobs.
 pub fn routes() -> Router<Arc<Shared>> {
-    let whole = Router::new().route("/api/v1/ropes", post(upload_rope));
+    let whole = Router::new()
+        .route("/api/v1/ropes", post(upload_rope))
+        .route("/api/v1/ropes/{id}/file", put(replace_file));
     whole.merge(tus::routes()).merge(tracks::routes()).merge(super::jobs::routes())
 }
 
 /// Their description.
 pub fn description() -> utoipa::openapi::OpenApi {
     #[derive(OpenApi)]
-    #[openapi(paths(upload_rope))]
+    #[openapi(paths(upload_rope, replace_file))]
     struct Description;
 
     let others =
@@ -85,7 +89,7 @@ impl utoipa::PartialSchema for FileBody {
 /// The answer comes once the media and the title are durable, or with `Prefer: respond-async` once the
 /// file has arrived. After an error, nothing is left. The file that a lost or damaged title was made from
 /// heals that title instead, if the caller may edit it; the title keeps its id, name and access.
-#[utoipa::path(post, path = "/api/v1/ropes", tag = "ropes", params(UploadOptions, Retry, Prefer),
+#[utoipa::path(post, path = "/api/v1/ropes", tag = "ropes", params(UploadOptions, FileOptions, Retry, Prefer),
     request_body(content = inline(FileBody), content_type = "application/octet-stream", description = "A video or audio file"),
     responses(
         (status = 201, description = "The new title, or the one that was healed", body = RopeStatus),
@@ -97,18 +101,57 @@ impl utoipa::PartialSchema for FileBody {
 async fn upload_rope(
     axum::extract::State(shared): State,
     access: Access,
-    options: Result<QueryString<UploadOptions>, Problem>,
+    options: Result<Options, Problem>,
     retry: Retry,
     Prefer(as_job): Prefer,
     file: Result<FileBody, Problem>,
 ) -> Result<Response, Problem> {
     access.editor()?;
-    let (QueryString(options), FileBody { size_bytes, stream }) = (options?, file?);
-    let (rope, content) = (new_rope(&access, &options)?, Content::File((&options).into()));
+    take(shared, access, (options?, None), retry, as_job, file?).await
+}
+
+/// Replace a title's file
+///
+/// It becomes a new version. The title keeps its id, name, details, links, lists and ladder, and its subtitles,
+/// chapters, slides and uploaded poster. If its original is kept, the new file takes that one's place.
+#[utoipa::path(put, path = "/api/v1/ropes/{id}/file", tag = "files", params(("id" = String, Path), UploadOptions, FileOptions, Retry, Prefer),
+    request_body(content = inline(FileBody), content_type = "application/octet-stream", description = "A video or audio file"),
+    responses(
+        (status = 200, description = "The title, at a new version", body = RopeStatus),
+        (status = 202, description = "The job that stores the file", body = Job),
+        (status = 404, description = "No such title"),
+        (status = 409, description = "The title is being recorded"),
+        (status = 415, description = "The file is not of a kind that can be stored"),
+        (status = 422, description = "The file is damaged, incomplete or encrypted")))]
+async fn replace_file(
+    axum::extract::State(shared): State,
+    access: Access,
+    path: Segment,
+    options: Result<Options, Problem>,
+    retry: Retry,
+    Prefer(as_job): Prefer,
+    file: Result<FileBody, Problem>,
+) -> Result<Response, Problem> {
+    let id = access.head(&shared.catalog, path.id()?, Right::Edit).await?.id;
+    take(shared, access, (options?, Some(id)), retry, as_job, file?).await
+}
+
+async fn take(
+    shared: Arc<Shared>,
+    access: Access,
+    (options, replaced): (Options, Option<RopeId>),
+    retry: Retry,
+    as_job: bool,
+    FileBody { size_bytes, stream }: FileBody,
+) -> Result<Response, Problem> {
+    let (rope, conversion, filing) = options.resolve(&shared, &access, replaced).await?;
+    let (filing, content) = (filing.unwrap_or_default(), Content::File(conversion));
+    let created =
+        |status: RopeStatus| if replaced.is_some() { Json(status).into_response() } else { created(status) };
     let is_repeat = retry.is_used(&shared).await?;
     let (body, receipt) = retry.watch(stream);
     if is_repeat {
-        return Ok(created(made(&shared, receipt.await?.as_ref(), None).await?));
+        return Ok(created(made(&shared, receipt.await?.as_ref(), None, replaced).await?));
     }
 
     // The receipt covers the body, so it and the job can only follow the body's end.
@@ -117,12 +160,14 @@ async fn upload_rope(
     let (progress, id, title) = (Progress::default(), rope.id, rope.title.clone());
     let (own, reported) = (shared.clone(), if as_job { progress.clone() } else { Default::default() });
     let mut storing = Box::pin(async move {
-        let (mut stored, media) =
-            own.uploads.store(content, size_bytes, body, Where::Near(&[]), &reported).await?;
+        let (mut stored, file) = own
+            .uploads
+            .store_file((content, filing.keep()), size_bytes, body, Where::Near(&[]), &reported)
+            .await?;
         let receipt: Option<Receipt> =
             sent_receipt.await.map_err(|error| ProblemKind::Internal.because(error))?;
-        let taken = stored.heal_or_commit(rope, media, receipt.clone()).await?;
-        made(&own, receipt.as_ref(), Some(taken)).await
+        let taken = stored.file(rope, &filing, file, receipt.clone()).await?;
+        made(&own, receipt.as_ref(), Some(taken), replaced).await
     });
     let logged = |problem: &Problem| tracing::info!(%problem, "an upload failed");
     tokio::select! {
@@ -143,24 +188,27 @@ async fn upload_rope(
     Ok(accepted(&shared, job).await)
 }
 
-pub fn new_rope(access: &Access, options: &UploadOptions) -> Result<NewRope, Problem> {
-    let title = options.title.clone().map_or_else(|| Ok("Untitled".into()), checked_title)?;
-    access.new_rope(title, options.public.unwrap_or(false), UPLOADED)
-}
-
 /// Of two requests with one key, the first to commit makes the rope.
-async fn made(shared: &Shared, receipt: Option<&Receipt>, own: Option<Taken>) -> Result<RopeStatus, Problem> {
+async fn made(
+    shared: &Shared,
+    receipt: Option<&Receipt>,
+    own: Option<Taken>,
+    replaced: Option<RopeId>,
+) -> Result<RopeStatus, Problem> {
     let first = was_made(&shared.catalog, receipt).await?;
     let id = first.as_ref().and_then(|receipt| receipt.rope).or(own.as_ref().map(|own| own.rope));
     let id = id.ok_or_else(|| {
         ProblemKind::Conflict.because("the Idempotency-Key expired meanwhile; send the file again")
     })?;
-    let mut status = current_status(&shared.catalog, &shared.nodes, id).await?;
-    status.healed = match own.filter(|own| own.rope == id) {
-        Some(own) => own.healed,
+    let mut status = current_status(&shared.catalog, &shared.nodes, None, id).await?;
+    match own.filter(|own| own.rope == id) {
+        Some(own) => own.tell(&mut status),
         // A title that an upload makes is newer than the upload's receipt.
-        None => first.is_some_and(|receipt| status.rope.created_at < receipt.at),
-    };
+        None => {
+            status.healed =
+                replaced.is_none() && first.is_some_and(|receipt| status.rope.created_at < receipt.at)
+        }
+    }
     Ok(status)
 }
 

@@ -4,15 +4,14 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use jiff::Timestamp;
+use ropewalk_api::internal::original::{IngestedFile, Keep};
 use ropewalk_api::internal::{ByteStream, Content, Ingest, Ingested, NodeApi};
 use ropewalk_api::{JobStage, Problem, ProblemKind};
 use ropewalk_rope::UploadId;
 
 use super::body::{bounded_by, no_room};
 use super::{Site, Stored, Uploads, Where};
-use crate::catalog::records::Receipt;
-use crate::catalog::{NewRope, Target};
+use crate::catalog::library::SINCE_VERSION;
 use crate::progress::Progress;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
@@ -42,20 +41,43 @@ impl Uploads {
         place: Where<'_>,
         progress: &Progress,
     ) -> Result<(Stored<'_>, Ingested), Problem> {
+        let (stored, file) =
+            self.store_file((content, Keep::Nothing), size_bytes, body, place, progress).await?;
+        Ok((stored, file.media))
+    }
+
+    /// The same, with what is learned of the file. That is nothing before the cluster's version has it.
+    pub async fn store_file(
+        &self,
+        (content, keep): (Content, Keep),
+        size_bytes: Option<u64>,
+        body: ByteStream,
+        place: Where<'_>,
+        progress: &Progress,
+    ) -> Result<(Stored<'_>, IngestedFile), Problem> {
+        let is_asked = keep > Keep::Nothing || self.catalog.cluster_version().await? >= SINCE_VERSION;
         self.check_size(size_bytes.unwrap_or(0))?;
         let (body, content) = (&self.keep(body, size_bytes), &content);
         let ingest = |Site { node, upload, disk, room_bytes }| async move {
             let (cut_off, limit_bytes) = (Arc::new(OnceLock::new()), self.limits.size_bytes_max);
             let too_long = if room_bytes < limit_bytes { no_room(room_bytes) } else { self.too_large() };
             let body = bounded_by(body.read(), room_bytes.min(limit_bytes), too_long, cut_off.clone());
+            let request = Ingest { upload, disk, size_bytes, content: content.clone() };
+            let ingesting = async {
+                if is_asked {
+                    node.ingest_file(request, keep, body).await
+                } else {
+                    node.ingest(request, body).await.map(Into::into)
+                }
+            };
             let ingested = tokio::select! {
-                ingested = node.ingest(Ingest { upload, disk, size_bytes, content: content.clone() }, body) => ingested,
+                ingested = ingesting => ingested,
                 never = follow(&*node, upload, progress), if progress.is_followed() => match never {},
             };
             // The node sees only that the body failed; the reason is known here.
-            let media = cut_off.get().cloned().map_or(ingested, Err)?;
+            let file = cut_off.get().cloned().map_or(ingested, Err)?;
             progress.set(JobStage::Copying, 0.0);
-            Ok((media.strands.clone(), media))
+            Ok((file.media.strands.clone(), file))
         };
         self.make_at(size_bytes, place, ingest, || body.rewind()).await
     }
@@ -69,22 +91,6 @@ impl Uploads {
             "the file is over this server's limit of {}; split it, or raise --max-upload-size",
             ByteSize(self.limits.size_bytes_max)
         ))
-    }
-}
-
-impl Stored<'_> {
-    /// Makes `rope` of an uploaded file.
-    pub async fn commit_rope(
-        &mut self,
-        rope: NewRope,
-        Ingested { timeline, converted, left_out, .. }: Ingested,
-        receipt: Option<Receipt>,
-    ) -> Result<(), Problem> {
-        let (id, created_at) = (rope.id, Timestamp::now());
-        self.commit(Target::Rope(NewRope { converted, left_out, created_at, ..rope }), timeline, receipt)
-            .await?;
-        tracing::info!(rope = %id, "stored a title");
-        Ok(())
     }
 }
 

@@ -4,10 +4,13 @@
 //! longer [live](Uploads::live), and expires.
 
 mod body;
+pub mod details;
 mod expiry;
 mod file;
+pub mod filing;
 pub mod healing;
 mod kept_body;
+pub mod replacing;
 pub mod tracks;
 
 use std::collections::HashMap;
@@ -28,7 +31,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::access::call;
 use crate::catalog::records::Receipt;
-use crate::catalog::{Catalog, Command, Commit, Intent, NewBundle, Rejection, Target};
+use crate::catalog::{Catalog, Command, Intent, NewBundle, Rejection, Target};
 use crate::nodes::{ClusterView, Nodes};
 use crate::repair::Repair;
 pub use body::{bounded, bounded_by};
@@ -271,11 +274,7 @@ impl Stored<'_> {
         timeline: Timeline,
         receipt: Option<Receipt>,
     ) -> Result<(), Problem> {
-        self.commit_as(
-            |bundle| Command::Commit(Commit { target, timeline, bundle: Some(bundle) }.into()),
-            receipt,
-        )
-        .await
+        self.commit_file(target, timeline, None, receipt).await
     }
 
     /// Writes a command that takes the bundle in. After a rejection, another may be tried.

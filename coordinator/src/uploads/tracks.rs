@@ -16,6 +16,11 @@ pub fn add_subtitles(timeline: &mut Timeline, track: Track) -> Result<(), Proble
     put(timeline, track, |other| other.language == language && other.name == name)
 }
 
+/// Makes the cues of `track` the chapters.
+pub fn set_chapters(timeline: &mut Timeline, track: Track) -> Result<(), Problem> {
+    put(timeline, Track { role: Role::Chapters, ..track }, |_| true)
+}
+
 /// Makes the image of `track` the poster.
 pub fn set_poster(timeline: &mut Timeline, track: Track) -> Result<(), Problem> {
     let pieces = showing(&track, timeline.duration()).collect();
@@ -97,7 +102,7 @@ pub fn no_track() -> Problem {
 }
 
 /// Puts `track` in the place of one with its role that it `replaces`, or else at the end.
-fn put(timeline: &mut Timeline, track: Track, replaces: impl Fn(&Track) -> bool) -> Result<(), Problem> {
+pub fn put(timeline: &mut Timeline, track: Track, replaces: impl Fn(&Track) -> bool) -> Result<(), Problem> {
     let tracks = &mut timeline.tracks;
     if let Some(old) = tracks.iter_mut().find(|other| other.role == track.role && replaces(other)) {
         *old = Track { id: old.id, ..track };

@@ -135,6 +135,33 @@ impl Ropewalk {
         self.base.authority().to_owned()
     }
 
+    /// Calls a route under `/api/v1` with a JSON body, or with a text as the file.
+    pub async fn call(&self, method: Method, path: &str, body: Value) -> Result<Value> {
+        let request =
+            self.client.request(method, self.base.join(&format!("/api/v1/{path}"))?).bearer_auth(&self.token);
+        let request = match body {
+            Value::Null => request,
+            Value::String(file) => request.body(file),
+            body => request.json(&body),
+        };
+        Ok(send(request).await?.json().await?)
+    }
+
+    /// The same server, as one of its users.
+    pub async fn as_user(&self, name: &str) -> Result<Self> {
+        let token = self.call(Method::POST, "tokens", json!({"name": "bench", "user": name})).await?;
+        let token = token["secret"].as_str().context("the answer is not a token")?.to_owned();
+        Ok(Self { base: self.base.clone(), token, client: self.client.clone(), usage: self.usage })
+    }
+
+    /// Has a client command call this server.
+    pub fn aim(&self, command: &mut std::process::Command) {
+        command
+            .env("ROPEWALK_URL", self.base.as_str())
+            .env("ROPEWALK_TOKEN", &self.token)
+            .env_remove("ROPEWALK_TOKEN_FILE");
+    }
+
     pub async fn cluster(&self) -> Result<Value> {
         Ok(send(self.request(Method::GET, "/api/v1/cluster")).await?.json().await?)
     }
@@ -308,6 +335,6 @@ async fn send(request: RequestBuilder) -> Result<reqwest::Response> {
     Ok(response)
 }
 
-fn id_of(answer: &Value) -> Result<String> {
+pub fn id_of(answer: &Value) -> Result<String> {
     Ok(answer["id"].as_str().context("the answer has no id")?.to_owned())
 }

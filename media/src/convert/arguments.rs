@@ -127,8 +127,12 @@ impl Arguments {
 }
 
 pub(super) fn probe(input: Input) -> Arguments {
+    show(input, ENTRIES)
+}
+
+pub(super) fn show(input: Input, entries: &str) -> Arguments {
     let mut arguments = Arguments::default();
-    arguments.add(format!("-v error -of json=compact=1 -show_entries {ENTRIES}")).input(input);
+    arguments.add(format!("-v error -of json=compact=1 -show_entries {entries}")).input(input);
     arguments
 }
 

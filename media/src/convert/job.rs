@@ -15,6 +15,7 @@ use super::probe::Probe;
 use super::process::Process;
 use super::{Container, Control, Converter, Error};
 use crate::limits::DURATION_HOURS_MAX;
+use crate::tags::{self, Tags};
 
 /// The most that is held of what a process prints.
 const OUTPUT_BYTES_MAX: usize = 4 << 20;
@@ -81,6 +82,20 @@ impl<'a> Job<'a> {
         let (output, _) = self.watch(&self.converter.ffprobe, &arguments::probe(input), None)?;
         serde_json::from_str(&String::from_utf8_lossy(&output))
             .map_err(|error| Error::Failed(format!("its description makes no sense: {error}")))
+    }
+
+    /// Ogg has its tags on a stream, whose title elsewhere names only that stream.
+    pub fn tags(&self, input: Input) -> Result<Tags, Error> {
+        let arguments = arguments::show(input, "format=format_name:format_tags:stream_tags");
+        let (output, _) = self.watch(&self.converter.ffprobe, &arguments, None)?;
+        let shown: serde_json::Value = serde_json::from_slice(&output).unwrap_or_default();
+        let owner =
+            if shown["format"]["format_name"] == "ogg" { &shown["streams"][0] } else { &shown["format"] };
+        let mut found = Tags::new();
+        for (name, text) in owner["tags"].as_object().into_iter().flatten() {
+            tags::add(&mut found, name.as_bytes(), text.as_str().unwrap_or_default());
+        }
+        Ok(found)
     }
 
     /// Gives ffmpeg's last complaint, if it carried on past any.

@@ -84,6 +84,13 @@ impl Extras {
 }
 
 impl Converter {
+    /// The tags of `upload`. Call it before [`Self::convert`], whose folder it uses.
+    #[doc(hidden)]
+    pub fn tags(&self, upload: &Path, control: Control) -> Result<crate::tags::Tags, Error> {
+        let container = sniff::sniff_file(upload)?;
+        Job::run(self, upload, control, |job| job.tags(job.input(&job.upload, container)))
+    }
+
     /// Makes a title of `upload`, whatever it is.
     pub fn convert(&self, upload: &Path, options: &Options, control: Control) -> Result<Converted, Error> {
         let container = sniff::sniff_file(upload)?;

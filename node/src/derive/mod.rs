@@ -5,6 +5,7 @@
 mod export;
 mod frames;
 mod gather;
+mod original;
 mod recode;
 mod sources;
 
@@ -36,6 +37,8 @@ pub(crate) struct Deriver {
     peer: Peer,
     conversions: Arc<ConversionQueue>,
     places: Arc<Semaphore>,
+    /// Apart from `places`, so that slow downloads hold up no edit.
+    downloads: Arc<Semaphore>,
 }
 
 /// One request, on its own thread.
@@ -47,7 +50,8 @@ struct Job {
 
 impl Deriver {
     pub fn new(disks: Arc<Disks>, peer: Peer, conversions: Arc<ConversionQueue>) -> Self {
-        Self { disks, peer, conversions, places: Semaphore::new(JOBS_MAX).into() }
+        let [places, downloads] = [JOBS_MAX, original::DOWNLOADS_MAX].map(|it| Semaphore::new(it).into());
+        Self { disks, peer, conversions, places, downloads }
     }
 
     /// Answers once the strands are durable. Dropping the future stops the work.

@@ -74,12 +74,22 @@ impl<'a> Sources<'a> {
         let index = self.index(strand)?;
         while !blocks.is_empty() {
             let first = blocks.start;
-            let mut pieces = wait(self.cancel, self.walk(strand)?.blocks(&mut blocks, STEP_BYTES as u64))?;
+            let mut pieces = self.step(strand, &mut blocks, STEP_BYTES as u64)?;
             for block in &index.blocks[first..blocks.start] {
                 take(pieces.split_to(block.size_bytes as usize))?;
             }
         }
         Ok(())
+    }
+
+    /// Takes about `step_bytes` off the front of `blocks`, which is not empty.
+    pub(super) fn step(
+        &mut self,
+        strand: StrandId,
+        blocks: &mut Range<usize>,
+        step_bytes: u64,
+    ) -> Result<Pieces, Problem> {
+        wait(self.cancel, self.walk(strand)?.blocks(blocks, step_bytes))
     }
 
     fn walk(&mut self, strand: StrandId) -> Result<&mut Walk<'a>, Problem> {

@@ -1,6 +1,7 @@
 //! Text and images, which are small enough to be stored from memory.
 
 use ropewalk_api::internal::Ingested;
+use ropewalk_api::internal::original::{IngestedFile, Keep};
 use ropewalk_api::{ProblemKind, SubtitleOptions};
 use ropewalk_media::ReadAt;
 use ropewalk_media::convert::{Chapter, Extras, IMAGE_BYTES_MAX, ImageTrack, Subtitles};
@@ -87,11 +88,16 @@ impl Job {
         &self,
         body: Arriving,
         options: &SubtitleOptions,
-    ) -> Result<Ingested, Failure> {
+    ) -> Result<IngestedFile, Failure> {
         let (file, _reading) =
             self.read_whole(body, (SUBTITLE_FILE_BYTES_MAX, "a subtitle file"), text::parsing_bytes)?;
         let parsed = text::parse(&file, options.encoding.as_deref()).map_err(text_problem)?;
-        drop(file);
+        let file = if self.keep == Keep::Nothing {
+            drop(file);
+            Vec::new()
+        } else {
+            file
+        };
         let track = TextTrack {
             role: Role::Subtitles,
             language: options.language.clone(),
@@ -102,14 +108,16 @@ impl Job {
         let (strand, _building) = self.text_strand(&track, 0)?.map_err(text_problem)?;
         let strands = store_whole(&self.disk, vec![strand])?;
         let (converted, left_out) = Extras { notes: parsed.notes, ..Extras::default() }.changes_and_losses();
-        Ok(Ingested { converted, left_out, ..ingested(strands) })
+        self.keep_small(file, Ingested { converted, left_out, ..ingested(strands) })
     }
 
-    pub(crate) fn take_image(&self, body: Arriving, role: Role) -> Result<Ingested, Failure> {
-        // The file, and the strand's copy of it.
-        let (file, _claim) = self.read_whole(body, (IMAGE_BYTES_MAX, "an image"), |bytes| 2 * bytes)?;
+    pub(crate) fn take_image(&self, body: Arriving, role: Role) -> Result<IngestedFile, Failure> {
+        // The file, the strand's copy of it, and the one to keep.
+        let (file, _claim) = self.read_whole(body, (IMAGE_BYTES_MAX, "an image"), |bytes| 3 * bytes)?;
+        let kept = if self.keep == Keep::Nothing { Vec::new() } else { file.clone() };
         let (track, (strand, id)) = (ImageTrack::still(role, file), self.ids(0));
-        Ok(ingested(store_whole(&self.disk, vec![track.to_strand(strand, id, RopeTime(i64::MAX))?])?))
+        let strands = store_whole(&self.disk, vec![track.to_strand(strand, id, RopeTime(i64::MAX))?])?;
+        self.keep_small(kept, ingested(strands))
     }
 
     /// Waits for the memory, unless the text is refused.

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use ropewalk_api::internal::{Conversion, Ingested};
 use ropewalk_api::{JobStage, Ladder};
 use ropewalk_media::convert::{self, Container, Converted, Extras, Options, Rendition, SNIFF_BYTES};
-use ropewalk_media::{Error, ReadAt};
+use ropewalk_media::{Error, ReadAt, tags};
 use ropewalk_rope::strand::StrandIndex;
 use ropewalk_rope::{Track, TrackId};
 
@@ -41,6 +41,7 @@ impl Job {
         let method = match is_mp4(body.peek(SNIFF_BYTES)?)? {
             true => match self.inspect(&mut body, &mut claim) {
                 Ok(Some(movie)) => {
+                    *self.tags.lock() = tags::of_mp4(&mut body.peek(0)?);
                     body.expect(movie.end_bytes(), size_bytes)?;
                     self.method(Ok((movie, claim)), wanted)?
                 }
@@ -68,8 +69,13 @@ impl Job {
         let size_bytes = file.size_bytes();
         let mut head = vec![0; size_bytes.min(SNIFF_BYTES as u64) as usize];
         file.read_exact_at(&mut head, 0)?;
-        let method =
-            if is_mp4(&head)? { self.method(self.read_movie(&mut file)?, wanted)? } else { Method::Convert };
+        let method = match is_mp4(&head)? {
+            true => {
+                *self.tags.lock() = tags::of_mp4(&mut file);
+                self.method(self.read_movie(&mut file)?, wanted)?
+            }
+            false => Method::Convert,
+        };
         if let Method::Straight(movie) = method {
             return self.store_straight(movie, &mut file, wanted);
         }
@@ -156,6 +162,11 @@ impl Job {
         let slot = self.conversions.slot_in(folder, is_quick, &self.cancel)?;
         let progress = |share| self.report(JobStage::Converting, share);
         progress(0.0);
+        if !is_quick && self.tags.lock().is_empty() {
+            // If this fails, so does the conversion, which says why.
+            let found = slot.run(&self.cancel, &|_| (), |it, control| it.tags(&path, control));
+            *self.tags.lock() = found.unwrap_or_default();
+        }
         let converted =
             slot.run(&self.cancel, &progress, |it, control| it.convert(&path, &options(wanted), control));
         let Converted { path, movie, mut extras } =
@@ -204,7 +215,7 @@ impl Job {
     }
 }
 
-fn is_mp4(head: &[u8]) -> Result<bool, Failure> {
+pub(super) fn is_mp4(head: &[u8]) -> Result<bool, Failure> {
     Ok(convert::sniff(head).map_err(conversion_problem)? == Container::Mp4)
 }
 

@@ -5,6 +5,7 @@ mod file;
 mod ladder;
 mod memory;
 mod movie;
+mod original;
 mod partial;
 mod silence;
 mod source;
@@ -19,8 +20,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
-use ropewalk_api::internal::{Advance, ByteStream, Content, Ingest, Ingested, Partial, PartialStep};
+use ropewalk_api::internal::original::{IngestedFile, Keep};
+use ropewalk_api::internal::{Advance, ByteStream, Content, Ingest, Partial, PartialStep};
 use ropewalk_api::{JobStage, Problem, ProblemKind};
+use ropewalk_media::tags::Tags;
 use ropewalk_rope::{StrandId, TRACKS_MAX, TrackId, UploadId};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
@@ -28,6 +31,7 @@ use tokio_util::sync::CancellationToken;
 use self::memory::{Allowance, Claim, UploadMemory};
 use self::partial::PartialFile;
 use self::source::Arriving;
+use self::source::Spool;
 use crate::convert::problems::{abandoned, media_problem};
 use crate::convert::queue::ConversionQueue;
 use crate::derive::Deriver;
@@ -78,6 +82,9 @@ struct Running {
 struct Job {
     disk: Arc<Disk>,
     request: Ingest,
+    keep: Keep,
+    /// The file's own, once they have been read.
+    tags: Mutex<Tags>,
     cancel: CancellationToken,
     advance: Arc<Mutex<Advance>>,
     conversions: Arc<ConversionQueue>,
@@ -150,9 +157,9 @@ impl Uploads {
         &self,
         disk: &Arc<Disk>,
         deriver: Arc<Deriver>,
-        request: Ingest,
+        (request, keep): (Ingest, Keep),
         body: ByteStream,
-    ) -> Result<Ingested, Problem> {
+    ) -> Result<IngestedFile, Problem> {
         let place = Mutex::new(Some(self.place().await?));
         let (id, running, table) = (request.upload, Running::default(), self.running.clone());
         table.lock().insert(id, running.clone());
@@ -161,6 +168,8 @@ impl Uploads {
         let job = Job {
             disk: disk.clone(),
             request,
+            keep,
+            tags: Mutex::default(),
             cancel: running.cancel.clone(),
             advance: running.advance.clone(),
             conversions: self.conversions.clone(),
@@ -229,17 +238,21 @@ async fn forward(
 }
 
 impl Job {
-    fn run(&self, deriver: &Deriver, body: Arriving) -> Result<Ingested, Failure> {
+    fn run(&self, deriver: &Deriver, mut body: Arriving) -> Result<IngestedFile, Failure> {
         self.report(JobStage::Storing, 0.0);
-        match &self.request.content {
-            Content::File(wanted) => self.take_arriving(body, wanted),
-            Content::Partial(id, wanted) => {
-                self.take_whole(PartialFile::new(&self.disk, *id, &self.places).reader()?, wanted)
+        let made = match &self.request.content {
+            Content::File(wanted) if self.keep == Keep::Nothing => self.take_arriving(body, wanted)?.into(),
+            Content::File(wanted) => {
+                self.take_and_keep(Spool::fill(self, &mut body, self.memory.reading.nothing())?, wanted)?
             }
-            Content::Subtitles(options) => self.take_subtitles(body, options),
-            Content::Ladder(request) => self.make_ladder(deriver, request),
-            Content::Image(role) => self.take_image(body, *role),
-        }
+            Content::Partial(id, wanted) => {
+                self.take_and_keep(PartialFile::new(&self.disk, *id, &self.places).reader()?, wanted)?
+            }
+            Content::Subtitles(options) => self.take_subtitles(body, options)?,
+            Content::Ladder(request) => self.make_ladder(deriver, request)?.into(),
+            Content::Image(role) => self.take_image(body, *role)?,
+        };
+        Ok(IngestedFile { tags: std::mem::take(&mut self.tags.lock()), ..made })
     }
 
     /// The ids of the upload's strand and track with this number, from zero.

@@ -25,6 +25,9 @@ pub(crate) trait Source {
 
     /// Makes sure that the client sent the whole body.
     fn finish(&mut self) -> Result<(), Failure>;
+
+    /// Lets go of what it has read ahead, before a long wait.
+    fn free_memory(&mut self) {}
 }
 
 /// A body as it arrives. It can only be read forwards.
@@ -150,6 +153,10 @@ impl<'a> Spool<'a> {
 }
 
 impl Source for Spool<'_> {
+    fn free_memory(&mut self) {
+        (self.window, self.ahead) = ((0..0, Pieces::default()), None);
+    }
+
     fn some_of(&mut self, range: Range<u64>) -> Result<Bytes, Failure> {
         if !self.window.0.contains(&range.start) {
             let (length, goes_on) = (self.job.buffer_bytes() as u64, range.start >= self.window.0.start);
@@ -219,6 +226,10 @@ impl Windowed {
 }
 
 impl Source for Windowed {
+    fn free_memory(&mut self) {
+        (self.start, self.window) = (0, Bytes::new());
+    }
+
     fn some_of(&mut self, range: Range<u64>) -> Result<Bytes, Failure> {
         if !(self.start..self.start + self.window.len() as u64).contains(&range.start) {
             let end = if range.start >= self.start { self.size_bytes.max(range.end) } else { range.end };
@@ -242,6 +253,46 @@ impl ReadAt for Windowed {
 
     fn read_exact_at(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         buffer.copy_from_slice(&(self.read)(offset..offset + buffer.len() as u64)?);
+        Ok(())
+    }
+}
+
+/// A file that is lent to a step that would drop it, because it is needed again afterwards.
+pub(crate) struct Lent<'a, File: Source>(pub &'a mut File);
+
+impl<File: Source> Source for Lent<'_, File> {
+    fn some_of(&mut self, range: Range<u64>) -> Result<Bytes, Failure> {
+        self.0.some_of(range)
+    }
+
+    fn finish(&mut self) -> Result<(), Failure> {
+        self.0.finish()
+    }
+}
+
+impl<File: Source + ReadAt> ReadAt for Lent<'_, File> {
+    fn size_bytes(&self) -> u64 {
+        self.0.size_bytes()
+    }
+
+    fn read_exact_at(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.0.read_exact_at(buffer, offset)
+    }
+}
+
+impl<File: Source> Drop for Lent<'_, File> {
+    fn drop(&mut self) {
+        self.0.free_memory();
+    }
+}
+
+/// A whole file in memory.
+impl Source for Bytes {
+    fn some_of(&mut self, range: Range<u64>) -> Result<Bytes, Failure> {
+        Ok(self.slice(range.start as usize..range.end as usize))
+    }
+
+    fn finish(&mut self) -> Result<(), Failure> {
         Ok(())
     }
 }

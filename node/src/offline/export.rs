@@ -1,10 +1,13 @@
 //! Writes a stopped disk's strands as MP4, WebVTT and image files.
 
+use std::collections::HashMap;
 use std::fs::{self, File};
+use std::io::Read;
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
 use ropewalk_media::mp4::{Mp4, Selection, Slice};
+use ropewalk_media::original;
 use ropewalk_media::text::{Cues, StoredText};
 use ropewalk_rope::{Medium, Role, StrandId, Timeline, Track};
 use serde::Serialize;
@@ -91,6 +94,10 @@ impl Export<'_> {
             let origin = &strand.index.description.origin;
             let stem = format!("{stem}.{}-{}", label(origin), place + 1);
             match origin.medium {
+                Medium::Image if strand.is_remainder() => {
+                    let name = format!("{}.original", family[0]);
+                    self.file(name, vec![strand.id()], |sink| write_original(strand, strands, sink))?;
+                }
                 Medium::Image => self.images(&stem, strand)?,
                 Medium::Text => {
                     self.file(format!("{stem}.vtt"), vec![strand.id()], |sink| write_text(strand, sink))?;
@@ -163,6 +170,38 @@ fn label(track: &Track) -> String {
         .iter()
         .filter(|code| code.len() < 16 && code.chars().all(|c| c.is_ascii_alphanumeric() || c == '-'));
     language.fold(kind.to_lowercase(), |kind, code| format!("{kind}-{code}"))
+}
+
+fn write_original(remainder: &StrandFile, strands: &Strands, sink: Sink<'_>) -> Result<(), Failure> {
+    struct Output<'a>(Sink<'a>, Option<Failure>);
+    impl Write for Output<'_> {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            self.1 = self.0(bytes).err();
+            if self.1.is_none() { Ok(bytes.len()) } else { Err(io::ErrorKind::Other.into()) }
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+    let mut places = HashMap::<_, (usize, io::Cursor<Vec<u8>>)>::new();
+    let read = |id, mut buffer: &mut [u8]| {
+        let strand = strands.get(&id).ok_or_else(|| io::Error::other(format!("strand {id} is missing")))?;
+        let (next, block) = places.entry(id).or_default();
+        loop {
+            let count = block.read(buffer)?;
+            buffer = &mut buffer[count..];
+            if buffer.is_empty() {
+                return Ok(());
+            }
+            if *next == strand.index.blocks.len() || strand.damaged.contains(next) {
+                return Err(io::Error::other(format!("strand {id} is damaged")));
+            }
+            (*next, *block) = (*next + 1, io::Cursor::new(strand.block(*next)?));
+        }
+    };
+    let mut output = Output(sink, None);
+    original::restore(remainder.id(), read, &mut output).map_err(|error| output.1.unwrap_or(source(error)))
 }
 
 fn write_text(strand: &StrandFile, sink: Sink<'_>) -> Result<(), Failure> {

@@ -40,6 +40,11 @@ impl StrandFile {
         Ok(this)
     }
 
+    /// Whether it holds the rest of an uploaded file, and no media.
+    pub fn is_remainder(&self) -> bool {
+        self.index.description.format.codec == ropewalk_media::original::CODEC
+    }
+
     pub fn id(&self) -> StrandId {
         self.index.description.id
     }

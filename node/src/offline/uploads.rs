@@ -107,7 +107,9 @@ pub fn find_uploads(disks: &[StoppedDisk], strands: &BTreeSet<StrandId>) -> Vec<
 fn timeline(family: &[StrandId], strands: &Strands) -> Option<Timeline> {
     let mut tracks: BTreeMap<_, _> =
         tracks::rebuild(family, strands).into_iter().map(|it| (it.id, it)).collect();
-    for strand in strands.values().filter(|strand| strand.index.description.origin.pieces.is_empty()) {
+    let is_gathered =
+        |it: &&super::strand::StrandFile| it.index.description.origin.pieces.is_empty() && !it.is_remainder();
+    for strand in strands.values().filter(is_gathered) {
         let part = tracks::gathered(strand);
         let track = tracks.entry(part.id).or_insert_with(|| Track { pieces: Vec::new(), ..part.clone() });
         track.pieces.extend(part.pieces);

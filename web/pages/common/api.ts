@@ -4,6 +4,7 @@ import type { components, paths } from "../../generated/api";
 
 export type Schemas = components["schemas"];
 export type Rope = Schemas["RopeStatus"];
+export type Collection = Schemas["Collection"];
 
 /** The secret of the share link by which this page was opened. */
 const share = new URLSearchParams(location.search).get("share");
@@ -76,6 +77,17 @@ export function extraUrl(rope: Pick<Rope, "id" | "version">, file: string): stri
   url.searchParams.set("version", String(rope.version));
   if (share !== null) url.searchParams.set("share", share);
   return url.href;
+}
+
+/** The address of the player at `path`, on a page of this page's kind and with its share link. */
+export function playerUrl(path: string, collection?: string): string {
+  const url = new URL(
+    `/${location.pathname.startsWith("/embed/") ? "embed" : "watch"}/${path}`,
+    location.origin,
+  );
+  if (collection !== undefined) url.searchParams.set("collection", collection);
+  if (share !== null) url.searchParams.set("share", share);
+  return url.pathname + url.search;
 }
 
 export function hasRole(rope: Rope, role: Schemas["TrackRole"]): boolean {

@@ -4,6 +4,7 @@ import { Link, Route, Switch, useLocation } from "wouter";
 
 import { answer, api, messageOf } from "../common/api";
 import { Library } from "./library/Library";
+import { Trash } from "./library/Trash";
 import { restoreUploads } from "./library/uploads";
 import { Account } from "./people/Account";
 import { People } from "./people/People";
@@ -62,6 +63,7 @@ function Pages({ me }: { me: Me }) {
         <Account me={me} />
       </Route>
       {me.role !== "viewer" && <Route path="/edit/:id">{({ id }) => <Editor key={id} id={id} />}</Route>}
+      {me.role !== "viewer" && <Route path="/trash" component={Trash} />}
       {isAdmin && <Route path="/cluster" component={Cluster} />}
       {isAdmin && (
         <Route path="/people">
@@ -103,6 +105,7 @@ function Masthead({ me, path }: { me: Me | null | undefined; path: string }) {
       </Link>
       <nav aria-label="Console">
         {link("/", me === null ? "Sign in" : "Library")}
+        {me && me.role !== "viewer" && link("/trash", "Trash")}
         {me?.role === "admin" && link("/cluster", "Cluster")}
         {me?.role === "admin" && link("/people", "People")}
         {link("/reference", "API")}

@@ -45,11 +45,16 @@ export async function addChapters(video: HTMLVideoElement, rope: Rope): Promise<
   if (!hasRole(rope, "chapters")) return [];
   const cues = await load(video, element("track", { kind: "chapters", src: extraUrl(rope, "chapters.vtt") }));
 
-  return cues.map(({ startTime, endTime, text }) => ({
-    startS: startTime,
-    endS: endTime,
-    text: plain(text),
-  }));
+  return cues.map(asPart);
+}
+
+/** The words of a subtitle track. */
+export async function loadTranscript(video: HTMLVideoElement, src: string): Promise<Part[]> {
+  return (await load(video, element("track", { kind: "metadata", src }))).map(asPart);
+}
+
+function asPart({ startTime, endTime, text }: VTTCue): Part {
+  return { startS: startTime, endS: endTime, text: plain(text) };
 }
 
 function load(video: HTMLVideoElement, track: HTMLTrackElement): Promise<VTTCue[]> {

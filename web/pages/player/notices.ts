@@ -29,7 +29,7 @@ export function waiting(error: unknown, countdown: HTMLElement): HTMLElement {
   return notice("status", title, element("p", {}, reason), countdown);
 }
 
-export function failure(error: unknown, retry: () => void): HTMLElement {
+export function failure(error: unknown, retry: () => void, noun = "title"): HTMLElement {
   if (new URLSearchParams(location.search).has("share") && hasStatus(error, 401, 403, 404)) {
     const advice = "It has expired or was withdrawn. Ask whoever sent it for a new one.";
     return notice("alert", "This link no longer works", element("p", {}, advice));
@@ -39,11 +39,11 @@ export function failure(error: unknown, retry: () => void): HTMLElement {
     const href = `/?next=${encodeURIComponent(location.pathname.replace("/embed/", "/watch/") + location.search)}`;
     return notice(
       "alert",
-      "This title is private, or does not exist",
+      `This ${noun} is private, or does not exist`,
       element("p", {}, "Check the link, sign in, or ask its owner to share it with you."),
       element("a", { class: "button primary", href, target: self === top ? undefined : "_blank" }, "Sign in"),
     );
   }
   const again = element("button", { class: "primary", click: retry }, "Try again");
-  return notice("alert", "This title could not be played", element("p", {}, messageOf(error)), again);
+  return notice("alert", `This ${noun} could not be played`, element("p", {}, messageOf(error)), again);
 }

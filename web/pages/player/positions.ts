@@ -22,6 +22,11 @@ export function savedPosition(rope: string, durationS: number): number | undefin
   return isMidway(positionS, durationS) ? positionS : undefined;
 }
 
+/** The ropes that were left midway, the latest first. */
+export function unfinished(): string[] {
+  return [...load().keys()].reverse();
+}
+
 export function savePosition(rope: string, positionS: number, durationS: number): void {
   const positions = load();
   positions.delete(rope);

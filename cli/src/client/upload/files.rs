@@ -6,6 +6,7 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use ropewalk_api::SubtitleOptions;
+use ropewalk_api::library::SidecarKind;
 use ropewalk_media::convert::{SNIFF_BYTES, sniff};
 use walkdir::WalkDir;
 
@@ -63,7 +64,7 @@ pub fn gather(paths: &[PathBuf]) -> Vec<Item> {
     items
 }
 
-fn is_media(path: &Path) -> io::Result<bool> {
+pub fn is_media(path: &Path) -> io::Result<bool> {
     let mut head = Vec::new();
     File::open(path)?.take(SNIFF_BYTES as u64).read_to_end(&mut head)?;
     // Photographs in HEIF and AVIF open as an MP4 does.
@@ -88,25 +89,10 @@ fn sidecars_in(folder: &Path) -> HashMap<String, Vec<Sidecar>> {
             sidecars
                 .entry(owner.into())
                 .or_default()
-                .push(Sidecar { path: path.clone(), options: labelled(label) });
+                .push(Sidecar { path: path.clone(), options: SidecarKind::labelled(label) });
         }
     }
     sidecars
-}
-
-/// What `.en.forced` says.
-fn labelled(label: &str) -> SubtitleOptions {
-    let mut words = label.split('.').filter(|word| !word.is_empty()).peekable();
-    let is_language = |word: &&str| {
-        let (language, region) = word.split_once(['-', '_']).unwrap_or((word, "x"));
-        (2..=3).contains(&language.len())
-            && language.bytes().all(|byte| byte.is_ascii_lowercase())
-            && (1..=8).contains(&region.len())
-            && region.bytes().all(|byte| byte.is_ascii_alphanumeric())
-    };
-    let language = words.next_if(is_language).map(|word| word.replace('_', "-"));
-    let name = Some(words.collect::<Vec<_>>().join(" ")).filter(|name| !name.is_empty());
-    SubtitleOptions { language, name, ..SubtitleOptions::default() }
 }
 
 fn stem(path: &Path) -> Option<&str> {

@@ -74,7 +74,7 @@ fn line(job: &Job) -> String {
 /// Shows a job's progress, through restarts of the server, and gives it once it has succeeded.
 pub async fn follow(client: &Client, id: JobId) -> Result<Job> {
     let style = ProgressStyle::with_template("{prefix:24!} {wide_bar} {msg:10} {percent:>3}%")?;
-    let bar = ProgressBar::new(1000).with_style(style).with_finish(ProgressFinish::AndClear);
+    let bar = super::BARS.add(ProgressBar::new(1000).with_style(style).with_finish(ProgressFinish::AndClear));
     let (mut pause, mut patience) = (PAUSE_MIN, None::<Patience>);
     loop {
         let job = match (client.job(id).await, &mut patience) {
@@ -133,5 +133,19 @@ impl Patience {
         });
         tokio::time::sleep((since.elapsed() / 2).clamp(PAUSE_MIN * 10, Duration::from_secs(5))).await;
         Ok(())
+    }
+}
+
+/// Repeats a call that is safe to repeat while the server is away. A conflict would not pass.
+pub async fn persist<T>(call: impl AsyncFn() -> Result<T>) -> Result<T> {
+    let mut patience = Patience::default();
+    loop {
+        match call().await {
+            Err(error) if !matches!(error.downcast_ref(), Some(ClientError::Problem(it)) if it.status == 409) =>
+            {
+                patience.outlast(error).await?;
+            }
+            answer => return answer,
+        }
     }
 }

@@ -2,19 +2,28 @@
 
 mod files;
 pub mod jobs;
-mod send;
+pub mod send;
 pub mod tracks;
 
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
+use indicatif::MultiProgress;
+use ropewalk_api::library::FileOptions;
 use ropewalk_api::{Ladder, Risk, Rope, UploadOptions};
+use ropewalk_rope::CollectionId;
 use ropewalk_rope::Role;
 
 use self::files::{Item, Sidecar};
 use self::send::Sent;
 use super::{Server, copies, display, each};
+
+pub use self::files::is_media;
+
+/// The progress bars on stderr, which must take turns.
+pub static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 #[derive(Args)]
 pub struct Upload {
@@ -27,6 +36,12 @@ pub struct Upload {
     /// Let anyone play it, without a token
     #[arg(long)]
     public: bool,
+    /// Put it in this collection, by its path or id
+    #[arg(long, value_name = "COLLECTION")]
+    into: Option<String>,
+    /// Keep the file, so that editors can download it again bit for bit
+    #[arg(long)]
+    keep_original: bool,
     /// Add smaller renditions: the usual ones, or with --ladder=720,360 those heights
     #[arg(long, value_name = "HEIGHTS", num_args = 0..=1, require_equals = true, default_missing_value = "auto")]
     ladder: Option<Ladder>,
@@ -50,13 +65,22 @@ pub async fn upload(server: &Server, command: Upload) -> Result<()> {
         command.title.is_none() || items.len() == 1,
         "--title is for one file; leave it out, or give only one"
     );
+    let collection = match &command.into {
+        Some(name) => Some(super::library::resolve(&server.client, name).await?.id),
+        None => None,
+    };
     each(&items, async |item| {
-        store(server, &command, item).await.with_context(|| item.path.display().to_string())
+        store(server, &command, collection, item).await.with_context(|| item.path.display().to_string())
     })
     .await
 }
 
-async fn store(server: &Server, command: &Upload, Item { path, sidecars }: &Item) -> Result<()> {
+async fn store(
+    server: &Server,
+    command: &Upload,
+    collection: Option<CollectionId>,
+    Item { path, sidecars }: &Item,
+) -> Result<()> {
     let name = path.file_stem().filter(|_| path != Path::new("-")).map(|name| name.to_string_lossy().into());
     let options = UploadOptions {
         title: command.title.clone().or(name),
@@ -67,23 +91,26 @@ async fn store(server: &Server, command: &Upload, Item { path, sidecars }: &Item
         eliminate_silence: command.silence.eliminate_silence.then_some(true),
         silence_threshold_db: command.silence.silence_threshold_db,
     };
-    let mut status = match send::send(&server.client, path, &options, command.again).await? {
+    let keep_original = command.keep_original.then_some(true);
+    let filename = path.file_name().filter(|_| command.keep_original && path != Path::new("-"));
+    let file = FileOptions {
+        collection,
+        keep_original,
+        filename: filename.map(|it| it.to_string_lossy().into()),
+        ..FileOptions::default()
+    };
+    let mut status = match send::send(&server.client, path, &options, &file, command.again).await? {
         Sent::Now(status) if status.healed => {
             remark(path, &format!("healed “{}”, which keeps its id, name and access", status.rope.title));
             status
         }
         Sent::Now(status) => {
-            status
-                .rope
-                .converted
-                .iter()
-                .chain(&status.rope.left_out)
-                .for_each(|sentence| remark(path, sentence));
+            tell_notes(path, &status.rope);
             status
         }
-        Sent::Before(rope) => {
+        Sent::Before(status) => {
             remark(path, "skipped: it has been uploaded already; --again uploads it once more");
-            rope.into()
+            status
         }
     };
     let lacks_media = status.risk.is_some_and(Risk::lacks_media);
@@ -104,7 +131,9 @@ async fn store(server: &Server, command: &Upload, Item { path, sidecars }: &Item
         );
     }
     copies::tell_if_short(server, &status.rope).await;
-    server.print(&status, |status| display::rope_line(&status.rope)).and(attached)
+    let mut shown = serde_json::json!(status);
+    shown["path"] = path.to_string_lossy().into();
+    server.print(&shown, |_| display::rope_line(&status.rope)).and(attached)
 }
 
 /// Leaves alone what an earlier run has attached, unless that `may_be_lost`.
@@ -122,6 +151,10 @@ async fn attach(
         *rope = tracks::add_subtitles(server, rope, path, options).await?;
     }
     Ok(())
+}
+
+pub fn tell_notes(path: &Path, rope: &Rope) {
+    rope.converted.iter().chain(&rope.left_out).for_each(|sentence| remark(path, sentence));
 }
 
 /// Tells of a file, on stderr.

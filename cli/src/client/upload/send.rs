@@ -4,14 +4,18 @@ use std::fs::Metadata;
 use std::io::SeekFrom;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::pin::Pin;
 use std::time::Duration;
 
+use anyhow::Context;
 use anyhow::{Result, bail, ensure};
 use futures_util::{StreamExt, TryStreamExt};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use ropewalk_api::internal::ByteStream;
-use ropewalk_api::{Client, ClientError, JobId, ProblemKind, Rope, RopeStatus, UploadOptions};
+use ropewalk_api::library::FileOptions;
+use ropewalk_api::{Client, ClientError, JobId, ProblemKind, RopeStatus, UploadOptions};
 use ropewalk_rope::UploadId;
+use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use tokio::fs::File;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeekExt};
@@ -30,42 +34,100 @@ const STALL_MAX: Duration = Duration::from_secs(90);
 pub enum Sent {
     Now(RopeStatus),
     /// An earlier run made the title.
-    Before(Rope),
+    Before(RopeStatus),
 }
 
-pub async fn send(client: &Client, path: &Path, options: &UploadOptions, again: bool) -> Result<Sent> {
-    let title = printable(options.title.as_deref().unwrap_or_default());
-    if path == Path::new("-") {
-        return send_whole(client, tokio::io::stdin(), None, options, title).await;
+/// Unless it is to be sent `again`, a file that was stored before is not.
+pub async fn send(
+    client: &Client,
+    path: &Path,
+    options: &UploadOptions,
+    file: &FileOptions,
+    again: bool,
+) -> Result<Sent> {
+    let mut fields = json!(options);
+    for (name, value) in json!(file).as_object().into_iter().flatten() {
+        fields[name] = value.clone();
     }
-    let mut file = File::open(path).await?;
-    let metadata = file.metadata().await?;
-    if !metadata.is_file() {
-        return send_whole(client, file, None, options, title).await;
-    }
-    let (size_bytes, fingerprint) = (metadata.len(), fingerprint(&mut file, &metadata, options).await?);
-    let earlier = client.earlier_upload(&fingerprint).await?;
+    // As in earlier releases, so that what those have uploaded is known.
+    let mut asked = serde_json::to_string(options)?;
+    asked.extend((*file != FileOptions::default()).then(|| json!(file).to_string()));
+    let Some(opened) = Opened::of(path, &asked).await? else {
+        let reader: Pin<Box<dyn AsyncRead + Send>> = if path == Path::new("-") {
+            Box::pin(tokio::io::stdin())
+        } else {
+            Box::pin(File::open(path).await?)
+        };
+        return send_whole(client, reader, None, &fields).await.map(Sent::Now);
+    };
+    let earlier = client.earlier_upload(&opened.fingerprint).await?;
     if let Some(rope) = earlier.rope.filter(|_| !again) {
-        return Ok(Sent::Before(client.rope(rope).await?));
+        return Ok(Sent::Before(client.rope_status(rope).await?));
     }
-    let mut patience = Patience::default();
-    let mut known = earlier.upload.filter(|_| earlier.rope.is_none());
+    send_parts(client, path, opened, &fields, earlier.upload.filter(|_| earlier.rope.is_none()))
+        .await
+        .map(Sent::Now)
+}
+
+/// Sends a file whether or not it was stored before, and goes on with an upload of it that broke off.
+pub async fn send_again(client: &Client, path: &Path, fields: &Value) -> Result<RopeStatus> {
+    let opened = Opened::of(path, &fields.to_string()).await?.context("it is not a plain file")?;
+    let earlier = jobs::persist(async || Ok(client.earlier_upload(&opened.fingerprint).await?)).await?;
+    send_parts(client, path, opened, fields, earlier.upload).await
+}
+
+struct Opened {
+    file: File,
+    metadata: Metadata,
+    fingerprint: String,
+}
+
+impl Opened {
+    /// `None` for what can be read only once, such as a pipe.
+    async fn of(path: &Path, asked: &str) -> Result<Option<Self>> {
+        if path == Path::new("-") || !tokio::fs::metadata(path).await?.is_file() {
+            return Ok(None);
+        }
+        let mut file = File::open(path).await?;
+        let metadata = file.metadata().await?;
+        Ok(Some(Self { fingerprint: fingerprint(&mut file, &metadata, asked).await?, file, metadata }))
+    }
+}
+
+fn label(fields: &Value) -> String {
+    printable(fields["title"].as_str().or(fields["filename"].as_str()).unwrap_or_default())
+}
+
+async fn send_parts(
+    client: &Client,
+    path: &Path,
+    opened: Opened,
+    fields: &Value,
+    mut known: Option<UploadId>,
+) -> Result<RopeStatus> {
+    let Opened { mut file, metadata, fingerprint } = opened;
+    let (size_bytes, mut patience) = (metadata.len(), Patience::default());
     let id = loop {
         if let Some(id) = known {
             break id;
         }
-        match client.create_upload(options, size_bytes, &fingerprint).await {
+        match jobs::persist(async || {
+            Ok(client.create_upload_with(fields.clone(), size_bytes, &fingerprint).await?)
+        })
+        .await
+        {
             Ok(upload) => known = Some(upload.id),
             // In parts it takes twice its size for a while, and whole it may not.
-            Err(ClientError::Problem(problem)) if problem.is(ProblemKind::DiskFull) => {
+            Err(error) if matches!(error.downcast_ref(), Some(ClientError::Problem(it)) if it.is(ProblemKind::DiskFull)) =>
+            {
                 file.rewind().await?;
-                return send_whole(client, file, Some(size_bytes), options, title).await;
+                return send_whole(client, file, Some(size_bytes), fields).await;
             }
-            Err(error) => patience.outlast(error.into()).await?,
+            Err(error) => return Err(error),
         }
     };
 
-    let bar = progress_bar(Some(size_bytes), title)?;
+    let bar = progress_bar(Some(size_bytes), label(fields))?;
     let mut reached_bytes = 0;
     while let Err(error) =
         send_rest(client, id, path, &metadata, &bar, &mut reached_bytes, &mut patience).await
@@ -76,7 +138,7 @@ pub async fn send(client: &Client, path: &Path, options: &UploadOptions, again: 
     let rope = jobs::rope_of(client, jobs::follow(client, JobId(id)).await?).await?;
     // It would expire by itself.
     let _ = client.delete_upload(id).await;
-    Ok(Sent::Now(rope))
+    Ok(rope)
 }
 
 async fn send_rest(
@@ -118,19 +180,18 @@ async fn send_whole(
     client: &Client,
     reader: impl AsyncRead + Send + 'static,
     size_bytes: Option<u64>,
-    options: &UploadOptions,
-    title: String,
-) -> Result<Sent> {
-    let bar = progress_bar(size_bytes, title)?;
-    let rope = client.upload_with_status(options, counted(reader, &bar), size_bytes).await;
+    fields: &Value,
+) -> Result<RopeStatus> {
+    let bar = progress_bar(size_bytes, label(fields))?;
+    let rope = client.upload_with(fields.clone(), counted(reader, &bar), size_bytes).await;
     bar.finish_and_clear();
-    Ok(Sent::Now(rope?))
+    Ok(rope?)
 }
 
 /// Stands for the file and what is asked of it, wherever it lies.
-async fn fingerprint(file: &mut File, metadata: &Metadata, options: &UploadOptions) -> Result<String> {
+async fn fingerprint(file: &mut File, metadata: &Metadata, asked: &str) -> Result<String> {
     let size_bytes = metadata.len();
-    let mut hasher = Sha256::new_with_prefix(format!("{size_bytes} {}", serde_json::to_string(options)?));
+    let mut hasher = Sha256::new_with_prefix(format!("{size_bytes} {asked}"));
     if size_bytes > 2 * SAMPLE_BYTES {
         hasher.update(metadata.mtime().to_be_bytes());
     }
@@ -151,7 +212,7 @@ fn counted(reader: impl AsyncRead + Send + 'static, bar: &ProgressBar) -> ByteSt
 }
 
 /// It draws only if stderr is a terminal.
-fn progress_bar(size_bytes: Option<u64>, title: String) -> Result<ProgressBar> {
+pub fn progress_bar(size_bytes: Option<u64>, title: String) -> Result<ProgressBar> {
     let (bar, template) = match size_bytes {
         Some(size) => {
             (ProgressBar::new(size), "{msg:24!} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}")
@@ -159,5 +220,5 @@ fn progress_bar(size_bytes: Option<u64>, title: String) -> Result<ProgressBar> {
         None => (ProgressBar::no_length(), "{spinner} {msg} {bytes} {bytes_per_sec}"),
     };
     let style = ProgressStyle::with_template(template)?;
-    Ok(bar.with_style(style).with_message(title).with_finish(ProgressFinish::AndClear))
+    Ok(super::BARS.add(bar.with_style(style).with_message(title).with_finish(ProgressFinish::AndClear)))
 }

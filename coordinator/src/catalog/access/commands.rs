@@ -118,7 +118,7 @@ impl From<Denial> for Problem {
             Denial::NoUser => absent.because("there is no user of that name"),
             Denial::NoGroup => absent.because("there is no group of that name"),
             Denial::NoToken => absent.because("there is no token with that id"),
-            Denial::NoShare => absent.because("the title has no share link with that id"),
+            Denial::NoShare => absent.because("it has no share link with that id"),
             Denial::NameTaken => conflict.because("that name is taken; choose another"),
             Denial::LastAdmin => conflict.because(
                 "that would leave no admin who can get in; first give an admin a password, \
@@ -131,11 +131,12 @@ impl From<Denial> for Problem {
             Denial::TooManyTokens => {
                 conflict.because(format!("a user has at most {TOKENS_PER_USER_MAX} tokens; revoke one"))
             }
-            Denial::TooManyShares => {
-                conflict.because(format!("a title has at most {SHARES_PER_ROPE_MAX} share links; revoke one"))
+            Denial::TooManyShares => conflict.because(format!(
+                "a title or collection has at most {SHARES_PER_ROPE_MAX} share links; revoke one"
+            )),
+            Denial::ListsTooLong => {
+                conflict.because(format!("the lists name at most {LISTED_MAX} users and groups; use a group"))
             }
-            Denial::ListsTooLong => conflict
-                .because(format!("a title's lists name at most {LISTED_MAX} users and groups; use a group")),
         }
     }
 }
@@ -178,15 +179,7 @@ impl AccessCommand {
                     token.id
                 )]
             }
-            Self::ChangeLists { users, groups, .. } => {
-                let users = users.iter().map(|(id, right)| ("user", id.name(), right));
-                let groups = groups.iter().map(|(id, right)| ("group", id.name(), right));
-                let sentence = |(kind, name, right): (&str, &str, &Option<Right>)| match right {
-                    Some(right) => format!("Put {kind} {name} on the {} list", word(right)),
-                    None => format!("Took {kind} {name} off the lists"),
-                };
-                users.chain(groups).map(sentence).collect()
-            }
+            Self::ChangeLists { users, groups, .. } => list_sentences(users, groups),
             Self::AddShare { share } => {
                 vec![format!("Made share link {}{}", share.id, until(share.expires_at))]
             }
@@ -206,4 +199,17 @@ impl UserChange {
         ];
         sentences.into_iter().flatten()
     }
+}
+
+pub fn list_sentences(
+    users: &BTreeMap<UserId, Option<Right>>,
+    groups: &BTreeMap<GroupId, Option<Right>>,
+) -> Vec<String> {
+    let users = users.iter().map(|(id, right)| ("user", id.name(), right));
+    let groups = groups.iter().map(|(id, right)| ("group", id.name(), right));
+    let sentence = |(kind, name, right): (&str, &str, &Option<Right>)| match right {
+        Some(right) => format!("Put {kind} {name} on the {} list", word(right)),
+        None => format!("Took {kind} {name} off the lists"),
+    };
+    users.chain(groups).map(sentence).collect()
 }

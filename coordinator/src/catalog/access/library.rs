@@ -5,11 +5,13 @@ use std::collections::BTreeMap;
 
 use rocksdb::{Direction, IteratorMode, PrefixRange, ReadOptions};
 use ropewalk_api::access::{RopeOrder, UserId};
+use ropewalk_rope::CollectionId;
 use ropewalk_rope::{RopeId, RopeTime};
 use serde::{Deserialize, Serialize};
 
 use super::keys;
 use crate::catalog::access::{GroupId, Right, words};
+use crate::catalog::library::Reach;
 use crate::catalog::{Head, View, records};
 use crate::consensus::StoreError;
 
@@ -20,6 +22,8 @@ type Found = (Vec<u8>, RopeId);
 /// A word of fewer titles than this is looked up. The listings are read for any other, and soon yield it.
 const RARE_POSTINGS_MAX: usize = if cfg!(test) { 8 } else { 1000 };
 const PROBED_WORDS_MAX: usize = 8;
+/// For a caller who sees much, so many of all titles for each on the page are tried before their collections.
+const TRIED_PER_TITLE: usize = if cfg!(test) { 1 } else { 16 };
 
 /// Those who share a listing.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -41,6 +45,16 @@ impl Audience {
     pub fn group(id: &GroupId) -> Self {
         Self(format!("g{}", id.0))
     }
+
+    /// Whoever has a right on the collection. Its listing has the titles that are directly in it.
+    pub fn collection(id: CollectionId) -> Self {
+        Self(format!("c{id}"))
+    }
+
+    /// What the keys of its titles in `order` start with.
+    pub fn listing_in(&self, order: RopeOrder) -> Vec<u8> {
+        keys::within(&keys::listing(self), &[tag(order)]).0
+    }
 }
 
 /// All that the indexes hold of a rope, from which its entries are made and later found again.
@@ -51,12 +65,24 @@ pub struct IndexEntry {
     /// Its title, folded.
     pub words: String,
     pub duration: RopeTime,
+    /// There are none while it is in the trash by itself.
     pub audiences: BTreeMap<Audience, Right>,
+    /// `None` too while it is in the trash by itself.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub collection: Option<CollectionId>,
+    /// What it counts for in its collection, or else in the trash.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub size_bytes: Option<u64>,
 }
 
-/// A rope on a listing, with the audience's right and the folded title.
+/// A rope on a listing, with the audience's right, the folded title and its collection.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Listed(RopeId, Right, String);
+pub struct Listed(
+    RopeId,
+    Right,
+    String,
+    #[serde(default, skip_serializing_if = "Option::is_none")] Option<CollectionId>,
+);
 
 impl IndexEntry {
     pub fn of(head: &Head, duration: RopeTime) -> Self {
@@ -66,7 +92,19 @@ impl IndexEntry {
         audiences.extend(head.public.then(|| (Audience::public(), Right::Play)));
         audiences.insert(Audience::admins(), Right::Edit);
         audiences.insert(Audience::user(&head.access.creator), Right::Edit);
-        Self { rope: head.id, sequence: head.sequence, words: words::fold(&head.title), duration, audiences }
+        audiences.extend(head.collection.map(|id| (Audience::collection(id), Right::Edit)));
+        audiences.retain(|_, _| head.trashed.is_none());
+        let (words, collection) =
+            (words::fold(&head.title), head.collection.filter(|_| head.trashed.is_none()));
+        Self {
+            rope: head.id,
+            sequence: head.sequence,
+            words,
+            duration,
+            audiences,
+            collection,
+            size_bytes: None,
+        }
     }
 
     /// Its entries on the listings, by key.
@@ -77,7 +115,7 @@ impl IndexEntry {
             let entry = move |place: &Vec<u8>| {
                 (
                     keys::within(&keys::listing(audience), place).0,
-                    Listed(self.rope, right, self.words.clone()),
+                    Listed(self.rope, right, self.words.clone(), self.collection),
                 )
             };
             places.iter().map(entry)
@@ -110,9 +148,11 @@ fn tag(order: RopeOrder) -> u8 {
 }
 
 /// One page of a list.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct Search {
     pub audiences: Vec<Audience>,
+    /// The collections whose titles are the caller's too, and those whose titles are nobody's.
+    pub reach: Reach,
     pub right: Right,
     /// Folded; empty for every title.
     pub words: String,
@@ -123,6 +163,21 @@ pub struct Search {
 }
 
 impl Search {
+    /// The first of the titles that are directly in a collection.
+    pub fn of_collection(id: CollectionId, order: RopeOrder, limit: usize) -> Self {
+        let (audiences, (reach, words, after)) = (vec![Audience::collection(id)], Default::default());
+        Self { audiences, reach, right: Right::Play, words, order, after, limit }
+    }
+
+    /// Whether a title in `collection` is the caller's, given whether one of the caller's audiences has it.
+    fn allows(&self, is_own: bool, collection: Option<CollectionId>) -> bool {
+        match collection {
+            Some(id) if self.reach.hides(id) => false,
+            Some(id) => is_own || self.reach.has(id),
+            None => is_own,
+        }
+    }
+
     /// Whether `after` is a place in its order.
     pub fn is_consistent(&self) -> bool {
         self.after.as_ref().is_none_or(|place| place.len() > 8 && place[0] == tag(self.order))
@@ -172,7 +227,9 @@ impl View<'_> {
             let Some(index_entry) = self.get(&keys::index_entry(records::decode(&rope)?))? else { continue };
             let allows =
                 |audience| index_entry.audiences.get(audience).is_some_and(|&right| right >= search.right);
-            if search.audiences.iter().any(allows) && words::matches(&index_entry.words, wanted) {
+            if search.allows(search.audiences.iter().any(allows), index_entry.collection)
+                && words::matches(&index_entry.words, wanted)
+            {
                 found.extend(
                     Some((index_entry.place(search.order), index_entry.rope))
                         .filter(|it| search.is_due(&it.0)),
@@ -188,13 +245,31 @@ impl View<'_> {
     }
 
     fn merge(&self, search: &Search, wanted: &[&str]) -> Result<Vec<Found>> {
-        let mut listings = Vec::new();
+        let (mut listings, mut waiting) = (Vec::new(), Vec::new());
+        let open = |audience: &Audience, is_own, entries_max| {
+            let mut rest = self.read_listing(audience, is_own, search, wanted, entries_max);
+            Ok::<_, StoreError>(rest.next().transpose()?.map(|first| (first, rest)))
+        };
         for audience in &search.audiences {
-            let mut rest = self.read_listing(audience, search, wanted);
-            listings.extend(rest.next().transpose()?.map(|first| (first, rest)));
+            listings.extend(open(audience, true, usize::MAX)?);
+        }
+        if !search.audiences.contains(&Audience::admins()) {
+            let tried = if search.reach.is_wide() { search.limit.saturating_mul(TRIED_PER_TITLE) } else { 0 };
+            let all = || self.read_listing(&Audience::admins(), false, search, wanted, tried);
+            match all().take(search.limit).count() == search.limit {
+                true => listings.extend(open(&Audience::admins(), false, tried)?),
+                false => waiting = self.first_places(search)?,
+            }
         }
         let mut found = Vec::<Found>::new();
         while found.len() < search.limit {
+            // A collection's listing is opened only once it may have the next title.
+            let is_due = |listings: &[(Found, _)], first: &[u8]| {
+                !listings.iter().any(|it| search.precedes(&it.0.0, first))
+            };
+            while let Some((_, audience)) = waiting.pop_if(|it| is_due(&listings, &it.0)) {
+                listings.extend(open(&audience, false, usize::MAX)?);
+            }
             let place = |listing: usize| &listings[listing].0.0;
             let earlier = |one, other| if search.precedes(place(other), place(one)) { other } else { one };
             let Some(best) = (0..listings.len()).reduce(earlier) else { break };
@@ -208,15 +283,40 @@ impl View<'_> {
         Ok(found)
     }
 
-    fn read_listing(
-        &self,
+    /// The caller's collections that have titles left, each after the place of the first. The earliest comes last.
+    fn first_places(&self, search: &Search) -> Result<Vec<(Vec<u8>, Audience)>> {
+        let (mut iterator, mut firsts) = (self.0.raw_iterator(), Vec::new());
+        let is_backwards = search.order == RopeOrder::Oldest;
+        let edge = [tag(search.order) + u8::from(is_backwards)];
+        for audience in search.reach.granted().map(|it| Audience::collection(it.id)) {
+            let listing = keys::listing(&audience);
+            let from = keys::within(&listing, search.after.as_deref().unwrap_or(&edge)).0;
+            if is_backwards {
+                iterator.seek_for_prev(from)
+            } else {
+                iterator.seek(from)
+            }
+            iterator.status()?;
+            let place = iterator.key().and_then(|key| key.strip_prefix(&listing.0[..]));
+            firsts.extend(
+                place.filter(|it| it.first() == Some(&tag(search.order))).map(|it| (it.to_vec(), audience)),
+            );
+        }
+        firsts.sort_by(|one, other| if is_backwards { one.cmp(other) } else { other.cmp(one) });
+        Ok(firsts)
+    }
+
+    fn read_listing<'a>(
+        &'a self,
         audience: &Audience,
-        search: &Search,
-        wanted: &[&str],
-    ) -> impl Iterator<Item = Result<Found>> {
+        is_own: bool,
+        search: &'a Search,
+        wanted: &'a [&'a str],
+        entries_max: usize,
+    ) -> impl Iterator<Item = Result<Found>> + use<'a> {
         let listing = keys::listing(audience);
         let mut options = ReadOptions::default();
-        options.set_iterate_range(PrefixRange(keys::within(&listing, &[tag(search.order)]).0));
+        options.set_iterate_range(PrefixRange(audience.listing_in(search.order)));
         let from = search.after.as_ref().map(|place| keys::within(&listing, place).0);
         let mode = match (&from, search.order) {
             (None, RopeOrder::Oldest) => IteratorMode::End,
@@ -230,11 +330,14 @@ impl View<'_> {
             if !wanted.iter().all(|word| text.contains(word)) {
                 return Ok(None);
             }
-            let (place, Listed(rope, right, title)) = (&key[listing.0.len()..], records::decode(value)?);
-            let fits = right >= search.right && search.is_due(place) && words::matches(&title, wanted);
+            let (place, Listed(rope, right, title, collection)) =
+                (&key[listing.0.len()..], records::decode(value)?);
+            let fits = search.allows(is_own && right >= search.right, collection)
+                && search.is_due(place)
+                && words::matches(&title, wanted);
             Ok(fits.then(|| (place.to_vec(), rope)))
         };
-        self.0.iterator_opt(mode, options).filter_map(move |pair| match pair {
+        self.0.iterator_opt(mode, options).take(entries_max).filter_map(move |pair| match pair {
             Ok((key, value)) => select(&key, &value).transpose(),
             Err(error) => Some(Err(error.into())),
         })

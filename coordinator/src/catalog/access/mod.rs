@@ -10,7 +10,7 @@ pub mod text;
 mod view;
 pub mod words;
 
-pub use commands::{AccessCommand, Denial, Note, UserChange};
+pub use commands::{AccessCommand, Denial, Note, UserChange, list_sentences};
 pub use library::{Audience, IndexEntry, Listed, Search};
 pub use lists::{GroupId, RopeAccess};
 pub use records::{Directory, Group, Secret, Share, Token, User};

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use jiff::{SignedDuration, Timestamp};
 use ropewalk_api::access::{Scope, UserId, UserRole};
+use ropewalk_rope::CollectionId;
 use ropewalk_rope::RopeId;
 use serde::{Deserialize, Serialize};
 
@@ -79,11 +80,23 @@ impl Token {
 pub struct Share {
     pub id: String,
     pub hash: TokenHash,
+    /// For a link to a collection, the bytes of that one's id.
     pub rope: RopeId,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub of_collection: bool,
+    /// For a link to a playlist: its maker, and the titles on the list. A view fills it in.
+    #[serde(skip)]
+    pub listed: Option<(User, Vec<RopeId>)>,
     pub name: Option<String>,
     pub creator: UserId,
     pub created_at: Timestamp,
     pub expires_at: Timestamp,
+}
+
+impl Share {
+    pub fn collection(&self) -> Option<CollectionId> {
+        self.of_collection.then(|| self.rope.to_bytes().into())
+    }
 }
 
 /// What a secret's hash leads to.

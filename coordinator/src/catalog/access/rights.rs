@@ -2,11 +2,14 @@
 
 use std::sync::Arc;
 
+use ropewalk_api::access::EVERYONE;
 use ropewalk_api::access::{Grant, Scope, UserId, UserRole};
 use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_rope::CollectionId;
 
 use super::{GroupId, Right, RopeAccess};
 use crate::catalog::access::{Audience, Share, Token, User};
+use crate::catalog::library::{Collection, Inherited};
 use crate::catalog::{Head, NewRope};
 
 /// A user, and the token or login that they called with.
@@ -24,9 +27,16 @@ pub struct Access {
 }
 
 impl User {
-    /// Whether their role and the rope's lists give them `right`.
+    /// Whether their role, and the lists of the rope or of a collection that it is in, give them `right`.
     pub fn may(&self, right: Right, rope: &Head) -> bool {
-        let RopeAccess { creator, users, groups } = &rope.access;
+        self.is_allowed(right, &rope.access, &rope.inherited)
+    }
+
+    pub fn is_allowed(&self, right: Right, own: &RopeAccess, inherited: &Inherited) -> bool {
+        self.is_listed(right, own) || inherited.0.iter().any(|it| self.is_listed(right, &it.access))
+    }
+
+    fn is_listed(&self, right: Right, RopeAccess { creator, users, groups }: &RopeAccess) -> bool {
         let listed = |given: Option<&Right>| given.is_some_and(|&given| given >= right);
         match self.role {
             _ if self.disabled => false,
@@ -35,7 +45,9 @@ impl User {
             _ => {
                 *creator == self.id
                     || listed(users.get(&self.id))
-                    || self.groups.iter().chain([&GroupId::everyone()]).any(|id| listed(groups.get(id)))
+                    || groups.iter().any(|(id, given)| {
+                        listed(Some(given)) && (self.groups.contains(id) || id.0 == EVERYONE)
+                    })
             }
         }
     }
@@ -100,9 +112,55 @@ impl Access {
     }
 
     pub fn may(&self, right: Right, rope: &Head) -> bool {
-        let shared = self.share.as_ref().is_some_and(|share| share.rope == rope.id);
-        right == Right::Play && (rope.public || shared)
-            || self.caller.as_ref().is_some_and(|it| it.is_scoped_for(right) && it.user.may(right, rope))
+        let is_shared = self.share.as_ref().is_some_and(|share| match (share.collection(), &share.listed) {
+            (None, _) => share.rope == rope.id,
+            // A playlist gives nobody more than its maker could share title by title.
+            (Some(_), Some((maker, listed))) => listed.contains(&rope.id) && maker.may(Right::Edit, rope),
+            (Some(id), None) => rope.inherited.has(id),
+        });
+        right == Right::Play && (rope.is_public() || is_shared)
+            || self.is_allowed(right, &rope.access, &rope.inherited)
+    }
+
+    /// The same for a collection.
+    pub fn may_use(&self, right: Right, collection: &Collection) -> bool {
+        let Collection { id, public, access, inherited, .. } = collection;
+        right == Right::Play && (*public || self.is_linked_to(*id) || self.seen_ancestors(inherited) > 0)
+            || self.is_allowed(right, access, inherited)
+    }
+
+    /// How many of the collections above something the caller may see, counted from the nearest.
+    pub fn seen_ancestors(&self, inherited: &Inherited) -> usize {
+        let topmost = inherited.0.iter().rposition(|it| {
+            it.public
+                || self.is_linked_to(it.crumb.id)
+                || self.is_allowed(Right::Play, &it.access, &Inherited::default())
+        });
+        topmost.map_or(0, |place| place + 1)
+    }
+
+    /// Refuses a caller who lacks `right` on a collection. One that the caller may not see does not exist.
+    pub fn checked(&self, right: Right, collection: Option<Collection>) -> Result<Collection, Problem> {
+        let seen = collection.filter(|it| self.may_use(Right::Play, it));
+        let collection = seen.ok_or_else(|| self.not_found("collection"))?;
+        if self.may_use(right, &collection) {
+            return Ok(collection);
+        }
+        self.editor()?;
+        Err(ProblemKind::Forbidden.because(format!(
+            "you may see collection {} but not change it or add to it; ask to be put on its edit list",
+            collection.id
+        )))
+    }
+
+    fn is_linked_to(&self, id: CollectionId) -> bool {
+        self.share.as_ref().is_some_and(|share| share.collection() == Some(id))
+    }
+
+    fn is_allowed(&self, right: Right, own: &RopeAccess, inherited: &Inherited) -> bool {
+        self.caller
+            .as_ref()
+            .is_some_and(|it| it.is_scoped_for(right) && it.user.is_allowed(right, own, inherited))
     }
 
     /// Refuses a caller who lacks `right`. A rope that the caller may not play does not exist.

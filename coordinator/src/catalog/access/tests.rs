@@ -1,84 +1,12 @@
 use jiff::{SignedDuration, Timestamp};
-use ropewalk_api::access::{AuditEntry, Grant, RopeOrder, UserId, UserRole};
-use ropewalk_api::{SettingsPatch, random_id};
-use ropewalk_rope::{RopeId, Timeline};
-use tempfile::TempDir;
+use ropewalk_api::SettingsPatch;
+use ropewalk_api::access::{AuditEntry, Grant, RopeOrder, UserRole};
+use ropewalk_rope::RopeId;
 
 use super::*;
-use crate::catalog::access::{Access, Caller, GroupId, Right, RopeAccess, text, words};
-use crate::catalog::{Command, Commit, Database, NewRope, Outcome, Target, TokenHash, View, state};
-
-/// The state machine without Raft.
-struct Machine(Database, #[expect(dead_code, reason = "dropping it removes the files")] TempDir);
-
-impl Machine {
-    fn new() -> Self {
-        let directory = tempfile::tempdir().unwrap();
-        let machine = Self(Database::new(directory.path()), directory);
-        machine.0.reopen().unwrap();
-        let (cluster, admin_token, created_at) = (random_id(), TokenHash::of(b"first"), Timestamp::now());
-        machine
-            .must(Command::Found { identity: crate::catalog::Identity { cluster, admin_token, created_at } });
-        machine
-    }
-
-    fn apply(&self, command: impl Into<Command>) -> Outcome {
-        let (outcome, batch) = self.0.with(|db| state::apply(View::new(db), command.into())).unwrap();
-        self.0.write(batch, false).unwrap();
-        outcome
-    }
-
-    #[track_caller]
-    fn must(&self, command: impl Into<Command>) {
-        self.apply(command).unwrap();
-    }
-
-    fn read<T>(&self, query: impl FnOnce(&View<'_>) -> Result<T, crate::consensus::StoreError>) -> T {
-        self.0.with(|db| query(&View::new(db))).unwrap()
-    }
-
-    fn user(&self, name: &str) -> User {
-        self.read(|view| view.get(&keys::user(name))).unwrap()
-    }
-
-    fn add_user(&self, name: &str, role: UserRole, groups: &[GroupId]) -> User {
-        let change = UserChange { role: Some(role), groups: Some(groups.into()), ..UserChange::default() };
-        self.must(AccessCommand::AddUser { name: name.into(), change, at: Timestamp::now() });
-        self.user(name)
-    }
-
-    fn add_rope(&self, title: &str, creator: &UserId, duration: i64) -> RopeId {
-        let rope = NewRope::new(random_id(), title.into(), false, RopeAccess::of(creator.clone()), "Made");
-        let track =
-            serde_json::json!({"id": 1, "medium": "video", "default": true, "pieces": [{"gap": duration}]});
-        let (id, timeline) = (rope.id, Timeline { tracks: vec![serde_json::from_value(track).unwrap()] });
-        self.must(Command::Commit(Commit { target: Target::Rope(rope), timeline, bundle: None }.into()));
-        id
-    }
-
-    fn count(&self, start: &[u8]) -> usize {
-        self.read(|view| {
-            view.scan::<serde_json::Value>(&crate::catalog::records::key(&[start]), None, usize::MAX)
-        })
-        .len()
-    }
-}
-
-fn token(user: &User) -> Token {
-    Token::lasting(text::new_id(), text::new_secret("t").1, user.id.clone(), "test", Timestamp::now())
-}
-
-fn pages(machine: &Machine, mut search: Search) -> Vec<RopeId> {
-    let mut all = Vec::new();
-    loop {
-        let page = machine.read(|view| view.search(&search));
-        all.extend(page.iter().map(|found| found.1));
-        if page.len() < search.limit {
-            return all;
-        }
-        search.after = page.last().map(|found| found.0.clone());
-    }
-}
+use crate::catalog::Command;
+use crate::catalog::access::{Access, Caller, GroupId, Right, text, words};
+use crate::catalog::machine::{Machine, pages, token};
 
 #[test]
 fn every_list_agrees_with_a_check_of_every_rope() {
@@ -146,8 +74,18 @@ fn every_list_agrees_with_a_check_of_every_rope() {
                     RopeOrder::Duration => expected.sort_by_key(|it| -it.1),
                 }
                 let (audiences, words) = (access.audiences(right), query.into());
-                let listed =
-                    pages(&machine, Search { audiences, right, words, order, after: None, limit: 7 });
+                let listed = pages(
+                    &machine,
+                    Search {
+                        audiences,
+                        reach: Default::default(),
+                        right,
+                        words,
+                        order,
+                        after: None,
+                        limit: 7,
+                    },
+                );
                 let expected: Vec<_> = expected.iter().map(|it| it.0.id).collect();
                 assert_eq!(listed, expected, "{:?} {right:?} {query:?} {order:?}", user.id);
                 found += listed.len();
@@ -167,7 +105,17 @@ fn deleting_a_rope_neither_withdraws_a_grant_nor_restores_one() {
     let (rope, token, created_at) =
         (machine.add_rope("Film", &admin.id, 1), token(&viewer), Timestamp::now());
     let (hash, expires_at) = (text::new_secret("s").1, created_at + SignedDuration::from_hours(1));
-    let share = Share { id: "s".into(), hash, rope, name: None, creator: admin.id, created_at, expires_at };
+    let share = Share {
+        id: "s".into(),
+        hash,
+        rope,
+        of_collection: false,
+        listed: None,
+        name: None,
+        creator: admin.id,
+        created_at,
+        expires_at,
+    };
     machine.must(AccessCommand::AddShare { share });
     machine.must(AccessCommand::AddToken { token: token.clone(), password_hash: None });
     let grants = [

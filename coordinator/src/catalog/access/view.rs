@@ -2,6 +2,7 @@
 
 use jiff::Timestamp;
 use ropewalk_api::access::{EVERYONE, Grant, UserId};
+use ropewalk_api::library::CollectionKind;
 use ropewalk_rope::RopeId;
 
 use super::{Secret, Share, Token, User, keys};
@@ -52,17 +53,21 @@ impl View<'_> {
             Some(Secret::Token(id)) => {
                 self.caller(&id)?.filter(|caller| !caller.token.has_expired(now)).map(Credential::Caller)
             }
-            Some(Secret::Share(rope, id)) => match self.last_head(rope)? {
-                Some(head) => self.working_share(&head, &id, now)?.map(Credential::Share),
-                None => None,
-            },
+            Some(Secret::Share(rope, id)) => self.working_share(rope, &id, now)?.map(Credential::Share),
         })
     }
 
     /// A link dies with its maker's right to make it, or whoever left could keep a way in.
-    pub fn share_works(&self, share: &Share, head: &Head, now: Timestamp) -> Result<bool> {
-        let creator = self.user(&share.creator)?;
-        Ok(share.expires_at > now && creator.is_some_and(|user| user.may(Right::Edit, head)))
+    pub fn share_works(&self, share: &Share, now: Timestamp) -> Result<bool> {
+        let Some(maker) = self.user(&share.creator)?.filter(|_| share.expires_at > now) else {
+            return Ok(false);
+        };
+        Ok(match share.collection() {
+            Some(id) => self
+                .stored_collection(id)?
+                .is_some_and(|it| maker.is_allowed(Right::Edit, &it.access, &it.inherited)),
+            None => self.last_head(share.rope)?.is_some_and(|head| maker.may(Right::Edit, &head)),
+        })
     }
 
     /// Whether a session that was opened on `grant` may go on. Deleting a rope withdraws nothing.
@@ -71,8 +76,10 @@ impl View<'_> {
         let caller = grant.token.as_deref().map(|id| self.caller(id)).transpose()?.flatten();
         let caller = caller.filter(|caller| !caller.token.is_spent(now));
         let Some(head) = self.last_head(rope)? else { return Ok(grant.token.is_none() || caller.is_some()) };
+        // The id of a link to a collection starts with that of the collection.
+        let owner = |id: &str| id.split_once('.').and_then(|it| it.0.parse().ok()).unwrap_or(rope);
         let share =
-            grant.share.as_deref().map(|id| self.working_share(&head, id, now)).transpose()?.flatten();
+            grant.share.as_deref().map(|id| self.working_share(owner(id), id, now)).transpose()?.flatten();
         let access = Access { caller: caller.map(Into::into), share: share.map(Into::into) };
         Ok(access.may(if grant.needs_edit { Right::Edit } else { Right::Play }, &head))
     }
@@ -82,12 +89,19 @@ impl View<'_> {
         Ok(self.user(&token.user)?.filter(|user| !user.disabled).map(|user| Caller { user, token }))
     }
 
-    fn working_share(&self, head: &Head, id: &str, now: Timestamp) -> Result<Option<Share>> {
-        let Some(share) = self.get(&keys::share(head.id, id))? else { return Ok(None) };
-        Ok(self.share_works(&share, head, now)?.then_some(share))
+    fn working_share(&self, owner: RopeId, id: &str, now: Timestamp) -> Result<Option<Share>> {
+        let Some(mut share) = self.get(&keys::share(owner, id))? else { return Ok(None) };
+        let collection = share.collection().map(|id| self.collection(id)).transpose()?.flatten();
+        if let Some(playlist) = collection.filter(|it| it.kind == CollectionKind::Playlist) {
+            share.listed = self.user(&share.creator)?.zip(Some(self.order(playlist.id)?.ropes));
+        }
+        Ok(self.share_works(&share, now)?.then_some(share))
     }
 
     fn last_head(&self, rope: RopeId) -> Result<Option<Head>> {
-        self.head(rope)?.map_or_else(|| self.get(&keys::tombstone(rope)), |head| Ok(Some(head)))
+        match self.stored_head(rope)? {
+            None => self.get(&keys::tombstone(rope))?.map(|head| self.with_inherited(head)).transpose(),
+            head => Ok(head),
+        }
     }
 }

@@ -5,6 +5,7 @@ use ropewalk_api::{MinReplicas, SettingsPatch};
 use super::{Change, Result};
 use crate::catalog::cluster::{self, Command};
 use crate::catalog::database::FORMAT_KEY;
+use crate::catalog::library;
 use crate::catalog::{Identity, records};
 
 impl Change<'_> {
@@ -41,6 +42,9 @@ impl Change<'_> {
 
     fn raise(&mut self, version: u32) -> Result<()> {
         if version > self.view.cluster_version()? {
+            if self.view.cluster_version()? < library::SINCE_VERSION && self.view.totals()?.ropes > 0 {
+                self.put(library::keys::backfill(), &None);
+            }
             self.put(cluster::version(), &version);
             // Every release checks this key before it opens a catalog.
             self.writes.insert(FORMAT_KEY.into(), Some(version.to_be_bytes().into()));

@@ -4,6 +4,7 @@ mod access;
 mod backup;
 mod cluster;
 mod jobs;
+mod library;
 mod members;
 mod receipts;
 mod recordings;
@@ -84,6 +85,7 @@ impl Change<'_> {
             Command::ReportUnknown { disk, files } => {
                 self.change_disk(disk, |disk| disk.unknown_files = files)
             }
+            Command::Library(command) => self.change_library(*command),
             Command::Access(command) => self.run_access(*command),
             Command::Noted { command, .. } => command.map_or(Ok(Ok(())), |command| self.run(*command)),
             Command::Recording(command) => self.recording(*command),

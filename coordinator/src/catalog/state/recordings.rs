@@ -65,7 +65,7 @@ impl Change<'_> {
     fn take_report(&mut self, report: RecordingReport, at: Timestamp) -> Result<Outcome> {
         let RecordingReport { rope, seals, left_out, warnings, mut end } = report;
         let Some(mut record) = self.view.recording(rope)? else { return Ok(Err(Rejection::NoRope)) };
-        let head = self.view.head(rope)?;
+        let head = self.view.stored_head(rope)?;
         if record.ended.is_none() {
             record.warnings = warnings;
             if let Some(head) = head {

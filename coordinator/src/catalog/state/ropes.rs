@@ -38,13 +38,22 @@ impl Change<'_> {
         Ok(Ok(()))
     }
 
-    pub fn commit(&mut self, Commit { target, timeline, bundle }: Commit) -> Result<Outcome> {
-        let strands = timeline.strands();
+    pub fn commit(&mut self, commit: Commit) -> Result<Outcome> {
+        self.commit_keeping(commit, BTreeSet::new())
+    }
+
+    /// The bundle also keeps `strands`, in which the caller must then take an interest.
+    pub fn commit_keeping(
+        &mut self,
+        Commit { target, timeline, bundle }: Commit,
+        mut strands: BTreeSet<StrandId>,
+    ) -> Result<Outcome> {
+        strands.extend(timeline.strands());
         if let Some(Err(rejection)) = bundle.map(|bundle| self.add_bundle(bundle, &strands)).transpose()? {
             return Ok(Err(rejection));
         }
         let (head, author, summary) = match target {
-            Target::Rope(rope) if self.view.head(rope.id)?.is_some() => {
+            Target::Rope(rope) if self.view.stored_head(rope.id)?.is_some() => {
                 return Ok(Err(Rejection::Inconsistent));
             }
             Target::Rope(rope) => {
@@ -90,6 +99,9 @@ impl Change<'_> {
             updated_at,
             converted,
             left_out,
+            collection: None,
+            trashed: None,
+            inherited: Default::default(),
         })
     }
 
@@ -149,6 +161,7 @@ impl Change<'_> {
     pub fn delete_rope(&mut self, rope: RopeId) -> Result<Outcome> {
         let Some(head) = self.remove(records::head(rope))? else { return Ok(Err(Rejection::NoRope)) };
         self.update(records::totals(), |totals| totals.ropes -= 1)?;
+        self.forget_title(&head)?;
         self.remove_versions(rope, head.version).map(Ok)
     }
 }

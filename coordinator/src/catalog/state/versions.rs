@@ -32,7 +32,7 @@ impl Change<'_> {
                 }
             }
             Command::Gather { rope, swaps, bundle } => {
-                let Some(head) = self.view.head(rope)? else { return Ok(Err(Rejection::NoRope)) };
+                let Some(head) = self.view.stored_head(rope)? else { return Ok(Err(Rejection::NoRope)) };
                 let version = self.get(&records::version(rope, head.version))?;
                 let mut version =
                     version.ok_or_else(|| missing(format_args!("a version of title {rope}")))?;
@@ -136,7 +136,7 @@ impl Change<'_> {
     }
 
     /// Returns whether there is such a strand.
-    fn add_interest(&mut self, rope: RopeId, id: StrandId) -> Result<bool> {
+    pub(super) fn add_interest(&mut self, rope: RopeId, id: StrandId) -> Result<bool> {
         let Some(strand) = self.get(&records::strand(id))? else { return Ok(false) };
         self.put(records::strand(id), &Strand { interests: strand.interests + 1, ..strand });
         let held = self.get(&versions::hold(rope, id))?.map_or(0, |hold| hold.versions);
@@ -147,7 +147,7 @@ impl Change<'_> {
         Ok(true)
     }
 
-    fn drop_interest(&mut self, rope: RopeId, id: StrandId) -> Result<()> {
+    pub(super) fn drop_interest(&mut self, rope: RopeId, id: StrandId) -> Result<()> {
         self.drop_interests(rope, id, 1)
     }
 

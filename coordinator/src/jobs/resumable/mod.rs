@@ -21,6 +21,7 @@ use sha2::{Digest, Sha256};
 use crate::access::call;
 use crate::catalog::NewRope;
 use crate::catalog::jobs::{self as records, Command, JobRecord, Resumable};
+use crate::catalog::library::{Filing, Misfit};
 use crate::describe::current_status;
 use crate::jobs::Jobs;
 use crate::jobs::{self, NewJob, Start, Task};
@@ -44,7 +45,7 @@ pub struct Standing {
 pub async fn create(
     service: &Arc<Jobs>,
     mut rope: NewRope,
-    conversion: Conversion,
+    (conversion, filing): (Conversion, Option<Filing>),
     size_bytes: u64,
     metadata: Option<String>,
     fingerprint: Option<&str>,
@@ -62,6 +63,7 @@ pub async fn create(
     let mark = fingerprint.map(|fingerprint| mark_hash(&rope.access.creator, fingerprint));
     if let Some(key) = mark.as_deref().map(records::mark)
         && cluster.roster.cluster_version >= HEALING_SINCE
+        && filing.as_ref().is_none_or(|it| !it.replaces && it.options.modified_ms.is_none())
     {
         let (user, cluster) = (rope.access.creator.clone(), cluster.clone());
         let to_heal = service.catalog.read_local(move |view| match view.get(&key)? {
@@ -73,7 +75,7 @@ pub async fn create(
         }
     }
     let mut upload =
-        Resumable { id, disk, size_bytes, metadata, rope, conversion, expires_at, cleared: false };
+        Resumable { id, disk, size_bytes, metadata, rope, conversion, expires_at, cleared: false, filing };
     call::write(&service.catalog, Command::Open { upload: upload.clone().into(), mark }.into()).await?;
     if let Err(problem) = relocation::create_file(service, &mut upload).await {
         // What can't be removed now expires.
@@ -178,9 +180,7 @@ pub async fn start_job(
     let work = |task: Task| async move {
         for _ in 0..RETRIES_MAX {
             match store(&own, &mut upload, &task).await {
-                Err(problem) if matches!(problem.status, 409 | 503) => {
-                    task.progress.set(JobStage::Waiting, 0.0)
-                }
+                Err(problem) if may_pass(&problem) => task.progress.set(JobStage::Waiting, 0.0),
                 outcome => return outcome,
             }
             tokio::time::sleep(RETRY_PAUSE).await;
@@ -193,30 +193,35 @@ pub async fn start_job(
 async fn store(service: &Arc<Jobs>, upload: &mut Resumable, task: &Task) -> Result<RopeStatus, Problem> {
     let (rope, key_hash, cluster) =
         (upload.rope.clone(), task.receipt.key_hash.clone(), service.nodes.view());
+    let filing = upload.filing.clone().unwrap_or_default();
+    let replaces = filing.replaces;
     let made = service.catalog.read(move |view| {
         if let Some(receipt) = view.receipt(&key_hash)? {
             return Ok(Some(receipt.rope.unwrap_or(rope.id)));
         }
-        let is_due = rope.summary == HEALS && is_healable(view, &cluster, &rope.access.creator, rope.id)?;
-        Ok(view.head(rope.id)?.filter(|_| !is_due).map(|head| head.id))
+        let is_due =
+            replaces || rope.summary == HEALS && is_healable(view, &cluster, &rope.access.creator, rope.id)?;
+        Ok(view.stored_head(rope.id)?.filter(|_| !is_due).map(|head| head.id))
     });
     let taken = match made.await? {
-        Some(rope) => Taken { rope, healed: rope != upload.rope.id },
+        Some(rope) => Taken { rope, healed: rope != upload.rope.id, notes: Default::default() },
         None => {
             let size_bytes = upload.size_bytes;
             relocation::leave_failed_disk(service, upload, size_bytes).await?;
             let (content, place) =
                 (Content::Partial(upload.id, upload.conversion.clone()), Where::On(upload.disk));
-            let (mut stored, media) =
-                service.uploads.store(content, Some(size_bytes), no_body(), place, &task.progress).await?;
-            stored.heal_or_commit(upload.rope.clone(), media, Some(task.receipt.clone())).await?
+            let (mut stored, file) = service
+                .uploads
+                .store_file((content, filing.keep()), Some(size_bytes), no_body(), place, &task.progress)
+                .await?;
+            stored.file(upload.rope.clone(), &filing, file, Some(task.receipt.clone())).await?
         }
     };
     if taken.rope != upload.rope.id {
         move_mark(service, upload, taken.rope).await?;
     }
-    let mut status = current_status(&service.catalog, &service.nodes, taken.rope).await?;
-    status.healed = taken.healed;
+    let mut status = current_status(&service.catalog, &service.nodes, None, taken.rope).await?;
+    taken.tell(&mut status);
     Ok(status)
 }
 
@@ -234,11 +239,16 @@ async fn move_mark(service: &Jobs, upload: &Resumable, rope: RopeId) -> Result<(
     service.catalog.write(Command::Close { upload: id }.into(), None).await
 }
 
+fn may_pass(problem: &Problem) -> bool {
+    let lasting = [Misfit::FileNameTaken, Misfit::IsPlaylist].map(Problem::from);
+    matches!(problem.status, 409 | 503) && !lasting.contains(problem)
+}
+
 /// Whether a job has ended in a way that another try would not change. A 409 says that a try was given up.
 fn is_final(job: &JobRecord) -> bool {
     job.end.as_ref().is_some_and(|end| {
         end.state != JobState::Failed
-            || end.problem.as_ref().is_some_and(|problem| problem.status < 500 && problem.status != 409)
+            || end.problem.as_ref().is_some_and(|problem| problem.status < 500 && !may_pass(problem))
     })
 }
 

@@ -1,7 +1,10 @@
-//! A rope's play list and edit list.
+//! The play list and edit list of a rope or a collection.
+
+use std::collections::BTreeMap;
 
 use axum::Json;
 use ropewalk_api::Problem;
+use ropewalk_api::access::UserId;
 use ropewalk_api::access::{AccessList, AccessLists, AccessPatch, Permission};
 
 use super::Access;
@@ -9,7 +12,9 @@ use super::groups::resolve;
 use crate::Shared;
 use crate::access::{Right, call};
 use crate::catalog::access::{AccessCommand, Denial, LISTED_MAX, keys};
-use crate::catalog::{Head, Rejection, View};
+use crate::catalog::access::{GroupId, RopeAccess};
+use crate::catalog::library::{self, Collection, Misfit};
+use crate::catalog::{Rejection, View};
 use crate::consensus::StoreError;
 use crate::rest::State;
 use crate::rest::extract::{JsonBody, Segment};
@@ -19,7 +24,8 @@ use crate::rest::extract::{JsonBody, Segment};
     responses((status = 200, description = "The lists", body = AccessLists), (status = 404, description = "No such title")))]
 pub async fn get_access(shared: State, access: Access, path: Segment) -> Result<Json<AccessLists>, Problem> {
     access.user()?;
-    describe(&shared, &access, access.head(&shared.catalog, path.id()?, Right::Play).await?).await
+    let head = access.head(&shared.catalog, path.id()?, Right::Play).await?;
+    describe(&shared, access.may(Right::Edit, &head), head.is_public(), head.access).await
 }
 
 /// Put users and groups on a title's lists, or take them off
@@ -36,19 +42,71 @@ pub async fn update_access(
     JsonBody(patch): JsonBody<AccessPatch>,
 ) -> Result<Json<AccessLists>, Problem> {
     let rope = access.head(&shared.catalog, path.id()?, Right::Edit).await?.id;
+    let (users, groups) = changes(&shared, patch).await?;
+    call::write(&shared.catalog, AccessCommand::ChangeLists { rope, users, groups }.into()).await?;
+    let head = shared.catalog.read_local(move |view| view.head(rope)).await?.ok_or(Rejection::NoRope)?;
+    describe(&shared, access.may(Right::Edit, &head), head.is_public(), head.access).await
+}
+
+/// Show who may see and edit a collection, besides those whom the collections above it name
+#[utoipa::path(get, path = "/api/v1/collections/{id}/access", tag = "access", params(("id" = String, Path)),
+    responses((status = 200, description = "The lists", body = AccessLists), (status = 404, description = "No such collection")))]
+pub async fn get_collection_access(
+    shared: State,
+    access: Access,
+    path: Segment,
+) -> Result<Json<AccessLists>, Problem> {
+    access.user()?;
+    describe_collection(&shared, &access, access.collection(&shared.catalog, path.id()?, Right::Play).await?)
+        .await
+}
+
+/// Put users and groups on a collection's lists, or take them off
+///
+/// The lists hold for all that is in it, now and later. The sessions of whoever may no longer play a title end.
+#[utoipa::path(patch, path = "/api/v1/collections/{id}/access", tag = "access", params(("id" = String, Path)), request_body = AccessPatch,
+    responses(
+        (status = 200, description = "The lists", body = AccessLists),
+        (status = 404, description = "No such collection"),
+        (status = 409, description = "The lists would be too long")))]
+pub async fn update_collection_access(
+    shared: State,
+    access: Access,
+    path: Segment,
+    JsonBody(patch): JsonBody<AccessPatch>,
+) -> Result<Json<AccessLists>, Problem> {
+    let id = access.collection(&shared.catalog, path.id()?, Right::Edit).await?.id;
+    let (users, groups) = changes(&shared, patch).await?;
+    call::write(&shared.catalog, library::Command::ChangeLists { id, users, groups }.into()).await?;
+    let collection = shared.catalog.read_local(move |view| view.collection(id)).await?;
+    describe_collection(&shared, &access, collection.ok_or(Misfit::NoCollection)?).await
+}
+
+async fn describe_collection(
+    shared: &Shared,
+    access: &Access,
+    it: Collection,
+) -> Result<Json<AccessLists>, Problem> {
+    describe(shared, access.may_use(Right::Edit, &it), it.public || it.inherited.is_public(), it.access).await
+}
+
+type Changes<Id> = BTreeMap<Id, Option<Right>>;
+
+async fn changes(
+    shared: &Shared,
+    patch: AccessPatch,
+) -> Result<(Changes<UserId>, Changes<GroupId>), Problem> {
     if patch.users.len() + patch.groups.len() > 2 * LISTED_MAX {
         return Err(Denial::ListsTooLong.into());
     }
     let (user_names, user_rights): (_, Vec<_>) = patch.users.into_iter().map(as_right).unzip();
     let (group_names, group_rights): (_, Vec<_>) = patch.groups.into_iter().map(as_right).unzip();
     let users =
-        resolve(&shared, "user", user_names, |view, name| Ok(view.get(&keys::user(name))?.map(|it| it.id)));
+        resolve(shared, "user", user_names, |view, name| Ok(view.get(&keys::user(name))?.map(|it| it.id)));
     let users = users.await?.into_iter().zip(user_rights).collect();
-    let groups = resolve(&shared, "group", group_names, |view, name| view.group_named(name));
+    let groups = resolve(shared, "group", group_names, |view, name| view.group_named(name));
     let groups = groups.await?.into_iter().zip(group_rights).collect();
-    call::write(&shared.catalog, AccessCommand::ChangeLists { rope, users, groups }.into()).await?;
-    let head = shared.catalog.read_local(move |view| view.head(rope)).await?;
-    describe(&shared, &access, head.ok_or(Rejection::NoRope)?).await
+    Ok((users, groups))
 }
 
 fn as_right((name, permission): (String, Permission)) -> (String, Option<Right>) {
@@ -59,24 +117,28 @@ fn as_right((name, permission): (String, Permission)) -> (String, Option<Right>)
     }
 }
 
-async fn describe(shared: &Shared, access: &Access, head: Head) -> Result<Json<AccessLists>, Problem> {
-    let may_edit = access.may(Right::Edit, &head);
+async fn describe(
+    shared: &Shared,
+    may_edit: bool,
+    public: bool,
+    own: RopeAccess,
+) -> Result<Json<AccessLists>, Problem> {
     let lists = shared.catalog.read_local(move |view| {
-        let shown = |right| may_edit.then(|| list(view, &head, right)).transpose();
-        let creator = view.user(&head.access.creator)?.map(|user| user.id.name().into());
+        let shown = |right| may_edit.then(|| list(view, &own, right)).transpose();
+        let creator = view.user(&own.creator)?.map(|user| user.id.name().into());
         let (play, edit) = (shown(Right::Play)?, shown(Right::Edit)?);
-        Ok(AccessLists { creator, public: head.public, may_edit, play, edit })
+        Ok(AccessLists { creator, public, may_edit, play, edit })
     });
     lists.await.map(Json)
 }
 
 /// Those who were removed are left out, or they would be taken for their namesakes.
-fn list(view: &View<'_>, head: &Head, right: Right) -> Result<AccessList, StoreError> {
+fn list(view: &View<'_>, own: &RopeAccess, right: Right) -> Result<AccessList, StoreError> {
     let mut list = AccessList::default();
-    for (id, _) in head.access.users.iter().filter(|(_, given)| **given == right) {
+    for (id, _) in own.users.iter().filter(|(_, given)| **given == right) {
         list.users.extend(view.user(id)?.map(|_| id.name().into()));
     }
-    for (id, _) in head.access.groups.iter().filter(|(_, given)| **given == right) {
+    for (id, _) in own.groups.iter().filter(|(_, given)| **given == right) {
         list.groups.extend(view.has_group(id)?.then(|| id.name().into()));
     }
     Ok(list)

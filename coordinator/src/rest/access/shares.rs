@@ -7,9 +7,12 @@ use axum::http::StatusCode;
 use axum::response::IntoResponse;
 use jiff::Timestamp;
 use ropewalk_api::access::{self as api, IssuedShare, NewShare, SharePage};
+use ropewalk_api::library::{CollectionLink, CollectionLinkPage, IssuedCollectionLink};
 use ropewalk_api::{Origin, Problem};
+use ropewalk_rope::RopeId;
 
 use super::{Access, Segments};
+use crate::Shared;
 use crate::access::{Right, call, text};
 use crate::catalog::access::{AccessCommand, Share};
 use crate::rest::State;
@@ -21,13 +24,17 @@ const LIFETIME_S_DEFAULT: u64 = 7 * 24 * 3600;
 #[utoipa::path(get, path = "/api/v1/ropes/{id}/shares", tag = "access", params(("id" = String, Path)),
     responses((status = 200, description = "The links", body = SharePage), (status = 404, description = "No such title")))]
 pub async fn list_shares(shared: State, access: Access, path: Segment) -> Result<Json<SharePage>, Problem> {
-    let head = access.head(&shared.catalog, path.id()?, Right::Edit).await?;
+    let rope = access.head(&shared.catalog, path.id()?, Right::Edit).await?.id;
+    Ok(Json(SharePage { items: links(&shared, rope).await?, next: None }))
+}
+
+async fn links(shared: &Shared, owner: RopeId) -> Result<Vec<api::Share>, Problem> {
     let items = shared.catalog.read_local(move |view| {
-        let (mut shares, now) = (view.shares_of(head.id)?, Timestamp::now());
+        let (mut shares, now) = (view.shares_of(owner)?, Timestamp::now());
         shares.sort_by_key(|share| Reverse(share.created_at));
-        shares.iter().map(|share| Ok(describe(share, view.share_works(share, &head, now)?))).collect()
+        shares.iter().map(|share| Ok(describe(share, view.share_works(share, now)?))).collect()
     });
-    Ok(Json(SharePage { items: items.await?, next: None }))
+    items.await
 }
 
 /// Make a link that plays a title without an account
@@ -46,19 +53,7 @@ pub async fn create_share(
     JsonBody(request): JsonBody<NewShare>,
 ) -> Result<impl IntoResponse, Problem> {
     let rope = access.head(&shared.catalog, path.id()?, Right::Edit).await?.id;
-    let ((secret, hash), now) = (text::new_secret("rws"), Timestamp::now());
-    let share = Share {
-        id: text::new_id(),
-        hash,
-        rope,
-        name: request.name.map(text::label).transpose()?,
-        creator: access.user()?,
-        created_at: now,
-        expires_at: text::expiry("expires_in_s", now, request.expires_in_s.unwrap_or(LIFETIME_S_DEFAULT))?,
-    };
-    let config = &shared.config;
-    let base =
-        config.public_url.clone().or_else(|| origin.url()).unwrap_or_else(|| config.listen_url.clone());
+    let ((secret, share), base) = (new_link(&access, rope, request)?, base_url(&shared, &origin));
     let url = |route: &str, extension: &str| format!("{base}/{route}/{rope}{extension}?share={secret}");
     let issued = IssuedShare {
         share: describe(&share, true),
@@ -87,6 +82,91 @@ pub async fn revoke_share(
     let rope = access.head(&shared.catalog, Segment(rope).id()?, Right::Edit).await?.id;
     call::write(&shared.catalog, AccessCommand::RevokeShare { rope, id }.into()).await?;
     Ok(StatusCode::NO_CONTENT)
+}
+
+/// List a collection's share links
+#[utoipa::path(get, path = "/api/v1/collections/{id}/shares", tag = "access", params(("id" = String, Path)),
+    responses((status = 200, description = "The links", body = CollectionLinkPage), (status = 404, description = "No such collection")))]
+pub async fn list_collection_shares(
+    shared: State,
+    access: Access,
+    path: Segment,
+) -> Result<Json<CollectionLinkPage>, Problem> {
+    let id = access.collection(&shared.catalog, path.id()?, Right::Edit).await?.id;
+    let items = links(&shared, id.to_bytes().into()).await?.into_iter().map(of_collection).collect();
+    Ok(Json(CollectionLinkPage { items, next: None }))
+}
+
+/// Make a link that opens a collection without an account
+///
+/// It plays all that is in a folder, now and later, or the titles on a playlist that its maker may edit. It works
+/// until it expires or is revoked, or its maker may no longer edit the collection.
+#[utoipa::path(post, path = "/api/v1/collections/{id}/shares", tag = "access", params(("id" = String, Path)), request_body = NewShare,
+    responses(
+        (status = 201, description = "The link and its URLs", body = IssuedCollectionLink),
+        (status = 404, description = "No such collection"),
+        (status = 409, description = "The collection has too many links")))]
+pub async fn create_collection_share(
+    shared: State,
+    access: Access,
+    origin: Origin,
+    path: Segment,
+    JsonBody(request): JsonBody<NewShare>,
+) -> Result<impl IntoResponse, Problem> {
+    let id = access.collection(&shared.catalog, path.id()?, Right::Edit).await?.id;
+    let ((secret, share), base) =
+        (new_link(&access, id.to_bytes().into(), request)?, base_url(&shared, &origin));
+    let share = Share { id: format!("{id}.{}", share.id), of_collection: true, ..share };
+    let [watch_url, embed_url] =
+        ["watch", "embed"].map(|page| format!("{base}/{page}/collection/{id}?share={secret}"));
+    let issued =
+        IssuedCollectionLink { share: of_collection(describe(&share, true)), secret, watch_url, embed_url };
+    call::write(&shared.catalog, AccessCommand::AddShare { share }.into()).await?;
+    Ok((StatusCode::CREATED, Json(issued)))
+}
+
+/// Revoke a collection's share link
+///
+/// The sessions that it opened end.
+#[utoipa::path(delete, path = "/api/v1/collections/{id}/shares/{share}", tag = "access",
+    params(("id" = String, Path), ("share" = String, Path, description = "The link's id")),
+    responses((status = 204, description = "Revoked"), (status = 404, description = "No such collection or link")))]
+pub async fn revoke_collection_share(
+    shared: State,
+    access: Access,
+    Segments(owner, id): Segments,
+) -> Result<StatusCode, Problem> {
+    let rope =
+        access.collection(&shared.catalog, Segment(owner).id()?, Right::Edit).await?.id.to_bytes().into();
+    call::write(&shared.catalog, AccessCommand::RevokeShare { rope, id }.into()).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Its secret, and what is kept of it.
+fn new_link(access: &Access, rope: RopeId, request: NewShare) -> Result<(String, Share), Problem> {
+    let ((secret, hash), now) = (text::new_secret("rws"), Timestamp::now());
+    let share = Share {
+        id: text::new_id(),
+        hash,
+        rope,
+        of_collection: false,
+        listed: None,
+        name: request.name.map(text::label).transpose()?,
+        creator: access.user()?,
+        created_at: now,
+        expires_at: text::expiry("expires_in_s", now, request.expires_in_s.unwrap_or(LIFETIME_S_DEFAULT))?,
+    };
+    Ok((secret, share))
+}
+
+fn base_url(Shared { config, .. }: &Shared, origin: &Origin) -> String {
+    config.public_url.clone().or_else(|| origin.url()).unwrap_or_else(|| config.listen_url.clone())
+}
+
+fn of_collection(
+    api::Share { id, rope, name, creator, active, created_at, expires_at }: api::Share,
+) -> CollectionLink {
+    CollectionLink { id, collection: rope.to_bytes().into(), name, creator, active, created_at, expires_at }
 }
 
 fn describe(share: &Share, active: bool) -> api::Share {

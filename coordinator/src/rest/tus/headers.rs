@@ -7,7 +7,9 @@ use axum::http::{HeaderMap, HeaderValue, Method, header};
 use axum::middleware::Next;
 use axum::response::Response;
 use data_encoding::BASE64;
+use ropewalk_api::library::{FileOptions, names};
 use ropewalk_api::{Problem, ProblemKind, TITLE_CHARS_MAX, TUS_VERSION, UploadOptions};
+use ropewalk_rope::RopeId;
 use serde_json::{Value, json};
 
 use crate::rest::State;
@@ -20,6 +22,9 @@ const EXPOSED: &str = "Tus-Resumable, Tus-Version, Tus-Extension, Tus-Max-Size, 
 #[derive(Debug, Default, PartialEq)]
 pub struct Metadata {
     pub options: UploadOptions,
+    pub file: FileOptions,
+    /// The title whose file it is to replace.
+    pub replaces: Option<RopeId>,
     pub fingerprint: Option<String>,
 }
 
@@ -72,10 +77,21 @@ pub fn metadata(header: &[u8]) -> Result<Metadata, Problem> {
         }
     }
     let mut take = |key| pairs.remove(key).filter(|value| !value.trim().is_empty());
-    let name = take("filename").or(take("name")).map(|name| {
-        let stem = name.rsplit_once('.').map(|it| it.0).filter(|stem| !stem.trim().is_empty());
-        stem.unwrap_or(&name).chars().take(TITLE_CHARS_MAX).collect()
-    });
+    let wrong = |key: &str| invalid(format!("has a value for {key} that is not valid"));
+    let file = FileOptions {
+        collection: take("collection").map(|it| it.parse().map_err(|_| wrong("collection"))).transpose()?,
+        keep_original: take("keep_original")
+            .map(|it| it.parse().map_err(|_| wrong("keep_original")))
+            .transpose()?,
+        filename: take("filename").or(take("name")),
+        sha256: take("sha256"),
+        modified_ms: take("modified_ms")
+            .map(|it| it.parse().map_err(|_| wrong("modified_ms")))
+            .transpose()?,
+    };
+    let replaces = take("replaces").map(|it| it.parse().map_err(|_| wrong("replaces"))).transpose()?;
+    let name = file.filename.as_deref().filter(|_| replaces.is_none());
+    let name = name.map(|name| names::stem(name).chars().take(TITLE_CHARS_MAX).collect());
     let (fingerprint, mut options) = (take("fingerprint"), json!({"title": take("title").or(name)}));
     // The options are those of a whole upload's query, each as text or as what that text spells.
     let fits =
@@ -83,10 +99,10 @@ pub fn metadata(header: &[u8]) -> Result<Metadata, Problem> {
     for (key, text) in pairs.into_iter().filter(|(key, _)| fits(key, &Value::Null)) {
         let readings = [serde_json::from_str(&text).ok(), Some(Value::String(text))];
         let value = readings.into_iter().flatten().find(|value| fits(key, value));
-        options[key] = value.ok_or_else(|| invalid(format!("has a value for {key} that is not valid")))?;
+        options[key] = value.ok_or_else(|| wrong(key))?;
     }
     let options = serde_json::from_value(options).map_err(|error| invalid(error.to_string()))?;
-    Ok(Metadata { options, fingerprint })
+    Ok(Metadata { options, file, replaces, fingerprint })
 }
 
 #[cfg(test)]

@@ -21,7 +21,8 @@ use super::State;
 use super::access::Access;
 use super::extract::{QueryString, Segment};
 use super::jobs::Prefer;
-use super::upload::{FileBody, new_rope};
+use super::upload::FileBody;
+use super::upload_options::Options;
 use crate::catalog::jobs::{JobRecord, Resumable};
 use crate::jobs::resumable::{self, Standing};
 use crate::{Shared, jobs};
@@ -54,7 +55,7 @@ async fn describe_tus() {}
         ("Tus-Resumable" = String, Header, pattern = r"^1\.0\.0$"),
         ("Upload-Length" = u64, Header, minimum = 1, description = "The file's size"),
         ("Upload-Metadata" = Option<String>, Header, nullable = false,
-            description = "`filename`, `fingerprint`, and any option of a whole upload, such as `title`")),
+            description = "`filename`, `fingerprint`, `replaces` with the id of a title that is to get this file, and any option of a whole upload, such as `title`")),
     responses(
         (status = 201, description = "`Location` takes the parts until `Upload-Expires`", body = ResumableUpload),
         (status = 412, description = "The tus version is not 1.0.0"),
@@ -68,10 +69,13 @@ async fn create_upload(shared: State, access: Access, headers: HeaderMap) -> Res
         return Err(ProblemKind::BadRequest.because("the file is empty; upload a video or audio file"));
     }
     let sent = headers.get("upload-metadata");
-    let Metadata { options, fingerprint } = headers::metadata(sent.map_or(&[], HeaderValue::as_bytes))?;
-    let (rope, sent) = (new_rope(&access, &options)?, sent.and_then(|it| it.to_str().ok()).map(String::from));
+    let Metadata { options, file, replaces, fingerprint } =
+        headers::metadata(sent.map_or(&[], HeaderValue::as_bytes))?;
+    let (rope, conversion, filing) =
+        Options { title: options, file }.resolve(&shared, &access, replaces).await?;
+    let sent = sent.and_then(|it| it.to_str().ok()).map(String::from);
     let upload =
-        resumable::create(&shared.jobs, rope, (&options).into(), size_bytes, sent, fingerprint.as_deref())
+        resumable::create(&shared.jobs, rope, (conversion, filing), size_bytes, sent, fingerprint.as_deref())
             .await?;
     let location = [(header::LOCATION, format!("{PATH}/{}", upload.id))];
     let standing = Standing { upload, job: None, offset_bytes: 0 };

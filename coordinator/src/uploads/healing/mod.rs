@@ -8,8 +8,9 @@ mod matching;
 
 use futures_util::future::try_join_all;
 use jiff::Timestamp;
+use ropewalk_api::RopeStatus;
 use ropewalk_api::internal::Ingested;
-use ropewalk_api::{Problem, ProblemKind, random_id};
+use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_placement::repair::Condition;
 use ropewalk_rope::{DiskId, RopeId, Timeline, UploadId};
 
@@ -35,29 +36,23 @@ const HOLDERS_PER_READ: usize = 256;
 pub struct Taken {
     pub rope: RopeId,
     pub healed: bool,
+    /// For a replaced file: what was converted, and what was left out.
+    pub notes: (Vec<String>, Vec<String>),
+}
+
+impl Taken {
+    /// Adds to the title's description what only this upload knows.
+    pub fn tell(self, status: &mut RopeStatus) {
+        status.healed = self.healed;
+        if self.notes != Default::default() {
+            (status.rope.converted, status.rope.left_out) = self.notes;
+        }
+    }
 }
 
 impl Stored<'_> {
-    /// Heals the title that this file made before, or else makes `rope` of it.
-    pub async fn heal_or_commit(
-        &mut self,
-        mut rope: NewRope,
-        media: Ingested,
-        receipt: Option<Receipt>,
-    ) -> Result<Taken, Problem> {
-        if let Some(taken) = self.heal(&rope, &media, receipt.clone()).await? {
-            tracing::info!(rope = %taken.rope, taken.healed, "took the file of a title that lacked media");
-            return Ok(taken);
-        }
-        if rope.summary == HEALS {
-            (rope.id, rope.summary) = (random_id(), UPLOADED.into());
-        }
-        let id = rope.id;
-        self.commit_rope(rope, media, receipt).await.map(|()| Taken { rope: id, healed: false })
-    }
-
     /// The title that now holds the file, if one does. Only then is `receipt` written.
-    async fn heal(
+    pub(super) async fn heal(
         &mut self,
         rope: &NewRope,
         media: &Ingested,
@@ -89,7 +84,7 @@ impl Stored<'_> {
         if let Some(receipt) = receipt {
             call::write(&uploads.catalog, Command::Once { receipt, command: None }).await?;
         }
-        Ok(Some(Taken { rope: title, healed }))
+        Ok(Some(Taken { rope: title, healed, notes: Default::default() }))
     }
 
     /// Makes a replica of the old bundle on each disk that has the upload. The first write takes `receipt`.

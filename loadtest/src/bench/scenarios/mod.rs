@@ -1,6 +1,7 @@
 //! The scenarios, and the steps that several share.
 
 mod catalog;
+mod collections;
 mod download;
 mod edit;
 mod hot;
@@ -48,6 +49,8 @@ pub enum Scenario {
     Sessions,
     /// Lists, searches, sessions and edits among 10,000 and 100,000 ropes.
     Catalog,
+    /// Pages, searches, grants and a sync among 500 and 5,000 collections.
+    Collections,
     /// The headline with uploads running.
     Upload,
     /// Titles from 128 kbit/s to 40 Mbit/s.
@@ -101,7 +104,9 @@ impl Scenario {
             Self::LowRate => Kind::Low,
             Self::HighRate => Kind::High,
             Self::Crowd => Kind::Lecture,
-            Self::LargeFile | Self::Edit | Self::Hot | Self::Sessions | Self::Catalog => Kind::Large,
+            Self::LargeFile | Self::Edit | Self::Hot | Self::Sessions | Self::Catalog | Self::Collections => {
+                Kind::Large
+            }
             _ => Kind::Constant,
         })
     }
@@ -120,6 +125,7 @@ impl Scenario {
             Self::Hot => hot::throughput(bench, library()?).await,
             Self::Sessions => hot::sessions(bench, library()?).await,
             Self::Catalog => catalog::run(bench, library()?).await,
+            Self::Collections => collections::run(bench, library()?).await,
             Self::Upload => upload::at_full_load(bench, library()?).await,
             Self::Mixed => playback::mixed(bench, library()?).await,
             Self::Variable => playback::variable(bench, library()?).await,

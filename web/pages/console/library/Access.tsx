@@ -1,11 +1,12 @@
 import { UserRound, UsersRound } from "lucide-react";
 import { useId } from "react";
 
-import { answer, api, byId, type Rope, type Schemas } from "../../common/api";
+import { answer, api, byId, type Schemas } from "../../common/api";
 import { useGroups } from "../people/Groups";
 import { useChange } from "../queries";
 import { Choices, type Fields, Form, Input, Select } from "../ui/forms";
 import { Problem } from "../ui/states";
+import type { Item } from "./items";
 import { PublicToggle } from "./Share";
 
 interface Entry {
@@ -16,13 +17,16 @@ interface Entry {
 
 const RIGHTS = { play: "Can watch", edit: "Can edit" };
 
-/** A title's play and edit lists, as one list. */
-export function Access({ rope, lists }: { rope: Rope; lists: Schemas["AccessLists"] }) {
+/** The play and edit lists, as one list. */
+export function Access({ item, lists }: { item: Item; lists: Schemas["AccessLists"] }) {
   const groups = useGroups().data ?? [];
   const suggestions = useId();
   const grant = ({ kind, name, permission }: Entry) =>
     answer(
-      api.PATCH("/api/v1/ropes/{id}/access", { ...byId(rope.id), body: { [kind]: { [name]: permission } } }),
+      api.PATCH(`/api/v1/${item.kind}/{id}/access`, {
+        ...byId(item.id),
+        body: { [kind]: { [name]: permission } },
+      }),
     );
   const change = useChange(grant, "access");
   const add = useChange(
@@ -42,12 +46,13 @@ export function Access({ rope, lists }: { rope: Rope; lists: Schemas["AccessList
 
   return (
     <>
-      <PublicToggle rope={rope} />
+      <PublicToggle item={item} />
       <hr />
       <div>
         <h3>People and groups</h3>
         <p className="muted">
-          Admins{lists.creator && ` and its creator, ${lists.creator},`} can always watch and edit it.
+          Admins{lists.creator && ` and its creator, ${lists.creator},`} can always watch and edit it. The
+          lists of a collection also hold for all that is in it.
         </p>
       </div>
       <Form change={add} submit="Add" inline>

@@ -1,12 +1,12 @@
 import { useQuery } from "@tanstack/react-query";
-import { type ReactNode, useEffect } from "react";
+import { type ReactNode, useEffect, useRef } from "react";
 
 import { answer, api, byId, type Schemas } from "../../common/api";
 import { percent, size } from "../../common/format";
 import { refresh, useChange } from "../queries";
 import { Problem } from "../ui/states";
 import { useStore } from "../ui/store";
-import { cancel, retry, type Upload, uploads } from "./uploads";
+import { cancel, resume, retry, type Upload, uploads } from "./uploads";
 
 const STAGES = {
   waiting: "Waiting its turn",
@@ -16,7 +16,7 @@ const STAGES = {
 };
 
 /** This browser's uploads, and the jobs that were started elsewhere. */
-export function Activity({ chooseFiles }: { chooseFiles: () => void }) {
+export function Activity() {
   const own = useStore(uploads);
   const { data: jobs = [] } = useQuery({
     queryKey: ["jobs"],
@@ -30,7 +30,7 @@ export function Activity({ chooseFiles }: { chooseFiles: () => void }) {
   return (
     <ul className="card list activity" aria-label="Uploads">
       {own.map((upload) => (
-        <UploadRow key={upload.key} upload={upload} chooseFiles={chooseFiles} />
+        <UploadRow key={upload.key} upload={upload} />
       ))}
       {others.map((job) => (
         <JobRow key={job.id} job={job} />
@@ -46,8 +46,9 @@ function jobProgress(job: Schemas["Job"] | undefined): { words: string; share?: 
     : { words: `${words}…` };
 }
 
-function UploadRow({ upload, chooseFiles }: { upload: Upload; chooseFiles: () => void }) {
+function UploadRow({ upload }: { upload: Upload }) {
   const { name, state, sentBytes, sizeBytes } = upload;
+  const picker = useRef<HTMLInputElement>(null);
   const share = sentBytes / (sizeBytes || 1);
   const progress = {
     queued: { words: "Waiting", share },
@@ -58,7 +59,13 @@ function UploadRow({ upload, chooseFiles }: { upload: Upload; chooseFiles: () =>
   }[state];
   return (
     <Row name={name} {...progress} error={upload.error}>
-      {state === "needs-file" && <button onClick={chooseFiles}>Choose file</button>}
+      {state === "needs-file" && <button onClick={() => picker.current?.click()}>Choose file</button>}
+      <input
+        ref={picker}
+        type="file"
+        hidden
+        onChange={({ target }) => target.files?.[0] && resume(upload, target.files[0])}
+      />
       {state === "failed" && upload.file && <button onClick={() => retry(upload)}>Try again</button>}
       <button className="quiet" onClick={() => cancel(upload)}>
         {state === "failed" ? "Dismiss" : "Cancel"}

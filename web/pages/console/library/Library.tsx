@@ -4,8 +4,10 @@ import {
   ChevronRight,
   Clapperboard,
   Ellipsis,
+  FolderPlus,
   Scissors,
   SearchX,
+  Settings,
   Share2,
   Upload,
 } from "lucide-react";
@@ -13,14 +15,18 @@ import { useEffect, useRef, useState } from "react";
 import { Link, useLocation, useSearchParams } from "wouter";
 import { useHistoryState } from "wouter/use-browser-location";
 
-import { answer, api, hasStatus, type Rope } from "../../common/api";
+import { answer, api, hasStatus, playerUrl, type Rope } from "../../common/api";
 import { day, size } from "../../common/format";
 import type { Me } from "../queries";
 import { Choices, SearchBox, Toggle } from "../ui/forms";
 import { RiskBadge } from "../ui/RiskBadge";
 import { Heading, Loaded, Notice } from "../ui/states";
 import { Activity } from "./Activity";
+import { Collections, Crumbs, Unfinished } from "./Collections";
+import { Hits, useHits } from "./Hits";
+import { useCollection, useCollections, useHasCollections } from "./items";
 import { Manage, type Tab } from "./Manage";
+import { ManageCollection, NewCollection } from "./ManageCollection";
 import { Poster } from "./Poster";
 import { addFiles } from "./uploads";
 import { useFileDrop } from "./useFileDrop";
@@ -41,7 +47,8 @@ function useView() {
   const order = params.get("sort") ?? "";
   return {
     q: params.get("q") ?? "",
-    sort: (Object.hasOwn(ORDERS, order) ? order : "newest") as keyof typeof ORDERS,
+    collection: params.get("in") ?? undefined,
+    sort: Object.hasOwn(ORDERS, order) ? (order as keyof typeof ORDERS) : undefined,
     right: params.get("right") === "edit" ? ("edit" as const) : undefined,
     cursors,
     set(name: "q" | "sort" | "right", value: string) {
@@ -58,8 +65,15 @@ function useView() {
 
 export function Library({ me }: { me: Me }) {
   const view = useView();
-  const { q, sort, right, cursors } = view;
-  const query = { q: q.trim() || undefined, sort, right, cursor: cursors.at(-1), limit: PAGE_TITLES };
+  const { q, collection, sort, right, cursors } = view;
+  const query = {
+    q: q.trim() || undefined,
+    collection,
+    sort,
+    right,
+    cursor: cursors.at(-1),
+    limit: PAGE_TITLES,
+  };
   const page = useQuery({
     queryKey: ["ropes", query],
     queryFn: ({ signal }) => answer(api.GET("/api/v1/ropes", { params: { query }, signal })),
@@ -68,19 +82,43 @@ export function Library({ me }: { me: Me }) {
   });
   useEffect(() => {
     scrollTo(0, 0);
-  }, [query.cursor]);
+  }, [query.cursor, collection]);
+  const shown = useCollection(collection).data;
+  const search = useHits(query.q);
+  const children = useCollections(collection).data ?? [];
+  const others = search.data ? search.data.hits.length + search.data.collections.length : children.length;
 
   const [managed, setManaged] = useState<{ rope: Rope; tab: Tab }>();
-  const mayUpload = me.role !== "viewer";
+  const [dialog, setDialog] = useState<"new" | "manage">();
+  const mayEdit = me.role !== "viewer";
+  const mayUpload = mayEdit && (collection === undefined || (shown?.kind === "folder" && shown.may_edit));
+  const hasCollections = useHasCollections() !== false;
+  const [keepsOriginals, setKeepsOriginals] = useState(true);
+  const upload = (files: Iterable<File>) =>
+    addFiles(me.name, files, {
+      ...(collection && { collection }),
+      ...(hasCollections && keepsOriginals && { keep_original: "true" }),
+    });
   const picker = useRef<HTMLInputElement>(null);
   const chooseFiles = () => picker.current?.click();
   const dragging = useFileDrop((files) => {
-    if (mayUpload) addFiles(me.name, files);
+    if (mayUpload) upload(files);
   });
 
   return (
     <>
-      <Heading title="Library">
+      {shown && <Crumbs collection={shown} />}
+      <Heading title={shown?.name ?? "Library"}>
+        {shown?.may_edit && (
+          <button onClick={() => setDialog("manage")}>
+            <Settings /> Manage
+          </button>
+        )}
+        {mayUpload && hasCollections && (
+          <button onClick={() => setDialog("new")}>
+            <FolderPlus /> New collection
+          </button>
+        )}
         {mayUpload && (
           <button className="primary" onClick={chooseFiles}>
             <Upload /> Upload
@@ -93,24 +131,41 @@ export function Library({ me }: { me: Me }) {
         multiple
         hidden
         onChange={({ target }) => {
-          addFiles(me.name, target.files ?? []);
+          upload(target.files ?? []);
           // Otherwise choosing the same file again would be no change.
           target.value = "";
         }}
       />
       <div className="stack">
+        {shown?.description && <p className="description">{shown.description}</p>}
         <div className="row filters" role="search">
           <SearchBox label="Search titles" value={q} onChange={(q) => view.set("q", q)} />
-          <select aria-label="Order" value={sort} onChange={({ target }) => view.set("sort", target.value)}>
-            <Choices options={ORDERS} />
+          <select
+            aria-label="Order"
+            value={sort ?? (collection ? "" : "newest")}
+            onChange={({ target }) => view.set("sort", target.value)}
+          >
+            {collection && <option value="">In its own order</option>}
+            {shown?.kind !== "playlist" && <Choices options={ORDERS} />}
           </select>
           {me.role === "editor" && (
             <Toggle checked={right === "edit"} onChange={(on) => view.set("right", on ? "edit" : "")}>
               Only what I can edit
             </Toggle>
           )}
+          {mayUpload && hasCollections && (
+            <Toggle checked={keepsOriginals} onChange={setKeepsOriginals}>
+              Keep uploaded files
+            </Toggle>
+          )}
         </div>
-        {mayUpload && <Activity chooseFiles={chooseFiles} />}
+        {mayEdit && <Activity />}
+        {query.q === undefined && cursors.length === 0 && (
+          <>
+            {collection === undefined && <Unfinished />}
+            <Collections parent={collection} />
+          </>
+        )}
         {me.role === "admin" && hasStatus(page.error, 503) && (
           <p className="callout warn">
             The <Link href="/cluster">cluster's page</Link> shows what is wrong, also without a quorum.
@@ -120,17 +175,21 @@ export function Library({ me }: { me: Me }) {
           {({ items, next }) => (
             <>
               {items.length === 0 ? (
-                <Empty
-                  filtered={query.q !== undefined || right !== undefined || cursors.length > 0}
-                  mayUpload={mayUpload}
-                />
+                others === 0 && (
+                  <Empty
+                    isCollection={collection !== undefined}
+                    filtered={query.q !== undefined || right !== undefined || cursors.length > 0}
+                    mayUpload={mayUpload}
+                  />
+                )
               ) : (
                 <ul className="titles" aria-label="Titles" aria-busy={page.isPlaceholderData}>
                   {items.map((rope) => (
                     <Card
                       key={rope.id}
                       rope={rope}
-                      mayEdit={mayUpload}
+                      mayEdit={mayEdit}
+                      collection={collection}
                       manage={(tab) => setManaged({ rope, tab })}
                     />
                   ))}
@@ -157,24 +216,33 @@ export function Library({ me }: { me: Me }) {
             </>
           )}
         </Loaded>
+        <Hits search={search} shown={page.data?.items ?? []} />
       </div>
       {managed && <Manage {...managed} onClose={() => setManaged(undefined)} />}
+      {dialog === "new" && <NewCollection parent={collection} onClose={() => setDialog(undefined)} />}
+      {dialog === "manage" && shown && (
+        <ManageCollection collection={shown} onClose={() => setDialog(undefined)} />
+      )}
       {dragging && mayUpload && <div className="drop-target">Drop to upload</div>}
     </>
   );
 }
 
-function Empty({ filtered, mayUpload }: { filtered: boolean; mayUpload: boolean }) {
+function Empty({
+  filtered,
+  mayUpload,
+  isCollection,
+}: Record<"filtered" | "mayUpload" | "isCollection", boolean>) {
   return filtered ? (
     <Notice icon={SearchX} title="No title matches">
       <p>A search finds the beginnings of words. Try fewer or shorter ones.</p>
     </Notice>
   ) : (
     <div className="empty">
-      <Notice icon={Clapperboard} title="The library is empty">
+      <Notice icon={Clapperboard} title={`${isCollection ? "This collection" : "The library"} is empty`}>
         <p>
           {mayUpload
-            ? "Drop video or audio files anywhere on this page, or press Upload. They stay private until you share them."
+            ? `Drop video or audio files anywhere on this page, or press Upload. ${isCollection ? "They play for whoever may watch this collection." : "They stay private until you share them."}`
             : "Titles appear here once they are public or shared with you."}
         </p>
       </Notice>
@@ -182,11 +250,12 @@ function Empty({ filtered, mayUpload }: { filtered: boolean; mayUpload: boolean 
   );
 }
 
-function Card({ rope, mayEdit, manage }: { rope: Rope; mayEdit: boolean; manage: (tab: Tab) => void }) {
+function Card(props: { rope: Rope; collection?: string; mayEdit: boolean; manage: (tab: Tab) => void }) {
+  const { rope, collection, mayEdit, manage } = props;
   const { id, title } = rope;
   return (
     <li>
-      <a href={`/watch/${id}`} title={title}>
+      <a href={playerUrl(id, collection)} title={title}>
         <Poster rope={rope} />
         <strong>{title}</strong>
       </a>

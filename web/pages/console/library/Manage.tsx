@@ -1,20 +1,23 @@
-import { useQuery } from "@tanstack/react-query";
-import { Download, Trash2 } from "lucide-react";
+import { Download } from "lucide-react";
 import { useState } from "react";
 
 import { answer, api, byId, type Rope } from "../../common/api";
 import { clock, count, moment, size } from "../../common/format";
-import { refresh, useChange, useRope } from "../queries";
-import { Confirm, Dialog } from "../ui/Dialog";
+import { useChange, useRope } from "../queries";
+import { Dialog } from "../ui/Dialog";
 import { type Fields, Form, Input } from "../ui/forms";
 import { RISKS } from "../ui/RiskBadge";
 import { Loaded, Problem } from "../ui/states";
-import { toast } from "../ui/toasts";
+import { Tabs } from "../ui/Tabs";
 import { Access } from "./Access";
+import { Describe } from "./Describe";
+import { LIBRARY, ofRope, useLists } from "./items";
+import { Original } from "./Original";
+import { AddToPlaylist, Delete, Move } from "./Place";
 import { Share } from "./Share";
 import { Tracks } from "./Tracks";
 
-const TABS = ["Details", "Share", "Access", "Tracks"] as const;
+const TABS = ["Details", "About", "Place", "Share", "Access", "Tracks", "File"] as const;
 export type Tab = (typeof TABS)[number];
 
 /** Everything about one title but its cuts. */
@@ -22,10 +25,8 @@ export function Manage(props: { rope: Rope; tab: Tab; onClose: () => void }) {
   const { id } = props.rope;
   const rope = useRope(id).data ?? props.rope;
   const [tab, setTab] = useState(props.tab);
-  const access = useQuery({
-    queryKey: ["access", id],
-    queryFn: () => answer(api.GET("/api/v1/ropes/{id}/access", byId(id))),
-  });
+  const item = ofRope(rope);
+  const access = useLists(item);
 
   return (
     <Dialog title={rope.title} wide onClose={props.onClose}>
@@ -33,17 +34,20 @@ export function Manage(props: { rope: Rope; tab: Tab; onClose: () => void }) {
         {(access) =>
           access.may_edit ? (
             <>
-              <div className="tabs" role="group" aria-label="Sections">
-                {TABS.map((name) => (
-                  <button key={name} aria-pressed={name === tab} onClick={() => setTab(name)}>
-                    {name}
-                  </button>
-                ))}
-              </div>
+              <Tabs names={TABS} shown={tab} show={setTab} />
               {tab === "Details" && <Details rope={rope} mayEdit onDeleted={props.onClose} />}
-              {tab === "Share" && <Share rope={rope} />}
-              {tab === "Access" && <Access rope={rope} lists={access} />}
+              {tab === "About" && <Describe rope={rope} />}
+              {tab === "Place" && (
+                <>
+                  <Move item={item} />
+                  <hr />
+                  <AddToPlaylist item={item} />
+                </>
+              )}
+              {tab === "Share" && <Share item={item} />}
+              {tab === "Access" && <Access item={item} lists={access} />}
               {tab === "Tracks" && <Tracks rope={rope} />}
+              {tab === "File" && <Original rope={rope} onReplacing={props.onClose} />}
             </>
           ) : (
             <>
@@ -64,16 +68,9 @@ function Details({ rope, mayEdit, onDeleted }: { rope: Rope; mayEdit: boolean; o
   const rename = useChange(
     (form: Fields) =>
       answer(api.PATCH("/api/v1/ropes/{id}", { ...byId(id), body: { title: form.text("title") } })),
-    "rope",
-    "ropes",
+    ...LIBRARY,
   );
   const download = useChange(() => startDownload(rope));
-  async function remove() {
-    await answer(api.DELETE("/api/v1/ropes/{id}", byId(id)));
-    await refresh("ropes");
-    toast(`Deleted “${title}”.`);
-    onDeleted();
-  }
   const video = rope.tracks.find(({ medium }) => medium === "video");
   const sides = [video?.width, video?.height];
   const facts = {
@@ -121,19 +118,7 @@ function Details({ rope, mayEdit, onDeleted }: { rope: Rope; mayEdit: boolean; o
         <button disabled={download.isPending} onClick={() => download.mutate()}>
           <Download /> Download MP4
         </button>
-        {mayEdit && (
-          <Confirm
-            button={
-              <>
-                <Trash2 /> Delete
-              </>
-            }
-            question={`Delete “${title}”?`}
-            consequence="It goes with all its versions and share links. Titles that were cut from it stay whole."
-            verb="Delete for good"
-            action={remove}
-          />
-        )}
+        {mayEdit && <Delete item={ofRope(rope)} onDeleted={onDeleted} />}
       </div>
       <Problem error={download.error} />
     </>

@@ -1,31 +1,33 @@
-import { answer, api, byId, type Rope } from "../../common/api";
+import { answer, api, byId, type Schemas } from "../../common/api";
 import { moment } from "../../common/format";
 import { useChange, usePages } from "../queries";
 import { Copyable, type Fields, Form, Input, Select, Toggle } from "../ui/forms";
 import { Loaded, More, Problem } from "../ui/states";
+import { type Item, LIBRARY } from "./items";
 
 const DAYS = { 1: "A day", 7: "A week", 30: "30 days", 365: "A year", 3650: "Ten years" };
 
-export function Share({ rope }: { rope: Rope }) {
-  const { id } = rope;
-  const links = usePages(["shares", id], () => answer(api.GET("/api/v1/ropes/{id}/shares", byId(id))));
+export function Share({ item }: { item: Item }) {
+  const { kind, id } = item;
+  const page = `${location.origin}/watch/${kind === "collections" ? "collection/" : ""}${id}`;
+  const links = usePages<Omit<Schemas["Share"], "rope">>(["shares", id], () =>
+    answer(api.GET(`/api/v1/${kind}/{id}/shares`, byId(id))),
+  );
   const create = useChange((form: Fields) => {
     const body = { name: form.text("name") || undefined, expires_in_s: Number(form.text("days")) * 86_400 };
-    return answer(api.POST("/api/v1/ropes/{id}/shares", { ...byId(id), body }));
+    return answer(api.POST(`/api/v1/${kind}/{id}/shares`, { ...byId(id), body }));
   }, "shares");
   const revoke = useChange(
     (share: string) =>
-      answer(api.DELETE("/api/v1/ropes/{id}/shares/{share}", { params: { path: { id, share } } })),
+      answer(api.DELETE(`/api/v1/${kind}/{id}/shares/{share}`, { params: { path: { id, share } } })),
     "shares",
   );
   const made = create.data;
 
   return (
     <>
-      <PublicToggle rope={rope} />
-      {rope.public && (
-        <Addresses name="Public link" watchUrl={`${location.origin}/watch/${id}`} title={rope.title} />
-      )}
+      <PublicToggle item={item} />
+      {item.public && <Addresses name="Public link" watchUrl={page} title={item.name} />}
       <hr />
       <div>
         <h3>Share links</h3>
@@ -39,7 +41,7 @@ export function Share({ rope }: { rope: Rope }) {
       </Form>
       {made && links.data?.some((link) => link.id === made.id) && (
         <div className="callout good stack" role="status">
-          <Addresses name="Share link" watchUrl={made.watch_url} title={rope.title} />
+          <Addresses name="Share link" watchUrl={made.watch_url} title={item.name} />
           <p className="muted">Copy it now: it is not shown again.</p>
         </div>
       )}
@@ -69,20 +71,21 @@ export function Share({ rope }: { rope: Rope }) {
   );
 }
 
-export function PublicToggle({ rope }: { rope: Rope }) {
+export function PublicToggle({ item }: { item: Item }) {
   const change = useChange(
     (isPublic: boolean) =>
-      answer(api.PATCH("/api/v1/ropes/{id}", { ...byId(rope.id), body: { public: isPublic } })),
-    "rope",
-    "ropes",
+      answer(api.PATCH(`/api/v1/${item.kind}/{id}`, { ...byId(item.id), body: { public: isPublic } })),
+    ...LIBRARY,
   );
   return (
     <div>
-      <Toggle checked={change.isPending ? change.variables : rope.public} onChange={change.mutate}>
+      <Toggle checked={change.isPending ? change.variables : item.public} onChange={change.mutate}>
         Public
       </Toggle>
       <p className="muted">
-        A public title plays for anyone who has its address, and is in every user's library.
+        {item.public_by_collection
+          ? "It is public because a collection that holds it is."
+          : `A public ${item.kind === "ropes" ? "title" : "collection"} plays for anyone who has its address, and is in every user's library.`}
       </p>
       <Problem error={change.error} />
     </div>

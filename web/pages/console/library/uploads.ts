@@ -20,7 +20,11 @@ interface Saved {
   /** Whether the server has every byte. */
   sent: boolean;
   file?: File;
+  filing?: Filing;
 }
+
+/** Where an upload goes, as tus metadata. */
+type Filing = Partial<Record<"collection" | "replaces" | "keep_original", string>>;
 
 export interface Upload extends Saved {
   state: "queued" | "sending" | "working" | "needs-file" | "failed";
@@ -52,8 +56,8 @@ function update(key: string, change: Partial<Upload>): void {
 function save(key: string): void {
   const upload = find(key);
   if (upload === undefined) return;
-  const { user, name, sizeBytes, id, sent } = upload;
-  const saved: Saved = { key, user, name, sizeBytes, id, sent };
+  const { user, name, sizeBytes, id, sent, filing } = upload;
+  const saved: Saved = { key, user, name, sizeBytes, id, sent, filing };
   const file = sent || sizeBytes > KEPT_BYTES_MAX ? undefined : upload.file;
   set(key, { ...saved, file }, database)
     .catch(() => set(key, saved, database))
@@ -67,13 +71,20 @@ function forget(key: string): void {
   advance();
 }
 
+/** Goes on with an upload whose file the browser has not kept, if `file` is that file. */
+export function resume({ key, user, filing = {}, name, sizeBytes }: Upload, file: File): void {
+  if (file.name === name && file.size === sizeBytes) addFiles(user, [file], filing);
+  else update(key, { error: "That is another file." });
+}
+
 /** Uploads files. One that was broken off goes on from where it was. */
-export function addFiles(user: string, files: Iterable<File>): void {
+export function addFiles(user: string, files: Iterable<File>, filing: Filing): void {
+  const place = filing.replaces ?? filing.collection;
   for (const file of files) {
-    const key = JSON.stringify([user, file.name, file.size, file.lastModified]);
+    const key = JSON.stringify([user, file.name, file.size, file.lastModified, ...(place ? [place] : [])]);
     const state = find(key)?.state;
     if (state === undefined) {
-      const about = { key, user, name: file.name, sizeBytes: file.size };
+      const about = { key, user, name: file.name, sizeBytes: file.size, filing };
       uploads.set([...uploads.get(), { ...about, file, sent: false, state: "queued", sentBytes: 0 }]);
     } else if (state === "needs-file" || state === "failed") {
       update(key, { file, sent: false, state: "queued" });
@@ -123,12 +134,12 @@ function advance(): void {
   for (const upload of queued.slice(0, AT_ONCE - stops.size)) if (upload.file) send(upload, upload.file);
 }
 
-function send({ key, id }: Upload, file: File): void {
+function send({ key, id, filing }: Upload, file: File): void {
   update(key, { state: "sending", error: undefined });
   const transfer = new Transfer(file, {
     endpoint: ENDPOINT,
     uploadUrl: id && `${ENDPOINT}/${id}`,
-    metadata: { filename: file.name },
+    metadata: { filename: file.name, ...filing },
     headers: { Prefer: "respond-async" },
     chunkSize: PART_BYTES,
     retryDelays: RETRY_DELAYS_MS,
@@ -199,7 +210,7 @@ async function followJob(key: string, id: string): Promise<void> {
       update(key, { job });
       if (job.state === "failed") reject(key, ApiError.of(job.problem?.status ?? 500, job.problem).message);
       if (job.state === "succeeded") {
-        await refresh("ropes");
+        await refresh("rope", "ropes", "collections");
         toast(outcome(job));
       }
       if (job.state === "succeeded" || job.state === "cancelled") forget(key);

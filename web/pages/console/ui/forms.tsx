@@ -2,6 +2,7 @@ import { Check, Copy, Search } from "lucide-react";
 import {
   type InputHTMLAttributes,
   type ReactNode,
+  type TextareaHTMLAttributes,
   useEffect,
   useEffectEvent,
   useId,
@@ -18,6 +19,12 @@ export class Fields {
 
   text(name: string): string {
     return this.all(name)[0] ?? "";
+  }
+
+  /** The field's text if it is not `shown`, so that a form left open takes back nobody's change. */
+  changed(name: string, shown: string): string | undefined {
+    const [text, before] = [this.text(name), shown].map((it) => it.replace(/\r\n?/g, "\n"));
+    return text === before ? undefined : text;
   }
 
   all(name: string): string[] {
@@ -79,6 +86,19 @@ export function Input({ label, hint, ...input }: InputProps) {
           {hint}
         </span>
       )}
+    </div>
+  );
+}
+
+export function TextArea({
+  label,
+  ...area
+}: TextareaHTMLAttributes<HTMLTextAreaElement> & { label: string }) {
+  const id = useId();
+  return (
+    <div className="field">
+      <label htmlFor={id}>{label}</label>
+      <textarea id={id} rows={3} {...area} />
     </div>
   );
 }

@@ -4,6 +4,7 @@ use ropewalk_api::access::AuditEntry;
 
 use super::{Change, Result};
 use crate::catalog::access::{Note, keys};
+use crate::catalog::library;
 use crate::catalog::{Command, Head, Outcome, cluster, records};
 
 /// More than one, so that the log shrinks when its setting does.
@@ -24,7 +25,7 @@ impl Change<'_> {
         }
         let mut is_logged = false;
         for rope in self.written_ropes() {
-            let (before, after) = (self.view.head(rope)?, self.get(&records::head(rope))?);
+            let (before, after) = (self.view.get(&records::head(rope))?, self.get(&records::head(rope))?);
             self.reindex(rope, after.as_ref())?;
             if let (Some(head), None) = (&before, &after) {
                 self.bury(head)?;
@@ -94,6 +95,16 @@ fn sentences(command: &Command) -> Vec<String> {
             sentences(inner)
         }
         Command::Access(command) => command.sentences(),
+        Command::Library(command) => match &**command {
+            library::Command::SetSettings { patch, min_replicas, trash } => {
+                let mut set = serde_json::json!(trash);
+                set["min_replicas"] = serde_json::json!(min_replicas);
+                let own = set.as_object().into_iter().flatten().filter(|it| !it.1.is_null());
+                let others = sentences(&Command::UpdateSettings { patch: *patch });
+                others.into_iter().chain(own.map(|(name, to)| format!("Set {name} to {to}"))).collect()
+            }
+            other => other.sentences(),
+        },
         Command::UpdateSettings { patch } => {
             let set = serde_json::json!(patch);
             set.as_object().into_iter().flatten().map(|(name, to)| format!("Set {name} to {to}")).collect()

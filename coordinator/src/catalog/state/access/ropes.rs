@@ -7,6 +7,7 @@ use ropewalk_rope::RopeId;
 use serde::Serialize;
 
 use super::{Change, Result, deny};
+use crate::catalog::access::RopeAccess;
 use crate::catalog::access::{Denial, IndexEntry, LISTED_MAX, keys};
 use crate::catalog::access::{GroupId, Right};
 use crate::catalog::view::missing;
@@ -24,13 +25,22 @@ impl Change<'_> {
         groups: BTreeMap<GroupId, Option<Right>>,
     ) -> Result<Outcome> {
         let Some(mut head) = self.view.head(rope)? else { return Ok(Err(Rejection::NoRope)) };
-        let lists = &mut head.access;
+        let outcome = self.patch_lists(&mut head.access, users, groups)?;
+        self.put(records::head(rope), &head);
+        Ok(outcome)
+    }
+
+    pub fn patch_lists(
+        &self,
+        lists: &mut RopeAccess,
+        users: BTreeMap<UserId, Option<Right>>,
+        groups: BTreeMap<GroupId, Option<Right>>,
+    ) -> Result<Outcome> {
         lists.users = patched(&lists.users, users, |id| Ok(self.view.user(id)?.is_some()))?;
         lists.groups = patched(&lists.groups, groups, |id| self.view.has_group(id))?;
         if lists.users.len() + lists.groups.len() > LISTED_MAX {
             return deny(Denial::ListsTooLong);
         }
-        self.put(records::head(rope), &head);
         Ok(Ok(()))
     }
 
@@ -56,7 +66,7 @@ impl Change<'_> {
         self.replace_entries(
             [&old, &new].map(|index_entry| index_entry.as_ref().map(IndexEntry::posted).unwrap_or_default()),
         );
-        Ok(())
+        self.reindex_library(rope, head, [old.as_ref(), new.as_ref()])
     }
 
     pub fn bury(&mut self, head: &Head) -> Result<()> {
@@ -73,16 +83,24 @@ impl Change<'_> {
     /// A timeline can be long, so it is read only if it may have changed.
     fn index_entry(&self, head: &Head, old: Option<&IndexEntry>) -> Result<IndexEntry> {
         let key = records::version(head.id, head.version);
-        let is_same = self.view.head(head.id)?.is_some_and(|before| before.version == head.version);
-        if let Some(old) = old.filter(|_| is_same && !self.writes.contains_key(&key.0)) {
-            return Ok(IndexEntry::of(head, old.duration));
-        }
-        let version =
-            self.get(&key)?.ok_or_else(|| missing(format_args!("a version of title {}", head.id)))?;
-        Ok(IndexEntry::of(head, version.timeline.duration()))
+        let is_same =
+            self.view.get(&records::head(head.id))?.is_some_and(|before| before.version == head.version)
+                && !self.writes.contains_key(&key.0);
+        let duration = match old.filter(|_| is_same) {
+            Some(old) => old.duration,
+            None => self
+                .get(&key)?
+                .ok_or_else(|| missing(format_args!("a version of title {}", head.id)))?
+                .timeline
+                .duration(),
+        };
+        Ok(IndexEntry { size_bytes: self.held_bytes(head, old, is_same)?, ..IndexEntry::of(head, duration) })
     }
 
-    fn replace_entries<Value: PartialEq + Serialize>(&mut self, [old, new]: [BTreeMap<Vec<u8>, Value>; 2]) {
+    pub fn replace_entries<Value: PartialEq + Serialize>(
+        &mut self,
+        [old, new]: [BTreeMap<Vec<u8>, Value>; 2],
+    ) {
         for key in old.keys().filter(|&key| !new.contains_key(key)) {
             self.writes.insert(key.clone(), None);
         }

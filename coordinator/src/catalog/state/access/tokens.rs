@@ -50,7 +50,11 @@ impl Change<'_> {
     }
 
     pub fn add_share(&mut self, share: &Share) -> Result<Outcome> {
-        if self.view.head(share.rope)?.is_none() {
+        if let Some(id) = share.collection() {
+            if self.view.collection(id)?.is_none() {
+                return Ok(Err(crate::catalog::library::Misfit::NoCollection.into()));
+            }
+        } else if self.view.head(share.rope)?.is_none() {
             return Ok(Err(Rejection::NoRope));
         }
         let others = self.view.shares_of(share.rope)?.into_iter();
