@@ -24,7 +24,8 @@ export default defineConfig({
     launchOptions: {
       executablePath: chromium(),
       args: [
-        "--autoplay-policy=no-user-gesture-required",
+        // What a desktop browser does; without a window it may be another.
+        "--autoplay-policy=document-user-activation-required",
         "--disable-background-networking",
         "--disable-component-update",
         "--disable-gpu",

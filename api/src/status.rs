@@ -176,12 +176,16 @@ pub struct RopeStatus {
     /// For its editors: its uploaded file, if that is kept.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub original: Option<OriginalFile>,
+    /// Whether the caller may edit it.
+    #[serde(default)]
+    #[schema(required)]
+    pub may_edit: bool,
 }
 
 impl From<Rope> for RopeStatus {
     fn from(rope: Rope) -> Self {
         let (risk, healed, collection, public_by_collection, details, original) = Default::default();
-        Self { rope, risk, healed, collection, public_by_collection, details, original }
+        Self { rope, risk, healed, collection, public_by_collection, details, original, may_edit: false }
     }
 }
 

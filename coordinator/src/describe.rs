@@ -40,11 +40,12 @@ pub fn status_of(
     let head = &entry.head;
     let collection =
         head.collection.filter(|_| access.is_none_or(|it| it.seen_ancestors(&head.inherited) > 0));
-    let files =
-        if access.is_none_or(|it| it.may(Right::Edit, head)) { view.get(&keys::files(id))? } else { None };
+    let may_edit = access.is_none_or(|it| it.may(Right::Edit, head));
+    let files = if may_edit { view.get(&keys::files(id))? } else { None };
     let marks = (risk::mark(cluster, &entry.layouts), head.inherited.is_public());
     let mut status = RopeStatus::from(describe(cluster, entry));
     ((status.risk, status.public_by_collection), status.collection) = (marks, collection);
+    status.may_edit = may_edit;
     status.details = view.get(&keys::details(id))?.unwrap_or_default();
     status.original = files.and_then(|it| it.own).filter(|own| own.file.original.is_some()).map(|own| {
         let (mut original, digest) = (OriginalFile::default(), own.file.digest);

@@ -11,13 +11,18 @@ export const FRAMES_PER_S = 10;
 const BARS = 12;
 
 /** An MP4 with B-frames and sound, padded to `bitrateBps`. */
-export function makeClip(durationS: number, bitrateBps = 200_000, moreOptions = ""): Buffer<ArrayBuffer> {
+export function makeClip(
+  durationS: number,
+  bitrateBps = 200_000,
+  moreOptions = "",
+  { rate = FRAMES_PER_S, extension = "mp4", filter = "null" } = {},
+): Buffer<ArrayBuffer> {
   const bars = `geq=lum='255*mod(floor(N/pow(2,X)),2)':cb=128:cr=128,scale=${BARS * 16}:108:flags=neighbor`;
   const directory = mkdtempSync(join(tmpdir(), "ropewalk-clip-"));
-  const file = join(directory, "clip.mp4");
+  const file = join(directory, `clip.${extension}`);
   try {
     const options = `-nostdin -v error
-      -f lavfi -i color=s=${BARS}x2:r=${FRAMES_PER_S}:d=${durationS},${bars} -f lavfi -i sine=r=48000:d=${durationS}
+      -f lavfi -i color=s=${BARS}x2:r=${rate}:d=${durationS},${bars},${filter} -f lavfi -i sine=r=48000:d=${durationS}
       -c:v libx264 -preset veryfast -g 20 -sc_threshold 0 -x264-params nal-hrd=cbr:b-adapt=0
       -b:v ${bitrateBps} -maxrate ${bitrateBps} -bufsize ${bitrateBps} -c:a aac -b:a 32k ${moreOptions}`;
     execFileSync("ffmpeg", [...options.trim().split(/\s+/), file]);

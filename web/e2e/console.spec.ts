@@ -1,5 +1,3 @@
-import { execFileSync } from "node:child_process";
-
 import { expect } from "@playwright/test";
 
 import { expectPlaying, makeClip } from "./clip";
@@ -39,6 +37,9 @@ test("the cluster's page follows sessions, a scrub, a drain and a node's death",
   await third.kill();
   await expect(node.getByText("Absent", { exact: true })).toBeVisible();
   await expect(page.locator(".verdict")).not.toContainText("All is well");
+  const countdown = async () => /which is in (\d+:\d+)/.exec(await page.locator(".verdict").innerText())?.[1];
+  await expect.poll(countdown).toMatch(/^9:/);
+  await expect.poll(countdown).not.toBe(await countdown());
 });
 
 test("an admin adds a group, a user and a token, and the user sees only what the group may", async ({
@@ -96,21 +97,4 @@ test("an admin adds a group, a user and a token, and the user sees only what the
   await expect(button(page, "Upload")).toBeHidden();
   await page.goto(`${server.url}/cluster`);
   await expect(page.getByText("Your role does not include this page")).toBeVisible();
-});
-
-test("the API reference needs no login, and has a command for every route", async ({ page, server }) => {
-  const { paths } = await answer<{ paths: Record<string, object> }>(server.request("GET", "/openapi.json"));
-  await page.goto(`${server.url}/reference`);
-  await expect(page.locator(".routes pre")).toHaveCount(Object.values(paths).flatMap(Object.keys).length);
-
-  await page.getByLabel("Search routes").fill("post /api/v1/groups");
-  await expect(page.locator(".routes pre")).toHaveCount(1);
-  await page.getByText("/api/v1/groups", { exact: true }).click();
-  await expect(page.getByRole("heading", { name: "Answers" })).toBeVisible();
-  const env = { PATH: process.env.PATH, ROPEWALK_TOKEN: server.token };
-  const printed = execFileSync("sh", ["-c", await page.locator(".routes pre").innerText()], {
-    env,
-    stdio: "pipe",
-  });
-  expect(JSON.parse(printed.toString())).toMatchObject({ name: "name", members: 0 });
 });

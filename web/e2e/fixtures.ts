@@ -81,3 +81,22 @@ export async function chooseFile(page: Page, name: string, buffer?: Buffer): Pro
   await button(page, "Upload").click();
   await (await chooser).setFiles(buffer ? { name, mimeType: "video/mp4", buffer } : name);
 }
+
+/** Adds a user who has the usual password, and gives a way to call the API as them. */
+export async function addUser(server: Server, name: string, role: string): Promise<Server["request"]> {
+  await answer(server.request("POST", "/users", { name, role, password: PASSWORD }));
+  const { secret } = await answer<{ secret: string }>(
+    server.request("POST", "/tokens", { name, user: name }),
+  );
+  return (method, path, body) => server.request(method, path, body, secret);
+}
+
+/** Lets the next `times` writes to `url` reach the server, and loses their answers. */
+export async function loseAnswers(page: Page, url: RegExp, times: number): Promise<void> {
+  let left = times;
+  await page.route(url, async (route) => {
+    if (route.request().method() === "GET" || left-- <= 0) return route.continue();
+    await route.fetch({ headers: await route.request().allHeaders() });
+    return route.abort();
+  });
+}

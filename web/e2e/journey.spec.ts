@@ -69,6 +69,7 @@ test("with only the first token, someone signs in, uploads, cuts and shares, and
   await expectPlaying(frame.locator("video"));
 
   await button(page, "Revoke").click();
+  await button(page, "Revoke for good").click();
   await expect(button(page, "Revoke")).toBeHidden();
   await stranger.goto(link);
   await expect(stranger.getByRole("alert")).toContainText("This link no longer works");

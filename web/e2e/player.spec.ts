@@ -83,8 +83,9 @@ test("keys work at once, a link leads to its moment, and a title resumes where i
   await expectPlaying(video);
   await page.keyboard.press("Space");
   await expect(video).toHaveJSProperty("paused", true);
+  const wasMuted = await video.evaluate(({ muted }: HTMLVideoElement) => muted);
   await page.keyboard.press("m");
-  await expect(video).toHaveJSProperty("muted", true);
+  await expect(video).toHaveJSProperty("muted", !wasMuted);
   await page.keyboard.press("4");
   await expect.poll(() => shownFrame(video)).toBe(120);
   await page.keyboard.press("ArrowRight");

@@ -25,7 +25,7 @@ export async function embed(page: Page, src?: string): Promise<Locator> {
   const site = createServer((_request, response) => {
     response.setHeader("Content-Type", "text/html");
     // With `crossorigin` the picture can be read, if the server's CORS headers are right.
-    response.end(`<video ${src === undefined ? "" : `src="${src}"`} autoplay crossorigin></video>`);
+    response.end(`<video ${src === undefined ? "" : `src="${src}"`} autoplay muted crossorigin></video>`);
   });
   await once(site.listen(0, "127.0.0.1"), "listening");
   try {

@@ -29,7 +29,13 @@ export class Server {
     const env = Object.fromEntries(
       Object.entries(process.env).filter(([name]) => !name.startsWith("ROPEWALK_")),
     );
-    const flags = ["--data", this.data, "--listen", "127.0.0.1:0", ...this.flags];
+    const flags = [
+      "--data",
+      this.data,
+      "--listen",
+      this.url ? new URL(this.url).host : "127.0.0.1:0",
+      ...this.flags,
+    ];
     if (first) {
       env.ROPEWALK_CLUSTER_KEY = (await readFile(resolve(first.data, "cluster-key"), "utf8")).trim();
       flags.push("--join", first.url);
@@ -59,11 +65,11 @@ export class Server {
   }
 
   /** Calls a route under `/api/v1` as the admin. */
-  request(method: string, path: string, body?: Blob | object): Promise<Response> {
+  request(method: string, path: string, body?: Blob | object, token = this.token): Promise<Response> {
     const json = () => body && new Blob([JSON.stringify(body)], { type: "application/json" });
     return fetch(`${this.url}/api/v1${path}`, {
       method,
-      headers: { Authorization: `Bearer ${this.token}` },
+      headers: { Authorization: `Bearer ${token}` },
       body: body instanceof Blob ? body : json(),
     });
   }

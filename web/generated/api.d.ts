@@ -904,6 +904,23 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/api/v1/ropes/{id}/frames": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** List a title's frames */
+        get: operations["get_frames"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/api/v1/ropes/{id}/keyframes": {
         parameters: {
             query?: never;
@@ -977,6 +994,26 @@ export interface paths {
          * @description The title plays as before. The call is final, and safe to repeat.
          */
         delete: operations["discard_original"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/place": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * Find a moment of an earlier version in the current one
+         * @description If it was cut out, the answer is the first of what followed. If none of that is left, it is the same time.
+         */
+        get: operations["get_place"];
+        put?: never;
+        post?: never;
+        delete?: never;
         options?: never;
         head?: never;
         patch?: never;
@@ -1336,7 +1373,7 @@ export interface paths {
         put?: never;
         /**
          * Make a token
-         * @description Only its hash is stored, so this answer is the one time that it shows.
+         * @description Only its hash is stored, so it shows only in this answer, and in that to a repeat.
          */
         post: operations["create_token"];
         delete?: never;
@@ -1692,6 +1729,11 @@ export interface components {
             users?: {
                 [key: string]: components["schemas"]["Permission"];
             };
+        };
+        /** @description Who may play and edit it. */
+        AccessStatus: components["schemas"]["AccessLists"] & {
+            /** @description The users on the lists whose role is `viewer`, and who therefore edit nothing. */
+            viewers: string[];
         };
         /** @description A title that lacks copies. */
         AtRisk: {
@@ -2561,6 +2603,19 @@ export interface components {
          * @enum {string}
          */
         Permission: "none" | "play" | "edit";
+        /** @description A moment in one version of a title. */
+        Place: {
+            /**
+             * Format: double
+             * @description The time in it.
+             */
+            at_s: number;
+            /**
+             * Format: u-int64
+             * @description The version.
+             */
+            version: number;
+        };
         /** @description An error that names its cause and, where there is one, the remedy. */
         Problem: {
             /** @description What happened, and what to do about it. */
@@ -2837,6 +2892,21 @@ export interface components {
              */
             version: number;
         };
+        /** @description Where a title can be cut exactly. */
+        RopeFrames: {
+            /**
+             * Format: double
+             * @description The `start_s` that gives the rest; null if there are no more.
+             */
+            next_s: number | null;
+            /** @description When each frame begins and each piece ends, in order, with one more on each side of the stretch. */
+            times_s: number[];
+            /**
+             * Format: u-int64
+             * @description The version that they are of.
+             */
+            version: number;
+        };
         /** @description Where a title can be cut with nothing encoded anew. */
         RopeKeyframes: {
             /**
@@ -2899,6 +2969,8 @@ export interface components {
             collection: string | null;
             /** @description In the answer to an upload: the file restored this title's media, and made no new title. */
             healed?: boolean;
+            /** @description Whether the caller may edit it. */
+            may_edit: boolean;
             original?: null | components["schemas"]["OriginalFile"];
             /** @description Whether it is public because a collection that it is in is. */
             public_by_collection?: boolean;
@@ -4706,7 +4778,7 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/json": components["schemas"]["AccessLists"];
+                    "application/json": components["schemas"]["AccessStatus"];
                 };
             };
             /** @description No such collection */
@@ -4750,7 +4822,7 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/json": components["schemas"]["AccessLists"];
+                    "application/json": components["schemas"]["AccessStatus"];
                 };
             };
             /** @description No such collection */
@@ -5066,7 +5138,10 @@ export interface operations {
     create_collection_share: {
         parameters: {
             query?: never;
-            header?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
             path: {
                 id: string;
             };
@@ -5119,7 +5194,10 @@ export interface operations {
     revoke_collection_share: {
         parameters: {
             query?: never;
-            header?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
             path: {
                 id: string;
                 /** @description The link's id */
@@ -5280,7 +5358,10 @@ export interface operations {
     add_group: {
         parameters: {
             query?: never;
-            header?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
             path?: never;
             cookie?: never;
         };
@@ -5322,7 +5403,10 @@ export interface operations {
     remove_group: {
         parameters: {
             query?: never;
-            header?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
             path: {
                 name: string;
             };
@@ -6282,7 +6366,7 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/json": components["schemas"]["AccessLists"];
+                    "application/json": components["schemas"]["AccessStatus"];
                 };
             };
             /** @description No such title */
@@ -6326,7 +6410,7 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/json": components["schemas"]["AccessLists"];
+                    "application/json": components["schemas"]["AccessStatus"];
                 };
             };
             /** @description No such title */
@@ -6635,6 +6719,53 @@ export interface operations {
             };
         };
     };
+    get_frames: {
+        parameters: {
+            query?: {
+                /** @description By default the current one. */
+                version?: number;
+                /** @description By default the title's start. */
+                start_s?: number;
+                /** @description By default the title's end. */
+                end_s?: number;
+            };
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Their times */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["RopeFrames"];
+                };
+            };
+            /** @description No such title, or no such version */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
     get_keyframes: {
         parameters: {
             query?: {
@@ -6849,6 +6980,51 @@ export interface operations {
                 content?: never;
             };
             /** @description No such title */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_place: {
+        parameters: {
+            query: {
+                /** @description The version. */
+                version: number;
+                /** @description The time in it. */
+                at_s: number;
+            };
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The moment now */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Place"];
+                };
+            };
+            /** @description No such title, or no such version */
             404: {
                 headers: {
                     [name: string]: unknown;
@@ -7124,7 +7300,10 @@ export interface operations {
     create_share: {
         parameters: {
             query?: never;
-            header?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
             path: {
                 id: string;
             };
@@ -7177,7 +7356,10 @@ export interface operations {
     revoke_share: {
         parameters: {
             query?: never;
-            header?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
             path: {
                 id: string;
                 /** @description The link's id */
@@ -8013,7 +8195,10 @@ export interface operations {
     create_token: {
         parameters: {
             query?: never;
-            header?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
             path?: never;
             cookie?: never;
         };
@@ -8064,7 +8249,10 @@ export interface operations {
     revoke_token: {
         parameters: {
             query?: never;
-            header?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
             path: {
                 id: string;
             };
@@ -8526,6 +8714,8 @@ export interface operations {
             query?: {
                 /** @description Only the members of this group. */
                 group?: string;
+                /** @description Only those whose names begin with this. */
+                q?: string;
                 /** @description The most items to give: 1 to 1000, by default 100. */
                 limit?: number;
                 /** @description The `next` of the page before. */
@@ -8569,7 +8759,10 @@ export interface operations {
     add_user: {
         parameters: {
             query?: never;
-            header?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
             path?: never;
             cookie?: never;
         };
@@ -8651,7 +8844,10 @@ export interface operations {
     remove_user: {
         parameters: {
             query?: never;
-            header?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
             path: {
                 name: string;
             };

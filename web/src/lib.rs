@@ -7,7 +7,7 @@
 mod policy;
 
 use axum::Router;
-use axum::http::{HeaderMap, HeaderValue, header};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 
@@ -60,6 +60,13 @@ fn names_gzip(codings: &str) -> bool {
         let weight = weight.trim().strip_prefix("q=").and_then(|weight| weight.parse::<f32>().ok());
         name.trim() == "gzip" && weight.is_some_and(|weight| weight > 0.0)
     })
+}
+
+/// What a browser gets in place of a 404 outside the API: the console, which says that there is no such page.
+#[doc(hidden)]
+pub fn not_found() -> Response {
+    let console = FILES.iter().find(|file| file.name == "index.html");
+    (StatusCode::NOT_FOUND, console.map(|file| file.response(&HeaderMap::new())).ok_or(())).into_response()
 }
 
 /// The routes of the pages and their assets. It has no fallback, so it merges with any router.

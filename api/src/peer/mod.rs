@@ -76,6 +76,14 @@ impl std::fmt::Debug for Peer {
 }
 
 impl Peer {
+    /// The same 32 bytes on every member, which only a holder of the cluster key can work out.
+    #[doc(hidden)]
+    pub fn derive_secret(&self, seed: [u8; 16]) -> Vec<u8> {
+        self.0.key.derive_secret(seed)
+    }
+}
+
+impl Peer {
     /// A member of `cluster`. Make one for each process, since it remembers which calls it has taken.
     pub fn new(cluster: ClusterId, key: &[u8]) -> Self {
         let (own_url, seen, complaints, shares_key) = Default::default();

@@ -111,6 +111,12 @@ impl Key {
         Self(keyed(&keyed(cluster_key).chain_update("ropewalk peer").finalize().into_bytes()))
     }
 
+    /// It is made with a key of its own, so it is never the proof of any call.
+    pub fn derive_secret(&self, seed: [u8; 16]) -> Vec<u8> {
+        let own = Self::new(&self.0.clone().chain_update("issued secrets").finalize().into_bytes());
+        own.0.chain_update(seed).finalize().into_bytes().to_vec()
+    }
+
     pub fn prove_call(&self, claim: &Claim, method: &str, path: &str) -> HeaderMap {
         let mut headers = HeaderMap::new();
         headers.insert(PROTOCOL_HEADER, HeaderValue::from(PROTOCOL));

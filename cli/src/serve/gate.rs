@@ -59,7 +59,11 @@ async fn pass(State(gate): State<Gate>, request: Request) -> Response {
     let _call = is_call.then(|| gate.calls.token());
     let open = gate.routes.borrow().clone();
     if let Some(routes) = open {
-        return routes.oneshot(request).await.into_response();
+        let accepted = request.headers().get(header::ACCEPT).and_then(|it| it.to_str().ok());
+        let wants_page = accepted.is_some_and(|it| it.starts_with("text/html"))
+            && !request.uri().path().starts_with("/api/");
+        let response = routes.oneshot(request).await.into_response();
+        return if wants_page && response.status() == 404 { ropewalk_web::not_found() } else { response };
     }
     if let Some(why) = gate.delay.borrow().as_deref() {
         return unavailable(why);

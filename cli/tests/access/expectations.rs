@@ -50,6 +50,8 @@ pub const ROUTES: &[(&str, Rule, &str)] = &[
     ("GET /api/v1/ropes/{id}/versions", Edit, ""),
     ("GET /api/v1/ropes/{id}/timeline", Edit, ""),
     ("GET /api/v1/ropes/{id}/keyframes", Edit, ""),
+    ("GET /api/v1/ropes/{id}/frames", Edit, ""),
+    ("GET /api/v1/ropes/{id}/place", Play, "?version=1&at_s=1"),
     ("GET /api/v1/ropes/{id}/sharing", Edit, ""),
     ("GET /api/v1/ropes", Play, "?collection=COLLECTION"),
     ("GET /api/v1/ropes/{id}/neighbours", Play, ""),

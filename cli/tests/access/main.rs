@@ -8,6 +8,7 @@ mod common;
 mod expectations;
 mod lists;
 mod logins;
+mod repeats;
 mod routes;
 mod shares;
 mod tokens;

@@ -72,6 +72,8 @@ impl Logins {
         stored: Option<String>,
     ) -> Result<bool, Problem> {
         let place = self.queue()?;
+        // A new password starts a new count, on every coordinator.
+        let name = &format!("{name}\n{}", stored.as_deref().unwrap_or_default());
         let charged = self.attempts.lock().charge(Instant::now(), settings, name, address);
         if let Err(wait) = charged {
             self.checks.with_label_values(&["limited"]).inc();

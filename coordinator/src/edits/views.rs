@@ -1,6 +1,6 @@
 //! What an editor is shown of a rope: its history, its pieces and its keyframes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -10,7 +10,11 @@ use ropewalk_api::edits::{
 };
 use ropewalk_api::internal::{FindKeyframes, NodeApi};
 use ropewalk_api::{Problem, ProblemKind};
+use ropewalk_rope::edit::Probe;
+use ropewalk_rope::strand::SEAM_TOLERANCE;
 use ropewalk_rope::{Interval, Medium, Piece, Role, RopeId, RopeTime, StrandId, Ticks, Timeline, Track};
+use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::Edits;
 use super::expiry::expires_at;
@@ -20,6 +24,21 @@ use crate::catalog::{Entry, Rejection};
 
 /// How many pieces' keyframes are asked for before it is seen whether the answer is full.
 const PIECES_PER_ROUND: usize = 256;
+
+/// How many groups of pictures one list of frames is made from.
+const PROBES_MAX: usize = 256;
+
+/// Where a title can be cut exactly.
+#[derive(Serialize, ToSchema)]
+pub struct RopeFrames {
+    /// The version that they are of.
+    version: u64,
+    /// When each frame begins and each piece ends, in order, with one more on each side of the stretch.
+    times_s: Vec<f64>,
+    /// The `start_s` that gives the rest; null if there are no more.
+    #[schema(required)]
+    next_s: Option<f64>,
+}
 
 /// A rope at a version that a request names in its field `version`.
 pub async fn version(edits: &Edits, rope: RopeId, number: u64) -> Result<Entry, Problem> {
@@ -107,10 +126,7 @@ impl<'a> Look<'a> {
 
     /// Those of the first video track, with which its renditions' keyframes line up.
     pub async fn keyframes(&self) -> Result<RopeKeyframes, Problem> {
-        let leads =
-            |it: &&Track| it.medium == Medium::Video && it.role == Role::Main && it.rendition_of.is_none();
-        let placed =
-            self.timeline.tracks.iter().find(leads).map(|track| self.placed(track)).unwrap_or_default();
+        let placed = self.placed_picture();
         let mut times = Vec::new();
         for pieces in placed.chunks(PIECES_PER_ROUND) {
             let mut by_strand = BTreeMap::<_, Vec<_>>::new();
@@ -126,6 +142,66 @@ impl<'a> Look<'a> {
         let next_s = times.get(KEYFRAMES_MAX).map(|time| time.seconds());
         let times_s = times.into_iter().take(KEYFRAMES_MAX).map(RopeTime::seconds).collect();
         Ok(RopeKeyframes { version: self.version, times_s, next_s })
+    }
+
+    /// When the frames of the first video track begin, with the one before the stretch and the one after.
+    pub async fn frames(&self) -> Result<RopeFrames, Problem> {
+        let (mut times, mut probes, mut next) = (BTreeSet::new(), 0, None);
+        'pieces: for (at, interval) in self.placed_picture() {
+            let (timescale, end) =
+                (self.sources.get(interval.strand)?.info.format.timescale, at + interval.duration);
+            let on_rope = |shown: Ticks| at + RopeTime::from_ticks(shown - interval.start, timescale);
+            let mut tick = interval.start + (self.within.start.max(at) - at).to_ticks(timescale);
+            times.extend([at, end]);
+            while on_rope(tick) < end.min(self.within.end) {
+                if probes == PROBES_MAX || times.len() > KEYFRAMES_MAX {
+                    next = Some(on_rope(tick));
+                    break 'pieces;
+                }
+                probes += 1;
+                let found = self.sources.probe(vec![Probe { strand: interval.strand, at: tick }]).await?;
+                let shown = |only_keyframes| found.iter().flat_map(move |it| it.times(only_keyframes));
+                times.extend(
+                    shown(false)
+                        .map(on_rope)
+                        .filter(|&it| at + SEAM_TOLERANCE < it && it < end - SEAM_TOLERANCE),
+                );
+                // All frames up to the last keyframe are known now.
+                let later = |only_keyframes| shown(only_keyframes).max().filter(|&it| it > tick);
+                tick = later(true).or(later(false)).unwrap_or(tick + RopeTime::SECOND.to_ticks(timescale));
+            }
+        }
+        let first = times.range(..=self.within.start).next_back().copied().unwrap_or_default();
+        let after = times.range(self.within.end..).next().copied().filter(|_| next.is_none());
+        let known = times.into_iter().filter(|time| (first..next.unwrap_or(self.within.end)).contains(time));
+        let times_s = known.chain(after).map(RopeTime::seconds).collect();
+        Ok(RopeFrames { version: self.version, times_s, next_s: next.map(RopeTime::seconds) })
+    }
+
+    /// Where `later` has the start of this stretch, or else the first of what followed it.
+    pub fn place_in(&self, later: &Self) -> Result<Option<RopeTime>, Problem> {
+        let mains = |look: &Self| {
+            let tracks =
+                look.timeline.tracks.iter().filter(|it| it.role == Role::Main && it.rendition_of.is_none());
+            tracks.min_by_key(|it| it.medium != Medium::Video).map(|it| look.placed(it)).unwrap_or_default()
+        };
+        let theirs = mains(later);
+        for (at, old) in mains(self).into_iter().take(PIECES_PER_ROUND) {
+            let timescale = self.sources.get(old.strand)?.info.format.timescale;
+            let span = |it: &Interval| {
+                let start = RopeTime::from_ticks(it.start, timescale);
+                start..start + it.duration
+            };
+            let wanted = span(&old).start + (self.within.start.max(at) - at)..span(&old).end;
+            let kept = theirs.iter().filter(|it| it.1.strand == old.strand).filter_map(|(at, new)| {
+                let from = wanted.start.max(span(new).start);
+                (from < wanted.end.min(span(new).end)).then(|| (from, *at + (from - span(new).start)))
+            });
+            if let Some((_, place)) = kept.min() {
+                return Ok(Some(place));
+            }
+        }
+        Ok(None)
     }
 
     async fn keyframes_in(
@@ -153,6 +229,12 @@ impl<'a> Look<'a> {
         }
         times.retain(|time| self.within.contains(time));
         Ok(times)
+    }
+
+    fn placed_picture(&self) -> Vec<(RopeTime, Interval)> {
+        let leads =
+            |it: &&Track| it.medium == Medium::Video && it.role == Role::Main && it.rendition_of.is_none();
+        self.timeline.tracks.iter().find(leads).map(|track| self.placed(track)).unwrap_or_default()
     }
 
     /// The intervals that reach into the stretch, each with its time on the rope.

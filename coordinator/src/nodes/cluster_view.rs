@@ -128,6 +128,12 @@ impl ClusterView {
             && self.roster.nodes.get(&node).is_some_and(|node| node.service != Service::Removed)
     }
 
+    /// How much longer repair waits for a disk whose node is absent.
+    pub fn grace_left(&self, disk: DiskId) -> Duration {
+        let absent = self.absent_since.get(&disk).map(Instant::elapsed).unwrap_or_default();
+        Duration::from_secs(self.roster.settings.repair_grace_s).saturating_sub(absent)
+    }
+
     pub fn node_of(&self, disk: DiskId) -> Option<NodeId> {
         Some(self.roster.disks.get(&disk)?.0.node)
     }

@@ -13,6 +13,8 @@ use ropewalk_api::edits::{
     Edit, EditOptions, Edited, Revert, RopeKeyframes, RopeTimeline, Sharing, VersionPage, Window,
 };
 use ropewalk_api::{Job, JobKind, PageOptions, Problem, Rope};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 use utoipa::openapi::path::{Parameter, ParameterBuilder, ParameterIn};
 use utoipa::{IntoParams, OpenApi, PartialSchema};
 
@@ -34,7 +36,7 @@ const SHARERS_MAX: usize = 100;
 
 #[derive(OpenApi)]
 #[openapi(
-    paths(edit_rope, revert_rope, list_versions, get_timeline, get_keyframes, get_sharing),
+    paths(edit_rope, revert_rope, list_versions, get_timeline, get_keyframes, get_frames, get_place, get_sharing),
     tags((name = "edits", description = "Editing, and the versions that it makes")),
 )]
 pub struct Description;
@@ -46,6 +48,8 @@ pub fn routes() -> Router<Arc<Shared>> {
         .route("/api/v1/ropes/{id}/versions", get(list_versions))
         .route("/api/v1/ropes/{id}/timeline", get(get_timeline))
         .route("/api/v1/ropes/{id}/keyframes", get(get_keyframes))
+        .route("/api/v1/ropes/{id}/frames", get(get_frames))
+        .route("/api/v1/ropes/{id}/place", get(get_place))
         .route("/api/v1/ropes/{id}/sharing", get(get_sharing))
 }
 
@@ -197,6 +201,50 @@ pub async fn get_keyframes(
 ) -> Result<Json<RopeKeyframes>, Problem> {
     let rope = access.rope(&shared.catalog, path.id()?, Right::Edit).await?;
     Look::at(&shared.edits, rope, window).await?.keyframes().await.map(Json)
+}
+
+/// List a title's frames
+#[utoipa::path(get, path = "/api/v1/ropes/{id}/frames", tag = "edits", params(("id" = String, Path), Window),
+    responses((status = 200, description = "Their times", body = views::RopeFrames), (status = 404, description = "No such title, or no such version")))]
+pub async fn get_frames(
+    shared: State,
+    access: Access,
+    path: Segment,
+    QueryString(window): QueryString<Window>,
+) -> Result<Json<views::RopeFrames>, Problem> {
+    let rope = access.rope(&shared.catalog, path.id()?, Right::Edit).await?;
+    Look::at(&shared.edits, rope, window).await?.frames().await.map(Json)
+}
+
+/// A moment in one version of a title.
+#[derive(Serialize, Deserialize, IntoParams, ToSchema)]
+#[into_params(parameter_in = Query)]
+pub struct Place {
+    /// The version.
+    version: u64,
+    /// The time in it.
+    at_s: f64,
+}
+
+/// Find a moment of an earlier version in the current one
+///
+/// If it was cut out, the answer is the first of what followed. If none of that is left, it is the same time.
+#[utoipa::path(get, path = "/api/v1/ropes/{id}/place", tag = "edits", params(("id" = String, Path), Place),
+    security((), ("token" = []), ("login" = []), ("share" = [])),
+    responses((status = 200, description = "The moment now", body = Place), (status = 404, description = "No such title, or no such version")))]
+pub async fn get_place(
+    shared: State,
+    access: Access,
+    path: Segment,
+    QueryString(Place { version, at_s }): QueryString<Place>,
+) -> Result<Json<Place>, Problem> {
+    let rope = access.rope(&shared.catalog, path.id()?, Right::Play).await?;
+    let earlier = views::version(&shared.edits, rope.head.id, version).await?;
+    let earlier =
+        Look::at(&shared.edits, earlier, Window { start_s: Some(at_s), ..Window::default() }).await?;
+    let version = rope.head.version;
+    let found = earlier.place_in(&Look::at(&shared.edits, rope, Window::default()).await?)?;
+    Ok(Json(Place { version, at_s: found.map_or(at_s, ropewalk_rope::RopeTime::seconds) }))
 }
 
 /// Show what a title shares with others, and what deleting it would free

@@ -14,7 +14,9 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use ropewalk_api::internal::ByteStream;
+use ropewalk_api::random_id;
 use ropewalk_api::{Handover, Problem, ProblemKind, Role};
+use ropewalk_rope::RopeId;
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 use utoipa::openapi::path::{Parameter, ParameterBuilder, ParameterIn};
@@ -27,6 +29,8 @@ use crate::Shared;
 use crate::access::call;
 use crate::access::receipts::{stored, was_made};
 use crate::catalog::Command;
+use crate::catalog::TokenHash;
+use crate::catalog::access::AccessCommand;
 use crate::catalog::records::Receipt;
 use crate::uploads::bounded;
 
@@ -151,4 +155,39 @@ pub async fn remember_order(
         tracing::warn!(%problem, "could not record an {HEADER}");
     }
     Ok(response)
+}
+
+/// Commits the `command` that stores a new id with the hash of a new secret, and gives the id and the secret.
+///
+/// Both follow from a seed in the receipt and the cluster key, so a repeat gets them again although the secret is
+/// stored nowhere.
+pub async fn issue(
+    shared: &Shared,
+    receipt: Option<Receipt>,
+    prefix: &str,
+    command: impl FnOnce(String, TokenHash) -> Result<AccessCommand, Problem>,
+) -> Result<(String, String), Problem> {
+    let derive = |seed: RopeId| {
+        let text = HEXLOWER.encode(&shared.config.peer.derive_secret(seed.to_bytes()));
+        (text[48..].to_owned(), format!("{prefix}_{}", &text[..48]))
+    };
+    let seed = random_id();
+    let (receipt, (id, secret)) = (receipt.map(|it| Receipt { rope: Some(seed), ..it }), derive(seed));
+    let command = Command::from(command(id, TokenHash::of(secret.as_bytes()))?);
+    call::write(&shared.catalog, command.once(receipt.clone())).await?;
+    Ok(derive(was_made(&shared.catalog, receipt.as_ref()).await?.and_then(|it| it.rope).unwrap_or(seed)))
+}
+
+/// Commits a removal. A repeat succeeds, although `command` would no longer find what to remove.
+pub async fn remove(
+    shared: &Shared,
+    retry: Retry,
+    command: impl Future<Output = Result<AccessCommand, Problem>>,
+) -> Result<StatusCode, Problem> {
+    let receipt = retry.receipt(&());
+    match command.await {
+        Ok(command) => call::write(&shared.catalog, Command::from(command).once(receipt)).await?,
+        Err(refusal) => drop(was_made(&shared.catalog, receipt.as_ref()).await?.ok_or(refusal)?),
+    }
+    Ok(StatusCode::NO_CONTENT)
 }

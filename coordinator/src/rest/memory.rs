@@ -15,7 +15,7 @@ use tokio::time::timeout;
 use crate::catalog::Entry;
 
 /// The routes whose answers grow with the library or with a title. Each has a queue of its own.
-const LONG_ANSWERS: [&str; 19] = [
+const LONG_ANSWERS: [&str; 21] = [
     "/api/v1/audit",
     "/api/v1/cluster/at-risk",
     "/api/v1/collections",
@@ -24,8 +24,10 @@ const LONG_ANSWERS: [&str; 19] = [
     "/api/v1/jobs",
     "/api/v1/recordings",
     "/api/v1/ropes",
+    "/api/v1/ropes/{id}/frames",
     "/api/v1/ropes/{id}/keyframes",
     "/api/v1/ropes/{id}/neighbours",
+    "/api/v1/ropes/{id}/place",
     "/api/v1/ropes/{id}/shares",
     "/api/v1/ropes/{id}/timeline",
     "/api/v1/ropes/{id}/versions",

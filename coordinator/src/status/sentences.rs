@@ -22,10 +22,15 @@ pub fn problems(cluster: &ClusterView, titles: Option<[Count; 2]>) -> Vec<String
     for node in nodes(cluster) {
         if let Some(fault) = &node.fault {
             let waiting =
-                node.disks.iter().any(|disk| cluster.map.disks[&disk.id].presence == Presence::Away);
-            let remedy = match waiting {
-                true => format!("its replicas are replaced after {} s of absence", settings.repair_grace_s),
-                false => format!("start it, or run `ropewalk cluster remove {}`", node.id),
+                node.disks.iter().find(|disk| cluster.map.disks[&disk.id].presence == Presence::Away);
+            let remedy = match waiting.map(|disk| cluster.grace_left(disk.id).as_secs()) {
+                Some(left_s) => format!(
+                    "its replicas are replaced after {} s of absence, which is in {}:{:02}",
+                    settings.repair_grace_s,
+                    left_s / 60,
+                    left_s % 60
+                ),
+                None => format!("start it, or run `ropewalk cluster remove {}`", node.id),
             };
             problems.push(format!("node {} is absent ({fault}); {remedy}", node.id));
             continue;

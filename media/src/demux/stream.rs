@@ -68,7 +68,7 @@ impl Index {
         let mut window = Window { start, bytes };
         let mut source = Source::new(&mut window);
         let place = source.header(start, source.size_bytes())?;
-        let mut moov = Moov::read(&mut source, place.ok_or_else(|| damaged("a `moov` box is cut short"))?)?;
+        let mut moov = Moov::read(&mut source, place.ok_or_else(|| damaged("its index is cut short"))?)?;
         if !moov.fragmented {
             return Ok(None);
         }

@@ -1,7 +1,6 @@
 //! Recognises a file by its first bytes, and finds its `moov` box.
 
 use super::source::{Place, Source};
-use crate::boxes::name;
 use crate::error::{Error, damaged};
 use crate::limits::{BOXES_MAX, HEAD_BYTES_MAX};
 
@@ -28,9 +27,7 @@ pub(super) fn find_moov(source: &mut Source) -> Result<Place, Error> {
             return Err(if has_items {
                 Error::Unsupported("the file is a still image; upload video or audio".into())
             } else {
-                Error::Truncated(
-                    "it ends with no index (`moov` box), as an interrupted recording does".into(),
-                )
+                Error::Truncated("it ends with no index, as an interrupted recording does".into())
             });
         };
         check_within(place, size_bytes)?;
@@ -76,8 +73,10 @@ pub(super) fn inspect_opening(mut head: &[u8]) -> Result<Opening, Error> {
 /// Refuses a top-level box that runs past the end of the file.
 pub(super) fn check_within(place: Place, size_bytes: u64) -> Result<(), Error> {
     if place.end > size_bytes {
-        let (kind, end) = (name(place.kind), place.end);
-        return Err(Error::Truncated(format!("it has {size_bytes} bytes, and its `{kind}` box needs {end}")));
+        return Err(Error::Truncated(format!(
+            "it has {size_bytes} bytes, and should have at least {}",
+            place.end
+        )));
     }
     Ok(())
 }

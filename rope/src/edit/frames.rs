@@ -84,7 +84,8 @@ impl Frames {
     }
 
     /// When its frames are shown, or only its keyframes.
-    pub(super) fn times(&self, only_keyframes: bool) -> impl Iterator<Item = Ticks> {
+    #[doc(hidden)]
+    pub fn times(&self, only_keyframes: bool) -> impl Iterator<Item = Ticks> {
         let all = self.shown.iter().copied().filter(move |_| !only_keyframes);
         all.chain(self.keyframes.iter().map(|&number| self.shown[number]))
     }

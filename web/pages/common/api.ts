@@ -1,6 +1,8 @@
 import createClient from "openapi-fetch";
 
 import type { components, paths } from "../../generated/api";
+import { inPageWords } from "./words";
+import { fetchOnce } from "./writes";
 
 export type Schemas = components["schemas"];
 export type Rope = Schemas["RopeStatus"];
@@ -11,6 +13,7 @@ const share = new URLSearchParams(location.search).get("share");
 
 /** The REST API. Calls carry the login's cookie, or the share link; `answer` unwraps them. */
 export const api = createClient<paths>({
+  fetch: fetchOnce,
   headers: share === null ? {} : { Authorization: `Bearer ${encodeURIComponent(share)}` },
 });
 
@@ -39,7 +42,8 @@ export class ApiError extends Error {
   /** `body` is a problem document, unless a proxy in between has answered. */
   static of(status: number, body: unknown): ApiError {
     const { type, detail, retry_after_s } = (body ?? {}) as Partial<Schemas["Problem"]>;
-    const message = typeof detail === "string" ? detail : `the server answered with status ${status}`;
+    const message =
+      typeof detail === "string" ? inPageWords(detail) : `the server answered with status ${status}`;
     return new ApiError(sentence(message), status, type?.split(":").pop(), retry_after_s ?? undefined);
   }
 }

@@ -5,18 +5,22 @@ import { Link, Route, Switch, useLocation } from "wouter";
 import { answer, api, messageOf } from "../common/api";
 import { Library } from "./library/Library";
 import { Trash } from "./library/Trash";
+import { FailedUploads } from "./library/Activity";
 import { restoreUploads } from "./library/uploads";
 import { Account } from "./people/Account";
 import { People } from "./people/People";
 import { SignIn } from "./people/SignIn";
 import { type Me, useMe } from "./queries";
 import { Boundary } from "./ui/Boundary";
+import { Questions } from "./ui/Dialog";
 import { Loaded, Loading, Notice } from "./ui/states";
 import { toast, Toasts } from "./ui/toasts";
 
 const Editor = lazy(async () => ({ default: (await import("./editor/Editor")).Editor }));
 const Cluster = lazy(async () => ({ default: (await import("./cluster/Cluster")).Cluster }));
 const Reference = lazy(async () => ({ default: (await import("./reference/Reference")).Reference }));
+
+const PAGES = /^\/(|trash|cluster|people|account|reference|edit\/[^/]+)$/;
 
 export function App() {
   const me = useMe();
@@ -36,9 +40,15 @@ export function App() {
     <>
       <Masthead me={me.data} path={path} />
       <main ref={main} tabIndex={-1}>
+        {me.data && path !== "/" && <FailedUploads />}
         <Boundary key={path}>
           <Suspense fallback={<Loading />}>
-            {path === "/reference" ? (
+            {!PAGES.test(path) ? (
+              <Elsewhere
+                title="There is no such page"
+                advice="Check the address, or the link that led here."
+              />
+            ) : path === "/reference" ? (
               <Reference />
             ) : (
               <Loaded query={me}>{(me) => (me === null ? <SignIn /> : <Pages me={me} />)}</Loaded>
@@ -46,6 +56,7 @@ export function App() {
           </Suspense>
         </Boundary>
       </main>
+      <Questions />
       <Toasts />
     </>
   );
@@ -71,15 +82,26 @@ function Pages({ me }: { me: Me }) {
         </Route>
       )}
       <Route>
-        <h1 className="unseen">Not for your role</h1>
-        <Notice icon={Compass} title="Your role does not include this page">
-          <p>An admin can give you another role.</p>
-          <Link className="button" href="/">
-            Go to the library
-          </Link>
-        </Notice>
+        <Elsewhere
+          title="Your role does not include this page"
+          advice="An admin can give you another role."
+        />
       </Route>
     </Switch>
+  );
+}
+
+function Elsewhere({ title, advice }: { title: string; advice: string }) {
+  return (
+    <>
+      <h1 className="unseen">Ropewalk</h1>
+      <Notice icon={Compass} title={title}>
+        <p>{advice}</p>
+        <Link className="button" href="/">
+          Go to the library
+        </Link>
+      </Notice>
+    </>
   );
 }
 

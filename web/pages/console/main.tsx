@@ -9,3 +9,15 @@ createRoot(document.getElementById("console") ?? document.body).render(
     <App />
   </QueryClientProvider>,
 );
+
+// The second click of a double click would act again, or on whatever the first has put under the pointer.
+addEventListener(
+  "click",
+  (event) => {
+    const button = (event.target as Element).closest("button");
+    if (event.detail < 2 || button === null || button.closest("[data-repeats]")) return;
+    event.preventDefault();
+    event.stopPropagation();
+  },
+  { capture: true },
+);

@@ -50,8 +50,13 @@ export function useMe() {
   return useQuery({ queryKey: ["me"], queryFn: () => answer(api.GET("/api/v1/me")).catch(nobody) });
 }
 
-export function useRope(id: string) {
-  return useQuery({ queryKey: ["rope", id], queryFn: () => answer(api.GET("/api/v1/ropes/{id}", byId(id))) });
+/** A page that acts on a rope `watches` for what others do to it. */
+export function useRope(id: string, watches = false) {
+  return useQuery({
+    refetchInterval: watches && 5000,
+    queryKey: ["rope", id],
+    queryFn: () => answer(api.GET("/api/v1/ropes/{id}", byId(id))),
+  });
 }
 
 /** A list that grows by a page at a time. */

@@ -9,6 +9,7 @@ import {
   type Offer,
   segmentFeed,
 } from "./feed";
+import { FIRST, type Happening, next, type Phase } from "./phases";
 import { Reservation } from "./reservation";
 
 export type Status =
@@ -18,6 +19,11 @@ export type Status =
 
 export interface PlaybackOptions {
   rope: string;
+  /** What the page shows of it. Once playing has begun, it stays with this version. */
+  version: number;
+  /** The rope has a later version, which the page must load before anything plays. */
+  onOutdated: () => void;
+  speed?: number;
   /** Undefined for the start, or a recording's newest part. */
   startS?: number;
   autoplay: boolean;
@@ -25,10 +31,14 @@ export interface PlaybackOptions {
   onOffer?: (offer: Offer) => void;
   /** Something that the viewer should know, but that stops nothing. */
   onRemark?: (remark: string) => void;
+  /** The browser lets it play only without sound until the viewer clicks. Absent if that is no use. */
+  onMuted?: () => void;
 }
 
 /** A pause this long gives the reservation back. */
 const RELEASE_AFTER_MS = 60_000;
+/** A viewer whom the browser does not let start may have waited long for the place, and be looking elsewhere. */
+const RELEASE_BLOCKED_AFTER_MS = 600_000;
 /** On a slow link, the start waits no longer than this for the rest of the read-ahead. */
 const START_BUFFER_MS_MAX = 3000;
 /** A server that is full may name a long wait, but room often comes sooner. */
@@ -43,10 +53,9 @@ export class Playback {
   private feed?: Feed;
   /** Whether the browser could not play the segments, and gets the MP4. */
   private plain = false;
-  /** Whether admission or recovery is under way. */
-  private busy = false;
+  private state = FIRST;
   private faults = 0;
-  private speed = 1;
+  private speed: number;
   private pauseTimer?: number;
   private readonly life = new AbortController();
 
@@ -54,6 +63,7 @@ export class Playback {
     private readonly video: HTMLVideoElement,
     private readonly options: PlaybackOptions,
   ) {
+    this.speed = options.speed ?? 1;
     const on = (type: string, listener: () => void) =>
       video.addEventListener(type, listener, { signal: this.life.signal });
     on("pause", () => this.rest());
@@ -65,11 +75,12 @@ export class Playback {
     on("timeupdate", () => {
       if (video.readyState === video.HAVE_ENOUGH_DATA) this.faults = 0;
     });
-    this.run(() => this.start());
+    this.enter(this.state.phase);
   }
 
   /** Ends the session, also while the page closes. */
   close(): void {
+    this.tell({ name: "closed" });
     this.life.abort();
     clearTimeout(this.pauseTimer);
     this.reservation?.close();
@@ -78,18 +89,25 @@ export class Playback {
     this.feed = undefined;
   }
 
-  /** Runs one piece of admission or recovery at a time, and shows how it ends. */
-  private run(work: () => Promise<void>): void {
-    if (this.busy) return;
-    this.busy = true;
-    work().then(
-      () => {
-        this.busy = false;
-        this.show({ kind: "ready" });
-        if (this.video.paused) this.releaseLater();
-      },
-      (error: unknown) => this.fail(error),
-    );
+  private tell(happening: Happening): void {
+    const { phase } = this.state;
+    this.state = next(this.state, happening);
+    if (this.state.phase !== phase) this.enter(this.state.phase);
+  }
+
+  private enter(phase: Phase): void {
+    const run = (work: Promise<void>) =>
+      void work.then(
+        () => this.tell({ name: "done" }),
+        (error: unknown) => this.fail(error),
+      );
+    if (phase.name === "starting") run(this.start());
+    else if (phase.name === "regaining") run(this.regain());
+    else if (phase.name === "recovering") run(this.recover(phase.fault));
+    else if (phase.name === "ready") {
+      this.show({ kind: "ready" });
+      if (this.video.paused) this.releaseLater();
+    }
   }
 
   private show(status: Status): void {
@@ -107,21 +125,37 @@ export class Playback {
       // The time spent waiting for room is no part of the start-up time.
       const attempt = new AbortController();
       watchExperience(this.video, (report) => this.reservation?.tell(report), attempt.signal);
-      await this.open().catch((error: unknown) => {
+      await this.openAtAnySpeed().catch((error: unknown) => {
         attempt.abort();
         throw error;
       });
       this.life.signal.addEventListener("abort", () => attempt.abort());
     });
+    if (this.reservation?.session.version !== this.options.version) {
+      this.close();
+      this.options.onOutdated();
+      return;
+    }
     this.attach(this.options.startS);
     if (this.options.autoplay) void this.playOnceBuffered();
+  }
+
+  /** A speed that is only remembered from earlier is not worth waiting for. */
+  private async openAtAnySpeed(): Promise<void> {
+    await this.open().catch((error: unknown) => {
+      if (!isRefusal(error) || this.speed <= 1) throw error;
+      this.options.onRemark?.(`The server has no room for ${this.speed}× just now.`);
+      this.speed = 1;
+      return this.open();
+    });
   }
 
   /** Opens a session in place of any earlier one. */
   private async open(timeoutMs?: number): Promise<void> {
     const delivery = this.source() === "mp4" ? "mp4" : "hls";
+    const version = this.reservation?.session.version;
     const opened = await Reservation.open(
-      { rope: this.options.rope, delivery, speed: this.speed },
+      { rope: this.options.rope, version, delivery, speed: this.speed },
       timeoutMs,
     );
     if (this.life.signal.aborted) opened.close();
@@ -132,8 +166,7 @@ export class Playback {
     if (earlier === undefined) return;
 
     // Sessions with the same files differ only in their folder, so what is buffered stays.
-    const files = ({ session }: Reservation) =>
-      String([session.version, session.live, session.withheld_tracks]);
+    const files = ({ session }: Reservation) => String([session.live, session.withheld_tracks]);
     if (files(earlier) !== files(opened)) this.reattach();
   }
 
@@ -152,10 +185,11 @@ export class Playback {
       startS,
       locate: (url) => this.reservation?.locate(url) ?? url,
       onOffer: (offer) => this.options.onOffer?.(offer),
-      onFault: (fault) => this.run(() => this.recover(fault)),
+      onFault: (fault) => this.tell({ name: "fault", fault }),
     };
     const source = this.source();
-    this.video.defaultPlaybackRate = this.speed;
+    this.tell({ name: "attached" });
+    this.video.playbackRate = this.video.defaultPlaybackRate = this.speed;
     this.feed =
       source === "segments"
         ? segmentFeed(options)
@@ -186,8 +220,23 @@ export class Playback {
   }
 
   private play(): void {
-    // A browser that forbids this shows the play button.
-    this.video.play().catch(() => undefined);
+    const { video } = this;
+    const isForbidden = (error: unknown) => error instanceof DOMException && error.name === "NotAllowedError";
+    video.play().catch(async (error: unknown) => {
+      if (!isForbidden(error)) return;
+      if (!video.muted && this.options.onMuted) {
+        video.muted = true;
+        video.muted = await video.play().then(
+          () => true,
+          () => false,
+        );
+      }
+      if (!video.paused) this.options.onMuted?.();
+      else {
+        this.options.onRemark?.("It is ready. Press play.");
+        this.releaseLater(RELEASE_BLOCKED_AFTER_MS);
+      }
+    });
   }
 
   /** Repeats `attempt` for as long as the server has no room, or is out of reach. */
@@ -221,48 +270,49 @@ export class Playback {
     }
   }
 
-  private releaseLater(): void {
+  private releaseLater(afterMs = RELEASE_AFTER_MS): void {
     clearTimeout(this.pauseTimer);
-    this.pauseTimer = window.setTimeout(() => this.release(), RELEASE_AFTER_MS);
+    this.pauseTimer = window.setTimeout(() => this.release(), afterMs);
   }
 
   private release(): void {
-    if (this.busy || !this.video.paused || this.reservation?.isReleased !== false) return;
+    if (this.state.phase.name !== "ready" || !this.video.paused || this.reservation?.isReleased !== false)
+      return;
     this.feed?.suspend();
     this.reservation.release();
   }
 
   private wake(): void {
     clearTimeout(this.pauseTimer);
-    const { reservation, video } = this;
-    if (reservation === undefined) return;
-    if (!reservation.isReleased) {
-      reservation.tell({ op: "resume" });
-      return;
-    }
-    this.run(async () => {
-      let held = false;
-      await this.untilRoom(async () => {
-        try {
-          // After a long pause the session may be forgotten, or its node gone.
-          await reservation.regain().catch(() => this.replace());
-          if (held) this.play();
-        } catch (error) {
-          held ||= !video.paused;
-          video.pause();
-          throw error;
-        }
-      });
-      this.feed?.proceed();
-    });
+    if (this.reservation?.isReleased) this.tell({ name: "wanted" });
+    else this.reservation?.tell({ op: "resume" });
   }
 
-  /** Opens a new session or, if the page's own server is gone, takes the ticket to another node. */
+  private async regain(): Promise<void> {
+    const { reservation, video } = this;
+    if (!reservation?.isReleased) return;
+    let held = false;
+    await this.untilRoom(async () => {
+      try {
+        // After a long pause the session may be forgotten, or its node gone.
+        await reservation.regain().catch(() => this.replace());
+        if (held) this.play();
+      } catch (error) {
+        held ||= !video.paused;
+        video.pause();
+        throw error;
+      }
+    });
+    this.feed?.proceed();
+  }
+
+  /** Opens a new session or, if the page's own server is gone or the version is no longer offered, takes the ticket to another node. */
   private async replace(): Promise<void> {
     try {
       await this.open(REOPEN_MS_MAX);
     } catch (error) {
-      if (!hasStatus(error, 0, 502, 504) || !(await this.reservation?.move())) throw error;
+      if (!hasStatus(error, 0, 403, 404, 502, 504) || !(await this.reservation?.move()))
+        throw reworded(error);
     }
   }
 
@@ -307,10 +357,18 @@ export class Playback {
       await this.open(REOPEN_MS_MAX);
       return true;
     } catch (error) {
-      if (!isPassing(error)) throw error;
-      return (await this.reservation?.move()) === true;
+      // Only editors get a new session on a version that has been edited since.
+      if ((isPassing(error) || hasStatus(error, 403, 404)) && (await this.reservation?.move())) return true;
+      if (!isPassing(error)) throw reworded(error);
+      return false;
     }
   }
+}
+
+function reworded(error: unknown): unknown {
+  return hasStatus(error, 403)
+    ? new Error("It has been edited since you opened it. Try again for the new version.")
+    : error;
 }
 
 function isPassing(error: unknown): error is ApiError {

@@ -1,39 +1,45 @@
-// Where the viewer left off, for the latest ropes. A browser that blocks storage throws on any access.
+// Where the viewer left off, for the latest ropes.
 
-const KEY = "ropewalk.positions";
+import { answer, api, type Rope } from "../common/api";
+import { recall, remember } from "./preferences";
+
 const ROPES_MAX = 200;
 /** Nobody wants to resume this close to either end. */
 const MARGIN_S = 5;
 
-function load(): Map<string, unknown> {
-  try {
-    return new Map(JSON.parse(localStorage.getItem(KEY) ?? "[]") as [string, unknown][]);
-  } catch {
-    return new Map();
-  }
+/** A rope's id, the time, and the version that the time is in. Release 0.1.0 saved no version. */
+type Saved = [string, number, number?];
+
+function load(): Saved[] {
+  const all = recall("positions");
+  return Array.isArray(all)
+    ? all.filter((it): it is Saved => Array.isArray(it) && typeof it[1] === "number")
+    : [];
 }
 
-function isMidway(positionS: unknown, durationS: number): positionS is number {
-  return typeof positionS === "number" && positionS > MARGIN_S && positionS < durationS - MARGIN_S;
-}
+const isMidway = (positionS: number, durationS: number) =>
+  positionS > MARGIN_S && positionS < durationS - MARGIN_S;
 
-export function savedPosition(rope: string, durationS: number): number | undefined {
-  const positionS = load().get(rope);
-  return isMidway(positionS, durationS) ? positionS : undefined;
+/** The saved place as it lies in the rope's version, whatever was cut or added before it since. */
+export async function savedPosition({ id, version, duration_s }: Rope): Promise<number | undefined> {
+  const [, at_s, savedIn = version] = load().find(([rope]) => rope === id) ?? [];
+  if (at_s === undefined) return undefined;
+  if (savedIn === version) return isMidway(at_s, duration_s) ? at_s : undefined;
+  const params = { path: { id }, query: { version: savedIn, at_s } };
+  // Once that version has expired, the same time is the best guess.
+  const place = await answer(api.GET("/api/v1/ropes/{id}/place", { params })).catch(() => ({ at_s }));
+  return place.at_s < duration_s - MARGIN_S ? place.at_s : undefined;
 }
 
 /** The ropes that were left midway, the latest first. */
 export function unfinished(): string[] {
-  return [...load().keys()].reverse();
+  return load()
+    .map(([id]) => id)
+    .reverse();
 }
 
-export function savePosition(rope: string, positionS: number, durationS: number): void {
-  const positions = load();
-  positions.delete(rope);
-  if (isMidway(positionS, durationS)) positions.set(rope, positionS);
-  try {
-    localStorage.setItem(KEY, JSON.stringify([...positions].slice(-ROPES_MAX)));
-  } catch {
-    // The title then starts from its beginning.
-  }
+export function savePosition({ id, version, duration_s }: Rope, positionS: number): void {
+  const positions = load().filter(([rope]) => rope !== id);
+  if (isMidway(positionS, duration_s)) positions.push([id, positionS, version]);
+  remember("positions", positions.slice(-ROPES_MAX));
 }

@@ -3,6 +3,8 @@ import { answer, api, byId, type Schemas } from "../common/api";
 export type Session = Schemas["Session"];
 
 const CALL_MS_MAX = 10_000;
+/** A busy node may take 45 s to admit a viewer. */
+const ADMISSION_MS_MAX = 60_000;
 const PROBE_MS_MAX = 4000;
 const FOLDER = /^.*?\/stream\/[^/]+\//;
 
@@ -18,7 +20,7 @@ export class Reservation {
     this.keep();
   }
 
-  static async open(body: Schemas["NewSession"], timeoutMs = 30_000): Promise<Reservation> {
+  static async open(body: Schemas["NewSession"], timeoutMs = ADMISSION_MS_MAX): Promise<Reservation> {
     const signal = AbortSignal.timeout(timeoutMs);
     return new Reservation(await answer(api.POST("/api/v1/sessions", { body, signal })));
   }
@@ -33,9 +35,9 @@ export class Reservation {
   }
 
   /** Sends a command after those before it, so that a pause never overtakes a resume. */
-  command(body: Schemas["SessionCommand"]): Promise<Session> {
+  command(body: Schemas["SessionCommand"], timeoutMs = CALL_MS_MAX): Promise<Session> {
     const send = () => {
-      const options = { ...byId(this.session.id), body, signal: AbortSignal.timeout(CALL_MS_MAX) };
+      const options = { ...byId(this.session.id), body, signal: AbortSignal.timeout(timeoutMs) };
       return answer(api.POST("/api/v1/sessions/{id}/commands", { ...options, keepalive: true }));
     };
     const sent = this.commands.then(send);
@@ -55,7 +57,7 @@ export class Reservation {
 
   /** Takes a released reservation up again, which the server may refuse. */
   async regain(): Promise<void> {
-    await this.command({ op: "resume" });
+    await this.command({ op: "resume" }, ADMISSION_MS_MAX);
     this.keep();
   }
 

@@ -1,4 +1,5 @@
 import { answer, api, byId, extraUrl, hasMedium, hasRole, type Rope } from "../common/api";
+import { isFocusLeftOver } from "../common/focus";
 import { clock, parseTime } from "../common/format";
 import { controls } from "./controls";
 import { type Child, element, fill } from "./dom";
@@ -7,6 +8,7 @@ import type { Offer } from "./feed";
 import * as notices from "./notices";
 import { Playback, type Status } from "./playback";
 import { savedPosition, savePosition } from "./positions";
+import { keepSubtitles, remember, savedSpeed } from "./preferences";
 
 const REMARK_MS = 8000;
 
@@ -54,7 +56,17 @@ export class Stage {
     const subtitles = subtitleTracks(rope);
     video.append(...subtitles);
     const preset = rope.tracks.filter(({ role }) => role === "subtitles").findIndex((track) => track.default);
-    if (subtitles[preset]) subtitles[preset].track.mode = "showing";
+    keepSubtitles(
+      video,
+      subtitles.map(({ track }) => track),
+      subtitles[preset]?.track,
+    );
+    for (const track of subtitles) {
+      track.addEventListener("error", () =>
+        this.remark("These subtitles could not be loaded. Reload the page."),
+      );
+    }
+    video.addEventListener("ratechange", () => remember("speed", video.playbackRate));
     addThumbnails(video, rope);
     this.chapters = addChapters(video, rope);
     this.slides = loadSlides(rope);
@@ -82,14 +94,14 @@ export class Stage {
     this.takeKeys();
 
     // An embedded player reserves nothing until someone wants to watch.
-    if (autoplay) this.begin();
+    if (autoplay) void this.begin();
     else {
       const start = element("button", { class: "start", "aria-label": `Play ${rope.title}` });
       start.append(element("span", {}, rope.title));
       start.addEventListener("click", () => {
         // Safari lets a video play later only if it was loaded within the click.
         video.load();
-        this.begin();
+        void this.begin();
         this.screen.focus();
       });
       this.show(start);
@@ -108,12 +120,19 @@ export class Stage {
   }
 
   /** Starts at the moment that the address names, or else where the viewer left off. */
-  private begin(): void {
-    const { id, duration_s, recording } = this.rope;
+  private async begin(): Promise<void> {
+    const { duration_s, recording } = this.rope;
     const linkedS = parseTime(new URLSearchParams(location.search).get("t") ?? "");
-    const savedS = linkedS === undefined && !recording ? savedPosition(id, duration_s) : undefined;
+    const savedS = linkedS === undefined && !recording ? await savedPosition(this.rope) : undefined;
     this.positionS = linkedS !== undefined && linkedS < duration_s ? linkedS : savedS;
     this.play(true);
+    // From here on, a reload goes on from where the viewer is.
+    const dropTime = () => {
+      const url = new URL(location.href);
+      url.searchParams.delete("t");
+      history.replaceState(null, "", url);
+    };
+    if (linkedS !== undefined) this.video.addEventListener("loadeddata", dropTime, { once: true });
     if (savedS === undefined) return;
     const restart = () => {
       this.seek(0);
@@ -128,11 +147,28 @@ export class Stage {
     this.playback?.close();
     this.playback = new Playback(this.video, {
       rope: this.rope.id,
+      version: this.rope.version,
+      onOutdated: () => location.reload(),
+      speed: this.rope.recording ? 1 : savedSpeed(),
+      onMuted: hasMedium(this.rope, "video") ? () => this.offerSound() : undefined,
       startS: this.positionS,
       autoplay,
       onStatus: (status) => this.showStatus(status),
       onOffer: this.showOffer,
       onRemark: (remark) => this.remark(remark),
+    });
+  }
+
+  private offerSound(): void {
+    const { video } = this;
+    const button = element(
+      "button",
+      { class: "primary unmute", click: () => (video.muted = false) },
+      "Turn the sound on",
+    );
+    this.root.append(button);
+    video.addEventListener("volumechange", () => {
+      if (!video.muted) button.remove();
     });
   }
 
@@ -177,7 +213,7 @@ export class Stage {
     const { video, rope } = this;
     let savedS = 0;
     const save = () => {
-      if (this.positionS !== undefined) savePosition(rope.id, (savedS = this.positionS), rope.duration_s);
+      if (this.positionS !== undefined) savePosition(rope, (savedS = this.positionS));
     };
     video.addEventListener("timeupdate", () => {
       if (video.readyState === video.HAVE_NOTHING) return;
@@ -201,8 +237,19 @@ export class Stage {
       (event) => {
         if (event.ctrlKey || event.metaKey || event.altKey || this.screen.inert) return;
         if (/^\d$/.test(event.key)) this.seek((Number(event.key) / 10) * (this.video.duration || 0));
-        if (event.target !== document.body || !/^([ jklmfcp<>]|Arrow(Left|Right))$/.test(event.key)) return;
+        const target = event.target as Element;
+        const isLeftOver =
+          event.key === " " &&
+          isFocusLeftOver() &&
+          target !== this.video &&
+          !target.closest("media-settings-menu, media-captions-menu");
+        if (
+          (target !== document.body && !isLeftOver) ||
+          !/^([ jklmfcp<>]|Arrow(Left|Right))$/.test(event.key)
+        )
+          return;
         event.preventDefault();
+        event.stopPropagation();
         this.video.tabIndex = -1;
         this.video.focus({ preventScroll: true });
         this.video.dispatchEvent(

@@ -101,18 +101,36 @@ fn label(fields: &Value) -> String {
 async fn send_parts(
     client: &Client,
     path: &Path,
-    opened: Opened,
+    mut opened: Opened,
+    fields: &Value,
+    known: Option<UploadId>,
+) -> Result<RopeStatus> {
+    match send_upload(client, path, &mut opened, fields, known).await {
+        // Another client with the same file has finished that upload, or it has expired.
+        Err(error)
+            if known.is_some()
+                && matches!(error.downcast_ref(), Some(ClientError::Problem(it)) if it.status == 404) =>
+        {
+            send_upload(client, path, &mut opened, fields, None).await
+        }
+        sent => sent,
+    }
+}
+
+async fn send_upload(
+    client: &Client,
+    path: &Path,
+    Opened { file, metadata, fingerprint }: &mut Opened,
     fields: &Value,
     mut known: Option<UploadId>,
 ) -> Result<RopeStatus> {
-    let Opened { mut file, metadata, fingerprint } = opened;
     let (size_bytes, mut patience) = (metadata.len(), Patience::default());
     let id = loop {
         if let Some(id) = known {
             break id;
         }
         match jobs::persist(async || {
-            Ok(client.create_upload_with(fields.clone(), size_bytes, &fingerprint).await?)
+            Ok(client.create_upload_with(fields.clone(), size_bytes, fingerprint).await?)
         })
         .await
         {
@@ -121,7 +139,7 @@ async fn send_parts(
             Err(error) if matches!(error.downcast_ref(), Some(ClientError::Problem(it)) if it.is(ProblemKind::DiskFull)) =>
             {
                 file.rewind().await?;
-                return send_whole(client, file, Some(size_bytes), fields).await;
+                return send_whole(client, file.try_clone().await?, Some(size_bytes), fields).await;
             }
             Err(error) => return Err(error),
         }
@@ -130,7 +148,7 @@ async fn send_parts(
     let bar = progress_bar(Some(size_bytes), label(fields))?;
     let mut reached_bytes = 0;
     while let Err(error) =
-        send_rest(client, id, path, &metadata, &bar, &mut reached_bytes, &mut patience).await
+        send_rest(client, id, path, metadata, &bar, &mut reached_bytes, &mut patience).await
     {
         patience.outlast(error).await?;
     }

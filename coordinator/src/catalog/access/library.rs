@@ -283,8 +283,18 @@ impl View<'_> {
         Ok(found)
     }
 
-    /// The caller's collections that have titles left, each after the place of the first. The earliest comes last.
+    /// The caller's collections that have titles left, each after a place that none of those precedes. The earliest
+    /// comes last.
     fn first_places(&self, search: &Search) -> Result<Vec<(Vec<u8>, Audience)>> {
+        if search.order == RopeOrder::Newest {
+            let mut newest = self.newest_in(&search.reach)?;
+            newest.sort_by_key(|it| it.1);
+            let place = |sequence: u64| [&[tag(search.order)][..], &(!sequence).to_be_bytes()].concat();
+            return Ok(newest
+                .into_iter()
+                .map(|(id, sequence)| (place(sequence), Audience::collection(id)))
+                .collect());
+        }
         let (mut iterator, mut firsts) = (self.0.raw_iterator(), Vec::new());
         let is_backwards = search.order == RopeOrder::Oldest;
         let edge = [tag(search.order) + u8::from(is_backwards)];

@@ -38,6 +38,11 @@ pub fn usage(collection: Option<CollectionId>) -> Key<TrashUsage> {
     key(&[b"nu", &id_of(collection)])
 }
 
+/// The highest sequence number of any title that has been directly in it.
+pub fn newest(id: CollectionId) -> Key<u64> {
+    key(&[b"nw", &id.to_bytes()])
+}
+
 pub fn details(rope: RopeId) -> Key<Details> {
     key(&[b"nd", &rope.to_bytes()])
 }

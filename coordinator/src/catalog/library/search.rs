@@ -45,24 +45,33 @@ type Found = (Position, Head, Vec<Cue>);
 /// Lists whose keys end in a title's number.
 struct Union<'a> {
     iterator: DBRawIterator<'a>,
-    /// The start of each list's keys, by the number at which it stands once it has been moved. The least is on top.
-    lists: BinaryHeap<Reverse<(Option<u64>, Vec<u8>)>>,
+    /// The one that stands at the least number is on top.
+    lists: BinaryHeap<Reverse<List>>,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct List {
+    at: u64,
+    /// Until then, it is known only that it has nothing before `at`.
+    has_moved: bool,
+    /// What its keys start with.
+    start: Vec<u8>,
 }
 
 impl Union<'_> {
     /// The first number from `least` on in any list.
     fn seek(&mut self, least: u64) -> Result<Option<u64>> {
         while let Some(mut top) = self.lists.peek_mut() {
-            let Reverse((at, start)) = &mut *top;
-            if *at >= Some(least) {
-                return Ok(*at);
+            let List { at, has_moved, start } = &mut top.0;
+            if *has_moved && *at >= least {
+                return Ok(Some(*at));
             }
             self.iterator.seek([&start[..], &least.to_be_bytes()].concat());
             self.iterator.status()?;
             let number = self.iterator.key().and_then(|key| key.strip_prefix(&start[..])?.try_into().ok());
-            *at = number.map(u64::from_be_bytes);
-            if at.is_none() {
-                PeekMut::pop(top);
+            match number {
+                Some(number) => (*at, *has_moved) = (u64::from_be_bytes(number), true),
+                None => drop(PeekMut::pop(top)),
             }
         }
         Ok(None)
@@ -71,7 +80,7 @@ impl Union<'_> {
     /// The cues in which the title at `number` has any of the lists' terms.
     fn cues(&self, view: &View<'_>, number: u64) -> Result<BTreeSet<u32>> {
         let mut cues = BTreeSet::new();
-        for Reverse((_, start)) in self.lists.iter().filter(|list| list.0.0 == Some(number)) {
+        for Reverse(List { start, .. }) in self.lists.iter().filter(|list| list.0.at == number) {
             cues.extend(view.get(&key::<Vec<u32>>(&[start, &number.to_be_bytes()]))?.into_iter().flatten());
         }
         Ok(cues)
@@ -120,10 +129,8 @@ impl View<'_> {
                 let Some(head) = self.head(document.rope)?.filter(|it| query.access.may(Right::Play, it))
                 else {
                     refused += 1;
-                    if refused == REFUSED_MAX
-                        && let Some(lists) = visible_lists(query)
-                    {
-                        unions[word_count] = self.union(lists);
+                    if refused == REFUSED_MAX {
+                        unions[word_count] = self.visible(query)?;
                     }
                     continue;
                 };
@@ -145,10 +152,31 @@ impl View<'_> {
     }
 
     fn union(&self, lists: Vec<Vec<u8>>) -> Union<'_> {
-        let first = lists.first().map_or(&[][..], Vec::as_slice);
-        let shared = |list: &Vec<u8>| first.iter().zip(list).take_while(|it| it.0 == it.1).count();
+        self.union_from(lists.into_iter().map(|start| (0, start)).collect())
+    }
+
+    /// Each list follows a number before which it has nothing.
+    fn union_from(&self, lists: Vec<(u64, Vec<u8>)>) -> Union<'_> {
+        let first = lists.first().map_or(&[][..], |it| &it.1);
+        let shared = |list: &(_, Vec<u8>)| first.iter().zip(&list.1).take_while(|it| it.0 == it.1).count();
         let iterator = self.iterator(&first[..lists.iter().map(shared).min().unwrap_or(0)]);
-        Union { iterator, lists: lists.into_iter().map(|start| Reverse((None, start))).collect() }
+        Union {
+            iterator,
+            lists: lists
+                .into_iter()
+                .map(|(at, start)| Reverse(List { at, has_moved: false, start }))
+                .collect(),
+        }
+    }
+
+    /// The lists of all that the caller may play.
+    fn visible(&self, query: &Query<'_>) -> Result<Union<'_>> {
+        let own = query.access.audiences(Right::Play).into_iter().map(|it| (0, newest_of(&it)));
+        let inherited = self.newest_in(query.reach)?.into_iter();
+        Ok(self.union_from(
+            own.chain(inherited.map(|(id, newest)| (!newest, newest_of(&Audience::collection(id)))))
+                .collect(),
+        ))
     }
 
     fn iterator(&self, start: &[u8]) -> DBRawIterator<'_> {
@@ -203,14 +231,6 @@ impl View<'_> {
 
 fn newest_of(audience: &Audience) -> Vec<u8> {
     audience.listing_in(RopeOrder::Newest)
-}
-
-/// The lists of all that the caller may play, unless that is everything.
-fn visible_lists(query: &Query<'_>) -> Option<Vec<Vec<u8>>> {
-    let own = query.access.audiences(Right::Play);
-    let is_narrow = !own.contains(&Audience::admins());
-    let inherited = query.reach.granted().map(|it| Audience::collection(it.id));
-    is_narrow.then(|| own.into_iter().chain(inherited).map(|it| newest_of(&it)).collect())
 }
 
 /// The name of a collection that the caller may not see does not count.

@@ -10,11 +10,13 @@ use ropewalk_api::{PageOptions, Problem, ProblemKind};
 use super::{Access, Segments, users};
 use crate::Shared;
 use crate::access::{GroupId, call, text};
+use crate::catalog::Command;
 use crate::catalog::View;
 use crate::catalog::access::{AccessCommand, Denial, keys};
 use crate::consensus::StoreError;
 use crate::rest::State;
 use crate::rest::extract::{JsonBody, Segment};
+use crate::rest::idempotency::{self, Retry};
 use crate::rest::paging::Paging;
 
 /// List groups
@@ -35,26 +37,34 @@ pub async fn list_groups(shared: State, access: Access, paging: Paging) -> Resul
 }
 
 /// Add a group
-#[utoipa::path(post, path = "/api/v1/groups", tag = "access", request_body = NewGroup,
+#[utoipa::path(post, path = "/api/v1/groups", tag = "access", params(Retry), request_body = NewGroup,
     responses((status = 201, description = "The group", body = Group), (status = 409, description = "The name is taken")))]
 pub async fn add_group(
     shared: State,
+    retry: Retry,
     JsonBody(group): JsonBody<NewGroup>,
 ) -> Result<impl IntoResponse, Problem> {
     let (name, at) = (text::name("name", &group.name)?, Timestamp::now());
-    call::write(&shared.catalog, AccessCommand::AddGroup { name: name.clone(), at }.into()).await?;
+    call::write(
+        &shared.catalog,
+        Command::from(AccessCommand::AddGroup { name: name.clone(), at }).once(retry.receipt(&name)),
+    )
+    .await?;
     Ok((StatusCode::CREATED, Json(Group { name, members: 0, created_at: at })))
 }
 
 /// Remove a group
 ///
 /// Its members lose what it gave them. A later group of the same name inherits nothing.
-#[utoipa::path(delete, path = "/api/v1/groups/{name}", tag = "access", params(("name" = String, Path)),
+#[utoipa::path(delete, path = "/api/v1/groups/{name}", tag = "access", params(("name" = String, Path), Retry),
     responses((status = 204, description = "Removed"), (status = 404, description = "No such group")))]
-pub async fn remove_group(shared: State, Segment(name): Segment) -> Result<StatusCode, Problem> {
-    let group = changeable(&shared, &name).await?;
-    call::write(&shared.catalog, AccessCommand::RemoveGroup { group }.into()).await?;
-    Ok(StatusCode::NO_CONTENT)
+pub async fn remove_group(
+    shared: State,
+    Segment(name): Segment,
+    retry: Retry,
+) -> Result<StatusCode, Problem> {
+    let command = async { Ok(AccessCommand::RemoveGroup { group: changeable(&shared, &name).await? }) };
+    idempotency::remove(&shared, retry, command).await
 }
 
 /// Put a user in a group

@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 use axum::Json;
 use ropewalk_api::Problem;
 use ropewalk_api::access::UserId;
+use ropewalk_api::access::UserRole;
 use ropewalk_api::access::{AccessList, AccessLists, AccessPatch, Permission};
+use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::Access;
 use super::groups::resolve;
@@ -19,10 +22,19 @@ use crate::consensus::StoreError;
 use crate::rest::State;
 use crate::rest::extract::{JsonBody, Segment};
 
+/// Who may play and edit it.
+#[derive(Serialize, ToSchema)]
+pub struct AccessStatus {
+    #[serde(flatten)]
+    lists: AccessLists,
+    /// The users on the lists whose role is `viewer`, and who therefore edit nothing.
+    viewers: Vec<String>,
+}
+
 /// Show who may play and edit a title
 #[utoipa::path(get, path = "/api/v1/ropes/{id}/access", tag = "access", params(("id" = String, Path)),
-    responses((status = 200, description = "The lists", body = AccessLists), (status = 404, description = "No such title")))]
-pub async fn get_access(shared: State, access: Access, path: Segment) -> Result<Json<AccessLists>, Problem> {
+    responses((status = 200, description = "The lists", body = AccessStatus), (status = 404, description = "No such title")))]
+pub async fn get_access(shared: State, access: Access, path: Segment) -> Result<Json<AccessStatus>, Problem> {
     access.user()?;
     let head = access.head(&shared.catalog, path.id()?, Right::Play).await?;
     describe(&shared, access.may(Right::Edit, &head), head.is_public(), head.access).await
@@ -33,14 +45,14 @@ pub async fn get_access(shared: State, access: Access, path: Segment) -> Result<
 /// The sessions of whoever may no longer play it end.
 #[utoipa::path(patch, path = "/api/v1/ropes/{id}/access", tag = "access", params(("id" = String, Path)),
     request_body = AccessPatch,
-    responses((status = 200, description = "The lists", body = AccessLists), (status = 404, description = "No such title"),
+    responses((status = 200, description = "The lists", body = AccessStatus), (status = 404, description = "No such title"),
         (status = 409, description = "The lists would be too long")))]
 pub async fn update_access(
     shared: State,
     access: Access,
     path: Segment,
     JsonBody(patch): JsonBody<AccessPatch>,
-) -> Result<Json<AccessLists>, Problem> {
+) -> Result<Json<AccessStatus>, Problem> {
     let rope = access.head(&shared.catalog, path.id()?, Right::Edit).await?.id;
     let (users, groups) = changes(&shared, patch).await?;
     call::write(&shared.catalog, AccessCommand::ChangeLists { rope, users, groups }.into()).await?;
@@ -50,12 +62,12 @@ pub async fn update_access(
 
 /// Show who may see and edit a collection, besides those whom the collections above it name
 #[utoipa::path(get, path = "/api/v1/collections/{id}/access", tag = "access", params(("id" = String, Path)),
-    responses((status = 200, description = "The lists", body = AccessLists), (status = 404, description = "No such collection")))]
+    responses((status = 200, description = "The lists", body = AccessStatus), (status = 404, description = "No such collection")))]
 pub async fn get_collection_access(
     shared: State,
     access: Access,
     path: Segment,
-) -> Result<Json<AccessLists>, Problem> {
+) -> Result<Json<AccessStatus>, Problem> {
     access.user()?;
     describe_collection(&shared, &access, access.collection(&shared.catalog, path.id()?, Right::Play).await?)
         .await
@@ -66,7 +78,7 @@ pub async fn get_collection_access(
 /// The lists hold for all that is in it, now and later. The sessions of whoever may no longer play a title end.
 #[utoipa::path(patch, path = "/api/v1/collections/{id}/access", tag = "access", params(("id" = String, Path)), request_body = AccessPatch,
     responses(
-        (status = 200, description = "The lists", body = AccessLists),
+        (status = 200, description = "The lists", body = AccessStatus),
         (status = 404, description = "No such collection"),
         (status = 409, description = "The lists would be too long")))]
 pub async fn update_collection_access(
@@ -74,7 +86,7 @@ pub async fn update_collection_access(
     access: Access,
     path: Segment,
     JsonBody(patch): JsonBody<AccessPatch>,
-) -> Result<Json<AccessLists>, Problem> {
+) -> Result<Json<AccessStatus>, Problem> {
     let id = access.collection(&shared.catalog, path.id()?, Right::Edit).await?.id;
     let (users, groups) = changes(&shared, patch).await?;
     call::write(&shared.catalog, library::Command::ChangeLists { id, users, groups }.into()).await?;
@@ -86,7 +98,7 @@ async fn describe_collection(
     shared: &Shared,
     access: &Access,
     it: Collection,
-) -> Result<Json<AccessLists>, Problem> {
+) -> Result<Json<AccessStatus>, Problem> {
     describe(shared, access.may_use(Right::Edit, &it), it.public || it.inherited.is_public(), it.access).await
 }
 
@@ -122,12 +134,18 @@ async fn describe(
     may_edit: bool,
     public: bool,
     own: RopeAccess,
-) -> Result<Json<AccessLists>, Problem> {
+) -> Result<Json<AccessStatus>, Problem> {
     let lists = shared.catalog.read_local(move |view| {
         let shown = |right| may_edit.then(|| list(view, &own, right)).transpose();
         let creator = view.user(&own.creator)?.map(|user| user.id.name().into());
         let (play, edit) = (shown(Right::Play)?, shown(Right::Edit)?);
-        Ok(AccessLists { creator, public, may_edit, play, edit })
+        let mut viewers = Vec::new();
+        for id in own.users.keys().filter(|_| may_edit) {
+            viewers.extend(
+                view.user(id)?.filter(|user| user.role == UserRole::Viewer).map(|_| id.name().into()),
+            );
+        }
+        Ok(AccessStatus { lists: AccessLists { creator, public, may_edit, play, edit }, viewers })
     });
     lists.await.map(Json)
 }

@@ -6,6 +6,7 @@ use axum::Json;
 use axum::http::StatusCode;
 use axum::response::IntoResponse;
 use jiff::Timestamp;
+use ropewalk_api::ProblemKind;
 use ropewalk_api::access::{self as api, IssuedShare, NewShare, SharePage};
 use ropewalk_api::library::{CollectionLink, CollectionLinkPage, IssuedCollectionLink};
 use ropewalk_api::{Origin, Problem};
@@ -13,10 +14,12 @@ use ropewalk_rope::RopeId;
 
 use super::{Access, Segments};
 use crate::Shared;
-use crate::access::{Right, call, text};
+use crate::access::{Right, text};
+use crate::catalog::access::keys;
 use crate::catalog::access::{AccessCommand, Share};
 use crate::rest::State;
 use crate::rest::extract::{JsonBody, Segment};
+use crate::rest::idempotency::{self, Retry};
 
 const LIFETIME_S_DEFAULT: u64 = 7 * 24 * 3600;
 
@@ -41,7 +44,7 @@ async fn links(shared: &Shared, owner: RopeId) -> Result<Vec<api::Share>, Proble
 ///
 /// It plays the title's current version until it expires or is revoked, or its maker may no longer edit
 /// the title.
-#[utoipa::path(post, path = "/api/v1/ropes/{id}/shares", tag = "access", params(("id" = String, Path)),
+#[utoipa::path(post, path = "/api/v1/ropes/{id}/shares", tag = "access", params(("id" = String, Path), Retry),
     request_body = NewShare,
     responses((status = 201, description = "The link and its URLs", body = IssuedShare),
         (status = 404, description = "No such title"), (status = 409, description = "The title has too many links")))]
@@ -50,10 +53,12 @@ pub async fn create_share(
     access: Access,
     origin: Origin,
     path: Segment,
+    retry: Retry,
     JsonBody(request): JsonBody<NewShare>,
 ) -> Result<impl IntoResponse, Problem> {
     let rope = access.head(&shared.catalog, path.id()?, Right::Edit).await?.id;
-    let ((secret, share), base) = (new_link(&access, rope, request)?, base_url(&shared, &origin));
+    let (secret, share) = add_link(&shared, &access, (rope, false), retry, request).await?;
+    let base = base_url(&shared, &origin);
     let url = |route: &str, extension: &str| format!("{base}/{route}/{rope}{extension}?share={secret}");
     let issued = IssuedShare {
         share: describe(&share, true),
@@ -64,7 +69,6 @@ pub async fn create_share(
         embed_url: url("embed", ""),
         secret: secret.clone(),
     };
-    call::write(&shared.catalog, AccessCommand::AddShare { share }.into()).await?;
     Ok((StatusCode::CREATED, Json(issued)))
 }
 
@@ -72,16 +76,16 @@ pub async fn create_share(
 ///
 /// The sessions that it opened end.
 #[utoipa::path(delete, path = "/api/v1/ropes/{id}/shares/{share}", tag = "access",
-    params(("id" = String, Path), ("share" = String, Path, description = "The link's id")),
+    params(("id" = String, Path), ("share" = String, Path, description = "The link's id"), Retry),
     responses((status = 204, description = "Revoked"), (status = 404, description = "No such title or link")))]
 pub async fn revoke_share(
     shared: State,
     access: Access,
     Segments(rope, id): Segments,
+    retry: Retry,
 ) -> Result<StatusCode, Problem> {
     let rope = access.head(&shared.catalog, Segment(rope).id()?, Right::Edit).await?.id;
-    call::write(&shared.catalog, AccessCommand::RevokeShare { rope, id }.into()).await?;
-    Ok(StatusCode::NO_CONTENT)
+    idempotency::remove(&shared, retry, async { Ok(AccessCommand::RevokeShare { rope, id }) }).await
 }
 
 /// List a collection's share links
@@ -101,7 +105,8 @@ pub async fn list_collection_shares(
 ///
 /// It plays all that is in a folder, now and later, or the titles on a playlist that its maker may edit. It works
 /// until it expires or is revoked, or its maker may no longer edit the collection.
-#[utoipa::path(post, path = "/api/v1/collections/{id}/shares", tag = "access", params(("id" = String, Path)), request_body = NewShare,
+#[utoipa::path(post, path = "/api/v1/collections/{id}/shares", tag = "access", params(("id" = String, Path), Retry),
+    request_body = NewShare,
     responses(
         (status = 201, description = "The link and its URLs", body = IssuedCollectionLink),
         (status = 404, description = "No such collection"),
@@ -111,17 +116,16 @@ pub async fn create_collection_share(
     access: Access,
     origin: Origin,
     path: Segment,
+    retry: Retry,
     JsonBody(request): JsonBody<NewShare>,
 ) -> Result<impl IntoResponse, Problem> {
     let id = access.collection(&shared.catalog, path.id()?, Right::Edit).await?.id;
-    let ((secret, share), base) =
-        (new_link(&access, id.to_bytes().into(), request)?, base_url(&shared, &origin));
-    let share = Share { id: format!("{id}.{}", share.id), of_collection: true, ..share };
+    let (secret, share) = add_link(&shared, &access, (id.to_bytes().into(), true), retry, request).await?;
+    let base = base_url(&shared, &origin);
     let [watch_url, embed_url] =
         ["watch", "embed"].map(|page| format!("{base}/{page}/collection/{id}?share={secret}"));
     let issued =
         IssuedCollectionLink { share: of_collection(describe(&share, true)), secret, watch_url, embed_url };
-    call::write(&shared.catalog, AccessCommand::AddShare { share }.into()).await?;
     Ok((StatusCode::CREATED, Json(issued)))
 }
 
@@ -129,34 +133,50 @@ pub async fn create_collection_share(
 ///
 /// The sessions that it opened end.
 #[utoipa::path(delete, path = "/api/v1/collections/{id}/shares/{share}", tag = "access",
-    params(("id" = String, Path), ("share" = String, Path, description = "The link's id")),
+    params(("id" = String, Path), ("share" = String, Path, description = "The link's id"), Retry),
     responses((status = 204, description = "Revoked"), (status = 404, description = "No such collection or link")))]
 pub async fn revoke_collection_share(
     shared: State,
     access: Access,
     Segments(owner, id): Segments,
+    retry: Retry,
 ) -> Result<StatusCode, Problem> {
     let rope =
         access.collection(&shared.catalog, Segment(owner).id()?, Right::Edit).await?.id.to_bytes().into();
-    call::write(&shared.catalog, AccessCommand::RevokeShare { rope, id }.into()).await?;
-    Ok(StatusCode::NO_CONTENT)
+    idempotency::remove(&shared, retry, async { Ok(AccessCommand::RevokeShare { rope, id }) }).await
 }
 
 /// Its secret, and what is kept of it.
-fn new_link(access: &Access, rope: RopeId, request: NewShare) -> Result<(String, Share), Problem> {
-    let ((secret, hash), now) = (text::new_secret("rws"), Timestamp::now());
-    let share = Share {
-        id: text::new_id(),
-        hash,
-        rope,
-        of_collection: false,
-        listed: None,
-        name: request.name.map(text::label).transpose()?,
-        creator: access.user()?,
-        created_at: now,
-        expires_at: text::expiry("expires_in_s", now, request.expires_in_s.unwrap_or(LIFETIME_S_DEFAULT))?,
+async fn add_link(
+    shared: &Shared,
+    access: &Access,
+    (rope, of_collection): (RopeId, bool),
+    retry: Retry,
+    request: NewShare,
+) -> Result<(String, Share), Problem> {
+    let (receipt, now) = (retry.receipt(&request), Timestamp::now());
+    let full = move |id| if of_collection { format!("{rope}.{id}") } else { id };
+    let add = |id, hash| {
+        let share = Share {
+            id: full(id),
+            hash,
+            rope,
+            of_collection,
+            listed: None,
+            name: request.name.map(text::label).transpose()?,
+            creator: access.user()?,
+            created_at: now,
+            expires_at: text::expiry(
+                "expires_in_s",
+                now,
+                request.expires_in_s.unwrap_or(LIFETIME_S_DEFAULT),
+            )?,
+        };
+        Ok(AccessCommand::AddShare { share })
     };
-    Ok((secret, share))
+    let (id, secret) = idempotency::issue(shared, receipt, "rws", add).await?;
+    let share = shared.catalog.read_local(move |view| view.get(&keys::share(rope, &full(id)))).await?;
+    Ok((secret, share.ok_or_else(|| ProblemKind::NotFound.because("the link has been revoked since"))?))
 }
 
 fn base_url(Shared { config, .. }: &Shared, origin: &Origin) -> String {

@@ -12,11 +12,12 @@ use ropewalk_api::{Origin, PageOptions, Problem};
 
 use super::{Access, users};
 use crate::Shared;
-use crate::access::{call, text};
+use crate::access::text;
 use crate::catalog::Command;
 use crate::catalog::access::{AccessCommand, Denial, Note, Token, keys};
 use crate::rest::State;
 use crate::rest::extract::{JsonBody, QueryString, Segment};
+use crate::rest::idempotency::{self, Retry};
 use crate::rest::paging::Paging;
 
 const SECRET_PREFIX: &str = "rwt";
@@ -47,44 +48,52 @@ pub async fn list_tokens(
 
 /// Make a token
 ///
-/// Only its hash is stored, so this answer is the one time that it shows.
-#[utoipa::path(post, path = "/api/v1/tokens", tag = "access", request_body = NewToken,
+/// Only its hash is stored, so it shows only in this answer, and in that to a repeat.
+#[utoipa::path(post, path = "/api/v1/tokens", tag = "access", params(Retry), request_body = NewToken,
     responses((status = 201, description = "The token and its secret", body = IssuedToken),
         (status = 404, description = "No such user"), (status = 409, description = "The user has too many tokens")))]
 pub async fn create_token(
     shared: State,
     access: Access,
+    retry: Retry,
     JsonBody(request): JsonBody<NewToken>,
 ) -> Result<impl IntoResponse, Problem> {
+    let (receipt, now) = (retry.receipt(&request), Timestamp::now());
     let user = owner(&shared, &access, request.user).await?;
-    let ((secret, hash), now) = (text::new_secret(SECRET_PREFIX), Timestamp::now());
-    let token = Token {
-        scope: request.scope.unwrap_or_default(),
-        expires_at: request.expires_in_s.map(|it| text::expiry("expires_in_s", now, it)).transpose()?,
-        ..Token::lasting(text::new_id(), hash, user, &text::label(request.name)?, now)
+    let add = |id, hash| {
+        let token = Token {
+            scope: request.scope.unwrap_or_default(),
+            expires_at: request.expires_in_s.map(|it| text::expiry("expires_in_s", now, it)).transpose()?,
+            ..Token::lasting(id, hash, user, &text::label(request.name)?, now)
+        };
+        Ok(AccessCommand::AddToken { token, password_hash: None })
     };
-    let issued = IssuedToken { token: describe(&token), secret };
-    call::write(&shared.catalog, AccessCommand::AddToken { token, password_hash: None }.into()).await?;
-    Ok((StatusCode::CREATED, Json(issued)))
+    let (id, secret) = idempotency::issue(&shared, receipt, SECRET_PREFIX, add).await?;
+    let token =
+        shared.catalog.read_local(move |view| view.get(&keys::token(&id))).await?.ok_or(Denial::NoToken)?;
+    Ok((StatusCode::CREATED, Json(IssuedToken { token: describe(&token), secret })))
 }
 
 /// Revoke a token
 ///
 /// Every member refuses it from this answer on, and the sessions that it opened end.
-#[utoipa::path(delete, path = "/api/v1/tokens/{id}", tag = "access", params(("id" = String, Path)),
+#[utoipa::path(delete, path = "/api/v1/tokens/{id}", tag = "access", params(("id" = String, Path), Retry),
     responses((status = 204, description = "Revoked"), (status = 404, description = "No such token, or another user's"),
         (status = 409, description = "No admin could get in afterwards")))]
 pub async fn revoke_token(
     shared: State,
     access: Access,
     Segment(id): Segment,
+    retry: Retry,
 ) -> Result<StatusCode, Problem> {
     access.in_full()?;
-    let key = keys::token(&id);
-    let token = shared.catalog.read(move |view| view.get(&key)).await?;
-    token.filter(|token| access.stands_for(&token.user)).ok_or(Denial::NoToken)?;
-    call::write(&shared.catalog, AccessCommand::RevokeToken { id }.into()).await?;
-    Ok(StatusCode::NO_CONTENT)
+    let command = async {
+        let key = keys::token(&id);
+        let token = shared.catalog.read(move |view| view.get(&key)).await?;
+        token.filter(|token| access.stands_for(&token.user)).ok_or(Denial::NoToken)?;
+        Ok(AccessCommand::RevokeToken { id })
+    };
+    idempotency::remove(&shared, retry, command).await
 }
 
 /// An internal route: whoever has the cluster key could join as a coordinator anyway.

@@ -5,7 +5,7 @@ use ropewalk_api::library::{Hit, SearchOptions, SearchPage};
 use ropewalk_api::{PageOptions, Problem, ProblemKind, TITLE_CHARS_MAX};
 
 use super::collections::{describe, path_of};
-use crate::access::{Access, Right, words};
+use crate::access::{Access, Right};
 use crate::catalog::Need;
 use crate::catalog::library::{Cue, Position, Query, SINCE_VERSION, terms};
 use crate::rest::State;

@@ -100,12 +100,24 @@ function Disk({ disk, condition }: { disk: Schemas["DiskStatus"]; condition: Con
       <div className="row end">
         <button
           aria-label={`Scrub ${path}`}
-          disabled={disk.scrubbing || disk.fault !== null}
+          disabled={scrub.isPending || disk.scrubbing || disk.fault !== null}
           onClick={() => scrub.mutate()}
         >
           Scrub
         </button>
         <Drain kind="disks" id={id} name={`disk ${path}`} draining={disk.draining} />
+        {disk.draining && disk.strands === 0 && (
+          <Confirm
+            button="Remove"
+            label={`Remove disk ${path}`}
+            question={`Remove disk ${path}?`}
+            consequence="It holds nothing any more. The cluster stops using it, and you can take it out."
+            verb="Remove the disk"
+            action={() =>
+              answer(api.DELETE("/api/v1/cluster/disks/{id}", byId(id))).then(() => refresh("cluster"))
+            }
+          />
+        )}
       </div>
     </li>
   );
@@ -136,7 +148,7 @@ function Drain({
   if (draining) {
     return (
       <>
-        <button aria-label={`Stop draining ${name}`} onClick={() => stop.mutate()}>
+        <button aria-label={`Stop draining ${name}`} disabled={stop.isPending} onClick={() => stop.mutate()}>
           Stop draining
         </button>
         <Problem error={stop.error} />

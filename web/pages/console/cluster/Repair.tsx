@@ -4,6 +4,7 @@ import { useState } from "react";
 import { answer, api, type Schemas, sentence } from "../../common/api";
 import { count } from "../../common/format";
 import { refresh, useChange } from "../queries";
+import { ask } from "../ui/Dialog";
 import { Choices } from "../ui/forms";
 import { Problem } from "../ui/states";
 
@@ -52,9 +53,18 @@ function Replicas() {
   const settings = useQuery({
     queryKey: ["settings"],
     queryFn: () => answer(api.GET("/api/v1/cluster/settings")),
+    refetchInterval: 2000,
   }).data;
   const [chosen, setChosen] = useState<Partial<Counts>>({});
   const change = useChange(async () => {
+    const now = await answer(api.GET("/api/v1/cluster/settings"));
+    const { replicas = now.replicas } = chosen;
+    const question = {
+      question: `Keep only ${count(replicas, "replica")}?`,
+      consequence: `The other copies are deleted. ${replicas === 1 ? "Any disk that fails then loses titles." : "Fewer disks can then fail before a title is lost."}`,
+      verb: "Delete the other copies",
+    };
+    if (replicas < now.replicas && !(await ask(question))) return;
     await answer(api.PATCH("/api/v1/cluster/settings", { body: chosen }));
     await refresh("settings");
     setChosen({});
@@ -83,7 +93,9 @@ function Replicas() {
         <Choices options={options([1, 2, 3, settings.min_replicas], (it) => `Uploads need ${it}`)} />
       </select>
       {(replicas !== settings.replicas || min_replicas !== settings.min_replicas) && (
-        <button onClick={() => change.mutate()}>Apply</button>
+        <button disabled={change.isPending} onClick={() => change.mutate()}>
+          Apply
+        </button>
       )}
       <Problem error={change.error} />
     </div>

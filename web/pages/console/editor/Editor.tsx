@@ -18,6 +18,7 @@ import {
 import { useEffect, useEffectEvent, useRef, useState } from "react";
 
 import { messageOf, type Rope, type Schemas } from "../../common/api";
+import { isFocusLeftOver } from "../../common/focus";
 import { preciseClock } from "../../common/format";
 import type { Status } from "../../player/playback";
 import { Manage } from "../library/Manage";
@@ -25,17 +26,15 @@ import { useRope } from "../queries";
 import { Heading, Loaded, Problem } from "../ui/states";
 import { useKeyframes, useTimeline } from "./data";
 import { snap, type Span } from "./edits";
+import { SAME_S } from "./frames";
 import { History } from "./History";
 import { Timeline } from "./Timeline";
 import { Tools } from "./Tools";
 import { useEdits } from "./useEdits";
 import { usePreview } from "./usePreview";
 
-/** The step of a rope that has no picture. */
-const STEPS_PER_S = 25;
-
 export function Editor({ id }: { id: string }) {
-  return <Loaded query={useRope(id)}>{(rope) => <WithTimeline rope={rope} />}</Loaded>;
+  return <Loaded query={useRope(id, true)}>{(rope) => <WithTimeline rope={rope} />}</Loaded>;
 }
 
 function WithTimeline({ rope }: { rope: Rope }) {
@@ -44,12 +43,13 @@ function WithTimeline({ rope }: { rope: Rope }) {
 
 function Bench({ rope, timeline }: { rope: Rope; timeline: Schemas["RopeTimeline"] }) {
   const durationS = rope.duration_s;
-  const frameS = 1 / (timeline.tracks.find((track) => track.frames_per_s)?.frames_per_s ?? STEPS_PER_S);
   const video = useRef<HTMLVideoElement>(null);
-  const preview = usePreview(video, rope, frameS);
+  const preview = usePreview(video, rope);
   const { timeS } = preview;
   const keyframes = useKeyframes(rope, timeS);
-  const [marks, setMarks] = useState<Span>();
+  // In another version, the same times may be other frames.
+  const [marked, setMarks] = useState<Span & { version: number }>();
+  const marks = marked?.version === rope.version ? marked : undefined;
   const [exact, setExact] = useState(false);
   const [sharing, setSharing] = useState(false);
   const edits = useEdits(rope, () => setMarks(undefined));
@@ -58,21 +58,23 @@ function Bench({ rope, timeline }: { rope: Rope; timeline: Schemas["RopeTimeline
   const selection = marks && { startS: landing(marks.startS), endS: landing(marks.endS) };
 
   /** A mark that passes the other sends it to the rope's edge. */
-  function mark(edge: keyof Span, toS: number) {
-    const atS = Math.min(durationS, Math.round(toS / frameS) * frameS);
-    const { startS, endS } = marks ?? { startS: 0, endS: durationS };
-    if (edge === "startS") setMarks({ startS: atS, endS: endS > atS ? endS : durationS });
-    else setMarks({ startS: startS < atS ? startS : 0, endS: atS });
+  function mark(edge: keyof Span, toS?: number) {
+    const moved = (old: typeof marked, atS: number, version: number) => {
+      const { startS, endS } = old?.version === version ? old : { startS: 0, endS: durationS };
+      if (edge === "startS") return { version, startS: atS, endS: endS > atS ? endS : durationS };
+      return { version, startS: startS < atS ? startS : 0, endS: atS };
+    };
+    preview.withFrame((atS, version) => setMarks((old) => moved(old, atS, version)), toS);
   }
-  function go(toS: number) {
+  function go(to: (playheadS: number) => number, step?: -1 | 1) {
     preview.pause();
-    preview.seek(toS);
+    preview.move(to, step);
   }
-  const step = (frames: number) => go(Math.round(timeS / frameS + frames) * frameS);
-  const keyframeBefore = () => go(keyframes.findLast((atS) => atS < timeS - frameS / 2) ?? 0);
-  const keyframeAfter = () => go(keyframes.find((atS) => atS >= timeS + frameS * 0.99) ?? durationS);
-  const undo = () => edits.canUndo && edits.take("undo");
-  const redo = () => edits.canRedo && edits.take("redo");
+  const step = (frames: -1 | 1) => go((atS) => atS, frames);
+  const keyframeBefore = () => go((fromS) => keyframes.findLast((atS) => atS < fromS - SAME_S) ?? 0);
+  const keyframeAfter = () => go((fromS) => keyframes.find((atS) => atS > fromS + SAME_S) ?? durationS);
+  const undo = () => edits.undo?.();
+  const redo = () => edits.redo?.();
 
   useKeys({
     " ": preview.toggle,
@@ -81,12 +83,12 @@ function Bench({ rope, timeline }: { rope: Rope; timeline: Schemas["RopeTimeline
     arrowright: () => step(1),
     "shift+arrowleft": keyframeBefore,
     "shift+arrowright": keyframeAfter,
-    j: () => preview.seek(timeS - 5),
-    l: () => preview.seek(timeS + 5),
-    home: () => go(0),
-    end: () => go(durationS),
-    i: () => mark("startS", timeS),
-    o: () => mark("endS", timeS),
+    j: () => preview.move((atS) => atS - 5),
+    l: () => preview.move((atS) => atS + 5),
+    home: () => go(() => 0),
+    end: () => go(() => durationS),
+    i: () => mark("startS"),
+    o: () => mark("endS"),
     escape: () => setMarks(undefined),
     delete: () => document.querySelector<HTMLElement>('[data-key="Delete"]')?.click(),
     "ctrl+z": undo,
@@ -100,10 +102,10 @@ function Bench({ rope, timeline }: { rope: Rope; timeline: Schemas["RopeTimeline
           icon={Undo2}
           name="Undo"
           keys="Ctrl+Z"
-          disabled={!edits.canUndo || rope.recording}
+          disabled={!edits.undo || edits.busy || rope.recording}
           press={undo}
         />
-        <Key icon={Redo2} name="Redo" keys="Ctrl+Shift+Z" disabled={!edits.canRedo} press={redo} />
+        <Key icon={Redo2} name="Redo" keys="Ctrl+Shift+Z" disabled={!edits.redo || edits.busy} press={redo} />
         <a className="button" href={`/watch/${rope.id}`}>
           <Play /> Watch
         </a>
@@ -124,7 +126,7 @@ function Bench({ rope, timeline }: { rope: Rope; timeline: Schemas["RopeTimeline
         </div>
         <section className="card bench" aria-label="Timeline">
           <div className="row spread">
-            <div className="row transport">
+            <div className="row transport" data-repeats>
               <Key icon={ChevronsLeft} name="Previous keyframe" keys="Shift+←" press={keyframeBefore} />
               <Key icon={ChevronLeft} name="Previous frame" keys="←" press={() => step(-1)} />
               <Key
@@ -146,32 +148,43 @@ function Bench({ rope, timeline }: { rope: Rope; timeline: Schemas["RopeTimeline
                 {describe(marks, selection)}
               </span>
               {marks && <Key icon={X} name="Clear the marks" keys="Esc" press={() => setMarks(undefined)} />}
-              <button title="Mark in (I)" onClick={() => mark("startS", timeS)}>
+              <button title="Mark in (I)" onClick={() => mark("startS")}>
                 <ArrowLeftToLine /> Mark in
               </button>
-              <button title="Mark out (O)" onClick={() => mark("endS", timeS)}>
+              <button title="Mark out (O)" onClick={() => mark("endS")}>
                 <ArrowRightToLine /> Mark out
               </button>
             </div>
           </div>
           <Timeline
             {...{ rope, timeline, keyframes, timeS, marks, selection }}
-            onSeek={preview.seek}
+            onSeek={(atS) => preview.move(() => atS)}
             onMark={mark}
           />
           <Tools
             {...{ rope, timeS, marks, selection, exact, setExact }}
-            busy={edits.busy}
-            make={(edit, done) => edits.take({ edit, done })}
+            busy={edits.busy || edits.repeat !== undefined}
+            make={edits.make}
           />
           {rope.recording && (
             <p className="callout">
               This title is still being recorded. Until it stops, you can only save clips of it.
             </p>
           )}
+          {marked && !marks && !edits.busy && !edits.error && (
+            <p className="callout warn" role="alert">
+              This title has been changed since you set your marks, so they are cleared.
+            </p>
+          )}
           <Problem error={edits.error} />
+          {edits.repeat && (
+            <div className="row">
+              <button onClick={edits.repeat}>Try again</button>
+              <span className="muted">The edit may have been made. It will not be made twice.</span>
+            </div>
+          )}
         </section>
-        <History rope={rope} busy={edits.busy} restore={(restore) => edits.take({ restore })} />
+        <History rope={rope} busy={edits.busy} restore={edits.restore} />
       </div>
       {sharing && <Manage rope={rope} tab="Share" onClose={() => setSharing(false)} />}
     </>
@@ -229,12 +242,13 @@ function Cover({ status, busy, retry }: { status: Status; busy: boolean; retry: 
 /** Keys that work anywhere on the page, except where they mean something else. */
 function useKeys(actions: Record<string, () => unknown>): void {
   const press = useEffectEvent((event: KeyboardEvent) => {
-    const taken = `dialog, select, input:not([type="checkbox"])${event.key === " " ? ", button, input" : ""}`;
+    const taken = `dialog, select, input:not([type="checkbox"])${event.key === " " && !isFocusLeftOver() ? ", button, input" : ""}`;
     if (event.altKey || (event.target as Element).closest(taken)) return;
     const modifiers = (event.ctrlKey || event.metaKey ? "ctrl+" : "") + (event.shiftKey ? "shift+" : "");
     const action = actions[modifiers + event.key.toLowerCase()];
     if (action === undefined) return;
     event.preventDefault();
+    if (event.key === " ") (event.target as HTMLElement).blur();
     action();
   });
   useEffect(() => {

@@ -13,7 +13,7 @@ export function History({
   restore: (version: number) => void;
 }) {
   const { id } = rope;
-  const versions = usePages(["versions", id], (cursor) =>
+  const versions = usePages(["versions", id, rope.version], (cursor) =>
     answer(
       api.GET("/api/v1/ropes/{id}/versions", { params: { path: { id }, query: { cursor, limit: 20 } } }),
     ),

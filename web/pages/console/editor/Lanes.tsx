@@ -81,7 +81,7 @@ export const Lanes = memo(function Lanes({ rope, timeline, keyframes, widthPx, .
               <div
                 key={piece.start_s}
                 className="piece"
-                title={`${preciseClock(piece.start_s)} to ${preciseClock(piece.end_s)}, from strand ${piece.strand} at ${preciseClock(piece.strand_start_s)}`}
+                title={`${preciseClock(piece.start_s)} to ${preciseClock(piece.end_s)}, from ${preciseClock(piece.strand_start_s)} in its source`}
                 style={{
                   ...place({ startS: piece.start_s, endS: piece.end_s }, view),
                   color: `oklch(0.68 0.13 ${hues.get(piece.strand) ?? 0})`,

@@ -103,9 +103,9 @@ export function Timeline({ rope, timeline, keyframes, timeS, marks, selection, o
           </li>
         ))}
       </ul>
-      <div className="row zoom">
+      <div className="row zoom" data-repeats>
         <span className="muted legend">
-          <Diamond /> keyframe<span className="roomy"> · each colour is a strand</span>
+          <Diamond /> keyframe<span className="roomy"> · each colour is one source</span>
         </span>
         <input
           type="range"

@@ -1,6 +1,6 @@
 // What the timeline is drawn from. A version never changes, so nothing here is fetched twice.
 
-import { keepPreviousData, useQuery } from "@tanstack/react-query";
+import { keepPreviousData, queryOptions, useQuery } from "@tanstack/react-query";
 
 import { answer, api, extraUrl, hasMedium, hasRole, type Rope } from "../../common/api";
 import { parseTime } from "../../common/format";
@@ -9,14 +9,17 @@ import { parseTime } from "../../common/format";
 const KEYFRAMES_AROUND_S = 1200;
 const NONE: never[] = [];
 
-export function useTimeline({ id, version, recording, duration_s }: Rope) {
-  return useQuery({
+export function timelineOf({ id, version, recording, duration_s }: Rope) {
+  return queryOptions({
     queryKey: ["timeline", id, version, recording && duration_s],
     queryFn: () =>
       answer(api.GET("/api/v1/ropes/{id}/timeline", { params: { path: { id }, query: { version } } })),
-    placeholderData: keepPreviousData,
     staleTime: Infinity,
   });
+}
+
+export function useTimeline(rope: Rope) {
+  return useQuery({ ...timelineOf(rope), placeholderData: keepPreviousData });
 }
 
 export function useKeyframes(rope: Rope, nearS: number): number[] {

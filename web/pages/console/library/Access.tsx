@@ -15,10 +15,8 @@ interface Entry {
   permission: Schemas["Permission"];
 }
 
-const RIGHTS = { play: "Can watch", edit: "Can edit" };
-
 /** The play and edit lists, as one list. */
-export function Access({ item, lists }: { item: Item; lists: Schemas["AccessLists"] }) {
+export function Access({ item, lists }: { item: Item; lists: Schemas["AccessStatus"] }) {
   const groups = useGroups().data ?? [];
   const suggestions = useId();
   const grant = ({ kind, name, permission }: Entry) =>
@@ -29,19 +27,27 @@ export function Access({ item, lists }: { item: Item; lists: Schemas["AccessList
       }),
     );
   const change = useChange(grant, "access");
-  const add = useChange(
-    (form: Fields) =>
-      grant({
-        kind: form.text("kind"),
-        name: form.text("name").trim(),
-        permission: form.text("permission"),
-      } as Entry),
-    "access",
-  );
+  const add = useChange((form: Fields) => {
+    const entry = {
+      kind: form.text("kind"),
+      name: form.text("name").trim(),
+      permission: "play",
+    } as Entry;
+    // Adding someone again must not take their right to edit.
+    return lists.edit?.[entry.kind].includes(entry.name.toLowerCase())
+      ? Promise.resolve(lists)
+      : grant(entry);
+  }, "access");
+  const mayEdit = ({ kind, name }: Pick<Entry, "kind" | "name">) =>
+    kind === "groups" || !lists.viewers.includes(name);
   const entries = (["groups", "users"] as const).flatMap((kind) => {
     const editors = lists.edit?.[kind] ?? [];
     const names = [...new Set([...editors, ...(lists.play?.[kind] ?? [])])].sort();
-    return names.map((name): Entry => ({ kind, name, permission: editors.includes(name) ? "edit" : "play" }));
+    return names.map((name): Entry => ({
+      kind,
+      name,
+      permission: editors.includes(name) && mayEdit({ kind, name }) ? "edit" : "play",
+    }));
   });
 
   return (
@@ -65,7 +71,6 @@ export function Access({ item, lists }: { item: Item; lists: Schemas["AccessList
           autoComplete="off"
           autoCapitalize="none"
         />
-        <Select label="Right" name="permission" options={RIGHTS} />
       </Form>
       <datalist id={suggestions}>
         <Choices
@@ -87,7 +92,9 @@ export function Access({ item, lists }: { item: Item; lists: Schemas["AccessList
                 change.mutate({ ...entry, permission: target.value as Entry["permission"] })
               }
             >
-              <Choices options={{ ...RIGHTS, none: "Remove" }} />
+              <Choices
+                options={{ play: "Can watch", ...(mayEdit(entry) && { edit: "Can edit" }), none: "Remove" }}
+              />
             </select>
           </li>
         ))}

@@ -1,8 +1,9 @@
 import { useQuery } from "@tanstack/react-query";
 import { type ReactNode, useEffect, useRef } from "react";
+import { Link } from "wouter";
 
 import { answer, api, byId, type Schemas } from "../../common/api";
-import { percent, size } from "../../common/format";
+import { count, percent, size } from "../../common/format";
 import { refresh, useChange } from "../queries";
 import { Problem } from "../ui/states";
 import { useStore } from "../ui/store";
@@ -39,6 +40,18 @@ export function Activity() {
   );
 }
 
+/** For the pages that don't list uploads. */
+export function FailedUploads() {
+  const failed = useStore(uploads).filter(({ state }) => state === "failed" || state === "needs-file").length;
+  return (
+    failed > 0 && (
+      <p className="callout warn" role="alert">
+        {count(failed, "upload")} did not finish. <Link href="/">See why</Link>
+      </p>
+    )
+  );
+}
+
 function jobProgress(job: Schemas["Job"] | undefined): { words: string; share?: number } {
   const words = STAGES[job?.stage ?? "storing"];
   return job?.progress
@@ -52,7 +65,10 @@ function UploadRow({ upload }: { upload: Upload }) {
   const share = sentBytes / (sizeBytes || 1);
   const progress = {
     queued: { words: "Waiting", share },
-    sending: { words: `Uploading, ${size(sentBytes)} of ${size(sizeBytes)}`, share },
+    sending: {
+      words: `${upload.retrying ? "Trying again" : "Uploading"}, ${size(sentBytes)} of ${size(sizeBytes)}`,
+      share,
+    },
     working: jobProgress(upload.job),
     "needs-file": { words: `Stopped at ${percent(share)}. Choose the same file to go on from there.`, share },
     failed: {},

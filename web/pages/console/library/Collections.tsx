@@ -1,11 +1,11 @@
 // What the library shows above its titles.
 
-import { useQueries } from "@tanstack/react-query";
+import { useQueries, useQuery } from "@tanstack/react-query";
 import { Folder, ListVideo } from "lucide-react";
 import { useState } from "react";
 import { Link } from "wouter";
 
-import { answer, api, byId, type Collection } from "../../common/api";
+import { answer, api, byId, type Collection, type Rope } from "../../common/api";
 import { clock, count } from "../../common/format";
 import { savedPosition, unfinished } from "../../player/positions";
 import { More } from "../ui/states";
@@ -96,7 +96,7 @@ export function Unfinished() {
               <Poster rope={rope} />
               <span>
                 <strong>{rope.title}</strong>
-                <span className="muted">From {clock(savedPosition(rope.id, rope.duration_s) ?? 0)}</span>
+                <SavedPlace rope={rope} />
               </span>
             </a>
           </li>
@@ -104,4 +104,12 @@ export function Unfinished() {
       </ul>
     </>
   );
+}
+
+function SavedPlace({ rope }: { rope: Rope }) {
+  const { data } = useQuery({
+    queryKey: ["place", rope.id, rope.version],
+    queryFn: async () => (await savedPosition(rope)) ?? 0,
+  });
+  return data !== undefined && <span className="muted">From {clock(data)}</span>;
 }

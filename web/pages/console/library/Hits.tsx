@@ -33,7 +33,9 @@ export function Hits({ search, shown }: { search: ReturnType<typeof useHits>; sh
   if (search.data === undefined)
     return hasStatus(search.error, 409) ? null : <Problem error={search.error} />;
   const { collections, indexing } = search.data;
-  const hits = search.data.hits.filter((hit) => hit.text !== undefined || !shown.some(({ id }) => id === hit.rope));
+  const hits = search.data.hits.filter(
+    (hit) => hit.text !== undefined || !shown.some(({ id }) => id === hit.rope),
+  );
   return (
     <>
       {hits.length + collections.length > 0 && <h2>In the whole library</h2>}

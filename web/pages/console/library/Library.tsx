@@ -23,6 +23,7 @@ import { RiskBadge } from "../ui/RiskBadge";
 import { Heading, Loaded, Notice } from "../ui/states";
 import { Activity } from "./Activity";
 import { Collections, Crumbs, Unfinished } from "./Collections";
+import { addFolder } from "./folders";
 import { Hits, useHits } from "./Hits";
 import { useCollection, useCollections, useHasCollections } from "./items";
 import { Manage, type Tab } from "./Manage";
@@ -94,15 +95,17 @@ export function Library({ me }: { me: Me }) {
   const mayUpload = mayEdit && (collection === undefined || (shown?.kind === "folder" && shown.may_edit));
   const hasCollections = useHasCollections() !== false;
   const [keepsOriginals, setKeepsOriginals] = useState(true);
-  const upload = (files: Iterable<File>) =>
-    addFiles(me.name, files, {
-      ...(collection && { collection }),
-      ...(hasCollections && keepsOriginals && { keep_original: "true" }),
-    });
+  const filing = {
+    ...(collection && { collection }),
+    ...(hasCollections && keepsOriginals && { keep_original: "true" }),
+  };
+  const upload = (files: Iterable<File>) => addFiles(me.name, files, filing);
   const picker = useRef<HTMLInputElement>(null);
   const chooseFiles = () => picker.current?.click();
-  const dragging = useFileDrop((files) => {
-    if (mayUpload) upload(files);
+  const dragging = useFileDrop((files, folders) => {
+    if (!mayUpload) return;
+    upload(files);
+    for (const folder of folders) void addFolder(me.name, folder, filing);
   });
 
   return (
@@ -188,7 +191,7 @@ export function Library({ me }: { me: Me }) {
                     <Card
                       key={rope.id}
                       rope={rope}
-                      mayEdit={mayEdit}
+                      mayEdit={rope.may_edit}
                       collection={collection}
                       manage={(tab) => setManaged({ rope, tab })}
                     />
@@ -196,7 +199,7 @@ export function Library({ me }: { me: Me }) {
                 </ul>
               )}
               {(cursors.length > 0 || next !== null) && (
-                <nav className="row pager" aria-label="Pages">
+                <nav data-repeats className="row pager" aria-label="Pages">
                   <button disabled={cursors.length === 0} onClick={() => view.turn(cursors.slice(0, -1))}>
                     <ChevronLeft /> Previous
                   </button>

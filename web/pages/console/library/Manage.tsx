@@ -23,14 +23,15 @@ export type Tab = (typeof TABS)[number];
 /** Everything about one title but its cuts. */
 export function Manage(props: { rope: Rope; tab: Tab; onClose: () => void }) {
   const { id } = props.rope;
-  const rope = useRope(id).data ?? props.rope;
+  const current = useRope(id, true);
+  const rope = current.data ?? props.rope;
   const [tab, setTab] = useState(props.tab);
   const item = ofRope(rope);
   const access = useLists(item);
 
   return (
     <Dialog title={rope.title} wide onClose={props.onClose}>
-      <Loaded query={access}>
+      <Loaded query={{ ...access, error: current.error ?? access.error }}>
         {(access) =>
           access.may_edit ? (
             <>
@@ -67,7 +68,7 @@ function Details({ rope, mayEdit, onDeleted }: { rope: Rope; mayEdit: boolean; o
   const { id, title } = rope;
   const rename = useChange(
     (form: Fields) =>
-      answer(api.PATCH("/api/v1/ropes/{id}", { ...byId(id), body: { title: form.text("title") } })),
+      answer(api.PATCH("/api/v1/ropes/{id}", { ...byId(id), body: { title: form.changed("title", title) } })),
     ...LIBRARY,
   );
   const download = useChange(() => startDownload(rope));
@@ -89,7 +90,7 @@ function Details({ rope, mayEdit, onDeleted }: { rope: Rope; mayEdit: boolean; o
     <>
       {mayEdit && (
         <Form change={rename} submit="Rename" inline keep>
-          <Input label="Title" name="title" defaultValue={title} required maxLength={500} />
+          <Input key={title} label="Title" name="title" defaultValue={title} required maxLength={500} />
         </Form>
       )}
       <dl className="facts">

@@ -1,6 +1,7 @@
 import { answer, api, byId, type Schemas } from "../../common/api";
 import { moment } from "../../common/format";
-import { useChange, usePages } from "../queries";
+import { refresh, useChange, usePages } from "../queries";
+import { Confirm } from "../ui/Dialog";
 import { Copyable, type Fields, Form, Input, Select, Toggle } from "../ui/forms";
 import { Loaded, More, Problem } from "../ui/states";
 import { type Item, LIBRARY } from "./items";
@@ -17,11 +18,10 @@ export function Share({ item }: { item: Item }) {
     const body = { name: form.text("name") || undefined, expires_in_s: Number(form.text("days")) * 86_400 };
     return answer(api.POST(`/api/v1/${kind}/{id}/shares`, { ...byId(id), body }));
   }, "shares");
-  const revoke = useChange(
-    (share: string) =>
-      answer(api.DELETE(`/api/v1/${kind}/{id}/shares/{share}`, { params: { path: { id, share } } })),
-    "shares",
-  );
+  const revoke = (share: string) =>
+    answer(api.DELETE(`/api/v1/${kind}/{id}/shares/{share}`, { params: { path: { id, share } } })).then(() =>
+      refresh("shares"),
+    );
   const made = create.data;
 
   return (
@@ -45,7 +45,7 @@ export function Share({ item }: { item: Item }) {
           <p className="muted">Copy it now: it is not shown again.</p>
         </div>
       )}
-      <Problem error={revoke.error} />
+
       <Loaded query={links}>
         {(links) => (
           <ul className="list" aria-label="Links">
@@ -58,9 +58,14 @@ export function Share({ item }: { item: Item }) {
                     {link.active ? `works until ${moment(link.expires_at)}` : "no longer works"}
                   </p>
                 </div>
-                <button className="quiet" onClick={() => revoke.mutate(link.id)}>
-                  Revoke
-                </button>
+                <Confirm
+                  quiet
+                  button="Revoke"
+                  question={`Revoke ${link.name ? `the link for “${link.name}”` : "this link"}?`}
+                  consequence="Whoever has it can no longer watch, and it cannot be brought back."
+                  verb="Revoke for good"
+                  action={() => revoke(link.id)}
+                />
               </li>
             ))}
           </ul>

@@ -1,11 +1,13 @@
 import { Trash2 } from "lucide-react";
 import { useId } from "react";
 
-import { answer, api, type Rope, type Schemas } from "../../common/api";
+import { answer, api, byId, type Rope, type Schemas } from "../../common/api";
 import { languageName, parseTime, trackName } from "../../common/format";
 import { useChange } from "../queries";
+import { ask } from "../ui/Dialog";
 import { Choices, type Fields, Form, Input } from "../ui/forms";
 import { Problem } from "../ui/states";
+import { Poster } from "./Poster";
 import { trackLabel } from "./trackLabel";
 
 const LANGUAGES = "ar bn cs da de el en es fi fr he hi id it ja ko nl no pl pt ru sv tr uk vi zh".split(" ");
@@ -33,9 +35,23 @@ export function Tracks({ rope }: { rope: Rope }) {
   const languages = useId();
   const shown = ["rope", "ropes", "versions"];
   const subtitles = useChange(
-    (form: Fields) => {
-      const params = { path, query: { language: form.text("language").trim() } };
-      return answer(api.POST("/api/v1/ropes/{id}/subtitles", { params, ...fileBody(form.file("file")) }));
+    async (form: Fields) => {
+      const language = form.text("language").trim();
+      const { tracks } = await answer(api.GET("/api/v1/ropes/{id}", byId(rope.id)));
+      const old = tracks.find(
+        (it) =>
+          it.role === "subtitles" &&
+          !it.name &&
+          languageName(it.language ?? "und") === languageName(language),
+      );
+      const question = {
+        question: `Replace the ${languageName(language)} subtitles?`,
+        consequence: "The title has some already. The editor's history can bring them back.",
+        verb: "Replace them",
+      };
+      if (old && !(await ask(question))) return;
+      const params = { path, query: { language: old?.language ?? language } };
+      await answer(api.POST("/api/v1/ropes/{id}/subtitles", { params, ...fileBody(form.file("file")) }));
     },
     ...shown,
   );
@@ -77,6 +93,7 @@ export function Tracks({ rope }: { rope: Rope }) {
                 className="quiet"
                 aria-label={`Remove ${trackLabel(track)} ${describe(track)}`}
                 title="Remove; the editor's history can bring it back"
+                disabled={remove.isPending}
                 onClick={() => remove.mutate(track.id)}
               >
                 <Trash2 />
@@ -109,6 +126,12 @@ export function Tracks({ rope }: { rope: Rope }) {
       <Form change={poster} submit="Set poster" inline>
         <Input label="Poster (JPEG or PNG)" name="file" type="file" accept={IMAGES} required />
       </Form>
+      {poster.isSuccess && (
+        <div className="callout good new-poster" role="status">
+          <Poster rope={rope} />
+          This is the poster now.
+        </div>
+      )}
     </>
   );
 }

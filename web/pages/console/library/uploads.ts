@@ -21,16 +21,22 @@ interface Saved {
   sent: boolean;
   file?: File;
   filing?: Filing;
+  /** Why the server has refused it. */
+  refusal?: string;
 }
 
 /** Where an upload goes, as tus metadata. */
-type Filing = Partial<Record<"collection" | "replaces" | "keep_original", string>>;
+export type Filing = Partial<Record<"collection" | "replaces" | "keep_original", string>>;
 
 export interface Upload extends Saved {
   state: "queued" | "sending" | "working" | "needs-file" | "failed";
   sentBytes: number;
   job?: Schemas["Job"];
   error?: string;
+  /** Whether its last request failed, and is to be sent again. */
+  retrying?: boolean;
+  /** Whether the browser has stored the file, so that a reload loses nothing. */
+  kept?: boolean;
 }
 
 const ENDPOINT = "/api/v1/uploads";
@@ -43,6 +49,7 @@ const RETRY_DELAYS_MS = [0, 1000, 2000, 4000, 8000, ...Array<number>(20).fill(15
 
 export const uploads = new Store<Upload[]>([]);
 const stops = new Map<string, () => void>();
+const releases = new Map<string, () => void>();
 const database = createStore("ropewalk", "uploads");
 // Storage may be blocked or full. An upload then lasts as long as the page.
 const ignore = () => undefined;
@@ -56,19 +63,41 @@ function update(key: string, change: Partial<Upload>): void {
 function save(key: string): void {
   const upload = find(key);
   if (upload === undefined) return;
-  const { user, name, sizeBytes, id, sent, filing } = upload;
-  const saved: Saved = { key, user, name, sizeBytes, id, sent, filing };
+  const { user, name, sizeBytes, id, sent, filing, refusal } = upload;
+  const saved: Saved = { key, user, name, sizeBytes, id, sent, filing, refusal };
   const file = sent || sizeBytes > KEPT_BYTES_MAX ? undefined : upload.file;
   set(key, { ...saved, file }, database)
+    .then(() => update(key, { kept: file !== undefined }))
     .catch(() => set(key, saved, database))
     .catch(ignore);
 }
 
-function forget(key: string): void {
+/** Lists an upload, and tells other tabs to leave it alone. */
+function take(upload: Upload): void {
+  uploads.set([...uploads.get(), upload]);
+  const released = new Promise<void>((resolve) => releases.set(upload.key, resolve));
+  void locks?.request(upload.key, () => released);
+}
+
+/** Takes an upload off this page. What is saved of it stays. */
+function setAside(key: string): void {
   stops.get(key)?.();
+  releases.get(key)?.();
+  releases.delete(key);
   uploads.set(uploads.get().filter((upload) => upload.key !== key));
+}
+
+function forget(key: string): void {
+  setAside(key);
   del(key, database).catch(ignore);
   advance();
+}
+
+/** Lists something that could not even be queued. */
+export function addFailure(user: string, name: string, error: string): void {
+  const key = JSON.stringify([user, name]);
+  if (!find(key)) take({ key, user, name, sizeBytes: 0, sent: false, state: "failed", sentBytes: 0 });
+  reject(key, error);
 }
 
 /** Goes on with an upload whose file the browser has not kept, if `file` is that file. */
@@ -85,10 +114,11 @@ export function addFiles(user: string, files: Iterable<File>, filing: Filing): v
     const state = find(key)?.state;
     if (state === undefined) {
       const about = { key, user, name: file.name, sizeBytes: file.size, filing };
-      uploads.set([...uploads.get(), { ...about, file, sent: false, state: "queued", sentBytes: 0 }]);
+      take({ ...about, file, sent: false, state: "queued", sentBytes: 0 });
     } else if (state === "needs-file" || state === "failed") {
-      update(key, { file, sent: false, state: "queued" });
+      update(key, { file, sent: false, state: "queued", refusal: undefined, error: undefined });
     }
+    save(key);
   }
   advance();
 }
@@ -108,12 +138,13 @@ export function cancel({ key, id, sent, state }: Upload): void {
 
 /** Takes up what `user` had under way when the page was last open. */
 export function restoreUploads(user: string): void {
+  for (const upload of uploads.get()) if (upload.user !== user) setAside(upload.key);
   async function restore() {
     const held = (await locks?.query())?.held?.map(({ name }) => name) ?? [];
     for (const saved of await values<Saved>(database)) {
       if (saved.user !== user || find(saved.key) || held.includes(saved.key)) continue;
-      const state = saved.sent ? "working" : saved.file ? "queued" : "needs-file";
-      uploads.set([...uploads.get(), { ...saved, state, sentBytes: 0 }]);
+      const state = saved.refusal ? "failed" : saved.sent ? "working" : saved.file ? "queued" : "needs-file";
+      take({ ...saved, state, sentBytes: 0, error: saved.refusal, kept: saved.file !== undefined });
       if (saved.id === undefined) continue;
       if (saved.sent) void followJob(saved.key, saved.id);
       else {
@@ -126,7 +157,7 @@ export function restoreUploads(user: string): void {
   restore().catch(ignore);
 }
 
-/** Tells a second tab to leave an upload alone. A server on plain HTTP gets no locks. */
+/** A server on plain HTTP gets no locks. */
 const { locks } = navigator as Partial<Navigator>;
 
 function advance(): void {
@@ -134,7 +165,7 @@ function advance(): void {
   for (const upload of queued.slice(0, AT_ONCE - stops.size)) if (upload.file) send(upload, upload.file);
 }
 
-function send({ key, id, filing }: Upload, file: File): void {
+function send({ key, id, user, filing }: Upload, file: File): void {
   update(key, { state: "sending", error: undefined });
   const transfer = new Transfer(file, {
     endpoint: ENDPOINT,
@@ -144,7 +175,21 @@ function send({ key, id, filing }: Upload, file: File): void {
     chunkSize: PART_BYTES,
     retryDelays: RETRY_DELAYS_MS,
     storeFingerprintForResuming: false,
-    onShouldRetry: (error) => [0, 408, 409, 423, 500, 502, 503, 504].includes(explain(error).status),
+    // The login may have become someone else's, here or in another tab.
+    async onBeforeRequest(request) {
+      if (request.getMethod() !== "POST" || (await answer(api.GET("/api/v1/me"))).name === user) return;
+      setAside(key);
+      void refresh("me");
+      throw new Error("Someone else has signed in.");
+    },
+    onShouldRetry(error) {
+      const retrying = [0, 408, 409, 423, 500, 502, 503, 504].includes(explain(error).status);
+      update(key, { retrying, error: explain(error).message });
+      return retrying && stops.has(key);
+    },
+    onAfterResponse(_request, response) {
+      if (response.getStatus() < 300) update(key, { retrying: false, error: undefined });
+    },
     onUploadUrlAvailable() {
       const given = transfer.url?.split("/").pop();
       if (given === find(key)?.id) return;
@@ -169,14 +214,10 @@ function send({ key, id, filing }: Upload, file: File): void {
       advance();
     },
   });
-  const stopped = new Promise<void>((resolve) => {
-    stops.set(key, () => {
-      stops.delete(key);
-      void transfer.abort();
-      resolve();
-    });
+  stops.set(key, () => {
+    stops.delete(key);
+    void transfer.abort();
   });
-  void locks?.request(key, () => stopped);
   transfer.start();
 }
 
@@ -191,8 +232,8 @@ function explain(error: Error | DetailedError): ApiError {
 }
 
 function reject(key: string, error: string): void {
-  update(key, { state: "failed", error, file: undefined, id: undefined });
-  del(key, database).catch(ignore);
+  update(key, { state: "failed", error, refusal: error, sent: false, file: undefined, id: undefined });
+  save(key);
 }
 
 function outcome(job: Schemas["Job"]): string {
@@ -224,7 +265,6 @@ async function followJob(key: string, id: string): Promise<void> {
 
 // Only what can't be taken up again by itself is worth a question.
 addEventListener("beforeunload", (event) => {
-  const isAtRisk = ({ state, sizeBytes }: Upload) =>
-    state === "queued" || (state === "sending" && sizeBytes > KEPT_BYTES_MAX);
+  const isAtRisk = ({ state, kept }: Upload) => !kept && (state === "queued" || state === "sending");
   if (uploads.get().some(isAtRisk)) event.preventDefault();
 });

@@ -13,16 +13,17 @@ export function useGroups() {
   );
 }
 
-export function Groups() {
+export function Groups({ showMembers }: { showMembers: (group: string) => void }) {
   const groups = useGroups();
   const create = useChange(
     (form: Fields) => answer(api.POST("/api/v1/groups", { body: { name: form.text("name") } })),
     "groups",
   );
   const remove = (name: string) =>
-    answer(api.DELETE("/api/v1/groups/{name}", { params: { path: { name } } })).then(() =>
-      refresh("groups", "users"),
-    );
+    answer(api.DELETE("/api/v1/groups/{name}", { params: { path: { name } } })).then(() => {
+      showMembers("everyone");
+      return refresh("groups", "users");
+    });
 
   return (
     <section className="card stack" aria-label="Groups">
@@ -40,8 +41,14 @@ export function Groups() {
               <li key={name}>
                 <div>
                   <strong>{name}</strong>
-                  <p className="muted">{count(members, "member")}</p>
                 </div>
+                <button
+                  className="quiet"
+                  aria-label={`${count(members, "member")} of ${name}`}
+                  onClick={() => showMembers(name)}
+                >
+                  {count(members, "member")}
+                </button>
 
                 <Confirm
                   quiet

@@ -1,10 +1,11 @@
+import { useQuery } from "@tanstack/react-query";
 import { KeyRound, Pencil, UserPlus } from "lucide-react";
 import { useState } from "react";
 
 import { answer, api, type Schemas } from "../../common/api";
 import { type Me, refresh, useChange, usePages } from "../queries";
 import { Confirm, Dialog } from "../ui/Dialog";
-import { type Fields, Form, Input, NewPassword, Select } from "../ui/forms";
+import { Choices, type Fields, Form, Input, NewPassword, SearchBox, Select } from "../ui/forms";
 import { Heading, Loaded, More } from "../ui/states";
 import { Groups, useGroups } from "./Groups";
 import { Tokens } from "./Tokens";
@@ -18,8 +19,11 @@ const ROLES = {
 };
 
 export function People({ me }: { me: Me }) {
-  const users = usePages(["users"], (cursor) =>
-    answer(api.GET("/api/v1/users", { params: { query: { cursor } } })),
+  const [q, setQ] = useState("");
+  const [group, setGroup] = useState("everyone");
+  const groups = useGroups().data ?? [];
+  const users = usePages(["users", q, group], (cursor) =>
+    answer(api.GET("/api/v1/users", { params: { query: { cursor, q: q.trim(), group } } })),
   );
   const [open, setOpen] = useState<{ user?: User } | { tokensOf: User }>();
   const close = () => setOpen(undefined);
@@ -34,6 +38,19 @@ export function People({ me }: { me: Me }) {
       <div className="columns">
         <section className="card stack" aria-label="Users">
           <h2>Users</h2>
+          <div className="row filters" role="search">
+            <SearchBox label="Search users" value={q} onChange={setQ} />
+            <select aria-label="Members of" value={group} onChange={({ target }) => setGroup(target.value)}>
+              <Choices
+                options={Object.fromEntries(
+                  [{ name: "everyone" }, ...groups].map(({ name }) => [name, name]),
+                )}
+              />
+            </select>
+          </div>
+          {users.data?.length === 0 && (
+            <p className="muted">Nobody matches. A search finds the beginnings of names.</p>
+          )}
           <Loaded query={users}>
             {(users) => (
               <ul className="list">
@@ -70,7 +87,7 @@ export function People({ me }: { me: Me }) {
           </Loaded>
           <More pages={users} />
         </section>
-        <Groups />
+        <Groups showMembers={setGroup} />
       </div>
       {open &&
         ("tokensOf" in open ? (
@@ -78,14 +95,51 @@ export function People({ me }: { me: Me }) {
             <Tokens user={open.tokensOf} />
           </Dialog>
         ) : (
-          <UserDialog user={open.user} onClose={close} />
+          <UserDialog name={open.user?.name} onClose={close} />
         ))}
     </>
   );
 }
 
-/** Changes `user`, or adds one. */
-function UserDialog({ user, onClose }: { user?: User; onClose: () => void }) {
+/** Changes a user, as they are now and not as the list last had them, or adds one. */
+function UserDialog({ name, onClose }: { name?: string; onClose: () => void }) {
+  const user = useQuery({
+    queryKey: ["user", name],
+    queryFn: () => answer(api.GET("/api/v1/users/{name}", { params: { path: { name: name ?? "" } } })),
+    enabled: name !== undefined,
+    gcTime: 0,
+    // What is saved is the difference from this.
+    staleTime: Infinity,
+  });
+  return (
+    <Dialog title={name ? `Change ${name}` : "Add a user"} onClose={onClose}>
+      {name ? (
+        <Loaded query={user}>{(user) => <UserForm user={user} onClose={onClose} />}</Loaded>
+      ) : (
+        <UserForm onClose={onClose} />
+      )}
+    </Dialog>
+  );
+}
+
+/** Sends only what the form changes, so that it takes back nothing that someone else has done meanwhile. */
+async function saveChanges(user: User, form: Fields): Promise<void> {
+  const disabled = form.text("disabled") !== "";
+  const body = {
+    role: form.changed("role", user.role) as User["role"] | undefined,
+    password: form.changed("password", ""),
+    disabled: disabled === user.disabled ? undefined : disabled,
+  };
+  await answer(api.PATCH("/api/v1/users/{name}", { params: { path: { name: user.name } }, body }));
+  const [route, chosen] = ["/api/v1/groups/{name}/members/{user}", form.all("group")] as const;
+  for (const name of new Set([...chosen, ...user.groups])) {
+    const params = { path: { name, user: user.name } };
+    if (!user.groups.includes(name)) await answer(api.PUT(route, { params }));
+    else if (!chosen.includes(name)) await answer(api.DELETE(route, { params }));
+  }
+}
+
+function UserForm({ user, onClose }: { user?: User; onClose: () => void }) {
   const known = useGroups();
   // The user's own groups are listed whatever page they are on, or saving would drop them.
   const groups = new Set([...(user?.groups ?? []), ...(known.data ?? []).map(({ name }) => name)]);
@@ -96,15 +150,14 @@ function UserDialog({ user, onClose }: { user?: User; onClose: () => void }) {
   const save = useChange(async (form: Fields) => {
     const role = form.text("role") as User["role"];
     const body = { role, groups: form.all("group"), password: form.text("password") || undefined };
-    const disabled = form.text("disabled") !== "";
     await (user
-      ? answer(api.PATCH("/api/v1/users/{name}", { params, body: { ...body, disabled } }))
+      ? saveChanges(user, form)
       : answer(api.POST("/api/v1/users", { body: { ...body, name: form.text("name") } })));
     await done();
   });
 
   return (
-    <Dialog title={user ? `Change ${user.name}` : "Add a user"} onClose={onClose}>
+    <>
       <Form change={save} submit={user ? "Save" : "Add"} keep>
         {!user && (
           <Input
@@ -156,6 +209,6 @@ function UserDialog({ user, onClose }: { user?: User; onClose: () => void }) {
           action={() => answer(api.DELETE("/api/v1/users/{name}", { params })).then(done)}
         />
       )}
-    </Dialog>
+    </>
   );
 }

@@ -31,7 +31,7 @@ async function logIn(name: string, password: string): Promise<void> {
   const me = await answer(api.POST("/api/v1/login", { body: { name, password } }));
   // The player sends people here. Only its own address is followed, so no link can lead elsewhere.
   const next = new URLSearchParams(location.search).get("next") ?? "";
-  if (/^\/watch\/\w+(\?.*)?$/.test(next)) location.replace(next);
+  if (/^\/watch\/(collection\/)?\w+(\?.*)?$/.test(next)) location.replace(next);
   else enter(me);
 }
 

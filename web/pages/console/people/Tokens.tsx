@@ -8,6 +8,8 @@ import { Loaded, More } from "../ui/states";
 const SCOPES = { play: "Play", edit: "Play and edit", full: "Everything", metrics: "Read metrics" };
 const DAYS = { 30: "In 30 days", 90: "In 90 days", 365: "In a year", never: "Never" };
 
+const isPast = (time?: string | null) => typeof time === "string" && Date.parse(time) <= Date.now();
+
 /** One user's tokens. */
 export function Tokens({ user: { name: user } }: { user: Schemas["User"] }) {
   const tokens = usePages(["tokens", user], (cursor) =>
@@ -43,10 +45,15 @@ export function Tokens({ user: { name: user } }: { user: Schemas["User"] }) {
             {tokens.map(({ id, name, scope, created_at, expires_at }) => (
               <li key={id}>
                 <div>
-                  <strong>{name}</strong>
+                  <div className="row">
+                    <strong>{name}</strong>
+                    {isPast(expires_at) && <span className="badge bad">Expired</span>}
+                  </div>
                   <p className="muted">
                     {SCOPES[scope]} · made {day(created_at)} ·{" "}
-                    {expires_at ? `expires ${day(expires_at)}` : "never expires"}
+                    {expires_at
+                      ? `${isPast(expires_at) ? "expired" : "expires"} ${day(expires_at)}`
+                      : "never expires"}
                   </p>
                 </div>
                 <Confirm

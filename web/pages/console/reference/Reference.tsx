@@ -13,6 +13,7 @@ import {
   curl,
   type Description,
   isOpen,
+  matches,
   resolve,
   type Route,
   routesOf,
@@ -42,9 +43,7 @@ export function Reference() {
 function Sections({ api }: { api: Description }) {
   const [search, setSearch] = useState("");
   const words = search.toLowerCase().split(/\s+/);
-  const routes = routesOf(api).filter(({ method, path, summary = "" }) =>
-    words.every((word) => `${method} ${path} ${summary}`.toLowerCase().includes(word)),
-  );
+  const routes = routesOf(api).filter((route) => matches(route, words));
   const tagOf = (route: Route) => route.tags?.[0] ?? "other";
   const used = new Set(routes.map(tagOf));
   const tags = [...new Set([...(api.tags ?? []).map(({ name }) => name), ...used])].filter((tag) =>
@@ -63,7 +62,7 @@ function Sections({ api }: { api: Description }) {
       <div className="stack">
         <p>
           {api.info.description} Make a token on your account's page, and put it in{" "}
-          <code>ROPEWALK_TOKEN</code> to run the examples.
+          <code>ROPEWALK_TOKEN</code> to run the examples, in which you fill in what is in capitals.
         </p>
         <SearchBox label="Search routes" value={search} onChange={setSearch} />
         {routes.length === 0 && <Notice icon={SearchX} title="No route matches" />}

@@ -59,6 +59,25 @@ export function routesOf({ paths }: Description): Route[] {
   );
 }
 
+/** What people call a route, where its description has other words. */
+const ALSO_KNOWN_AS: [RegExp, string][] = [
+  [/^GET .*(\.mp4|original)$/, "download save export"],
+  [/edits$/, "trim cut join append insert clip splice"],
+  [/poster$|\{file\}$/, "thumbnail cover preview image"],
+  [/subtitles$/, "captions"],
+  [/^POST .*(ropes|uploads)$/, "upload add video"],
+  [/revert$/, "undo"],
+];
+
+/** Whether a route has each of `words`, which are in lower case. */
+export function matches({ method, path, summary = "" }: Route, words: string[]): boolean {
+  const others = ALSO_KNOWN_AS.filter(([routes]) => routes.test(`${method} ${path}`)).map(
+    ([, words]) => words,
+  );
+  const text = [method, path, summary, ...others].join(" ").toLowerCase();
+  return words.every((word) => text.includes(word));
+}
+
 const nameOf = (ref: string) => ref.slice(ref.lastIndexOf("/") + 1);
 
 /** `schema` with its reference followed, its parts merged, and a mere `null` alternative left out. */
@@ -94,15 +113,20 @@ export function isOpen({ security }: Route): boolean {
 /** Bodies and values for which the least that the schema asks would be no use. */
 const EXAMPLES: Record<string, unknown> = {
   Edit: { op: "delete", start_s: 2, end_s: 4 },
-  RopePatch: { title: "A new title", public: true },
-  AccessPatch: { users: { ada: "edit" }, groups: { everyone: "play" } },
+  RopePatch: { title: "A new title" },
+  AccessPatch: { users: { USER: "play" } },
+  PasswordChange: { current_password: "PASSWORD", new_password: "NEW_PASSWORD" },
+  CollectionPatch: { name: "A new name" },
+  Order: { ropes: ["ROPE"] },
+  SessionCommand: { op: "renew" },
   UserPatch: { role: "editor" },
   SettingsPatch: { replicas: 2 },
   "Tus-Resumable": "1.0.0",
-  "Upload-Length": 1000000,
+  "Upload-Length": "$(wc -c < FILE | tr -d ' ')",
   "Upload-Offset": 0,
   "X-HTTP-Method-Override": "DELETE",
   language: "en",
+  under: "COLLECTION",
 };
 
 function example(schema: Schema, name: string, api: Description): unknown {
@@ -122,15 +146,33 @@ function example(schema: Schema, name: string, api: Description): unknown {
 export function curl(route: Route, api: Description, origin: string): string {
   const needed = (place: string) =>
     (route.parameters ?? [])
-      .filter((parameter) => parameter.in === place && parameter.required)
+      .filter(
+        (parameter) =>
+          parameter.in === place &&
+          (parameter.required === true || (route.path.endsWith("/files") && parameter.name === "under")),
+      )
       .map(({ name, schema = {} }) => [name, String(example(schema, name, api))] as const);
   const [type, body] = Object.entries(route.requestBody?.content ?? {})[0] ?? [];
   const query = needed("query").map((pair) => pair.join("="));
-  const url = origin + route.path.replace(/\{(\w+)\}/g, (_all, name: string) => name.toUpperCase());
+  const url =
+    origin +
+    route.path.replace(/\{(\w+)\}/g, (_all, name: string) =>
+      name === "file" ? "poster.jpg" : name.toUpperCase(),
+    );
 
-  const method =
-    { GET: "307" in route.responses ? " -L -o FILE" : "", HEAD: " -I" }[route.method] ??
-    ` -X ${route.method}`;
+  const types = Object.entries(route.responses).flatMap(([status, { content = {} }]) =>
+    status.startsWith("2") ? Object.keys(content) : [],
+  );
+  // Curl prints no binary answer, and tus answers in headers.
+  const output =
+    "307" in route.responses
+      ? " -L -o OUTPUT"
+      : types.some((it) => /^(image|application\/(?!json))|\*/.test(it))
+        ? " -o OUTPUT"
+        : route.path.includes("/uploads") && !["GET", "HEAD"].includes(route.method)
+          ? " -i"
+          : "";
+  const method = ({ GET: "", HEAD: " -I" }[route.method] ?? ` -X ${route.method}`) + output;
   const parts = [`curl${method} "${url}${query.length > 0 ? "?" : ""}${query.join("&")}"`];
   if (route.security === undefined || route.security.some((way) => "token" in way)) {
     parts.push('-H "Authorization: Bearer $ROPEWALK_TOKEN"');

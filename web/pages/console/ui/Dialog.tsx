@@ -3,6 +3,7 @@ import { X } from "lucide-react";
 import { type ReactNode, useId, useLayoutEffect, useRef, useState } from "react";
 
 import { Problem } from "./states";
+import { Store, useStore } from "./store";
 
 /** A modal dialog, open for as long as it is rendered. */
 export function Dialog(props: { title: string; wide?: boolean; onClose: () => void; children: ReactNode }) {
@@ -36,26 +37,49 @@ export function Dialog(props: { title: string; wide?: boolean; onClose: () => vo
   );
 }
 
-interface ConfirmProps {
-  /** The button that asks. */
-  button: ReactNode;
-  label?: string;
-  quiet?: boolean;
+interface Question {
   question: string;
   consequence: ReactNode;
   /** The button that confirms. */
   verb: string;
+}
+
+function QuestionDialog(
+  props: Question & { error?: unknown; busy?: boolean; reply: (yes: boolean) => void },
+) {
+  return (
+    <Dialog title={props.question} onClose={() => props.reply(false)}>
+      <p>{props.consequence}</p>
+      <Problem error={props.error} />
+      <div className="row end">
+        <button data-first onClick={() => props.reply(false)}>
+          Cancel
+        </button>
+        <button className="danger" disabled={props.busy} onClick={() => props.reply(true)}>
+          {props.verb}
+        </button>
+      </div>
+    </Dialog>
+  );
+}
+
+interface ConfirmProps extends Question {
+  /** The button that asks. */
+  button: ReactNode;
+  label?: string;
+  quiet?: boolean;
   action: () => Promise<unknown>;
 }
 
 /** A button that asks before it acts. */
-export function Confirm({ button, label, quiet, question, consequence, verb, action }: ConfirmProps) {
+export function Confirm({ button, label, quiet, action, ...question }: ConfirmProps) {
   const [asking, setAsking] = useState(false);
   const change = useMutation({ mutationFn: action, onSuccess: () => setAsking(false) });
-  const close = () => {
-    setAsking(false);
-    change.reset();
-  };
+  function reply(yes: boolean): void {
+    if (yes) change.mutate();
+    else change.reset();
+    setAsking(yes);
+  }
   return (
     <>
       <button
@@ -66,27 +90,25 @@ export function Confirm({ button, label, quiet, question, consequence, verb, act
       >
         {button}
       </button>
-      {asking && (
-        <Dialog title={question} onClose={close}>
-          <p>{consequence}</p>
-          <Problem error={change.error} />
-          <div className="row end">
-            <button data-first onClick={close}>
-              Cancel
-            </button>
-            <button
-              className="danger"
-              disabled={change.isPending}
-              // It may appear under the pointer, where the second click of a double click would land.
-              onClick={({ detail: clicks }) => {
-                if (clicks < 2) change.mutate();
-              }}
-            >
-              {verb}
-            </button>
-          </div>
-        </Dialog>
-      )}
+      {asking && <QuestionDialog {...question} error={change.error} busy={change.isPending} reply={reply} />}
     </>
   );
+}
+
+const asked = new Store<(Question & { reply: (yes: boolean) => void }) | undefined>(undefined);
+
+/** Asks in the middle of an action that has turned out to lose something. */
+export function ask(question: Question): Promise<boolean> {
+  return new Promise((resolve) => {
+    const reply = (yes: boolean) => {
+      asked.set(undefined);
+      resolve(yes);
+    };
+    asked.set({ ...question, reply });
+  });
+}
+
+export function Questions() {
+  const question = useStore(asked);
+  return question && <QuestionDialog {...question} />;
 }

@@ -67,7 +67,9 @@ export function Form({ change, submit, inline, keep, children }: FormProps) {
     >
       {children}
       {!inline && <Problem error={change.error} />}
-      <button className={inline ? undefined : "primary"}>{submit}</button>
+      <button className={inline ? undefined : "primary"} aria-disabled={change.isPending}>
+        {submit}
+      </button>
       {inline && <Problem error={change.error} />}
     </form>
   );

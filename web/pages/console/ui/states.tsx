@@ -1,9 +1,9 @@
 // What stands in for content that is loading, absent or out of reach.
 
-import { CloudOff, type LucideIcon } from "lucide-react";
+import { CircleOff, CloudOff, type LucideIcon } from "lucide-react";
 import { type ReactNode, useEffect } from "react";
 
-import { messageOf } from "../../common/api";
+import { hasStatus, messageOf } from "../../common/api";
 
 export function Notice(props: { icon: LucideIcon; title: string; alert?: boolean; children?: ReactNode }) {
   return (
@@ -47,6 +47,13 @@ export function Loaded<Data>({
   query: Query<Data>;
   children: (data: Data) => ReactNode;
 }) {
+  if (hasStatus(query.error, 404)) {
+    return (
+      <Notice icon={CircleOff} title="This is not here" alert>
+        <p>It has been deleted, or is not shared with you.</p>
+      </Notice>
+    );
+  }
   if (query.data !== undefined) return children(query.data);
   return query.error ? <Failure error={query.error} retry={query.refetch} /> : <Loading />;
 }

@@ -56,6 +56,9 @@ impl Change<'_> {
                 (it.ropes, it.size_bytes) = (count(it.ropes, 1), count(it.size_bytes, bytes))
             })?;
         }
+        if let Some((id, sequence)) = entries[1].and_then(|it| Some((it.collection?, it.sequence))) {
+            self.update(keys::newest(id), |newest| *newest = sequence.max(*newest))?;
+        }
         let before = self.view.get(&records::head(rope))?;
         let files = [self.view.get(&keys::files(rope))?, self.get(&keys::files(rope))?];
         let file_keys = [(before.as_ref(), &files[0]), (head, &files[1])].map(|(head, files)| {

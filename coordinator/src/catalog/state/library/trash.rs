@@ -137,6 +137,7 @@ impl Change<'_> {
         if children.is_empty() && titles.is_empty() {
             self.view.shares_of(id.to_bytes().into())?.iter().try_for_each(|share| self.drop_share(share))?;
             self.remove(keys::collection(id))?;
+            self.remove(keys::newest(id))?;
             self.remove(keys::order(id))?;
             self.remove(keys::usage(Some(id)))?;
             self.remove(keys::purge(id))?;
