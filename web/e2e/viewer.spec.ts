@@ -37,6 +37,23 @@ test.describe("on a server with room for few", () => {
   });
 });
 
+test("the player waits as long as a busy node may take to admit it, and not for ever", async ({
+  page,
+  server,
+}) => {
+  const { id } = await server.upload(makeClip(4), "Lecture", "public");
+  await page.clock.install();
+  await page.route(/sessions$/, () => undefined);
+  const asked = page.waitForRequest(/sessions$/);
+  await page.goto(`${server.url}/watch/${id}`);
+  await asked;
+  await page.clock.runFor(46_000);
+  expect(await page.locator(".cover").innerText()).toContain("Getting ready");
+  expect((await asked).failure()).toBeNull();
+  await page.clock.runFor(15_000);
+  await expect(page.locator(".cover")).toContainText("It can't start just yet", { timeout: 5000 });
+});
+
 test("after an edit and a restart, a viewer goes on in the version that they opened", async ({
   page,
   server,
