@@ -20,6 +20,7 @@ use crate::catalog::access::{AccessCommand, Share};
 use crate::rest::State;
 use crate::rest::extract::{JsonBody, Segment};
 use crate::rest::idempotency::{self, Retry};
+use crate::rest::sessions::base_url;
 
 const LIFETIME_S_DEFAULT: u64 = 7 * 24 * 3600;
 
@@ -177,10 +178,6 @@ async fn add_link(
     let (id, secret) = idempotency::issue(shared, receipt, "rws", add).await?;
     let share = shared.catalog.read_local(move |view| view.get(&keys::share(rope, &full(id)))).await?;
     Ok((secret, share.ok_or_else(|| ProblemKind::NotFound.because("the link has been revoked since"))?))
-}
-
-fn base_url(Shared { config, .. }: &Shared, origin: &Origin) -> String {
-    config.public_url.clone().or_else(|| origin.url()).unwrap_or_else(|| config.listen_url.clone())
 }
 
 fn of_collection(
