@@ -17,7 +17,7 @@ case $target in
     test) needs+=(ffmpeg prometheus chromium shellcheck iproute2 nftables util-linux nginx openssl curl dpkg-dev python3-venv e2fsprogs xfsprogs btrfs-progs) ;;
     dist) needs+=(dpkg-dev) ;;
     faults) needs+=(ffmpeg iproute2 nftables util-linux) ;;
-    bench) needs+=(ffmpeg nginx fuse3 wrk util-linux) ;;
+    bench) needs+=(ffmpeg nginx fuse3 wrk util-linux openssl) ;;
     *) die "usage: $0 build|run|demo|test|faults|upgrade|bench|dist" ;;
 esac
 

@@ -40,7 +40,7 @@ pub use library::{Details, OriginalFile, TrashUsage};
 pub use members::{Handover, Invitation};
 pub use min_replicas::{ClusterSettings, ClusterSettingsPatch, MinReplicas, RopeReplicas};
 pub use origin::{JsonLimits, KeepConnection, Origin};
-pub use problem::{Problem, ProblemKind, Resource};
+pub use problem::{LinePlace, Problem, ProblemKind, Refusal, Resource};
 pub use ropes::{
     PAGE_ITEMS_MAX, PageOptions, Replica, ReplicaState, Replicas, Rope, RopePage, RopePatch, TITLE_CHARS_MAX,
     Track,

@@ -131,11 +131,62 @@ impl Problem {
     }
 }
 
+/// Why a session was not opened. A viewer who was refused for lack of room has a place in the waiting line.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Refusal {
+    /// The cause.
+    #[serde(flatten)]
+    pub problem: Problem,
+    /// The viewer's place.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub line: Option<Box<LinePlace>>,
+}
+
+/// A place in the waiting line.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct LinePlace {
+    /// Give this as `line` in the query when asking again, to keep the place.
+    pub token: String,
+    /// Which place it is; the first is 1.
+    pub place: u32,
+    /// About how long the wait will be. Absent if nothing says when room will come.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub wait_s: Option<u32>,
+}
+
+impl Refusal {
+    /// `problem`, for a viewer who can come back with `token`.
+    #[doc(hidden)]
+    pub fn in_line(problem: Problem, token: String, place: u32, wait_s: Option<u32>) -> Self {
+        Self { problem, line: Some(Box::new(LinePlace { token, place, wait_s })) }
+    }
+}
+
+impl From<Problem> for Refusal {
+    fn from(problem: Problem) -> Self {
+        Self { problem, line: None }
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        self.problem.respond_with(&self)
+    }
+}
+
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
+        self.respond_with(&self)
+    }
+}
+
+impl Problem {
+    fn respond_with(&self, document: &impl Serialize) -> Response {
         let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         let content_type = [(header::CONTENT_TYPE, "application/problem+json")];
-        let mut response = (status, content_type, axum::Json(&self)).into_response();
+        let mut response = (status, content_type, axum::Json(document)).into_response();
         if let Some(seconds) = self.retry_after_s {
             response.headers_mut().insert(header::RETRY_AFTER, seconds.into());
         }

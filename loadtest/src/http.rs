@@ -34,6 +34,8 @@ pub struct Response {
     pub position: u64,
     /// The file offset at which the body ends.
     pub end: u64,
+    /// When a server that refuses says to ask again.
+    pub retry_after: Option<Duration>,
     location: Option<String>,
     socket: TcpStream,
     /// Body that arrived together with the head.
@@ -122,6 +124,11 @@ pub fn is_unavailable(error: &anyhow::Error) -> bool {
     error.downcast_ref().is_some_and(|it: &Unsuccessful| it.status == 503)
 }
 
+/// Whether `error` is a server's answer, rather than the lack of one.
+pub fn is_status(error: &anyhow::Error) -> bool {
+    error.is::<Unsuccessful>()
+}
+
 impl Response {
     async fn receive(mut socket: TcpStream, url: &Url) -> Result<Self> {
         let mut received = Vec::with_capacity(4096);
@@ -142,6 +149,9 @@ impl Response {
                 url: url.clone(),
                 position: 0,
                 end: length.unwrap_or(0),
+                retry_after: header("retry-after")
+                    .and_then(|it| it.parse::<u16>().ok())
+                    .map(|it| Duration::from_secs(it.into())),
                 location: header("location").map(str::to_owned),
                 socket,
                 early: received[head_bytes..].to_vec(),
@@ -158,10 +168,10 @@ impl Response {
             socket.write_all(head("GET", url, "").as_bytes()).await?;
             Self::receive(socket, url).await
         };
-        // The server may have closed it while it was idle.
+        // The server may have closed it while it was idle, or send the viewer elsewhere.
         let response = match again.await {
-            Ok(response) => response,
-            Err(_) => get(url, 0).await?,
+            Ok(response) if response.location.is_none() => response,
+            _ => get(url, 0).await?,
         };
         *self = response.successful().await?;
         self.discard(self.end).await?;

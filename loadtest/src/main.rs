@@ -20,6 +20,8 @@ enum Command {
         urls: PathBuf,
         #[command(flatten)]
         audience: viewers::Audience,
+        #[command(flatten)]
+        habits: viewers::Habits,
     },
     /// An emulated hard drive (7200 rpm, 180 MB/s) as an ext4 mount. Needs root.
     #[command(subcommand)]
@@ -58,7 +60,7 @@ enum DriveCommand {
 
 fn main() -> ExitCode {
     let result = match Command::parse() {
-        Command::Viewers { urls, audience } => watch(urls, &audience),
+        Command::Viewers { urls, audience, habits } => watch(urls, &audience, habits),
         Command::Drive(command) => drive(command),
         Command::Bench(options) => bench::run(options),
         Command::Papers(options) => papers::run(options),
@@ -72,7 +74,7 @@ fn main() -> ExitCode {
     }
 }
 
-fn watch(list: PathBuf, audience: &viewers::Audience) -> Result<()> {
+fn watch(list: PathBuf, audience: &viewers::Audience, habits: viewers::Habits) -> Result<()> {
     let text = match list.to_str() {
         Some("-") => std::io::read_to_string(std::io::stdin()),
         _ => std::fs::read_to_string(&list),
@@ -83,7 +85,7 @@ fn watch(list: PathBuf, audience: &viewers::Audience) -> Result<()> {
     let report = runtime::Builder::new_current_thread()
         .enable_all()
         .build()?
-        .block_on(viewers::run(&urls, audience))?;
+        .block_on(viewers::run_with(&urls, audience, habits))?;
     Ok(serde_json::to_writer_pretty(std::io::stdout().lock(), &report).map(|()| println!())?)
 }
 

@@ -57,6 +57,12 @@ impl Process {
         }
     }
 
+    /// Ends it at once, as a crash would.
+    pub fn kill(&mut self) {
+        let _ = kill_process_group(Pid::from_child(&self.child), Signal::KILL);
+        let _ = self.child.wait();
+    }
+
     pub fn ended(&mut self) -> Option<ExitStatus> {
         self.child.try_wait().ok().flatten()
     }
@@ -77,9 +83,7 @@ impl Drop for Process {
         while self.ended().is_none() {
             if asked.elapsed() > TIME_TO_STOP {
                 eprintln!("{} did not stop within {TIME_TO_STOP:?} of SIGTERM; killing it", self.name);
-                let _ = kill_process_group(group, Signal::KILL);
-                let _ = self.child.wait();
-                return;
+                return self.kill();
             }
             std::thread::sleep(POLL);
         }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 
 use ropewalk_loadtest::titles::{Bitrate, Clip, Moov};
-use ropewalk_loadtest::viewers::{self, Audience, Report, Span, Status};
+use ropewalk_loadtest::viewers::{self, Attendance, Audience, Habits, Report, Span, Status};
 use url::Url;
 
 /// Serves one file, in the manner that the path names, and logs each path and offset.
@@ -35,6 +35,12 @@ impl Server {
         viewers::run(&[self.base.join(path).unwrap()], &audience).await.unwrap()
     }
 
+    async fn play_with(&self, path: &str, audience: Audience, change: fn(&mut Habits)) -> Attendance {
+        let mut habits = Habits::default();
+        change(&mut habits);
+        viewers::run_with(&[self.base.join(path).unwrap()], &audience, habits).await.unwrap()
+    }
+
     fn requests(&self) -> Vec<(String, usize)> {
         self.requests.lock().unwrap().clone()
     }
@@ -53,13 +59,15 @@ fn answer(mut socket: &TcpStream, file: &[u8], log: &Mutex<Vec<(String, usize)>>
         ("/play/title", _) => ("307 Elsewhere\r\nLocation: ../session", 0),
         ("/loop", _) => ("307 Elsewhere\r\nLocation: /loop", 0),
         ("/full", _) | ("/fickle", 1..) => ("503 Full", 0),
+        ("/busy", _) if log.lock().unwrap().len() == 1 => ("503 Full\r\nRetry-After: 1", 0),
+        ("/restarting", 0) => ("206 Part", body.len() / 2),
         ("/silent", _) | ("/forgetful", 1..) => ("206 Part", 0),
         _ => ("206 Part", body.len()),
     };
     let promised = if matches!(path, "/dry" | "/cut") { 10 * body.len() } else { body.len() };
     write!(socket, "HTTP/1.1 {status}\r\ncontent-length: {promised}\r\n\r\n")?;
     socket.write_all(&body[..sent])?;
-    if path != "/cut" {
+    if !matches!((path, offset), ("/cut", _) | ("/restarting", 0)) {
         // Stays open until the viewer leaves.
         lines.next();
     }
@@ -154,6 +162,37 @@ async fn a_viewer_plays_on_after_its_pauses() {
     let audience = Audience { pause_share: 1.0, pause_every_s, pause_s, start_s: 1.0, ..one_viewer(60.0) };
     let viewer = server.play("/file", audience).await.viewers.remove(0);
     assert!(viewer.pauses > 0 && viewer.status == Status::Smooth && viewer.held_s == 0.0, "{viewer:?}");
+}
+
+#[tokio::test]
+async fn a_viewer_who_retries_counts_the_wait_as_start_up() {
+    let server = Server::start(vec![0; 10_000]);
+    let played = server.play_with("/busy", one_viewer(60.0), |habits| habits.retry = true).await;
+    assert_eq!((played.report.summary.smooth, server.requests().len()), (1, 2));
+    assert!(played.report.summary.startup_max_s >= Some(1.0));
+}
+
+#[tokio::test]
+async fn a_viewer_who_reconnects_asks_for_the_rest() {
+    let server = Server::start(vec![0; 10_000]);
+    let played = server.play_with("/restarting", one_viewer(60.0), |habits| habits.reconnect_s = 30.0).await;
+    assert_eq!((played.report.summary.smooth, played.report.viewers[0].received_bytes), (1, 10_000));
+    assert_eq!(server.requests()[1], ("/restarting".to_owned(), 5000));
+}
+
+#[tokio::test]
+async fn a_newcomer_takes_the_place_of_a_viewer_who_leaves() {
+    let server = Server::start(vec![0; 10_000_000]);
+    let played = server.play_with("/file", one_viewer(3.0), |habits| habits.stay_s = Some(0.01)).await;
+    assert!(played.report.summary.offered > 1 && played.watching_at_end <= 1, "{:?}", played.report.summary);
+}
+
+#[tokio::test]
+async fn a_viewer_with_a_time_to_seek_seeks_once() {
+    let server = Server::start(vec![0; 10_000_000]);
+    let audience = Audience { seek_share: 1.0, seek_every_s: Span(0.01, 0.01), ..one_viewer(3.0) };
+    let played = server.play_with("/file", audience, |habits| habits.seek_at_s = Some(0.0)).await;
+    assert_eq!((played.report.viewers[0].seeks_s.len(), server.requests().len()), (1, 2));
 }
 
 #[test]

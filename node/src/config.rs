@@ -32,7 +32,7 @@ pub struct Config {
     pub cluster_key: Vec<u8>,
     /// How it calls other nodes.
     pub peer: Peer,
-    /// The memory for media. Its devices share it evenly, and what they leave is the cache.
+    /// The memory for media. Its devices share it, and what they leave is the cache.
     pub memory_bytes: u64,
     /// How fast it may send.
     pub network: NetworkRate,
@@ -49,6 +49,7 @@ pub struct Config {
 pub struct Options {
     /// Later ones win. A disk of `None` stands for all, and a model of `None` for measuring.
     profiles: Vec<(Option<PathBuf>, Option<DiskModel>)>,
+    stand_by: Option<f64>,
 }
 
 impl Options {
@@ -58,6 +59,17 @@ impl Options {
     pub fn with_drive_profile(mut self, disk: Option<PathBuf>, model: Option<DiskModel>) -> Self {
         self.profiles.push((disk, model));
         self
+    }
+
+    /// Keeps disk time for this share of the viewers who share reads, until it is known how many of them leave
+    /// their groups. The default is a third.
+    #[must_use]
+    pub fn with_stand_by(self, fraction: f64) -> Self {
+        Self { stand_by: Some(fraction.clamp(0.0, 1.0)), ..self }
+    }
+
+    pub(crate) fn stand_by(&self) -> f64 {
+        self.stand_by.unwrap_or(ropewalk_scheduler::STAND_BY_FRACTION)
     }
 
     /// The profile of the drive that holds `disks`, unless it is to be measured.

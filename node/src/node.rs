@@ -1,7 +1,7 @@
 //! The node as its coordinator and its process see it.
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
@@ -35,9 +35,12 @@ use crate::repair::backups::{BackupSchedule, BackupSource, Backups};
 use crate::replica::ReplicaAccess;
 use crate::replica::server::ReplicaServer;
 use crate::session::Sessions;
+use crate::session::last_places::LastPlaces;
 use crate::store::disks::Disks;
+use crate::store::last_run::LastRun;
 
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);
+const LAST_RUN_INTERVAL: Duration = Duration::from_secs(2);
 
 /// A running node. It stops when the last clone, and the last of its responses, is dropped.
 #[derive(Clone)]
@@ -74,9 +77,12 @@ impl Node {
         let metrics = DeviceMetrics::new(registry)?;
         let opening = tokio::task::spawn_blocking({
             let config = config.clone();
-            move || Disks::open(config, options, metrics)
+            move || {
+                let last = LastRun::load(&config.data);
+                Disks::open(config, options, metrics, &last).map(|disks| (Arc::new(disks), last))
+            }
         });
-        let disks = Arc::new(opening.await.map_err(StartError::io(&config.data))??);
+        let (disks, last) = opening.await.map_err(StartError::io(&config.data))??;
         let conversions = ConversionQueue::open(&config.converting, &config.data, disks.node, registry)?;
         let uploads = Arc::new(Uploads::new(conversions, config.memory_bytes));
         let recorders = Recorders::new(
@@ -93,8 +99,10 @@ impl Node {
         let replicas = Arc::new(ReplicaServer::new(disks.clone()));
         let access = ReplicaAccess { disks: disks.clone(), peer: config.peer, catalog };
         let content = Arc::new(Content::new(access.clone()));
+        let (key, places) = (config.cluster_key, LastPlaces::of(last));
         let sessions =
-            Arc::new(Sessions::new(access, content.clone(), network.clone(), config.cluster_key, registry)?);
+            Arc::new(Sessions::new(access, content.clone(), network.clone(), key, places, registry)?);
+        tokio::spawn(keep_last_run(Arc::downgrade(&sessions), Arc::downgrade(&disks), config.data));
         tokio::spawn(repeat(Arc::downgrade(&sessions), |it| {
             it.sweep(Instant::now());
             it.sweep_interval()
@@ -171,9 +179,38 @@ impl Node {
         self.recorders.interrupt_all().await;
     }
 
+    /// Takes no new viewers, and sends players' next requests to the nodes that viewers reach at `others`.
+    /// Returns once nobody is watching here, which may be never.
+    pub async fn hand_over_viewers(&self, others: Vec<String>) {
+        self.sessions.hand_over(others).await;
+    }
+
     /// Ends every response. Players retry, and their tickets hold after a restart.
     pub fn end_streams(&self) {
         self.sessions.end_responses();
+    }
+}
+
+/// Keeps what the next run should know, for as long as there are viewers. A kill leaves no time to write it.
+async fn keep_last_run(sessions: Weak<Sessions>, disks: Weak<Disks>, data: PathBuf) {
+    let (mut is_saved, mut has_failed) = (true, false);
+    loop {
+        tokio::time::sleep(LAST_RUN_INTERVAL).await;
+        let Some((sessions, disks)) = sessions.upgrade().zip(disks.upgrade()) else { return };
+        if sessions.has_ended() {
+            return;
+        }
+        let viewers = sessions.places();
+        let run = (!viewers.is_empty()).then(|| LastRun::new(disks.last_devices(), viewers));
+        drop((sessions, disks));
+        if std::mem::replace(&mut is_saved, run.is_some()) || is_saved {
+            let data = data.clone();
+            let saving = move || run.map_or_else(|| LastRun::remove(&data), |run| run.save(&data));
+            let error = tokio::task::spawn_blocking(saving).await.ok().and_then(Result::err);
+            if let (false, Some(error)) = (std::mem::replace(&mut has_failed, error.is_some()), error) {
+                tracing::warn!(%error, "cannot note where viewers are; after a restart, some of them may stall");
+            }
+        }
     }
 }
 

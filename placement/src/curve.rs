@@ -87,7 +87,12 @@ impl Curve {
 
     /// How many blocks are needed before `time_s`.
     pub fn blocks_before(&self, time_s: f64) -> usize {
-        self.points[..self.count()].partition_point(|point| point.time_s / self.speed < time_s)
+        let blocks = &self.points[..self.count()];
+        // The scheduler spends much of its time here, and most of that would go on dividing by one.
+        if self.speed == 1.0 {
+            return blocks.partition_point(|point| point.time_s < time_s);
+        }
+        blocks.partition_point(|point| point.time_s / self.speed < time_s)
     }
 
     /// The end of the longest run from `first` that has at most `bytes`.

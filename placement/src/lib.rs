@@ -13,8 +13,12 @@ mod extents;
 pub mod extra;
 pub mod guaranteed;
 pub mod layout;
+#[doc(hidden)]
+pub mod line;
 pub mod merging;
 mod model;
+#[doc(hidden)]
+pub mod odds;
 mod order;
 pub mod predictive;
 pub mod read_ahead;

@@ -21,11 +21,16 @@ impl Scheduler {
     pub fn poll_operation(&mut self, now: Duration) -> Option<Operation> {
         let now_s = now.as_secs_f64();
         self.catch_up(now_s);
+        // Issued first, so that it counts as workahead when its stream is to be released.
+        let rest = self.choose_rest_of_read().and_then(|choice| self.issue(now_s, choice));
         self.release_ready(now_s);
-        if self.in_flight.len() >= self.settings.model.queue_depth {
-            return None;
+        if rest.is_some() || !self.has_room_for_operation(now_s) {
+            return rest;
         }
-        let choice = self.choose(now_s)?;
+        self.catch_up(now_s);
+        let choice = self.choose(now_s);
+        self.is_starved = choice.is_none() && self.in_flight.is_empty() && now_s >= self.anticipating_until_s;
+        let choice = choice?;
         // A viewer without a reservation may overdraw, but only what nobody can give up first.
         if let Choice::Read(id, end, _) = choice
             && self.surveyed(id).0.booking.is_none()
@@ -46,8 +51,7 @@ impl Scheduler {
         if let Some(choice) = overdue.or_else(|| self.choose_pressing(&guard, free_bytes)) {
             return Some(choice);
         }
-        let survey = self.survey(now_s, self.planning.round_s);
-        self.planning.step_round(now_s, survey.settled_slack_s);
+        let survey = self.survey(now_s);
         let spare_first = self.spare_comes_first(now_s, &survey);
         let none_due = survey.needs.iter().all(|need| need.due_end.is_none());
         let anticipating = now_s < self.anticipating_until_s;

@@ -8,13 +8,6 @@ use ropewalk_placement::{Demand, sharing};
 use super::stream::{Lane, Phase, Stream};
 use super::{LaneId, OperationId, Scheduler, StreamId};
 
-/// Disk time is kept for this share of those who share another's stream, in case they seek or pause.
-const STAND_BY: f64 = 0.15;
-const STAND_BY_SHARE_MAX: f64 = 0.2;
-/// A newcomer who adds no more than this much playing time to what is retained is part of a crowd, and is not
-/// turned away for the sake of that time.
-const CROWD_GAP_S: f64 = 3.0;
-
 impl Scheduler {
     /// The blocks that a lane would take if they cost the disk nothing.
     pub fn wanted_blocks(&self, id: LaneId) -> Range<usize> {
@@ -22,7 +15,7 @@ impl Scheduler {
         let Some((stream, lane)) = stream.zip(self.lane(id).filter(|lane| lane.can_read())) else {
             return 0..0;
         };
-        let span_s = stream.paid_level_s(lane, &self.planning.plan).max(self.read_ahead_s(stream));
+        let span_s = stream.paid_level_s(lane, &self.planning).max(self.read_ahead_s(stream));
         lane.put..lane.curve.blocks_before(stream.get_s() + span_s).max(lane.put)
     }
 
@@ -57,6 +50,11 @@ impl Scheduler {
         self.streams.entry(id).and_modify(|stream| stream.has_run = true);
     }
 
+    /// Keeps a stream that has no reservation from starting until it gets one, or no longer.
+    pub(super) fn await_booking(&mut self, id: StreamId, awaits: bool) {
+        self.streams.entry(id).and_modify(|stream| stream.awaits_booking = awaits);
+    }
+
     /// The next block that a lane's reader will begin.
     pub fn get_point(&self, id: LaneId) -> usize {
         self.lane(id).map_or(0, |lane: &Lane| lane.get)
@@ -69,26 +67,14 @@ impl Scheduler {
 
     /// Whether further readers can rely on a stream: it is being read for, with a full share of the disk.
     pub fn can_carry(&self, id: StreamId) -> bool {
-        self.streams.get(&id).is_some_and(|it| it.is_active() && it.booking.is_some() && !it.has_advance())
+        self.streams
+            .get(&id)
+            .is_some_and(|it| it.is_active() && it.present_booking().is_some() && !it.has_advance())
     }
 
     /// How many seconds of `demand` are better kept in memory than read again by a stream of its own.
     pub fn worth_s(&self, demand: &Demand) -> f64 {
         sharing::worth_s(&self.planning.conditions.expected, self.settings.memory_bytes, demand)
-    }
-
-    /// Says how much memory its streams must do without, and who shares them: each demand with
-    /// its number of viewers.
-    pub fn set_shared<'a>(&mut self, pinned_bytes: u64, sharers: impl Iterator<Item = (&'a Demand, usize)>) {
-        let model = &self.planning.conditions.expected;
-        let share: f64 =
-            sharers.map(|(demand, count)| count as f64 * sharing::stream_share(model, demand)).sum();
-        (self.pinned_bytes, self.stand_by_share) = (pinned_bytes, (share * STAND_BY).min(STAND_BY_SHARE_MAX));
-    }
-
-    /// The share of the disk's time that a stream must leave alone.
-    pub(super) fn stand_by_share(&self, id: StreamId) -> f64 {
-        if self.streams.get(&id).is_some_and(|stream| stream.has_run) { 0.0 } else { self.stand_by_share }
     }
 
     /// What is pinned, and all its memory.
@@ -100,10 +86,8 @@ impl Scheduler {
     /// `leaving` to share another, with what it demands.
     pub fn can_pin(&self, now: Duration, bytes: u64, leaving: Option<(StreamId, &Demand)>) -> bool {
         let staying = self.streams.iter().filter(|(id, _)| leaving.is_none_or(|it| it.0 != **id));
-        let booked: Vec<_> = staying.filter_map(|(_, stream)| stream.booking.as_ref()).collect();
-        let mut conditions = self.conditions(now.as_secs_f64());
-        let far_behind = leaving.filter(|it| bytes as f64 > CROWD_GAP_S * it.1.mean_bytes_per_s());
-        conditions.seeking_share += far_behind.map_or(0.0, |it| self.stand_by_share(it.0));
+        let booked: Vec<_> = staying.filter_map(|(_, stream)| stream.present_booking()).collect();
+        let conditions = self.conditions(now.as_secs_f64());
         let within = self.pinned_bytes + bytes <= sharing::pinned_bytes_max(self.settings.memory_bytes);
         bytes == 0 || (within && sharing::can_spare(&conditions, &booked, bytes))
     }

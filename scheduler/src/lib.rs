@@ -7,18 +7,24 @@
 //! at no more than real time. `docs/design/scheduling.md` tells the whole story.
 
 mod choose;
+mod effort;
 mod found;
 mod guard;
 mod lateness;
 mod memory;
+mod overlap;
 mod planning;
 mod policy;
 mod realtime;
+mod seeking;
 pub mod sharing;
 mod spare;
+mod stand_by;
 mod startup;
 mod stream;
 mod survey;
+mod waiting;
+mod waste;
 mod writes;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -33,8 +39,11 @@ use self::planning::Planning;
 pub use self::planning::Status;
 pub use self::policy::Policy;
 use self::spare::Spare;
+pub use self::stand_by::STAND_BY_FRACTION;
+use self::stand_by::StandBy;
 pub use self::stream::Progress;
 use self::stream::{Lane, Phase, Stream};
+use self::waiting::Departures;
 
 /// How a scheduler is set up.
 #[derive(Debug, Clone, Copy)]
@@ -169,8 +178,15 @@ pub struct Scheduler {
     settings: Settings,
     /// The part of its memory that holds blocks for viewers who have no stream of their own.
     pinned_bytes: u64,
-    /// The share of its time that newcomers must leave for those of them who fall out.
-    stand_by_share: f64,
+    stand_by: StandBy,
+    departures: Departures,
+    refused_for_s: f64,
+    /// The workahead that lanes are being filled up to.
+    level_s: f64,
+    /// Whether a stream that holds its read-ahead waits for the others to gain slack.
+    is_start_blocked: bool,
+    /// Whether the disk last found nothing to do, so that waiting would gain no slack.
+    is_starved: bool,
     window: Window,
     planning: Planning,
     streams: BTreeMap<StreamId, Stream>,
@@ -178,8 +194,13 @@ pub struct Scheduler {
     writes: writes::Queue,
     /// Lanes whose reads were put in order together, the next one first.
     batch: VecDeque<LaneId>,
+    /// What is to follow the read that gets a starter its read-ahead.
+    rest_of_read: Option<(LaneId, Range<usize>)>,
     in_flight: Vec<InFlight>,
+    overlaps: bool,
     events: VecDeque<Event>,
+    /// What it has lately taken to reach a running lane's read, by the model.
+    positioning_s: f64,
     head: u64,
     /// Whether a task has left the head somewhere unknown, so that the next read proves nothing.
     head_lost: bool,
@@ -196,7 +217,12 @@ impl Scheduler {
     pub fn new(settings: Settings) -> Self {
         Self {
             pinned_bytes: 0,
-            stand_by_share: 0.0,
+            stand_by: StandBy::default(),
+            departures: Departures::default(),
+            refused_for_s: f64::INFINITY,
+            level_s: 0.0,
+            is_start_blocked: false,
+            is_starved: false,
             window: Window::default(),
             planning: Planning::new(&settings),
             streams: BTreeMap::new(),
@@ -204,7 +230,10 @@ impl Scheduler {
             writes: writes::Queue::new(),
             batch: VecDeque::new(),
             in_flight: Vec::new(),
+            overlaps: false,
+            rest_of_read: None,
             events: VecDeque::new(),
+            positioning_s: 0.0,
             head: 0,
             head_lost: true,
             last_completion_s: 0.0,
@@ -244,6 +273,7 @@ impl Scheduler {
     ///
     /// Returns whether that may have given the disk something to do.
     pub fn handle_take(&mut self, now: Duration, lane: LaneId, block: usize) -> bool {
+        self.note_present(lane.stream);
         let Some(stream) = self.streams.get_mut(&lane.stream) else { return false };
         stream.take(now.as_secs_f64(), lane.lane, block);
         stream.lanes.iter().any(|lane| stream.wanted_end(lane, &self.planning).is_some())
@@ -312,6 +342,7 @@ impl Scheduler {
             if let Some(stream) = self.streams.get_mut(&lane.stream) {
                 stream.advance(now_s);
                 wanted = stream.lanes.get_mut(lane.lane).is_some_and(|lane| lane.complete(id, succeeded));
+                stream.settle_lead(self.planning.round_s + self.planning.plan.kept_slack_s());
             }
             if wanted && succeeded {
                 lateness = self.judge_read(now_s, lane, blocks.start);
@@ -327,8 +358,9 @@ impl Scheduler {
 
     /// How soon [`Self::poll_operation`] should be called if nothing else happens.
     pub fn poll_interval(&self, now: Duration) -> Option<Duration> {
-        if now.as_secs_f64() < self.anticipating_until_s {
-            return Some(Duration::from_secs_f64(self.anticipating_until_s - now.as_secs_f64()));
+        let awaited_s = self.overlap_at_s().unwrap_or(self.anticipating_until_s) - now.as_secs_f64();
+        if awaited_s > 0.0 {
+            return Some(Duration::from_secs_f64(awaited_s.min(1.0)));
         }
         let busy =
             self.spare.has_tasks() || !self.writes.is_empty() || self.streams.values().any(Stream::is_active);

@@ -1,10 +1,15 @@
 //! One pool of memory for all of a disk's streams, and who gives some back when it runs out.
 
-use ropewalk_placement::admission;
-use ropewalk_placement::predictive::STOCK_S_MIN;
+use std::time::Duration;
 
-use super::stream::{Lane, Phase, Stream};
+use ropewalk_placement::predictive::STOCK_S_MIN;
+use ropewalk_placement::{Booking, Demand, admission};
+
+use super::stream::{Lane, Phase, Presence, Stream};
 use super::{Event, LaneId, Scheduler, Work};
+
+/// Holding more playing time than this for a stream saves next to no seeks.
+const USEFUL_S: f64 = 20.0;
 
 /// From whom memory may be taken.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -21,6 +26,25 @@ impl Scheduler {
     /// The memory that its streams hold or are reading into.
     pub fn used_bytes(&self) -> u64 {
         self.lanes().map(|(_, _, lane)| lane.used_bytes()).sum()
+    }
+
+    /// The most memory that would be of use to those who are admitted.
+    pub fn useful_memory_bytes(&self) -> u64 {
+        let useful = |booking: &Booking| {
+            booking.demand.fixed_bytes + (booking.demand.mean_bytes_per_s() * USEFUL_S) as u64
+        };
+        self.pinned_bytes + self.present_bookings().into_iter().map(useful).sum::<u64>()
+    }
+
+    /// Whether every reservation would pass admission with the memory that it has now.
+    pub fn keeps_promises(&self, now: Duration) -> bool {
+        admission::admit(
+            &self.conditions(now.as_secs_f64()),
+            &self.present_bookings(),
+            Demand::default(),
+            0.0,
+        )
+        .is_ok()
     }
 
     /// The memory for its streams.
@@ -99,14 +123,21 @@ impl Scheduler {
     fn is_idle(&self, stream: &Stream, lane: &Lane) -> bool {
         let plan = &self.planning.plan;
         let lead_s = stream.get_s() - stream.clock_s;
-        !stream.is_promised() || stream.is_stopped() || lead_s > plan.stock_s + plan.run_s * lane.stretch
+        let is_queued = stream.phase == Phase::Starting && stream.booking.is_some();
+        !is_queued
+            && (!stream.is_promised()
+                || stream.is_stopped()
+                || lead_s > plan.stock_s + plan.run_s * lane.stretch)
     }
 
     /// Where the blocks end that a lane is not to lose.
     fn kept_end(&self, stream: &Stream, lane: &Lane) -> usize {
         let kept_s = match (&stream.booking, stream.phase) {
+            _ if stream.presence == Presence::Absent => 0.0,
             (None, _) | (_, Phase::Suspended) => STOCK_S_MIN,
-            (Some(_), Phase::Starting) => stream.read_ahead_s,
+            (Some(_), Phase::Starting) => {
+                stream.read_ahead_s.max(STOCK_S_MIN + self.planning.plan.round_s / 4.0)
+            }
             // What it was booked for: on average a lane holds half a read.
             (Some(_), Phase::Running) => {
                 STOCK_S_MIN + self.planning.plan.round_s * lane.stretch / 4.0 + stream.advance_left_s()

@@ -3,25 +3,19 @@
 use std::time::Duration;
 
 use ropewalk_placement::admission::{self, Conditions, Shortage};
-use ropewalk_placement::predictive::{LEAD_S_MAX, Load, Plan, ROUND_S_MIN};
+use ropewalk_placement::predictive::{LEAD_S_MAX, Load, Plan, ROUND_S_MIN, UTILISATION_MAX};
 use ropewalk_placement::{Booking, Class, Demand, DiskModel, guaranteed};
 
+use super::effort::Effort;
 use super::guard::Writing;
-use super::stream::{Guarantee, Phase, Stream};
+use super::stream::{Guarantee, Phase, Presence, Stream};
+use super::waste::Waste;
 use super::{Scheduler, Settings, StreamId};
 
 /// How often the plan follows the measurements when no booking changes.
 const REPLAN_S: f64 = 0.5;
-const ROUND_GROWTH_PER_S: f64 = 0.02;
-/// The time over which the cost of seeks is averaged.
-const SEEKING_WINDOW_S: f64 = 15.0;
-/// That average lags behind a growing audience, and seeks come in bunches.
-const SEEKING_MARGIN: f64 = 1.4;
-/// Restless viewers may take this much from admission and no more.
-const SEEKING_SHARE_MAX: f64 = 0.25;
-
-/// How long a newcomer may have to wait behind others on a disk that is all but unpromised.
-const CROWD_WAIT_S: f64 = 30.0;
+/// The share of a disk's time up to which viewers who were admitted before get a stream.
+const UTILISATION_RETURNING_MAX: f64 = 0.995;
 
 /// A disk's load.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -45,17 +39,19 @@ pub(super) struct Planning {
     pub conditions: Conditions,
     /// For the running streams and the newcomers who are starting.
     pub plan: Plan,
-    /// The round in force, which follows the plan's step by step.
+    /// What the running streams take.
+    pub running: Effort,
+    /// The round in force: the shortest that is safe for them. Slack makes reads longer than this.
     pub round_s: f64,
+    /// The longest that is of use, within memory, for all who are admitted.
+    pub longest_round_s: f64,
+    pub waste: Waste,
     /// The round that the running guaranteed streams are safe in.
     pub guaranteed_round_s: f64,
     /// The round that they need with the newcomers too.
     pub guaranteed_target_s: f64,
     pub writing: Writing,
     planned_at_s: f64,
-    stepped_at_s: f64,
-    seeking_share: f64,
-    seeking_at_s: f64,
 }
 
 impl Planning {
@@ -69,9 +65,9 @@ impl Planning {
             guaranteed_target_s: ROUND_S_MIN,
             writing: Writing::default(),
             planned_at_s: f64::NEG_INFINITY,
-            stepped_at_s: 0.0,
-            seeking_share: 0.0,
-            seeking_at_s: 0.0,
+            running: Effort::default(),
+            longest_round_s: ROUND_S_MIN,
+            waste: Waste::default(),
         }
     }
 
@@ -81,25 +77,6 @@ impl Planning {
 
     pub fn is_invalid(&self) -> bool {
         self.planned_at_s == f64::NEG_INFINITY
-    }
-
-    /// Moves the round in force towards the plan's. Going there at once would have the first lanes'
-    /// longer reads starve the last (Rangan and Vin 1991, 3.4), so it goes as far as `slack_s` pays for.
-    pub fn step_round(&mut self, now_s: f64, slack_s: f64) {
-        let elapsed_s = now_s - std::mem::replace(&mut self.stepped_at_s, now_s);
-        // A round that is too short never yields any slack, so it also grows a little without.
-        let step_s = (slack_s - self.plan.kept_slack_s()).max(self.round_s * ROUND_GROWTH_PER_S * elapsed_s);
-        self.round_s = (self.round_s + step_s).min(self.plan.round_s);
-    }
-
-    /// Counts disk time that a seek made useless.
-    pub fn charge_seek(&mut self, now_s: f64, wasted_s: f64) {
-        self.seeking_share = self.seeking_share(now_s) + wasted_s / SEEKING_WINDOW_S;
-        self.seeking_at_s = now_s;
-    }
-
-    fn seeking_share(&self, now_s: f64) -> f64 {
-        (self.seeking_share * ((self.seeking_at_s - now_s) / SEEKING_WINDOW_S).exp()).min(SEEKING_SHARE_MAX)
     }
 }
 
@@ -151,27 +128,41 @@ impl Scheduler {
         let Some((id, heaviest)) = demands.pop_if(|_| !steps_down) else {
             return Ok(demands.into_iter().map(plain).collect());
         };
-        if heaviest.writes.is_some() {
-            self.catch_up(now_s);
-        }
+        self.catch_up(now_s);
         let mut bookings: Vec<_> = demands.into_iter().map(plain).collect();
         let stays = |other: &StreamId| *other != id && bookings.iter().all(|new| new.0 != *other);
         let others = self.streams.iter().filter(|(other, _)| stays(other));
-        let booked: Vec<_> = (others.filter_map(|(_, stream)| stream.booking.as_ref()))
+        let booked: Vec<_> = (others.filter_map(|(_, stream)| stream.present_booking()))
             .chain(bookings.iter().map(|new| &new.1))
             .collect();
+        let is_returning =
+            self.streams.get(&id).is_some_and(|it| it.has_run && (it.booking.is_none() || !it.has_taken));
         let mut conditions = self.conditions(now_s);
-        conditions.seeking_share = conditions.seeking_share * SEEKING_MARGIN + self.stand_by_share(id);
+        if is_returning {
+            // After a restart, nothing is known yet of the players' buffers that it was admitted on.
+            if self
+                .streams
+                .get(&id)
+                .is_some_and(|it| it.returning_lead_s.is_some() || it.phase == Phase::Running)
+            {
+                conditions.lead_s = conditions.lead_s.max(LEAD_S_MAX);
+            }
+            // What was kept back is for such as it.
+            conditions.seeking_share = UTILISATION_MAX - UTILISATION_RETURNING_MAX;
+        } else {
+            conditions.seeking_share = self.kept_share(now_s);
+        }
+        self.refused_for_s = self.next_departure_s(now_s);
         let (booking, plan) = admission::admit(&conditions, &booked, heaviest, max_wait_s)?;
         // A recorder starts at once, so it can't wait for the guaranteed lanes to make room.
         if booking.demand.writes.is_some() && !self.has_slack_for(&[&booked[..], &[&booking]].concat()) {
             return Err(Shortage::DiskTime);
         }
         bookings.push((id, booking));
-        self.catch_up(now_s);
-        // Room in the long run is not enough: the others must build up the workahead for a longer
-        // round first. A crowd at an idle disk can wait its turn, but near the limit that takes minutes.
-        if self.transition_s(now_s, &bookings, &plan) > max_wait_s + 0.5 + CROWD_WAIT_S * plan.headroom() {
+        // Room in the long run is not enough: the start queue is bounded by how long it takes.
+        let late_s = self.backlog(now_s, &bookings, plan.run_s).together_s - max_wait_s - self.patience_s();
+        if late_s > 0.0 && !is_returning {
+            self.refused_for_s = late_s;
             return Err(Shortage::DiskTime);
         }
         Ok(bookings)
@@ -179,6 +170,12 @@ impl Scheduler {
 
     /// Takes a stream's reservation away. It goes on from spare time.
     pub fn release(&mut self, id: StreamId) {
+        let was_playing =
+            self.streams.get(&id).is_some_and(|it| it.present_booking().is_some() && it.has_taken);
+        if was_playing {
+            self.departures.note(self.streams[&id].updated_s);
+        }
+        self.await_booking(id, false);
         self.unbook(id);
     }
 
@@ -193,44 +190,34 @@ impl Scheduler {
     pub fn status(&mut self, now: Duration) -> Status {
         let now_s = now.as_secs_f64();
         self.catch_up(now_s);
-        let booked: Vec<_> = self.streams.values().filter_map(|stream| stream.booking.as_ref()).collect();
-        let plan = plan(&self.planning.conditions, &booked, self.planning.guaranteed_target_s);
+        let conditions = Conditions { seeking_share: self.kept_share(now_s), ..self.planning.conditions };
         Status {
-            model: self.planning.conditions.expected,
-            headroom: (plan.headroom() - self.stand_by_share).max(0.0),
-            slack_s: self.survey(now_s, self.planning.round_s).slack_s,
+            model: conditions.expected,
+            headroom: plan(&conditions, &self.present_bookings(), self.planning.guaranteed_target_s)
+                .headroom(),
+            slack_s: self.survey(now_s).slack_s,
             round_s: self.planning.round_s,
             used_bytes: self.used_bytes(),
             pinned_bytes: self.pinned_bytes,
         }
     }
 
-    /// About how long it would be until the disk has the slack to start `newcomers` under `plan`.
-    fn transition_s(&self, now_s: f64, newcomers: &[(StreamId, Booking)], plan: &Plan) -> f64 {
-        let model = &self.planning.conditions.expected;
-        // A lane that its player has left unread for long is not about to start.
-        let waiting = (self.streams.iter())
-            .filter(|(id, stream)| !stream.has_run && newcomers.iter().all(|new| new.0 != **id))
-            .filter(|(_, stream)| stream.is_active() || now_s - stream.since_s < CROWD_WAIT_S)
-            .filter_map(|(_, stream)| stream.booking.as_ref());
-        let (mut first_reads_s, mut waiting_share) = (0.0, 0.0);
-        let first_s = plan.round_s / 2.0 + plan.kept_slack_s();
-        for lane in
-            waiting.chain(newcomers.iter().map(|new| &new.1)).flat_map(|booking| booking.demand.flows())
-        {
-            let mean = lane.mean_bytes_per_s();
-            first_reads_s += model.random_across_s(mean * first_s, lane.seams_per_s() * first_s);
-            waiting_share += mean / model.transfer_bytes_per_s;
-        }
-        let slack_s = self.survey(now_s, plan.round_s).settled_slack_s.min(plan.stock_s + plan.run_s);
-        let spare_share = 1.0 - plan.utilisation + waiting_share / 2.0;
-        first_reads_s.max((first_reads_s + plan.kept_slack_s() - slack_s) / spare_share)
+    /// The share of the disk's time that is kept from newcomers, beside what is booked.
+    fn kept_share(&self, now_s: f64) -> f64 {
+        self.planning.waste.share(now_s) + self.stand_by_share(now_s)
+    }
+
+    /// The bookings of all whose players are there.
+    pub(super) fn present_bookings(&self) -> Vec<&Booking> {
+        self.streams.values().filter_map(Stream::present_booking).collect()
     }
 
     /// Brings every clock, and the plan if it is stale, up to `now_s`.
     pub(super) fn catch_up(&mut self, now_s: f64) {
         self.streams.values_mut().for_each(|stream| stream.advance(now_s));
+        self.find_absent(now_s);
         if now_s - self.planning.planned_at_s >= REPLAN_S {
+            self.stand_by.follow(now_s);
             self.replan(now_s);
         }
     }
@@ -244,6 +231,15 @@ impl Scheduler {
         let (kept, target_s) =
             guaranteed::longest_fitting(&conditions.worst, &guaranteed, conditions.memory_bytes);
         self.planning.plan = plan(&conditions, &planned().collect::<Vec<_>>(), target_s);
+        let booked = self.present_bookings();
+        let is_all = booked.len() == planned().count();
+        let goal = if is_all { self.planning.plan } else { plan(&conditions, &booked, target_s) };
+        let playing = self.streams.values().filter(|it| it.is_promised() || it.writes().is_some());
+        let playing: Vec<_> = playing.filter_map(Stream::present_booking).collect();
+        let positioning_s = self.positioning_s * self.window.slowdown(now_s);
+        self.planning.running = Effort::of(&conditions, &playing, self.planning.plan.round_s, positioning_s);
+        self.planning.round_s = self.planning.running.safe_round_s(self.planning.plan.run_s);
+        self.planning.longest_round_s = goal.run_s.max(self.planning.round_s);
         self.planning.writing =
             Writing::of(&conditions.worst, self.streams.values().filter_map(Stream::writes));
         self.planning.conditions = conditions;
@@ -277,7 +273,7 @@ impl Scheduler {
     pub(super) fn conditions(&self, now_s: f64) -> Conditions {
         let (mut leads, mut rates) = (0.0, 0.0);
         for stream in self.streams.values().filter(|stream| stream.has_run) {
-            let rate = stream.booking.as_ref().map_or(0.0, |booking| booking.demand.mean_bytes_per_s());
+            let rate = stream.present_booking().map_or(0.0, |booking| booking.demand.mean_bytes_per_s());
             leads += rate * stream.lead_s_max.min(LEAD_S_MAX);
             rates += rate;
         }
@@ -285,7 +281,7 @@ impl Scheduler {
             expected: self.settings.model.slowed(self.window.slowdown(now_s)),
             worst: self.settings.model.slowed(self.window.overrun(now_s)),
             memory_bytes: self.memory_bytes().saturating_sub(self.watermark_bytes()),
-            seeking_share: self.planning.seeking_share(now_s),
+            seeking_share: 0.0,
             lead_s: if rates > 0.0 { leads / rates } else { 0.0 },
         }
     }
@@ -300,7 +296,7 @@ impl Scheduler {
         // A guarantee holds only from a safe state, so even a running stream must start afresh.
         let must_start = booking.demand.class == Class::Guaranteed
             && (stream.is_active() || booking.demand.writes.is_some());
-        stream.booking = Some(booking);
+        (stream.booking, stream.awaits_booking) = (Some(booking), false);
         stream.lanes.iter_mut().for_each(|lane| lane.guarantee = None);
         stream.planned = stream.phase == Phase::Running && !must_start;
         if must_start {
@@ -312,7 +308,7 @@ impl Scheduler {
     fn unbook(&mut self, id: StreamId) -> Option<Booking> {
         let stream = self.streams.get_mut(&id)?;
         let booking = stream.booking.take()?;
-        stream.planned = false;
+        (stream.planned, stream.presence) = (false, Presence::Here);
         stream.lanes.iter_mut().for_each(|lane| lane.guarantee = None);
         self.planning.invalidate();
         Some(booking)
@@ -320,5 +316,5 @@ impl Scheduler {
 }
 
 fn planned_booking(stream: &Stream) -> Option<&Booking> {
-    stream.booking.as_ref().filter(|_| stream.planned)
+    stream.present_booking().filter(|_| stream.planned)
 }

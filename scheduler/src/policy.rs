@@ -100,7 +100,6 @@ mod tests {
             lane: LaneId { stream: StreamId(0), lane: number },
             workahead_s: workaheads_s[number],
             base_s: 10.0,
-            cost_s: 1.0,
             cost_per_s: 0.1,
             slack_s: workaheads_s[number] - (number + 1) as f64,
             due_end: Some(100),

@@ -4,14 +4,20 @@ use super::choose::Choice;
 use super::guard::Guard;
 use super::memory::Victims;
 use super::survey::{Need, Survey};
-use super::{LaneId, Scheduler, Traffic};
+use super::{LaneId, Policy, Scheduler, Traffic};
 use ropewalk_placement::predictive::BATCH_READS_MAX;
 
 /// A lane with less workahead than this does not wait for memory to come free.
 const URGENT_S: f64 = 1.0;
+const POSITIONINGS_REMEMBERED: f64 = 100.0;
+const STRETCH_PRESSED_MAX: f64 = 2.5;
+/// Lanes whose workahead differs by less are equally urgent.
+const TIE_S: f64 = 0.25;
 
 impl Scheduler {
     pub(super) fn choose_realtime(&mut self, survey: &Survey, guard: &Guard) -> Option<Choice> {
+        let first = survey.needs.iter().find(|need| need.due_end.is_some())?;
+        self.level_s = self.affordable_round_s(survey, first.lane);
         let mut need = self.next_need(survey)?;
         // Memory frees as others play. Waiting until the whole read fits keeps reads long.
         let keep_bytes = self.watermark_bytes() as i64;
@@ -38,7 +44,17 @@ impl Scheduler {
         }
         let end = self.clip(need.lane, self.planned_end(survey, &need)?, free_bytes, guard)?;
         self.batch.retain(|&lane| lane != need.lane);
+        self.note_positioning(need.lane, end);
         Some(Choice::Read(need.lane, end, Traffic::Realtime))
+    }
+
+    fn note_positioning(&mut self, id: LaneId, end: usize) {
+        let (model, lane) = (&self.settings.model, self.surveyed(id).1);
+        let positioning_s = match self.head_lost {
+            true => model.ordered_positioning_s(1),
+            false => model.positioning_s(self.head, lane.extents.span(lane.curve.range(lane.put..end)).start),
+        };
+        self.positioning_s += (positioning_s - self.positioning_s) / POSITIONINGS_REMEMBERED;
     }
 
     /// What a read up to `end` needs beyond the memory that is set aside for the lane.
@@ -64,7 +80,9 @@ impl Scheduler {
         let place = survey.needs.iter().position(|need| Some(&need.lane) == self.batch.front());
         let in_order = place.filter(|&place| {
             let cost_s = self.planned_cost_s(survey, &survey.needs[place]);
-            survey.needs[..place].iter().all(|earlier| earlier.due_end.is_none() || earlier.slack_s >= cost_s)
+            let tied_s = survey.needs[place].workahead_s - TIE_S;
+            let mut earlier = survey.needs[..place].iter().filter(|it| it.due_end.is_some());
+            earlier.all(|it| it.slack_s >= cost_s || it.workahead_s >= tied_s.max(cost_s))
         });
         Some(in_order.map_or(first, |place| survey.needs[place]))
     }
@@ -97,7 +115,17 @@ impl Scheduler {
     /// Where the policy would end a read for `need`.
     fn planned_end(&self, survey: &Survey, need: &Need) -> Option<usize> {
         let (_, lane) = self.surveyed(need.lane);
-        let span_s = self.settings.policy.span_s(survey, need, self.planning.plan.kept_slack_s());
+        // When time is missing, a light lane makes do with a shorter read, and comes again when there is more.
+        let stretch = if survey.slack_s < 0.0 { lane.stretch.min(STRETCH_PRESSED_MAX) } else { lane.stretch };
+        let (filling_s, kept_s) = (self.level_s * stretch - need.workahead_s, self.kept_slack_s());
+        // Lanes that are nearly level would each get a moment's worth, and a seek for it.
+        let whole_s = (self.planning.round_s * stretch).min(survey.slack_s / need.cost_per_s);
+        let span_s = match self.settings.policy {
+            Policy::Static => need.base_s.max(self.level_s.min(self.planning.plan.round_s) * stretch),
+            policy if survey.slack_s > 2.0 * kept_s => policy.span_s(survey, need, kept_s).max(filling_s),
+            _ => filling_s,
+        }
+        .max(whole_s);
         let longest = lane.longest_end(&self.planning.conditions.expected);
         let end =
             lane.curve.blocks_before(lane.curve.due_s(lane.put) + span_s).min(need.due_end?).min(longest);

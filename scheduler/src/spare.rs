@@ -177,11 +177,12 @@ impl Scheduler {
         let competes = waiting && !self.spare.background.gate.closed;
         let end = match stream.phase {
             Phase::Starting if stream.planned && (stream.has_advance() || stream.seek_credit < 0.0) => {
-                self.start_read(id.stream, stream, self.read_ahead_s(stream)).filter(|read| read.0 == id)?.1
+                let span_s = self.read_ahead_s(stream);
+                self.start_read(id.stream, stream, span_s, span_s).filter(|read| read.0 == id)?.1
             }
             _ if stream.is_promised()
                 && !competes
-                && stream.workahead_s(lane, lane.put) < stream.paid_level_s(lane, &self.planning.plan) =>
+                && stream.workahead_s(lane, lane.put) < stream.paid_level_s(lane, &self.planning) =>
             {
                 return None;
             }

@@ -1,181 +1,178 @@
-//! Starting and seeking: the read-ahead is read when the others have slack for it, and the reader
-//! is released when the state is safe (the start-up policy of Anderson, Osawa and Govindan 1992).
+//! The start queue: a read-ahead is read when the others have slack for it, and its reader is released
+//! when the state is safe (the start-up policy of Anderson, Osawa and Govindan 1992).
 
-use std::time::Duration;
-
-use ropewalk_placement::read_ahead::{self, Service};
-use ropewalk_placement::{CUSHION_S, predictive};
+use ropewalk_placement::CUSHION_S;
 
 use super::choose::Choice;
 use super::guard::Guard;
 use super::memory::Victims;
 use super::stream::{Phase, Stream};
 use super::survey::Survey;
-use super::{Event, LaneId, Scheduler, StreamId, Traffic};
+use super::waiting::{Backlog, margin_s};
+use super::{LaneId, Scheduler, StreamId, Traffic};
 
-/// On a disk that can't keep up, a viewer who seeks waits no longer than this for slack.
-const RESTART_WAIT_S_MAX: f64 = 5.0;
-/// About how many short reads follow a seek before they are of full length again.
-const RESTART_READS: f64 = 6.0;
+/// On a disk that can't keep up there is never any slack, so a viewer who seeks waits only this long for it.
+const OVERLOADED_WAIT_S: f64 = 5.0;
 /// A long read-ahead is read in steps of this much playing time.
 const ADVANCE_STEP_S: f64 = 8.0;
+/// The part of a round that is enough for streams that start together.
+const FIRST_ROUND_SHARE: f64 = 0.6;
+/// A first read is made in two parts if the second takes this long.
+const REST_S_MIN: f64 = 0.03;
+/// A crowd starts together if that spares the last of it this much waiting. Nobody waits longer for the others.
+const CROWD_GAIN_S_MIN: f64 = 2.0;
+const CROWD_WAIT_S_MAX: f64 = 15.0;
 
 impl Scheduler {
-    /// Puts the reader before block `gets[n]` of each lane `n`.
-    ///
-    /// A running reader who merely goes on is not disturbed. Any other waits for
-    /// [`Event::Released`]. Afterwards, drop what lies outside [`Self::held`].
-    pub fn seek(&mut self, now: Duration, id: StreamId, gets: &[usize]) {
-        let now_s = now.as_secs_f64();
-        let model = self.planning.conditions.expected;
-        // Lanes that were just loaded learn from the plan whether they are guaranteed.
-        if self.planning.is_invalid() && self.streams.get(&id).is_some_and(|stream| stream.planned) {
-            self.catch_up(now_s);
-        }
-        let Some(stream) = self.streams.get_mut(&id) else { return };
-        stream.advance(now_s);
-        let goes_on = stream.lanes.iter().zip(gets).all(|(lane, &get)| lane.continues_at(get));
-        // What was read on the reservation and not yet played, here or in the player.
-        let unplayed_bytes: u64 = (stream.lanes.iter())
-            .map(|lane| {
-                let paid_s = stream.clock_s + stream.paid_level_s(lane, &self.planning.plan) * 2.0;
-                lane.curve.bytes(
-                    lane.curve.blocks_before(stream.clock_s)
-                        ..lane.curve.blocks_before(paid_s).min(lane.asked()),
-                )
-            })
-            .sum();
-        stream.lanes.iter_mut().zip(gets).for_each(|(lane, &get)| lane.move_to(get));
-        stream.clock_s = stream.clock_s.min(stream.get_s());
-        if goes_on && stream.is_active() {
-            return;
-        }
-        // A reader who hung up may have dropped its buffer, even if it comes back for the next block.
-        stream.clock_s = stream.get_s();
-        if !goes_on {
-            (stream.start_s, stream.sought) = (stream.get_s(), true);
-            stream.seek_credit = (stream.seek_credit - 1.0).max(-1.0);
-            if stream.booking.is_some() && stream.has_run {
-                let wasted_s =
-                    model.random_s(unplayed_bytes as f64) + RESTART_READS * model.ordered_positioning_s(1);
-                self.planning.charge_seek(now_s, wasted_s);
-            }
-        }
-        (stream.phase, stream.since_s) = (Phase::Starting, now_s);
-        self.set_read_ahead(id);
-        self.release_ready(now_s);
-    }
-
-    fn set_read_ahead(&mut self, id: StreamId) {
-        let (plan, model) = (self.planning.plan, self.planning.conditions.expected);
-        let Some(stream) = self.streams.get_mut(&id) else { return };
-        // The next read waits for the operation in progress, and then takes its own time.
-        let latency_s = CUSHION_S + 2.0 * model.random_s(model.operation_bytes_max() as f64);
-        stream.read_ahead_s = stream.booking.as_ref().map_or(latency_s, |booking| {
-            let lanes: Vec<_> = stream.lanes.iter().map(|lane| (&lane.curve, lane.get)).collect();
-            let demand = &booking.demand;
-            // In a busy scene it has the surge that admission allowed for, and the disk's headroom.
-            let deviation: f64 = demand.flows().map(|lane| lane.deviation_bytes_per_s(1.0)).sum();
-            let bytes_per_s = demand.mean_bytes_per_s()
-                + predictive::deviations_for(demand.tolerance) * deviation
-                + plan.headroom() * model.transfer_bytes_per_s;
-            let service = Service { latency_s, bytes_per_s: bytes_per_s.min(model.transfer_bytes_per_s) };
-            let least_s = read_ahead::least_s(&lanes, stream.get_s(), service, demand.tolerance);
-            match booking.advance_bytes {
-                bytes if bytes > 0 && !stream.has_run => {
-                    least_s.max(read_ahead::span_of_bytes_s(&lanes, stream.get_s(), bytes))
-                }
-                // The memory that it was booked for bounds what it can hold.
-                _ => least_s.min(latency_s.max(plan.stock_s + plan.run_s / 2.0)),
-            }
-        });
-    }
-
-    /// Releases every starting stream that holds its read-ahead and endangers nobody.
+    /// Releases the starting streams that hold their read-ahead and endanger nobody, in their order.
     pub(super) fn release_ready(&mut self, now_s: f64) {
-        let mut slack_s = [None, None];
+        let mut queued = Vec::new();
         for id in self.starting() {
             if !self.holds_read_ahead(&self.streams[&id]) {
                 continue;
             }
             self.join_plan(now_s, id);
             let stream = &self.streams[&id];
-            // A viewer who seeks is part of the load already, and needs no longer round.
-            let round_s = if stream.has_run { self.planning.round_s } else { self.planning.plan.round_s };
-            let safe = if !self.holds_read_ahead(stream) {
-                false
+            if !self.holds_read_ahead(stream) {
+                continue;
             } else if stream.is_guaranteed() {
-                self.is_safe_with(id) && self.make_room(0, Victims::Anyone, None) >= 0
-            } else if stream.booking.is_some() && stream.put_s() - stream.get_s() < round_s {
-                let slack_s = slack_s[usize::from(stream.has_run)]
-                    .get_or_insert_with(|| self.survey(now_s, round_s).slack_s);
-                let cost_s = self.round_cost_s(stream);
-                let safe = cost_s <= *slack_s || is_overdue(now_s, stream);
-                *slack_s -= if safe { cost_s } else { 0.0 };
-                safe
-            } else {
-                true
-            };
-            if let Some(stream) = self.streams.get_mut(&id).filter(|_| safe) {
-                (stream.phase, stream.since_s, stream.has_run) = (Phase::Running, now_s, true);
-                self.events.push_back(Event::Released(id));
-                if stream.is_guaranteed() {
+                if self.is_safe_with(id) && self.make_room(0, Victims::Anyone, None) >= 0 {
+                    self.run(now_s, id);
                     self.planning.guaranteed_round_s = self.planning.guaranteed_target_s;
                     self.replan(now_s);
                 }
+            } else if stream.booking.is_none() || !stream.has_more() || self.is_overdue(now_s, stream) {
+                self.run(now_s, id);
+            } else {
+                queued.push(id);
             }
         }
+        self.is_start_blocked = false;
+        if queued.is_empty() {
+            return;
+        }
+        self.catch_up(now_s);
+        let backlog = self.backlog(now_s, &[], self.planning.longest_round_s);
+        if backlog.unready > 0 && backlog.in_turn_s > backlog.together_s + CROWD_GAIN_S_MIN {
+            let is_due = |stream: &Stream| now_s - stream.since_s > CROWD_WAIT_S_MAX;
+            queued.retain(|id| is_due(&self.streams[id]));
+        }
+        let counts: Vec<_> = (1..=queued.len()).collect();
+        let safe = counts.partition_point(|&count| self.is_safe_to_start(now_s, &queued[..count]));
+        self.is_start_blocked = safe < queued.len();
+        queued[..safe].iter().for_each(|&id| self.run(now_s, id));
     }
 
-    /// A read towards the read-ahead of the stream that has waited longest.
+    /// Whether everyone would be in time with `starters` playing too, in the longer round that they need.
+    fn is_safe_to_start(&self, now_s: f64, starters: &[StreamId]) -> bool {
+        let model = &self.planning.conditions.expected;
+        let bookings = starters.iter().filter_map(|id| self.streams[id].booking.as_ref());
+        let effort = bookings.fold(self.planning.running, |effort, booking| effort.with(model, booking));
+        let round_s = effort.safe_round_s(self.planning.longest_round_s);
+        let survey = self.survey_with(now_s, round_s, starters);
+        // Where memory is too small for any slack, there is none to wait for.
+        let is_idle = self.in_flight.is_empty() && self.is_starved;
+        (survey.slack_s >= 0.0 && survey.settled_slack_s >= margin_s(round_s))
+            || (is_idle && starters.len() == 1)
+    }
+
+    /// A read for the stream that is first in the queue.
     pub(super) fn choose_start(&mut self, now_s: f64, survey: &Survey, guard: &Guard) -> Option<Choice> {
         let starting = self.starting();
-        let (id, _) = starting.iter().find_map(|&id| self.entitled_read(now_s, id))?;
-        self.join_plan(now_s, id.stream);
-        let (id, end) = self.entitled_read(now_s, id.stream)?;
-        let (stream, lane) = self.surveyed(id);
-        let model = &self.planning.conditions.expected;
-        let least_end = lane.curve.blocks_before(stream.get_s() + self.read_ahead_s(stream)).min(end);
-        let least_bytes = lane.curve.bytes(lane.put..least_end).min(model.operation_bytes_max());
-        let least_s = lane.random_s(model, least_end.min(lane.longest_end(model)));
-        // Those who play predictively may not keep a guaranteed viewer waiting.
-        let patient = !stream.is_guaranteed() && !is_overdue(now_s, stream);
-        let kept_s = if stream.has_run { 0.0 } else { self.planning.plan.kept_slack_s() / 2.0 };
-        if patient && least_s > survey.slack_s.min(survey.settled_slack_s - kept_s) {
+        if starting.is_empty() {
             return None;
         }
-        // Beyond a round, it reads on only with its part of the slack that the others can spare.
-        let spare_s = (survey.slack_s - self.planning.plan.kept_slack_s()) / starting.len() as f64;
-        let affordable_end = lane.end_like(model, (spare_s * model.transfer_bytes_per_s) as u64);
-        let round_end = lane.curve.blocks_before(stream.get_s() + self.planning.plan.round_s * lane.stretch);
-        let end = end.min(affordable_end.max(round_end)).max(least_end);
+        let backlog = self.backlog(now_s, &[], self.planning.longest_round_s);
+        let mut is_behind_one = false;
+        let (id, span_s) = starting.iter().find_map(|&id| {
+            let stream = &self.streams[&id];
+            let mut span_s = self.paid_read_ahead_s(now_s, stream)?;
+            if self.is_start_blocked && !stream.is_guaranteed() {
+                // The first that can't start is filled up to a round. Those behind it would only take its slack.
+                if is_behind_one {
+                    return None;
+                } else if self.holds_read_ahead(stream) {
+                    (span_s, is_behind_one) = (span_s.max(CUSHION_S + backlog.round_s), true);
+                }
+            }
+            self.start_read(id, stream, span_s, span_s).map(|_| (id, span_s))
+        })?;
+        self.join_plan(now_s, id);
+        let stream = &self.streams[&id];
+        let span_s = span_s.max(self.paid_read_ahead_s(now_s, stream)?);
+        let (id, least_end) = self.start_read(id, stream, span_s, span_s)?;
+        let (_, end) = self.start_read(id.stream, stream, span_s, self.first_read_s(id, survey, &backlog))?;
+        let (model, lane) = (&self.planning.conditions.expected, &stream.lanes[id.lane]);
+        let least_end = least_end.min(lane.curve.blocks_before(stream.get_s() + span_s));
+        let least_bytes = lane.curve.bytes(lane.put..least_end).min(model.operation_bytes_max());
+        let spare_s = survey.slack_s.min(survey.settled_slack_s - margin_s(self.planning.round_s));
+        // Those who play predictively may not keep a guaranteed viewer waiting.
+        let is_patient = !stream.is_guaranteed() && !self.is_overdue(now_s, stream) && !self.is_starved;
+        if is_patient && lane.random_s(model, least_end.min(lane.longest_end(model))) > spare_s {
+            return None;
+        }
+        let end = end.min(lane.end_like(model, (spare_s * model.transfer_bytes_per_s) as u64)).max(least_end);
         let needed_bytes = least_bytes.max(lane.curve.bytes(lane.put..lane.put + 1));
         let mut free_bytes = self.make_room(needed_bytes as i64, Victims::Anyone, Some(id));
         // Only the read-ahead itself may use what is kept free.
         free_bytes = free_bytes.min((needed_bytes as i64).max(free_bytes - self.watermark_bytes() as i64));
-        self.clip(id, end, free_bytes, guard).map(|end| Choice::Read(id, end, Traffic::Realtime))
-    }
-
-    /// The next read that a starting stream's reservation pays for.
-    fn entitled_read(&self, now_s: f64, id: StreamId) -> Option<(LaneId, usize)> {
-        let stream = &self.streams[&id];
-        let booking = stream.booking.as_ref().filter(|_| stream.seek_credit >= 0.0)?;
-        let mut span_s = self.read_ahead_s(stream);
-        if stream.has_advance() {
-            let earned_s = booking.share() * (now_s - stream.since_s);
-            span_s = span_s.min(((earned_s / ADVANCE_STEP_S).floor() + 1.0) * ADVANCE_STEP_S);
+        let end = self.clip(id, end, free_bytes, guard)?;
+        // The viewer need not wait for the rest of a long read. A guarantee would count a second seek for it.
+        let (model, lane) = (&self.planning.conditions.expected, self.surveyed(id).1);
+        let rest_s = lane.curve.bytes(least_end.min(end)..end) as f64 / model.transfer_bytes_per_s;
+        if rest_s > REST_S_MIN
+            && model.queue_depth == 1
+            && least_end > lane.put
+            && guard.slack_s.is_infinite()
+        {
+            self.rest_of_read = Some((id, least_end..end));
+            return Some(Choice::Read(id, least_end, Traffic::Realtime));
         }
-        self.start_read(id, stream, span_s)
+        Some(Choice::Read(id, end, Traffic::Realtime))
     }
 
-    /// The next read towards `span_s` of read-ahead. Light lanes go first.
-    pub(super) fn start_read(&self, id: StreamId, stream: &Stream, span_s: f64) -> Option<(LaneId, usize)> {
+    /// The second part of a starter's read, as soon as the first is done and while the head is still there.
+    pub(super) fn choose_rest_of_read(&mut self) -> Option<Choice> {
+        let (id, blocks) = self.rest_of_read.take_if(|_| self.in_flight.is_empty())?;
+        self.lane(id).filter(|lane| lane.can_read() && lane.put == blocks.start)?;
+        let end = self.clip(id, blocks.end, self.free_bytes(), &self.guard())?;
+        self.streams[&id.stream].is_active().then_some(Choice::Read(id, end, Traffic::Realtime))
+    }
+
+    /// How much a starter should get while the head is there. It saves a seek, but others may be waiting, and a
+    /// viewer who has sought may well seek again.
+    fn first_read_s(&self, id: LaneId, survey: &Survey, backlog: &Backlog) -> f64 {
+        let stream = &self.streams[&id.stream];
+        let shared_s = CUSHION_S + margin_s(backlog.round_s) + FIRST_ROUND_SHARE * backlog.round_s;
+        match backlog.unready {
+            _ if stream.has_advance() => 0.0,
+            0 | 1 if !stream.sought => {
+                shared_s.max(self.affordable_round_s(survey, id).min(self.planning.plan.run_s))
+            }
+            _ => shared_s,
+        }
+    }
+
+    /// The read-ahead that a starting stream's reservation pays for by now.
+    fn paid_read_ahead_s(&self, now_s: f64, stream: &Stream) -> Option<f64> {
+        let booking = stream.booking.as_ref().filter(|_| stream.seek_credit >= 0.0)?;
+        let earned_s = booking.share() * (now_s - stream.since_s);
+        let steps_s = ((earned_s / ADVANCE_STEP_S).floor() + 1.0) * ADVANCE_STEP_S;
+        Some(self.read_ahead_s(stream).min(if stream.has_advance() { steps_s } else { f64::INFINITY }))
+    }
+
+    /// The next read towards `span_s` of read-ahead, which goes on for `run_s`. Light lanes go first.
+    pub(super) fn start_read(
+        &self,
+        id: StreamId,
+        stream: &Stream,
+        span_s: f64,
+        run_s: f64,
+    ) -> Option<(LaneId, usize)> {
         let get_s = stream.get_s();
         let (number, lane) = (stream.lanes.iter().enumerate())
             .filter(|(_, lane)| lane.can_read() && lane.curve.due_s(lane.put) < get_s + span_s)
             .min_by(|a, b| a.1.mean_bytes_per_s.total_cmp(&b.1.mean_bytes_per_s))?;
-        // Reading on for a whole run saves a seek, unless the viewer is likely to seek again.
-        let run_s = if stream.sought || stream.has_advance() { span_s } else { self.planning.plan.run_s };
         let longer_s = (run_s * lane.stretch).min(stream.level_s(lane, &self.planning));
         Some((LaneId { stream: id, lane: number }, lane.curve.blocks_before(get_s + span_s.max(longer_s))))
     }
@@ -187,11 +184,13 @@ impl Scheduler {
         stream.read_ahead_s.max(guaranteed_s)
     }
 
-    fn holds_read_ahead(&self, stream: &Stream) -> bool {
-        // Without a reservation nothing is promised, and there is nothing to wait for.
+    pub(super) fn holds_read_ahead(&self, stream: &Stream) -> bool {
+        // Without a reservation nothing is promised, and there is nothing to wait for but perhaps one.
+        if stream.booking.is_none() {
+            return !stream.awaits_booking;
+        }
         let until_s = stream.get_s() + self.read_ahead_s(stream);
-        stream.booking.is_none()
-            || stream.lanes.iter().all(|lane| !lane.has_more() || lane.curve.due_s(lane.put) >= until_s)
+        stream.lanes.iter().all(|lane| !lane.has_more() || lane.curve.due_s(lane.put) >= until_s)
     }
 
     fn join_plan(&mut self, now_s: f64, id: StreamId) {
@@ -205,18 +204,6 @@ impl Scheduler {
         self.streams.entry(id).and_modify(|stream| stream.read_ahead_s = read_ahead_s);
     }
 
-    /// The disk time that the first round for `stream` will take.
-    fn round_cost_s(&self, stream: &Stream) -> f64 {
-        let round_s = if stream.sought { stream.read_ahead_s } else { self.planning.plan.round_s };
-        let lanes = stream.lanes.iter().filter(|lane| lane.has_more());
-        let model = &self.planning.conditions.expected;
-        lanes
-            .map(|lane| {
-                model.random_across_s(lane.mean_bytes_per_s * round_s, lane.curve.seams_per_s() * round_s)
-            })
-            .sum()
-    }
-
     /// Viewers who seek come before newcomers, and each kind in order of arrival.
     fn starting(&self) -> Vec<StreamId> {
         let mut starting: Vec<_> =
@@ -224,8 +211,9 @@ impl Scheduler {
         starting.sort_by(|a, b| b.1.has_run.cmp(&a.1.has_run).then(a.1.since_s.total_cmp(&b.1.since_s)));
         starting.into_iter().map(|(&id, _)| id).collect()
     }
-}
 
-fn is_overdue(now_s: f64, stream: &Stream) -> bool {
-    stream.has_run && now_s - stream.since_s > RESTART_WAIT_S_MAX
+    fn is_overdue(&self, now_s: f64, stream: &Stream) -> bool {
+        let is_overloaded = self.planning.running.utilisation(self.planning.plan.round_s) > 1.0;
+        stream.has_run && is_overloaded && now_s - stream.since_s > OVERLOADED_WAIT_S
+    }
 }

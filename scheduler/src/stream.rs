@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use ropewalk_placement::predictive::{self, Plan, STOCK_S_MIN};
+use ropewalk_placement::predictive::{self, STOCK_S_MIN};
 use ropewalk_placement::{Booking, CUSHION_S, Curve, DiskModel, Extents, Writes};
 
 use super::OperationId;
@@ -179,6 +179,16 @@ pub(super) enum Phase {
     Running,
 }
 
+/// Whether its player is still there.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Presence {
+    Here,
+    /// It has probably left.
+    Absent,
+    /// It has come back from that once, and so is expected to again.
+    Returned,
+}
+
 #[derive(Debug)]
 pub(super) struct Stream {
     pub lanes: Vec<Lane>,
@@ -192,8 +202,19 @@ pub(super) struct Stream {
     pub since_s: f64,
     /// Whether the plan counts it yet. Newcomers join one at a time, so rounds lengthen in steps.
     pub planned: bool,
-    /// Whether it has ever been released.
+    /// Whether its viewer has ever played, here or elsewhere.
     pub has_run: bool,
+    /// Whether it was released since it last started.
+    pub was_running: bool,
+    /// Whether its reader has ever taken a block.
+    pub has_taken: bool,
+    pub presence: Presence,
+    /// What its player will have in hand at its next seek, if it is in mid-play then.
+    pub returning_lead_s: Option<f64>,
+    /// How much of its reader's lead is only assumed.
+    pub assumed_s: f64,
+    /// Whether it is not to start from spare time.
+    pub awaits_booking: bool,
     /// Whether it began with a seek, in which case another is likely.
     pub sought: bool,
     pub seek_credit: f64,
@@ -206,7 +227,7 @@ pub(super) struct Stream {
     pub spare_s: f64,
     played_s: f64,
     late_s: f64,
-    updated_s: f64,
+    pub updated_s: f64,
 }
 
 impl Stream {
@@ -220,6 +241,12 @@ impl Stream {
             since_s: now_s,
             planned: false,
             has_run: false,
+            was_running: false,
+            has_taken: false,
+            presence: Presence::Here,
+            returning_lead_s: None,
+            assumed_s: 0.0,
+            awaits_booking: false,
             sought: false,
             seek_credit: SEEK_CREDIT_MAX,
             clock_s: 0.0,
@@ -239,7 +266,28 @@ impl Stream {
 
     /// Whether it plays on a reservation.
     pub fn is_promised(&self) -> bool {
-        self.phase == Phase::Running && self.booking.is_some()
+        self.phase == Phase::Running && self.present_booking().is_some()
+    }
+
+    /// Its booking, unless its player has probably left.
+    pub fn present_booking(&self) -> Option<&Booking> {
+        self.booking.as_ref().filter(|_| self.presence != Presence::Absent)
+    }
+
+    /// Whether the disk will have to read for it again.
+    pub fn has_more(&self) -> bool {
+        self.lanes.iter().any(Lane::has_more)
+    }
+
+    pub fn end_s(&self) -> f64 {
+        self.lanes.iter().map(|lane| lane.curve.end_s()).fold(0.0, f64::max)
+    }
+
+    /// Does without as much of the assumed lead as leaves it `needed_s` of workahead.
+    pub fn settle_lead(&mut self, needed_s: f64) {
+        let spare_s = (self.put_s() - self.clock_s - CUSHION_S - needed_s).clamp(0.0, self.assumed_s);
+        (self.clock_s, self.assumed_s) =
+            ((self.clock_s + spare_s).min(self.get_s()), self.assumed_s - spare_s);
     }
 
     pub fn is_guaranteed(&self) -> bool {
@@ -268,8 +316,7 @@ impl Stream {
     }
 
     fn earliest_s(&self, point: impl Fn(&Lane) -> usize) -> f64 {
-        let end_s = self.lanes.iter().map(|lane| lane.curve.end_s()).fold(0.0, f64::max);
-        self.lanes.iter().map(|lane| lane.curve.due_s(point(lane))).fold(end_s, f64::min)
+        self.lanes.iter().map(|lane| lane.curve.due_s(point(lane))).fold(self.end_s(), f64::min)
     }
 
     /// Whether the clock has caught up with the reader, as in a pause.
@@ -294,6 +341,7 @@ impl Stream {
         let played_s = elapsed_s.min(get_s - self.clock_s).max(0.0);
         self.clock_s = (self.clock_s + elapsed_s).min(get_s);
         self.played_s += played_s;
+        self.assumed_s = self.assumed_s.min(get_s - self.clock_s);
         self.seek_credit = (self.seek_credit + elapsed_s * SEEK_CREDIT_PER_S).min(SEEK_CREDIT_MAX);
         if self.is_promised()
             && self.lanes.iter().any(|lane| lane.has_more() && lane.curve.due_s(lane.put) <= get_s)
@@ -305,7 +353,7 @@ impl Stream {
     pub fn take(&mut self, now_s: f64, lane: usize, block: usize) {
         self.advance(now_s);
         if let Some(lane) = self.lanes.get_mut(lane).filter(|lane| lane.held().contains(&block)) {
-            (lane.first, lane.get) = (block, block + 1);
+            (lane.first, lane.get, self.has_taken) = (block, block + 1, true);
         }
         self.lead_s_max = self.lead_s_max.max(self.get_s() - self.clock_s);
     }
@@ -342,17 +390,18 @@ impl Stream {
         if self.has_advance() { self.read_ahead_s * left } else { 0.0 }
     }
 
-    /// A bound on the FIFOs after a seek, which grows as it becomes likelier that the viewer will stay.
-    pub fn trial_s(&self) -> f64 {
-        let played_s = self.clock_s - self.start_s;
-        let bound_s = self.read_ahead_s + (10.0 * played_s).min(STOCK_S_MIN) + played_s / 2.0;
+    /// A bound on the FIFOs after a seek, which grows as it becomes likelier that the viewer will stay. It
+    /// always has room for a round.
+    fn trial_s(&self, round_s: f64) -> f64 {
+        let bound_s = self.read_ahead_s.max(round_s) + STOCK_S_MIN + (self.clock_s - self.start_s) / 2.0;
         if self.sought { bound_s } else { f64::INFINITY }
     }
 
     /// How far beyond the reader a lane is filled for someone who watches. Its reservation pays
     /// for reads while its workahead is below this.
-    pub fn paid_level_s(&self, lane: &Lane, plan: &Plan) -> f64 {
-        let watching_s = (plan.stock_s + plan.run_s * lane.stretch).min(self.trial_s() * lane.stretch);
+    pub fn paid_level_s(&self, lane: &Lane, planning: &Planning) -> f64 {
+        let (plan, trial_s) = (&planning.plan, self.trial_s(planning.round_s));
+        let watching_s = (plan.stock_s + plan.run_s * lane.stretch).min(trial_s * lane.stretch);
         (watching_s + self.advance_left_s()).max(lane.guarantee.map_or(0.0, |it| it.buffer_s))
     }
 
@@ -363,14 +412,14 @@ impl Stream {
         let longest_s = planning.conditions.expected.operation_bytes_max() as f64 / rate;
         let download_s =
             (self.get_s() - self.clock_s - DOWNLOAD_LEAD_S).min(longest_s) * lane.stretch.min(4.0);
-        self.paid_level_s(lane, &planning.plan).max(download_s)
+        self.paid_level_s(lane, planning).max(download_s)
     }
 
     /// Where a read for `lane` would end, if it has room for one that is worth the seek.
     pub fn wanted_end(&self, lane: &Lane, planning: &Planning) -> Option<usize> {
         // A session that is opened and never read gets its first read and no more.
         let unread = self.get_s() <= self.start_s && self.put_s() > self.start_s && lane.guarantee.is_none();
-        if !lane.can_read() || self.phase != Phase::Running || unread {
+        if !lane.can_read() || self.phase != Phase::Running || unread || self.presence == Presence::Absent {
             return None;
         }
         let (get_s, level_s) = (self.get_s(), self.level_s(lane, planning));

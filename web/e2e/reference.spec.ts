@@ -11,8 +11,11 @@ import { answer, type Schemas, type Server } from "./server";
 
 const [clip, picture, cues] = [makeClip(6), makePicture("red"), "1\n00:00:00,000 --> 00:00:01,000\nHello\n"];
 
-/** A cluster of one server cannot do these. The command is right if it gets as far as that refusal. */
-const REFUSED = /^(DELETE|POST) \/api\/v1\/cluster\/(coordinators|nodes|leader)/;
+/**
+ * A cluster of one server cannot do these, and a disk may have got a replica since it was drained. The command is
+ * right if it gets as far as that refusal.
+ */
+const REFUSED = /^(DELETE|POST) \/api\/v1\/cluster\/(coordinators|nodes|leader|disks\/\{id\}$)/;
 
 /** What a reader would put in place of each word in capitals. Each route gets things of its own to act on. */
 async function wordsFor(server: Server, route: string, number: number): Promise<Record<string, string>> {

@@ -122,4 +122,31 @@ test.describe("on a server with room for few", () => {
     await expect(notice).toBeHidden();
     await expectPlaying(page.locator("video"));
   });
+
+  test("viewers who wait see their places, and get in in their order", async ({ page, context, server }) => {
+    const { id } = await server.upload(clip, "Popular", "public");
+    const held: Schemas["Session"][] = [];
+    for (;;) {
+      const opened = await server.request("POST", "/sessions", { rope: id } satisfies Schemas["NewSession"]);
+      if (opened.status === 503) break;
+      const session = await answer<Schemas["Session"]>(Promise.resolve(opened));
+      await server.request("POST", `/sessions/${session.id}/commands`, { op: "pause" });
+      held.push(session);
+    }
+    const second = await context.newPage();
+    const notice = (of: typeof page) => of.locator(".cover").getByRole("status");
+    const returned = page.waitForResponse(/sessions\?line=/);
+    await page.goto(`${server.url}/watch/${id}`);
+    await returned;
+    await expect(notice(page)).toContainText("You are next in line.");
+    await second.goto(`${server.url}/watch/${id}`);
+    await expect(notice(second)).toContainText("You are number 2 in line.");
+
+    await server.request("DELETE", `/sessions/${held[0]?.id ?? ""}`);
+    await expect(notice(page)).toBeHidden();
+    await expect(notice(second)).toContainText("You are next in line.");
+    await server.request("DELETE", `/sessions/${held[1]?.id ?? ""}`);
+    await page.close({ runBeforeUnload: true });
+    await expect(notice(second)).toBeHidden();
+  });
 });

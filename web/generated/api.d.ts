@@ -2319,6 +2319,21 @@ export interface components {
          * @enum {string}
          */
         JobState: "running" | "succeeded" | "failed" | "cancelled";
+        /** @description A place in the waiting line. */
+        LinePlace: {
+            /**
+             * Format: u-int32
+             * @description Which place it is; the first is 1.
+             */
+            place: number;
+            /** @description Give this as `line` in the query when asking again, to keep the place. */
+            token: string;
+            /**
+             * Format: u-int32
+             * @description About how long the wait will be. Absent if nothing says when room will come.
+             */
+            wait_s?: number | null;
+        };
         /** @description What the console logs in with. */
         Login: {
             /** @description The user's name. */
@@ -2741,6 +2756,10 @@ export interface components {
              * @description Present if silence is eliminated.
              */
             silence_threshold_db?: number | null;
+        };
+        /** @description Why a session was not opened. A viewer who was refused for lack of room has a place in the waiting line. */
+        Refusal: components["schemas"]["Problem"] & {
+            line?: null | components["schemas"]["LinePlace"];
         };
         /** @description A copy of a title's strands on one disk. */
         Replica: {
@@ -7956,7 +7975,10 @@ export interface operations {
     };
     open_session: {
         parameters: {
-            query?: never;
+            query?: {
+                /** @description The `line.token` of the last refusal, which keeps the viewer's place in the waiting line. */
+                line?: string;
+            };
             header?: never;
             path?: never;
             cookie?: never;
@@ -8002,7 +8024,7 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/problem+json": components["schemas"]["Problem"];
+                    "application/problem+json": components["schemas"]["Refusal"];
                 };
             };
             /** @description Any other error */
@@ -9054,6 +9076,8 @@ export interface operations {
                 speed?: number;
                 /** @description For HLS and DASH of a public title: open no session, and lead to URLs that a CDN can cache. */
                 cdn?: boolean;
+                /** @description The `line.token` of the last refusal, which keeps the viewer's place in the waiting line. */
+                line?: string;
             };
             header?: never;
             path: {
@@ -9098,7 +9122,7 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/problem+json": components["schemas"]["Problem"];
+                    "application/problem+json": components["schemas"]["Refusal"];
                 };
             };
             /** @description Any other error */
@@ -9135,6 +9159,8 @@ export interface operations {
                 speed?: number;
                 /** @description For HLS and DASH of a public title: open no session, and lead to URLs that a CDN can cache. */
                 cdn?: boolean;
+                /** @description The `line.token` of the last refusal, which keeps the viewer's place in the waiting line. */
+                line?: string;
             };
             header?: never;
             path: {
@@ -9179,7 +9205,7 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/problem+json": components["schemas"]["Problem"];
+                    "application/problem+json": components["schemas"]["Refusal"];
                 };
             };
             /** @description Any other error */
@@ -9216,6 +9242,8 @@ export interface operations {
                 speed?: number;
                 /** @description For HLS and DASH of a public title: open no session, and lead to URLs that a CDN can cache. */
                 cdn?: boolean;
+                /** @description The `line.token` of the last refusal, which keeps the viewer's place in the waiting line. */
+                line?: string;
             };
             header?: never;
             path: {
@@ -9260,7 +9288,7 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/problem+json": components["schemas"]["Problem"];
+                    "application/problem+json": components["schemas"]["Refusal"];
                 };
             };
             /** @description Any other error */

@@ -27,7 +27,8 @@ pub use self::derive::{Derivation, Derive, Derived, FindKeyframes, ProbeStrand};
 pub use self::full_report::FullReport;
 pub use self::ingest::{Advance, Content, Conversion, Partial, PartialStep, StoredLadder};
 pub use self::playback::{
-    Caller, Extra, OpenSession, Quota, ReadExtra, SessionStatus, Terms, Verdict, Viewing,
+    Caller, Extra, OTHER_NODES_PATH, OpenSession, Quota, ReadExtra, SessionStatus, Terms, UNKNOWN_WAIT_S,
+    Verdict, Viewing,
 };
 pub use self::recordings::{
     DiskRefusal, OpenRecording, RecorderStatus, RecordingEnd, RecordingReport, SEAL_STRANDS_MAX,

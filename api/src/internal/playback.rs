@@ -11,6 +11,10 @@ use super::{Playable, StoredStrand};
 use crate::access::Grant;
 use crate::{Delivery, ServiceClass, SessionState};
 
+/// Given a node's id, a coordinator answers with where viewers reach the others. Release 0.1.0 lacks it.
+#[doc(hidden)]
+pub const OTHER_NODES_PATH: &str = "/internal/v1/other-nodes";
+
 /// What a viewer wants of a rope. The coordinator has checked it against the rope.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Terms {
@@ -89,6 +93,11 @@ impl Playable {
         offered.max_by_key(|other| self.bytes_per_s(other)).unwrap_or(track)
     }
 }
+
+/// A node's refusal says how long a viewer must wait for disk time or memory. This stands for any longer time, and
+/// for one that is not known.
+#[doc(hidden)]
+pub const UNKNOWN_WAIT_S: u32 = 6 * 3600;
 
 /// A viewer who asks for a session.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

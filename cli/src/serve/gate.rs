@@ -10,6 +10,7 @@ use axum::response::{IntoResponse, Response};
 use ropewalk_api::ProblemKind;
 use tokio::sync::watch;
 use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower::ServiceExt;
 
@@ -19,6 +20,7 @@ const START_PATIENCE: Duration = Duration::from_secs(30);
 pub struct Gate {
     routes: watch::Sender<Option<Router>>,
     calls: TaskTracker,
+    stopping: CancellationToken,
     /// Why requests are not worth holding until the routes are ready.
     delay: watch::Sender<Option<String>>,
 }
@@ -40,6 +42,11 @@ impl Gate {
         self.routes.send_replace(Some(routes));
     }
 
+    /// Has `/readyz` fail, so that a balancer sends no more. All else still passes.
+    pub fn announce_stop(&self) {
+        self.stopping.cancel();
+    }
+
     /// Refuses new calls from clients, and waits for those under way. Streams and members still pass.
     pub async fn drain(&self) {
         self.calls.close();
@@ -53,7 +60,7 @@ async fn pass(State(gate): State<Gate>, request: Request) -> Response {
         return "ok\n".into_response();
     }
     let is_call = ["/api/", "/play/", "/readyz"].iter().any(|start| path.starts_with(start));
-    if is_call && gate.calls.is_closed() {
+    if (is_call && gate.calls.is_closed()) || (path == "/readyz" && gate.stopping.is_cancelled()) {
         return unavailable("the server is stopping; call another member");
     }
     let _call = is_call.then(|| gate.calls.token());

@@ -12,6 +12,7 @@ mod process;
 pub mod restore;
 mod settings;
 pub mod values;
+mod viewers;
 
 use std::io::{self, IsTerminal};
 use std::sync::Arc;
@@ -70,7 +71,7 @@ async fn serve(
     certificates: Arc<Certificates>,
     data: Arc<DataDirectory>,
 ) -> Result<()> {
-    let stop = stop_on_signal()?;
+    let [stop, hurry] = stop_on_signals()?;
     let listener = Listener::bind(&settings.flags.listen, settings.flags.edge.clone(), certificates).await?;
     let mut process = Process::new(parts, settings, data);
     let started = stop.run_until_cancelled(process.start(listener)).await.unwrap_or(Ok(()));
@@ -78,20 +79,23 @@ async fn serve(
         stop.cancelled().await;
         tracing::info!("stopping");
     }
-    process.stop().await;
+    process.stop(&hurry).await;
     started
 }
 
-fn stop_on_signal() -> Result<CancellationToken> {
-    let stop = CancellationToken::new();
+/// One for the first signal, and one for the second.
+fn stop_on_signals() -> Result<[CancellationToken; 2]> {
+    let tokens: [CancellationToken; 2] = Default::default();
     for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
-        let (mut signals, stop) = (signal(kind).context("cannot listen for signals")?, stop.clone());
+        let (mut signals, [first, second]) =
+            (signal(kind).context("cannot listen for signals")?, tokens.clone());
         tokio::spawn(async move {
-            signals.recv().await;
-            stop.cancel();
+            while signals.recv().await.is_some() {
+                if first.is_cancelled() { &second } else { &first }.cancel();
+            }
         });
     }
-    Ok(stop)
+    Ok(tokens)
 }
 
 fn start_logging(format: LogFormat) -> Result<()> {

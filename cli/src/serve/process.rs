@@ -26,10 +26,10 @@ use super::edge::{Listener, Port};
 use super::forward::Forwarder;
 use super::gate::Gate;
 use super::settings::Settings;
-use super::{Parts, STEP_GRACE, backups};
+use super::viewers::Viewers;
+use super::{NodeFlags, Parts, STEP_GRACE, backups};
 
-/// How long uploads and calls get to finish at a stop. With the rest, it fits in the 30 s that
-/// supervisors commonly allow.
+/// How long uploads and calls get to finish at a stop, after the viewers' time.
 const CALLS_GRACE: Duration = Duration::from_secs(15);
 /// How long a start waits for a leader before it announces itself without one.
 const LEADER_PATIENCE: Duration = Duration::from_secs(2);
@@ -50,6 +50,8 @@ pub struct Process {
     catalog: Option<Catalog>,
     port: Option<Arc<Port>>,
     node: Option<Node>,
+    /// The node's, with the URL of this process if it has a coordinator.
+    viewers: Option<(Viewers, Option<String>)>,
     coordinator: Option<Coordinator>,
     backups: Option<AbortOnDropHandle<()>>,
     recordings: Arc<OnceLock<RecordingCheck>>,
@@ -69,6 +71,7 @@ impl Process {
             catalog: None,
             port: None,
             node: None,
+            viewers: None,
             coordinator: None,
             backups: None,
             recordings: Arc::default(),
@@ -186,7 +189,13 @@ impl Process {
         Ok(())
     }
 
-    pub async fn stop(self) {
+    /// `hurry` ends the wait for viewers.
+    pub async fn stop(self, hurry: &CancellationToken) {
+        self.gate.announce_stop();
+        if let Some((viewers, own_url)) = self.viewers {
+            let others = self.coordinators.borrow().clone();
+            viewers.hand_over(own_url.into_iter().chain(others).collect(), hurry).await;
+        }
         let deadline = Instant::now() + CALLS_GRACE;
         drop(self.backups);
         if let Some(node) = &self.node {
@@ -303,7 +312,11 @@ impl Process {
         let node = self.node.insert(
             Node::start_with(config, self.settings.node.options(), catalog.clone(), &self.registry).await?,
         );
-        let (public_url, zone) = (self.settings.flags.public_url.clone(), self.settings.node.zone.clone());
+        let NodeFlags { media_url, zone, stop_wait: wait, .. } = self.settings.node.clone();
+        let public_url = media_url.or_else(|| self.settings.flags.public_url.clone());
+        let media_url = public_url.clone().unwrap_or_else(|| url.into());
+        let viewers = Viewers { node: node.clone(), peer: peer.clone(), media_url, wait };
+        self.viewers = Some((viewers, self.catalog.is_some().then(|| url.into())));
         let registration = NodeRegistration { id: node.id(), url: url.into(), public_url, zone };
         let (coordinators, outcome) = (self.coordinators.clone(), self.registration.clone());
         tokio::spawn(cluster::keep_registered(catalog, registration, coordinators, outcome));

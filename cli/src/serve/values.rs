@@ -72,6 +72,28 @@ pub fn parse_public_url(text: &str) -> Result<String, String> {
     origin.ok_or_else(|| "give a scheme and a host with no path, such as https://video.example.org".into())
 }
 
+/// The path goes into playlists and manifests as it is, so it is kept plain.
+pub fn parse_media_url(text: &str) -> Result<String, String> {
+    let path_at = text.match_indices('/').nth(2).map_or(text.len(), |slash| slash.0);
+    let (origin, path) = (parse_public_url(&text[..path_at]).ok(), text[path_at..].trim_end_matches('/'));
+    let is_plain = |name: &str| {
+        !matches!(name, "" | "stream")
+            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    };
+    origin.filter(|_| path.split('/').skip(1).all(is_plain)).map(|origin| origin + path).ok_or_else(|| {
+        "give a URL whose path has only letters, digits, - and _, such as https://video.example.org/node-1".into()
+    })
+}
+
+pub fn parse_percent(text: &str) -> Result<f64, String> {
+    let percent =
+        text.strip_suffix('%').or((text == "0").then_some(text)).and_then(|it| it.trim().parse::<f64>().ok());
+    percent
+        .filter(|it| (0.0..=100.0).contains(it))
+        .map(|it| it / 100.0)
+        .ok_or_else(|| "give 0% to 100%, such as 33%".into())
+}
+
 pub fn parse_member_url(text: &str) -> Result<String, String> {
     let is_a_place = |url: &String| !["://0.0.0.0", "://[::]"].iter().any(|any| url.contains(any));
     let url = parse_public_url(text).ok().filter(is_a_place);
@@ -160,6 +182,26 @@ mod tests {
         {
             assert!(parse_member_url(text).is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn a_media_url_may_have_a_plain_path() {
+        assert_eq!(
+            parse_media_url("https://video.example/node-1/").as_deref(),
+            Ok("https://video.example/node-1")
+        );
+        assert_eq!(parse_media_url("http://a:81").as_deref(), Ok("http://a:81"));
+        for text in
+            ["", "/a", "https://a/b?c", "https://a//b", "https://a/stream", "https://a/<b>", "https://a/.."]
+        {
+            assert!(parse_media_url(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_share_is_in_percent() {
+        assert_eq!(["50%", "0"].map(parse_percent), [Ok(0.5), Ok(0.0)]);
+        assert!(["0.5", "101%", "-1%", "NaN%", "%"].iter().all(|text| parse_percent(text).is_err()));
     }
 
     #[test]

@@ -54,7 +54,8 @@ fn almost_upload(server: &Server, host: u8, file: &[u8]) -> TcpStream {
 
 fn finish(mut upload: TcpStream, file: &[u8]) {
     upload.write_all(&file[file.len() - 1..]).unwrap();
-    assert!(rest(upload).starts_with("HTTP/1.1 201"));
+    let answer = rest(upload);
+    assert!(answer.starts_with("HTTP/1.1 201"), "{answer}");
 }
 
 #[test]

@@ -9,3 +9,4 @@ mod members;
 mod panics;
 mod repair;
 mod stage;
+mod stopping;

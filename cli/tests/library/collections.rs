@@ -19,11 +19,13 @@ fn one_grant_covers_a_course_and_what_is_added_later_and_moving_out_ends_a_sessi
     assert_eq!(listed(&student, &format!("collections?parent={}", id(&course)), "path"), ["Physics/Week 1"]);
     assert_eq!(student.status(&format!("GET /api/v1/collections/{}", id(&faculty))), 404);
     let session: Value = student.expect(201, "POST /api/v1/sessions", json!({"rope": id(&title)}));
-    let plays = || server.http.get(session["mp4_url"].as_str().unwrap()).send().unwrap().status() == 200;
-    assert!(plays());
+    // A request that is under way when access ends is cut off, and has no status.
+    let status =
+        || server.http.get(session["mp4_url"].as_str().unwrap()).send().ok().map(|it| it.status().as_u16());
+    assert_eq!(status(), Some(200));
 
     run(&server, &["collection", "set", id(&week), "--into=Faculty"]);
-    until("the session ends", || !plays());
+    until("the session ends", || status() == Some(403));
     assert_eq!(listed(&student, "ropes", "title"), [""; 0]);
 }
 

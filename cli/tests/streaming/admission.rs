@@ -9,14 +9,14 @@ use crate::common::{Server, json, media, problem, until};
 use crate::{command, fetch, header, refreshed, reservations};
 
 /// A server whose network has room for one viewer of its one rope.
-fn narrow() -> (Server, Rope) {
+pub fn narrow() -> (Server, Rope) {
     let server = Server::start_with(&["--network-rate", "14Mbit/s"]);
     let rope = server.upload(&media::sized(60, 8_000_000));
     (server, rope)
 }
 
 /// A session whose lease won't lapse however slowly the test runs.
-fn held_session(server: &Server, rope: &Rope) -> Session {
+pub fn held_session(server: &Server, rope: &Rope) -> Session {
     json(command(server, &server.open_session(rope), json!({"op": "pause"})), 200)
 }
 

@@ -6,7 +6,9 @@ mod common;
 mod admission;
 mod disks;
 mod http;
+mod line;
 mod players;
+mod restart;
 mod sharing;
 
 use common::{Server, json};

@@ -73,15 +73,14 @@ fn a_class_that_opens_a_cold_title_together_is_all_admitted_and_fed_by_one_strea
 }
 
 #[test]
-fn a_viewer_who_seeks_out_of_a_share_group_plays_on_and_gets_the_next_reservation() {
+fn a_viewer_who_seeks_out_of_a_share_group_on_a_full_disk_waits_and_gets_the_next_reservation() {
     let (server, rope, whole) = cramped();
     let [first, second] = [(); 2].map(|()| try_held(&server, json!({"rope": rope.id})).unwrap());
     let others = fill(&server, &rope);
 
     let offset = whole.len() / 2;
     let mut response = from(&server, &second, offset);
-    expect(&mut response, &whole[offset..offset + 1_000_000]);
-    assert_eq!(cluster::metric(&server, "ropewalk_convoy_fall_outs_total"), 1.0);
+    until("it has left its group", || cluster::metric(&server, "ropewalk_convoy_fall_outs_total") == 1.0);
     assert_eq!(refreshed(&server, &first).state, SessionState::Paused);
     assert_eq!(refreshed(&server, &second).state, SessionState::Released);
 
@@ -90,7 +89,7 @@ fn a_viewer_who_seeks_out_of_a_share_group_plays_on_and_gets_the_next_reservatio
     end(&server, &others[0]);
     problem(server.try_open_session(&json!({"rope": rope.id, "end_s": 59})), 503);
     assert_eq!(refreshed(&server, &second).state, SessionState::Paused);
-    expect(&mut response, &whole[offset + 1_000_000..]);
+    expect(&mut response, &whole[offset..]);
 }
 
 #[test]

@@ -2,16 +2,18 @@
 
 mod ledger;
 mod parts;
+mod waiting;
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use prometheus::{IntCounter, Registry};
+use prometheus::{IntCounter, IntGauge, Registry};
 use ropewalk_api::internal::{Caller, OpenSession, Quota, SessionStatus};
 use ropewalk_api::peer::Peer;
-use ropewalk_api::{Problem, ProblemKind, Resource, Role, random_id};
+use ropewalk_api::{Problem, ProblemKind, Refusal, Resource, Role, random_id};
+use ropewalk_placement::line::{Lack, Line, RETRY_S_MAX};
 use ropewalk_placement::replicas::Service;
 use ropewalk_placement::reserve::{Load, Reserve, Viewers};
 use ropewalk_rope::{DiskId, NodeId, RopeId, UploadId};
@@ -24,6 +26,7 @@ use crate::register;
 use ledger::Ledger;
 pub use ledger::{Audience, Title};
 use parts::Part;
+pub use waiting::{Applicant, hash};
 
 pub const ADMIT_PATH: &str = "/internal/v1/admit";
 /// Longer than a node may take over a viewer's wait and read-ahead.
@@ -41,6 +44,9 @@ pub struct Application {
     pub bundles: Vec<UploadId>,
     /// Whether lighter renditions will do if there is no room for all.
     pub may_step_down: bool,
+    /// A coordinator of 0.1.0 sends none.
+    #[serde(default)]
+    pub applicant: Applicant,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -54,7 +60,11 @@ pub struct Admission {
     peer: Peer,
     nodes: Arc<Nodes>,
     ledger: Mutex<Ledger>,
+    /// Taken before the ledger.
+    line: Mutex<Line>,
     reserve_refusals: IntCounter,
+    line_refusals: IntCounter,
+    waiting: IntGauge,
 }
 
 /// A claim in the ledger. If the request is dropped the node may have admitted the viewer, so it stands.
@@ -75,7 +85,19 @@ impl Admission {
             peer,
             nodes,
             ledger: Mutex::default(),
+            line: Mutex::default(),
             reserve_refusals: register(registry, refusals),
+            line_refusals: register(
+                registry,
+                IntCounter::new(
+                    "ropewalk_line_refusals_total",
+                    "Viewers refused because others have waited longer",
+                ),
+            ),
+            waiting: register(
+                registry,
+                IntGauge::new("ropewalk_line_viewers", "Viewers in the waiting line"),
+            ),
         }
     }
 
@@ -107,14 +129,14 @@ impl Admission {
                 let titles = titles.await.unwrap_or_default();
                 self.ledger.lock().titles.extend(titles);
             }
+            self.waiting.set(self.line_length() as i64);
             sleep(TICK).await;
         }
     }
 
-    /// While a reserve is kept the leader decides, so that one ledger sees every arrival.
-    pub async fn admit(&self, application: Application) -> Result<Admitted, Problem> {
-        if self.nodes.view().reserve() != Reserve::None
-            && !self.catalog.is_leader()
+    /// The leader decides, so that one ledger and one line see every arrival.
+    pub async fn admit(&self, application: Application) -> Result<Admitted, Refusal> {
+        if !self.catalog.is_leader()
             && let Some(url) = self.leader_url().await
         {
             let deposed = async {
@@ -142,14 +164,14 @@ impl Admission {
             .map(|member| member.url)
     }
 
-    /// Offers the viewer the best renditions that some replica has room for.
-    pub async fn decide(&self, application: Application) -> Result<Admitted, Problem> {
-        let Application { mut session, whole, bundles, may_step_down } = application;
+    /// Admits the viewer if it is its turn, or if it needs nothing that others wait for.
+    pub async fn decide(&self, application: Application) -> Result<Admitted, Refusal> {
+        let Application { mut session, whole, bundles, may_step_down, applicant } = application;
         let cluster = self.nodes.view();
         if session.playable.holders.iter().any(|holder| !cluster.map.disks.contains_key(&holder.disk)) {
             self.nodes.survey().await?;
         }
-        let mut ways = parts::ways(&session.playable, &session.terms, session.delivery);
+        let ways = parts::ways(&session.playable, &session.terms, session.delivery);
         let homes: Vec<_> =
             ways.iter().filter_map(|way| way.first()).flat_map(|it| it.disks.clone()).collect();
         if let Some(returning) = self.find_returning(&session, &homes).await {
@@ -157,16 +179,44 @@ impl Admission {
         }
         let title = Title::new(&session.playable, whole.clone(), bundles);
         self.ledger.lock().titles.insert(session.playable.rope, title);
+        // From the middle of the file it is a viewer coming back, who comes before the line.
+        if session.caller.as_ref().is_some_and(|caller| caller.mid_file) {
+            return self.offer(&mut session, ways, &whole, may_step_down).await.map_err(|problem| {
+                let retry_after_s = problem.retry_after_s.map(|it| it.min(RETRY_S_MAX as u32));
+                Problem { retry_after_s, ..problem }.into()
+            });
+        }
+        let turn = self.enter_line(&session, &applicant, &ways);
+        let answer = match (turn.0.behind, &ways[0][..]) {
+            (None, _) => self.offer(&mut session, ways, &whole, may_step_down).await,
+            (Some(lack @ (Lack::Time | Lack::Reserve | Lack::Memory)), [part]) => self
+                .place_in_memory(&session, part, &part.disks)
+                .await
+                .ok_or_else(|| waiting::behind_others(lack)),
+            (Some(lack), _) => Err(waiting::behind_others(lack)),
+        };
+        self.line_refusals.inc_by((turn.0.behind.is_some() && answer.is_err()).into());
+        self.leave_line(&session, turn, answer)
+    }
+
+    /// Offers the viewer the best renditions that some replica has room for.
+    async fn offer(
+        &self,
+        session: &mut OpenSession,
+        mut ways: Vec<Vec<Part>>,
+        whole: &[DiskId],
+        may_step_down: bool,
+    ) -> Result<Admitted, Problem> {
         let fallbacks = may_step_down.then(|| parts::fallbacks(&session.playable, &session.terms));
         let mut fallbacks = fallbacks.unwrap_or_default().into_iter();
         loop {
             let fallback = fallbacks.next();
             session.has_fallback = fallback.is_some();
-            let mut answer = self.place(&session, &ways[0], &whole).await;
+            let mut answer = self.place(session, &ways[0], whole).await;
             if let (Err(first), Some(apart)) = (&answer, ways.get(1))
                 && first.status >= 500
             {
-                let second = self.place(&session, apart, &[]).await;
+                let second = self.place(session, apart, &[]).await;
                 if second.is_ok() || !first.is(ProblemKind::Refused) {
                     answer = second;
                 }

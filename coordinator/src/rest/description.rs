@@ -68,7 +68,7 @@ pub fn openapi() -> &'static str {
                 for (status, response) in responses.iter_mut() {
                     if let (false, RefOr::T(response)) = (status.starts_with(['2', '3']), response) {
                         let problem = Content::new(Some(Ref::from_schema_name("Problem")));
-                        response.content.insert("application/problem+json".into(), problem);
+                        response.content.entry("application/problem+json".into()).or_insert(problem);
                     }
                 }
             }

@@ -5,9 +5,11 @@ use std::sync::Arc;
 use axum::routing::post;
 use axum::{Json, Router};
 use ropewalk_api::internal::CONFIRM_RECORDING_PATH;
+use ropewalk_api::internal::OTHER_NODES_PATH;
 use ropewalk_api::peer::Call;
 
 use super::State;
+use super::sessions::other_node_urls;
 use crate::Shared;
 use crate::admission::ADMIT_PATH;
 use crate::uploads::LIVE_PATH;
@@ -18,6 +20,7 @@ pub fn routes(shared: Arc<Shared>) -> Router {
     let confirm = async |shared: State, Call(rope)| Json(shared.recordings.confirm(rope).await);
     let routes = crate::jobs::internal_routes(shared.jobs.clone())
         .route(ADMIT_PATH, post(admit))
+        .route(OTHER_NODES_PATH, post(async |shared: State, Call(own)| Json(other_node_urls(&shared, own))))
         .route(CONFIRM_RECORDING_PATH, post(confirm))
         .route(ropewalk_api::access::RECOVER_PATH, post(super::access::recover))
         .route(LIVE_PATH, post(async |shared: State, Call(()): Call<()>| Json(shared.uploads.live())));

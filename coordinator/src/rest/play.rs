@@ -3,7 +3,7 @@
 use axum::http::{HeaderMap, header};
 use axum::response::Redirect;
 use ropewalk_api::internal::Caller;
-use ropewalk_api::{Delivery, NewSession, Origin, Problem, ProblemKind, ServiceClass};
+use ropewalk_api::{Delivery, NewSession, Origin, Problem, ProblemKind, Refusal, ServiceClass};
 use ropewalk_rope::{Medium, RopeId};
 use serde::Deserialize;
 use serde::de::value::{Error, StrDeserializer};
@@ -11,9 +11,11 @@ use utoipa::IntoParams;
 
 use super::access::Access;
 use super::extract::{QueryString, Segment};
+use super::sessions::Waiting;
 use super::{State, sessions};
 use crate::Shared;
 use crate::access::Right;
+use crate::admission::Applicant;
 
 const USER_AGENT_BYTES_MAX: usize = 256;
 
@@ -50,6 +52,7 @@ pub struct Asked {
     origin: Origin,
     rope: RopeId,
     options: PlayOptions,
+    applicant: Applicant,
 }
 
 /// The router can't tell routes apart by their extensions.
@@ -59,16 +62,18 @@ pub async fn play(
     origin: Origin,
     Segment(file): Segment,
     QueryString(options): QueryString<PlayOptions>,
+    QueryString(waiting): QueryString<Waiting>,
     headers: HeaderMap,
-) -> Result<Redirect, Problem> {
+) -> Result<Redirect, Refusal> {
     let unknown = || ProblemKind::NotFound.because("ask for /play/ID.mp4, /play/ID.m3u8 or /play/ID.mpd");
     let (id, extension) = file.rsplit_once('.').ok_or_else(unknown)?;
-    let asked = Asked { shared, access, origin, rope: Segment(id.into()).id()?, options };
+    let applicant = waiting.applicant(&origin, &headers);
+    let asked = Asked { shared, access, origin, rope: Segment(id.into()).id()?, options, applicant };
     match extension {
         "mp4" => play_mp4(asked, &headers).await,
         "m3u8" => play_hls(asked).await,
         "mpd" => play_dash(asked).await,
-        _ => Err(unknown()),
+        _ => Err(unknown().into()),
     }
 }
 
@@ -76,14 +81,15 @@ pub async fn play(
 ///
 /// Opens a session and leads to its URL. A player that comes back here to seek keeps its session.
 #[utoipa::path(get, path = "/play/{id}.mp4", tag = "sessions", security((), ("token" = []), ("login" = []), ("share" = [])),
-    params(("id" = String, Path), PlayOptions),
+    params(("id" = String, Path), PlayOptions, Waiting),
     responses(
         (status = 307, description = "The viewer is admitted", headers(("Location" = String, description = "What to play"))),
         (status = 404, description = "No such title or version, or one that the caller may not play"),
         (status = 429, description = "The user or address has all the sessions that it may have"),
         (status = 503, description = "The viewer is refused; `resource` says what ran out",
+            body = Refusal, content_type = "application/problem+json",
             headers(("Retry-After" = u32, description = "Seconds to wait")))))]
-pub async fn play_mp4(asked: Asked, headers: &HeaderMap) -> Result<Redirect, Problem> {
+pub async fn play_mp4(asked: Asked, headers: &HeaderMap) -> Result<Redirect, Refusal> {
     let caller = caller(&asked.origin, headers);
     lead(asked, Delivery::Mp4, Some(caller)).await
 }
@@ -92,14 +98,15 @@ pub async fn play_mp4(asked: Asked, headers: &HeaderMap) -> Result<Redirect, Pro
 ///
 /// Opens a session and leads to its URL. The playlist follows a title that is being recorded.
 #[utoipa::path(get, path = "/play/{id}.m3u8", tag = "sessions", security((), ("token" = []), ("login" = []), ("share" = [])),
-    params(("id" = String, Path), PlayOptions),
+    params(("id" = String, Path), PlayOptions, Waiting),
     responses(
         (status = 307, description = "The viewer is admitted", headers(("Location" = String, description = "What to play"))),
         (status = 404, description = "No such title or version, or one that the caller may not play"),
         (status = 429, description = "The user or address has all the sessions that it may have"),
         (status = 503, description = "The viewer is refused; `resource` says what ran out",
+            body = Refusal, content_type = "application/problem+json",
             headers(("Retry-After" = u32, description = "Seconds to wait")))))]
-pub async fn play_hls(asked: Asked) -> Result<Redirect, Problem> {
+pub async fn play_hls(asked: Asked) -> Result<Redirect, Refusal> {
     lead(asked, Delivery::Hls, None).await
 }
 
@@ -107,19 +114,20 @@ pub async fn play_hls(asked: Asked) -> Result<Redirect, Problem> {
 ///
 /// Opens a session and leads to its URL. Of a title that is being recorded, it has what is there now.
 #[utoipa::path(get, path = "/play/{id}.mpd", tag = "sessions", security((), ("token" = []), ("login" = []), ("share" = [])),
-    params(("id" = String, Path), PlayOptions),
+    params(("id" = String, Path), PlayOptions, Waiting),
     responses(
         (status = 307, description = "The viewer is admitted", headers(("Location" = String, description = "What to play"))),
         (status = 404, description = "No such title or version, or one that the caller may not play"),
         (status = 429, description = "The user or address has all the sessions that it may have"),
         (status = 503, description = "The viewer is refused; `resource` says what ran out",
+            body = Refusal, content_type = "application/problem+json",
             headers(("Retry-After" = u32, description = "Seconds to wait")))))]
-pub async fn play_dash(asked: Asked) -> Result<Redirect, Problem> {
+pub async fn play_dash(asked: Asked) -> Result<Redirect, Refusal> {
     lead(asked, Delivery::Dash, None).await
 }
 
-async fn lead(asked: Asked, delivery: Delivery, caller: Option<Caller>) -> Result<Redirect, Problem> {
-    let Asked { shared, access, origin, rope, options } = asked;
+async fn lead(asked: Asked, delivery: Delivery, caller: Option<Caller>) -> Result<Redirect, Refusal> {
+    let Asked { shared, access, origin, rope, options, applicant } = asked;
     let PlayOptions { class, tolerance, max_wait_s, start_s, end_s, media, version, original, speed, cdn } =
         options;
     let media = media.as_deref().map(parse_media).transpose()?;
@@ -137,14 +145,13 @@ async fn lead(asked: Asked, delivery: Delivery, caller: Option<Caller>) -> Resul
     };
     if cdn == Some(true) {
         if request != NewSession::of(rope) || delivery == Delivery::Mp4 {
-            return Err(
-                ProblemKind::BadRequest.because("cdn is for .m3u8 and .mpd, and goes with no other option")
-            );
+            let misused = "cdn is for .m3u8 and .mpd, and goes with no other option";
+            return Err(ProblemKind::BadRequest.because(misused).into());
         }
-        return lead_to_cdn(&shared, &access, rope, delivery).await;
+        return Ok(lead_to_cdn(&shared, &access, rope, delivery).await?);
     }
     let request = NewSession { delivery: Some(delivery), ..request };
-    let (admitted, _) = sessions::admit(&shared, &access, &origin, &request, caller).await?;
+    let (admitted, _) = sessions::admit(&shared, &access, &origin, &request, (applicant, caller)).await?;
     let base = sessions::node_url(&shared, admitted.node).unwrap_or_default();
     Ok(redirect(&base, &admitted.status.path(delivery), delivery))
 }

@@ -3,22 +3,25 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use ropewalk_api::access::Grant;
 use ropewalk_api::internal::{Caller, OpenSession, Quota, is_session_of};
-use ropewalk_api::{Delivery, NewSession, Origin, Problem, ProblemKind, Session, SessionCommand, Settings};
+use ropewalk_api::{
+    Delivery, NewSession, Origin, Problem, ProblemKind, Refusal, Session, SessionCommand, Settings,
+};
 use ropewalk_rope::{NodeId, RopeId, RopeTime, SessionId};
+use serde::Deserialize;
 use sha2::{Digest, Sha256};
-use utoipa::OpenApi;
+use utoipa::{IntoParams, OpenApi};
 
 use super::access::Access;
-use super::extract::{JsonBody, Segment};
+use super::extract::{JsonBody, QueryString, Segment};
 use super::{State, extras, play};
 use crate::access::Right;
-use crate::admission::{Admitted, Application, Title};
+use crate::admission::{Admitted, Applicant, Application, Title, hash};
 use crate::catalog::{Entry, Head};
 use crate::{Shared, terms};
 
@@ -36,6 +39,22 @@ use crate::{Shared, terms};
 ))]
 pub struct Description;
 
+/// What a viewer who was refused gives when it asks again.
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Waiting {
+    /// The `line.token` of the last refusal, which keeps the viewer's place in the waiting line.
+    line: Option<String>,
+}
+
+impl Waiting {
+    pub fn applicant(self, origin: &Origin, headers: &HeaderMap) -> Applicant {
+        // No token is as long, and it may be passed on to the leader.
+        let token = self.line.filter(|token| token.len() <= 256);
+        Applicant { client: hash((origin.address, headers.get(header::USER_AGENT))), token }
+    }
+}
+
 /// Each of these asks whether the caller may play the rope.
 pub fn routes() -> Router<Arc<Shared>> {
     Router::new()
@@ -51,20 +70,24 @@ pub fn routes() -> Router<Arc<Shared>> {
 ///
 /// The answer comes once the read-ahead is in memory. A public title needs no token.
 #[utoipa::path(post, path = "/api/v1/sessions", tag = "sessions", security((), ("token" = []), ("login" = []), ("share" = [])),
-    request_body = NewSession,
+    params(Waiting), request_body = NewSession,
     responses(
         (status = 201, description = "The viewer is admitted", body = Session),
         (status = 404, description = "No such title or version, or one that the caller may not play"),
         (status = 429, description = "The user or address has all the sessions that it may have"),
         (status = 503, description = "The viewer is refused; `resource` says what ran out",
+            body = Refusal, content_type = "application/problem+json",
             headers(("Retry-After" = u32, description = "Seconds to wait")))))]
 pub async fn open_session(
     shared: State,
     access: Access,
     origin: Origin,
+    QueryString(waiting): QueryString<Waiting>,
+    headers: HeaderMap,
     JsonBody(request): JsonBody<NewSession>,
-) -> Result<impl IntoResponse, Problem> {
-    let (admitted, head) = admit(&shared, &access, &origin, &request, None).await?;
+) -> Result<impl IntoResponse, Refusal> {
+    let applicant = waiting.applicant(&origin, &headers);
+    let (admitted, head) = admit(&shared, &access, &origin, &request, (applicant, None)).await?;
     let location = [(header::LOCATION, format!("/api/v1/sessions/{}", admitted.status.id))];
     Ok((StatusCode::CREATED, location, describe(&shared, &origin, admitted, Some(head))))
 }
@@ -143,14 +166,14 @@ pub async fn admit(
     access: &Access,
     origin: &Origin,
     request: &NewSession,
-    caller: Option<Caller>,
-) -> Result<(Admitted, Head), Problem> {
+    (applicant, caller): (Applicant, Option<Caller>),
+) -> Result<(Admitted, Head), Refusal> {
     // Access first: an error about the terms would show that the rope exists.
     let (rope, is_old, _held) =
         shared.memory.hold(|| playable(shared, access, request.rope, request.version)).await?;
     if rope.playable.recording && rope.playable.strands.is_empty() {
         let waiting = ProblemKind::Unavailable.because("the recording has not started; try again shortly");
-        return Err(Problem { retry_after_s: Some(2), ..waiting });
+        return Err(Problem { retry_after_s: Some(2), ..waiting }.into());
     }
     let (terms, max_wait_s) = (terms::terms(request, &rope.playable)?, terms::max_wait_s(request)?);
     let Title { holders: whole, bundles, .. } = Title::of(&rope);
@@ -172,7 +195,8 @@ pub async fn admit(
         has_fallback: false,
         memory_only: false,
     };
-    let admitted = shared.admission.admit(Application { session, whole, bundles, may_step_down }).await?;
+    let admitted =
+        shared.admission.admit(Application { session, whole, bundles, may_step_down, applicant }).await?;
     // The leader may know of a node that this member has not heard of yet.
     if !shared.nodes.view().roster.nodes.contains_key(&admitted.node) {
         shared.nodes.reload().await?;
@@ -234,14 +258,21 @@ pub fn node_url(shared: &Shared, node: NodeId) -> Option<String> {
     Some(known.public_url.as_ref().unwrap_or(&known.url).clone())
 }
 
-/// Other nodes that answer. Each session has its own order of them, so that a dead node's viewers spread out.
+/// Where viewers reach the nodes other than `own` that answer.
+pub fn other_node_urls(shared: &Shared, own: NodeId) -> Vec<String> {
+    let cluster = shared.nodes.view();
+    let others =
+        cluster.roster.nodes.keys().filter(|&&node| node != own && cluster.node_report(node).is_some());
+    others.filter_map(|&node| node_url(shared, node)).collect()
+}
+
+/// Each session has its own order of the other nodes, so that a dead node's viewers spread out.
 fn fallback_urls(shared: &Shared, own: NodeId, session: SessionId) -> Vec<String> {
     const MOST: usize = 4;
-    let cluster = shared.nodes.view();
-    let mut others: Vec<_> = cluster.roster.nodes.keys().copied().collect();
-    others.retain(|&node| node != own && cluster.node_report(node).is_some());
-    others.sort_by_cached_key(|node| <[u8; 32]>::from(Sha256::digest(format!("{session}{node}"))));
-    others.into_iter().filter_map(|node| node_url(shared, node)).take(MOST).collect()
+    let mut others = other_node_urls(shared, own);
+    others.sort_by_cached_key(|url| <[u8; 32]>::from(Sha256::digest(format!("{session}{url}"))));
+    others.truncate(MOST);
+    others
 }
 
 fn describe(shared: &Shared, origin: &Origin, admitted: Admitted, head: Option<Head>) -> Json<Session> {

@@ -199,9 +199,14 @@ impl Library {
         self.drive("set", &mode.to_string()).map(drop)
     }
 
+    /// Turns the drive's timing off, for setting a run up.
+    pub fn make_instant(&self) -> Result<()> {
+        self.set(Mode::Instant)
+    }
+
     /// Empties the caches and turns the drive's timing on.
     pub fn make_cold(&self) -> Result<()> {
-        self.set(Mode::Instant)?;
+        self.make_instant()?;
         if self.drive("cold", "")?.is_none() {
             forget_cached(&self.media_dir())?;
         }

@@ -15,13 +15,14 @@ use super::Bench;
 use super::library::Library;
 use super::results::{DriveUse, Run};
 use crate::process::{Process, Usage};
-use crate::viewers::{self, Audience, Report};
+use crate::viewers::{self, Attendance, Audience, Habits, Report};
 
 /// Viewers of one kind, one for each URL.
 pub struct Group {
     name: String,
     urls: Vec<Url>,
     pub audience: Audience,
+    pub habits: Habits,
     /// The rate at which `--viewers-tool` can stand in for them, if it can.
     pub constant_mbit: Option<f64>,
 }
@@ -31,6 +32,8 @@ pub struct Played {
     pub total: Report,
     /// In the order of the groups.
     pub groups: Vec<Report>,
+    pub watching_at_end: usize,
+    pub length_s: f64,
     pub peak_memory_bytes: Option<u64>,
 }
 
@@ -38,7 +41,7 @@ impl Bench {
     /// Viewers who arrive evenly over the usual ramp.
     pub(super) fn group(&self, name: &str, urls: Vec<Url>, constant_mbit: Option<f64>) -> Group {
         let audience = Audience::new(urls.len(), self.scale.ramp_s, self.scale.hold_s);
-        Group { name: name.to_owned(), urls, audience, constant_mbit }
+        Group { name: name.to_owned(), urls, audience, habits: Habits::default(), constant_mbit }
     }
 
     /// Plays the groups side by side and records the run as `name`.
@@ -61,8 +64,10 @@ impl Bench {
             Ok((drive, cpu_s()?.zip(cpu_before_s).map(|(now, before)| (now - before) / seconds)))
         };
         let playing = try_join_all(groups.iter().map(|group| self.play_group(group)));
-        let (reports, (drive, server_cores)) = tokio::try_join!(playing, hold)?;
+        let (attendances, (drive, server_cores)) = tokio::try_join!(playing, hold)?;
 
+        let watching_at_end = attendances.iter().map(|it| it.watching_at_end).sum();
+        let reports: Vec<_> = attendances.into_iter().map(|it| it.report).collect();
         let total = Report::merge(&reports);
         let by_name: BTreeMap<_, _> = groups.iter().map(|group| &group.name).zip(&reports).collect();
         fs::write(self.output(name, "viewers.json"), serde_json::to_vec_pretty(&by_name)?)?;
@@ -79,27 +84,36 @@ impl Bench {
             server_cores,
             drive,
         });
-        Ok(Played { total, groups: reports, peak_memory_bytes })
+        Ok(Played { total, groups: reports, watching_at_end, length_s: ramp_s + hold_s, peak_memory_bytes })
     }
 
-    async fn play_group(&self, group: &Group) -> Result<Report> {
+    async fn play_group(&self, group: &Group) -> Result<Attendance> {
         match self.options.viewers_tool.as_ref().zip(group.constant_mbit) {
             Some((tool, mbit)) => self.play_outside(tool, group, mbit).await,
-            None => viewers::run(&group.urls, &group.audience).await,
+            None => viewers::run_with(&group.urls, &group.audience, group.habits).await,
         }
     }
 
-    async fn play_outside(&self, tool: &Path, group: &Group, mbit: f64) -> Result<Report> {
+    async fn play_outside(&self, tool: &Path, group: &Group, mbit: f64) -> Result<Attendance> {
         let [list, answer] =
             ["urls", "json"].map(|kind| self.work_dir.scratch().join(format!("{}.{kind}", group.name)));
         fs::write(&list, group.urls.iter().map(|url| format!("{url}\n")).collect::<String>())?;
-        let Audience { count, ramp_s, hold_s, .. } = group.audience;
-        let flags = format!("--count {count} --mbit {mbit} --ramp-s {ramp_s} --hold-s {hold_s}");
+        let (Audience { count, ramp_s, hold_s, seek_share, .. }, habits) = (&group.audience, group.habits);
+        let further = [
+            habits.retry.then(|| " --retry".to_owned()),
+            habits.stay_s.map(|stay_s| format!(" --stay-s {stay_s}")),
+            habits.seek_at_s.map(|at_s| format!(" --seek-share {seek_share} --seek-at-s {at_s}")),
+            (habits.reconnect_s > 0.0).then(|| format!(" --reconnect-s {}", habits.reconnect_s)),
+        ];
+        let mut flags = format!("--count {count} --mbit {mbit} --ramp-s {ramp_s} --hold-s {hold_s}");
+        flags.extend(further.into_iter().flatten());
         let mut command = Command::new(tool);
         command.arg(list).args(flags.split(' ')).stdout(File::create(&answer)?);
         Process::spawn(&mut command)?.succeed().await?;
-        let summary = serde_json::from_slice(&fs::read(answer)?)
-            .with_context(|| format!("{} printed no report", tool.display()))?;
-        Ok(Report { summary, viewers: Vec::new() })
+        let no_report = || format!("{} printed no report", tool.display());
+        let json: serde_json::Value = serde_json::from_slice(&fs::read(answer)?).with_context(no_report)?;
+        let watching_at_end = json["watching_at_end"].as_u64().unwrap_or(0) as usize;
+        let summary = serde_json::from_value(json).with_context(no_report)?;
+        Ok(Attendance { watching_at_end, report: Report { summary, viewers: Vec::new() } })
     }
 }

@@ -80,7 +80,7 @@ impl Bench {
         let mut kinds: Vec<_> = scenarios.iter().filter_map(|scenario| scenario.library()).collect();
         kinds.sort();
         kinds.dedup();
-        if scenarios.iter().any(|&scenario| scenario != Scenario::Nginx) {
+        if scenarios.iter().any(|scenario| scenario.library() != Some(Kind::Nginx)) {
             self.server_program()?;
         }
         if kinds.contains(&Kind::Nginx) || scenarios.contains(&Scenario::Hot) {

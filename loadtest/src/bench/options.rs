@@ -100,6 +100,11 @@ impl Scale {
         full.div_ceil(self.divisor)
     }
 
+    /// What a time of the full scale becomes.
+    pub fn time_s(self, full_s: f64) -> f64 {
+        if self.divisor > 1 { full_s / 15.0 } else { full_s }
+    }
+
     pub fn run_s(self) -> f64 {
         self.ramp_s + self.hold_s
     }

@@ -18,6 +18,7 @@ use crate::http;
 use crate::process::{Process, Usage};
 
 const LISTENING: &str = "Ropewalk is listening on ";
+pub const ANY_PORT: &str = "127.0.0.1:0";
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// A running server.
@@ -45,7 +46,7 @@ impl Bench {
         memory: ByteSize,
         work: impl AsyncFnOnce(&Ropewalk) -> Result<T>,
     ) -> Result<T> {
-        self.with_ropewalk_on(None, library, name, memory, work).await
+        self.with_ropewalk_on((None, &[]), library, name, memory, work).await
     }
 
     /// The same with the usual memory, on a core that wrk leaves to it.
@@ -55,27 +56,44 @@ impl Bench {
         name: &str,
         work: impl AsyncFnOnce(&Ropewalk) -> Result<T>,
     ) -> Result<T> {
-        self.with_ropewalk_on(Some(wrk::cores()?.0), library, name, self.options.memory, work).await
+        self.with_ropewalk_on((Some(wrk::cores()?.0), &[]), library, name, self.options.memory, work).await
     }
 
-    async fn with_ropewalk_on<T>(
+    /// Starts a server with further `flags`, and keeps its log under `name`. It stops when its process is dropped.
+    pub(super) async fn start_ropewalk(
         &self,
         core: Option<usize>,
+        library: &Library,
+        name: &str,
+        (memory, listen): (ByteSize, &str),
+        flags: &[String],
+    ) -> Result<(Process, Ropewalk)> {
+        let log_path = self.output(name, "log");
+        let log = File::create(&log_path)?;
+        let mut command = wrk::on_core(core, self.server_program()?);
+        command.arg("serve").arg("--data").arg(library.data_dir()).arg("--disk").arg(library.media_dir());
+        command.args(["--listen", listen, "--memory", &format!("{}MiB", memory.as_u64() >> 20)]);
+        command.args(&self.options.server_flags).args(flags).env("ROPEWALK_TOKEN", &library.token);
+        let mut process = Process::spawn(command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log))?;
+        let server = Ropewalk::attach(&mut process, &log_path, &library.token).await;
+        Ok((process, server.with_context(|| self.see_log(name))?))
+    }
+
+    fn see_log(&self, name: &str) -> String {
+        format!("{name} failed (the server's log is {})", self.output(name, "log").display())
+    }
+
+    pub(super) async fn with_ropewalk_on<T>(
+        &self,
+        (core, flags): (Option<usize>, &[String]),
         library: &Library,
         name: &str,
         memory: ByteSize,
         work: impl AsyncFnOnce(&Ropewalk) -> Result<T>,
     ) -> Result<T> {
-        let log_path = self.output(name, "log");
-        let log = File::create(&log_path)?;
-        let mut command = wrk::on_core(core, self.server_program()?);
-        command.arg("serve").arg("--data").arg(library.data_dir()).arg("--disk").arg(library.media_dir());
-        command.args(["--listen", "127.0.0.1:0", "--memory", &format!("{}MiB", memory.as_u64() >> 20)]);
-        command.args(&self.options.server_flags).env("ROPEWALK_TOKEN", &library.token);
-        let mut process = Process::spawn(command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log))?;
-
-        let see_log = || format!("{name} failed (the server's log is {})", log_path.display());
-        let server = Ropewalk::attach(&mut process, &log_path, &library.token).await.with_context(see_log)?;
+        let (mut process, server) =
+            self.start_ropewalk(core, library, name, (memory, ANY_PORT), flags).await?;
+        let see_log = || self.see_log(name);
         let result = work(&server).await;
         if let Some(status) = process.ended() {
             bail!("{}: the server ended with {status}", see_log());
@@ -122,12 +140,18 @@ async fn await_address(process: &mut Process, log: &Path) -> Result<Url> {
 impl Ropewalk {
     /// Waits until `process` has announced itself in `log`.
     pub async fn attach(process: &mut Process, log: &Path, token: &str) -> Result<Self> {
+        // A benchmark's own server has a certificate that the benchmark made.
+        let client = ropewalk_api::http::client_builder().danger_accept_invalid_certs(true);
         Ok(Self {
             base: await_address(process, log).await?,
             token: token.to_owned(),
-            client: ropewalk_api::http::client_builder().no_proxy().timeout(PATIENCE).build()?,
+            client: client.no_proxy().timeout(PATIENCE).build()?,
             usage: process.usage(),
         })
+    }
+
+    pub fn origin(&self) -> String {
+        self.base.origin().ascii_serialization()
     }
 
     /// `HOST:PORT`.
@@ -191,6 +215,11 @@ impl Ropewalk {
             self.request(Method::POST, "/api/v1/sessions").json(&json!({"rope": id, "delivery": delivery}));
         let session: Value = send(request).await?.json().await?;
         Ok(session[format!("{delivery}_url")].as_str().context("the answer is not a session")?.parse()?)
+    }
+
+    /// Has the server send a whole file.
+    pub async fn fetch(&self, url: &Url) -> Result<()> {
+        Ok(send(self.client.get(url.clone())).await?.bytes().await.map(drop)?)
     }
 
     pub fn play_url(&self, id: &str) -> Url {
@@ -267,6 +296,19 @@ impl Ropewalk {
 
     pub async fn delete(&self, id: &str) -> Result<()> {
         send(self.request(Method::DELETE, &format!("/api/v1/ropes/{id}"))).await.map(drop)
+    }
+
+    /// Deletes a title, and waits until its disk has more space for that.
+    pub async fn delete_and_collect(&self, id: &str) -> Result<()> {
+        let free_bytes =
+            async || anyhow::Ok(self.cluster().await?["nodes"][0]["disks"][0]["free_bytes"].as_u64());
+        let (before, began) = (free_bytes().await?, Instant::now());
+        self.delete(id).await?;
+        while free_bytes().await? <= before {
+            ensure!(began.elapsed() < PATIENCE, "a deleted title still takes its space after {PATIENCE:?}");
+            sleep(Duration::from_millis(100)).await;
+        }
+        Ok(())
     }
 
     /// Deletes the ropes of this title, among the newest.

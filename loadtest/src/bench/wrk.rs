@@ -56,14 +56,13 @@ pub fn script_of(requests: &[(String, Option<String>)]) -> String {
 }
 
 impl Bench {
-    /// Runs a Lua script against `address` for `seconds`.
-    pub(super) async fn wrk(&self, address: &str, script: &str, seconds: usize) -> Result<Totals> {
+    /// Runs a Lua script against `origin` for `seconds`.
+    pub(super) async fn wrk(&self, origin: &str, script: &str, seconds: usize) -> Result<Totals> {
         let [source, output] = ["wrk.lua", "wrk.txt"].map(|name| self.work_dir.scratch().join(name));
         fs::write(&source, [script, REPORT].concat())?;
         let mut command = on_core(Some(cores()?.1), "wrk");
         command.args(format!("-t 1 -c {CONNECTIONS} -d {seconds}s --timeout 10s -s").split(' ')).arg(&source);
-        let mut wrk =
-            Process::spawn(command.arg(format!("http://{address}")).stdout(File::create(&output)?))?;
+        let mut wrk = Process::spawn(command.arg(origin).stdout(File::create(&output)?))?;
         wrk.succeed().await.context("wrk failed; is it installed?")?;
         let text = fs::read_to_string(output)?;
         let numbers =

@@ -3,6 +3,7 @@
 //!
 //! Everything follows from a seed, so a run can be repeated exactly.
 
+pub mod audience;
 pub mod cluster;
 mod drive;
 mod recorder;

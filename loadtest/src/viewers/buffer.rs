@@ -98,6 +98,11 @@ impl Buffer {
         self.position_s + self.most_s
     }
 
+    /// The title's length.
+    pub fn duration_s(&self) -> f64 {
+        self.duration_s
+    }
+
     /// Media held and not yet played.
     pub fn held_s(&self) -> f64 {
         self.received_s - self.position_s

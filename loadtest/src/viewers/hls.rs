@@ -1,5 +1,7 @@
 //! An HLS player's fetching: whole segments, one at a time for each of picture and sound.
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result, ensure};
 use url::Url;
 
@@ -9,9 +11,9 @@ const PLAYLIST_BYTES_MAX: u64 = 16 << 20;
 
 /// One media playlist, on a connection of its own.
 pub struct Lane {
-    connection: Response,
+    connection: Option<Response>,
     /// Each with the time at which it ends.
-    segments: Vec<(Url, f64)>,
+    segments: Arc<[(Url, f64)]>,
     fetched: usize,
 }
 
@@ -38,7 +40,14 @@ impl Lane {
             }
         }
         ensure!(!segments.is_empty(), "the playlist has no segments");
-        Ok(Self { connection, segments, fetched: 0 })
+        Ok(Self { connection: Some(connection), segments: segments.into(), fetched: 0 })
+    }
+
+    /// The same playlist from the segment that has `time_s`, on a new connection.
+    pub fn at(&self, time_s: f64) -> Self {
+        let fetched =
+            self.segments.partition_point(|segment| segment.1 <= time_s).min(self.segments.len() - 1);
+        Self { connection: None, segments: self.segments.clone(), fetched }
     }
 
     /// Where its segments are.
@@ -63,8 +72,15 @@ impl Lane {
     /// Fetches the next segment, and gives its size.
     pub async fn fetch(&mut self) -> Result<u64> {
         let (url, _) = self.segments.get(self.fetched).context("the playlist has ended")?;
-        let bytes = self.connection.fetch_next(url).await?;
-        self.fetched += 1;
+        let mut connection = self.connection.take();
+        let bytes = match &mut connection {
+            Some(connection) => connection.fetch_next(url).await?,
+            None => {
+                let response = connection.insert(http::get(url, 0).await?.successful().await?);
+                response.discard(response.end).await.map(|()| response.end)?
+            }
+        };
+        (self.connection, self.fetched) = (connection, self.fetched + 1);
         Ok(bytes)
     }
 }

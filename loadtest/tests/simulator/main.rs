@@ -1,5 +1,6 @@
 //! The scheduler, the papers' experiments and the cluster, in the simulator. Every run is seeded.
 
+mod audiences;
 mod cluster;
 mod guarantee;
 mod lateness;

@@ -7,7 +7,7 @@ use ropewalk_scheduler::sharing::FedBy;
 const MEMORY_BYTES: u64 = 128 << 20;
 const RATE: u64 = 1_000_000;
 /// Fewer seeds would not try every way of being fed.
-const SEEDS_MIN: u64 = 16;
+const SEEDS_MIN: u64 = 32;
 const PLAYER: Player = Player::PROGRESSIVE;
 
 /// A drive that carries about ten streams, and a title that is far larger than its memory.
@@ -212,6 +212,7 @@ fn a_title_that_is_all_in_memory_is_not_pinned_if_the_streams_need_that_memory()
 #[test]
 fn a_crowd_that_never_ends_is_split_before_it_pins_too_much() {
     let (mut world, title) = world();
+    world.with_scheduler(|scheduler| scheduler.set_stand_by(0.0));
     for _ in 0..60 {
         let _ = world.arrive(title, PLAYER);
         world.run(2.5);

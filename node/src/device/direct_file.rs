@@ -70,6 +70,24 @@ impl DirectFile {
         Ok(Pieces::of_pages(pages, (range.start - start) as usize, (range.end - range.start) as usize))
     }
 
+    /// The first `length` bytes, by way of the kernel's cache, where they outlast this process. Nobody else may
+    /// be reading the file.
+    pub fn read_cached(&self, length: u64) -> io::Result<Vec<u8>> {
+        let flags = rustix::fs::fcntl_getfl(&self.0)?;
+        // Or the kernel would read on into the blocks. It is only advice, which a file system may refuse.
+        let _ = rustix::fs::fadvise(&self.0, 0, None, rustix::fs::Advice::Random);
+        rustix::fs::fcntl_setfl(&self.0, flags - OFlags::DIRECT)?;
+        let (mut bytes, mut done) = (vec![0; length as usize], 0);
+        while done < bytes.len() {
+            match retry_on_intr(|| rustix::io::pread(&self.0, &mut bytes[done..], done as u64))? {
+                0 => return Err(cut_short()),
+                count => done += count,
+            }
+        }
+        rustix::fs::fcntl_setfl(&self.0, flags)?;
+        Ok(bytes)
+    }
+
     /// A range whose start is aligned.
     pub fn read_pages(&self, pool: &Pool, range: Range<u64>) -> io::Result<Vec<Page>> {
         let mut pages = pool.take((range.end.next_multiple_of(ALIGNMENT_BYTES) - range.start) as usize);
@@ -89,7 +107,7 @@ impl DirectFile {
         while offset < range.end {
             let count = retry_on_intr(|| rustix::io::preadv(&self.0, rest, offset))?;
             if count == 0 {
-                return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the file is cut short"));
+                return Err(cut_short());
             }
             IoSliceMut::advance_slices(&mut rest, count);
             offset += count as u64;
@@ -115,6 +133,10 @@ impl DirectFile {
         }
         Ok(())
     }
+}
+
+fn cut_short() -> io::Error {
+    io::Error::new(io::ErrorKind::UnexpectedEof, "the file is cut short")
 }
 
 /// How much of each page `total` bytes use.

@@ -2,6 +2,7 @@
 
 use prometheus::{CounterVec, GaugeVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Registry};
 use ropewalk_placement::Class;
+use ropewalk_scheduler::sharing::SharingAccess;
 use ropewalk_scheduler::{Completion, Traffic};
 
 use super::threads::Device;
@@ -28,6 +29,7 @@ pub(crate) struct DeviceMetrics {
     memory_limit_bytes: IntGauge,
     pool_bytes: IntGaugeVec,
     headroom: GaugeVec,
+    stand_by: GaugeVec,
     slack: GaugeVec,
     round: GaugeVec,
     transfer_rate: GaugeVec,
@@ -102,6 +104,10 @@ impl DeviceMetrics {
                 &["state"],
             )?,
             headroom: gauge("disk_headroom_ratio", "Share of the disk's time not yet promised.")?,
+            stand_by: gauge(
+                "disk_stand_by_ratio",
+                "Share of the viewers who share reads for whom disk time is kept.",
+            )?,
             slack: gauge(
                 "disk_slack_seconds",
                 "How long the disk can leave its sessions alone, up to 60 s.",
@@ -161,7 +167,9 @@ impl DeviceMetrics {
 
     /// Drops the gauges of a device that is gone.
     pub fn hide_status(&self, device: &str) {
-        for gauge in [&self.headroom, &self.slack, &self.round, &self.transfer_rate, &self.positioning] {
+        for gauge in
+            [&self.headroom, &self.stand_by, &self.slack, &self.round, &self.transfer_rate, &self.positioning]
+        {
             let _ = gauge.remove_label_values(&[device]);
         }
         for level in [&self.buffered_bytes, &self.pinned_bytes] {
@@ -174,9 +182,11 @@ impl DeviceMetrics {
 
     pub fn show_status(&self, device: &Device) {
         let has_failed = device.failure().is_some();
+        let stand_by = device.call(|sharing, _| sharing.scheduler.stand_by_fraction());
         let (status, counts, device) = (device.status(), &device.sessions, device.name.as_str());
         let set = |gauge: &GaugeVec, value| gauge.with_label_values(&[device]).set(value);
         set(&self.headroom, if has_failed { 0.0 } else { status.headroom });
+        set(&self.stand_by, stand_by);
         set(&self.slack, status.slack_s.min(60.0));
         set(&self.round, status.round_s);
         set(&self.transfer_rate, status.model.transfer_bytes_per_s);

@@ -18,6 +18,10 @@ const TRANSFER_BYTES: u64 = 16 << 20;
 pub(crate) const STRANDS_MAX: usize = 48;
 const POSITIONINGS_MAX: usize = 200;
 const TRANSFERS_MAX: usize = 5;
+/// What checking a known model reads, and how far from the model the result may be.
+const CHECKED_POSITIONINGS: usize = 12;
+const CHECKED_BYTES: u64 = 8 << 20;
+const CHECKED_RATIO_MAX: f64 = 1.6;
 const QUEUE_DEPTH_MAX: usize = 8;
 /// A deeper queue delays urgent reads, so it must gain at least this much.
 const DEPTH_GAIN_MIN: f64 = 1.25;
@@ -69,7 +73,8 @@ pub(crate) fn measure(sites: &[Site], stroke_bytes: u64) -> Result<DiskModel, St
     }
     let (mut measured, fetched_before) =
         (Measurements { stroke_bytes, ..Measurements::default() }, fetched_bytes());
-    measured.positionings = positionings(&targets, &pool, stroke_bytes, began + POSITIONED_BY);
+    measured.positionings =
+        positionings(&targets, &pool, stroke_bytes, POSITIONINGS_MAX, began + POSITIONED_BY);
     let fetched = fetched_bytes().zip(fetched_before).map(|(after, before)| after.saturating_sub(before));
     if came_from_memory(&measured.positionings, fetched) {
         return Err("its file system serves direct reads from a cache".into());
@@ -94,6 +99,22 @@ pub(crate) fn measure(sites: &[Site], stroke_bytes: u64) -> Result<DiskModel, St
         model.transfer_bytes_per_s = model.transfer_bytes_per_s.max(deeper);
     }
     Ok(model)
+}
+
+/// Whether a few reads, which take a hard drive a quarter of a second, are about as quick as `model` says.
+pub(crate) fn agrees_with(sites: &[Site], model: &DiskModel) -> bool {
+    let (deadline, pool) = (Instant::now() + OPENED_BY, Pool::default());
+    let targets = targets(sites, &pool, deadline);
+    let Some(longest) = targets.iter().max_by_key(|target| target.size_bytes) else { return false };
+    let samples = positionings(&targets, &pool, model.stroke_bytes, CHECKED_POSITIONINGS, deadline);
+    let expected_s: f64 = samples.iter().map(|sample| model.positioning_s(0, sample.0.max(1))).sum();
+    let seeking = samples.iter().map(|sample| sample.1).sum::<f64>() / expected_s;
+    let rate = transfers(&[longest], &pool, CHECKED_BYTES.min(longest.size_bytes / 2), Instant::now());
+    // A drive's inner tracks have half the rate of its outer ones.
+    let rates =
+        model.transfer_bytes_per_s_min / CHECKED_RATIO_MAX..model.transfer_bytes_per_s * CHECKED_RATIO_MAX;
+    (1.0 / CHECKED_RATIO_MAX..CHECKED_RATIO_MAX).contains(&seeking)
+        && rate.first().is_some_and(|it| rates.contains(it))
 }
 
 /// How much the kernel has fetched from storage for this thread, if it keeps count.
@@ -148,9 +169,15 @@ fn write_probe(site: &Site, pool: &Pool, deadline: Instant) -> io::Result<Direct
     written.map(|()| file)
 }
 
-fn positionings(targets: &[Target], pool: &Pool, stroke_bytes: u64, deadline: Instant) -> Vec<(u64, f64)> {
+fn positionings(
+    targets: &[Target],
+    pool: &Pool,
+    stroke_bytes: u64,
+    count: usize,
+    deadline: Instant,
+) -> Vec<(u64, f64)> {
     let (mut samples, mut head, mut target) = (Vec::new(), None, &targets[0]);
-    for _ in (0..POSITIONINGS_MAX).take_while(|_| Instant::now() < deadline) {
+    for _ in (0..count).take_while(|_| Instant::now() < deadline) {
         // Staying in a file now and then gives short distances too.
         if fastrand::u8(..3) > 0 {
             target = &targets[fastrand::usize(..targets.len())];

@@ -51,6 +51,8 @@ struct State {
     jobs: HashMap<TaskId, (Job, u64)>,
     /// For each thread, when it began the operation that it is in, and whether that is a viewer's read.
     busy_since: Vec<Option<(Instant, bool)>>,
+    /// For each idle thread that has a timer, when that ends.
+    wakes_at: Vec<Option<Duration>>,
     stopped: bool,
 }
 
@@ -80,12 +82,14 @@ impl Device {
         metrics: DeviceMetrics,
     ) -> io::Result<Arc<Self>> {
         metrics.add_device(&name);
-        let threads = settings.model.queue_depth;
+        let mut scheduler = Scheduler::new(settings);
+        let threads = scheduler.allow_overlap();
         let state = State {
-            sharing: Sharing::new(Scheduler::new(settings)),
+            sharing: Sharing::new(scheduler),
             reading: vec![Vec::new(); threads],
             jobs: HashMap::new(),
             busy_since: vec![None; threads],
+            wakes_at: vec![None; threads],
             stopped: false,
         };
         let (model, epoch) = (settings.model, Instant::now());
@@ -203,10 +207,16 @@ impl Device {
         reads.map(|busy| busy.0.elapsed()).max().filter(|&time| self.is_overdue(time))
     }
 
-    /// The same, or else for how long other overdue work has kept every thread from reading.
+    /// The same, or else for how long other overdue work has filled the queue and kept reads out.
     pub fn blocked_for(&self) -> Option<Duration> {
-        let shortest = self.state.lock().busy_since.iter().map(|busy| busy.map(|it| it.0.elapsed())).min();
-        self.read_overdue_for().or(shortest.flatten().filter(|&time| self.is_overdue(time)))
+        let times: Vec<_> =
+            self.state.lock().busy_since.iter().flatten().map(|busy| busy.0.elapsed()).collect();
+        let overdue: Vec<_> = times.into_iter().filter(|&time| self.is_overdue(time)).collect();
+        self.read_overdue_for().or(overdue
+            .iter()
+            .min()
+            .copied()
+            .filter(|_| overdue.len() >= self.model.queue_depth))
     }
 
     fn is_overdue(&self, time: Duration) -> bool {
@@ -256,12 +266,24 @@ impl Device {
                 state.busy_since[thread] = Some((Instant::now(), reads));
                 self.perform(&mut state, thread, operation);
                 state.busy_since[thread] = None;
-            } else if let Some(interval) = state.sharing.scheduler.poll_interval(self.now()) {
-                // Every idle thread has a timer, and together they keep the interval.
-                self.work.wait_for(&mut state, interval * self.model.queue_depth as u32);
             } else {
-                self.work.wait(&mut state);
+                self.idle(&mut state, thread);
             }
+        }
+    }
+
+    /// Waits for work. One timer serves all idle threads, since whoever finds work wakes the next.
+    fn idle(&self, state: &mut MutexGuard<'_, State>, thread: usize) {
+        let now = self.now();
+        let is_first =
+            |interval: &Duration| state.wakes_at.iter().flatten().all(|&other| other > now + *interval);
+        match state.sharing.scheduler.poll_interval(now).filter(is_first) {
+            Some(interval) => {
+                state.wakes_at[thread] = Some(now + interval);
+                self.work.wait_for(state, interval);
+                state.wakes_at[thread] = None;
+            }
+            None => self.work.wait(state),
         }
     }
 

@@ -10,7 +10,7 @@ use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
 use axum::middleware::map_response;
-use axum::response::{IntoResponse, Response};
+use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use bytes::Bytes;
@@ -76,6 +76,26 @@ fn base_of(uri: &Uri) -> Option<&str> {
     (is_plain && (base.is_empty() || base.starts_with("http"))).then_some(base)
 }
 
+/// Leads to the same file on another node, if this one is stopping.
+fn to_successor(
+    sessions: &Sessions,
+    (ticket, name): (&str, &FileName),
+    uri: &Uri,
+    headers: &HeaderMap,
+) -> Option<Response> {
+    const MOVED: &str = "moved";
+    // The other node may be stopping too.
+    let has_moved = uri.query().is_some_and(|query| query.split('&').any(|pair| pair == MOVED));
+    // A browser's own `<video>` gives up on a file that changes its origin, but waits for a server that restarts.
+    let is_browser = headers.get(header::USER_AGENT).is_some_and(|it| it.as_bytes().starts_with(b"Mozilla/"));
+    if has_moved || (name.file.is_none() && is_browser && !headers.contains_key(header::ORIGIN)) {
+        return None;
+    }
+    let node = sessions.successor(ticket)?;
+    let base = base_of(uri).map(|_| format!("&base={node}")).unwrap_or_default();
+    Some(Redirect::temporary(&format!("{node}{}?{MOVED}{base}", uri.path())).into_response())
+}
+
 async fn stream(
     State(sessions): State<Arc<Sessions>>,
     path: Result<Path<(String, String)>, PathRejection>,
@@ -85,6 +105,9 @@ async fn stream(
 ) -> Result<Response, Problem> {
     let Path((ticket, file)) = path.map_err(no_such_path)?;
     let name = FileName::parse(&file, || Some(format!("{}/stream/{ticket}", base_of(&uri)?)))?;
+    if let Some(redirect) = to_successor(&sessions, (&ticket, &name), &uri, &headers) {
+        return Ok(redirect);
+    }
     let (session, file) = sessions.resume(&ticket, &name).await?;
     let caching = match file.outline.lifetime {
         Lifetime::Growing | Lifetime::Entrance => "private, no-cache",

@@ -90,6 +90,16 @@ impl LocalStream {
         self.state.lock().reader.aim_at_start();
     }
 
+    /// Says that its viewer is in mid-play, with about `lead_s` in hand.
+    pub fn note_returning(&self, lead_s: f64) {
+        self.state.lock().reader.note_returning(self.device(), lead_s);
+    }
+
+    /// Says whether its player has asked for nothing for so long that it has probably left.
+    pub fn note_quiet(&self, is_quiet: bool) {
+        self.state.lock().reader.note_quiet(self.device(), is_quiet);
+    }
+
     /// If it has a reservation, the reads that feed it.
     pub fn origin(&self) -> Option<FedBy> {
         self.state.lock().reader.fed_by(self.device())

@@ -8,6 +8,7 @@ pub(crate) mod calls;
 pub(crate) mod disk_part;
 pub(crate) mod disk_plan;
 pub(crate) mod local;
+pub(crate) mod playhead;
 pub(crate) mod remote;
 pub(crate) mod remote_server;
 pub(crate) mod stream;

@@ -17,6 +17,7 @@ use super::calls::{
     self, BlockCall, BookAnswer, BookCall, CloseCall, OpenCall, RemoteStatus, RenewCall, StreamRequest,
 };
 use super::local::{self, LocalStream};
+use super::playhead::UNKNOWN_LEAD_S;
 use super::{pace, refusal};
 use crate::network::{Network, Share};
 use crate::replica::part;
@@ -42,6 +43,8 @@ pub(crate) struct HostedStream {
     counts: Vec<usize>,
     request: StreamRequest,
     share: Option<Share>,
+    /// Whether its viewer is in mid-play, which the disk has yet to be told.
+    is_returning: bool,
     heard: Instant,
 }
 
@@ -85,6 +88,7 @@ impl StreamHost {
             }
         }
         let mut hosted = hosted.lock();
+        hosted.is_returning &= call.max_wait_s.is_none();
         hosted.hear(call.request);
         let shortage = hosted.admit(&self.network, call.max_wait_s.unwrap_or(0.0)).err();
         BookAnswer { status: hosted.status(), shortage }
@@ -104,6 +108,9 @@ impl HostedStream {
         }
         if !self.share.as_mut().is_some_and(|share| share.resize(bytes_per_s)) {
             return Err(Resource::Network);
+        }
+        if std::mem::take(&mut self.is_returning) {
+            self.stream.note_returning(UNKNOWN_LEAD_S);
         }
         local::book(std::slice::from_ref(&self.stream), speed, max_wait_s)
     }
@@ -150,6 +157,7 @@ async fn open(host: Host, Call(OpenCall { stream, disk, plan }): Call<OpenCall>)
         counts: plan.tracks.iter().map(|track| track.runs.iter().map(|run| run.1.len()).sum()).collect(),
         request: StreamRequest::default(),
         share: None,
+        is_returning: true,
         heard: Instant::now(),
     };
     host.streams.lock().insert(stream, Arc::new(hosted.into()));

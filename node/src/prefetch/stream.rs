@@ -4,6 +4,7 @@
 //! since these are fetched independently. A prefetch never changes: a viewer that moves gets another.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use ropewalk_api::Problem;
@@ -13,6 +14,7 @@ use tokio::sync::Notify;
 use super::disk_part::{DiskPart, DiskStream, KnownParts};
 use super::disk_plan::ServiceTerms;
 use super::local::{LocalStream, StreamStatus};
+use super::playhead::Playhead;
 use super::remote::RemoteStream;
 use crate::content::plan::ContentPlan;
 use crate::content::track::{Run, TrackPlan};
@@ -46,6 +48,8 @@ struct Place {
     gets: Vec<usize>,
     /// When the latest turn began, on the plan's clock.
     begins_s: f64,
+    /// Where its viewer is, if that is in mid-play and has had no turn here yet.
+    playhead: Option<Playhead>,
 }
 
 impl Prefetch {
@@ -83,6 +87,22 @@ impl Prefetch {
         self.remotes().for_each(|remote| remote.want(None));
     }
 
+    /// Says that its viewer is playing already, and so comes before all who wait to start.
+    pub fn note_returning(&self, playhead: Playhead) {
+        self.place.lock().playhead = Some(playhead);
+        self.locals().for_each(|local| local.note_returning(0.0));
+    }
+
+    /// Where its viewer is now, who plays at `speed`.
+    pub fn playhead(&self, speed: f64) -> Playhead {
+        if let Some(playhead) = self.place.lock().playhead {
+            return playhead;
+        }
+        let (position_s, status) = self.progress();
+        let position_s = (position_s - status.lead_s * (speed - 1.0)).max(0.0);
+        Playhead::Seen { at: Instant::now(), position_s, lead_s: status.lead_s, speed }
+    }
+
     pub fn is_reserved(&self) -> bool {
         self.parts.iter().all(|part| part.status().reserved)
     }
@@ -91,6 +111,10 @@ impl Prefetch {
     pub fn take_turn(&self, gets: Vec<usize>, until: Option<usize>) -> u64 {
         let mut place = self.place.lock();
         let turn = place.turn + 1;
+        if let Some(playhead) = place.playhead {
+            let lead_s = playhead.lead_s(Instant::now(), self.due_s(&gets));
+            self.locals().for_each(|local| local.note_returning(lead_s));
+        }
         for part in &self.parts {
             let own: Vec<_> =
                 part.portions.iter().map(|portion| portion.count_before(gets[portion.track]).0).collect();
@@ -99,7 +123,7 @@ impl Prefetch {
                 DiskStream::Remote(remote) => remote.take_turn(turn, own),
             }
         }
-        *place = Place { turn, reader: Some(until), begins_s: self.due_s(&gets), gets };
+        *place = Place { turn, reader: Some(until), begins_s: self.due_s(&gets), gets, playhead: None };
         self.vacated.notify_waiters();
         turn
     }

@@ -35,6 +35,8 @@ struct State {
     failures: HashMap<DiskId, Instant>,
     /// Whether it may use only this node's disks.
     confined: bool,
+    /// Whether its viewer begins elsewhere than at the start, and has no use for the first blocks.
+    is_mid_play: bool,
     /// Kept open, so that the next use reads no index.
     files: HashMap<(DiskId, StrandId), Arc<StrandFile>>,
 }
@@ -78,6 +80,10 @@ impl ReplicaChoice {
         let mut state = self.state.lock();
         state.replicas.retain(|&strand, _| is_used(strand));
         state.files.retain(|&(_, strand), _| is_used(strand));
+    }
+
+    pub fn skip_openings(&self) {
+        self.state.lock().is_mid_play = true;
     }
 
     pub fn prefer(&self, disks: impl IntoIterator<Item = DiskId>) {
@@ -178,6 +184,7 @@ impl ReplicaChoice {
         strands: &[StrandInfo],
         early: &[StrandId],
     ) -> Result<Vec<Arc<StrandFile>>, Problem> {
+        let early = if self.state.lock().is_mid_play { &[] } else { early };
         let files = part::open(disk, strands, early).await?;
         let named = files.iter().map(|file| ((disk.directory.id, file.index.description.id), file.clone()));
         self.state.lock().files.extend(named);

@@ -12,6 +12,8 @@ const STUCK: Duration = Duration::from_secs(60);
 const PAUSED: Duration = Duration::from_secs(300);
 /// The most that a player's own buffer adds: it has no reason to call before that has played.
 const LEAD_MAX: Duration = Duration::from_secs(120);
+/// A player asks for a segment every few seconds. One that is silent for this long has paused or left.
+const QUIET: Duration = Duration::from_secs(10);
 /// A client that took a block this recently is taken to be playing.
 const LIVELY: Duration = Duration::from_secs(2);
 /// More than the sockets of a client that never reads can swallow.
@@ -82,6 +84,11 @@ impl Lease {
 
     pub fn has_lapsed(&self, now: Instant) -> bool {
         now > self.renewed + self.length()
+    }
+
+    /// Whether it has played, and stopped asking without a word.
+    pub fn is_quiet(&self, now: Instant) -> bool {
+        self.mid_play && self.responses == 0 && !self.paused && now > self.renewed + QUIET
     }
 
     pub fn is_playing(&self, now: Instant) -> bool {

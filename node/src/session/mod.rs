@@ -7,6 +7,7 @@
 mod access_check;
 mod cdn;
 mod commands;
+pub(crate) mod last_places;
 mod lease;
 mod metrics;
 mod open;
@@ -15,6 +16,7 @@ pub(crate) mod response;
 mod resume;
 mod returning;
 pub(crate) mod state;
+mod stopping;
 mod switch;
 mod table;
 mod ticket;
@@ -28,10 +30,12 @@ use ropewalk_api::{Problem, Resource};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
+use self::last_places::LastPlaces;
 use self::metrics::{SessionMetrics, watch_network};
 use self::reservation::QuotaCounts;
 use self::returning::{CallerKey, Callers};
 use self::state::{Session, State};
+use self::stopping::Stopping;
 use self::table::Table;
 use self::ticket::Ticket;
 use crate::content::Content;
@@ -64,6 +68,8 @@ pub(crate) struct Sessions {
     table: Table,
     callers: Callers,
     quotas: QuotaCounts,
+    last_places: LastPlaces,
+    stopping: Stopping,
     /// Held while the catalog is asked about sessions.
     checking_access: Arc<Semaphore>,
 }
@@ -74,6 +80,7 @@ impl Sessions {
         content: Arc<Content>,
         network: Arc<Network>,
         key: Vec<u8>,
+        last_places: LastPlaces,
         registry: &prometheus::Registry,
     ) -> prometheus::Result<Self> {
         watch_network(registry, &network)?;
@@ -89,6 +96,8 @@ impl Sessions {
             table: Table::default(),
             callers: Callers::default(),
             quotas: QuotaCounts::default(),
+            last_places,
+            stopping: Stopping::default(),
             checking_access: Semaphore::new(1).into(),
         })
     }
@@ -100,6 +109,10 @@ impl Sessions {
 
     pub fn end_responses(&self) {
         self.shutdown.cancel();
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.shutdown.is_cancelled()
     }
 
     /// The reservations for each rope and disk, busiest first.
@@ -155,6 +168,7 @@ impl Sessions {
                 state.release();
                 state.lease.paused = false;
             }
+            state.follow_quiet(now);
             response::end_surplus(&mut state.responses, now);
             let is_waiting = !session.ticket.is_cdn() && state.wants_reservation(now);
             let following = state.reservation.is_none() && state.habits.is_following(now);

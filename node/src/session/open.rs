@@ -3,9 +3,11 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ropewalk_api::internal::{OpenSession, SessionStatus, new_session_id};
+use ropewalk_api::internal::{OpenSession, SessionStatus, UNKNOWN_WAIT_S, new_session_id};
+use ropewalk_api::versions::CLUSTER_VERSION_FIRST;
 use ropewalk_api::{Delivery, Problem, ProblemKind, Resource};
 use ropewalk_rope::{DiskId, Track};
+use ropewalk_scheduler::sharing::SharingAccess;
 
 use super::Sessions;
 use super::reservation::{self, local_streams, over_quota};
@@ -59,6 +61,7 @@ impl Sessions {
             return Err(ProblemKind::NotFound.because("the caller has no session here"));
         }
         self.check_room()?;
+        self.stopping.check()?;
         let mut asked = Asked {
             delivery: request.delivery,
             max_wait_s: request.max_wait_s.clamp(0.0, 86_400.0),
@@ -69,6 +72,9 @@ impl Sessions {
         };
         let home = request.disks.first().copied();
         let session = self.session_for(request);
+        if asked.mid_file {
+            session.replicas.choice.skip_openings();
+        }
         let plan = self.plan_of(&session, session.edition_for(asked.delivery));
         let tracks =
             if asked.delivery == Delivery::Mp4 { plan.chosen.iter().collect() } else { plan.first_tracks() };
@@ -106,12 +112,30 @@ impl Sessions {
                 Err(problem) if problem.is(ProblemKind::DamagedMedia) => {
                     failure = Some(ProblemKind::Unavailable.because(problem));
                 }
-                Err(problem) => return Err(problem),
+                Err(problem) => return Err(self.with_estimate(problem, &routes)),
             }
         }
         session.replicas.choice.confine(false);
         self.metrics.admissions.with_label_values(&[session.class_name()]).inc();
         Ok(self.enter(session))
+    }
+
+    /// Has a refusal for lack of disk time or memory say how long that will last.
+    fn with_estimate(&self, problem: Problem, routes: &[Route]) -> Problem {
+        let devices = routes
+            .iter()
+            .filter_map(|it| if let Replica::Here(disk) = &it.0 { Some(&disk.device) } else { None });
+        let wait_s =
+            devices.map(|it| it.call(|sharing, _| sharing.scheduler.refused_for_s())).reduce(f64::min);
+        // A coordinator of 0.1.0 would pass it on as the time to ask again.
+        let is_heeded = self.access.peer.cluster_version() > CLUSTER_VERSION_FIRST;
+        match (problem.resource, wait_s) {
+            (Some(Resource::DiskTime | Resource::Memory), Some(wait_s)) if is_heeded => Problem {
+                retry_after_s: Some(wait_s.ceil().clamp(1.0, f64::from(UNKNOWN_WAIT_S)) as u32),
+                ..problem
+            },
+            _ => problem,
+        }
     }
 
     /// Reserves on each disk, and waits for the read-ahead.

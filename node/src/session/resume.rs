@@ -88,7 +88,10 @@ impl Sessions {
         let playable = self.access.catalog.playable(ticket.rope, ticket.version).await?;
         self.check_room()?;
         let session = self.new_session(ticket.clone(), playable.into(), None);
-        session.state.lock().access.expires_s = expires_s;
+        session.replicas.choice.skip_openings();
+        let mut state = session.state.lock();
+        (state.access.expires_s, state.playhead) = (expires_s, Some(self.last_places.playhead(ticket)));
+        drop(state);
         Ok(self.enter(session))
     }
 

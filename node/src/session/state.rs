@@ -15,6 +15,7 @@ use super::response::ResponseEntry;
 use super::returning::{CallerKey, Habits};
 use super::ticket::Ticket;
 use crate::content::plan::{ContentPlan, Edition};
+use crate::prefetch::playhead::Playhead;
 use crate::prefetch::stream::{Prefetch, Slot};
 use crate::replica::reader::ReplicaReader;
 
@@ -59,6 +60,10 @@ pub(super) struct State {
     pub switches_earned: Instant,
     pub access: AccessCheck,
     pub read_ahead_s: f64,
+    /// Where its viewer was when it came from another node or an earlier run, until it has a prefetch.
+    pub playhead: Option<Playhead>,
+    /// Whether its disks were told that its player has probably left.
+    pub is_quiet: bool,
     /// When its player last reported, and whether it has told its start-up time.
     pub reported: (Instant, bool),
 }
@@ -93,12 +98,36 @@ impl State {
             switches_earned: now,
             access: AccessCheck { at: now, expires_s: ticket.expires_s, superseded: None, withdrawn: false },
             read_ahead_s: 0.0,
+            playhead: None,
+            is_quiet: false,
             reported: (now, false),
         }
     }
 
     pub fn all_prefetches(&self) -> Vec<Arc<Prefetch>> {
         self.prefetches.values().cloned().collect()
+    }
+
+    /// Where its viewer is, if that has begun to play.
+    pub fn playhead(&self) -> Option<Playhead> {
+        let own = self.prefetches.values().next().filter(|_| self.lease.mid_play);
+        own.map(|prefetch| prefetch.playhead(self.speed)).or(self.playhead)
+    }
+
+    /// Whether its viewer is playing, or may well be.
+    pub fn is_watched(&self, now: Instant) -> bool {
+        let is_between_requests = self.lease.served && !self.lease.finished && !self.lease.is_quiet(now);
+        self.lease.mid_play
+            && !self.lease.has_lapsed(now)
+            && (self.lease.responses > 0 || is_between_requests)
+    }
+
+    /// Tells its disks when its player falls quiet, and when it is heard again.
+    pub fn follow_quiet(&mut self, now: Instant) {
+        let is_quiet = self.lease.is_quiet(now);
+        if std::mem::replace(&mut self.is_quiet, is_quiet) != is_quiet {
+            self.prefetches.values().flat_map(|it| it.locals()).for_each(|local| local.note_quiet(is_quiet));
+        }
     }
 
     /// Whether nobody has used it for so long that it may close everything.

@@ -125,7 +125,11 @@ impl Sessions {
     async fn install(&self, session: &Session, opened: Prefetches, optional: bool) -> bool {
         let is_movie = opened.contains_key(&Slot::Movie);
         let (mut all, speed, reserved) = {
-            let state = session.state.lock();
+            let mut state = session.state.lock();
+            if let Some(playhead) = state.playhead() {
+                opened.values().for_each(|prefetch| prefetch.note_returning(playhead));
+            }
+            state.playhead = None;
             (state.prefetches.clone(), state.speed, state.reservation.is_some())
         };
         let (before, mut old) = (reservation::network_bytes_per_s(all.values(), speed), Vec::new());

@@ -11,6 +11,7 @@ use ropewalk_rope::{DiskId, NodeId};
 
 use super::Disk;
 use super::directory::Directory;
+use super::last_run::{LastDevice, LastRun};
 use super::marker::DiskList;
 use super::measure::{Speed, speed};
 use crate::config::{Config, DEVICE_MEMORY_BYTES_MIN, Options, StartError};
@@ -19,6 +20,7 @@ use crate::device::metrics::DeviceMetrics;
 use crate::device::threads::Device;
 use crate::memory::pool::Pool;
 use ropewalk_scheduler::Settings;
+use ropewalk_scheduler::sharing::SharingAccess;
 
 /// The cache leaves an eighth of the memory, up to this, so that it alone never takes the process beyond that.
 const UNCACHED_BYTES_MAX: u64 = 256 << 20;
@@ -50,7 +52,12 @@ struct DiskSet {
 
 impl Disks {
     /// Blocks while the devices are measured, side by side.
-    pub fn open(config: Config, options: Options, metrics: DeviceMetrics) -> Result<Self, StartError> {
+    pub fn open(
+        config: Config,
+        options: Options,
+        metrics: DeviceMetrics,
+        last: &LastRun,
+    ) -> Result<Self, StartError> {
         let mut list = DiskList::load(&config.data)?;
         let (mut by_device, mut lost) = (BTreeMap::<String, Vec<Directory>>::new(), Vec::new());
         for path in paths(&config, &list)? {
@@ -77,8 +84,10 @@ impl Disks {
         list.save(&config.data)?;
 
         let speeds: Vec<_> = std::thread::scope(|scope| {
+            let measure =
+                |group: &[Directory]| speed(group, &options, last.device_of(group[0].id).map(|it| it.model));
             let threads: Vec<_> =
-                by_device.values().map(|group| scope.spawn(|| speed(group, &options))).collect();
+                by_device.values().map(|group| scope.spawn(move || measure(group))).collect();
             let joined = threads.into_iter().map(|thread| thread.join());
             joined.map(|speed| speed.unwrap_or_else(|panic| std::panic::resume_unwind(panic))).collect()
         });
@@ -96,7 +105,25 @@ impl Disks {
                 .into_iter()
                 .try_for_each(|directory| disks.put_in_service(directory, speed.clone()))?;
         }
+        for disk in disks.in_service() {
+            let playing_share = last.device_of(disk.directory.id).map_or(0.0, |it| it.playing_share);
+            disk.device.call(|sharing, _| sharing.scheduler.expect_returning(playing_share));
+        }
         Ok(disks)
+    }
+
+    /// What the next run should know of the devices that were measured.
+    pub fn last_devices(&self) -> Vec<LastDevice> {
+        let set = self.set.lock();
+        let describe = |device: &Arc<Device>| {
+            let own = set.in_service.iter().filter(|disk| Arc::ptr_eq(&disk.device, device));
+            let (paths, disks): (Vec<_>, _) = own.map(|it| (&*it.directory.path, it.directory.id)).unzip();
+            let is_measured = !set.warnings.contains_key(&device.name)
+                && self.options.profile_of(paths.into_iter()).is_none();
+            let playing_share = device.call(|sharing, _| sharing.scheduler.playing_share());
+            is_measured.then_some(LastDevice { disks, model: device.model, playing_share })
+        };
+        set.devices.iter().filter_map(describe).collect()
     }
 
     /// Puts a directory in service, for good. Blocks while a new device is measured.
@@ -126,7 +153,7 @@ impl Disks {
             shared
         };
         let id = directory.id;
-        let speed = shared.unwrap_or_else(|| speed(std::slice::from_ref(&directory), &self.options));
+        let speed = shared.unwrap_or_else(|| speed(std::slice::from_ref(&directory), &self.options, None));
         let mut list = self.list.lock();
         list.change(&self.config.data, |list| list.add(&path, id))?;
         self.put_in_service(directory, speed)?;
@@ -245,6 +272,7 @@ impl Disks {
                     Settings { model, memory_bytes, policy: config.policy, read_order: config.read_order };
                 let started = Device::start(name, settings, self.pool.clone(), self.metrics.clone());
                 let device = started.map_err(StartError::io(&path))?;
+                device.call(|sharing, _| sharing.scheduler.set_stand_by(self.options.stand_by()));
                 set.devices.push(device.clone());
                 budget::balance(&set.devices, config.memory_bytes);
                 device

@@ -25,7 +25,7 @@ const KEPT_TABLES_BYTES_MAX: u64 = 64 << 10;
 
 /// A strand up to this rate is light: its opening costs less to read than to come back for.
 const LIGHT_BYTES_PER_S: u64 = 48 << 10;
-const OPENING_S: u64 = 120;
+const OPENING_S: u64 = 60;
 const OPENING_BYTES_MAX: u64 = 2 << 20;
 
 /// Up to this many strands are opened one by one, and keep their descriptors.
@@ -121,12 +121,12 @@ impl Disk {
             let disk = disk.clone();
             self.device.run(Task { has_sequel: true, ..Task::interactive(end) }, move || {
                 let file = DirectFile::open(&disk.directory.strands, &strand_name(id))?;
+                // After a restart, all viewers return at once, and there is no time to seek for their indexes.
+                let head = file.read_cached(bytes)?;
                 // A bad sector among the blocks is left for the read that needs them to find.
-                let read = |end| file.read(&disk.device.pool, 0..end);
-                let mut blocks =
-                    read(end).or_else(|error| if end > bytes { read(bytes) } else { Err(error) })?;
-                let head = blocks.split_to(bytes as usize).to_vec();
-                blocks.split_to((sections.blocks_start() - bytes) as usize);
+                let opening =
+                    (end > bytes).then(|| file.read(&disk.device.pool, sections.blocks_start()..end).ok());
+                let blocks = opening.flatten().unwrap_or_default();
                 Ok((disk.extents(&file), file, head, blocks))
             })
         });

@@ -17,8 +17,9 @@ pub(super) struct Speed {
     pub warning: Option<String>,
 }
 
-/// `directories` are all on one device, and there is at least one. It blocks for up to 5 s.
-pub(super) fn speed(directories: &[Directory], options: &Options) -> Speed {
+/// `directories` are all on one device, and there is at least one. It blocks for up to 5 s, or only briefly
+/// if the device still is as it was `known` to be.
+pub(super) fn speed(directories: &[Directory], options: &Options, known: Option<DiskModel>) -> Speed {
     let (first, began) = (&directories[0], Instant::now());
     let device = &first.hardware.name;
     let stroke_bytes =
@@ -29,9 +30,19 @@ pub(super) fn speed(directories: &[Directory], options: &Options) -> Speed {
         let model = DiskModel { stroke_bytes, queue_depth: model.queue_depth.max(1), ..model };
         return Speed { model, warning: None };
     }
+    let sites: Vec<_> = directories.iter().map(site).collect();
+    if let Some(model) = known.filter(|it| it.stroke_bytes == stroke_bytes && probe::agrees_with(&sites, it))
+    {
+        tracing::info!(
+            device,
+            took_s = began.elapsed().as_secs_f32(),
+            "a device is as it was measured before the restart"
+        );
+        return Speed { model, warning: None };
+    }
     let measured = match &first.hardware.cached_because {
         Some(cause) => Err(cause.clone()),
-        None => probe::measure(&directories.iter().map(site).collect::<Vec<_>>(), stroke_bytes),
+        None => probe::measure(&sites, stroke_bytes),
     };
     match measured {
         Ok(model) => {

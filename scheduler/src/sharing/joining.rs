@@ -94,7 +94,12 @@ impl<S: BlockSource> Sharing<S> {
         for (tail_s, other) in ahead {
             // A sharer whose clock were ahead of the stream's would need blocks before they are promised.
             let follows = clock_s <= self.stream_progress(now, other).clock_s + STEP_S / 2.0;
-            if follows && tail_s - clock_s <= gap_s_max && self.is_passed(other, &heads) {
+            // A stream in the start queue may stay there for seconds, so only those who wait at its very place join it.
+            let is_there = (0..heads.len())
+                .all(|lane| heads[lane] == self.scheduler.get_point(LaneId { stream: other, lane }));
+            let is_fed = self.stream_progress(now, other).released
+                || (is_there && !self.stream_progress(now, stream).released);
+            if follows && is_fed && tail_s - clock_s <= gap_s_max && self.is_passed(other, &heads) {
                 let added_bytes_max = (gap_s_max + PLAYER_LEAD_S) * demand.mean_bytes_per_s();
                 return self.merge(now, (stream, other), &demand, added_bytes_max);
             }
@@ -121,14 +126,18 @@ impl<S: BlockSource> Sharing<S> {
             }
             gaps.push(found);
         }
+        let is_newcomer = !own.booked;
         let earliest_s = own.earliest_clock_s(now.as_secs_f64());
         let (had_bytes, freed_bytes) = (theirs.pinned_bytes(), own.pinned_bytes());
         let kept_bytes = self.bytes_behind(other, tails.into_iter());
         let needed_bytes = self.needed_bytes(now, other, demand, earliest_s, kept_bytes);
+        self.count_pins();
+        if is_newcomer && !self.scheduler.can_stand_by(now, stream, demand) {
+            return false;
+        }
         if needed_bytes > had_bytes {
             let bytes = needed_bytes + step_bytes(demand);
             let added_bytes = bytes.saturating_sub(had_bytes + freed_bytes);
-            self.count_pins();
             if added_bytes as f64 > added_bytes_max
                 || !self.scheduler.can_pin(now, added_bytes, Some((stream, demand)))
             {

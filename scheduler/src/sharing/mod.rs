@@ -189,7 +189,11 @@ impl<S: BlockSource> Sharing<S> {
         demand: Option<Demand>,
     ) {
         let (stream, gets) = (self.enter(now, id, plan), gets.unwrap_or(&sharer.gets).to_vec());
-        self.scheduler.note_running(stream);
+        let goes_on = sharer.continues_at(&gets);
+        match goes_on {
+            true => self.scheduler.note_returning(now, stream, sharer.lead_s(now.as_secs_f64())),
+            false => self.scheduler.note_running(stream),
+        }
         let group = self.group_mut(stream);
         group.sharers.insert(id, sharer);
         group.demand.clone_from(&demand);
@@ -197,9 +201,10 @@ impl<S: BlockSource> Sharing<S> {
             return;
         }
         group.place(now.as_secs_f64(), id, &gets);
-        // If it is refused, it goes on from spare time, and its session keeps asking.
-        let _ = demand.map(|demand| self.admit(now, &[(id, demand)], Some(0.0)));
+        // If it is refused, its session keeps asking. Meanwhile a seek waits, and playing goes on from spare time.
+        let is_refused = demand.is_some_and(|demand| self.admit(now, &[(id, demand)], Some(0.0)).is_err());
         if self.streams[&id] == stream {
+            self.scheduler.await_booking(stream, is_refused && !goes_on);
             self.seek(now, stream, &gets);
         }
     }
@@ -220,12 +225,17 @@ impl<S: BlockSource> Sharing<S> {
             && (goes_on || due_s <= self.stream_progress(now, stream).clock_s)
             && self.is_passed(stream, gets);
         if is_shared && !stays {
-            self.activity.fallen_out += 1;
+            self.count_fallen_out();
             return self.separate(now, id, Some(gets), self.groups[&stream].demand.clone());
         }
         self.group_mut(stream).place(now.as_secs_f64(), id, gets);
         self.wake(stream);
         if stays { self.drop_unheld(stream) } else { self.seek(now, stream, gets) }
+    }
+
+    fn count_fallen_out(&mut self) {
+        self.activity.fallen_out += 1;
+        self.scheduler.note_fallen_out();
     }
 
     /// Whether the stream's head has come as far as `gets` in every lane.
@@ -241,11 +251,9 @@ impl<S: BlockSource> Sharing<S> {
         self.activity.has_work = true;
     }
 
-    /// The sharer is gone, so unless others share its stream, reading ahead stops.
-    fn suspend(&mut self, now: Duration, id: SharerId) {
-        if let Some(&stream) = self.streams.get(&id).filter(|it| !self.groups[it].is_shared()) {
-            self.scheduler.suspend(now, stream);
-        }
+    /// The sharer's stream, unless others share it.
+    fn own_stream(&self, id: SharerId) -> Option<StreamId> {
+        self.streams.get(&id).copied().filter(|it| !self.groups[it].is_shared())
     }
 
     fn take(&mut self, now: Duration, id: SharerId, (lane, block): (usize, usize)) -> Take<S::Block> {
@@ -253,7 +261,7 @@ impl<S: BlockSource> Sharing<S> {
             return Take::Failed(cause.clone());
         }
         if self.groups[&self.streams[&id]].has_lost(id) {
-            self.activity.fallen_out += 1;
+            self.count_fallen_out();
             let gets = self.groups[&self.streams[&id]].sharers[&id].gets.clone();
             self.separate(now, id, Some(&gets), self.groups[&self.streams[&id]].demand.clone());
         }

@@ -34,6 +34,8 @@ pub struct Reader<S: BlockSource> {
     /// From its admission to its release, even while it has fallen out and lacks a reservation.
     is_admitted: bool,
     has_sought: bool,
+    /// What [`Self::note_returning`] said, until it has a stream.
+    returning_lead_s: Option<f64>,
 }
 
 enum Place<Block> {
@@ -65,7 +67,14 @@ impl<S: BlockSource> Reader<S> {
     pub fn new(plan: Option<Arc<ReadPlan<S>>>) -> Self {
         static OPENED: AtomicU64 = AtomicU64::new(0);
         let id = SharerId(OPENED.fetch_add(1, Ordering::Relaxed));
-        Self { id, plan, place: Place::Ungrouped(None), is_admitted: false, has_sought: false }
+        Self {
+            id,
+            plan,
+            place: Place::Ungrouped(None),
+            is_admitted: false,
+            has_sought: false,
+            returning_lead_s: None,
+        }
     }
 
     /// What it reads.
@@ -155,8 +164,9 @@ impl<S: BlockSource> Reader<S> {
     /// Makes sure that it has a group, unless it needs none.
     fn enter(&mut self, sharing: &mut Sharing<S>, now: Duration) {
         let Place::Ungrouped(aim) = &mut self.place else { return };
-        let stream = sharing.enter(now, self.id, self.plan.as_ref());
-        match aim.take() {
+        let (aim, stream) = (aim.take(), sharing.enter(now, self.id, self.plan.as_ref()));
+        self.tell_returning(sharing, now);
+        match aim {
             Some(gets) if self.has_sought => sharing.turn(now, self.id, &gets),
             Some(gets) => sharing.group_mut(stream).place(now.as_secs_f64(), self.id, &gets),
             None => {}
@@ -234,7 +244,32 @@ impl<S: BlockSource> Reader<S> {
     /// Its viewer is gone, so nothing more is read for it until it seeks.
     pub fn suspend(&self, disk: &impl SharingAccess<S>) {
         if self.is_grouped() {
-            disk.call(|sharing, now| sharing.suspend(now, self.id));
+            disk.call(|it, now| it.own_stream(self.id).map(|stream| it.scheduler.suspend(now, stream)));
+        }
+    }
+
+    /// Says whether its player has asked for nothing for so long that it has probably left.
+    pub fn note_quiet(&self, disk: &impl SharingAccess<S>, is_quiet: bool) {
+        if self.is_grouped() {
+            disk.call(|sharing, now| match sharing.own_stream(self.id) {
+                Some(stream) if is_quiet => sharing.scheduler.note_quiet(now, stream),
+                Some(stream) => sharing.scheduler.note_present(stream),
+                None => {}
+            });
+        }
+    }
+
+    /// Says that its viewer is in mid-play, with about `lead_s` in hand.
+    pub fn note_returning(&mut self, disk: &impl SharingAccess<S>, lead_s: f64) {
+        self.returning_lead_s = Some(lead_s);
+        if self.is_grouped() {
+            disk.call(|sharing, now| self.tell_returning(sharing, now));
+        }
+    }
+
+    fn tell_returning(&mut self, sharing: &mut Sharing<S>, now: Duration) {
+        if let Some((lead_s, stream)) = self.returning_lead_s.take().zip(sharing.own_stream(self.id)) {
+            sharing.scheduler.note_returning(now, stream, lead_s);
         }
     }
 

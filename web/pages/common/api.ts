@@ -31,6 +31,8 @@ export class ApiError extends Error {
     /** The end of the problem's `type`. */
     readonly kind?: string,
     readonly retryAfterS?: number,
+    /** A refused viewer's place in the waiting line. */
+    readonly line?: Schemas["LinePlace"],
   ) {
     super(message);
   }
@@ -41,10 +43,16 @@ export class ApiError extends Error {
 
   /** `body` is a problem document, unless a proxy in between has answered. */
   static of(status: number, body: unknown): ApiError {
-    const { type, detail, retry_after_s } = (body ?? {}) as Partial<Schemas["Problem"]>;
+    const { type, detail, retry_after_s, line } = (body ?? {}) as Partial<Schemas["Refusal"]>;
     const message =
       typeof detail === "string" ? inPageWords(detail) : `the server answered with status ${status}`;
-    return new ApiError(sentence(message), status, type?.split(":").pop(), retry_after_s ?? undefined);
+    return new ApiError(
+      sentence(message),
+      status,
+      type?.split(":").pop(),
+      retry_after_s ?? undefined,
+      line ?? undefined,
+    );
   }
 }
 

@@ -1,6 +1,7 @@
 // What covers the picture when there is none to show.
 
-import { hasStatus, messageOf } from "../common/api";
+import { ApiError, hasStatus, messageOf } from "../common/api";
+import { count } from "../common/format";
 import { type Child, element } from "./dom";
 import { isRefusal } from "./playback";
 
@@ -27,6 +28,17 @@ export function waiting(error: unknown, countdown: HTMLElement): HTMLElement {
       ]
     : ["It can't start just yet", `${messageOf(error)} Stay here, and it starts by itself.`];
   return notice("status", title, element("p", {}, reason), countdown);
+}
+
+/** Where a refused viewer stands in the waiting line, if it is in one. */
+export function placeInLine(error: unknown): string {
+  if (!(error instanceof ApiError) || error.line === undefined) return "";
+  const { place, wait_s } = error.line;
+  const standing = place === 1 ? "You are next in line." : `You are number ${place} in line.`;
+  if (wait_s === undefined || wait_s === null) return `${standing} It moves when a viewer leaves. `;
+  const wait =
+    wait_s < 90 ? count(Math.ceil(wait_s / 5) * 5, "second") : count(Math.round(wait_s / 60), "minute");
+  return `${standing} The wait is about ${wait}. `;
 }
 
 export function failure(error: unknown, retry: () => void, noun = "title"): HTMLElement {

@@ -41,7 +41,7 @@ const RELEASE_AFTER_MS = 60_000;
 const RELEASE_BLOCKED_AFTER_MS = 600_000;
 /** On a slow link, the start waits no longer than this for the rest of the read-ahead. */
 const START_BUFFER_MS_MAX = 3000;
-/** A server that is full may name a long wait, but room often comes sooner. */
+/** A proxy or a limit may name a long wait, but room often comes sooner. */
 const RETRY_S_MAX = 10;
 const REOPEN_MS_MAX = 5000;
 /** Faults in a row, at a node that answers, after which the media counts as unreadable. */
@@ -57,6 +57,8 @@ export class Playback {
   private faults = 0;
   private speed: number;
   private pauseTimer?: number;
+  /** Keeps the viewer's place while it waits for room. */
+  private lineToken?: string;
   private readonly life = new AbortController();
 
   constructor(
@@ -156,8 +158,13 @@ export class Playback {
     const version = this.reservation?.session.version;
     const opened = await Reservation.open(
       { rope: this.options.rope, version, delivery, speed: this.speed },
+      this.lineToken,
       timeoutMs,
-    );
+    ).catch((error: unknown) => {
+      if (error instanceof ApiError) this.lineToken = error.line?.token ?? this.lineToken;
+      throw error;
+    });
+    this.lineToken = undefined;
     if (this.life.signal.aborted) opened.close();
     this.life.signal.throwIfAborted();
     const earlier = this.reservation;

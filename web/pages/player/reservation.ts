@@ -20,9 +20,16 @@ export class Reservation {
     this.keep();
   }
 
-  static async open(body: Schemas["NewSession"], timeoutMs = ADMISSION_MS_MAX): Promise<Reservation> {
+  /** `line` is the token of an earlier refusal, which keeps the viewer's place. */
+  static async open(
+    body: Schemas["NewSession"],
+    line?: string,
+    timeoutMs = ADMISSION_MS_MAX,
+  ): Promise<Reservation> {
     const signal = AbortSignal.timeout(timeoutMs);
-    return new Reservation(await answer(api.POST("/api/v1/sessions", { body, signal })));
+    return new Reservation(
+      await answer(api.POST("/api/v1/sessions", { body, params: { query: { line } }, signal })),
+    );
   }
 
   get isReleased(): boolean {

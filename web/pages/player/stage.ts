@@ -176,7 +176,8 @@ export class Stage {
     const before = this.status;
     this.status = status.kind;
     if (status.kind === "waiting") {
-      fill(this.countdown, status.retryInS > 0 ? `Trying again in ${status.retryInS} s` : "Trying again…");
+      const retry = status.retryInS > 0 ? `Trying again in ${status.retryInS} s` : "Trying again…";
+      fill(this.countdown, notices.placeInLine(status.error) + retry);
     }
     if (status.kind === before) return;
     if (before === "reconnecting") this.remark();

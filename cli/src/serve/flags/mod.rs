@@ -6,12 +6,14 @@ mod ingest;
 
 use std::num::NonZeroU32;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 use ropewalk_node::{Options, Policy, ReadOrder};
 
 use super::values::{
-    Rate, one_of, parse_listen, parse_member_url, parse_public_url, parse_zone, size_within,
+    Rate, one_of, parse_duration, parse_listen, parse_media_url, parse_member_url, parse_percent,
+    parse_public_url, parse_zone, size_within,
 };
 use crate::drives::DriveSetting;
 pub use edge::EdgeFlags;
@@ -74,6 +76,17 @@ pub struct NodeFlags {
     /// What this machine may fail together with, such as a rack; replicas go to different zones
     #[arg(long, env = "ROPEWALK_ZONE", value_name = "NAME", value_parser = parse_zone)]
     pub zone: Option<String>,
+    /// The share of the viewers who share reads for whom disk time is kept, in case they seek or pause
+    #[arg(long, env = "ROPEWALK_STAND_BY", value_name = "PERCENT", default_value = "33%")]
+    #[arg(value_parser = parse_percent)]
+    stand_by: f64,
+    /// Where viewers fetch media from this node; it may end in a path that a proxy takes off [default: --public-url]
+    #[arg(long, env = "ROPEWALK_MEDIA_URL", value_name = "URL", value_parser = parse_media_url)]
+    pub media_url: Option<String>,
+    /// At a stop, how long viewers get to move to other nodes or to finish
+    #[arg(long, env = "ROPEWALK_STOP_WAIT", value_name = "TIME", default_value = "10s")]
+    #[arg(value_parser = parse_duration)]
+    pub stop_wait: Duration,
     #[command(flatten)]
     pub ffmpeg: ingest::FfmpegFlags,
     #[command(flatten)]
@@ -83,7 +96,9 @@ pub struct NodeFlags {
 impl NodeFlags {
     pub fn options(&self) -> Options {
         let settings = self.drive_profile.iter().cloned();
-        settings.fold(Options::default(), |options, it| options.with_drive_profile(it.disk, it.model))
+        settings.fold(Options::default().with_stand_by(self.stand_by), |options, it| {
+            options.with_drive_profile(it.disk, it.model)
+        })
     }
 }
 

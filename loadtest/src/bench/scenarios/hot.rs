@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::Path;
+use std::process::Command;
 
 use anyhow::{Context, Result};
 use url::Url;
@@ -12,9 +13,9 @@ use crate::bench::library::{Library, USUAL_BITRATE};
 use crate::bench::results::Target::{AtLeast, AtMost};
 use crate::bench::ropewalk::Ropewalk;
 use crate::bench::wrk::{self, Totals};
-use crate::http;
 use crate::titles::Moov;
 use crate::viewers::{Lane, percentile};
+use crate::{http, process};
 
 const RANGE_BYTES: usize = 2_000_000;
 const SESSIONS: usize = 32;
@@ -40,11 +41,13 @@ end
 type Requests = Vec<(String, Option<String>)>;
 
 /// Runs `work` on a server that has one core and one title, which it has sent once.
+/// `afterwards` gets the title and its files when that server has stopped.
 async fn with_hot_title(
     bench: &Bench,
     library: &Library,
     name: &str,
     work: impl AsyncFnOnce(&Ropewalk, &str, &Path) -> Result<()>,
+    afterwards: impl AsyncFnOnce(&str, &Path) -> Result<()>,
 ) -> Result<()> {
     let files = bench.work_dir.scratch().join("static");
     fs::create_dir_all(&files)?;
@@ -57,9 +60,10 @@ async fn with_hot_title(
             .upload_with(&files.join("source.mp4"), &[("title", name), ("images", "false")], |_| {})
             .await?;
         save(&server.play_url(&id), &files.join("video.mp4")).await?;
-        work(server, &id, &files).await
+        work(server, &id, &files).await.map(|()| id)
     };
-    bench.with_ropewalk_on_one_core(library, name, warm).await?;
+    let id = bench.with_ropewalk_on_one_core(library, name, warm).await?;
+    afterwards(&id, &files).await?;
     fs::remove_dir_all(files)?;
     library.empty()
 }
@@ -69,14 +73,35 @@ async fn save(url: &Url, path: &Path) -> Result<()> {
     Ok(fs::write(path, response.read(response.remaining() as usize).await?)?)
 }
 
+fn ranges_of(files: &Path) -> Result<Requests> {
+    let size_bytes = fs::metadata(files.join("video.mp4"))?.len() as usize;
+    let range = |number: usize| format!("{}-{}", number * RANGE_BYTES, (number + 1) * RANGE_BYTES - 1);
+    Ok((0..size_bytes / RANGE_BYTES).map(|number| ("video.mp4".to_owned(), Some(range(number)))).collect())
+}
+
+/// The same ranges from both servers, with one certificate.
+async fn through_tls(bench: &Bench, library: &Library, id: &str, files: &Path) -> Result<()> {
+    const NAME: &str = "hot-tls";
+    let pem = bench.work_dir.scratch().join("server.pem");
+    let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj /CN=bench";
+    let mut openssl = Command::new("openssl");
+    openssl.args(request.split(' ')).args(["-addext", "subjectAltName=IP:127.0.0.1", "-keyout", "-"]);
+    fs::write(&pem, process::run(&mut openssl)?)?;
+    let (_nginx, nginx) = nginx::start_on_one_core(bench, files, "hot-tls-nginx", Some(&pem)).await?;
+    let (flags, ranges) = ([format!("--tls-cert={}", pem.display())], ranges_of(files)?);
+    let measure = async |server: &Ropewalk| {
+        server.fetch(&server.open_session(id, "mp4").await?).await?;
+        compare(bench, NAME, (server, id, "mp4", SESSIONS), &nginx, &ranges).await
+    };
+    bench
+        .with_ropewalk_on((Some(wrk::cores()?.0), &flags), library, NAME, bench.options.memory, measure)
+        .await
+}
+
 pub async fn throughput(bench: &Bench, library: &Library) -> Result<()> {
-    with_hot_title(bench, library, "hot", async |server, id, files| {
-        let (_nginx, nginx) = nginx::start_on_one_core(bench, files, "hot-nginx").await?;
-        let (nginx, size_bytes) = (nginx.to_string(), fs::metadata(files.join("video.mp4"))?.len() as usize);
-        let range = |number: usize| format!("{}-{}", number * RANGE_BYTES, (number + 1) * RANGE_BYTES - 1);
-        let ranges =
-            (0..size_bytes / RANGE_BYTES).map(|number| ("video.mp4".to_owned(), Some(range(number))));
-        let ranges: Requests = ranges.collect();
+    let plain = async |server: &Ropewalk, id: &str, files: &Path| {
+        let (_nginx, nginx) = nginx::start_on_one_core(bench, files, "hot-nginx", None).await?;
+        let ranges = ranges_of(files)?;
         compare(bench, "hot-mp4", (server, id, "mp4", SESSIONS), &nginx, &ranges).await?;
         compare(bench, "hot-mp4-one-session", (server, id, "mp4", 1), &nginx, &ranges).await?;
 
@@ -91,6 +116,9 @@ pub async fn throughput(bench: &Bench, library: &Library) -> Result<()> {
             }
         }
         compare(bench, "hot-hls", (server, id, "hls", SESSIONS), &nginx, &segments).await
+    };
+    with_hot_title(bench, library, "hot", plain, async |id, files| {
+        through_tls(bench, library, id, files).await
     })
     .await
 }
@@ -115,7 +143,7 @@ async fn compare(
     for _ in 0..ROUNDS {
         let seconds = bench.scale.count(ROUND_S);
         rounds.push((
-            bench.wrk(&server.address(), &ours, seconds).await?,
+            bench.wrk(&server.origin(), &ours, seconds).await?,
             bench.wrk(nginx, &theirs, seconds).await?,
         ));
     }
@@ -124,7 +152,7 @@ async fn compare(
         |of: &dyn Fn(&(Totals, Totals)) -> f64| percentile(&Vec::from_iter(rounds.iter().map(of)), 0.5);
     bench.note(name, "Ropewalk (GB/s)", median(&|round| rate(&round.0)));
     bench.note(name, "nginx (GB/s)", median(&|round| rate(&round.1)));
-    bench.check(name, "Ropewalk over nginx", median(&|round| rate(&round.0) / rate(&round.1)), AtLeast(0.9));
+    bench.check(name, "Ropewalk over nginx", median(&|round| rate(&round.0) / rate(&round.1)), AtLeast(1.0));
     let failed: f64 = rounds.iter().map(|round| round.0.failed + round.1.failed).sum();
     bench.check(name, "failed requests", failed, AtMost(0.0));
     Ok(())
@@ -135,15 +163,15 @@ pub async fn sessions(bench: &Bench, library: &Library) -> Result<()> {
     const CLOSED: &str =
         r#"ropewalk_http_requests_total{method="DELETE",route="/api/v1/sessions/{id}",status="204"}"#;
     const PROPOSED: &str = "ropewalk_raft_proposals_total";
-    with_hot_title(bench, library, NAME, async |server, id, _| {
+    let open_and_close = async |server: &Ropewalk, id: &str, _: &Path| {
         let proposed = server.metric(PROPOSED).await?;
         let script = SESSIONS_SCRIPT.replace("ROPE", id);
-        let totals = bench.wrk(&server.address(), &script, bench.scale.count(15)).await?;
+        let totals = bench.wrk(&server.origin(), &script, bench.scale.count(15)).await?;
         let closed = server.metric(CLOSED).await?.min(totals.requests / 2.0);
         bench.check(NAME, "sessions opened and closed a second", closed / totals.seconds, AtLeast(5000.0));
         bench.check(NAME, "failed requests", totals.failed, AtMost(0.0));
         bench.check(NAME, "Raft proposals", server.metric(PROPOSED).await? - proposed, AtMost(0.0));
         Ok(())
-    })
-    .await
+    };
+    with_hot_title(bench, library, NAME, open_and_close, async |_, _| Ok(())).await
 }

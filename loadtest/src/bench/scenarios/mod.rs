@@ -1,5 +1,6 @@
 //! The scenarios, and the steps that several share.
 
+mod audiences;
 mod catalog;
 mod collections;
 mod download;
@@ -30,7 +31,10 @@ use super::library::{Kind, Library, Title, USUAL_BITRATE};
 use super::load::{Group, Played};
 use super::results::Target::AtMost;
 use super::ropewalk::{Probe, Ropewalk};
+use crate::viewers::{Outcome, Status};
 pub use nginx::{compare_with_nginx, nginx_program};
+
+const JUST_CAME_S: f64 = 5.0;
 
 /// One benchmark.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -39,6 +43,24 @@ pub enum Scenario {
     Headline,
     /// The same load on nginx, as installed and tuned.
     Nginx,
+    /// 120 viewers, and the server is stopped and started again.
+    Restart,
+    /// The same with `kill -9`.
+    Kill,
+    /// 300 viewers, half of them of one long title, and a third seek at once.
+    SeekTogether,
+    /// 140 places, each of whose viewers stays for about a minute.
+    ComingAndGoing,
+    /// 140 viewers arrive within 2 s.
+    Class,
+    /// 220 viewers arrive within 30 s.
+    Rush,
+    /// Those six with HLS viewers.
+    HlsAudiences,
+    /// Those on tuned nginx.
+    NginxAudiences,
+    /// Zipf popularity, five bitrates, short and long stays, seeks, pauses and uploads.
+    Day,
     /// 440 viewers of the headline's titles, with Zipf popularity.
     Zipf,
     /// 10,000 viewers of one 300 kbit/s title.
@@ -98,8 +120,8 @@ impl Scenario {
     pub(super) fn library(self) -> Option<Kind> {
         Some(match self {
             Self::LeaderLoss | Self::Scaling | Self::DriveFailure => return None,
-            Self::Nginx => Kind::Nginx,
-            Self::Mixed => Kind::Mixed,
+            Self::Nginx | Self::NginxAudiences => Kind::Nginx,
+            Self::Mixed | Self::Day => Kind::Mixed,
             Self::Variable => Kind::Variable,
             Self::LowRate => Kind::Low,
             Self::HighRate => Kind::High,
@@ -117,7 +139,17 @@ impl Scenario {
 
     pub(super) async fn run(self, bench: &Bench, library: Option<&Library>) -> Result<()> {
         let library = || library.context("the scenario has no library");
+        let audience = async |kind| audiences::run(bench, library()?, kind, false).await;
         match self {
+            Self::Restart => audience(audiences::Kind::Restart).await,
+            Self::Kill => audience(audiences::Kind::Kill).await,
+            Self::SeekTogether => audience(audiences::Kind::SeekTogether).await,
+            Self::ComingAndGoing => audience(audiences::Kind::ComingAndGoing).await,
+            Self::Class => audience(audiences::Kind::Class).await,
+            Self::Rush => audience(audiences::Kind::Rush).await,
+            Self::HlsAudiences => audiences::as_hls(bench, library()?).await,
+            Self::NginxAudiences => audiences::on_nginx(bench, library()?).await,
+            Self::Day => audiences::day(bench, library()?).await,
             Self::Headline => playback::headline(bench, library()?).await,
             Self::Nginx => nginx::run(bench, library()?).await,
             Self::Zipf => popular::zipf(bench, library()?).await,
@@ -162,13 +194,17 @@ impl Bench {
         groups: &[Group],
     ) -> Result<Played> {
         let played = self.play(name, library, Some(server.usage), groups).await?;
-        self.check(
-            name,
-            "viewers stalled, left waiting or failed",
-            played.total.summary.let_down() as f64,
-            AtMost(0.0),
-        );
+        self.check_nobody_let_down(name, &played);
         Ok(played)
+    }
+
+    /// Where viewers come until the very end, the last of them have had no time to start.
+    fn check_nobody_let_down(&self, name: &str, played: &Played) {
+        let end_s = played.length_s - JUST_CAME_S;
+        let is_starting = |it: &&Outcome| it.status == Status::NeverStarted && it.arrival_s > end_s;
+        let let_down =
+            played.total.summary.let_down() - played.total.viewers.iter().filter(is_starting).count();
+        self.check(name, "viewers stalled, left waiting or failed", let_down as f64, AtMost(0.0));
     }
 }
 

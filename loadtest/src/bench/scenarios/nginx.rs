@@ -10,7 +10,7 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep};
 use url::Url;
 
-use crate::bench::library::{Library, USUAL_BITRATE};
+use crate::bench::library::{Library, Title, USUAL_BITRATE};
 use crate::bench::results::Target::AtLeast;
 use crate::bench::{Bench, wrk};
 use crate::process::Process;
@@ -33,8 +33,7 @@ pub async fn run(bench: &Bench, library: &Library) -> Result<()> {
 
     play(bench, library, "nginx-installed", "", all).await?;
     for mib in &bench.options.nginx_buffers_mib {
-        let (name, tuning) =
-            (format!("nginx-tuned-{mib}m"), format!("aio threads; directio 1m; output_buffers 1 {mib}m;"));
+        let (name, tuning) = (format!("nginx-tuned-{mib}m"), tuned(*mib));
         let mut most = play(bench, library, &name, &tuning, all).await?.then_some(all);
         // Bisects, taking it that more viewers never stall less.
         let mut untried = if most.is_some() { &[] } else { counts.as_slice() };
@@ -73,26 +72,50 @@ pub fn compare_with_nginx(bench: &Bench) {
 /// Returns whether every viewer was smooth.
 async fn play(bench: &Bench, library: &Library, name: &str, tuning: &str, count: usize) -> Result<bool> {
     library.make_cold()?;
-    let (_nginx, address) = start(bench, &library.media_dir(), name, tuning, None).await?;
-    let urls =
-        library.titles[..count].iter().map(|title| Url::parse(&format!("http://{address}/{}", title.id)));
-    let group = bench.group("viewers", urls.collect::<Result<_, _>>()?, Some(USUAL_BITRATE.mbit()));
+    let address = free_address()?;
+    let _nginx = start(bench, (&library.media_dir(), address), name, tuning, None).await?;
+    let group = bench.group("viewers", urls(address, &library.titles[..count])?, Some(USUAL_BITRATE.mbit()));
     Ok(bench.play(name, library, None, &[group]).await?.total.summary.smooth == count)
 }
 
-/// Serves `root` with one worker and no access log, on a core that wrk leaves to it.
-pub async fn start_on_one_core(bench: &Bench, root: &Path, name: &str) -> Result<(Process, SocketAddr)> {
-    start(bench, root, name, "access_log off; keepalive_requests 1000000;", Some(wrk::cores()?.0)).await
+pub fn tuned(buffer_mib: u16) -> String {
+    format!("aio threads; directio 1m; output_buffers 1 {buffer_mib}m;")
 }
 
-async fn start(
+pub fn urls(address: SocketAddr, titles: &[Title]) -> Result<Vec<Url>> {
+    titles.iter().map(|title| Ok(Url::parse(&format!("http://{address}/{}", title.id))?)).collect()
+}
+
+pub fn free_address() -> Result<SocketAddr> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?)
+}
+
+/// Serves `root` with one worker and no access log, on a core that wrk leaves to it, and gives its origin.
+/// `pem` is a certificate with its key, for TLS.
+pub async fn start_on_one_core(
     bench: &Bench,
     root: &Path,
     name: &str,
+    pem: Option<&Path>,
+) -> Result<(Process, String)> {
+    let (address, mut tuning) = (free_address()?, "access_log off; keepalive_requests 1000000;".to_owned());
+    tuning.extend(
+        pem.map(|pem| {
+            format!(" ssl_protocols TLSv1.3; ssl_certificate {pem:?}; ssl_certificate_key {pem:?};")
+        }),
+    );
+    let nginx = start(bench, (root, address), name, &tuning, Some(wrk::cores()?.0)).await?;
+    Ok((nginx, format!("{}://{address}", if pem.is_some() { "https" } else { "http" })))
+}
+
+pub async fn start(
+    bench: &Bench,
+    (root, address): (&Path, SocketAddr),
+    name: &str,
     tuning: &str,
     core: Option<usize>,
-) -> Result<(Process, SocketAddr)> {
-    let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
+) -> Result<Process> {
+    let tls = if tuning.contains("ssl_certificate") { "ssl" } else { "" };
     let user = if rustix::process::geteuid().is_root() { "user root;" } else { "" };
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|kind| format!("{kind}_temp_path temp;"))
@@ -104,7 +127,7 @@ async fn start(
          events {{ worker_connections 768; }}
          http {{
              sendfile on; tcp_nopush on; default_type video/mp4; access_log access.log; {temporary}
-             server {{ listen {address}; root {root:?}; {tuning} }}
+             server {{ listen {address} {tls}; root {root:?}; {tuning} }}
          }}\n"
     );
     let (prefix, log) = (bench.work_dir.scratch(), bench.output(name, "log"));
@@ -121,5 +144,5 @@ async fn start(
         );
         sleep(Duration::from_millis(20)).await;
     }
-    Ok((nginx, address))
+    Ok(nginx)
 }

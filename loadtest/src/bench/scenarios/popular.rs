@@ -32,25 +32,26 @@ pub async fn crowd(bench: &Bench, library: &Library) -> Result<()> {
     bench.with_ropewalk_on_one_core(library, NAME, play).await
 }
 
+/// With disk time kept for a third of those who share reads, as by default, and then with none.
 pub async fn zipf(bench: &Bench, library: &Library) -> Result<()> {
-    const NAME: &str = "zipf";
-    bench
-        .with_cold_ropewalk(library, NAME, async |server| {
+    for (name, flags, ratio_min) in
+        [("zipf", vec![], 1.7), ("zipf-no-stand-by", vec!["--stand-by=0".to_owned()], 2.0)]
+    {
+        let play = async |server: &Ropewalk| {
             let mut group = bench.group("viewers", server.play_urls(&library.titles), None);
             group.audience.count = bench.scale.count(ZIPF_VIEWERS);
             (group.audience.zipf, group.audience.mbit) = (Some(1.0), Some(USUAL_BITRATE.mbit()));
-            let smooth = bench.play_smoothly(NAME, library, server, &[group]).await?.total.summary.smooth;
+            let smooth = bench.play_smoothly(name, library, server, &[group]).await?.total.summary.smooth;
             if let Some(distinct) = bench.smooth_viewers("headline") {
-                bench.check(
-                    NAME,
-                    "smooth viewers over the headline's",
-                    smooth as f64 / distinct as f64,
-                    AtLeast(2.0),
-                );
+                let ratio = smooth as f64 / distinct as f64;
+                bench.check(name, "smooth viewers over the headline's", ratio, AtLeast(ratio_min));
             }
             let fallen = server.metric("ropewalk_convoy_fall_outs_total").await?;
-            bench.note(NAME, "viewers who left a share group", fallen);
+            bench.note(name, "viewers who left a share group", fallen);
             Ok(())
-        })
-        .await
+        };
+        library.make_cold()?;
+        bench.with_ropewalk_on((None, &flags), library, name, bench.options.memory, play).await?;
+    }
+    Ok(())
 }

@@ -16,7 +16,7 @@ use crate::titles::ffmpeg;
 use crate::viewers::{Lane, percentile};
 
 /// How far ahead hls.js fetches by default.
-const FETCH_AHEAD_S: f64 = 30.0;
+pub const FETCH_AHEAD_S: f64 = 30.0;
 const COLD_STARTS: usize = 3;
 
 pub async fn at_full_load(bench: &Bench, library: &Library) -> Result<()> {

@@ -18,21 +18,21 @@ use crate::titles::Moov;
 const TITLE: &str = "upload";
 
 /// Uploads that never end. Each is deleted once acknowledged, since the drive is nearly full.
-struct Uploads {
+pub struct Uploads {
     file: PathBuf,
     sent_bytes: Cell<u64>,
-    acknowledged: Cell<u32>,
+    pub acknowledged: Cell<u32>,
 }
 
 impl Uploads {
-    async fn prepare(bench: &Bench) -> Result<Self> {
+    pub async fn prepare(bench: &Bench) -> Result<Self> {
         let file = bench.work_dir.scratch().join("upload.mp4");
         bench.clip.write_title(&file, USUAL_BITRATE, bench.scale.title_s, Moov::First).await?;
         Ok(Self { file, sent_bytes: Cell::new(0), acknowledged: Cell::new(0) })
     }
 
     /// Two at a time, so that the disk has work while one of them commits.
-    async fn run(&self, server: &Ropewalk) -> Result<Infallible> {
+    pub async fn run(&self, server: &Ropewalk) -> Result<Infallible> {
         // The end of an earlier run may have fallen between an upload's commit and its deletion.
         server.delete_titled(TITLE).await?;
         beside(self.one_after_another(server), self.one_after_another(server)).await

@@ -25,6 +25,7 @@ pub(super) struct Memory(Arc<Mutex<Blocks>>);
 struct Blocks {
     all: BTreeMap<BlockKey, Arc<Block>>,
     inserted: u64,
+    total_bytes: u64,
 }
 
 impl Memory {
@@ -36,7 +37,12 @@ impl Memory {
         let mut blocks = self.blocks();
         blocks.inserted += 1;
         let age = blocks.inserted;
+        blocks.total_bytes += if blocks.all.contains_key(&key) { 0 } else { bytes };
         blocks.all.entry(key).or_insert_with(|| Arc::new(Block { key, bytes, age })).clone()
+    }
+
+    pub fn clear(&self) {
+        *self.blocks() = Blocks::default();
     }
 
     /// What can't be dropped.
@@ -46,17 +52,20 @@ impl Memory {
 
     /// Drops blocks that nobody holds, until at most `limit_bytes` are left or none can go.
     pub fn shrink_to(&self, limit_bytes: u64) {
-        let all = &mut self.blocks().all;
-        let mut total_bytes: u64 = all.values().map(|block| block.bytes).sum();
+        let Blocks { all, total_bytes, .. } = &mut *self.blocks();
+        if *total_bytes <= limit_bytes {
+            return;
+        }
         let spare = all.values().filter(|block| Arc::strong_count(block) == 1);
         let mut spare: Vec<_> = spare.map(|block| (block.age, block.key, block.bytes)).collect();
         spare.sort_unstable();
         for (_, key, bytes) in spare {
-            if total_bytes <= limit_bytes {
+            // A little more than it must, since finding the oldest is slow.
+            if *total_bytes <= limit_bytes - limit_bytes / 32 {
                 break;
             }
             all.remove(&key);
-            total_bytes -= bytes;
+            *total_bytes -= bytes;
         }
     }
 

@@ -1,17 +1,18 @@
 //! One drive whose viewers share titles, through the same code as a node's.
 
 mod memory;
+mod opening;
 mod viewer;
 
 use std::cell::RefCell;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use ropewalk_placement::admission::Shortage;
 use ropewalk_placement::{Class, Demand};
 use ropewalk_scheduler::sharing::{BlockSource, FedBy, ReadPlan, Sharing, SharingAccess};
-use ropewalk_scheduler::{Operation, Scheduler, Settings, Work};
+use ropewalk_scheduler::{Operation, Scheduler, Settings, Status, TaskId, Work};
 
 use self::memory::{Block, Memory, Track, Tracks};
 pub use self::viewer::SharingViewer;
@@ -34,6 +35,16 @@ pub struct SharingWorld {
     pub uncharged_bytes_max: u64,
     /// The most that was pinned.
     pub pinned_bytes_max: u64,
+    /// Whether the three figures above are kept, which takes most of the time of a large world.
+    pub measures_memory: bool,
+    /// Whether a title's indexes are read before its blocks, as on a node.
+    pub reads_indexes: bool,
+    /// The tracks whose indexes have been read, which outlast a restart.
+    indexed: HashSet<usize>,
+    /// The track of each index read that is queued, with how many of its blocks come along.
+    indexes: HashMap<TaskId, (Track, usize)>,
+    /// Until when the node is down.
+    down_until_s: Option<f64>,
     disk: Disk,
     drive: Drive,
     head: u64,
@@ -90,15 +101,18 @@ impl SharingAccess<Tracks> for Disk {
 impl SharingWorld {
     /// An idle `drive` with the default policies.
     pub fn new(drive: Drive, memory_bytes: u64, seed: u64) -> Self {
-        let (policy, read_order) = Default::default();
-        let scheduler = Scheduler::new(Settings { model: drive.model(), memory_bytes, policy, read_order });
         Self {
+            measures_memory: true,
+            reads_indexes: false,
+            indexed: HashSet::new(),
+            indexes: HashMap::new(),
+            down_until_s: None,
             viewers: Vec::new(),
             read_bytes: 0,
             held_bytes_max: 0,
             uncharged_bytes_max: 0,
             pinned_bytes_max: 0,
-            disk: Disk { sharing: Sharing::new(scheduler).into(), now_s: 0.0 },
+            disk: Disk { sharing: idle_disk(drive, memory_bytes).into(), now_s: 0.0 },
             drive,
             head: 0,
             memory: Memory::default(),
@@ -136,7 +150,8 @@ impl SharingWorld {
         let mut viewer =
             SharingViewer::new(if player.segmented { split } else { std::slice::from_ref(whole) }, player);
         viewer.book(&self.disk).inspect_err(|_| viewer.leave(&self.disk))?;
-        viewer.seek(&self.disk, 0.0);
+        viewer.asked_s = self.disk.now_s;
+        self.open(&mut viewer);
         self.viewers.push(viewer);
         Ok(self.viewers.len() - 1)
     }
@@ -149,6 +164,38 @@ impl SharingWorld {
     /// A viewer ends its session.
     pub fn leave(&mut self, viewer: usize) {
         self.viewers[viewer].leave(&self.disk);
+    }
+
+    /// A viewer's player closes without ending its session.
+    pub fn hang_up(&mut self, viewer: usize) {
+        self.viewers[viewer].hang_up(&self.disk);
+    }
+
+    /// The node forgets everything, and is back after `outage_s`. Viewers play from their buffers meanwhile.
+    pub fn restart(&mut self, outage_s: f64) {
+        self.viewers.iter_mut().for_each(|viewer| (viewer.opening, viewer.left_s) = (Vec::new(), None));
+        self.titles
+            .iter()
+            .flat_map(|it| it.split.iter().chain([&it.whole]))
+            .for_each(|plan| plan.unpin(true));
+        (self.reading, self.down_until_s) = (None, Some(self.disk.now_s + outage_s));
+        self.disk.sharing = idle_disk(self.drive, self.memory_bytes).into();
+        self.memory.clear();
+    }
+
+    /// The virtual clock.
+    pub fn now_s(&self) -> f64 {
+        self.disk.now_s
+    }
+
+    /// Makes a call to the disk's scheduler.
+    pub fn with_scheduler<T>(&self, call: impl FnOnce(&mut Scheduler) -> T) -> T {
+        self.disk.call(|sharing, _| call(&mut sharing.scheduler))
+    }
+
+    /// The disk's load.
+    pub fn status(&self) -> Status {
+        self.with_scheduler(|scheduler| scheduler.status(self.disk.now()))
     }
 
     /// The disk stops for good, in the middle of whatever it is reading.
@@ -186,7 +233,9 @@ impl SharingWorld {
         let until_s = self.disk.now_s + span_s;
         while self.disk.now_s < until_s {
             self.start_read();
-            self.measure();
+            if self.measures_memory {
+                self.measure();
+            }
             let done_s = self.reading.as_ref().map_or(f64::INFINITY, |read| read.ends_s);
             let now_s = done_s.min(self.tick_s + TICK_S).min(until_s);
             self.disk.now_s = now_s;
@@ -205,8 +254,20 @@ impl SharingWorld {
             let plans = self.titles.iter().flat_map(|title| title.split.iter().chain([&title.whole]));
             plans.for_each(|plan| plan.unpin(false));
         }
-        let present = self.viewers.iter_mut().filter(|viewer| !viewer.gone);
-        present.for_each(|viewer| viewer.watch(&self.disk, TICK_S));
+        let is_back = self.down_until_s.take_if(|until_s| now_s >= *until_s).is_some();
+        for viewer in &mut self.viewers {
+            if viewer.gone {
+                viewer.lapse(&self.disk);
+                continue;
+            }
+            viewer.play(TICK_S);
+            if is_back {
+                viewer.reconnect(&self.disk);
+            }
+            if self.down_until_s.is_none() {
+                viewer.fetch(&self.disk, TICK_S);
+            }
+        }
     }
 
     fn measure(&mut self) {
@@ -224,7 +285,10 @@ impl SharingWorld {
 
     fn start_read(&mut self) {
         let Some(operation) = self.disk.call(Sharing::poll_operation) else { return };
-        let Work::Read(lane, numbers) = operation.work.clone() else { unreachable!("nobody submits tasks") };
+        let (lane, numbers) = match operation.work.clone() {
+            Work::Read(lane, numbers) => (lane, numbers),
+            Work::Task(task) => return self.read_index(operation, task),
+        };
         // Blocks that are in memory take no time, so a scheduler that went round in circles would stop the clock.
         self.reads += 1;
         assert!(self.reads < 1000, "the scheduler spins on {operation:?} at {} s", self.disk.now_s);
@@ -255,11 +319,19 @@ impl SharingWorld {
         blocks.extend(missing.into_iter().map(|(key, bytes)| self.memory.insert(key, bytes)));
         self.disk.call(|sharing, now| {
             let done = sharing.scheduler.handle_completion(now, operation.id, true);
-            if let (Work::Read(lane, numbers), true) = (operation.work, done.is_some_and(|it| it.wanted)) {
-                sharing.deliver(lane, numbers, Ok(blocks));
+            if let (Work::Read(lane, numbers), true) = (&operation.work, done.is_some_and(|it| it.wanted)) {
+                sharing.deliver(*lane, numbers.clone(), Ok(blocks));
             }
         });
+        if let Work::Task(task) = operation.work {
+            self.finish_opening(task);
+        }
     }
+}
+
+fn idle_disk(drive: Drive, memory_bytes: u64) -> Sharing<Tracks> {
+    let (policy, read_order) = Default::default();
+    Sharing::new(Scheduler::new(Settings { model: drive.model(), memory_bytes, policy, read_order }))
 }
 
 impl Read {

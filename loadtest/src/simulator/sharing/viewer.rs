@@ -6,12 +6,17 @@ use std::task::{Wake, Waker};
 
 use ropewalk_placement::Demand;
 use ropewalk_placement::admission::Shortage;
+use ropewalk_scheduler::TaskId;
 use ropewalk_scheduler::sharing::{FedBy, ReadPlan, Reader, Take};
 
 use super::Disk;
 use super::memory::{Track, Tracks};
 use crate::simulator::Player;
 use crate::simulator::viewer::START_S;
+
+/// As on a node: how long a player may be quiet before it is taken to have left, and its lease beyond its buffer.
+const QUIET_S: f64 = 10.0;
+const LEASE_S: f64 = 20.0;
 
 /// A viewer in a [`super::SharingWorld`].
 pub struct SharingViewer {
@@ -27,6 +32,14 @@ pub struct SharingViewer {
     pub unreserved_s: f64,
     /// What it was told when a block could not be had.
     pub failure: Option<String>,
+    /// How long it waited to play: at its start, and then after each seek.
+    pub waits_s: Vec<f64>,
+    /// Since when it has been waiting.
+    pub asked_s: f64,
+    /// The index reads that come before its first request.
+    pub(super) opening: Vec<TaskId>,
+    /// When its player left without a word.
+    pub(super) left_s: Option<f64>,
     player: Player,
     playing: bool,
     requests: Vec<Request>,
@@ -34,6 +47,7 @@ pub struct SharingViewer {
 
 /// One file that the player fetches: the whole title, or one track's segments.
 struct Request {
+    plan: Arc<ReadPlan<Tracks>>,
     reader: Reader<Tracks>,
     demand: Demand,
     tracks: Vec<Track>,
@@ -58,7 +72,7 @@ impl SharingViewer {
             reader.aim_at_start();
             let (demand, tracks, gets) =
                 (plan.demand.clone(), plan.tracks.clone(), vec![0; plan.tracks.len()]);
-            Request { reader, demand, tracks, gets, asleep: Arc::default() }
+            Request { plan: plan.clone(), reader, demand, tracks, gets, asleep: Arc::default() }
         };
         Self {
             paused: false,
@@ -67,6 +81,10 @@ impl SharingViewer {
             stalled_s: 0.0,
             unreserved_s: 0.0,
             failure: None,
+            waits_s: Vec::new(),
+            asked_s: 0.0,
+            opening: Vec::new(),
+            left_s: None,
             player,
             playing: false,
             requests: plans.iter().map(request).collect(),
@@ -95,11 +113,59 @@ impl SharingViewer {
 
     pub(super) fn seek(&mut self, disk: &Disk, time_s: f64) {
         for request in &mut self.requests {
-            request.gets = request.tracks.iter().map(|track| track.curve.blocks_before(time_s)).collect();
+            let block = |track: &Track| track.curve.blocks_before(time_s);
+            request.gets = request.tracks.iter().map(block).collect();
+            if !self.player.segmented {
+                request.reader.suspend(disk);
+            }
+        }
+        (self.playing, self.played_s) = (false, self.fetched_s().min(self.duration_s()));
+        self.asked_s = disk.now_s;
+        self.request(disk);
+    }
+
+    /// Asks for each file from where it stands.
+    pub(super) fn request(&mut self, disk: &Disk) {
+        for request in &mut self.requests {
             request.asleep = Arc::default();
             request.reader.seek(disk, &request.gets);
         }
-        (self.playing, self.played_s) = (false, self.fetched_s().min(self.duration_s()));
+    }
+
+    /// Its tracks, the lightest first.
+    pub(super) fn tracks(&self) -> Vec<Track> {
+        let mut tracks: Vec<_> = self.requests.iter().flat_map(|request| request.tracks.clone()).collect();
+        tracks.sort_by(|a, b| a.curve.mean_bytes_per_s().total_cmp(&b.curve.mean_bytes_per_s()));
+        tracks
+    }
+
+    /// Comes back to a disk that has never heard of it.
+    pub(super) fn reconnect(&mut self, disk: &Disk) {
+        for request in &mut self.requests {
+            let lead_s = request.next().1 - self.played_s;
+            request.reader = Reader::new(Some(request.plan.clone()));
+            request.reader.note_returning(disk, lead_s);
+        }
+        let _ = self.book(disk);
+        self.request(disk);
+    }
+
+    /// Its player closes, which ends a file's response. Of segments, the server only hears no more.
+    pub(super) fn hang_up(&mut self, disk: &Disk) {
+        (self.gone, self.left_s) = (true, Some(disk.now_s));
+        self.requests.iter().filter(|_| !self.player.segmented).for_each(|it| it.reader.suspend(disk));
+    }
+
+    /// Does what a node does about a player that has left without a word.
+    pub(super) fn lapse(&mut self, disk: &Disk) {
+        match self.left_s.map(|left_s| disk.now_s - left_s) {
+            Some(quiet_s) if quiet_s > LEASE_S + self.player.buffer_s.min(120.0) => {
+                self.left_s = None;
+                self.leave(disk);
+            }
+            Some(QUIET_S..) => self.requests.iter().for_each(|it| it.reader.note_quiet(disk, true)),
+            _ => {}
+        }
     }
 
     pub(super) fn leave(&mut self, disk: &Disk) {
@@ -107,12 +173,19 @@ impl SharingViewer {
         self.requests.iter_mut().for_each(|request| request.reader.close(disk));
     }
 
-    /// Plays for `tick_s`, and then takes what it has room for. It leaves at the end, or on a failure.
-    pub(super) fn watch(&mut self, disk: &Disk, tick_s: f64) {
+    /// Plays for `tick_s`.
+    pub(super) fn play(&mut self, tick_s: f64) {
         if self.playing && !self.paused {
             let due_s = self.played_s + tick_s;
             self.played_s = due_s.min(self.fetched_s());
             self.stalled_s += due_s - self.played_s;
+        }
+    }
+
+    /// Takes what it has room for, after a tick of `tick_s`. It leaves at the end, or on a failure.
+    pub(super) fn fetch(&mut self, disk: &Disk, tick_s: f64) {
+        if !self.opening.is_empty() {
+            return;
         }
         // A session that has lost its reservation keeps asking while it plays.
         let needs_one = !self.paused && self.fetched_s().is_finite();
@@ -122,7 +195,10 @@ impl SharingViewer {
         }
         let until_s = self.played_s + self.player.buffer_s;
         self.failure = self.requests.iter_mut().try_for_each(|request| request.fetch(disk, until_s)).err();
-        self.playing |= self.fetched_s() >= self.played_s + START_S;
+        if !self.playing && self.fetched_s() >= self.played_s + START_S {
+            self.playing = true;
+            self.waits_s.push(disk.now_s - self.asked_s);
+        }
         if self.failure.is_some() || self.played_s >= self.duration_s() {
             self.leave(disk);
         }
