@@ -18,7 +18,7 @@ const EARLY_S: f64 = 0.5;
 const CLAIMED_LATE_S: f64 = 5.0;
 /// No viewer is told to stay away for longer.
 pub const RETRY_S_MAX: f64 = 10.0;
-/// When room will come is not known, the first in line asks this often, and those behind it less often.
+/// The first in line asks at least this often, and those behind it less often.
 const RETRY_S_FIRST: f64 = 2.0;
 const RETRY_S_PER_PLACE: f64 = 0.25;
 /// Places are held for those who have not come back yet only while at least this share of such viewers do.
@@ -246,11 +246,8 @@ impl Line {
         let wait_s =
             first_s.map_or(f64::INFINITY, |first_s| first_s + count as f64 * pace_s.unwrap_or(first_s));
         let polling_s = (RETRY_S_FIRST + RETRY_S_PER_PLACE * count as f64).min(RETRY_S_MAX);
-        let retry_s = match count {
-            0 if wait_s <= RETRY_S_MAX => wait_s.ceil(),
-            // Whoever is late for its turn holds up all behind it.
-            _ => (wait_s / 2.0).min(polling_s).floor().max(1.0),
-        };
+        // Whoever is late for its turn holds up all behind it, and room may come sooner than expected.
+        let retry_s = if count == 0 { wait_s.ceil() } else { wait_s / 2.0 }.min(polling_s).floor().max(1.0);
 
         for &disk in &turn.want.disks {
             let motion = self.motions.entry(disk).or_default();

@@ -111,6 +111,9 @@ async fn a_page_on_another_origin_can_read_a_refusal() {
     rig.node.0.lock().refusal = Some(Problem::refused(Resource::DiskTime, 7, "the disk is busy"));
     let answer = rig.send(as_anyone(&format!("GET /play/{rope}.mp4")), "").await.expect(503);
     assert_eq!(answer.text("resource"), "disk_time");
-    assert_eq!(answer.headers["retry-after"], "7");
+    assert_eq!(
+        answer.headers["retry-after"], "2",
+        "the first in line asks again sooner than room is expected"
+    );
     assert!(answer.headers["access-control-expose-headers"].to_str().unwrap().contains("retry-after"));
 }

@@ -135,3 +135,12 @@ fn a_heavy_viewer_is_not_starved_by_light_ones_and_one_who_can_never_fit_keeps_n
     hall.ask_for(1, None, 200).unwrap_err();
     assert_eq!(hall.ask(2, None), Ok(()));
 }
+
+#[test]
+fn the_first_in_line_is_told_the_whole_wait_but_asks_again_soon() {
+    let (mut line, room) = (Line::default(), Room { spare: 0.0, capacity: RATE });
+    let want = Want { client: 1, title: 1, disks: vec![[1; 16].into()], bytes_per_s: RATE };
+    let turn = line.enter(1000.0, (None, 1), want, || room);
+    let advice = line.refuse(1000.0, turn, Lack::Time, 8.0, room);
+    assert_eq!((advice.wait_s, advice.retry_s), (8.0, 2.0));
+}
