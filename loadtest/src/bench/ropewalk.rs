@@ -140,12 +140,10 @@ async fn await_address(process: &mut Process, log: &Path) -> Result<Url> {
 impl Ropewalk {
     /// Waits until `process` has announced itself in `log`.
     pub async fn attach(process: &mut Process, log: &Path, token: &str) -> Result<Self> {
-        // A benchmark's own server has a certificate that the benchmark made.
-        let client = ropewalk_api::http::client_builder().danger_accept_invalid_certs(true);
         Ok(Self {
             base: await_address(process, log).await?,
             token: token.to_owned(),
-            client: client.no_proxy().timeout(PATIENCE).build()?,
+            client: ropewalk_api::http::client_builder().no_proxy().timeout(PATIENCE).build()?,
             usage: process.usage(),
         })
     }

@@ -87,6 +87,11 @@ async fn through_tls(bench: &Bench, library: &Library, id: &str, files: &Path) -
     let mut openssl = Command::new("openssl");
     openssl.args(request.split(' ')).args(["-addext", "subjectAltName=IP:127.0.0.1", "-keyout", "-"]);
     fs::write(&pem, process::run(&mut openssl)?)?;
+    let der = pem.with_extension("der");
+    process::run(
+        Command::new("openssl").args(["x509", "-outform", "DER", "-in"]).arg(&pem).arg("-out").arg(&der),
+    )?;
+    ropewalk_api::http::trust_only(vec![fs::read(der)?.into()])?;
     let (_nginx, nginx) = nginx::start_on_one_core(bench, files, "hot-tls-nginx", Some(&pem)).await?;
     let (flags, ranges) = ([format!("--tls-cert={}", pem.display())], ranges_of(files)?);
     let measure = async |server: &Ropewalk| {
