@@ -47,6 +47,14 @@ mod tests {
     use super::*;
 
     #[test]
+    fn any_measured_number_keeps_its_checksum() {
+        for n in 1..1000 {
+            let record = serde_json::json!({"settle_s": 1e-3 / f64::from(n)});
+            assert!(verify(encode(&record).unwrap().as_bytes()).is_ok(), "{record}");
+        }
+    }
+
+    #[test]
     fn no_flipped_bit_changes_a_field_unnoticed() {
         let record = serde_json::json!({"version": 1, "coordinators": ["http://127.0.0.1:8080"]});
         let json = encode(&record).unwrap().into_bytes();

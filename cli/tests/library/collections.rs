@@ -88,8 +88,9 @@ fn a_link_covers_a_folder_and_only_what_its_maker_may_edit_of_a_playlist() {
         assert_eq!(guest.status(&format!("GET /api/v1/sessions/{}", id(&session))), 200);
 
         assert_eq!(editor.status(&format!("DELETE {shares}/{}", id(&link))), 204);
+        // An answer that has begun when the session ends is broken off.
         until("the session ends", || {
-            server.http.get(session["mp4_url"].as_str().unwrap()).send().unwrap().status() != 200
+            server.http.get(session["mp4_url"].as_str().unwrap()).send().is_ok_and(|it| it.status() == 403)
         });
     }
 }
