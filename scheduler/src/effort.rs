@@ -7,7 +7,7 @@ use ropewalk_placement::{Booking, DiskModel};
 /// The reads that are taken to be put in order together.
 pub(super) const BATCH_READS: usize = 8;
 /// The share of its time that a disk needs in a safe round. With the rest, one that fell behind catches up.
-const UTILISATION_SAFE: f64 = 0.985;
+pub(super) const UTILISATION_SAFE: f64 = 0.985;
 /// Even a disk with time to spare reads for this many times as long as it seeks.
 const TRANSFER_PER_SEEKING_MIN: f64 = 2.0;
 

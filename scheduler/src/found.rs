@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use ropewalk_placement::{Demand, sharing};
 
-use super::stream::{Lane, Phase, Stream};
+use super::lane::Lane;
+use super::stream::{Phase, Stream};
 use super::{LaneId, OperationId, Scheduler, StreamId};
 
 impl Scheduler {
@@ -53,6 +54,11 @@ impl Scheduler {
     /// Keeps a stream that has no reservation from starting until it gets one, or no longer.
     pub(super) fn await_booking(&mut self, id: StreamId, awaits: bool) {
         self.streams.entry(id).and_modify(|stream| stream.awaits_booking = awaits);
+    }
+
+    /// The reader waits for the next block of a lane.
+    pub(super) fn note_asking(&mut self, now: Duration, id: LaneId) {
+        self.streams.entry(id.stream).and_modify(|stream| stream.ask(now.as_secs_f64(), id.lane));
     }
 
     /// The next block that a lane's reader will begin.

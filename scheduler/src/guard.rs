@@ -10,7 +10,8 @@
 use ropewalk_placement::{Booking, CUSHION_S, Class, DiskModel, Writes, guaranteed};
 
 use super::choose::Choice;
-use super::stream::{Guarantee, Phase};
+use super::lane::Guarantee;
+use super::stream::Phase;
 use super::{LaneId, Scheduler, StreamId, Traffic};
 
 /// Below this slack, guaranteed lanes come before everything else. It also gives the model time to

@@ -10,6 +10,7 @@ mod choose;
 mod effort;
 mod found;
 mod guard;
+mod lane;
 mod lateness;
 mod memory;
 mod overlap;
@@ -34,6 +35,7 @@ use std::time::Duration;
 
 use ropewalk_placement::{Curve, DiskModel, Extents, Observation, ReadOrder, Span, Window};
 
+use self::lane::Lane;
 pub use self::lateness::Lateness;
 use self::planning::Planning;
 pub use self::planning::Status;
@@ -42,7 +44,7 @@ use self::spare::Spare;
 pub use self::stand_by::STAND_BY_FRACTION;
 use self::stand_by::StandBy;
 pub use self::stream::Progress;
-use self::stream::{Lane, Phase, Stream};
+use self::stream::{Phase, Stream};
 use self::waiting::Departures;
 
 /// How a scheduler is set up.
@@ -181,8 +183,6 @@ pub struct Scheduler {
     stand_by: StandBy,
     departures: Departures,
     refused_for_s: f64,
-    /// The workahead that lanes are being filled up to.
-    level_s: f64,
     /// Whether a stream that holds its read-ahead waits for the others to gain slack.
     is_start_blocked: bool,
     /// Whether the disk last found nothing to do, so that waiting would gain no slack.
@@ -220,7 +220,6 @@ impl Scheduler {
             stand_by: StandBy::default(),
             departures: Departures::default(),
             refused_for_s: f64::INFINITY,
-            level_s: 0.0,
             is_start_blocked: false,
             is_starved: false,
             window: Window::default(),

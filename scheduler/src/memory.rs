@@ -5,7 +5,8 @@ use std::time::Duration;
 use ropewalk_placement::predictive::STOCK_S_MIN;
 use ropewalk_placement::{Booking, Demand, admission};
 
-use super::stream::{Lane, Phase, Presence, Stream};
+use super::lane::Lane;
+use super::stream::{Phase, Presence, Stream};
 use super::{Event, LaneId, Scheduler, Work};
 
 /// Holding more playing time than this for a stream saves next to no seeks.

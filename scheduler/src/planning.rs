@@ -6,15 +6,16 @@ use ropewalk_placement::admission::{self, Conditions, Shortage};
 use ropewalk_placement::predictive::{LEAD_S_MAX, Load, Plan, ROUND_S_MIN, UTILISATION_MAX};
 use ropewalk_placement::{Booking, Class, Demand, DiskModel, guaranteed};
 
-use super::effort::Effort;
+use super::effort::{Effort, UTILISATION_SAFE};
 use super::guard::Writing;
-use super::stream::{Guarantee, Phase, Presence, Stream};
+use super::lane::Guarantee;
+use super::stream::{Phase, Presence, Stream};
 use super::waste::Waste;
 use super::{Scheduler, Settings, StreamId};
 
 /// How often the plan follows the measurements when no booking changes.
 const REPLAN_S: f64 = 0.5;
-/// The share of a disk's time up to which viewers who were admitted before get a stream.
+/// The share of a disk's time up to which viewers in mid-play get a stream.
 const UTILISATION_RETURNING_MAX: f64 = 0.995;
 
 /// A disk's load.
@@ -139,16 +140,15 @@ impl Scheduler {
             self.streams.get(&id).is_some_and(|it| it.has_run && (it.booking.is_none() || !it.has_taken));
         let mut conditions = self.conditions(now_s);
         if is_returning {
-            // After a restart, nothing is known yet of the players' buffers that it was admitted on.
-            if self
-                .streams
-                .get(&id)
-                .is_some_and(|it| it.returning_lead_s.is_some() || it.phase == Phase::Running)
-            {
+            let is_playing = (self.streams.get(&id))
+                .is_some_and(|it| it.returning_lead_s.is_some() || it.phase == Phase::Running);
+            if is_playing {
+                // After a restart, nothing is known yet of the players' buffers that it was admitted on.
                 conditions.lead_s = conditions.lead_s.max(LEAD_S_MAX);
             }
-            // What was kept back is for such as it.
-            conditions.seeking_share = UTILISATION_MAX - UTILISATION_RETURNING_MAX;
+            // What was kept back is for such as it. A seek can wait, so it leaves the disk time to catch up.
+            let utilisation = if is_playing { UTILISATION_RETURNING_MAX } else { UTILISATION_SAFE };
+            conditions.seeking_share = UTILISATION_MAX - utilisation;
         } else {
             conditions.seeking_share = self.kept_share(now_s);
         }

@@ -14,17 +14,24 @@ const STRETCH_PRESSED_MAX: f64 = 2.5;
 /// Lanes whose workahead differs by less are equally urgent.
 const TIE_S: f64 = 0.25;
 
+/// The needs, and the workahead that they are being filled up to.
+#[derive(Clone, Copy)]
+struct Filling<'a> {
+    survey: &'a Survey,
+    level_s: f64,
+}
+
 impl Scheduler {
     pub(super) fn choose_realtime(&mut self, survey: &Survey, guard: &Guard) -> Option<Choice> {
         let first = survey.needs.iter().find(|need| need.due_end.is_some())?;
-        self.level_s = self.affordable_round_s(survey, first.lane);
-        let mut need = self.next_need(survey)?;
+        let filling = Filling { survey, level_s: self.affordable_round_s(survey, first.lane) };
+        let mut need = self.next_need(filling)?;
         // Memory frees as others play. Waiting until the whole read fits keeps reads long.
         let keep_bytes = self.watermark_bytes() as i64;
         // A small budget may never have room for all of it.
         let awaited_bytes_max = self.memory_bytes() as i64 / 4;
         let lacking_bytes =
-            self.lacking_bytes(need.lane, self.planned_end(survey, &need)?).min(awaited_bytes_max);
+            self.lacking_bytes(need.lane, self.planned_end(filling, &need)?).min(awaited_bytes_max);
         // Two who are paused would take the same memory from each other without end.
         let is_paused = self.surveyed(need.lane).0.is_paused();
         let victims = if is_paused { Victims::IdleUnlessPaused } else { Victims::Idle };
@@ -38,11 +45,11 @@ impl Scheduler {
                     .iter()
                     .find(|need| need.due_end.is_some() && need.workahead_s < URGENT_S)?;
             }
-            let least_end = self.planned_end(survey, &need)?.min(self.surveyed(need.lane).1.put + 2);
+            let least_end = self.planned_end(filling, &need)?.min(self.surveyed(need.lane).1.put + 2);
             free_bytes =
                 self.make_room(self.lacking_bytes(need.lane, least_end), Victims::Anyone, Some(need.lane));
         }
-        let end = self.clip(need.lane, self.planned_end(survey, &need)?, free_bytes, guard)?;
+        let end = self.clip(need.lane, self.planned_end(filling, &need)?, free_bytes, guard)?;
         self.batch.retain(|&lane| lane != need.lane);
         self.note_positioning(need.lane, end);
         Some(Choice::Read(need.lane, end, Traffic::Realtime))
@@ -63,7 +70,8 @@ impl Scheduler {
         lane.curve.bytes(lane.put..end) as i64 - self.room_bytes(lane, 0) as i64
     }
 
-    fn next_need(&mut self, survey: &Survey) -> Option<Need> {
+    fn next_need(&mut self, filling: Filling<'_>) -> Option<Need> {
+        let survey = filling.survey;
         let due = || survey.needs.iter().filter(|need| need.due_end.is_some());
         let first = *due().next()?;
         if first.workahead_s < 0.0 {
@@ -74,12 +82,12 @@ impl Scheduler {
         }
         self.batch.retain(|&lane| due().any(|need| need.lane == lane));
         if self.batch.is_empty() {
-            self.form_batch(survey);
+            self.form_batch(filling);
         }
         // Going out of turn delays only the more urgent lanes, so only their slack matters.
         let place = survey.needs.iter().position(|need| Some(&need.lane) == self.batch.front());
         let in_order = place.filter(|&place| {
-            let cost_s = self.planned_cost_s(survey, &survey.needs[place]);
+            let cost_s = self.planned_cost_s(filling, &survey.needs[place]);
             let tied_s = survey.needs[place].workahead_s - TIE_S;
             let mut earlier = survey.needs[..place].iter().filter(|it| it.due_end.is_some());
             earlier.all(|it| it.slack_s >= cost_s || it.workahead_s >= tied_s.max(cost_s))
@@ -88,13 +96,13 @@ impl Scheduler {
     }
 
     /// Takes the most urgent lanes that can all wait for each other, in the cheapest order.
-    fn form_batch(&mut self, survey: &Survey) {
+    fn form_batch(&mut self, filling: Filling<'_>) {
         let model = self.planning.conditions.expected;
         let size_max = if model.is_rotational() { BATCH_READS_MAX } else { 1 };
         let (mut lanes, mut spans) = (Vec::new(), Vec::new());
         let (mut cost_s, mut patience_s) = (0.0, f64::INFINITY);
-        for need in survey.needs.iter().filter(|need| need.due_end.is_some()).take(size_max) {
-            let (Some(end), (_, lane)) = (self.planned_end(survey, need), self.surveyed(need.lane)) else {
+        for need in filling.survey.needs.iter().filter(|need| need.due_end.is_some()).take(size_max) {
+            let (Some(end), (_, lane)) = (self.planned_end(filling, need), self.surveyed(need.lane)) else {
                 continue;
             };
             cost_s += self.planning.plan.elapsed_s(lane.random_s(&model, end));
@@ -113,15 +121,15 @@ impl Scheduler {
     }
 
     /// Where the policy would end a read for `need`.
-    fn planned_end(&self, survey: &Survey, need: &Need) -> Option<usize> {
+    fn planned_end(&self, Filling { survey, level_s }: Filling<'_>, need: &Need) -> Option<usize> {
         let (_, lane) = self.surveyed(need.lane);
         // When time is missing, a light lane makes do with a shorter read, and comes again when there is more.
         let stretch = if survey.slack_s < 0.0 { lane.stretch.min(STRETCH_PRESSED_MAX) } else { lane.stretch };
-        let (filling_s, kept_s) = (self.level_s * stretch - need.workahead_s, self.kept_slack_s());
+        let (filling_s, kept_s) = (level_s * stretch - need.workahead_s, self.starters_slack_s());
         // Lanes that are nearly level would each get a moment's worth, and a seek for it.
         let whole_s = (self.planning.round_s * stretch).min(survey.slack_s / need.cost_per_s);
         let span_s = match self.settings.policy {
-            Policy::Static => need.base_s.max(self.level_s.min(self.planning.plan.round_s) * stretch),
+            Policy::Static => need.base_s.max(level_s.min(self.planning.plan.round_s) * stretch),
             policy if survey.slack_s > 2.0 * kept_s => policy.span_s(survey, need, kept_s).max(filling_s),
             _ => filling_s,
         }
@@ -132,8 +140,8 @@ impl Scheduler {
         lane.can_read().then_some(end.max(lane.put + 1))
     }
 
-    fn planned_cost_s(&self, survey: &Survey, need: &Need) -> f64 {
+    fn planned_cost_s(&self, filling: Filling<'_>, need: &Need) -> f64 {
         let (_, lane) = self.surveyed(need.lane);
-        lane.random_s(&self.planning.conditions.expected, self.planned_end(survey, need).unwrap_or(lane.put))
+        lane.random_s(&self.planning.conditions.expected, self.planned_end(filling, need).unwrap_or(lane.put))
     }
 }

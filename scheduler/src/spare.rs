@@ -7,7 +7,8 @@ use ropewalk_placement::predictive::Plan;
 
 use super::choose::Choice;
 use super::guard::Guard;
-use super::stream::{Lane, Phase, Stream};
+use super::lane::Lane;
+use super::stream::{Phase, Stream};
 use super::survey::Survey;
 use super::{LaneId, Scheduler, Task, TaskId, Traffic};
 

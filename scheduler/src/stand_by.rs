@@ -70,7 +70,9 @@ impl StandBy {
     }
 
     fn of(&self, sharers: &Sharers) -> f64 {
-        (self.fraction * sharers.share).min(sharers.share_max)
+        // Each leaves or stays by itself, so that as often as not more than the fraction leave.
+        let deviation = (self.fraction * (1.0 - self.fraction) / sharers.count.max(SHARERS_TELLING)).sqrt();
+        ((self.fraction + deviation) * sharers.share).min(sharers.share_max)
     }
 }
 

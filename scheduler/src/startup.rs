@@ -117,18 +117,20 @@ impl Scheduler {
         // Only the read-ahead itself may use what is kept free.
         free_bytes = free_bytes.min((needed_bytes as i64).max(free_bytes - self.watermark_bytes() as i64));
         let end = self.clip(id, end, free_bytes, guard)?;
-        // The viewer need not wait for the rest of a long read. A guarantee would count a second seek for it.
+        let end = if guard.slack_s.is_infinite() { self.split_read(id, least_end, end) } else { end };
+        Some(Choice::Read(id, end, Traffic::Realtime))
+    }
+
+    /// Ends a long read at `least_end`, so that its viewer need not wait for the rest, which follows at once.
+    /// A guarantee would count a second seek for that.
+    fn split_read(&mut self, id: LaneId, least_end: usize, end: usize) -> usize {
         let (model, lane) = (&self.planning.conditions.expected, self.surveyed(id).1);
         let rest_s = lane.curve.bytes(least_end.min(end)..end) as f64 / model.transfer_bytes_per_s;
-        if rest_s > REST_S_MIN
-            && model.queue_depth == 1
-            && least_end > lane.put
-            && guard.slack_s.is_infinite()
-        {
-            self.rest_of_read = Some((id, least_end..end));
-            return Some(Choice::Read(id, least_end, Traffic::Realtime));
+        if rest_s <= REST_S_MIN || model.queue_depth > 1 || least_end <= lane.put {
+            return end;
         }
-        Some(Choice::Read(id, end, Traffic::Realtime))
+        self.rest_of_read = Some((id, least_end..end));
+        least_end
     }
 
     /// The second part of a starter's read, as soon as the first is done and while the head is still there.

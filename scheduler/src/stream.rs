@@ -1,12 +1,9 @@
-//! A stream's logical clock, its lanes' FIFOs, and how full these should be.
+//! A stream's logical clock, and how full its lanes should be.
 
-use std::ops::Range;
-use std::sync::Arc;
+use ropewalk_placement::predictive::STOCK_S_MIN;
+use ropewalk_placement::{Booking, CUSHION_S, Writes};
 
-use ropewalk_placement::predictive::{self, STOCK_S_MIN};
-use ropewalk_placement::{Booking, CUSHION_S, Curve, DiskModel, Extents, Writes};
-
-use super::OperationId;
+use super::lane::Lane;
 use super::planning::Planning;
 use super::spare::background_limits_s;
 
@@ -15,6 +12,12 @@ const DOWNLOAD_LEAD_S: f64 = 12.0;
 /// How many seeks in quick succession start on the reservation; further ones use spare time.
 pub(super) const SEEK_CREDIT_MAX: f64 = 10.0;
 const SEEK_CREDIT_PER_S: f64 = 0.5;
+/// A lane of which more playing time than this falls due at once is read in segments.
+const SEGMENT_S_MIN: f64 = 1.5;
+/// A reader who has wanted nothing for this long holds all that it wants to.
+const CONTENT_S: f64 = 6.0;
+/// How much the lead of such a reader varies from segment to segment.
+const LEAD_VARIATION_S: f64 = 1.0;
 
 /// Where a stream stands. Times are real: at twice the speed, a second plays two of the rope's.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -33,141 +36,6 @@ pub struct Progress {
     pub buffered_s: f64,
     /// How long its clock has stood still for lack of a block.
     pub late_s: f64,
-}
-
-#[derive(Debug)]
-pub(super) struct Lane {
-    pub curve: Curve,
-    pub extents: Arc<Extents>,
-    pub mean_bytes_per_s: f64,
-    pub stretch: f64,
-    /// The block that the reader is in, which a range request may ask for again.
-    first: usize,
-    /// The get point: the next block that the reader will begin.
-    pub get: usize,
-    /// The put point: the first block that is not in memory.
-    pub put: usize,
-    /// The read in flight, and where it ends.
-    pub reading: Option<(OperationId, usize)>,
-    failed: bool,
-    /// What it was promised, if it is guaranteed.
-    pub guarantee: Option<Guarantee>,
-}
-
-/// A guaranteed lane's part in the schedule.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Guarantee {
-    /// The bound on its read in the round that is in force.
-    pub read_s: f64,
-    /// The same in the round that a newcomer is waiting for.
-    pub target_read_s: f64,
-    pub buffer_s: f64,
-    pub reserve_bytes: u64,
-}
-
-impl Lane {
-    pub fn new(curve: Curve, extents: Arc<Extents>) -> Self {
-        let mut lane = Self {
-            curve: curve.clone(),
-            extents,
-            mean_bytes_per_s: 0.0,
-            stretch: 0.0,
-            first: 0,
-            get: 0,
-            put: 0,
-            reading: None,
-            failed: false,
-            guarantee: None,
-        };
-        lane.set_curve(curve);
-        lane
-    }
-
-    pub fn set_curve(&mut self, curve: Curve) {
-        self.mean_bytes_per_s = curve.mean_bytes_per_s().max(1.0);
-        self.stretch = predictive::stretch(self.mean_bytes_per_s);
-        self.curve = curve;
-    }
-
-    /// The expected time of a read up to `end`, from a random place.
-    pub fn random_s(&self, model: &DiskModel, end: usize) -> f64 {
-        model.random_across_s(self.curve.bytes(self.put..end) as f64, self.curve.seams(self.put..end).into())
-    }
-
-    /// The bound on it.
-    pub fn worst_s(&self, model: &DiskModel, end: usize) -> f64 {
-        model.worst_across_s(self.curve.bytes(self.put..end), self.curve.seams(self.put..end))
-    }
-
-    /// The end of the longest read that is sure to take at most `time_s`.
-    pub fn end_within(&self, model: &DiskModel, time_s: f64) -> usize {
-        if time_s < model.positioning_s_max() {
-            return self.put;
-        }
-        let seam_bytes = model.bytes_within(2.0 * model.positioning_s_max()) + 1;
-        self.curve.blocks_weighing(self.put, model.bytes_within(time_s), seam_bytes)
-    }
-
-    /// The end of the longest read that is expected to take as long as `bytes` in one piece.
-    pub fn end_like(&self, model: &DiskModel, bytes: u64) -> usize {
-        let seam_bytes = model.ordered_positioning_s(1) * model.transfer_bytes_per_s;
-        self.curve.blocks_weighing(self.put, bytes, seam_bytes as u64)
-    }
-
-    /// The end of the longest read that one operation should be.
-    pub fn longest_end(&self, model: &DiskModel) -> usize {
-        self.end_like(model, model.operation_bytes_max())
-    }
-
-    pub fn held(&self) -> Range<usize> {
-        self.first..self.put
-    }
-
-    /// The put point once the read in flight is done.
-    pub fn asked(&self) -> usize {
-        self.reading.map_or(self.put, |(_, end)| end)
-    }
-
-    /// The memory that it holds or is reading into.
-    pub fn used_bytes(&self) -> u64 {
-        self.curve.bytes(self.first..self.asked())
-    }
-
-    /// Whether the disk will have to read for it again.
-    pub fn has_more(&self) -> bool {
-        !self.failed && self.put < self.curve.count()
-    }
-
-    pub fn can_read(&self) -> bool {
-        self.has_more() && self.reading.is_none()
-    }
-
-    /// Whether `get` is where the reader is, or the block that it is in.
-    pub fn continues_at(&self, get: usize) -> bool {
-        (self.first..=self.get).contains(&get)
-    }
-
-    /// Moves the get point, keeping whatever still lies ahead of it.
-    pub fn move_to(&mut self, get: usize) {
-        let get = get.min(self.curve.count());
-        if !self.continues_at(get) {
-            if !(self.first..=self.put).contains(&get) {
-                (self.put, self.reading) = (get, None);
-            }
-            self.first = get;
-        }
-        (self.get, self.failed) = (get, false);
-    }
-
-    /// Returns whether the operation was the one that this lane was waiting for.
-    pub fn complete(&mut self, id: OperationId, succeeded: bool) -> bool {
-        let Some((_, end)) = self.reading.take_if(|reading| reading.0 == id) else { return false };
-        if succeeded {
-            self.put = end;
-        }
-        self.failed = !succeeded;
-        true
-    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -223,6 +91,12 @@ pub(super) struct Stream {
     pub start_s: f64,
     pub read_ahead_s: f64,
     pub lead_s_max: f64,
+    /// The greatest lead at which its reader has asked for more.
+    asking_lead_s_max: f64,
+    /// How long its reader has wanted nothing since that last grew.
+    content_s: f64,
+    /// Whether its reader has asked for a block that it has not yet got.
+    is_asking: bool,
     /// The spare time that it has had, on the scale of [`super::spare::Spare`].
     pub spare_s: f64,
     played_s: f64,
@@ -253,6 +127,9 @@ impl Stream {
             start_s: 0.0,
             read_ahead_s: 0.0,
             lead_s_max: 0.0,
+            asking_lead_s_max: 0.0,
+            content_s: 0.0,
+            is_asking: false,
             spare_s: 0.0,
             played_s: 0.0,
             late_s: 0.0,
@@ -341,6 +218,9 @@ impl Stream {
         let played_s = elapsed_s.min(get_s - self.clock_s).max(0.0);
         self.clock_s = (self.clock_s + elapsed_s).min(get_s);
         self.played_s += played_s;
+        if self.phase == Phase::Running && !self.is_asking {
+            self.content_s += elapsed_s;
+        }
         self.assumed_s = self.assumed_s.min(get_s - self.clock_s);
         self.seek_credit = (self.seek_credit + elapsed_s * SEEK_CREDIT_PER_S).min(SEEK_CREDIT_MAX);
         if self.is_promised()
@@ -350,10 +230,24 @@ impl Stream {
         }
     }
 
-    pub fn take(&mut self, now_s: f64, lane: usize, block: usize) {
+    /// The reader wants the next block of `lane`.
+    pub fn ask(&mut self, now_s: f64, lane: usize) {
         self.advance(now_s);
+        let (get_s, lead_s) = (self.get_s(), self.get_s() - self.clock_s);
+        if lead_s > self.asking_lead_s_max + LEAD_VARIATION_S
+            && std::mem::take(&mut self.content_s) > CONTENT_S
+            && self.lanes.get(lane).is_some_and(|lane| lane.step_s(lane.get) > SEGMENT_S_MIN)
+        {
+            // This is the only sign of a seek to the very next segment, after which the player holds nothing.
+            (self.clock_s, self.assumed_s) = (get_s, 0.0);
+        }
+        (self.asking_lead_s_max, self.is_asking) = (self.asking_lead_s_max.max(get_s - self.clock_s), true);
+    }
+
+    pub fn take(&mut self, now_s: f64, lane: usize, block: usize) {
+        self.ask(now_s, lane);
         if let Some(lane) = self.lanes.get_mut(lane).filter(|lane| lane.held().contains(&block)) {
-            (lane.first, lane.get, self.has_taken) = (block, block + 1, true);
+            (lane.first, lane.get, self.has_taken, self.is_asking) = (block, block + 1, true, false);
         }
         self.lead_s_max = self.lead_s_max.max(self.get_s() - self.clock_s);
     }

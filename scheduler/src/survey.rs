@@ -7,7 +7,8 @@
 use ropewalk_placement::{CUSHION_S, DiskModel};
 
 use super::effort::BATCH_READS;
-use super::stream::{Lane, Stream};
+use super::lane::Lane;
+use super::stream::Stream;
 use super::waiting::margin_s;
 use super::{LaneId, Scheduler, StreamId};
 
@@ -19,7 +20,7 @@ const BISECTIONS: usize = 5;
 const KEPT_MARGINS: f64 = 3.0;
 /// Below this slack, which the cushion still covers, reads are shortened, down to this part of a round.
 const PRESSED_SLACK_S: f64 = -0.3;
-const PRESSED_ROUND_SHARE: f64 = 0.7;
+const PRESSED_ROUND_SHARE: f64 = 0.35;
 
 /// A lane that the disk owes a read, now or later.
 #[derive(Debug, Clone, Copy)]
@@ -107,7 +108,7 @@ impl Scheduler {
             });
             latest_s - cost_s(self.surveyed(served), 0.0)
         };
-        let mut kept_s = self.kept_slack_s();
+        let mut kept_s = self.starters_slack_s();
         match slack_s(low_s) {
             // Lanes that fall due together get shorter reads. Where that is not enough, it would only add seeks.
             left_s if left_s < PRESSED_SLACK_S && slack_s(PRESSED_ROUND_SHARE * low_s) >= PRESSED_SLACK_S => {
@@ -124,7 +125,7 @@ impl Scheduler {
     }
 
     /// The slack that longer reads leave, which is more than a starter needs.
-    pub(super) fn kept_slack_s(&self) -> f64 {
+    pub(super) fn starters_slack_s(&self) -> f64 {
         margin_s(self.planning.round_s) * KEPT_MARGINS
     }
 

@@ -6,7 +6,8 @@
 use ropewalk_placement::{Booking, CUSHION_S};
 
 use super::effort::Effort;
-use super::stream::{Lane, Phase, Presence, Stream};
+use super::lane::Lane;
+use super::stream::{Phase, Presence, Stream};
 use super::{Scheduler, StreamId};
 
 /// A newcomer is admitted if it will start within these times: on a full disk, on a busy one that still has this
@@ -65,9 +66,7 @@ pub(super) fn margin_s(round_s: f64) -> f64 {
 
 /// How much longer than with usual blocks a lane's reads are on average, if whole segments fall due at once.
 fn rounding_s(lane: &Lane) -> f64 {
-    let due_s = lane.curve.due_s(lane.put);
-    let step_s = lane.curve.due_s(lane.curve.blocks_before(due_s + f64::EPSILON.sqrt())) - due_s;
-    (step_s.min(SEGMENT_S_MAX) - BLOCK_S).max(0.0) / 2.0
+    (lane.step_s(lane.put).min(SEGMENT_S_MAX) - BLOCK_S).max(0.0) / 2.0
 }
 
 impl Scheduler {

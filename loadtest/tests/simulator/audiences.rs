@@ -148,3 +148,27 @@ fn when_more_seek_than_the_drive_carries_some_wait_and_nobody_stalls() {
     assert!(world.viewers.iter().all(|viewer| viewer.stalled_s == 0.0));
     assert!(world.viewers.iter().filter(|viewer| viewer.is_playing()).count() >= 20);
 }
+
+#[test]
+fn a_seek_to_the_very_next_segment_is_noticed() {
+    for viewer in 0..8 {
+        let mut world = small_world();
+        let title = Title::steady(1_000_000, 600).in_segments(4.0);
+        for _ in 0..10 {
+            let title = world.store(&title, Class::Predictive);
+            world.arrive(title, Player::SEGMENTED).unwrap();
+            world.run(20.0);
+        }
+        world.seek(viewer, world.viewers[viewer].fetched_s());
+        world.run(40.0);
+        assert!(world.viewers.iter().all(|it| it.is_playing() && it.stalled_s == 0.0), "viewer {viewer}");
+    }
+}
+
+#[test]
+fn seekers_who_start_together_and_fall_due_together_do_not_stall() {
+    let mut audience = Audience::new(300, 60.0, 25.0);
+    (audience.has_popular_title, audience.seeking, audience.player) =
+        (true, Some((0.3, 70.0)), Player::SEGMENTED);
+    assert_eq!(audience.run(5).stalled, 0);
+}

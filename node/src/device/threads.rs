@@ -209,14 +209,11 @@ impl Device {
 
     /// The same, or else for how long other overdue work has filled the queue and kept reads out.
     pub fn blocked_for(&self) -> Option<Duration> {
-        let times: Vec<_> =
+        let mut overdue: Vec<_> =
             self.state.lock().busy_since.iter().flatten().map(|busy| busy.0.elapsed()).collect();
-        let overdue: Vec<_> = times.into_iter().filter(|&time| self.is_overdue(time)).collect();
-        self.read_overdue_for().or(overdue
-            .iter()
-            .min()
-            .copied()
-            .filter(|_| overdue.len() >= self.model.queue_depth))
+        overdue.retain(|&time| self.is_overdue(time));
+        let is_blocked = overdue.len() >= self.model.queue_depth;
+        self.read_overdue_for().or(overdue.into_iter().min().filter(|_| is_blocked))
     }
 
     fn is_overdue(&self, time: Duration) -> bool {

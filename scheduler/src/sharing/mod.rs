@@ -269,7 +269,11 @@ impl<S: BlockSource> Sharing<S> {
         let (lane_id, buffer) = (LaneId { stream, lane }, &self.groups[&stream].lanes[lane]);
         let Some(found) = buffer.get(block).cloned() else {
             let failure = buffer.failure.as_ref().filter(|failure| failure.0 <= block);
-            return failure.map_or(Take::Awaited, |failure| Take::Failed(failure.1.clone()));
+            if let Some(failure) = failure {
+                return Take::Failed(failure.1.clone());
+            }
+            self.scheduler.note_asking(now, lane_id);
+            return Take::Awaited;
         };
         let leads = block >= self.scheduler.get_point(lane_id);
         if leads {
