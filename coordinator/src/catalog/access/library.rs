@@ -10,7 +10,7 @@ use ropewalk_rope::{RopeId, RopeTime};
 use serde::{Deserialize, Serialize};
 
 use super::keys;
-use crate::catalog::access::{GroupId, Right, words};
+use crate::catalog::access::{GroupId, Right, RopeAccess, words};
 use crate::catalog::library::Reach;
 use crate::catalog::{Head, View, records};
 use crate::consensus::StoreError;
@@ -26,7 +26,7 @@ const PROBED_WORDS_MAX: usize = 8;
 const TRIED_PER_TITLE: usize = if cfg!(test) { 1 } else { 16 };
 
 /// Those who share a listing.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Audience(pub String);
 
 impl Audience {
@@ -49,6 +49,16 @@ impl Audience {
     /// Whoever has a right on the collection. Its listing has the titles that are directly in it.
     pub fn collection(id: CollectionId) -> Self {
         Self(format!("c{id}"))
+    }
+
+    /// All who have a right by `access` itself, with that right.
+    pub fn all_of(access: &RopeAccess, is_public: bool) -> BTreeMap<Self, Right> {
+        let users = access.users.iter().map(|(id, &right)| (Self::user(id), right));
+        let groups = access.groups.iter().map(|(id, &right)| (Self::group(id), right));
+        let mut audiences: BTreeMap<_, _> = users.chain(groups).collect();
+        audiences.extend(is_public.then(|| (Self::public(), Right::Play)));
+        audiences.extend([(Self::admins(), Right::Edit), (Self::user(&access.creator), Right::Edit)]);
+        audiences
     }
 
     /// What the keys of its titles in `order` start with.
@@ -86,12 +96,7 @@ pub struct Listed(
 
 impl IndexEntry {
     pub fn of(head: &Head, duration: RopeTime) -> Self {
-        let users = head.access.users.iter().map(|(id, &right)| (Audience::user(id), right));
-        let groups = head.access.groups.iter().map(|(id, &right)| (Audience::group(id), right));
-        let mut audiences: BTreeMap<_, _> = users.chain(groups).collect();
-        audiences.extend(head.public.then(|| (Audience::public(), Right::Play)));
-        audiences.insert(Audience::admins(), Right::Edit);
-        audiences.insert(Audience::user(&head.access.creator), Right::Edit);
+        let mut audiences = Audience::all_of(&head.access, head.public);
         audiences.extend(head.collection.map(|id| (Audience::collection(id), Right::Edit)));
         audiences.retain(|_, _| head.trashed.is_none());
         let (words, collection) =
@@ -287,7 +292,7 @@ impl View<'_> {
     /// comes last.
     fn first_places(&self, search: &Search) -> Result<Vec<(Vec<u8>, Audience)>> {
         if search.order == RopeOrder::Newest {
-            let mut newest = self.newest_in(&search.reach)?;
+            let mut newest = search.reach.newest(self)?;
             newest.sort_by_key(|it| it.1);
             let place = |sequence: u64| [&[tag(search.order)][..], &(!sequence).to_be_bytes()].concat();
             return Ok(newest

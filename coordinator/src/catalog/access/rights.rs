@@ -153,8 +153,13 @@ impl Access {
         )))
     }
 
+    /// The collection that the caller's share link covers.
+    pub fn linked_collection(&self) -> Option<CollectionId> {
+        self.share.as_ref()?.collection()
+    }
+
     fn is_linked_to(&self, id: CollectionId) -> bool {
-        self.share.as_ref().is_some_and(|share| share.collection() == Some(id))
+        self.linked_collection() == Some(id)
     }
 
     fn is_allowed(&self, right: Right, own: &RopeAccess, inherited: &Inherited) -> bool {

@@ -6,12 +6,10 @@ use ropewalk_api::access::RopeOrder;
 use ropewalk_api::library::CollectionKind;
 use ropewalk_rope::{CollectionId, RopeId};
 
-use super::Reach;
 use super::tree::name_place;
 use super::{Collection, Order, keys};
 use crate::catalog::View;
 use crate::catalog::access::{Access, Right, Search, words};
-use crate::catalog::records;
 use crate::consensus::StoreError;
 
 type Result<T> = std::result::Result<T, StoreError>;
@@ -65,20 +63,6 @@ impl View<'_> {
             found.extend(rest.into_iter().filter(|it| !placed.contains(&it.1)));
         }
         found.truncate(search.limit);
-        Ok(found)
-    }
-
-    /// The collections in `reach` that have had titles, each with a sequence number that none of those exceeds.
-    ///
-    /// These records lie together, so this is much quicker than a look into each collection's listing.
-    pub fn newest_in(&self, reach: &Reach) -> Result<Vec<(CollectionId, u64)>> {
-        let mut ids = Vec::from_iter(reach.granted().map(|it| it.id));
-        ids.sort();
-        let values = self.0.multi_get(ids.iter().map(|&id| keys::newest(id).0));
-        let mut found = Vec::new();
-        for (id, value) in ids.into_iter().zip(values) {
-            found.extend(value?.map(|bytes| records::decode(&bytes)).transpose()?.map(|newest| (id, newest)));
-        }
         Ok(found)
     }
 

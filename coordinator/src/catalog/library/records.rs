@@ -17,6 +17,9 @@ pub struct Counts {
     pub collections: u64,
     /// Rises whenever a collection changes, so that a reader of them all knows when to read again.
     pub revision: u64,
+    /// Grows whenever a title is filed in a collection.
+    #[serde(default)]
+    pub filings: u64,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,7 +1,7 @@
 //! Finds words in names, details and subtitles.
 //!
-//! Every list in the index has its titles newest first. A query steps through one union of lists for each word
-//! and one for the caller's rights, each skipping to where the others are. So its cost follows the page.
+//! Every list in the index has its titles newest first. A query steps through one union of lists for each word,
+//! each skipping to where the others are, and skips what the caller may not play likewise. So its cost follows the page.
 
 use std::cmp::Reverse;
 use std::collections::binary_heap::PeekMut;
@@ -20,7 +20,7 @@ type Result<T> = std::result::Result<T, StoreError>;
 
 /// A union of more lists than this has so many titles that they are checked one by one instead.
 const LISTS_MAX: usize = if cfg!(test) { 4 } else { 128 };
-/// After so many hits that the caller may not play, it pays to step through the lists of what they may.
+/// After so many hits that the caller may not play, it pays to skip by the lists of what they may.
 const REFUSED_MAX: usize = if cfg!(test) { 1 } else { 8 };
 const MOMENTS_PER_TITLE_MAX: usize = 3;
 
@@ -118,7 +118,7 @@ impl View<'_> {
             }
             let word_count = unions.len();
             unions.push(self.union(vec![keys::documents().0]));
-            let mut refused = 0;
+            let (mut refused, mut visible) = (0, None);
             let mut least = Some(if in_subtitles == from.in_subtitles { from.number } else { 0 });
             while let Some(from) = least.filter(|_| found.len() < limit) {
                 let Some(number) = common(&mut unions, from)? else { break };
@@ -130,7 +130,10 @@ impl View<'_> {
                 else {
                     refused += 1;
                     if refused == REFUSED_MAX {
-                        unions[word_count] = self.visible(query)?;
+                        visible = Some(self.visible(query)?);
+                    }
+                    if let Some((visible, from)) = visible.as_mut().zip(least) {
+                        least = visible.seek(from)?;
                     }
                     continue;
                 };
@@ -172,7 +175,7 @@ impl View<'_> {
     /// The lists of all that the caller may play.
     fn visible(&self, query: &Query<'_>) -> Result<Union<'_>> {
         let own = query.access.audiences(Right::Play).into_iter().map(|it| (0, newest_of(&it)));
-        let inherited = self.newest_in(query.reach)?.into_iter();
+        let inherited = query.reach.newest(self)?.into_iter();
         Ok(self.union_from(
             own.chain(inherited.map(|(id, newest)| (!newest, newest_of(&Audience::collection(id)))))
                 .collect(),

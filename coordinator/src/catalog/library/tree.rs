@@ -1,6 +1,8 @@
 //! All collections in memory, for the questions that go downwards. It is read again after any changes.
 
+use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap, HashSet};
+use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -10,7 +12,7 @@ use ropewalk_rope::CollectionId;
 
 use super::{Collection, keys, terms};
 use crate::catalog::View;
-use crate::catalog::access::{Access, Right, words};
+use crate::catalog::access::{Access, Audience, Right, words};
 use crate::consensus::StoreError;
 
 type Result<T> = std::result::Result<T, StoreError>;
@@ -25,12 +27,21 @@ pub struct Tree {
     places: HashMap<CollectionId, usize>,
     /// Each term of each name, with its collection's place, in order.
     terms: Vec<(String, usize)>,
+    /// The places of the collections whose own lists name each audience.
+    naming: HashMap<Audience, Vec<usize>>,
+    newest: Mutex<Newest>,
+}
+
+/// What has been read of [`keys::newest`], by place, since a title was last filed.
+#[derive(Default)]
+struct Newest {
+    filings: u64,
+    sequences: HashMap<usize, Option<u64>>,
 }
 
 struct Node {
     /// Without its description, and without what it inherits.
     collection: Collection,
-    parent: Option<usize>,
     /// The place after the last that it holds.
     end: usize,
     /// Whether it, or one above it, is in the trash.
@@ -41,13 +52,22 @@ struct Node {
 #[derive(Clone, Default)]
 pub struct Reach {
     tree: Arc<Tree>,
-    /// For each of the tree's places.
-    is_granted: Vec<bool>,
+    /// Of the tree's places, in order and apart. What is hidden among them is not granted.
+    ranges: Vec<Range<usize>>,
 }
 
 impl Reach {
     pub fn has(&self, id: CollectionId) -> bool {
-        self.tree.places.get(&id).is_some_and(|&place| self.is_granted[place])
+        self.tree.places.get(&id).is_some_and(|&place| self.is_granted(place))
+    }
+
+    fn is_granted(&self, place: usize) -> bool {
+        let range = self.ranges.get(self.ranges.partition_point(|it| it.end <= place));
+        range.is_some_and(|it| it.contains(&place)) && !self.tree.nodes[place].is_hidden
+    }
+
+    fn places(&self) -> impl Iterator<Item = usize> {
+        self.ranges.iter().cloned().flatten().filter(|&place| !self.tree.nodes[place].is_hidden)
     }
 
     /// Whether it is in the trash, so that nobody sees its titles.
@@ -57,12 +77,32 @@ impl Reach {
 
     /// Each comes before what it holds.
     pub fn granted(&self) -> impl Iterator<Item = &Collection> {
-        self.tree.nodes.iter().zip(&self.is_granted).filter(|it| *it.1).map(|it| &it.0.collection)
+        self.places().map(|place| &self.tree.nodes[place].collection)
+    }
+
+    /// Those that have had titles, each with a sequence number that none of those exceeds.
+    ///
+    /// This is much quicker than a look into each collection's listing.
+    pub fn newest(&self, view: &View<'_>) -> Result<Vec<(CollectionId, u64)>> {
+        let filings = view.get(&keys::counts())?.unwrap_or_default().filings;
+        let (mut known, mut found) = (self.tree.newest.lock(), Vec::new());
+        if known.filings != filings {
+            *known = Newest { filings, ..Newest::default() };
+        }
+        for place in self.places() {
+            let id = self.tree.nodes[place].collection.id;
+            let sequence = match known.sequences.entry(place) {
+                Entry::Occupied(entry) => *entry.get(),
+                Entry::Vacant(entry) => *entry.insert(view.get(&keys::newest(id))?),
+            };
+            found.extend(sequence.map(|sequence| (id, sequence)));
+        }
+        Ok(found)
     }
 
     /// Whether it has a good part of all collections.
     pub fn is_wide(&self) -> bool {
-        4 * self.is_granted.iter().filter(|&&it| it).count() > self.is_granted.len()
+        4 * self.ranges.iter().map(Range::len).sum::<usize>() > self.tree.nodes.len()
     }
 
     /// Those whose names have a term that begins with each of `wanted`.
@@ -75,7 +115,7 @@ impl Reach {
         let common = wanted.iter().map(places).reduce(|all, next| &all & &next).unwrap_or_default();
         common
             .into_iter()
-            .filter(|&place| self.is_granted[place])
+            .filter(|&place| self.is_granted(place))
             .map(|place| &self.tree.nodes[place].collection)
     }
 }
@@ -131,19 +171,29 @@ impl Tree {
             let place = self.nodes.len();
             self.terms.extend(terms::of(&collection.name).into_iter().map(|term| (term, place)));
             self.places.insert(collection.id, place);
-            self.nodes.push(Node { collection, parent, end: 0, is_hidden });
+            let mut named = Audience::all_of(&collection.access, collection.public);
+            // What is below the top, admins have through the top.
+            named.retain(|audience, _| parent.is_none() || *audience != Audience::admins());
+            named.into_keys().for_each(|audience| self.naming.entry(audience).or_default().push(place));
+            self.nodes.push(Node { collection, end: 0, is_hidden });
             self.add(Some(place), children);
             self.nodes[place].end = self.nodes.len();
         }
     }
 
     pub fn reach(self: &Arc<Self>, access: &Access, right: Right) -> Reach {
-        let mut is_granted = Vec::with_capacity(self.nodes.len());
-        for node in &self.nodes {
-            let is_inherited = node.parent.is_some_and(|it| is_granted[it]);
-            is_granted.push(!node.is_hidden && (is_inherited || access.may_use(right, &node.collection)));
+        let audiences = access.audiences(right).into_iter().chain([Audience::public()]);
+        let mut named: Vec<_> = audiences.filter_map(|it| self.naming.get(&it)).flatten().collect();
+        named.extend(access.linked_collection().and_then(|id| self.places.get(&id)));
+        named.sort();
+        let mut ranges = Vec::<Range<usize>>::new();
+        for &place in named {
+            let is_inherited = ranges.last().is_some_and(|it| it.contains(&place));
+            if !is_inherited && access.may_use(right, &self.nodes[place].collection) {
+                ranges.push(place..self.nodes[place].end);
+            }
         }
-        Reach { tree: self.clone(), is_granted }
+        Reach { tree: self.clone(), ranges }
     }
 
     /// Those in `reach` whose parents are not.

@@ -58,6 +58,7 @@ impl Change<'_> {
         }
         if let Some((id, sequence)) = entries[1].and_then(|it| Some((it.collection?, it.sequence))) {
             self.update(keys::newest(id), |newest| *newest = sequence.max(*newest))?;
+            self.update(keys::counts(), |counts| counts.filings += 1)?;
         }
         let before = self.view.get(&records::head(rope))?;
         let files = [self.view.get(&keys::files(rope))?, self.get(&keys::files(rope))?];
