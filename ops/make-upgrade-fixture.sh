@@ -23,7 +23,7 @@ clip() {
         -c:v libx264 -crf 35 -g 5 -sc_threshold 0 -c:a aac -b:a 8k "$2"
 }
 # H.264 decodes to the same bytes everywhere.
-frames() { ffmpeg -i "$1" -map 0:v -vsync passthrough -f framemd5 - | awk '!/^#/ { print $NF }'; }
+frames() { ffmpeg -i "$1" -map 0:v -fps_mode passthrough -f framemd5 - | awk '!/^#/ { print $NF }'; }
 clip testsrc2 talk.mp4
 clip testsrc live.ts
 ffmpeg -f lavfi -i color=teal:s=16x16 -frames:v 1 -update 1 out/poster.png

@@ -6,6 +6,7 @@ set -euo pipefail
 source "$(dirname "$0")/common.sh"
 
 readonly ROCKSDB_LEAST=7.8
+readonly FFMPEG_LEAST=5.1
 readonly CARGO_CONFIG=.cargo/config.toml
 
 target=${1:-}
@@ -14,11 +15,13 @@ case $target in
     build) ;;
     run | upgrade) needs+=(ffmpeg) ;;
     demo) needs+=(ffmpeg prometheus) ;;
-    test) needs+=(ffmpeg prometheus chromium shellcheck iproute2 nftables util-linux nginx openssl curl dpkg-dev python3-venv e2fsprogs xfsprogs btrfs-progs) ;;
+    test) needs+=(ffmpeg mkvtoolnix prometheus chromium shellcheck iproute2 nftables util-linux nginx openssl curl dpkg-dev python3-venv e2fsprogs xfsprogs btrfs-progs) ;;
+    ffmpeg) needs+=(ffmpeg mkvtoolnix) ;;
+    players) needs+=(ffmpeg chromium firefox-esr webkit2gtk-driver xvfb pulseaudio vlc-bin vlc-plugin-base vlc-plugin-video-output mpv gstreamer1.0-tools gstreamer1.0-x gstreamer1.0-libav gstreamer1.0-plugins-good gstreamer1.0-plugins-bad) ;;
     dist) needs+=(dpkg-dev) ;;
     faults) needs+=(ffmpeg iproute2 nftables util-linux) ;;
     bench) needs+=(ffmpeg nginx fuse3 wrk util-linux openssl) ;;
-    *) die "usage: $0 build|run|demo|test|faults|upgrade|bench|dist" ;;
+    *) die "usage: $0 build|run|demo|test|ffmpeg|players|faults|upgrade|bench|dist" ;;
 esac
 
 check_toolchains() {
@@ -52,6 +55,11 @@ is_met() {
         prometheus) have prometheus && have promtool ;;
         dpkg-dev) ! has_apt || have dpkg-shlibdeps ;;
         python3-venv) python3 -c 'import ensurepip' 2>/dev/null ;;
+        mkvtoolnix) have mkvmerge ;;
+        webkit2gtk-driver) have WebKitWebDriver ;;
+        xvfb) have Xvfb ;;
+        gstreamer*) if has_apt; then is_installed "$1"; else have gst-launch-1.0; fi ;;
+        vlc-*) if has_apt; then is_installed "$1"; else have vlc; fi ;;
         fuse3) have fusermount3 ;;
         iproute2) PATH=$PATH:/usr/sbin:/sbin have ip ;;
         nftables) PATH=$PATH:/usr/sbin:/sbin have nft ;;
@@ -123,7 +131,7 @@ install_rust_components() {
 
 # The choice goes in Cargo's own settings, so that plain `cargo` and editors share make's build.
 choose_rocksdb() {
-    if grep -qsvE '^(\[env\]|ROCKSDB_LIB_DIR = .*|)$' "$CARGO_CONFIG"; then
+    if grep -qsvE '^(\[env\]|ROCKSDB_LIB_DIR = .*|CXXFLAGS = "-include cstdint"|)$' "$CARGO_CONFIG"; then
         say "$CARGO_CONFIG has settings of your own, so ROCKSDB_LIB_DIR in it is left to you"
     elif pkg-config --atleast-version "$ROCKSDB_LEAST" rocksdb; then
         local config
@@ -135,8 +143,20 @@ choose_rocksdb() {
         fi
     else
         say "The system has no RocksDB $ROCKSDB_LEAST or later; the bundled one makes the first build much longer"
-        rm -f "$CARGO_CONFIG"
+        mkdir -p "$(dirname "$CARGO_CONFIG")"
+        # From GCC 15 on, no other header brings in the integer types that its sources assume.
+        printf '[env]\nCXXFLAGS = "-include cstdint"\n' >"$CARGO_CONFIG"
     fi
+}
+
+# A build from between two releases has no number.
+check_ffmpeg() {
+    local version
+    version=$(ffmpeg -version | sed -nE '1s/^ffmpeg version n?([0-9]+\.[0-9]+).*/\1/p')
+    [[ -n $version ]] && ! at_least "$version" "$FFMPEG_LEAST" || return 0
+    local fault="ffmpeg is version $version, and Ropewalk needs $FFMPEG_LEAST or later on the PATH"
+    [[ $target == run ]] || die "$fault"
+    say "$fault; until then it takes only MP4 files that need no conversion"
 }
 
 check_toolchains
@@ -145,4 +165,5 @@ if [[ $target == test ]]; then
     install_rust_components
 fi
 install_packages
+[[ " ${needs[*]} " != *" ffmpeg "* ]] || check_ffmpeg
 choose_rocksdb

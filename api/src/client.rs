@@ -230,7 +230,11 @@ impl Client {
     }
 
     pub(crate) fn call(&self, method: Method, path: &str) -> RequestBuilder {
-        self.http.request(method, format!("{}/api/v1/{path}", self.url)).timeout(CALL_TIMEOUT)
+        self.call_at_root(method, &format!("api/v1/{path}"))
+    }
+
+    pub(crate) fn call_at_root(&self, method: Method, path: &str) -> RequestBuilder {
+        self.http.request(method, format!("{}/{path}", self.url)).timeout(CALL_TIMEOUT)
     }
 
     pub(crate) async fn send(&self, request: RequestBuilder) -> Result<Response, ClientError> {
@@ -252,7 +256,7 @@ impl Client {
     }
 }
 
-fn transport_error(url: &str, error: &reqwest::Error) -> ClientError {
+pub(crate) fn transport_error(url: &str, error: &reqwest::Error) -> ClientError {
     let (url, cause) = (url.to_owned(), crate::http::cause(error));
     if error.is_connect() {
         ClientError::Unreachable { url, cause }

@@ -94,6 +94,13 @@ pub struct ClusterSettings {
     /// Whether `DELETE` moves a title or a collection to the trash, and so is not final.
     #[serde(default)]
     pub delete_to_trash: bool,
+    /// Whether titles that lack upright H.264 or stereo AAC gain it in the background.
+    #[serde(default = "on")]
+    pub fallback_renditions: bool,
+}
+
+fn on() -> bool {
+    true
 }
 
 fn thirty_days_s() -> u64 {
@@ -112,6 +119,7 @@ impl ClusterSettings {
             min_replicas: min_replicas.unwrap_or_else(one),
             trash_keep_s: thirty_days_s(),
             delete_to_trash: false,
+            fallback_renditions: on(),
         }
     }
 }
@@ -132,6 +140,9 @@ pub struct ClusterSettingsPatch {
     /// It needs cluster version 2.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub delete_to_trash: Option<bool>,
+    /// It needs cluster version 2.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fallback_renditions: Option<bool>,
 }
 
 /// Written out, because under `#[serde(flatten)]` an error would no longer name its field.
@@ -169,6 +180,7 @@ impl<'de, Fields: MapAccess<'de>> MapAccess<'de> for BaseFields<'_, Fields> {
                 FIELD => self.1.min_replicas = self.0.next_value()?,
                 "trash_keep_s" => self.1.trash_keep_s = self.0.next_value()?,
                 "delete_to_trash" => self.1.delete_to_trash = self.0.next_value()?,
+                "fallback_renditions" => self.1.fallback_renditions = self.0.next_value()?,
                 _ => return seed.deserialize(name.into_deserializer()).map(Some),
             }
         }
@@ -200,6 +212,9 @@ impl PartialSchema for ClusterSettingsPatch {
             object.properties.insert("trash_keep_s".into(), keep_s.minimum(Some(0)).into());
             let to_trash = optional(Type::Boolean, "Whether `DELETE` only moves to the trash.");
             object.properties.insert("delete_to_trash".into(), to_trash.into());
+            let fallback =
+                optional(Type::Boolean, "Whether titles gain H.264 and stereo AAC in the background.");
+            object.properties.insert("fallback_renditions".into(), fallback.into());
         }
         schema
     }

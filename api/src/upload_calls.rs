@@ -100,6 +100,16 @@ impl Client {
         self.fetch(self.call(Method::POST, &format!("ropes/{id}/subtitles")).query(options).body(file)).await
     }
 
+    /// A text track of a rope, as WebVTT.
+    pub async fn text_track(&self, id: RopeId, track: u32) -> Result<Vec<u8>, ClientError> {
+        let answer = self.send(self.call_at_root(Method::GET, &format!("play/{id}/t{track}.vtt"))).await?;
+        answer
+            .bytes()
+            .await
+            .map(Vec::from)
+            .map_err(|error| crate::client::transport_error(self.url(), &error))
+    }
+
     /// Adds a JPEG or PNG file to a rope's slides.
     pub async fn add_slide(
         &self,

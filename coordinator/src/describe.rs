@@ -4,6 +4,7 @@ use ropewalk_api::OriginalFile;
 use ropewalk_api::internal::{Playable, StoredStrand};
 use ropewalk_api::{Problem, Rope, RopeStatus, Track};
 use ropewalk_rope::RopeId;
+use ropewalk_rope::language::{self, Characteristic};
 
 use crate::catalog::View;
 use crate::catalog::access::{Access, Right};
@@ -84,17 +85,18 @@ fn describe_track(track: &ropewalk_rope::Track, strands: &[StoredStrand]) -> Opt
     let first = track.intervals().next()?.strand;
     let info = &strands.iter().find(|strand| strand.info.id == first)?.info;
     let (picture, sound) = (info.format.picture, info.format.sound);
+    let marks = Vec::from_iter(Characteristic::of(track).into_iter().map(Characteristic::name));
     Some(Track {
         id: track.id.0,
         medium: track.medium,
         role: track.role,
-        name: track.name.clone(),
+        name: track.name.clone().or_else(|| (!marks.is_empty()).then(|| marks.join(", "))),
         default: track.default,
         rendition_of: track.rendition_of.map(|id| id.0),
         codec: info.format.codec.clone(),
         duration_s: track.duration().seconds(),
         bitrate_bps: info.rate.mean_bytes_per_s.saturating_mul(8),
-        language: track.language.clone(),
+        language: track.language.as_deref().and_then(language::spoken).map(Into::into),
         width: picture.map(|picture| picture.width),
         height: picture.map(|picture| picture.height),
         rotation_degrees: picture.map(|picture| picture.rotation_degrees()),

@@ -15,6 +15,7 @@ mod metrics;
 mod nodes;
 mod progress;
 mod recordings;
+mod renditions;
 mod repair;
 mod rest;
 mod status;
@@ -27,7 +28,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use axum::Router;
-use futures_util::future::join;
+use futures_util::future::join3;
 use prometheus::Registry;
 use ropewalk_api::internal::NodeApi;
 use ropewalk_api::peer::Peer;
@@ -143,9 +144,19 @@ impl Coordinator {
             nodes: shared.nodes.clone(),
             repair: shared.repair.clone(),
         });
+        let renditions = renditions::Renditions {
+            catalog: shared.catalog.clone(),
+            nodes: shared.nodes.clone(),
+            uploads: shared.uploads.clone(),
+            jobs: shared.jobs.clone(),
+        };
         let keep_tidy = move || {
-            let both = join(edits::keep_tidy(edits.clone()), library.clone().keep_tidy());
-            async { _ = both.await }
+            let all = join3(
+                edits::keep_tidy(edits.clone()),
+                library.clone().keep_tidy(),
+                renditions.clone().keep_made(),
+            );
+            async { _ = all.await }
         };
         let tasks = [
             tokio::spawn(shared.nodes.clone().run()),

@@ -6,7 +6,10 @@ use ropewalk_media::text::{self, Cues, TextTrack};
 use ropewalk_rope::Role;
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
-    let Ok(parsed) = text::parse(file, None) else { return };
+    let Ok(parsed) = text::parse_in_language(file, None, [None, Some("ru"), Some("zh-TW")][file.len() % 3])
+    else {
+        return;
+    };
     let track =
         TextTrack { role: Role::Subtitles, language: None, name: None, default: false, cues: parsed.cues };
     let Some(stored) = ropewalk_fuzz::store_text(&track) else { return };

@@ -24,7 +24,7 @@ pub const BOXES_MAX: usize = 100_000;
 /// The most that [`inspect_head`](crate::demux::inspect_head) asks for.
 pub const HEAD_BYTES_MAX: usize = 16 << 20;
 
-/// The size of an SRT or WebVTT file. A film's is about 100 KiB.
+/// The size of a subtitle file. A film's is about 100 KiB.
 pub const SUBTITLE_FILE_BYTES_MAX: usize = 16 << 20;
 
 /// Cues in one text track. A day of speech has about 30,000.

@@ -35,6 +35,7 @@ pub(crate) fn packet_samples(format: &Format, ticks: u32) -> i64 {
 pub(crate) fn packet(format: &Format, samples: i64) -> Option<Vec<u8>> {
     let sound = format.sound.filter(|sound| (7000..=192_000).contains(&sound.sample_rate_hz))?;
     match format.codec.as_str() {
+        codec if codec.starts_with("mp4a") && format.packing != 0 => None,
         "mp4a.40.2" | "mp4a.40.5" | "mp4a.67" if matches!(samples, 1024 | 2048) => aac(sound.channels),
         // Parametric stereo is made from one coded channel.
         "mp4a.40.29" if matches!(samples, 1024 | 2048) => aac(1),

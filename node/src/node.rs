@@ -234,6 +234,7 @@ impl NodeApi for Node {
     async fn full_report(&self) -> Result<FullReport, Problem> {
         let mut report = FullReport::from(self.report().await?);
         report.conditions = self.disks.conditions();
+        report.ffmpeg_fault = self.uploads.conversions.version.fault();
         Ok(report)
     }
 

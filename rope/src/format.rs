@@ -54,7 +54,7 @@ pub struct Format {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sound: Option<Sound>,
     /// What else all samples of a track must share, where it is unusual: the size of NAL lengths if that
-    /// is not 4 bytes, or FLAC's bit depth if that is not 16. Otherwise zero.
+    /// is not 4 bytes, FLAC's bit depth if that is not 16, or 1 for AAC in no standard layout. Otherwise zero.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub packing: u8,
 }

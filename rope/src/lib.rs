@@ -2,10 +2,14 @@
 //!
 //! Everything here is pure. It knows nothing of disks, sockets, clocks or container formats.
 
+#[doc(hidden)]
+pub mod browsers;
 pub mod edit;
 mod format;
 pub mod gather;
 mod id;
+#[doc(hidden)]
+pub mod language;
 mod rate;
 pub mod strand;
 mod time;

@@ -83,7 +83,7 @@ test("a title's dialog asks before it replaces subtitles, shows a new poster, an
   await signIn(page, server);
   await button(page, "Details of Lecture").click();
   await button(page, "Tracks").click();
-  await page.getByLabel("Subtitles (SRT").setInputFiles({ name: "de.srt", mimeType: "text/plain", buffer });
+  await page.getByLabel("Subtitle file").setInputFiles({ name: "de.srt", mimeType: "text/plain", buffer });
   await page.getByLabel("Language").fill("de");
   await button(page, "Add subtitles").click();
   await expect(page.getByRole("dialog", { name: "Replace the German subtitles?" })).toBeVisible();

@@ -36,9 +36,7 @@ test("a dropped file is stored, renamed, subtitled, published, downloaded and de
 
   await button(page, "Tracks").click();
   const buffer = Buffer.from("1\n00:00:00,000 --> 00:00:01,000\nHallo\n");
-  await page
-    .getByLabel("Subtitles (SRT or WebVTT)")
-    .setInputFiles({ name: "de.srt", mimeType: "text/plain", buffer });
+  await page.getByLabel("Subtitle file").setInputFiles({ name: "de.srt", mimeType: "text/plain", buffer });
   await page.getByLabel("Language").fill("de");
   await button(page, "Add subtitles").click();
   await expect(page.getByRole("list", { name: "Tracks" })).toContainText("German");

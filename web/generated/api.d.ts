@@ -1848,6 +1848,8 @@ export interface components {
         ClusterSettings: components["schemas"]["Settings"] & {
             /** @description Whether `DELETE` moves a title or a collection to the trash, and so is not final. */
             delete_to_trash?: boolean;
+            /** @description Whether titles that lack upright H.264 or stereo AAC gain it in the background. */
+            fallback_renditions?: boolean;
             /** @description It is 1 in a cluster that was upgraded from 0.1.0, until it is set. */
             min_replicas?: components["schemas"]["MinReplicas"];
             /**
@@ -3297,6 +3299,8 @@ export interface components {
             extra_replica_hold_s?: number | null;
             /** @description Whether a title in demand gains extra replicas. */
             extra_replicas?: boolean | null;
+            /** @description Whether titles gain H.264 and stereo AAC in the background. */
+            fallback_renditions?: boolean | null;
             /**
              * Format: u-int32
              * @description How many wrong passwords one address may try for one name in 15 minutes; 0 for no limit.
@@ -7688,7 +7692,7 @@ export interface operations {
             };
             cookie?: never;
         };
-        /** @description An SRT or WebVTT file */
+        /** @description An SRT, WebVTT, ASS, SSA, TTML or SBV file */
         requestBody: {
             content: {
                 "application/octet-stream": string;

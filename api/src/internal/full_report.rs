@@ -17,6 +17,8 @@ pub struct FullReport {
     pub node: NodeReport,
     /// A disk that is not listed has nothing amiss.
     pub conditions: BTreeMap<DiskId, DiskCondition>,
+    /// Why its ffmpeg can't be used, if it can't.
+    pub ffmpeg_fault: Option<String>,
 }
 
 /// 0.1.0 ignores the conditions. So a disk that can't be written is sent with no free space, which
@@ -29,30 +31,32 @@ struct Encoded {
     conditions: BTreeMap<DiskId, DiskCondition>,
     #[serde(default)]
     unwritable_free_bytes: BTreeMap<DiskId, u64>,
+    #[serde(default)]
+    ffmpeg_fault: Option<String>,
 }
 
 impl From<NodeReport> for FullReport {
     fn from(node: NodeReport) -> Self {
-        Self { node, conditions: BTreeMap::new() }
+        Self { node, conditions: BTreeMap::new(), ffmpeg_fault: None }
     }
 }
 
 impl From<FullReport> for Encoded {
-    fn from(FullReport { mut node, conditions }: FullReport) -> Self {
+    fn from(FullReport { mut node, conditions, ffmpeg_fault }: FullReport) -> Self {
         let unwritable_free_bytes = (node.disks.iter_mut())
             .filter(|disk| conditions.get(&disk.id).is_some_and(|it| it.write_fault.is_some()))
             .map(|disk| (disk.id, std::mem::take(&mut disk.free_bytes)))
             .collect();
-        Self { node, conditions, unwritable_free_bytes }
+        Self { node, conditions, unwritable_free_bytes, ffmpeg_fault }
     }
 }
 
 impl From<Encoded> for FullReport {
-    fn from(Encoded { mut node, conditions, unwritable_free_bytes }: Encoded) -> Self {
+    fn from(Encoded { mut node, conditions, unwritable_free_bytes, ffmpeg_fault }: Encoded) -> Self {
         for disk in &mut node.disks {
             disk.free_bytes = unwritable_free_bytes.get(&disk.id).copied().unwrap_or(disk.free_bytes);
         }
-        Self { node, conditions }
+        Self { node, conditions, ffmpeg_fault }
     }
 }
 

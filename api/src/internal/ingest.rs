@@ -22,7 +22,7 @@ pub enum Content {
     Ladder(Box<StoredLadder>),
 }
 
-/// Smaller renditions of a stored video track.
+/// Smaller renditions of a stored video track. With no steps, and from cluster version 2, any track's fallback.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct StoredLadder {
     /// The track.

@@ -137,17 +137,29 @@ pub enum SidecarKind {
 }
 
 impl SidecarKind {
+    pub const SUBTITLE_EXTENSIONS: [&str; 7] = ["srt", "vtt", "ass", "ssa", "ttml", "dfxp", "sbv"];
+
     /// `suffix` follows the video's stem: `.srt`, `.en.forced.vtt`, `.chapters.vtt`, `.jpg` or `-poster.png`.
     pub fn of(suffix: &str) -> Option<Self> {
         let (label, extension) = suffix.rsplit_once('.')?;
         match (label.to_ascii_lowercase().as_str(), extension.to_ascii_lowercase().as_str()) {
             ("" | ".poster" | "-poster" | "-thumb", "jpg" | "jpeg" | "png") => Some(Self::Poster),
             (".chapters" | "-chapters", "srt" | "vtt") => Some(Self::Chapters),
-            (_, "srt" | "vtt") if label.is_empty() || label.starts_with('.') => {
+            (_, extension)
+                if Self::SUBTITLE_EXTENSIONS.contains(&extension)
+                    && (label.is_empty() || label.starts_with('.')) =>
+            {
                 Some(Self::Subtitles(Self::labelled(label)))
             }
             _ => None,
         }
+    }
+
+    /// Subtitles whose label is taken by another file's, as in `talk.en.srt` and `talk.en.ass`, are named after
+    /// their format.
+    pub fn named_apart(options: SubtitleOptions, extension: &str) -> SubtitleOptions {
+        let words = options.name.into_iter().chain([extension.to_ascii_uppercase()]);
+        SubtitleOptions { name: Some(Vec::from_iter(words).join(" ")), ..options }
     }
 
     /// What `.en.forced` says of subtitles.

@@ -42,6 +42,9 @@ pub struct Set {
     /// Whether `rm` and DELETE only move to the trash
     #[arg(long, value_name = "on|off", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
     delete_to_trash: Option<bool>,
+    /// Whether titles that lack upright H.264 or stereo AAC gain it in the background
+    #[arg(long, value_name = "on|off", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
+    fallback_renditions: Option<bool>,
     /// What to keep room for the loss of; `auto` is a disk once there are three
     #[arg(long, value_parser = PossibleValuesParser::new(["auto", "none", "disk", "node"]).try_map(reserve))]
     reserve: Option<ReserveSetting>,
@@ -163,7 +166,7 @@ async fn upgrade(server: &Server, _: Nothing) -> Result<()> {
 
 async fn set(server: &Server, flags: Set) -> Result<()> {
     let mut patch = ClusterSettingsPatch::default();
-    patch.min_replicas = flags.min_replicas;
+    (patch.min_replicas, patch.fallback_renditions) = (flags.min_replicas, flags.fallback_renditions);
     (patch.trash_keep_s, patch.delete_to_trash) = (flags.trash_keep_s, flags.delete_to_trash);
     patch.base = SettingsPatch {
         replicas: flags.replicas,
@@ -198,6 +201,7 @@ fn settings_table(settings: &ClusterSettings) -> String {
         ("min-replicas", settings.min_replicas.to_string()),
         ("trash-keep-s", settings.trash_keep_s.to_string()),
         ("delete-to-trash", if settings.delete_to_trash { "on" } else { "off" }.into()),
+        ("fallback-renditions", if settings.fallback_renditions { "on" } else { "off" }.into()),
     ];
     rows.into_iter().fold(base, |all, (name, value)| format!("{all}\n{name:width$} {value}"))
 }

@@ -225,6 +225,16 @@ impl Server {
         json(request.body(File::open(file).unwrap()).send().unwrap(), 201)
     }
 
+    /// Keeps titles at the versions that the test makes.
+    pub fn without_fallbacks(self) -> Self {
+        let off = serde_json::json!({"fallback_renditions": false});
+        assert_eq!(
+            self.request(Method::PATCH, "/api/v1/cluster/settings").json(&off).send().unwrap().status(),
+            200
+        );
+        self
+    }
+
     pub fn ropes(&self) -> Vec<Rope> {
         json::<RopePage>(self.get("/api/v1/ropes?limit=1000"), 200).items
     }
@@ -275,6 +285,10 @@ pub fn clean_command(program: &str) -> Command {
     command
         .env_clear()
         .envs(std::env::vars_os().filter(|(name, _)| name == "PATH" || name == "LD_LIBRARY_PATH"));
+    // `make test-ffmpeg` gives the product another ffmpeg than the one that makes and judges the media.
+    if let Ok(folder) = std::env::var("TESTED_FFMPEG_DIR") {
+        command.env("PATH", format!("{folder}:{}", std::env::var("PATH").unwrap()));
+    }
     command.stdin(Stdio::null());
     command
 }

@@ -54,7 +54,7 @@ fn what_was_cut_out_is_not_in_the_bytes_that_are_served() {
 
 #[test]
 fn an_exact_cut_keeps_colour_shape_and_rotation() {
-    let server = Server::start();
+    let server = Server::start().without_fallbacks();
     let options = "-pix_fmt yuvj420p -colorspace bt709 -color_primaries bt709 -color_trc bt709 -aspect 4:1";
     let turned = server.path("turned.mp4");
     run(ffmpeg()
@@ -87,7 +87,7 @@ fn every_rendition_is_cut_on_the_same_frame() {
 
 #[test]
 fn vp9_and_av1_are_cut_exactly() {
-    let server = Server::start();
+    let server = Server::start().without_fallbacks();
     for codec in ["libvpx-vp9 -deadline realtime", "libaom-av1 -usage realtime -cpu-used 8"] {
         let rope = server.upload(&numbered(0, &format!("-c:v {codec}")));
         change(&server, &rope, exactly_2_to_3());

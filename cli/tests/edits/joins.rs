@@ -11,7 +11,7 @@ use crate::numbered::{assert_in_sync, assert_plays, frames, numbered, numbers, n
 fn another_profile_size_or_time_base_is_joined_as_it_is() {
     let server = Server::start();
     let others =
-        [(1000, "-profile:v baseline"), (2000, "-s 384x128"), (3000, "-video_track_timescale 90000")];
+        [(1000, "-profile:v baseline"), (2000, "-s 384x192"), (3000, "-video_track_timescale 90000")];
     let (base, others) =
         (server.upload(&numbered(0, "")), others.map(|it| server.upload(&numbered(it.0, it.1))));
     let stored = media_files(&server.disk());
@@ -23,7 +23,7 @@ fn another_profile_size_or_time_base_is_joined_as_it_is() {
 
 #[test]
 fn only_the_sound_that_does_not_fit_is_converted_and_keeps_its_pitch() {
-    let server = Server::start();
+    let server = Server::start().without_fallbacks();
     let base = server.upload(&numbered(0, ""));
     for options in ["-ar 44100 -ac 2", "-ar 44100 -ac 2 -c:a ac3", "-c:a libopus"] {
         let other = server.upload(&numbered(1000, options));
@@ -40,7 +40,7 @@ fn only_the_sound_that_does_not_fit_is_converted_and_keeps_its_pitch() {
 
 #[test]
 fn a_clip_in_another_codec_is_converted() {
-    let server = Server::start();
+    let server = Server::start().without_fallbacks();
     let h264 = server.upload(&numbered(0, ""));
     let vp9 = server.upload(&numbered(1000, "-c:v libvpx-vp9 -deadline realtime -s 96x48"));
     let joined = make(&server, &h264, json!({"op": "concat", "with": {"rope": vp9.id, "end_s": 4}}));
@@ -52,7 +52,7 @@ fn a_clip_in_another_codec_is_converted() {
 
 #[test]
 fn a_clip_from_a_phone_stays_upright_beside_others() {
-    let server = Server::start();
+    let server = Server::start().without_fallbacks();
     // Its bars stand upright once a player has turned it, and fill the middle quarter of the other's frame.
     let (lying, phone) = (server.path("lying.mp4"), server.path("phone.mp4"));
     run(ffmpeg()

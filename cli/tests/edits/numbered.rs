@@ -49,7 +49,7 @@ fn decode(input: impl AsRef<OsStr>, options: &str) -> Vec<u8> {
 /// The number on each frame of the first picture, as a viewer sees it once `filters` have run.
 pub fn numbers_after(input: impl AsRef<OsStr>, filters: &str) -> Vec<u32> {
     let options = format!(
-        "-map 0:v:0 -vsync passthrough -vf {filters}scale={BITS}:1:flags=area -pix_fmt gray -enc_time_base -1 \
+        "-map 0:v:0 -fps_mode passthrough -vf {filters}scale={BITS}:1:flags=area -pix_fmt gray -enc_time_base -1 \
          -f rawvideo"
     );
     let number = |bars: &[u8]| bars.iter().rev().fold(0, |sum, &bar| sum << 1 | u32::from(bar > 127));

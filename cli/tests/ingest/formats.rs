@@ -32,7 +32,7 @@ fn other_tracks_are_converted_and_the_answer_says_so() {
 
 #[test]
 fn what_only_some_browsers_play_is_kept_and_gains_a_rendition() {
-    let server = Server::start();
+    let server = Server::start().without_fallbacks();
     let hevc = "-c:v libx265 -preset ultrafast -x265-params log-level=none -c:a ac3";
     for layout in ["-movflags +faststart", ""] {
         let file = media::clip(&format!("{INPUTS} {hevc} -tag:v hvc1 {layout}"));

@@ -3,11 +3,14 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod background;
+mod cases;
 mod commands;
 mod formats;
 mod jobs;
 mod limits;
 mod memory;
+mod subtitles;
 mod support;
 mod tracks;
 mod tus;

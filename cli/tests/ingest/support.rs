@@ -112,3 +112,36 @@ pub fn ended(server: &Server, id: JobId) -> Job {
     let look = || server.get(&format!("/api/v1/jobs/{id}")).json::<Job>().ok();
     eventually("the job ends", || look().filter(|job| job.state != JobState::Running))
 }
+
+/// A file in a new session's folder.
+pub fn session_file(server: &Server, rope: &Rope, name: &str) -> String {
+    let url = server.open_session(rope).hls_url.replace("main.m3u8", name);
+    let response = server.anonymous(Method::GET, &url).send().unwrap();
+    assert_eq!(response.status(), 200, "{name}");
+    String::from_utf8_lossy(&response.bytes().unwrap()).into()
+}
+
+/// What ffprobe says of a file, a line for each stream.
+pub fn probe(file: &Path, entries: &str) -> String {
+    let arguments = ["-v", "error", "-of", "csv=p=0", "-show_entries", entries];
+    media::run(std::process::Command::new("ffprobe").args(arguments).arg(file)).trim().into()
+}
+
+/// Runs ffmpeg or mkvmerge in the server's own folder, and gives the path of `output`, which the command names.
+pub fn make(server: &Server, output: &str, command: &str) -> PathBuf {
+    let mut words = command.split_whitespace();
+    let mut program = match words.next().unwrap() {
+        "ffmpeg" => media::ffmpeg(),
+        other => std::process::Command::new(other),
+    };
+    media::run(program.args(words).current_dir(server.path("")));
+    server.path(output)
+}
+
+#[track_caller]
+pub fn assert_noted(rope: &Rope, words: &str) {
+    assert!(
+        rope.converted.iter().chain(&rope.left_out).any(|note| note.contains(words)),
+        "no {words:?} in {rope:?}"
+    );
+}

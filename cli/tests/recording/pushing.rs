@@ -35,7 +35,7 @@ fn a_live_push_grows_a_rope_that_ends_up_with_every_frame() {
 
 #[test]
 fn every_container_and_codec_keeps_every_frame() {
-    let server = Server::start();
+    let server = Server::start().without_fallbacks();
     let fragments = "-f mp4 -movflags";
     for (encoding, writing) in [
         ("", format!("{fragments} frag_keyframe+empty_moov -method PUT")),
@@ -110,7 +110,7 @@ fn an_encoder_that_is_killed_and_started_again_continues_the_rope() {
 
     let rope = rope_of(&server, &recording);
     let (file, mut command) = (server.download(&rope), ffmpeg());
-    command.arg("-i").arg(&file).args("-an -vsync passthrough -autoscale 0 -f framemd5 -".split(' '));
+    command.arg("-i").arg(&file).args("-an -fps_mode passthrough -autoscale 0 -f framemd5 -".split(' '));
     let output = run(&mut command);
     let kept: Vec<_> = output
         .lines()

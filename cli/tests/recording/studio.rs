@@ -148,7 +148,7 @@ pub fn frame_offsets(file: &Path) -> Vec<usize> {
 
 /// The checksum of each decoded frame of picture, in order.
 pub fn pictures(file: &Path) -> Vec<String> {
-    checksums(file, "-map 0:v -vsync passthrough")
+    checksums(file, "-map 0:v -fps_mode passthrough")
 }
 
 /// The same for sound.

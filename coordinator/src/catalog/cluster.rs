@@ -48,10 +48,18 @@ impl View<'_> {
 
     pub fn cluster_settings(&self) -> Result<ClusterSettings, StoreError> {
         let mut settings = ClusterSettings::new(self.settings()?, self.min_replicas()?);
-        let trash = self.get(&super::library::keys::trash_settings())?.unwrap_or_default();
-        settings.trash_keep_s = trash.trash_keep_s.unwrap_or(settings.trash_keep_s);
-        settings.delete_to_trash = trash.delete_to_trash.unwrap_or(settings.delete_to_trash);
+        let own = self.get(&super::library::keys::library_settings())?.unwrap_or_default();
+        settings.trash_keep_s = own.trash_keep_s.unwrap_or(settings.trash_keep_s);
+        settings.delete_to_trash = own.delete_to_trash.unwrap_or(settings.delete_to_trash);
+        settings.fallback_renditions = own.fallback_renditions.unwrap_or(settings.fallback_renditions);
         Ok(settings)
+    }
+}
+
+impl Need {
+    /// As far as this member knows.
+    pub async fn is_active(self, catalog: &Catalog) -> Result<bool, Problem> {
+        Ok(self.version <= catalog.cluster_version().await?)
     }
 }
 

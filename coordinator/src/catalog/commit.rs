@@ -6,6 +6,7 @@ use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, RopeId, Timeline, UploadId};
 use serde::{Deserialize, Serialize};
 
+use super::Head;
 use crate::catalog::access::RopeAccess;
 
 /// A timeline, and what it is to become.
@@ -36,6 +37,8 @@ pub struct NewRope {
     pub summary: String,
     pub converted: Vec<String>,
     pub left_out: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub renditions: Option<WantedRenditions>,
 }
 
 /// What the proposer chooses about a version.
@@ -47,6 +50,21 @@ pub struct NewVersion {
     pub author: UserId,
     pub summary: String,
     pub created_at: Timestamp,
+    /// If absent, they stay as they are.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub renditions: Option<WantedRenditions>,
+    /// Whether it differs from its base only by renditions that were made in the background.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_equivalent: bool,
+}
+
+/// Which renditions a rope is to gain in the background.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WantedRenditions {
+    /// Whether its editor has said that it needs no fallback.
+    pub declines_fallback: bool,
+    /// The steps of a ladder that an edit could not keep.
+    pub heights: Vec<u32>,
 }
 
 /// The strands that were made under an intent.
@@ -61,7 +79,25 @@ pub struct NewBundle {
 impl NewRope {
     pub fn new(id: RopeId, title: String, public: bool, access: RopeAccess, summary: &str) -> Self {
         let (created_at, summary) = (Timestamp::now(), summary.into());
-        Self { id, title, public, access, created_at, summary, converted: Vec::new(), left_out: Vec::new() }
+        Self {
+            id,
+            title,
+            public,
+            access,
+            created_at,
+            summary,
+            converted: Vec::new(),
+            left_out: Vec::new(),
+            renditions: None,
+        }
+    }
+}
+
+impl NewVersion {
+    /// The version after that of `head`.
+    pub fn after(head: &Head, author: UserId, summary: String) -> Self {
+        let (rope, base, created_at) = (head.id, head.version, Timestamp::now());
+        Self { rope, base, author, summary, created_at, renditions: None, is_equivalent: false }
     }
 }
 
@@ -70,6 +106,21 @@ impl Target {
         match self {
             Self::Rope(rope) => rope.id,
             Self::Version(version) => version.rope,
+        }
+    }
+
+    /// Changes the renditions that are wanted, which are those `before`. It needs cluster version 2 only if
+    /// they then differ.
+    pub fn want(&mut self, before: Option<&WantedRenditions>, change: impl FnOnce(&mut WantedRenditions)) {
+        let before = before.cloned().unwrap_or_default();
+        let mut wanted = before.clone();
+        change(&mut wanted);
+        let is_kept = wanted == before;
+        match self {
+            Self::Rope(rope) => {
+                rope.renditions = Some(wanted).filter(|it| *it != WantedRenditions::default())
+            }
+            Self::Version(version) => version.renditions = Some(wanted).filter(|_| !is_kept),
         }
     }
 }

@@ -295,7 +295,9 @@ impl Store for Log {
     fn apply(&mut self, index: u64, command: Option<&[u8]>) -> Result<Option<Outcome>, StoreError> {
         let (outcome, batch) = match command.map(Command::decode).transpose()? {
             Some(command) => {
-                let (outcome, batch) = self.database.with(|db| state::apply(View::new(db), command))?;
+                let note = |key: &[u8]| self.database.changes.note(key);
+                let (outcome, batch) =
+                    self.database.with(|db| state::apply_noting(View::new(db), command, note))?;
                 (Some(outcome), batch)
             }
             None => (None, WriteBatch::default()),

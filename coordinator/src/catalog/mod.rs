@@ -6,6 +6,7 @@
 pub(crate) mod access;
 pub mod backup;
 pub(crate) mod caught_up;
+mod changes;
 pub(crate) mod cluster;
 mod commands;
 mod commit;
@@ -44,13 +45,13 @@ use tokio::sync::Semaphore;
 use crate::consensus::{Consensus, Failure, Refusal, Settings, StoreError};
 use access::Note;
 pub(crate) use commands::{Command, Outcome, Rejection};
-pub(crate) use commit::{Commit, NewBundle, NewRope, NewVersion, Target};
+pub(crate) use commit::{Commit, NewBundle, NewRope, NewVersion, Target, WantedRenditions};
 pub(crate) use database::{Database, FORMAT_VERSION};
 use log::Log;
 pub use members::Membership;
 use members::Network;
 use memo::Memo;
-pub(crate) use needs::{FILING, Need};
+pub(crate) use needs::{FILING, Need, RENDITIONS};
 pub(crate) use records::{Garbage, Head, Intent};
 pub use records::{Identity, TokenHash};
 pub use trouble::Trouble;
@@ -226,6 +227,11 @@ impl Catalog {
         if let Err(error) = closed.await {
             tracing::warn!(%error, "could not close the catalog");
         }
+    }
+
+    /// The ropes whose heads were written here since the last call, or `None` if they were too many to note.
+    pub(crate) fn take_changed_ropes(&self) -> Option<std::collections::BTreeSet<ropewalk_rope::RopeId>> {
+        self.0.database.changes.take()
     }
 
     pub(crate) fn trees(&self) -> library::TreeCache {

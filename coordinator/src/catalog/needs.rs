@@ -35,6 +35,9 @@ const FIRST: Need = Need::since(CLUSTER_VERSION_FIRST, "this");
 /// Uploading into a collection, keeping an original, or replacing a file.
 pub const FILING: Need = Need::since(library::SINCE_VERSION, "this option of an upload");
 
+/// Renditions that are made in the background.
+pub const RENDITIONS: Need = Need::since(2, "making renditions in the background");
+
 impl Need {
     /// `feature` is the subject of the sentence that refuses it.
     pub const fn since(version: u32, feature: &'static str) -> Self {
@@ -116,7 +119,21 @@ impl Command {
 fn of_commit(Commit { target, timeline: _, bundle }: &Commit) -> Need {
     let of_target = match target {
         Target::Rope(rope) => of_rope(rope),
-        Target::Version(NewVersion { rope: _, base: _, author: _, summary: _, created_at: _ }) => FIRST,
+        Target::Version(NewVersion {
+            rope: _,
+            base: _,
+            author: _,
+            summary: _,
+            created_at: _,
+            renditions,
+            is_equivalent,
+        }) => {
+            if renditions.is_some() || *is_equivalent {
+                RENDITIONS
+            } else {
+                FIRST
+            }
+        }
     };
     of_target.max(bundle.as_ref().map_or(FIRST, of_bundle))
 }
@@ -131,8 +148,9 @@ fn of_rope(rope: &NewRope) -> Need {
         summary: _,
         converted: _,
         left_out: _,
+        renditions,
     } = rope;
-    FIRST
+    renditions.as_ref().map_or(FIRST, |_| RENDITIONS)
 }
 
 fn of_bundle(NewBundle { upload: _, strands: _, disks: _ }: &NewBundle) -> Need {

@@ -85,9 +85,21 @@ pub struct Head {
     /// Present if it is in the trash by itself.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub trashed: Option<Trashed>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub renditions: Option<super::WantedRenditions>,
+    /// The oldest version from which the current one differs only by renditions that were made in the background.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub equivalent_since: Option<u64>,
     /// A [view](super::View::head) fills it in.
     #[serde(skip)]
     pub inherited: Inherited,
+}
+
+impl Head {
+    /// Whether someone who has seen `version` has missed no edit.
+    pub fn is_equivalent_to(&self, version: u64) -> bool {
+        (self.equivalent_since.unwrap_or(self.version)..=self.version).contains(&version)
+    }
 }
 
 /// One version of a rope. It never changes, and holds one interest in each of its strands.

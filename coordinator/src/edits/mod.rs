@@ -14,7 +14,6 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use jiff::Timestamp;
 use parking_lot::Mutex;
 use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
 use ropewalk_api::edits::Edited;
@@ -30,6 +29,7 @@ pub use self::request::{IfMatch, Request};
 use self::sources::{EditSources, Remembered};
 use crate::access::receipts::was_made;
 use crate::access::{Access, Right, call};
+use crate::catalog::RENDITIONS;
 use crate::catalog::records::Receipt;
 use crate::catalog::versions::{self, Note};
 use crate::catalog::{Catalog, Command, Commit, Entry, Head, NewRope, NewVersion, Rejection, Target};
@@ -37,6 +37,7 @@ use crate::describe::describe;
 use crate::nodes::Nodes;
 use crate::progress::Progress;
 use crate::register;
+use crate::renditions::lacking;
 use crate::repair::Repair;
 use crate::uploads::{Stored, Uploads};
 
@@ -146,7 +147,7 @@ impl Editor<'_> {
         let _turn = self.edits.turn(rope).await;
         let attempt = || async {
             let head = self.access.head(&self.edits.catalog, rope, Right::Edit).await?;
-            if_match.check(head.version)?;
+            if_match.check(&head)?;
             let timeline = views::version(self.edits, rope, to).await?.playable.timeline;
             let target = self.next_version(&head, format!("Reverted to version {to}"))?;
             let note = Note { version: head.version + 1, ..Note::default() };
@@ -181,7 +182,8 @@ impl Editor<'_> {
         let busy = |_| ProblemKind::Unavailable.because("too many edits are being made; try again shortly");
         let drafting = tokio::time::timeout(DRAFT_PATIENCE, edits.drafting.acquire()).await.map_err(busy)?;
         let mut base = access.rope(&edits.catalog, request.rope, Right::Edit).await?;
-        request.if_match.check(base.head.version)?;
+        request.if_match.check(&base.head)?;
+        let ladder = lacking::heights(&base.playable);
         let (mut sources, mut all_public) = (EditSources::new(edits), Publicity::of(&base.head));
         let mut inputs = vec![(request.rope, sources.add(&mut base.playable))];
         for step in &request.steps {
@@ -202,11 +204,19 @@ impl Editor<'_> {
                 return Err(named(ProblemKind::BadRequest.because(cause)));
             }
         }
-        let target = self.target(request, &base.head, all_public)?;
+        let mut target = self.target(request, &base.head, all_public)?;
         let draft =
             apply(&sources, Draft::new(inputs, sources.strands(), sources.formats(), request.steps.clone()))
                 .await?;
-        let notes = draft.notes();
+        let is_made_again = RENDITIONS.is_active(&edits.catalog).await?;
+        let notes = draft.notes(is_made_again);
+        if is_made_again {
+            target.want(base.head.renditions.as_ref(), |wanted| {
+                if draft.has_dropped_renditions() {
+                    lacking::owe(wanted, ladder);
+                }
+            });
+        }
         let Draft { mut timeline, cuts, recodes, .. } = draft;
         let recoded_s = recodes.iter().fold(0.0, |sum, it| sum + (it.time.end - it.time.start).seconds());
 
@@ -251,8 +261,7 @@ impl Editor<'_> {
             let remedy = "stop the recording first, or cut a new title from it with substring";
             return Err(ProblemKind::Conflict.because(format!("the title is being recorded; {remedy}")));
         }
-        let (author, created_at) = (self.access.user()?, Timestamp::now());
-        Ok(Target::Version(NewVersion { rope: base.id, base: base.version, author, summary, created_at }))
+        Ok(Target::Version(NewVersion::after(base, self.access.user()?, summary)))
     }
 
     async fn commit(

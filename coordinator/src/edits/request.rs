@@ -62,8 +62,9 @@ pub fn times(prefix: &str, start_s: Option<f64>, end_s: Option<f64>) -> Result<T
 }
 
 impl IfMatch {
-    pub fn check(&self, version: u64) -> Result<(), Problem> {
-        if self.0.as_ref().is_some_and(|wanted| !wanted.contains(&version)) {
+    pub fn check(&self, head: &crate::catalog::Head) -> Result<(), Problem> {
+        let version = head.version;
+        if self.0.as_ref().is_some_and(|wanted| !wanted.iter().any(|&seen| head.is_equivalent_to(seen))) {
             return Err(ProblemKind::PreconditionFailed.because(format!(
                 "If-Match does not hold: the title is at version {version}, whose ETag is \"{version}\"; \
                  look at it again, and send the edit anew"

@@ -59,6 +59,8 @@ pub struct Heard {
     pub report: Result<Arc<NodeReport>, String>,
     /// What the report said to be amiss with its working disks.
     pub conditions: Arc<BTreeMap<DiskId, DiskCondition>>,
+    /// Why the node's ffmpeg can't be used.
+    pub ffmpeg_fault: Option<Arc<str>>,
 }
 
 #[derive(Default)]

@@ -170,10 +170,11 @@ impl Nodes {
         };
         let answer = timeout(REPORT_PATIENCE, twice).await;
         contact.hangs.store(answer.is_err(), Ordering::Relaxed);
-        let mut conditions = Arc::default();
+        let (mut conditions, mut ffmpeg_fault) = (Arc::default(), None);
         let report = match answer {
             Ok(Ok(report)) if report.node.id == contact.id => {
-                conditions = Arc::new(report.conditions);
+                (conditions, ffmpeg_fault) =
+                    (Arc::new(report.conditions), report.ffmpeg_fault.map(Into::into));
                 Ok(Arc::new(report.node))
             }
             Ok(Ok(report)) => Err(format!("another node, {}, answers at {}", report.node.id, contact.url)),
@@ -187,7 +188,7 @@ impl Nodes {
         }
         self.cluster.send_modify(|cluster| {
             let mut heard = cluster.heard.clone();
-            heard.insert(contact.id, Heard { asked_at, report, conditions });
+            heard.insert(contact.id, Heard { asked_at, report, conditions, ffmpeg_fault });
             *cluster = Arc::new(cluster.next(Instant::now(), cluster.roster.clone(), heard));
         });
     }

@@ -2,8 +2,6 @@
 
 use axum::Json;
 use axum::response::{IntoResponse, Response};
-use futures_util::{StreamExt, stream};
-use ropewalk_api::internal::{Content, StoredLadder};
 use ropewalk_api::{Job, JobKind, Ladder, LadderOptions, Problem, ProblemKind, Rope};
 use ropewalk_rope::Medium;
 
@@ -19,7 +17,8 @@ use crate::access::receipts::was_made;
 use crate::catalog::records::Receipt;
 use crate::jobs::{NewJob, Task};
 use crate::progress::Progress;
-use crate::uploads::{Where, tracks};
+use crate::renditions;
+use crate::uploads::tracks;
 
 const SUMMARY: &str = "Added a ladder";
 
@@ -76,17 +75,7 @@ async fn make(
         playable.timeline.tracks.iter().filter(|it| it.medium == Medium::Video && it.rendition_of.is_none());
     let no_picture = || ProblemKind::Conflict.because("the title has no picture to make a ladder of");
     let track = pictures.min_by_key(|track| !track.default).ok_or_else(no_picture)?;
-    let uses = |strand| track.intervals().any(|interval| interval.strand == strand);
-    let sources: Vec<_> = playable.strands.iter().filter(|it| uses(it.info.id)).cloned().collect();
-    let near = sources.first().ok_or_else(no_picture)?.disks.clone();
-
-    let request = StoredLadder { track: track.clone(), ladder, sources, holders: playable.holders.clone() };
-    let (content, nothing) = (Content::Ladder(request.into()), stream::empty().boxed());
-    let (mut stored, media) =
-        shared.uploads.store(content, None, nothing, Where::Near(&near), progress).await?;
-    if media.timeline.tracks.is_empty() {
-        return Err(ProblemKind::Conflict.because(media.left_out.join(" ")));
-    }
+    let (mut stored, media) = renditions::make(&shared.uploads, &playable, track, ladder, progress).await?;
     let place =
         |timeline: &mut _| tracks::set_ladder(timeline, track, &playable.strands, &media.timeline.tracks);
     change.commit(Some((&mut stored, None)), receipt, place).await?;

@@ -148,6 +148,12 @@ pub async fn playable(
     let Some(version) = version.filter(|&version| version != current.head.version) else {
         return Ok((current, false));
     };
+    if current.head.is_equivalent_to(version) {
+        return Ok((
+            shared.catalog.read(move |view| view.rope_at(id, version)).await?.unwrap_or(current),
+            false,
+        ));
+    }
     if !access.may(Right::Edit, &current.head) {
         return Err(ProblemKind::Forbidden
             .because("only the title's editors can play another version than the current one"));

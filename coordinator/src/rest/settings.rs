@@ -15,7 +15,7 @@ use super::idempotency::Retry;
 use crate::Shared;
 use crate::access::receipts::was_made;
 use crate::catalog::access::text;
-use crate::catalog::library::{self, TrashSettings};
+use crate::catalog::library::{self, LibrarySettings};
 use crate::catalog::{Command, cluster};
 
 #[derive(OpenApi)]
@@ -58,11 +58,14 @@ async fn update_settings(
     if was_made(&shared.catalog, receipt.as_ref()).await?.is_none() {
         check_replicas(shared.catalog.read(|view| view.cluster_settings()).await?, &request)?;
     }
-    let trash =
-        TrashSettings { trash_keep_s: request.trash_keep_s, delete_to_trash: request.delete_to_trash };
+    let own = LibrarySettings {
+        trash_keep_s: request.trash_keep_s,
+        delete_to_trash: request.delete_to_trash,
+        fallback_renditions: request.fallback_renditions,
+    };
     let command = match request.min_replicas {
-        min_replicas if trash != TrashSettings::default() => {
-            library::Command::SetSettings { patch, min_replicas, trash }.into()
+        min_replicas if own != LibrarySettings::default() => {
+            library::Command::SetSettings { patch, min_replicas, own }.into()
         }
         Some(min_replicas) => cluster::Command::SetMinReplicas { patch, min_replicas }.into(),
         None => Command::UpdateSettings { patch },

@@ -6,7 +6,6 @@ use axum::extract::Path;
 use axum::extract::rejection::PathRejection;
 use axum::routing::{delete, post, put};
 use axum::{Json, Router};
-use jiff::Timestamp;
 use ropewalk_api::RopeStatus;
 use ropewalk_api::internal::Content;
 use ropewalk_api::internal::original::{IngestedFile, Keep};
@@ -25,9 +24,10 @@ use crate::access::receipts::was_made;
 use crate::access::{Right, call};
 use crate::catalog::library::{NewFile, Sidecar, StoredFile};
 use crate::catalog::records::Receipt;
-use crate::catalog::{Command, Commit, Entry, NewVersion, Rejection, Target};
+use crate::catalog::{Command, Commit, Entry, NewVersion, RENDITIONS, Rejection, Target};
 use crate::describe::current_status;
 use crate::progress::Progress;
+use crate::renditions::lacking;
 use crate::uploads::{Stored, Where, tracks};
 
 const NAME_CHARS_MAX: usize = 100;
@@ -51,7 +51,7 @@ pub fn routes() -> Router<Arc<Shared>> {
 ///
 /// The answer's `converted` and `left_out` end with what was guessed about this file or left out of it.
 #[utoipa::path(post, path = "/api/v1/ropes/{id}/subtitles", tag = "ropes", params(("id" = String, Path), SubtitleOptions, Retry),
-    request_body(content = inline(FileBody), content_type = "application/octet-stream", description = "An SRT or WebVTT file"),
+    request_body(content = inline(FileBody), content_type = "application/octet-stream", description = "An SRT, WebVTT, ASS, SSA, TTML or SBV file"),
     responses(
         (status = 200, description = "The title, at a new version", body = Rope),
         (status = 404, description = "No such title"),
@@ -203,13 +203,7 @@ impl<'a> Change<'a> {
 
     /// The version after the one that it has read.
     pub fn target(&self) -> Result<Target, Problem> {
-        Ok(Target::Version(NewVersion {
-            rope: self.rope.head.id,
-            base: self.rope.head.version,
-            author: self.access.user()?,
-            summary: self.summary.into(),
-            created_at: Timestamp::now(),
-        }))
+        Ok(Target::Version(NewVersion::after(&self.rope.head, self.access.user()?, self.summary.into())))
     }
 
     /// Commits what `change` makes of the current version, whichever that is by then.
@@ -220,9 +214,13 @@ impl<'a> Change<'a> {
         change: impl Fn(&mut Timeline) -> Result<(), Problem>,
     ) -> Result<(), Problem> {
         for _ in 0..RACES_MAX {
-            let (rope, target, mut timeline) =
-                (self.rope.head.id, self.target()?, self.rope.playable.timeline);
+            let (rope, mut target, mut timeline) =
+                (self.rope.head.id, self.target()?, self.rope.playable.timeline.clone());
             change(&mut timeline)?;
+            if RENDITIONS.is_active(&self.shared.catalog).await? {
+                let respect = |wanted: &mut _| lacking::respect(wanted, &self.rope.playable, &timeline);
+                target.want(self.rope.head.renditions.as_ref(), respect);
+            }
             let outcome = match &mut stored {
                 Some((stored, file)) => {
                     stored.commit_file(target, timeline, file.clone(), receipt.clone()).await

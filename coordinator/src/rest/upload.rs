@@ -145,7 +145,8 @@ async fn take(
     FileBody { size_bytes, stream }: FileBody,
 ) -> Result<Response, Problem> {
     let (rope, conversion, filing) = options.resolve(&shared, &access, replaced).await?;
-    let (filing, content) = (filing.unwrap_or_default(), Content::File(conversion));
+    let (filing, has_renditions) = (filing.unwrap_or_default(), conversion.renditions);
+    let content = Content::File(conversion);
     let created =
         |status: RopeStatus| if replaced.is_some() { Json(status).into_response() } else { created(status) };
     let is_repeat = retry.is_used(&shared).await?;
@@ -166,7 +167,7 @@ async fn take(
             .await?;
         let receipt: Option<Receipt> =
             sent_receipt.await.map_err(|error| ProblemKind::Internal.because(error))?;
-        let taken = stored.file(rope, &filing, file, receipt.clone()).await?;
+        let taken = stored.file(rope, (&filing, has_renditions), file, receipt.clone()).await?;
         made(&own, receipt.as_ref(), Some(taken), replaced).await
     });
     let logged = |problem: &Problem| tracing::info!(%problem, "an upload failed");

@@ -106,7 +106,11 @@ pub fn notices(cluster: &ClusterView) -> Vec<String> {
             condition.measurement_warning?
         ))
     });
-    lone_device(cluster).into_iter().chain(unmeasured).collect()
+    let unconverting = cluster.roster.nodes.keys().filter_map(|id| {
+        let cause = cluster.heard.get(id)?.ffmpeg_fault.as_ref()?;
+        Some(format!("node {id} converts nothing, since its ffmpeg can't be used ({cause}); install ffmpeg 5.1 or later"))
+    });
+    lone_device(cluster).into_iter().chain(unmeasured).chain(unconverting).collect()
 }
 
 fn lone_device(cluster: &ClusterView) -> Option<String> {

@@ -11,7 +11,7 @@ use super::{Stored, details, replacing};
 use crate::catalog::access::Right;
 use crate::catalog::library::{self, Filing, NewFile, StoredFile, TitleFile, keys};
 use crate::catalog::records::Receipt;
-use crate::catalog::{Command, Commit, NewRope, NewVersion, Rejection, Target};
+use crate::catalog::{Command, Commit, NewRope, NewVersion, RENDITIONS, Rejection, Target, WantedRenditions};
 
 /// How often a file is put on a version that another has made meanwhile.
 const RACES_MAX: usize = 100;
@@ -33,7 +33,7 @@ impl Stored<'_> {
     pub async fn file(
         &mut self,
         mut rope: NewRope,
-        filing: &Filing,
+        (filing, has_renditions): (&Filing, bool),
         file: IngestedFile,
         receipt: Option<Receipt>,
     ) -> Result<Taken, Problem> {
@@ -58,6 +58,9 @@ impl Stored<'_> {
         }
         if rope.summary == HEALS {
             (rope.id, rope.summary) = (random_id(), UPLOADED.into());
+        }
+        if !has_renditions && RENDITIONS.is_active(&self.live.uploads.catalog).await? {
+            rope.renditions = Some(WantedRenditions { declines_fallback: true, heights: Vec::new() });
         }
         let (Ingested { timeline, converted, mut left_out, .. }, (details, note)) =
             (media, details::from_tags(tags));
@@ -100,18 +103,12 @@ impl Stored<'_> {
                 files.and_then(|it| it.own).map(|own| own.timeline.strands()).unwrap_or_default();
             let (timeline, note) =
                 replacing::carry_over(&entry.playable.timeline, timeline.clone(), &of_old_file)?;
-            let (author, summary) = (rope.access.creator.clone(), "Replaced the file".into());
-            let version = NewVersion {
-                rope: id,
-                base: entry.head.version,
-                author,
-                summary,
-                created_at: Timestamp::now(),
-            };
-            match self
-                .commit_file(Target::Version(version), timeline, Some(file.clone()), receipt.clone())
-                .await
-            {
+            let author = rope.access.creator.clone();
+            let mut target =
+                Target::Version(NewVersion::after(&entry.head, author, "Replaced the file".into()));
+            target
+                .want(entry.head.renditions.as_ref(), |it| *it = rope.renditions.clone().unwrap_or_default());
+            match self.commit_file(target, timeline, Some(file.clone()), receipt.clone()).await {
                 Err(problem) if problem == Rejection::Superseded.into() => {}
                 outcome => return outcome.map(|()| note),
             }

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use ropewalk_api::internal::Playable;
 use ropewalk_api::{Ladder, Problem};
+use ropewalk_rope::browsers::RENDITION_SIDE_MAX;
 use ropewalk_rope::edit::GENERATED_POSTER_START;
 use ropewalk_rope::{Role, StrandId, Timeline, Track};
 
@@ -16,7 +17,7 @@ pub fn ladder_of(playable: &Playable) -> Ladder {
     let step = |track: &Track| {
         let original = playable.timeline.tracks.iter().find(|other| Some(other.id) == track.rendition_of)?;
         // One that is as large stands in for the original, and is no step.
-        side(track).filter(|&own| Some(own) < side(original).map(|it| it & !1))
+        side(track).filter(|&own| Some(own) < side(original).map(|it| (it & !1).min(RENDITION_SIDE_MAX)))
     };
     match Vec::from_iter(BTreeSet::from_iter(playable.timeline.tracks.iter().filter_map(step))) {
         heights if heights.is_empty() => Ladder::None,

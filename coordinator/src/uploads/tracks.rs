@@ -2,10 +2,9 @@
 
 use ropewalk_api::internal::StoredStrand;
 use ropewalk_api::{Problem, ProblemKind};
-use ropewalk_rope::{Interval, Piece, Role, RopeTime, TRACKS_MAX, Timeline, Track, TrackId};
+use ropewalk_rope::{Interval, Piece, Role, RopeTime, TRACKS_MAX, Timeline, Track, TrackId, browsers};
 
 const SLIDES_MAX: usize = 2000;
-const STAND_IN_SIDE_MAX: u32 = 2160;
 
 /// Adds subtitles, in place of any with the same language and name.
 pub fn add_subtitles(timeline: &mut Timeline, track: Track) -> Result<(), Problem> {
@@ -79,10 +78,10 @@ pub fn set_ladder(
         let first = track.intervals().next()?.strand;
         strands.iter().find(|strand| strand.info.id == first).map(|strand| &strand.info.format)
     };
-    let side = |track: &Track| format(track)?.picture.map(|picture| picture.width.min(picture.height));
-    // One that stands in for the original is as large as that, up to what devices decode.
-    let full = side(original).map(|side| (side & !1).min(STAND_IN_SIDE_MAX));
-    timeline.tracks.retain(|track| track.rendition_of != Some(original.id) || side(track) >= full);
+    let stands_in = |track: &Track| {
+        format(track).zip(format(original)).is_some_and(|(own, full)| browsers::is_full_size(own, full))
+    };
+    timeline.tracks.retain(|track| track.rendition_of != Some(original.id) || stands_in(track));
     steps.iter().try_for_each(|step| put(timeline, step.clone(), |_| false))
 }
 

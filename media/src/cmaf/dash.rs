@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use ropewalk_rope::language::Characteristic;
 use ropewalk_rope::{RopeTime, Timescale};
 
 use super::boundaries::TARGET;
@@ -75,7 +76,8 @@ fn write_media_set(out: &mut String, id: usize, streams: &[&Stream], is_main: bo
 
 fn write_representation(out: &mut String, stream: &Stream) {
     let (track, format) = (stream.lane.track, stream.format());
-    let (id, codec, bandwidth) = (track.0, escape(&format.codec), stream.bandwidth.peak.min(u32::MAX.into()));
+    let (id, codec, bandwidth) =
+        (track.0, escape(&stream.codec()), stream.bandwidth.peak.min(u32::MAX.into()));
     *out += &format!("  <Representation id=\"t{id}\" codecs=\"{codec}\" bandwidth=\"{bandwidth}\"");
     if let Some(picture) = format.picture {
         let ((frames, seconds), width, height) = (stream.frame_rate(), picture.width, picture.height);
@@ -134,7 +136,11 @@ fn write_subtitle_set(out: &mut String, id: usize, label: &Label, duration: Rope
 
 fn write_label(out: &mut String, label: &Label, roles: &[&str]) {
     *out += &format!("  <Label>{}</Label>\n", escape(&label.name));
-    roles.iter().for_each(|role| *out += &descriptor("Role", "dash:role:2011", role));
+    let own = label.characteristics.iter().map(|it| it.dash_role());
+    // A forced track is not one to choose, which a plain subtitle role would make it.
+    let is_forced = label.characteristics.contains(&Characteristic::Forced);
+    let usual = roles.iter().copied().filter(|&role| !(is_forced && role == "subtitle"));
+    usual.chain(own).for_each(|role| *out += &descriptor("Role", "dash:role:2011", role));
 }
 
 fn descriptor(element: &str, scheme: &str, value: &str) -> String {

@@ -1,17 +1,14 @@
 //! What playlists and manifests say about a track, in forms that are safe to put there.
 
-use isolang::Language;
+use ropewalk_rope::language::{self, Characteristic};
 use ropewalk_rope::{Track, TrackId};
 
 use super::Stream;
-use crate::boxes::find;
+use crate::codec::entry;
+use crate::codec::nal::Framing;
 
 /// The longest name that a menu gets.
 const NAME_CHARACTERS_MAX: usize = 200;
-
-/// The ISO 639-2 codes for libraries, which Matroska uses, where they differ from the usual ones.
-const BIBLIOGRAPHIC: &str = "alb:sq arm:hy baq:eu bur:my chi:zh cze:cs dut:nl fre:fr geo:ka ger:de gre:el \
-    ice:is mac:mk mao:mi may:ms per:fa rum:ro slo:sk tib:bo wel:cy";
 
 /// A track in a player's menu.
 #[derive(Debug, Clone)]
@@ -21,21 +18,23 @@ pub(super) struct Label {
     pub name: String,
     /// An RFC 5646 tag: letters, digits and hyphens.
     pub language: Option<String>,
+    pub characteristics: Vec<Characteristic>,
     pub default: bool,
 }
 
 impl Label {
     pub fn of(track: &Track) -> Self {
-        let language = track.language.as_deref().and_then(language_tag);
+        let language = track.language.as_deref().and_then(language::spoken).and_then(language::shortest);
         let printable = |letter: &char| !letter.is_control() && !matches!(letter, '\u{fffe}' | '\u{ffff}');
         let words: Vec<_> = track.name.as_deref().unwrap_or_default().split_whitespace().collect();
         let given: String = words.join(" ").chars().filter(printable).take(NAME_CHARACTERS_MAX).collect();
-        let name = match &language {
-            _ if !given.is_empty() => given,
-            Some(tag) => known_language(tag).map_or(&**tag, |language| language.to_name()).to_owned(),
-            None => format!("Track {}", track.id.0),
+        let characteristics = Characteristic::of(track);
+        let is_characteristic = characteristics.iter().any(|it| given.eq_ignore_ascii_case(it.name()));
+        let name = match given.is_empty() || (is_characteristic && language.is_some()) {
+            true => name_of(track.id, language.as_deref(), &characteristics),
+            false => given,
         };
-        Self { track: track.id, name, language, default: track.default }
+        Self { track: track.id, name, language, characteristics, default: track.default }
     }
 
     pub fn heap_bytes(&self) -> usize {
@@ -43,39 +42,48 @@ impl Label {
     }
 }
 
-/// Players match languages by their shortest code (RFC 5646, 2.2.1).
-fn language_tag(code: &str) -> Option<String> {
-    let mut parts: Vec<_> = code.split(['-', '_']).collect();
-    let is_subtag =
-        |part: &&str| (1..=8).contains(&part.len()) && part.bytes().all(|byte| byte.is_ascii_alphanumeric());
-    let primary = parts[0].to_ascii_lowercase();
-    let bibliographic =
-        BIBLIOGRAPHIC.split(' ').find_map(|pair| pair.strip_prefix(&primary)?.strip_prefix(':'));
-    parts[0] = bibliographic.or_else(|| known_language(&primary)?.to_639_1()).unwrap_or(&primary);
-    (primary != "und" && parts.iter().all(is_subtag)).then(|| parts.join("-"))
+/// Such as "Portuguese (BR, Forced)".
+fn name_of(track: TrackId, tag: Option<&str>, characteristics: &[Characteristic]) -> String {
+    let (name, subtags) = match tag.map(|tag| (tag, language::known(tag))) {
+        Some((tag, Some(known))) => (known.to_name().to_owned(), tag.split_once('-').map(|it| it.1)),
+        Some((tag, None)) => (tag.to_owned(), None),
+        None => (format!("Track {}", track.0), None),
+    };
+    let details: Vec<_> = subtags.into_iter().chain(characteristics.iter().map(|it| it.name())).collect();
+    if details.is_empty() { name } else { format!("{name} ({})", details.join(", ")) }
 }
-
-fn known_language(code: &str) -> Option<Language> {
-    Language::from_639_1(code).or_else(|| Language::from_639_3(code))
-}
-
-/// Transfer characteristics (ITU-T H.273) that mean high dynamic range.
-pub(super) const PQ: u16 = 16;
-pub(super) const HLG: u16 = 18;
 
 impl Stream {
-    /// [`PQ`] or [`HLG`], if the sample entry says so.
+    /// [`entry::PQ`] or [`entry::HLG`], if the sample entry says so.
     pub(super) fn high_dynamic_range(&self) -> Option<u16> {
-        /// A box header and the fields of a visual sample entry.
-        const FIXED_BYTES: usize = 8 + 78;
-        let boxes = self.lane.sample_entries().first()?.get(FIXED_BYTES..)?;
-        let transfer = match (find(boxes, b"colr").map(|colr| colr.rest()), find(boxes, b"vpcC")) {
-            _ if self.format().codec.starts_with("dvh") => PQ,
-            (Some([b'n', b'c', b'l', _, _, _, high, low, ..]), _) => u16::from_be_bytes([*high, *low]),
-            (_, Some(record)) => (*record.rest().get(8)?).into(),
+        entry::high_dynamic_range(self.lane.sample_entries().first()?)
+    }
+
+    /// Its sample entries. Apple plays HEVC only under the names that put the parameter sets there.
+    pub(super) fn sample_entries(&self) -> Vec<Vec<u8>> {
+        let mut entries = self.lane.sample_entries().to_vec();
+        if let Some(kind) = self.kind_for_apple() {
+            entries.iter_mut().for_each(|entry| entry[4..8].copy_from_slice(kind.as_bytes()));
+        }
+        entries
+    }
+
+    /// The codec string that goes with [`Self::sample_entries`].
+    pub(super) fn codec(&self) -> String {
+        let codec = &self.format().codec;
+        self.kind_for_apple().map_or_else(|| codec.clone(), |kind| format!("{kind}{}", &codec[4..]))
+    }
+
+    fn kind_for_apple(&self) -> Option<&'static str> {
+        let kind = match self.format().codec.get(..4)? {
+            "hev1" => "hvc1",
+            "dvhe" => "dvh1",
             _ => return None,
         };
-        matches!(transfer, PQ | HLG).then_some(transfer)
+        let is_complete =
+            |entry: &Vec<u8>| Framing::of(entry).is_some_and(|it| it.sequence(&it.parameter_sets).is_some());
+        let stays = !self.lane.is_in_band || self.schedule.is_event;
+        (stays && self.lane.sample_entries().iter().all(is_complete)).then_some(kind)
     }
 
     pub(super) fn is_mp3(&self) -> bool {

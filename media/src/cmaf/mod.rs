@@ -4,6 +4,8 @@
 //! from the block tables alone. `docs/design/segments.md` says how the streams are timed, and why.
 
 mod boundaries;
+#[doc(hidden)]
+pub mod check;
 mod dash;
 mod fragment;
 mod hls;
@@ -16,11 +18,11 @@ mod subtitles;
 use std::sync::Arc;
 
 use ropewalk_rope::strand::StrandIndex;
-use ropewalk_rope::{Medium, Role, RopeTime, Timeline, Track, TrackId};
+use ropewalk_rope::{Medium, Role, RopeTime, Timeline, Track, TrackId, browsers};
 
 use self::labels::Label;
 pub use self::name::Name;
-use self::schedule::Schedule;
+use self::schedule::{EVENT_TARGET, Schedule};
 pub use self::stream::{KeyframeHead, Segment, Stream};
 use crate::Error;
 use crate::mp4::lane::{Purpose, Strands};
@@ -29,7 +31,7 @@ use crate::mp4::{Lane, Selection};
 use crate::text::Cues;
 
 /// Changes whenever the same rope and selection would give other bytes. It goes in the ETag.
-pub const GENERATOR_VERSION: u32 = 1;
+pub const GENERATOR_VERSION: u32 = 2;
 
 /// The streams of one rope version and selection.
 #[derive(Debug)]
@@ -48,7 +50,10 @@ impl Presentation {
         strands: &[Arc<StrandIndex>],
         selection: &Selection,
     ) -> Result<Self, Error> {
-        Self::plan_for(Purpose::Segments, timeline, strands, selection)
+        let this = Self::plan_for(Purpose::Segments, timeline, strands, selection)?;
+        // So every playlist of every test is checked.
+        debug_assert_eq!(this.check(&|_| true), Ok(()));
+        Ok(this)
     }
 
     /// The same for a recording, with HLS event playlists that end once it `has_ended`.
@@ -61,7 +66,10 @@ impl Presentation {
         selection: &Selection,
         has_ended: bool,
     ) -> Result<Self, Error> {
-        Ok(Self { is_growing: !has_ended, ..Self::plan_for(Purpose::Event, timeline, strands, selection)? })
+        let this =
+            Self { is_growing: !has_ended, ..Self::plan_for(Purpose::Event, timeline, strands, selection)? };
+        debug_assert_eq!(this.check(&|_| true), Ok(()));
+        Ok(this)
     }
 
     fn plan_for(
@@ -115,6 +123,7 @@ impl Presentation {
 
     /// [`Name::Multivariant`], with the video, audio and subtitle tracks that are `offered`.
     pub fn multivariant_playlist(&self, offered: impl Fn(TrackId) -> bool) -> Result<String, Error> {
+        debug_assert_eq!(self.check(&offered), Ok(()));
         self.offer(&offered).map(|offer| hls::multivariant(&offer))
     }
 
@@ -156,10 +165,27 @@ impl Presentation {
         streams.chain(subtitles).sum()
     }
 
+    /// The first rule that its playlists break.
+    fn check(&self, offered: &dyn Fn(TrackId) -> bool) -> Result<(), String> {
+        let Ok(offer) = self.offer(offered) else { return Ok(()) };
+        check::presentation(&hls::multivariant(&offer), &|uri| match Name::parse(uri)? {
+            Name::Playlist(track) => self.media_playlist(track),
+            Name::KeyframePlaylist(track) => self.keyframe_playlist(track),
+            _ => None,
+        })
+    }
+
     fn style(&self) -> hls::Style {
+        let is_event = self.streams.iter().any(|stream| stream.schedule.is_event);
+        // A sliver more, so that no rounding of a segment's ends takes it past this.
+        let longest = || {
+            self.streams.iter().map(Stream::longest_segment).max().unwrap_or_default()
+                + RopeTime(RopeTime::SECOND.0 / 100_000)
+        };
         hls::Style {
             is_dated: self.streams.iter().any(|stream| stream.schedule.slots[0].start > 0),
-            is_event: self.streams.iter().any(|stream| stream.schedule.is_event),
+            is_event,
+            target: if is_event { EVENT_TARGET } else { longest() },
             has_ended: !self.is_growing,
         }
     }
@@ -169,9 +195,13 @@ impl Presentation {
             let all = self.streams.chunk_by(|a, b| a.label.track == b.label.track);
             let kept = all.filter(|group| group[0].lane.medium() == medium).map(|group| {
                 let mut kept: Vec<_> = group.iter().filter(|stream| offered(stream.lane.track)).collect();
-                // Chromium takes no MP3 in segments, and hls.js would pick it and play nothing.
-                if !kept.iter().all(|stream| stream.is_mp3()) {
-                    kept.retain(|stream| !stream.is_mp3());
+                // A player would pick it all the same, so it is not offered beside one that can stand in.
+                let stands_in = |it: &&Stream| {
+                    !it.is_troublesome()
+                        && kept.iter().all(|other| browsers::is_full_size(it.format(), other.format()))
+                };
+                if kept.iter().any(stands_in) {
+                    kept.retain(|stream| !stream.is_troublesome());
                 }
                 kept
             });

@@ -14,10 +14,13 @@ use crate::mp4::{Lane, Run};
 pub(super) const EARLY_END_MAX: RopeTime = RopeTime(RopeTime::SECOND.0 * 5);
 
 /// The target duration of a growing rope. Players stay three of these behind its end.
-pub(super) const EVENT_TARGET_S: i64 = 2;
+pub(super) const EVENT_TARGET: RopeTime = RopeTime(RopeTime::SECOND.0 * 2);
 
 /// The longest segment whose duration still rounds to that.
-const EVENT_SEGMENT_MAX: RopeTime = RopeTime(RopeTime::SECOND.0 * (EVENT_TARGET_S * 100 + 45) / 100);
+pub(super) const EVENT_SEGMENT_MAX: RopeTime = RopeTime(EVENT_TARGET.0 + RopeTime::SECOND.0 * 45 / 100);
+
+/// A shorter gap in a growing rope fits into the segment beside it.
+const FILLED_GAP_MIN: RopeTime = RopeTime(RopeTime::SECOND.0 * 4 / 10);
 
 /// Past either bound a segment ends even without a keyframe, so that its sizes fit in 32 bits.
 const SEGMENT_BYTES_MAX: u64 = 1 << 30;
@@ -32,6 +35,8 @@ pub(super) struct Schedule {
     pub clock: Clock,
     /// At least one. Their starts ascend, from zero unless sound starts late.
     pub slots: Vec<Slot>,
+    /// In order. Only an event has any.
+    pub fillers: Vec<Filler>,
     /// Where the playlist ends.
     pub end: i64,
     pub is_event: bool,
@@ -49,6 +54,14 @@ pub(super) struct Slot {
     blocks: Range<u32>,
 }
 
+/// An entry of a playlist for a part of a gap that has no silence.
+#[derive(Debug)]
+pub(super) struct Filler {
+    pub window: Range<i64>,
+    /// The block whose keyframe it shows, if any.
+    pub block: Option<usize>,
+}
+
 impl Slot {
     pub fn blocks(&self) -> Range<usize> {
         self.blocks.start as usize..self.blocks.end as usize
@@ -60,11 +73,15 @@ impl Schedule {
     pub fn plan(lane: &Lane, boundaries: &[RopeTime], duration: RopeTime, purpose: Purpose) -> Self {
         let (clock, is_event) = (lane.clock, purpose == Purpose::Event);
         let is_video = lane.medium() == Medium::Video;
-        let mut this = Self { clock, slots: Vec::new(), end: 0, is_event, silent_count: 0 };
+        let mut this =
+            Self { clock, slots: Vec::new(), fillers: Vec::new(), end: 0, is_event, silent_count: 0 };
         let mut filled = 0;
         for (index, run) in lane.runs.iter().enumerate() {
             this.add_silence(index, run, run.placement.gap(), run.first);
-            // A segment that is out can't be made longer, so in an event a gap goes with the one after it.
+            if is_event && run.silence.is_none() && (is_video || index > 0) {
+                filled = this.add_fillers(run, filled, is_video);
+            }
+            // A segment that is out can't be made longer, so in an event a short gap goes with the one after it.
             let start =
                 if is_video && (index == 0 || is_event) { filled } else { run.placement.decoded.start };
             this.add_run(lane, index, start, boundaries);
@@ -83,7 +100,10 @@ impl Schedule {
 
     /// The decode times of segment `number`.
     pub fn window(&self, number: usize) -> Range<i64> {
-        self.slots[number].start..self.slots.get(number + 1).map_or(self.end, |next| next.start)
+        let (start, end) =
+            (self.slots[number].start, self.slots.get(number + 1).map_or(self.end, |next| next.start));
+        let filler = self.fillers.get(self.fillers.partition_point(|it| it.window.start <= start));
+        start..filler.map_or(end, |it| it.window.start.min(end))
     }
 
     /// How many packets segment `number` holds, if it is the silence beside `run`.
@@ -152,6 +172,22 @@ impl Schedule {
                 self.silent_count += 1;
             }
         }
+    }
+
+    /// Fills the time from `filled` up to `run`, if that is long, and gives where they end.
+    fn add_fillers(&mut self, run: &Run, filled: i64, is_video: bool) -> i64 {
+        let (start, end) = (filled.max(self.earliest_start()), run.placement.decoded.start);
+        let count =
+            ((end - start).max(0) as u64).div_ceil(self.clock.ticks(EVENT_TARGET).max(1) as u64) as i64;
+        let is_short = is_video && end - start <= self.clock.ticks(FILLED_GAP_MIN);
+        if is_short || count == 0 || count as usize + self.fillers.len() > SILENT_SLOTS_MAX {
+            return filled;
+        }
+        let block = (is_video && run.entries()[0].starts_with_keyframe()).then_some(run.first);
+        let edge = |number: i64| start + (end - start) * number / count;
+        self.fillers
+            .extend((0..count).map(|number| Filler { window: edge(number)..edge(number + 1), block }));
+        end
     }
 
     fn silent_segment_duration(&self, run: &Run) -> i64 {

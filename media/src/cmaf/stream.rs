@@ -4,13 +4,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use ropewalk_rope::strand::{SEAM_TOLERANCE, StrandIndex};
-use ropewalk_rope::{Format, Medium, RopeTime, TrackId};
+use ropewalk_rope::{Format, Medium, RopeTime, TrackId, browsers};
 
 use super::boundaries::REMAINDER_MIN;
 use super::fragment::{self, Columns, Fragment};
 use super::labels::Label;
 use super::schedule::Schedule;
 use crate::Error;
+use crate::convert::needs::LONG_DELAY;
 use crate::mp4::lane::{LATE_START_MAX, Row, retime_video};
 use crate::mp4::moov::Media;
 use crate::mp4::stbl::read_samples;
@@ -80,7 +81,12 @@ impl Stream {
 
     /// Its initialisation segment.
     pub fn init(&self) -> Vec<u8> {
-        fragment::init(Media::of(&self.lane), self.lane.clock.timescale, self.lane.clock.delay)
+        let entries = self.sample_entries();
+        fragment::init(
+            Media { entries: &entries, ..Media::of(&self.lane) },
+            self.lane.clock.timescale,
+            self.lane.clock.delay,
+        )
     }
 
     /// How many segments it has: at least one.
@@ -181,7 +187,12 @@ impl Stream {
     }
 
     /// The block of the lane that opens with keyframe `number`, or `None` past the last.
+    ///
+    /// The keyframes of an event are those that fill its gaps.
     pub fn keyframe_block(&self, number: usize) -> Option<usize> {
+        if self.schedule.is_event {
+            return self.schedule.fillers.get(number)?.block;
+        }
         self.keyframes.get(number).map(|&(_, block)| block)
     }
 
@@ -236,8 +247,22 @@ impl Stream {
         !self.schedule.is_event && (0..self.segment_count()).all(opens)
     }
 
+    /// Whether some player fails on it or shows it wrongly, though it claims to take its codec.
+    pub(super) fn is_troublesome(&self) -> bool {
+        let (format, clock) = (self.format(), self.lane.clock);
+        let has_long_delay = self.lane.medium() == Medium::Video && clock.time(clock.delay) >= LONG_DELAY;
+        browsers::is_refused_in_segments(format) || !browsers::is_upright(format) || has_long_delay
+    }
+
+    pub(super) fn longest_segment(&self) -> RopeTime {
+        let times = (0..self.segment_count()).map(|number| self.times(self.schedule.window(number)));
+        times.map(|time| time.end - time.start).max().unwrap_or_default()
+    }
+
     pub(super) fn heap_bytes(&self) -> usize {
-        let tables = size_of_val(&self.schedule.slots[..]) + size_of_val(&self.keyframes[..]);
+        let tables = size_of_val(&self.schedule.slots[..])
+            + size_of_val(&self.keyframes[..])
+            + size_of_val(&self.schedule.fillers[..]);
         tables + self.lane.heap_bytes() + self.label.heap_bytes()
     }
 
@@ -262,10 +287,13 @@ impl Stream {
     }
 
     fn keyframe_window(&self, number: usize) -> Range<i64> {
+        if self.schedule.is_event {
+            return self.schedule.fillers[number].window.clone();
+        }
         self.keyframes[number].0..self.keyframes.get(number + 1).map_or(self.schedule.end, |next| next.0)
     }
 
-    fn times(&self, ticks: Range<i64>) -> Range<RopeTime> {
+    pub(super) fn times(&self, ticks: Range<i64>) -> Range<RopeTime> {
         self.lane.clock.time(ticks.start)..self.lane.clock.time(ticks.end)
     }
 

@@ -25,8 +25,13 @@ pub(super) fn read(kind: Kind, body: &[u8], stsd_version: u8, track: &str) -> Re
 
     // The fixed part often says "stereo" whatever the truth, so the codec's own record decides.
     let needed = |kind| configuration(&boxes, kind, track);
+    let mut has_rare_layout = false;
     let (codec, sound) = match &kind {
-        b"mp4a" => mpeg4::read_descriptor(needed(b"esds")?, stated, track)?,
+        b"mp4a" => {
+            let (codec, sound, is_rare) = mpeg4::read_descriptor(needed(b"esds")?, stated, track)?;
+            has_rare_layout = is_rare;
+            (codec, sound)
+        }
         b"Opus" => ("opus".into(), opus(needed(b"dOps")?)?),
         b"fLaC" => ("flac".into(), flac(needed(b"dfLa")?.bits())?),
         b"ac-3" => ("ac-3".into(), ac3(needed(b"dac3")?.bits(), stated)?),
@@ -48,7 +53,7 @@ pub(super) fn read(kind: Kind, body: &[u8], stsd_version: u8, track: &str) -> Re
         out.zeros(2);
         out.put(&boxes);
     });
-    Ok(Entry { bytes: out.into_bytes(), codec, shape: Shape::Sound(sound) })
+    Ok(Entry { bytes: out.into_bytes(), codec, shape: Shape::Sound(sound), has_rare_layout })
 }
 
 /// The sound and the sample size that the fields before the child boxes state.

@@ -1,6 +1,8 @@
 //! Sample entries: which codec each names, and the form in which it is stored.
 
 mod audio;
+pub(crate) mod entry;
+pub(crate) mod frame_size;
 mod mpeg4;
 pub(crate) mod nal;
 pub(crate) mod sequence;
@@ -20,6 +22,8 @@ pub(crate) struct Entry {
     /// As RFC 6381 names it.
     pub codec: String,
     pub shape: Shape,
+    /// Whether it is AAC whose channels are in none of the first seven configurations.
+    has_rare_layout: bool,
 }
 
 impl Entry {
@@ -36,6 +40,7 @@ impl Entry {
             Shape::Picture { .. } => nal::Framing::of(&self.bytes)
                 .map(|framing| framing.length_bytes as u8)
                 .filter(|&size| size != 4),
+            Shape::Sound(_) if self.has_rare_layout => Some(1),
             Shape::Sound(_) => flac_depth().filter(|&depth| depth != 16),
             Shape::Text => None,
         };
@@ -94,7 +99,7 @@ fn text_entry(kind: Kind, body: &[u8], track: &str) -> Result<Entry, Error> {
     }
     let mut out = Writer::with_capacity(body.len() + 8);
     out.boxed(&kind, |out| out.put(body));
-    Ok(Entry { bytes: out.into_bytes(), codec: name(kind), shape: Shape::Text })
+    Ok(Entry { bytes: out.into_bytes(), codec: name(kind), shape: Shape::Text, has_rare_layout: false })
 }
 
 /// Whether the first entry of an `stsd` body is in a format made for single pictures.

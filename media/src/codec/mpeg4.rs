@@ -16,12 +16,12 @@ const MPEG4_AUDIO: u8 = 0x40;
 const MPEG2_AUDIO: u8 = 0x69;
 const MPEG1_AUDIO: u8 = 0x6b;
 
-/// The codec string and the sound. `stated` fills in what the descriptor leaves unsaid.
+/// The codec string, the sound, and whether its layout is rare. `stated` fills in what the descriptor leaves unsaid.
 pub(super) fn read_descriptor(
     mut esds: Fields,
     stated: Sound,
     track: &str,
-) -> Result<(String, Sound), Error> {
+) -> Result<(String, Sound, bool), Error> {
     esds.version_and_flags()?;
     enter(&mut esds, STREAM_TAG)?;
     let [_, _, flags] = esds.array()?;
@@ -44,13 +44,15 @@ pub(super) fn read_descriptor(
             enter(&mut esds, SPECIFIC_TAG)?;
             match audio_specific_config(esds.bits(), stated)? {
                 // The AAC family, and 34 for MP3.
-                (audio_object @ (1..=5 | 23 | 29 | 34 | 39 | 42), sound) => {
-                    Ok((format!("mp4a.40.{audio_object}"), sound))
-                }
-                (audio_object, _) => refuse(&format!("MPEG-4 audio object type {audio_object}")),
+                (audio_object @ (1..=5 | 23 | 29 | 34 | 39 | 42), sound, layout) => Ok((
+                    format!("mp4a.40.{audio_object}"),
+                    sound,
+                    audio_object < 34 && !(1..=7).contains(&layout),
+                )),
+                (audio_object, ..) => refuse(&format!("MPEG-4 audio object type {audio_object}")),
             }
         }
-        0x66..=MPEG2_AUDIO | MPEG1_AUDIO => Ok((format!("mp4a.{object:02X}"), stated)),
+        0x66..=MPEG2_AUDIO | MPEG1_AUDIO => Ok((format!("mp4a.{object:02X}"), stated, false)),
         0xa9..=0xac => refuse("DTS"),
         0xdd => refuse("Vorbis"),
         _ => refuse(&format!("an unknown codec (`mp4a.{object:02X}`)")),
@@ -66,8 +68,8 @@ fn enter(fields: &mut Fields, tag: u8) -> Result<(), Error> {
     Ok(())
 }
 
-/// The audio object type and the sound after any band replication (ISO/IEC 14496-3, 1.6.2.1).
-fn audio_specific_config(mut bits: Bits, stated: Sound) -> Result<(u32, Sound), Error> {
+/// The audio object type, the sound after any band replication, and the channel configuration (ISO/IEC 14496-3, 1.6.2.1).
+fn audio_specific_config(mut bits: Bits, stated: Sound) -> Result<(u32, Sound, u32), Error> {
     const BAND_REPLICATION: u32 = 5;
     const PARAMETRIC_STEREO: u32 = 29;
     let audio_object = match bits.take(5)? {
@@ -75,7 +77,8 @@ fn audio_specific_config(mut bits: Bits, stated: Sound) -> Result<(u32, Sound), 
         short => short,
     };
     let mut sample_rate_hz = sampling_frequency(&mut bits, stated)?;
-    let channels = match bits.take(4)? {
+    let layout = bits.take(4)?;
+    let channels = match layout {
         1 if audio_object == PARAMETRIC_STEREO => 2,
         count @ 1..=6 => count as u16,
         11 => 7,
@@ -89,7 +92,7 @@ fn audio_specific_config(mut bits: Bits, stated: Sound) -> Result<(u32, Sound), 
         // Band replication that is signalled only in the samples.
         sample_rate_hz = stated.sample_rate_hz;
     }
-    Ok((audio_object, Sound { sample_rate_hz, channels }))
+    Ok((audio_object, Sound { sample_rate_hz, channels }, layout))
 }
 
 fn sampling_frequency(bits: &mut Bits, stated: Sound) -> Result<u32, Error> {

@@ -1,5 +1,6 @@
 //! The NAL units of H.264 and HEVC (ISO/IEC 14496-15), as far as joining two clips needs them.
 
+use super::sequence::{Sequence, read_avc, read_hevc};
 use crate::boxes::{Fields, find};
 
 /// A box header and the fields of a visual sample entry.
@@ -68,6 +69,15 @@ impl Framing {
             .filter(|&(_, byte)| self.is_hevc && self.kind(byte) == CLEAN_RANDOM_ACCESS)
             .map(|(header, byte)| (header, byte & 0x81 | BROKEN_LINK_ACCESS << 1))
             .collect()
+    }
+
+    /// The sequence parameter set among the whole units that `sample` opens with.
+    pub fn sequence(&self, sample: &[u8]) -> Option<Sequence> {
+        let byte_at = |at: usize| sample[at];
+        let is_wanted =
+            |&(start, _): &(usize, usize)| self.kind(sample[start]) == if self.is_hevc { 33 } else { 7 };
+        let (start, end) = self.units(sample.len(), &byte_at).find(is_wanted)?;
+        if self.is_hevc { read_hevc(&sample[start..end]) } else { read_avc(&sample[start..end]) }
     }
 
     fn kind(&self, header: u8) -> u8 {

@@ -26,7 +26,12 @@ pub(super) fn read(kind: Kind, body: &[u8], track: &str) -> Result<Entry, Error>
         out.put(&ENTRY_OPENING);
         out.put(&body[ENTRY_OPENING.len()..]);
     });
-    Ok(Entry { bytes: out.into_bytes(), codec: format!("{}.{parameters}", name(kind)), shape })
+    Ok(Entry {
+        bytes: out.into_bytes(),
+        codec: format!("{}.{parameters}", name(kind)),
+        shape,
+        has_rare_layout: false,
+    })
 }
 
 /// RFC 6381, 3.3.

@@ -12,7 +12,7 @@ pub enum Error {
     /// The file is empty, encrypted, damaged, too large or in an unknown codec.
     #[error(transparent)]
     Media(#[from] crate::Error),
-    /// ffmpeg or ffprobe can't be started.
+    /// ffmpeg or ffprobe can't be started, or is too old.
     #[error(
         "this file needs ffmpeg, and the server can't run `{}` ({cause}); install it there \
          (`apt install ffmpeg`), or upload an MP4 with H.264 and AAC",
@@ -54,6 +54,9 @@ impl Error {
     /// The sentence for a title that is stored without `what` because of this.
     pub fn as_note(&self, what: &str) -> String {
         match self {
+            Self::NotInstalled { cause, .. } if cause.kind() == io::ErrorKind::Unsupported => {
+                format!("Left out {what}, which the server's ffmpeg is too old to make: {cause}.")
+            }
             Self::NotInstalled { .. } => {
                 format!("Left out {what}: the server has no ffmpeg; install it there (`apt install ffmpeg`).")
             }

@@ -11,9 +11,10 @@ use std::{fs, io};
 use ropewalk_rope::RopeTime;
 
 use super::arguments::{self, Arguments, Input};
-use super::probe::Probe;
+use super::probe::{Probe, Stream};
 use super::process::Process;
-use super::{Container, Control, Converter, Error};
+use super::sniff::Demuxer;
+use super::{Control, Converter, Error, tone_map};
 use crate::limits::DURATION_HOURS_MAX;
 use crate::tags::{self, Tags};
 
@@ -43,6 +44,15 @@ pub(crate) struct Work {
     pub done_at_end: f64,
 }
 
+/// What a program prints.
+enum Output<'a> {
+    /// Something short, which is kept.
+    Whole,
+    Progress(Work),
+    /// Lines about so much media, which are handed on.
+    Lines(RopeTime, &'a mut dyn FnMut(&str)),
+}
+
 impl<'a> Job<'a> {
     /// Does `work` in a fresh folder beside `upload`, and removes the folder if that fails.
     pub fn run<T>(
@@ -69,8 +79,8 @@ impl<'a> Job<'a> {
         result
     }
 
-    pub fn input<'p>(&self, path: &'p Path, container: Container) -> Input<'p> {
-        Input { path, container, unedited: false, threads: self.converter.threads.max(1) }
+    pub fn input<'p>(&self, path: &'p Path, demuxer: impl Into<Demuxer>) -> Input<'p> {
+        Input { path, demuxer: demuxer.into(), unedited: false, threads: self.converter.threads.max(1) }
     }
 
     /// The share of the job that is done.
@@ -79,7 +89,7 @@ impl<'a> Job<'a> {
     }
 
     pub fn probe(&self, input: Input) -> Result<Probe, Error> {
-        let (output, _) = self.watch(&self.converter.ffprobe, &arguments::probe(input), None)?;
+        let (output, _) = self.watch(&self.converter.ffprobe, &arguments::probe(input), Output::Whole)?;
         serde_json::from_str(&String::from_utf8_lossy(&output))
             .map_err(|error| Error::Failed(format!("its description makes no sense: {error}")))
     }
@@ -87,7 +97,7 @@ impl<'a> Job<'a> {
     /// Ogg has its tags on a stream, whose title elsewhere names only that stream.
     pub fn tags(&self, input: Input) -> Result<Tags, Error> {
         let arguments = arguments::show(input, "format=format_name:format_tags:stream_tags");
-        let (output, _) = self.watch(&self.converter.ffprobe, &arguments, None)?;
+        let (output, _) = self.watch(&self.converter.ffprobe, &arguments, Output::Whole)?;
         let shown: serde_json::Value = serde_json::from_slice(&output).unwrap_or_default();
         let owner =
             if shown["format"]["format_name"] == "ogg" { &shown["streams"][0] } else { &shown["format"] };
@@ -98,20 +108,44 @@ impl<'a> Job<'a> {
         Ok(found)
     }
 
+    /// Hands `take` each line that ffprobe prints about `length` of media.
+    pub fn list(
+        &self,
+        arguments: &Arguments,
+        length: RopeTime,
+        take: &mut dyn FnMut(&str),
+    ) -> Result<(), Error> {
+        match self.watch(&self.converter.ffprobe, arguments, Output::Lines(length, take)) {
+            // It gives up on a stream that it can't decode, which ffmpeg may still copy or leave out.
+            Err(Error::Failed(_)) => Ok(()),
+            outcome => outcome.map(drop),
+        }
+    }
+
+    /// Comes before ffmpeg tone-maps `stream`.
+    pub fn prepare_tone_map(&self, stream: &Stream) -> Result<(), Error> {
+        Ok(fs::write(self.folder.join(tone_map::FILE_NAME), tone_map::table(stream))?)
+    }
+
     /// Gives ffmpeg's last complaint, if it carried on past any.
     pub fn ffmpeg(&self, arguments: &Arguments, work: Work) -> Result<Option<String>, Error> {
-        let (_, log) = self.watch(&self.converter.ffmpeg, arguments, Some(work))?;
+        let (_, log) = self.watch(&self.converter.ffmpeg, arguments, Output::Progress(work))?;
         self.report(work.done_at_end);
         Ok(self.last_words(&log))
     }
 
-    /// Runs a program to its end, and gives its output and its log. With `work`, the output is progress.
+    /// Runs a program to its end, and gives its output and its log.
     fn watch(
         &self,
         program: &Path,
         arguments: &Arguments,
-        work: Option<Work>,
+        mut printed: Output,
     ) -> Result<(Vec<u8>, String), Error> {
+        let work = match printed {
+            Output::Whole => None,
+            Output::Progress(work) => Some(work),
+            Output::Lines(length, _) => Some(Work { length, encoder_count: 0, done_at_end: 0.0 }),
+        };
         let converter = self.converter;
         let mut process = Process::spawn(converter, program, arguments, &self.folder, self.room_bytes()?)?;
         let (mut output, mut log) = (Vec::new(), Vec::new());
@@ -123,12 +157,19 @@ impl<'a> Job<'a> {
             }
             let status = process.poll(&mut output, &mut log)?;
             log.drain(..log.len().saturating_sub(LOG_BYTES_MAX));
+            if let Output::Lines(_, take) = &mut printed {
+                take_lines(&mut output, take);
+            }
             if let Some(status) = status {
                 let log = String::from_utf8_lossy(&log).into_owned();
-                return self.check_exit(status, &log).map(|()| (output, log));
+                return match self.check_exit(status, &log) {
+                    // An old version rejects its arguments, which is no fault of the file's.
+                    Err(error @ Error::Failed(_)) => converter.version_of(program).and(Err(error)),
+                    outcome => outcome.map(|()| (output, log)),
+                };
             }
-            if let Some(work) = work
-                && position.advance(&mut output)
+            if let Output::Progress(work) = printed
+                && take_lines(&mut output, &mut |line| position.advance(line))
             {
                 self.room_bytes()?;
                 if work.length > RopeTime::ZERO {
@@ -223,17 +264,19 @@ struct Position {
 }
 
 impl Position {
-    /// Takes the whole lines out of `output`, and says whether there were any.
-    fn advance(&mut self, output: &mut Vec<u8>) -> bool {
-        let Some(last) = output.iter().rposition(|&byte| byte == b'\n') else { return false };
-        for line in String::from_utf8_lossy(&output[..last]).lines() {
-            match line.split_once('=').map(|(key, value)| (key, value.parse())) {
-                Some(("out_time_us", Ok(time_us))) => self.time = Duration::from_micros(time_us),
-                Some(("frame", Ok(count))) => self.frame_count = count,
-                _ => {}
-            }
+    fn advance(&mut self, line: &str) {
+        match line.split_once('=').map(|(key, value)| (key, value.parse())) {
+            Some(("out_time_us", Ok(time_us))) => self.time = Duration::from_micros(time_us),
+            Some(("frame", Ok(count))) => self.frame_count = count,
+            _ => {}
         }
-        output.drain(..=last);
-        true
     }
+}
+
+/// Takes the whole lines out of `output`, and says whether there were any.
+fn take_lines(output: &mut Vec<u8>, take: &mut dyn FnMut(&str)) -> bool {
+    let Some(last) = output.iter().rposition(|&byte| byte == b'\n') else { return false };
+    String::from_utf8_lossy(&output[..last]).lines().for_each(take);
+    output.drain(..=last);
+    true
 }

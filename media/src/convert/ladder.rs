@@ -1,10 +1,13 @@
 //! Decides which renditions a stored track gets. Pure.
 
+use ropewalk_rope::browsers::{self, RENDITION_SIDE_MAX};
 use ropewalk_rope::{Format, RopeTime, Ticks};
 
-use super::plan::{Action, Encoding, codec_name, picture_changes};
+use super::Ladder;
+use super::keyframes::presentation_times;
+use super::needs::has_long_delay;
+use super::plan::{Action, Encoding, Mix, codec_name, picture_changes, starts_slowly};
 use super::probe::Stream;
-use super::{Ladder, Options};
 use crate::demux::SourceTrack;
 
 /// The most steps in a ladder.
@@ -12,8 +15,6 @@ pub const LADDER_STEPS_MAX: usize = 8;
 
 const USUAL_HEIGHTS: [u32; 5] = [1080, 720, 480, 360, 240];
 const HEIGHT_MIN: u32 = 16;
-/// Few devices decode H.264 that is larger.
-const HEIGHT_MAX: u32 = 2160;
 
 /// Why a rendition exists.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -22,6 +23,15 @@ pub enum Purpose {
     Compatibility,
     /// It is a step of the bitrate ladder.
     Ladder,
+}
+
+/// Which renditions to make.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Wanted<'a> {
+    /// The steps of a ladder, and with `true` a stand-in for each track that browsers can't do without.
+    WithUpload(&'a Ladder, bool),
+    /// Upright H.264, or AAC in mono or stereo, whatever the track is.
+    Fallback,
 }
 
 /// One rendition to make.
@@ -33,43 +43,40 @@ pub(super) struct Step {
 
 /// Whether any of these tracks is one that only some browsers play.
 pub fn needs_rendition<'a>(formats: impl IntoIterator<Item = &'a Format>) -> bool {
-    formats.into_iter().any(|format| {
-        let mut parts = format.codec.split('.');
-        match (parts.next().unwrap_or_default(), parts.next().unwrap_or_default()) {
-            ("hvc1" | "hev1" | "dvh1" | "dvhe" | "ac-3" | "ec-3", _) => true,
-            // Chromium plays MP3 in a whole MP4, but not in segments.
-            ("mp4a", "69" | "6B") => true,
-            ("mp4a", _) => format.codec == "mp4a.40.34",
-            // Baseline, Main and High are the profiles that are 4:2:0 in eight bits.
-            ("avc1" | "avc3", profile) => !matches!(profile.get(..2), Some("42" | "4d" | "64")),
-            ("vp09", profile) => !matches!(profile, "00" | "02"),
-            ("av01", profile) => profile != "0",
-            _ => false,
-        }
-    })
+    formats.into_iter().any(browsers::needs_rendition)
 }
 
 /// The renditions of `track`, which ffprobe describes as `stream`, largest first.
 pub(super) fn steps(
     track: &SourceTrack,
     stream: &Stream,
-    options: &Options,
+    wanted: Wanted,
     has_ladder: bool,
-    can_tone_map: bool,
     notes: &mut Vec<String>,
 ) -> Vec<Step> {
-    let unplayable = needs_rendition([&track.format]) || stream.is_interlaced();
-    let compatible = |action| {
-        (options.renditions && unplayable).then_some(Step { purpose: Purpose::Compatibility, action })
+    let unplayable = needs_rendition([&track.format])
+        || stream.is_interlaced()
+        || stream.is_hdr()
+        || has_long_delay(track);
+    let (ladder, stands_in, mix) = match wanted {
+        Wanted::WithUpload(ladder, stands_in) => (ladder, stands_in && unplayable, Mix::Same),
+        Wanted::Fallback => (&Ladder::None, true, if stream.channels > 2 { Mix::Stereo } else { Mix::Same }),
     };
-    if track.format.picture.is_none() {
-        return Vec::from_iter(compatible(Action::Aac));
-    }
-    let tone_map = stream.is_hdr() && can_tone_map;
-    let mut steps = Vec::from_iter(compatible(Action::H264(Encoding::of(stream, HEIGHT_MAX, tone_map))));
+    let stand_in = |action| stands_in.then_some(Step { purpose: Purpose::Compatibility, action });
+    let Some(picture) = track.format.picture else { return Vec::from_iter(stand_in(Action::Aac(mix))) };
+
+    let opening = || presentation_times(&track.samples).take(3);
+    let span = opening().max().unwrap_or_default() - opening().min().unwrap_or_default();
+    let is_in_order = starts_slowly(RopeTime::from_ticks(span, track.format.timescale).seconds());
+    let encoding = |height| Encoding {
+        turn: browsers::turn(&picture),
+        is_in_order,
+        ..Encoding::of(stream, height, stream.is_hdr())
+    };
+    let mut steps = Vec::from_iter(stand_in(Action::H264(encoding(RENDITION_SIDE_MAX))));
     if has_ladder {
-        for height in heights(&options.ladder, stream.width.min(stream.height), notes) {
-            let mut encoding = Encoding::of(stream, height, tone_map);
+        for height in heights(ladder, stream.width.min(stream.height), notes) {
+            let mut encoding = encoding(height);
             encoding.bitrate_bps_max = Some(bitrate_bps_max(track, stream, encoding));
             steps.push(Step { purpose: Purpose::Ladder, action: Action::H264(encoding) });
         }
@@ -81,6 +88,7 @@ pub(super) fn steps(
 pub(super) fn note(step: Step, stream: &Stream, label: &str) -> String {
     let (target, changes) = match step.action {
         Action::H264(encoding) => ("H.264", picture_changes(stream, encoding)),
+        Action::Aac(Mix::Stereo) => ("AAC", ", in stereo".into()),
         _ => ("AAC", String::new()),
     };
     match step.purpose {

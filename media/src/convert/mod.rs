@@ -7,34 +7,46 @@
 
 pub(crate) mod arguments;
 mod error;
+mod faults;
+pub(crate) mod filters;
+mod gaps;
 mod image;
 mod image_strand;
-mod interlace;
 pub(crate) mod job;
 mod keyframes;
 mod ladder;
+mod matroska;
+pub(crate) mod needs;
+mod packets;
+#[doc(hidden)]
+pub mod piped;
 mod plan;
 pub(crate) mod probe;
 mod process;
 mod renditions;
 mod settings;
+mod shapes;
 mod sheet;
 mod sniff;
 mod text;
 mod thumbnails;
-pub(crate) mod title;
+mod title;
+mod tone_map;
+mod version;
 
 use std::path::{Path, PathBuf};
 
 use ropewalk_rope::TRACKS_MAX;
 
 pub use self::error::Error;
+use self::faults::Faults;
 pub use self::image::{ImageFormat, ImageSize, check_image};
 pub use self::image_strand::{Grid, IMAGE_BYTES_MAX, ImageTrack};
-pub use self::interlace::may_be_interlaced;
 use self::job::Job;
 pub use self::keyframes::{KEYFRAME_BYTES_MAX, Keyframe, Keyframes, TILES_MAX};
+use self::ladder::Wanted;
 pub use self::ladder::{LADDER_STEPS_MAX, Purpose, needs_rendition};
+pub use self::needs::may_be_interlaced;
 pub use self::renditions::Rendition;
 pub use self::settings::{Control, Converter, Ladder, Options};
 pub use self::sheet::Sheet;
@@ -44,6 +56,17 @@ pub use self::thumbnails::{Poster, Sprite, Thumbnails};
 use self::title::Title;
 pub use self::title::{can_mend, main_picture, read_movie};
 use crate::demux::Movie;
+
+/// What a node asks about an MP4 that it would store without ffmpeg.
+#[doc(hidden)]
+pub mod checks {
+    pub use super::faults::must_be_converted;
+    pub use super::gaps::fill_gaps;
+    pub use super::matroska::language_tags;
+    pub use super::needs::may_need_rendition;
+    pub use super::shapes::{OPENING_BYTES, ShapeWatch};
+    pub use super::sniff::is_mp4;
+}
 
 /// A title that is ready to be stored.
 #[derive(Debug)]
@@ -87,20 +110,30 @@ impl Converter {
     /// The tags of `upload`. Call it before [`Self::convert`], whose folder it uses.
     #[doc(hidden)]
     pub fn tags(&self, upload: &Path, control: Control) -> Result<crate::tags::Tags, Error> {
-        let container = sniff::sniff_file(upload)?;
-        Job::run(self, upload, control, |job| job.tags(job.input(&job.upload, container)))
+        let demuxer = sniff::sniff_file(upload)?;
+        Job::run(self, upload, control, |job| job.tags(job.input(&job.upload, demuxer)))
     }
 
     /// Makes a title of `upload`, whatever it is.
     pub fn convert(&self, upload: &Path, options: &Options, control: Control) -> Result<Converted, Error> {
-        let container = sniff::sniff_file(upload)?;
-        let readable = if container == Container::Mp4 { title::read_if_supported(upload)? } else { None };
+        let demuxer = sniff::sniff_file(upload)?;
+        let readable =
+            if demuxer == Container::Mp4.into() { title::read_if_supported(upload)? } else { None };
         Job::run(self, upload, control, |job| {
-            let (title, movie) = match readable {
-                Some(movie) => (Title::as_uploaded(job, &movie)?, movie),
-                None => Title::convert(job, container, options)?,
+            let uploaded = readable
+                .map(|movie| Title::as_uploaded(job, &movie).map(|title| (title, movie)))
+                .transpose()?;
+            let faults = uploaded.as_ref().map_or(Ok(Faults::new()), |(title, movie)| title.faults(movie))?;
+            let (title, mut movie) = match uploaded {
+                Some(sound) if faults.is_empty() => sound,
+                _ => Title::convert(job, demuxer, options, faults)?,
             };
-            Ok(Converted { extras: make_extras(job, &title, &movie, options)?, path: title.path, movie })
+            let mut extras = make_extras(job, &title, &movie, options)?;
+            // Last, since renditions are made on the clock that the file has.
+            for (track, source) in movie.tracks.iter_mut().zip(title.sources()) {
+                extras.notes.extend(gaps::fill_gaps(track, source.index + 1));
+            }
+            Ok(Converted { extras, path: title.path, movie })
         })
     }
 
@@ -114,6 +147,16 @@ impl Converter {
     ) -> Result<Extras, Error> {
         Job::run(self, upload, control, |job| {
             make_extras(job, &Title::as_uploaded(job, movie)?, movie, options)
+        })
+    }
+
+    /// Makes a rendition of each track of the same, in the one format that every player takes.
+    #[doc(hidden)]
+    pub fn fallback(&self, upload: &Path, movie: &Movie, control: Control) -> Result<Extras, Error> {
+        Job::run(self, upload, control, |job| {
+            let (title, mut notes) = (Title::as_uploaded(job, movie)?, Vec::new());
+            let renditions = renditions::make(job, &title, movie, Wanted::Fallback, TRACKS_MAX, &mut notes)?;
+            Ok(Extras { renditions, notes, ..Extras::default() })
         })
     }
 
@@ -139,7 +182,8 @@ fn make_extras(job: &Job, title: &Title, movie: &Movie, options: &Options) -> Re
             .push(format!("Left out renditions, text and images: a title has at most {TRACKS_MAX} tracks."));
         return Ok(extras);
     };
-    extras.renditions = renditions::make(job, title, movie, options, room, &mut extras.notes)?;
+    let wanted = Wanted::WithUpload(&options.ladder, options.renditions);
+    extras.renditions = renditions::make(job, title, movie, wanted, room, &mut extras.notes)?;
     if let Some(zero) = title.zero {
         let made = text::subtitles(job, title, zero, room - extras.renditions.len(), &mut extras.notes);
         extras.subtitles = optional(made, "the subtitles", &mut extras.notes)?;

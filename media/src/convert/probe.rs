@@ -2,17 +2,18 @@
 
 use std::collections::BTreeMap;
 
+use ropewalk_rope::language::{self, Characteristic};
 use ropewalk_rope::{Medium, RopeTime, Ticks, Timescale};
 use serde::Deserialize;
 
 /// The argument of `-show_entries` that fills a [`Probe`].
-pub(super) const ENTRIES: &str = "program_version=configuration:format=start_time,duration\
+pub(super) const ENTRIES: &str = "format=start_time,duration\
     :stream=index,codec_type,codec_name,codec_tag_string,width,height,sample_aspect_ratio,pix_fmt,field_order,has_b_frames,\
     color_space,color_transfer,color_primaries,avg_frame_rate,sample_rate,channels,time_base,start_pts,\
     duration_ts,nb_frames\
-    :stream_disposition=default,forced,attached_pic\
+    :stream_disposition=default,forced,attached_pic,hearing_impaired,captions,comment,visual_impaired,descriptions\
     :stream_tags=language,title,name,handler_name,enc_key_id\
-    :stream_side_data=rotation,dv_profile:chapter=start_time,end_time:chapter_tags=title";
+    :stream_side_data=rotation,displaymatrix,dv_profile:chapter=start_time,end_time:chapter_tags=title";
 
 /// The longest name of a track or chapter.
 const NAME_CHARS_MAX: usize = 200;
@@ -23,7 +24,6 @@ pub(crate) struct Probe {
     pub streams: Vec<Stream>,
     pub chapters: Vec<Section>,
     format: Section,
-    program_version: BTreeMap<String, String>,
 }
 
 /// A chapter, or the file as a whole.
@@ -53,6 +53,12 @@ pub(crate) struct Stream {
     pub channels: u32,
     pub start_pts: Option<i64>,
     pub tags: Tags,
+    /// What the container says of its language beyond what ffprobe reads.
+    #[serde(skip)]
+    pub language_tag: Option<String>,
+    /// Whether its first frames are far apart.
+    #[serde(skip)]
+    pub starts_slowly: bool,
     duration_ts: Option<i64>,
     sample_aspect_ratio: String,
     field_order: String,
@@ -68,6 +74,7 @@ pub(crate) struct Stream {
 #[serde(default)]
 struct SideData {
     rotation: Option<i64>,
+    displaymatrix: String,
     dv_profile: Option<u8>,
 }
 
@@ -83,11 +90,6 @@ impl Probe {
     /// Zero if the file does not say.
     pub fn duration(&self) -> RopeTime {
         time(&self.format.duration).max(RopeTime::ZERO)
-    }
-
-    /// ffmpeg and ffprobe come from one build, and tone mapping needs its `zscale` filter.
-    pub fn can_tone_map(&self) -> bool {
-        self.program_version.get("configuration").is_some_and(|flags| flags.contains("--enable-libzimg"))
     }
 }
 
@@ -162,10 +164,47 @@ impl Stream {
         self.duration_ts.filter(|&ticks| ticks > 0).map(|ticks| self.time_of(ticks))
     }
 
+    /// Its language and characteristics, as a track stores them.
+    pub fn language(&self) -> Option<String> {
+        let stated = self.tags.language();
+        let language =
+            self.language_tag.clone().filter(|tag| tag.contains('-') || stated.is_none()).or(stated);
+        let is_text = self.medium() == Some(Medium::Text);
+        let flags = [
+            (Characteristic::Forced, is_text && self.is("forced")),
+            (Characteristic::Captions, is_text && (self.is("hearing_impaired") || self.is("captions"))),
+            (Characteristic::Commentary, self.is("comment")),
+            (Characteristic::Description, self.is("visual_impaired") || self.is("descriptions")),
+        ];
+        language::with_characteristics(
+            language,
+            &Vec::from_iter(flags.into_iter().filter(|it| it.1).map(|it| it.0)),
+        )
+    }
+
+    /// Its display matrix, which ffprobe prints as three numbered rows.
+    pub fn matrix(&self) -> Option<[i32; 9]> {
+        let words = self.side_data_list.iter().flat_map(|data| data.displaymatrix.split_whitespace());
+        Vec::from_iter(words.filter_map(|word| word.parse().ok())).try_into().ok()
+    }
+
+    /// Takes it to have this size, and this pixel aspect if there is one.
+    pub fn set_shape(&mut self, [width, height]: [u32; 2], pixel_aspect: Option<[u32; 2]>) {
+        (self.width, self.height) = (width, height);
+        pixel_aspect
+            .into_iter()
+            .for_each(|[across, down]| self.sample_aspect_ratio = format!("{across}:{down}"));
+    }
+
+    /// Its width in square pixels, before it is turned.
+    pub fn displayed_width(&self) -> f64 {
+        let (across, down) = ratio(&self.sample_aspect_ratio).unwrap_or((1, 1));
+        f64::from(self.width) * f64::from(across) / f64::from(down)
+    }
+
     /// Width and height as a viewer sees them, in square pixels.
     pub fn upright_size(&self) -> (f64, f64) {
-        let (across, down) = ratio(&self.sample_aspect_ratio).unwrap_or((1, 1));
-        let width = f64::from(self.width) * f64::from(across) / f64::from(down);
+        let width = self.displayed_width();
         let turned = self.side_data_list.iter().any(|data| data.rotation.unwrap_or(0).rem_euclid(180) == 90);
         if turned { (self.height.into(), width) } else { (width, self.height.into()) }
     }
@@ -189,11 +228,9 @@ impl Tags {
         Some(title.chars().map(|c| if c.is_control() { ' ' } else { c }).take(NAME_CHARS_MAX).collect())
     }
 
-    /// The first ISO 639 code, of the several that a broadcast may list.
-    pub fn language(&self) -> Option<String> {
-        let code = self.get("language")?.split([',', '-', '_']).next()?.to_ascii_lowercase();
-        let plausible = matches!(code.len(), 2 | 3) && code.bytes().all(|letter| letter.is_ascii_lowercase());
-        (plausible && code != "und").then_some(code)
+    /// The first language, of the several that a broadcast may list.
+    fn language(&self) -> Option<String> {
+        language::checked(self.get("language")?.split([',', ';', ' ']).next()?)
     }
 }
 

@@ -5,15 +5,16 @@
 
 use std::path::PathBuf;
 
-use ropewalk_rope::{RopeTime, Ticks};
+use ropewalk_rope::{Picture, RopeTime, Ticks, browsers};
 
 use super::arguments::{self, Input};
 use super::job::{Job, Work};
 use super::keyframes::presentation_times;
-use super::ladder::{self, Purpose, Step};
+use super::ladder::{self, Purpose, Step, Wanted};
 use super::plan::Action;
-use super::title::{Title, forget_hdr, main_picture, read_movie};
-use super::{Container, Error, Options};
+use super::title::{Title, check_length, main_picture, read_movie};
+use super::{Container, Error};
+use crate::codec::entry::{copy_projection, forget_hdr};
 use crate::demux::{Edit, Movie, SourceTrack};
 
 /// The share of a job that is done once its renditions are.
@@ -40,14 +41,14 @@ pub(super) fn make(
     job: &Job,
     title: &Title,
     movie: &Movie,
-    options: &Options,
+    asked: Wanted,
     room: usize,
     notes: &mut Vec<String>,
 ) -> Result<Vec<Rendition>, Error> {
     let mut wanted: Vec<(usize, Step)> = Vec::new();
     for (kept, (track, stream)) in movie.tracks.iter().zip(title.streams()).enumerate() {
         let has_ladder = Some(kept) == main_picture(movie);
-        let steps = ladder::steps(track, stream, options, has_ladder, title.uploaded.can_tone_map(), notes);
+        let steps = ladder::steps(track, stream, asked, has_ladder, notes);
         wanted.extend(steps.into_iter().map(|step| (kept, step)));
     }
     if wanted.len() > room {
@@ -64,7 +65,7 @@ pub(super) fn make(
     let input = Input { unedited: true, ..job.input(&title.path, Container::Mp4) };
     let unedited = job.probe(input)?;
     let cost = |steps: &[(usize, Step)]| -> f64 {
-        steps.iter().map(|(_, step)| if step.action == Action::Aac { 1.0 } else { 20.0 }).sum()
+        steps.iter().map(|(_, step)| if matches!(step.action, Action::Aac(_)) { 1.0 } else { 20.0 }).sum()
     };
     let share_per_cost = (DONE_AT_END - job.done()) / cost(&wanted);
     let (mut renditions, streams) = (Vec::new(), Vec::from_iter(title.streams().zip(title.sources())));
@@ -84,7 +85,11 @@ pub(super) fn make(
             encoder_count: steps.len() as u32,
             done_at_end: job.done() + share_per_cost * cost(steps),
         };
-        if let Some(words) = job.ffmpeg(&arguments::renditions(input, stream, original, &outputs), work)? {
+        if stream.is_hdr() {
+            job.prepare_tone_map(stream)?;
+        }
+        let complaint = job.ffmpeg(&arguments::renditions(input, stream, original, &outputs), work)?;
+        if let Some(words) = &complaint {
             notes.push(format!("Parts of {} may be damaged; ffmpeg said: {words}.", source.label()));
         }
 
@@ -94,9 +99,17 @@ pub(super) fn make(
         for (step, name) in outputs {
             let path = job.folder.join(name);
             let mut track = read_movie(&path)?.tracks.swap_remove(0);
+            let label = format!("a rendition of {}", source.label());
+            notes.extend(check_length(span_s(&track), span_s(original), &label, complaint.is_some())?);
+            if browsers::needs_rendition(&track.format) {
+                return Err(Error::Failed(format!(
+                    "it gave {label} in {}, which browsers do not play",
+                    track.format.codec
+                )));
+            }
             follow(&mut track, start, original);
             if matches!(step.action, Action::H264(encoding) if encoding.tone_map) {
-                forget_hdr(&mut track);
+                forget_hdr(&mut track.sample_entries);
             }
             notes.push(ladder::note(step, stream, &source.label()));
             let purpose = step.purpose;
@@ -110,6 +123,14 @@ pub(super) fn make(
         }
     }
     Ok(renditions)
+}
+
+/// From its first keyframe to its last frame.
+fn span_s(track: &SourceTrack) -> f64 {
+    let samples = &track.samples[track.samples.iter().position(|it| it.keyframe).unwrap_or(0)..];
+    let [first, last] = [presentation_times(samples).next(), presentation_times(samples).max()];
+    RopeTime::from_ticks(last.unwrap_or_default() - first.unwrap_or_default(), track.format.timescale)
+        .seconds()
 }
 
 /// Makes `track`, which starts at `start` on the clock of `original`, play as that does.
@@ -137,7 +158,9 @@ fn follow(track: &mut SourceTrack, start: RopeTime, original: &SourceTrack) {
     }
     track.language.clone_from(&original.language);
     track.default = original.default;
-    if let (Some(picture), Some(original)) = (&mut track.format.picture, original.format.picture) {
-        picture.matrix = original.matrix;
+    if let Some(picture) = &mut track.format.picture {
+        // Its frames have been turned.
+        picture.matrix = Picture::UPRIGHT;
+        copy_projection(&mut track.sample_entries, &original.sample_entries[0]);
     }
 }

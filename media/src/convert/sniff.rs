@@ -46,9 +46,87 @@ pub enum Container {
     Flac,
 }
 
+/// The one demuxer that ffmpeg may use.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Demuxer {
+    Of(Container),
+    /// That of a rarer format, which also holds its media itself.
+    Named(&'static str),
+}
+
+/// Rarer formats, by their first bytes.
+const RARER: [(&[u8], &str); 13] = [
+    (b"\x1f\x07\x00\x3f", "dv"),
+    (b"\x1f\x07\x00\xbf", "dv"),
+    (b"\0\0\x01\xb3", "mpegvideo"),
+    (b"YUV4MPEG2 ", "yuv4mpegpipe"),
+    (b"DKIF\0\0", "ivf"),
+    (b".RMF\0\0", "rm"),
+    (b"\xb7\xd8\x00\x20\x37\x49\xda\x11", "wtv"),
+    (b"nut/multimedia container\0", "nut"),
+    (b"#!AMR", "amr"),
+    (b"wvpk", "wv"),
+    (b"riff\x2e\x91\xcf\x11", "w64"),
+    (b".snd\0", "au"),
+    (b"\x7f\xfe\x80\x01", "dts"),
+];
+
+impl From<Container> for Demuxer {
+    fn from(container: Container) -> Self {
+        Self::Of(container)
+    }
+}
+
+impl Demuxer {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Of(container) => container.demuxer(),
+            Self::Named(name) => name,
+        }
+    }
+
+    /// Whether every frame has a presentation time, without which reordered frames can't be copied.
+    pub(super) fn times_every_frame(self) -> bool {
+        !matches!(self, Self::Of(Container::Avi | Container::Asf | Container::MpegPs | Container::Mxf))
+    }
+
+    fn of(head: &[u8]) -> Result<Self, Error> {
+        // These come first, since DV's blocks can look like the packets of a transport stream.
+        let rarer =
+            RARER.iter().find(|(mark, _)| head.starts_with(mark)).map(|it| it.1).or_else(|| animation(head));
+        rarer.map_or_else(|| sniff(head).map(Self::Of), |name| Ok(Self::Named(name)))
+    }
+}
+
+/// Whether a file that opens with `head` is an MP4 or MOV. It fails if the file is no media at all.
+pub fn is_mp4(head: &[u8]) -> Result<bool, Error> {
+    Ok(Demuxer::of(head)? == Container::Mp4.into())
+}
+
+/// The demuxer of a GIF or PNG that moves. Before its first frame, a GIF then says how it loops or how long that lasts.
+fn animation(head: &[u8]) -> Option<&'static str> {
+    if head.starts_with(b"\x89PNG") {
+        return head.windows(8).any(|chunk| chunk == b"\0\0\0\x08acTL").then_some("apng");
+    }
+    let &flags = head.get(10).filter(|_| head.starts_with(b"GIF89a"))?;
+    let mut rest = head.get(13 + if flags < 0x80 { 0 } else { 6 << (flags & 7) }..)?;
+    while let [b'!', label, blocks @ ..] = rest {
+        if blocks.starts_with(b"\x0bNETSCAPE")
+            || matches!((label, blocks), (0xf9, [4, _, low, high, ..]) if low | high > 0)
+        {
+            return Some("gif");
+        }
+        rest = blocks;
+        while let Some((&length @ 1.., block)) = rest.split_first() {
+            rest = block.get(length.into()..)?;
+        }
+        rest = rest.get(1..)?;
+    }
+    None
+}
+
 impl Container {
-    /// The one demuxer that ffmpeg may use.
-    pub(super) fn demuxer(self) -> &'static str {
+    fn demuxer(self) -> &'static str {
         match self {
             Self::Mp4 => "mov",
             Self::Matroska => "matroska",
@@ -68,11 +146,6 @@ impl Container {
             Self::Flac => "flac",
         }
     }
-
-    /// Whether every frame has a presentation time, without which reordered frames can't be copied.
-    pub(super) fn times_every_frame(self) -> bool {
-        !matches!(self, Self::Avi | Self::Asf | Self::MpegPs | Self::Mxf)
-    }
 }
 
 /// The container of a file that opens with `head`: [`SNIFF_BYTES`] or more, or the whole file.
@@ -86,8 +159,8 @@ pub fn sniff(head: &[u8]) -> Result<Container, Error> {
     recognise(head).ok_or_else(|| Error::NotMedia(describe(head)))
 }
 
-/// [`sniff`], looking past an ID3 tag of any length.
-pub(super) fn sniff_file(path: &Path) -> Result<Container, Error> {
+/// It looks past an ID3 tag of any length.
+pub(super) fn sniff_file(path: &Path) -> Result<Demuxer, Error> {
     let mut file = File::open(path)?;
     let mut read_from = |offset: usize| {
         let mut bytes = Vec::new();
@@ -96,8 +169,8 @@ pub(super) fn sniff_file(path: &Path) -> Result<Container, Error> {
     };
     let head = read_from(0)?;
     match id3_bytes(&head) {
-        Some(tag_bytes) => Ok(behind_tag(&read_from(tag_bytes)?)),
-        None => sniff(&head),
+        Some(tag_bytes) => Ok(behind_tag(&read_from(tag_bytes)?).into()),
+        None => Demuxer::of(&head),
     }
 }
 

@@ -19,7 +19,7 @@ const MILLISECOND: i64 = RopeTime::SECOND.0 / 1000;
 pub struct Subtitles {
     /// A WebVTT file in UTF-8 with at least one cue, on the title's timeline.
     pub webvtt: Vec<u8>,
-    /// An ISO 639 code.
+    /// A language tag.
     pub language: Option<String>,
     /// What the upload calls it.
     pub name: Option<String>,
@@ -64,7 +64,7 @@ pub(super) fn subtitles(
     let work =
         Work { length: title.uploaded.duration(), encoder_count: 0, done_at_end: job.done().max(0.97) };
     if let Some(words) =
-        job.ffmpeg(&arguments::subtitles(job.input(&job.upload, title.container), &outputs), work)?
+        job.ffmpeg(&arguments::subtitles(job.input(&job.upload, title.demuxer), &outputs), work)?
     {
         notes.push(format!("Some subtitles may be missing; ffmpeg said: {words}."));
     }
@@ -84,7 +84,7 @@ pub(super) fn subtitles(
         notes.push(format!("Kept {label} as WebVTT subtitles."));
         tracks.push(Subtitles {
             webvtt: webvtt.into_bytes(),
-            language: stream.tags.language(),
+            language: stream.language(),
             name: stream.tags.title(),
             default: stream.is("default") || stream.is("forced"),
         });

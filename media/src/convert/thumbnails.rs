@@ -95,7 +95,10 @@ pub(super) fn from_keyframes(job: &Job, frames: &Path, keyframes: &Keyframes) ->
         interval: keyframes.interval,
         moments: keyframes.tile_moments.clone(),
     };
-    let tone_map = stream.is_hdr() && probe.can_tone_map();
+    let tone_map = stream.is_hdr();
+    if tone_map {
+        job.prepare_tone_map(stream)?;
+    }
     job.ffmpeg(
         &arguments::thumbnails(input, stream, tone_map, size, &sprite, [POSTER_NAME, "sheet-%d.jpg"]),
         WORK,
@@ -111,7 +114,7 @@ fn from_cover(job: &Job, title: &Title) -> Result<Option<Poster>, Error> {
     let is_cover = |stream: &&Stream| stream.medium() == Some(Medium::Image);
     let Some(stream) = title.uploaded.streams.iter().find(is_cover) else { return Ok(None) };
     let size = fit(stream, POSTER_SIDE_MAX);
-    job.ffmpeg(&arguments::cover(job.input(&job.upload, title.container), stream, size, POSTER_NAME), WORK)?;
+    job.ffmpeg(&arguments::cover(job.input(&job.upload, title.demuxer), stream, size, POSTER_NAME), WORK)?;
     Ok(Some(Poster { jpeg: read_jpeg(job, POSTER_NAME)?, size, moment: None }))
 }
 

@@ -1,5 +1,6 @@
 //! The title's own video and audio: one MP4, and how its tracks answer to those of the upload.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -7,12 +8,16 @@ use std::path::{Path, PathBuf};
 
 use ropewalk_rope::{Medium, RopeTime};
 
+use super::faults::{self, Fault, Faults};
 use super::job::{Job, Work};
 use super::keyframes::presentation_times;
-use super::plan::{Action, Plan, conversion_note};
+use super::packets::{self, Packets};
+use super::plan::{Action, Plan, conversion_note, starts_slowly};
 use super::probe::{Probe, Stream};
-use super::{Container, Error, Ladder, Options, arguments};
+use super::sniff::Demuxer;
+use super::{Container, Error, Ladder, Options, arguments, matroska};
 use crate::ReadAt;
+use crate::codec::entry::forget_hdr;
 use crate::demux::{self, Movie, SourceTrack};
 
 const FILE_NAME: &str = "title.mp4";
@@ -21,7 +26,7 @@ pub(super) struct Title {
     /// The MP4.
     pub path: PathBuf,
     /// That of the upload.
-    pub container: Container,
+    pub demuxer: Demuxer,
     /// What the upload holds.
     pub uploaded: Probe,
     /// The moment on the upload's clock at which the title starts; `None` if the MP4 is the upload, whose
@@ -41,7 +46,7 @@ impl Title {
         let places = find_streams(movie, &uploaded)?;
         Ok(Self {
             path: job.upload.clone(),
-            container: Container::Mp4,
+            demuxer: Container::Mp4.into(),
             zero: None,
             uploaded,
             notes: Vec::new(),
@@ -50,17 +55,82 @@ impl Title {
         })
     }
 
-    /// Copies and converts the upload's tracks into a new MP4.
-    pub fn convert(job: &Job, container: Container, options: &Options) -> Result<(Self, Movie), Error> {
-        let input = job.input(&job.upload, container);
-        let uploaded = job.probe(input)?;
-        let plan = Plan::new(&uploaded, container, options)?;
+    /// What keeps the tracks of `movie` from being stored as the MP4 has them.
+    pub fn faults(&self, movie: &Movie) -> Result<Faults, Error> {
+        let mut faults = Faults::new();
+        for (track, source) in movie.tracks.iter().zip(self.sources()) {
+            faults.extend(faults::of_track(&self.path, track)?.map(|fault| (source.index, fault)));
+        }
+        Ok(faults)
+    }
+
+    /// Copies and converts the upload's tracks into a new MP4. Those with `faults` are not copied.
+    pub fn convert(
+        job: &Job,
+        demuxer: Demuxer,
+        options: &Options,
+        mut faults: Faults,
+    ) -> Result<(Self, Movie), Error> {
+        let input = job.input(&job.upload, demuxer);
+        let mut uploaded = job.probe(input)?;
+        // A file that is refused is refused before all of it is read.
+        Plan::new(&uploaded, demuxer, options, &faults)?;
+        let packets = packets::read(job, input, &uploaded)?;
+        for (index, fault) in packets::faults(&packets, &uploaded, input) {
+            faults.entry(index).or_insert(fault);
+        }
+        if demuxer == Container::Matroska.into() {
+            let tags = matroska::language_tags(&mut Opened::new(&job.upload)?);
+            let is_track = |it: &&mut Stream| it.codec_type != "attachment" && !it.is("attached_pic");
+            let tracks: Vec<_> = uploaded.streams.iter_mut().filter(is_track).collect();
+            let is_matched = tracks.len() == tags.len();
+            tracks
+                .into_iter()
+                .zip(tags)
+                .filter(|_| is_matched)
+                .for_each(|(stream, tag)| stream.language_tag = tag);
+        }
+        for stream in &mut uploaded.streams {
+            stream.starts_slowly =
+                packets.get(&stream.index).is_some_and(|it| starts_slowly(it.opening_span_s()));
+        }
+        // Some faults show only in the copy. Each round adds one, so this ends.
+        loop {
+            let (title, movie) = Self::write(job, (uploaded, &packets), demuxer, options, &faults)?;
+            let found = title.faults(&movie)?;
+            if found.keys().all(|index| faults.contains_key(index)) {
+                return Ok((title, movie));
+            }
+            faults.extend(found);
+            uploaded = title.uploaded;
+        }
+    }
+
+    fn write(
+        job: &Job,
+        (mut uploaded, packets): (Probe, &BTreeMap<usize, Packets>),
+        demuxer: Demuxer,
+        options: &Options,
+        faults: &Faults,
+    ) -> Result<(Self, Movie), Error> {
+        for stream in &mut uploaded.streams {
+            if let Some(Fault::ChangingPicture(Some(frame))) = faults.get(&stream.index) {
+                stream.set_shape(frame.size, frame.pixel_aspect);
+            }
+        }
+        let plan = Plan::new(&uploaded, demuxer, options, faults)?;
+        let is_tone_mapped = |action: &Action| matches!(action, Action::H264(encoding) if encoding.tone_map);
+        plan.tracks
+            .iter()
+            .filter(|it| is_tone_mapped(&it.1))
+            .try_for_each(|it| job.prepare_tone_map(it.0))?;
         let work = Work {
             length: uploaded.duration(),
             encoder_count: plan.encoder_count(),
             done_at_end: share_of_job(&plan, options),
         };
-        let complaint = job.ffmpeg(&arguments::title(input, &plan, FILE_NAME), work)?;
+        let complaint =
+            job.ffmpeg(&arguments::title(job.input(&job.upload, demuxer), &plan, FILE_NAME), work)?;
 
         let path = job.folder.join(FILE_NAME);
         let mut movie = read_movie(&path).map_err(|error| match (error, &complaint) {
@@ -76,13 +146,17 @@ impl Title {
 
         let (mut notes, mut places) = (Vec::new(), Vec::new());
         for (number, &(stream, action)) in plan.tracks.iter().enumerate() {
-            let Some(kept) = stored.iter().position(|&place| number_in_plan(place) == Some(number)) else {
+            let kept = stored.iter().position(|&place| number_in_plan(place) == Some(number));
+            let wanted_s = packets.get(&stream.index).map_or(0.0, |it| it.length_s);
+            let length_s = kept.map_or(0.0, |kept| played_s(&movie.tracks[kept]));
+            notes.extend(check_length(length_s, wanted_s, &stream.label(), complaint.is_some())?);
+            let Some(kept) = kept else {
                 notes.push(format!("Left out {}: it is empty or unreadable.", stream.label()));
                 continue;
             };
-            notes.extend(conversion_note(stream, action));
+            notes.extend(conversion_note(stream, action, faults.get(&stream.index).copied()));
             places.push((stream.index, stored[kept]));
-            mend(&mut movie.tracks[kept], stream, action, container);
+            mend(&mut movie.tracks[kept], stream, action, demuxer);
         }
         if places.len() != movie.tracks.len() {
             return Err(Error::Failed("its tracks came out unlabelled".into()));
@@ -94,7 +168,7 @@ impl Title {
         // ffmpeg moves the upload's start to zero, and the demuxer then moves the first track's there.
         let first_start = stored.iter().map(|&place| converted.streams[place].start()).min();
         let zero = Some(uploaded.start() + first_start.unwrap_or_default());
-        Ok((Self { path, container, uploaded, zero, notes, converted: Some(converted), places }, movie))
+        Ok((Self { path, demuxer, uploaded, zero, notes, converted: Some(converted), places }, movie))
     }
 
     /// Each track of the movie as it was uploaded.
@@ -115,23 +189,29 @@ pub fn main_picture(movie: &Movie) -> Option<usize> {
     video.min_by_key(|(_, track)| !track.default).map(|(number, _)| number)
 }
 
-/// [`demux::read`] of the file at `path`.
-pub fn read_movie(path: &Path) -> Result<Movie, Error> {
-    struct Opened(File, u64);
+struct Opened(File, u64);
 
-    impl ReadAt for Opened {
-        fn size_bytes(&self) -> u64 {
-            self.1
-        }
+impl Opened {
+    fn new(path: &Path) -> io::Result<Self> {
+        let file = File::open(path)?;
+        let size_bytes = file.metadata()?.len();
+        Ok(Self(file, size_bytes))
+    }
+}
 
-        fn read_exact_at(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-            self.0.read_exact_at(buffer, offset)
-        }
+impl ReadAt for Opened {
+    fn size_bytes(&self) -> u64 {
+        self.1
     }
 
-    let file = File::open(path)?;
-    let size_bytes = file.metadata()?.len();
-    Ok(demux::read(&mut Opened(file, size_bytes))?)
+    fn read_exact_at(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.0.read_exact_at(buffer, offset)
+    }
+}
+
+/// [`demux::read`] of the file at `path`.
+pub fn read_movie(path: &Path) -> Result<Movie, Error> {
+    Ok(demux::read(&mut Opened::new(path)?)?)
 }
 
 /// Whether an MP4 or MOV that the demuxer refused with `error` is one for ffmpeg.
@@ -147,33 +227,39 @@ pub(super) fn read_if_supported(path: &Path) -> Result<Option<Movie>, Error> {
     }
 }
 
-/// Drops the boxes that describe HDR, which ffmpeg carries over to a picture that it has tone-mapped.
-pub(crate) fn forget_hdr(track: &mut SourceTrack) {
-    /// The fields of a visual sample entry, between its header and its boxes.
-    const FIELDS: std::ops::Range<usize> = 8..86;
-    for entry in &mut track.sample_entries {
-        let (Some(&[_, _, _, _, kind @ ..]), Some(fields)) = (entry.first_chunk::<8>(), entry.get(FIELDS))
-        else {
-            continue;
-        };
-        let mut out = crate::boxes::Writer::with_capacity(entry.len());
-        out.boxed(&kind, |out| {
-            out.put(fields);
-            crate::boxes::children(&entry[FIELDS.end..])
-                .filter(|(kind, _)| !matches!(kind, b"mdcv" | b"clli" | b"dvcC" | b"dvvC"))
-                .for_each(|(kind, body)| out.boxed(&kind, |out| out.put(body)));
-        });
-        *entry = out.into_bytes();
+/// From the first thing that it shows to the last.
+pub(super) fn played_s(track: &SourceTrack) -> f64 {
+    track.edits.iter().skip_while(|edit| edit.start.is_none()).map(|edit| edit.duration.seconds()).sum()
+}
+
+/// Refuses a result that is shorter than its source, unless damage to that explains it. Then it gives a sentence.
+pub(super) fn check_length(
+    length_s: f64,
+    wanted_s: f64,
+    label: &str,
+    is_damaged: bool,
+) -> Result<Option<String>, Error> {
+    let missing_s = wanted_s - length_s;
+    if missing_s <= 0.5 + wanted_s.min(1000.0) / 500.0 {
+        Ok(None)
+    } else if is_damaged {
+        Ok(Some(format!("Left out {missing_s:.1} s of {label}, which could not be decoded.")))
+    } else {
+        Err(Error::Failed(format!("it gave only {length_s:.1} s of the {wanted_s:.1} s of {label}")))
     }
 }
 
 /// Puts right what ffmpeg's MP4 does not say, or says wrongly.
-fn mend(track: &mut SourceTrack, source: &Stream, action: Action, container: Container) {
-    track.language = source.tags.language();
+fn mend(track: &mut SourceTrack, source: &Stream, action: Action, demuxer: Demuxer) {
+    track.language = source.language();
+    if let Some((picture, matrix)) = track.format.picture.as_mut().zip(source.matrix()) {
+        // Some versions drop it from a picture that they encode.
+        picture.matrix = matrix;
+    }
     match action {
-        Action::H264(encoding) if encoding.tone_map => forget_hdr(track),
+        Action::H264(encoding) if encoding.tone_map => forget_hdr(&mut track.sample_entries),
         // ffmpeg copies whole groups of pictures, and would show what the upload's edit list trims off.
-        Action::Copy if container == Container::Mp4 && source.frame_count().is_some() => {
+        Action::Copy if demuxer == Container::Mp4.into() && source.frame_count().is_some() => {
             if let (Some(last), Some(duration)) = (track.edits.last_mut(), source.duration()) {
                 last.duration = last.duration.min(duration);
             }

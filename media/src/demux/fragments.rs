@@ -59,26 +59,33 @@ impl Defaults {
     }
 }
 
-/// Reads every fragment from `position` to the end of the file.
-pub(super) fn read_all(
+/// Reads the fragments from `position` on, and gives how many bytes are left where the file was cut off.
+pub(super) fn read_whole_ones(
     source: &mut Source,
     mut position: u64,
     traks: &mut [Trak],
     budget: &mut Budget,
-) -> Result<(), Error> {
+) -> Result<u64, Error> {
     let (size_bytes, mut idle_boxes) = (source.size_bytes(), 0);
+    let mut next = source.header(position, size_bytes)?;
     while position < size_bytes {
-        let place = source.header(position, size_bytes)?;
-        let place = place.ok_or_else(|| Error::Truncated("it ends inside a box's header".into()))?;
-        check_within(place, size_bytes)?;
         let samples_before = budget.sample_count();
+        let whole = |place: Option<Place>| {
+            let place =
+                place.ok_or_else(|| Error::Truncated("it ends part-way through a fragment".into()))?;
+            check_within(place, size_bytes).map(|()| place)
+        };
+        let place = whole(next).and_then(|place| {
+            next = source.header(place.end, size_bytes)?;
+            // A fragment's samples are in the box after it.
+            if &place.kind == b"moof" { whole(next).map(|_| place) } else { Ok(place) }
+        });
+        let place = match place {
+            Err(Error::Truncated(_)) if samples_before > 0 => return Ok(size_bytes - position),
+            place => place?,
+        };
         match &place.kind {
-            b"moof" => {
-                let mut data_end = place.start;
-                for traf in source.children(place)?.all(b"traf") {
-                    data_end = read_traf(source, traf, place.start, data_end, traks, budget)?;
-                }
-            }
+            b"moof" => read_one(source, place, traks, budget)?,
             b"moov" => {
                 return Err(Error::Unsupported(
                     "the file is several streams joined end to end; upload them one by one".into(),
@@ -91,6 +98,20 @@ pub(super) fn read_all(
             return Err(too_many_boxes());
         }
         position = place.end;
+    }
+    Ok(0)
+}
+
+/// Reads a whole `moof` box.
+pub(super) fn read_one(
+    source: &mut Source,
+    moof: Place,
+    traks: &mut [Trak],
+    budget: &mut Budget,
+) -> Result<(), Error> {
+    let mut data_end = moof.start;
+    for traf in source.children(moof)?.all(b"traf") {
+        data_end = read_traf(source, traf, moof.start, data_end, traks, budget)?;
     }
     Ok(())
 }

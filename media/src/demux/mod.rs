@@ -2,7 +2,7 @@
 
 mod edits;
 mod fragments;
-mod language;
+pub(crate) mod language;
 mod movie;
 mod samples;
 mod source;
@@ -49,7 +49,7 @@ pub struct SourceTrack {
     pub samples: Vec<Sample>,
     /// The samples' bytes in the file, in decode order, with neighbours merged. None is empty.
     pub runs: Vec<Range<u64>>,
-    /// An ISO 639-2 code.
+    /// A language tag.
     pub language: Option<String>,
     /// Whether a player picks it unasked.
     pub default: bool,
@@ -95,10 +95,15 @@ pub fn read_metered(file: &mut impl ReadAt, meter: Meter) -> Result<Movie, Error
     let mut moov = Moov::read(&mut source, place)?;
     let mut budget = Budget::new(source.size_bytes());
     moov.read_tables(&mut source, &mut budget)?;
+    let mut cut_off_bytes = 0;
     if moov.fragmented {
-        fragments::read_all(&mut source, place.end, &mut moov.traks, &mut budget)?;
+        cut_off_bytes = fragments::read_whole_ones(&mut source, place.end, &mut moov.traks, &mut budget)?;
     }
-    moov.finish(&mut source)
+    let mut movie = moov.finish(&mut source)?;
+    movie.left_out.extend((cut_off_bytes > 0).then(|| {
+        format!("Left out the last {cut_off_bytes} bytes: the file was cut off, so only its whole fragments are kept.")
+    }));
+    Ok(movie)
 }
 
 /// Looks at the first bytes of a file that is still arriving, and refuses it if they already show why.

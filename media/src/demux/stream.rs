@@ -100,8 +100,11 @@ impl Index {
     /// What the whole `moof` box at `start` lists, for each track.
     pub fn read_fragment(&mut self, bytes: &[u8], start: u64) -> Result<Vec<Listed>, Error> {
         let mut window = Window { start, bytes };
-        let read = fragments::read_all(&mut Source::new(&mut window), start, &mut self.traks, &mut budget()?);
-        read.map(|()| self.take_samples())
+        let mut source = Source::new(&mut window);
+        let place = source.header(start, source.size_bytes())?.filter(|it| it.end <= source.size_bytes());
+        let place = place.ok_or_else(|| damaged("a fragment is cut short"))?;
+        fragments::read_one(&mut source, place, &mut self.traks, &mut budget()?)?;
+        Ok(self.take_samples())
     }
 
     fn take_samples(&mut self) -> Vec<Listed> {

@@ -108,6 +108,7 @@ impl Trak {
         let kept = codec::read_entries(stsd, medium, &self.name).and_then(|entries| {
             check_storage(source, &minf, sizes, medium, &self.name)?;
             let (timescale, language) = read_media_header(source.body(mdia.require(b"mdhd")?)?)?;
+            let language = language::of_track(source, (trak, mdia), language, &entries[0].bytes)?;
             let edts = trak.get(b"edts").map(|edts| source.children(edts)).transpose()?;
             let elst = edts.and_then(|edts| edts.get(b"elst"));
             let format = header.format(&entries[0], timescale);

@@ -7,6 +7,7 @@ pub(crate) mod moov;
 pub(crate) mod selection;
 mod spliced;
 pub(crate) mod stbl;
+mod subtitles;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -14,14 +15,16 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use ropewalk_rope::strand::StrandIndex;
-use ropewalk_rope::{Medium, RopeTime, Timeline};
+use ropewalk_rope::{Medium, RopeTime, Timeline, Track};
 
 pub use self::lane::{Lane, Run, Slice, Tables};
 use self::lane::{Purpose, Strands};
 pub use self::selection::Selection;
 use self::spliced::Built;
+use self::subtitles::Subtitles;
 use crate::Error;
 use crate::boxes::Writer;
+use crate::text::Cues;
 
 /// Changes whenever the same rope and selection would give other bytes. It goes in the ETag.
 pub const GENERATOR_VERSION: u32 = 1;
@@ -44,6 +47,8 @@ pub struct Chunk {
 #[derive(Debug)]
 pub struct Mp4 {
     lanes: Vec<Lane>,
+    /// Their text opens `mdat`, and counts as part of the header.
+    subtitles: Vec<Subtitles>,
     opening: Vec<u8>,
     header_bytes: u64,
     media_bytes: u64,
@@ -69,17 +74,28 @@ impl Mp4 {
         interleave(&mut lanes);
 
         let media_bytes = lanes.iter().map(|lane| lane.bytes_before(lane.block_count())).sum();
-        let mut mp4 =
-            Self { opening: moov::file_type(&lanes), lanes, header_bytes: 0, media_bytes, wide: false };
-        mp4.measure();
-        if mp4.size_bytes() > u32::MAX.into() {
-            mp4.wide = true;
-            mp4.measure();
+        let (opening, subtitles) = (moov::file_type(&lanes), Vec::new());
+        Self { opening, lanes, subtitles, header_bytes: 0, media_bytes, wide: false }.measured()
+    }
+
+    /// The same file with `track` as further subtitles, from what [`Cues::of_track`] gives for the same selection.
+    pub fn with_subtitles(mut self, track: &Track, cues: &Cues) -> Result<Self, Error> {
+        let room_bytes =
+            subtitles::BYTES_MAX - self.subtitles.iter().map(Subtitles::heap_bytes).sum::<usize>();
+        self.subtitles.push(Subtitles::new(track, cues, self.duration(), room_bytes)?);
+        self.measured()
+    }
+
+    fn measured(mut self) -> Result<Self, Error> {
+        self.measure();
+        if self.size_bytes() > u32::MAX.into() {
+            self.wide = true;
+            self.measure();
         }
-        if mp4.header_bytes > i32::MAX as u64 {
+        if self.header_bytes > i32::MAX as u64 {
             return Err(Error::TooLarge("its MP4 index would pass 2 GiB".into()));
         }
-        Ok(mp4)
+        Ok(self)
     }
 
     /// The size of the file.
@@ -216,7 +232,8 @@ impl Mp4 {
     /// The memory that the plan holds, apart from the strands' indexes, which it shares.
     pub fn heap_bytes(&self) -> usize {
         let lanes: usize = self.lanes.iter().map(Lane::heap_bytes).sum();
-        lanes + self.lanes.capacity() * size_of::<Lane>() + self.opening.capacity()
+        let subtitles: usize = self.subtitles.iter().map(Subtitles::heap_bytes).sum();
+        lanes + subtitles + self.lanes.capacity() * size_of::<Lane>() + self.opening.capacity()
     }
 
     fn offset_of(&self, chunk: usize) -> u64 {
@@ -234,14 +251,19 @@ impl Mp4 {
             (self.opening.len() + out.size_bytes() + self.media_header().len()) as u64 + room.sum::<u64>();
     }
 
+    fn text_bytes(&self) -> u64 {
+        self.subtitles.iter().map(|track| track.bytes.len() as u64).sum()
+    }
+
     /// What opens `mdat`.
     fn media_header(&self) -> Vec<u8> {
-        let mut out = Writer::with_capacity(16);
-        out.u32(if self.wide { 1 } else { (self.media_bytes + 8) as u32 });
+        let (mut out, body_bytes) = (Writer::with_capacity(16), self.text_bytes() + self.media_bytes);
+        out.u32(if self.wide { 1 } else { (body_bytes + 8) as u32 });
         out.put(b"mdat");
         if self.wide {
-            out.sized(true, self.media_bytes + 16);
+            out.sized(true, body_bytes + 16);
         }
+        self.subtitles.iter().for_each(|track| out.put(&track.bytes));
         out.into_bytes()
     }
 }

@@ -1,11 +1,13 @@
 //! The boxes that describe the movie and its tracks (ISO/IEC 14496-12, 8.2 to 8.6).
 
+use ropewalk_rope::language::{self, Characteristic};
 use ropewalk_rope::{Format, Medium, Picture, RopeTime, Timescale};
 
 use super::spliced::Built;
 use super::stbl::{self, Blanks};
 use super::{Lane, Mp4};
 use crate::boxes::Writer;
+use crate::demux::language::ROLE_SCHEME;
 
 /// One in 16.16 fixed point.
 const NORMAL_SPEED: u32 = 0x1_0000;
@@ -44,7 +46,12 @@ pub(super) fn file_type(lanes: &[Lane]) -> Vec<u8> {
 pub(super) fn write(out: &mut Writer, mp4: &Mp4, built: &[Option<Built>]) -> Vec<Option<Blanks>> {
     let clock = MovieClock::exact_for(&mp4.lanes);
     out.boxed(b"moov", |out| {
-        write_movie_header(out, clock.timescale(), clock.ticks(mp4.duration()), mp4.lanes.len());
+        write_movie_header(
+            out,
+            clock.timescale(),
+            clock.ticks(mp4.duration()),
+            mp4.lanes.len() + mp4.subtitles.len(),
+        );
         let traks = mp4.lanes.iter().enumerate().map(|(number, lane)| {
             out.boxed(b"trak", |out| {
                 write_track_header(
@@ -55,6 +62,7 @@ pub(super) fn write(out: &mut Writer, mp4: &Mp4, built: &[Option<Built>]) -> Vec
                     clock.ticks(lane.duration()),
                 );
                 let (media, run) = (Media::of(lane), &lane.runs[0]);
+                write_user_data(out, media, None);
                 if let Some(built) = &built[number] {
                     write_edit_list(out, lane, built.edit(lane), clock);
                     write_media(out, media, lane.clock.timescale, built.duration as u64, |out| {
@@ -69,7 +77,13 @@ pub(super) fn write(out: &mut Writer, mp4: &Mp4, built: &[Option<Built>]) -> Vec
                 })
             })
         });
-        traks.collect()
+        let blanks = traks.collect();
+        let mut offset = mp4.header_bytes.saturating_sub(mp4.text_bytes());
+        for (number, track) in mp4.subtitles.iter().enumerate() {
+            track.write(out, mp4.lanes.len() + number, offset, &|time| clock.ticks(time));
+            offset += track.bytes.len() as u64;
+        }
+        blanks
     })
 }
 
@@ -152,6 +166,21 @@ pub(crate) fn write_track_header(
     });
 }
 
+/// A track's name and the characteristics in its language tag, if there are any.
+pub(super) fn write_user_data(out: &mut Writer, media: Media, name: Option<&str>) {
+    let all = Characteristic::in_tag(media.language.unwrap_or_default());
+    if !all.is_empty() || name.is_some() {
+        out.boxed(b"udta", |out| {
+            name.into_iter().for_each(|name| out.boxed(b"name", |out| out.put(name.as_bytes())));
+            for it in all {
+                out.full(b"kind", 0, 0, |out| {
+                    out.put(&[ROLE_SCHEME, it.dash_role().as_bytes(), &[0]].concat())
+                });
+            }
+        });
+    }
+}
+
 /// Whether a lane is enabled, and its alternate group.
 ///
 /// A medium's lanes that are not default are alternatives to its first default one. Further default
@@ -204,16 +233,21 @@ fn write_media_headers(out: &mut Writer, media: Media, timescale: Timescale, dur
     let (handler, name) = match media.format.medium {
         Medium::Video => (b"vide", "VideoHandler\0"),
         Medium::Audio => (b"soun", "SoundHandler\0"),
+        _ if media.format.codec == "tx3g" => (b"sbtl", "SubtitleHandler\0"),
         _ => (b"text", "TextHandler\0"),
     };
-    let language = media.language;
+    let language = media.language.and_then(language::spoken);
     let packed_language = language.and_then(pack_language);
+    // Most players never read the box with the full tag.
+    let is_shortened = |tag: &&str| tag.contains('-') || media.format.medium == Medium::Text;
+    let shortened =
+        language.filter(is_shortened).and_then(language::known).and_then(|it| pack_language(it.to_639_3()));
     let wide = is_wide(duration);
     out.full(b"mdhd", wide.into(), 0, |out| {
         write_dates(out, wide);
         out.u32(timescale.get());
         out.sized(wide, duration);
-        out.u16(packed_language.or(pack_language("und")).unwrap_or_default());
+        out.u16(packed_language.or(shortened).or(pack_language("und")).unwrap_or_default());
         out.zeros(2);
     });
     out.full(b"hdlr", 0, 0, |out| {

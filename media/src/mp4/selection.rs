@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::ops::Range;
 
+use ropewalk_rope::browsers::is_upright;
 use ropewalk_rope::{Format, Medium, Role, RopeTime, StrandId, Timeline, Track};
 
 use crate::Error;
@@ -65,8 +66,12 @@ impl Selection {
             let stand_ins = renditions.filter_map(|&track| Some((track, stand_in_size(format(track)?)?)));
             let stand_in = stand_ins.min_by_key(|&(_, size)| Reverse(size));
             // The steps of a ladder are smaller, so H.264 of the same size is there for being deinterlaced.
+            // One that is there for being upright is not needed, since players do turn an MP4.
             let is_repeated = |own: &Format| {
-                own.picture.is_some() && stand_in.is_some_and(|(_, size)| Some(size) == stand_in_size(own))
+                let is_like = |track| format(track).is_some_and(|it| is_upright(it) == is_upright(own));
+                own.picture.is_some()
+                    && stand_in
+                        .is_some_and(|(track, size)| Some(size) == stand_in_size(own) && is_like(track))
             };
             let needed =
                 format(original).is_some_and(|format| needs_rendition([format]) || is_repeated(format));

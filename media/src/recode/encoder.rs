@@ -3,6 +3,7 @@
 use ropewalk_rope::{Format, RopeTime};
 
 use crate::Error;
+use crate::convert::arguments::sound_bps;
 
 /// Up to this length someone is waiting for a cut, and speed counts for more than size.
 const BRIEF: RopeTime = RopeTime(20 * RopeTime::SECOND.0);
@@ -43,8 +44,8 @@ impl Encoder {
         }
     }
 
-    /// Pictures come out in the order shown, and with no keyframes but those that are asked for.
-    pub fn options(self, target: &Format, length: RopeTime) -> String {
+    /// Pictures have no keyframes but those that are asked for. `frames` are further options for x264 and x265.
+    pub fn options(self, target: &Format, length: RopeTime, frames: &str) -> String {
         const NEVER: u32 = 1 << 30;
         let preset = if length <= BRIEF { "superfast" } else { "veryfast" };
         match self {
@@ -57,12 +58,12 @@ impl Encoder {
                 };
                 format!(
                     "-c:v libx264 -preset {preset} -crf 18 {profile} -forced-idr 1 \
-                     -x264-params keyint=infinite:scenecut=0:bframes=0"
+                     -x264-params keyint=infinite:scenecut=0:{frames}"
                 )
             }
             Self::Hevc { .. } => format!(
                 "-c:v libx265 -preset {preset} -crf 20 -tag:v hvc1 -forced-idr 1 \
-                 -x265-params keyint=-1:scenecut=0:open-gop=0:bframes=0:info=0:log-level=error:pools=4"
+                 -x265-params keyint=-1:scenecut=0:open-gop=0:{frames}:info=0:log-level=error:pools=4"
             ),
             Self::Vp9 { .. } => {
                 format!("-c:v libvpx-vp9 -deadline realtime -cpu-used 6 -row-mt 1 -crf 20 -b:v 0 -g {NEVER}")
@@ -71,12 +72,8 @@ impl Encoder {
                 "-c:v libaom-av1 -usage realtime -cpu-used 8 -lag-in-frames 0 -row-mt 1 -crf 20 -b:v 0 -g {NEVER}"
             ),
             Self::Sound(encoder) => {
-                let kbit_per_s = match target.sound.map_or(2, |sound| u32::from(sound.channels)) {
-                    1 => 96,
-                    2 => 160,
-                    channels => 64 * channels.min(7),
-                };
-                format!("-c:a {encoder} -b:a {kbit_per_s}k")
+                let channels = target.sound.map_or(2, |sound| u32::from(sound.channels));
+                format!("-c:a {encoder} -b:a {}", sound_bps(channels.min(7)))
             }
         }
     }

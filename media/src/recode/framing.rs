@@ -1,6 +1,9 @@
 //! Turns and scales one track's pictures so that they look right in another's frame.
 
 use ropewalk_rope::Picture;
+use ropewalk_rope::browsers::turn;
+
+use crate::convert::filters::turning;
 
 /// Filters that make `from` look as it did when a player shows it as it does `to`: whole, the same
 /// shape and the same way up, with black around it.
@@ -8,8 +11,7 @@ pub(super) fn filters(from: &Picture, to: &Picture) -> String {
     // The player will apply the target's matrix, so that is undone here. Its inverse is its transpose.
     let ([a, b, c, d], [e, f, g, h]) = (turn(from), turn(to));
     let [a, b, c, d] = [a * e + b * f, a * g + b * h, c * e + d * f, c * g + d * h];
-    let steps = [(a == 0, "transpose=cclock_flip,"), (a + c < 0, "hflip,"), (b + d < 0, "vflip,")];
-    let steps: String = steps.into_iter().filter(|step| step.0).map(|step| step.1).collect();
+    let steps = turning([a, b, c, d]);
 
     let (mut own, frame) = (shape(from), shape(to));
     if a == 0 {
@@ -25,13 +27,6 @@ pub(super) fn filters(from: &Picture, to: &Picture) -> String {
         "{steps}scale={width}:{height},pad={frame_width}:{frame_height}:(ow-iw)/2:(oh-ih)/2,\
          setsar={pixel_aspect:.6}:max=1000"
     )
-}
-
-/// The nearest quarter turn or mirroring, as the signs in the matrix's upper left corner.
-fn turn(picture: &Picture) -> [i32; 4] {
-    let [a, b, _, c, d, ..] = picture.matrix;
-    let sign = |value: i32| if value < 0 { -1 } else { 1 };
-    if a.unsigned_abs() >= b.unsigned_abs() { [sign(a), 0, 0, sign(d)] } else { [0, sign(b), sign(c), 0] }
 }
 
 /// Width and height as displayed, before the matrix.

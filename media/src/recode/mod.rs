@@ -12,10 +12,11 @@ use ropewalk_rope::strand::Sample;
 use ropewalk_rope::{Format, Medium, RopeTime, Ticks, Timescale};
 
 use self::encoder::Encoder;
-use crate::convert::arguments::{Arguments, tone_map_filters};
+use crate::codec::entry::{copy_projection, forget_hdr};
+use crate::convert::arguments::{Arguments, frame_options};
+use crate::convert::filters::{layout, tone_mapping};
 use crate::convert::job::{Job, Work};
 use crate::convert::probe::Stream;
-use crate::convert::title::forget_hdr;
 use crate::convert::{Container, Control, Converter, Error, read_movie};
 use crate::demux::SourceTrack;
 
@@ -60,7 +61,10 @@ impl Converter {
                 let probe = job.probe(input)?;
                 let stream =
                     probe.streams.first().ok_or_else(|| Error::Failed("it finds no picture".into()))?;
-                tone_map = !recipe.is_cut() && stream.is_hdr() && !encoder.is_deep() && probe.can_tone_map();
+                tone_map = !recipe.is_cut() && stream.is_hdr() && !encoder.is_deep();
+                if tone_map {
+                    job.prepare_tone_map(stream)?;
+                }
                 arguments.add(recipe.picture_options(encoder, stream, tone_map));
             } else {
                 arguments.add(recipe.sound_options(encoder));
@@ -72,11 +76,17 @@ impl Converter {
             let mut track = read_movie(&path)?.tracks.swap_remove(0);
             track.sample_entries.iter_mut().for_each(forget_bitrate);
             if tone_map {
-                forget_hdr(&mut track);
+                forget_hdr(&mut track.sample_entries);
             }
             let mut start = Ticks(0);
             match recipe.target.medium {
-                Medium::Video => recipe.fit_picture(&mut track),
+                Medium::Video => {
+                    copy_projection(
+                        &mut track.sample_entries,
+                        &read_movie(&job.upload)?.tracks[0].sample_entries[0],
+                    );
+                    recipe.fit_picture(&mut track);
+                }
                 _ => start = track.edits.iter().find_map(|edit| edit.start).unwrap_or_default(),
             }
             Ok(Recoded { path, track, start })
@@ -94,10 +104,10 @@ impl Recipe<'_> {
         let timescale = Timescale::new(stream.time_base().1).unwrap_or(self.source.timescale);
         let [start, end] = [self.lead_in, self.lead_in + self.length].map(|time| time.to_ticks(timescale).0);
         let mut filters = vec![format!("trim=start_pts={start}:end_pts={end},setpts=PTS-{start}")];
-        let mut options = encoder.options(self.target, self.length);
+        let mut options = encoder.options(self.target, self.length, &frame_options(stream, true));
         if let (false, Some(from), Some(to)) = (self.is_cut(), self.source.picture, self.target.picture) {
             filters.extend(stream.is_interlaced().then(|| "bwdif=mode=send_frame".into()));
-            filters.extend(tone_map.then(|| tone_map_filters(stream)));
+            filters.extend(tone_map.then(|| tone_mapping(stream)));
             filters.push(framing::filters(&from, &to));
             filters.push(format!("format={}", if encoder.is_deep() { "yuv420p10le" } else { "yuv420p" }));
         } else if stream.is_interlaced() && matches!(encoder, Encoder::H264 { .. }) {
@@ -116,13 +126,19 @@ impl Recipe<'_> {
         let (start, length) = (self.lead_in.seconds(), self.length.seconds());
         let (rate_hz, channels) =
             self.target.sound.map_or((48_000, 2), |it| (it.sample_rate_hz, it.channels));
+        // Left to itself, ffmpeg gives AAC of three channels a layout that browsers don't read.
+        let mix = if self.target.codec.starts_with("mp4a") {
+            format!(",aformat=channel_layouts={}", layout(channels.into()))
+        } else {
+            String::new()
+        };
         // Holes become silence, and so does whatever the sound falls short by.
         format!(
             "-af atrim=start={start:.6}:end={:.6},asetpts=PTS-{start:.6}/TB,\
-             aresample={rate_hz}:async=1:min_hard_comp=0.02:first_pts=0,apad=whole_dur={length:.6} \
+             aresample={rate_hz}:async=1:min_hard_comp=0.02:first_pts=0,apad=whole_dur={length:.6}{mix} \
              -ac {channels} {} -movie_timescale {rate_hz}",
             start + length,
-            encoder.options(self.target, self.length)
+            encoder.options(self.target, self.length, "")
         )
     }
 

@@ -3,10 +3,34 @@
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
+use ropewalk_rope::language;
+
 use super::Error;
 
 /// Enough to tell an encoding by. The detector reads a few megabytes a second.
 const SAMPLE_BYTES: usize = 256 << 10;
+
+/// With fewer letters outside ASCII, the detector knows less than the language does.
+const FEW_LETTERS: usize = 200;
+
+/// Languages, the domain by which the detector knows them, and their code pages with the commonest first.
+const CODE_PAGES: [(&str, &str, &str); 15] = [
+    ("en de fr es it pt nl da sv no nb nn fi is ca gl eu af id ms", "fr", "windows-1252"),
+    ("pl cs sk hu sl hr bs ro sq", "cz", "windows-1250 iso-8859-2"),
+    ("ru uk bg be mk kk", "ru", "windows-1251 koi8-u ibm866 iso-8859-5"),
+    ("sr", "ba", "windows-1250 windows-1251 iso-8859-2"),
+    ("el", "gr", "windows-1253 iso-8859-7"),
+    ("tr az", "tr", "windows-1254"),
+    ("he yi", "il", "windows-1255"),
+    ("ar fa ur", "sa", "windows-1256 iso-8859-6"),
+    ("lt lv et", "lt", "windows-1257 iso-8859-13 iso-8859-4"),
+    ("vi", "vn", "windows-1258"),
+    ("th", "th", "windows-874"),
+    ("ja", "jp", "shift_jis euc-jp"),
+    ("ko", "kr", "euc-kr"),
+    ("zh-TW zh-HK zh-Hant", "tw", "big5 gbk"),
+    ("zh", "cn", "gbk big5"),
+];
 
 pub(super) struct Decoded {
     /// With `\n` for every line end.
@@ -16,7 +40,7 @@ pub(super) struct Decoded {
 }
 
 /// What the file itself shows of its encoding outranks `label`, which outranks a guess.
-pub(super) fn decode(bytes: &[u8], label: Option<&str>) -> Result<Decoded, Error> {
+pub(super) fn decode(bytes: &[u8], label: Option<&str>, language: Option<&str>) -> Result<Decoded, Error> {
     let named = label.map(|label| {
         Encoding::for_label_no_replacement(label.replace("latin-", "latin").as_bytes())
             .ok_or_else(|| Error::UnknownEncoding(label.chars().take(40).collect()))
@@ -28,7 +52,8 @@ pub(super) fn decode(bytes: &[u8], label: Option<&str>) -> Result<Decoded, Error
         let (marked, mark_bytes) = Encoding::for_bom(bytes).unzip();
         let bytes = &bytes[mark_bytes.unwrap_or(0)..];
         let known = marked.or_else(|| utf_16(bytes)).or(named).or_else(|| is_utf_8(bytes).then_some(UTF_8));
-        let encoding = known.unwrap_or_else(|| guess(bytes));
+        let known = known.or_else(|| declared(bytes));
+        let encoding = known.unwrap_or_else(|| guess(bytes, language));
         let (text, is_damaged) = encoding.decode_without_bom_handling(bytes);
         if is_damaged {
             let before = text.split(char::REPLACEMENT_CHARACTER).next().unwrap_or_default();
@@ -88,11 +113,32 @@ fn is_utf_8(bytes: &[u8]) -> bool {
     valid >= invalid * 4
 }
 
+/// What an XML declaration names, unless that is Unicode, which the file has turned out not to be.
+fn declared(bytes: &[u8]) -> Option<&'static Encoding> {
+    let declaration =
+        str::from_utf8(bytes.strip_prefix(b"<?xml")?.split(|&byte| byte == b'>').next()?).ok()?;
+    let label = declaration.split_once("encoding")?.1.split(['"', '\'']).nth(1)?;
+    Encoding::for_label_no_replacement(label.as_bytes())
+        .filter(|it| ![UTF_8, UTF_16BE, UTF_16LE].contains(it))
+}
+
 /// From the lines that are not plain ASCII, since the rest tell nothing.
-fn guess(bytes: &[u8]) -> &'static Encoding {
+fn guess(bytes: &[u8], language: Option<&str>) -> &'static Encoding {
     let lines = bytes.split_inclusive(|byte| matches!(byte, b'\n' | b'\r')).filter(|line| !line.is_ascii());
     let sample: Vec<_> = lines.flatten().copied().take(SAMPLE_BYTES).collect();
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
     detector.feed(&sample, sample.len() < SAMPLE_BYTES);
-    detector.guess(None, Utf8Detection::Deny)
+    let tag = language.and_then(language::shortest).unwrap_or_default().to_ascii_lowercase() + "-";
+    let has_tag = |list: &str| list.split(' ').any(|it| tag.starts_with(&(it.to_ascii_lowercase() + "-")));
+    let Some(&(_, domain, labels)) = CODE_PAGES.iter().find(|it| has_tag(it.0)) else {
+        return detector.guess(None, Utf8Detection::Deny);
+    };
+    let guessed = detector.guess(Some(domain.as_bytes()), Utf8Detection::Deny);
+    let mut usual = labels.split(' ').filter_map(|label| Encoding::for_label(label.as_bytes()));
+    if usual.clone().any(|it| it == guessed)
+        || sample.iter().filter(|byte| !byte.is_ascii()).count() >= FEW_LETTERS
+    {
+        return guessed;
+    }
+    usual.find(|it| !it.decode_without_bom_handling(&sample).1).unwrap_or(guessed)
 }

@@ -96,6 +96,45 @@ pub(super) fn from_srt(mut text: &str) -> (String, String) {
     (out, settings.into())
 }
 
+/// Cue text that is put together from runs of plain text, each in its own style.
+#[derive(Default)]
+pub(super) struct Styled {
+    text: String,
+    /// Whether bold, italics and underlining are open.
+    style: [bool; 3],
+}
+
+impl Styled {
+    pub fn add(&mut self, text: &str, style: [bool; 3]) {
+        if style != self.style && !text.trim().is_empty() {
+            self.close();
+            self.text.extend(Self::tags(style).map(|tag| format!("<{tag}>")));
+            self.style = style;
+        }
+        self.text += &escape(text);
+    }
+
+    pub fn ends_in_space(&self) -> bool {
+        self.text.chars().next_back().is_none_or(|last| matches!(last, ' ' | '\n'))
+    }
+
+    /// Without blank lines, or spaces around its lines.
+    pub fn finish(mut self) -> String {
+        self.close();
+        Vec::from_iter(self.text.lines().map(|line| line.trim_matches(' ')).filter(|line| !line.is_empty()))
+            .join("\n")
+    }
+
+    fn close(&mut self) {
+        let spaces = self.text.split_off(self.text.trim_end_matches([' ', '\n']).len());
+        self.text.extend(Self::tags(self.style).rev().map(|tag| format!("</{tag}>")).chain([spaces]));
+    }
+
+    fn tags(style: [bool; 3]) -> impl DoubleEndedIterator<Item = char> {
+        ['b', 'i', 'u'].into_iter().zip(style).filter_map(|(tag, is_on)| is_on.then_some(tag))
+    }
+}
+
 /// Says whether `tag` is one that SRT has. WebVTT wants tags nested, so those that are `open` are tracked.
 fn write_tag(out: &mut String, open: &mut Vec<char>, tag: &str) -> bool {
     const DEPTH_MAX: usize = 16;
@@ -130,7 +169,7 @@ fn colour(attributes: &str) -> Option<&'static str> {
 }
 
 /// SubStation's positions, which are laid out as a numeric keypad is.
-fn placement(code: &str) -> Option<&'static str> {
+pub(super) fn placement(code: &str) -> Option<&'static str> {
     const SETTINGS: [&str; 9] = [
         "align:left",
         "",

@@ -1,10 +1,13 @@
-//! Subtitles and chapters: SRT and WebVTT files to cues, cues to text strands, and those to WebVTT.
+//! Subtitles and chapters: subtitle files to cues, cues to text strands, and those to WebVTT.
 
 mod encoding;
 mod markup;
 mod parse;
 mod samples;
+mod sbv;
 mod strand;
+mod substation;
+mod ttml;
 mod webvtt;
 
 use std::ops::Range;
@@ -12,7 +15,7 @@ use std::ops::Range;
 use ropewalk_rope::{Role, RopeTime};
 
 pub(crate) use self::markup::escape;
-pub use self::parse::{Parsed, parse, parsing_bytes};
+pub use self::parse::{Parsed, parse, parse_in_language, parsing_bytes};
 pub(crate) use self::samples::{Assembler, encode};
 pub(crate) use self::strand::format;
 pub use self::strand::{GRANULARITY, StoredText, TextStrand};
@@ -44,7 +47,7 @@ pub struct Cues {
 pub struct TextTrack {
     /// [`Role::Subtitles`] or [`Role::Chapters`].
     pub role: Role,
-    /// An ISO 639 code.
+    /// A language tag.
     pub language: Option<String>,
     /// What a player's menu calls it.
     pub name: Option<String>,
@@ -66,7 +69,7 @@ pub enum Error {
         problem: String,
     },
     /// Nothing in the file is a cue.
-    #[error("the subtitles have no cues: {0}; upload an SRT or WebVTT file")]
+    #[error("the subtitles have no cues: {0}; upload an SRT, WebVTT, ASS, SSA, TTML or SBV file")]
     NoCues(&'static str),
     /// The caller named an encoding that does not exist.
     #[error("{0:?} is not a known encoding; name one such as utf-8, windows-1251 or shift_jis")]

@@ -1,10 +1,10 @@
-//! SRT and WebVTT files. Cues are found by their lines of times, since blank lines can't be relied on.
+//! Subtitle files of every format, and SRT and WebVTT themselves. Their cues are found by their lines of times, since blank lines can't be relied on.
 
 use std::ops::Range;
 
 use ropewalk_rope::RopeTime;
 
-use super::{Cue, Cues, Error, encoding, from_milliseconds, markup};
+use super::{Cue, Cues, Error, encoding, from_milliseconds, markup, sbv, substation, ttml};
 use crate::limits::{CUE_LINES_MAX, CUES_MAX, DURATION_HOURS_MAX, SUBTITLE_FILE_BYTES_MAX};
 
 /// What a subtitle file holds, and how it was read.
@@ -23,32 +23,44 @@ pub fn parsing_bytes(size_bytes: u64) -> u64 {
     10 * size_bytes
 }
 
-/// Reads an SRT or WebVTT file, which is told by content.
+/// Reads an SRT, WebVTT, ASS, SSA, TTML or SBV file, which is told by content.
 ///
 /// `encoding` is a WHATWG label such as `windows-1250`. A file that is evidently UTF-16, or has a
 /// byte-order mark, is read as that all the same.
 pub fn parse(bytes: &[u8], encoding: Option<&str>) -> Result<Parsed, Error> {
+    parse_in_language(bytes, encoding, None)
+}
+
+/// The same for a file whose language tag is known, which helps to guess a code page.
+pub fn parse_in_language(
+    bytes: &[u8],
+    encoding: Option<&str>,
+    language: Option<&str>,
+) -> Result<Parsed, Error> {
     if bytes.len() > SUBTITLE_FILE_BYTES_MAX {
         return Err(Error::TooLarge(format!("the file has over {SUBTITLE_FILE_BYTES_MAX} bytes")));
     }
-    let encoding::Decoded { text, encoding, guessed } = encoding::decode(bytes, encoding)?;
-    let mut reader = Reader { is_webvtt: text.trim_start().starts_with("WEBVTT"), ..Reader::default() };
-    for (index, line) in text.lines().enumerate() {
-        reader.take(index + 1, line.trim_end())?;
-    }
-    reader.finish_cue(false);
-    let Reader { mut cues, unseen_count, .. } = reader;
+    let encoding::Decoded { text, encoding, guessed } = encoding::decode(bytes, encoding, language)?;
+    let (Collected { mut cues, unseen_count }, note) = if substation::is_format_of(&text) {
+        (substation::read(&text)?, Some(substation::NOTE))
+    } else if ttml::is_format_of(&text) {
+        (ttml::read(&text)?, Some(ttml::NOTE))
+    } else if sbv::is_format_of(&text) {
+        (sbv::read(&text)?, Some(sbv::NOTE))
+    } else {
+        (read_srt_or_webvtt(&text)?, None)
+    };
     if cues.cues.is_empty() {
         return Err(Error::NoCues(match text.trim_start() {
             "" => "the file is empty",
-            text if text.starts_with("[Script Info]") => "the file is in SubStation format",
+            _ if note.is_some() => "no text in the file has times",
             text if text.starts_with('<') => "the file is XML or HTML",
             _ => "no text follows a line such as `00:00:01,000 --> 00:00:02,000`",
         }));
     }
     cues.cues.sort_by_key(|cue| cue.time.start);
 
-    let mut notes = Vec::new();
+    let mut notes = Vec::from_iter(note.map(String::from));
     if guessed {
         notes.push(format!("Read the file as {encoding}; if its letters look wrong, name its encoding."));
     }
@@ -58,25 +70,70 @@ pub fn parse(bytes: &[u8], encoding: Option<&str>) -> Result<Parsed, Error> {
     Ok(Parsed { cues, encoding, notes })
 }
 
+/// The cues of a file so far, within the limits.
+#[derive(Default)]
+pub(super) struct Collected {
+    cues: Cues,
+    unseen_count: usize,
+}
+
+impl Collected {
+    /// Refuses times that no cue may have. `wrong` makes the error for the line that they are on.
+    pub fn check(&self, time: &Range<RopeTime>, wrong: impl Fn(&str) -> Error) -> Result<(), Error> {
+        if time.end < time.start {
+            Err(wrong("ends before it starts; correct its times"))
+        } else if time.end > from_milliseconds(i64::from(DURATION_HOURS_MAX) * 3_600_000) {
+            Err(wrong(&format!("ends after {DURATION_HOURS_MAX} hours; correct its times")))
+        } else if self.cues.cues.len() >= CUES_MAX {
+            Err(Error::TooLarge(format!("they have over {CUES_MAX} cues")))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn add(&mut self, cue: Cue) {
+        if cue.text.trim().is_empty() || cue.time.is_empty() {
+            self.unseen_count += 1;
+        } else {
+            self.cues.cues.push(cue);
+        }
+    }
+
+    pub fn last(&self) -> Option<&Cue> {
+        self.cues.cues.last()
+    }
+}
+
+/// The error for line `number`, which reads `line`.
+pub(super) fn wrong_line(number: usize, line: &str, problem: &str) -> Error {
+    let excerpt: String = line.chars().take(80).collect();
+    Error::Line { number, problem: format!("({excerpt:?}) {problem}") }
+}
+
+fn read_srt_or_webvtt(text: &str) -> Result<Collected, Error> {
+    let mut reader = Reader { is_webvtt: text.trim_start().starts_with("WEBVTT"), ..Reader::default() };
+    for (index, line) in text.lines().enumerate() {
+        reader.take(index + 1, line.trim_end())?;
+    }
+    reader.finish_cue(false);
+    Ok(reader.found)
+}
+
 #[derive(Default)]
 struct Reader<'a> {
     is_webvtt: bool,
-    cues: Cues,
+    found: Collected,
     /// The cue whose times came last.
     open: Option<Cue>,
     /// The lines since then, with one blank for each run of them.
     lines: Vec<&'a str>,
     /// Whether that cue had a number.
     numbered: bool,
-    unseen_count: usize,
 }
 
 impl<'a> Reader<'a> {
     fn take(&mut self, number: usize, line: &'a str) -> Result<(), Error> {
-        let wrong = |problem: &str| {
-            let excerpt: String = line.chars().take(80).collect();
-            Error::Line { number, problem: format!("({excerpt:?}) {problem}") }
-        };
+        let wrong = |problem: &str| wrong_line(number, line, problem);
         let Some((time, settings)) = times(line) else {
             if self.should_be_times(line) {
                 return Err(wrong("has no valid times; write them as `00:00:01,000 --> 00:00:02,000`"));
@@ -86,21 +143,13 @@ impl<'a> Reader<'a> {
             }
             if self.lines.len() > CUE_LINES_MAX {
                 return Err(wrong(&format!(
-                    "follows {CUE_LINES_MAX} lines with no times; upload an SRT or WebVTT file"
+                    "follows {CUE_LINES_MAX} lines with no times; upload a subtitle file"
                 )));
             }
             return Ok(());
         };
-        if time.end < time.start {
-            return Err(wrong("ends before it starts; correct its times"));
-        }
-        if time.end > from_milliseconds(i64::from(DURATION_HOURS_MAX) * 3_600_000) {
-            return Err(wrong(&format!("ends after {DURATION_HOURS_MAX} hours; correct its times")));
-        }
         let id = self.finish_cue(true);
-        if self.cues.cues.len() == CUES_MAX {
-            return Err(Error::TooLarge(format!("they have over {CUES_MAX} cues")));
-        }
+        self.found.check(&time, wrong)?;
         self.numbered = is_number(id);
         let (id, settings) =
             if self.is_webvtt { (id.into(), known_settings(settings)) } else { Default::default() };
@@ -144,7 +193,7 @@ impl<'a> Reader<'a> {
             let keyword = block.first().and_then(|line| line.split_whitespace().next());
             match keyword.filter(|_| self.is_webvtt && number > 0) {
                 Some("STYLE" | "REGION") if self.open.is_none() => {
-                    self.cues.header += &(block.join("\n") + "\n\n");
+                    self.found.cues.header += &(block.join("\n") + "\n\n");
                 }
                 Some("NOTE" | "STYLE" | "REGION" | "WEBVTT") => {}
                 _ => text.extend(block.iter().map(|line| line.trim_start())),
@@ -155,11 +204,7 @@ impl<'a> Reader<'a> {
             if !self.is_webvtt {
                 (cue.text, cue.settings) = markup::from_srt(&cue.text);
             }
-            if cue.text.trim().is_empty() || cue.time.is_empty() {
-                self.unseen_count += 1;
-            } else {
-                self.cues.cues.push(cue);
-            }
+            self.found.add(cue);
         }
         id
     }

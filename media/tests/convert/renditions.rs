@@ -87,7 +87,8 @@ fn a_stored_movie_gets_renditions_that_follow_its_edits_and_name_their_originals
     assert_eq!((rendition.of_file_track, rendition.of_kept_track), (2, 1));
     assert_eq!(keyframes(&rendition.track), keyframes(original));
     assert_eq!(rendition.track.samples.len(), original.samples.len());
-    assert_eq!(rendition.track.format.picture, original.format.picture);
+    let upright = rendition.track.format.picture.unwrap();
+    assert_eq!((upright.width, upright.height, upright.rotation_degrees()), (90, 160, 0));
     let shape =
         |track: &SourceTrack| Vec::from_iter(track.edits.iter().map(|it| (it.start.is_some(), it.duration)));
     assert_eq!(shape(&rendition.track), shape(original));

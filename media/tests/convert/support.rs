@@ -19,7 +19,10 @@ pub const HEVC: &str = "-c:v libx265 -preset ultrafast -x265-params log-level=er
 
 /// At the tests' own priority, so that a busy machine does not starve it.
 pub fn converter() -> Converter {
-    Converter { niceness: 0, threads: 1, ..Converter::default() }
+    // `make test-ffmpeg` names another ffmpeg than the one that makes and judges the media.
+    let folder = PathBuf::from(std::env::var_os("TESTED_FFMPEG_DIR").unwrap_or_default());
+    let (ffmpeg, ffprobe) = (folder.join("ffmpeg"), folder.join("ffprobe"));
+    Converter { ffmpeg, ffprobe, niceness: 0, threads: 1, ..Converter::default() }
 }
 
 pub fn no_images() -> Options {
@@ -95,7 +98,7 @@ impl Scratch {
 
     /// The time and checksum of every frame of the first picture, on the file's own clock.
     pub fn frames(&self, file: &Path) -> Vec<(f64, String)> {
-        let options = "-map 0:V:0 -vsync passthrough -enc_time_base 1:1000000 -f framemd5 -";
+        let options = "-map 0:V:0 -fps_mode passthrough -enc_time_base 1:1000000 -f framemd5 -";
         let output =
             String::from_utf8(self.ffmpeg(&format!("-copyts -i {} {options}", file.display()))).unwrap();
         let rows = output.lines().filter(|line| !line.starts_with('#'));

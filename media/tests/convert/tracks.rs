@@ -57,7 +57,7 @@ fn vp9_of_an_odd_size_and_opus_are_copied() {
 
 #[test]
 fn vp8_of_an_odd_size_and_uneven_rate_is_converted_frame_for_frame() {
-    let uneven = "-vf select='not(between(n,5,30))*mod(n+1,7)',scale=161:91,setsar=1 -vsync passthrough";
+    let uneven = "-vf select='not(between(n,5,30))*mod(n+1,7)',scale=161:91,setsar=1 -fps_mode passthrough";
     let upload = format!("{VIDEO} -itsoffset 0.3 {BEEP} {uneven} -c:v libvpx -c:a libvorbis -f webm");
     let notes = assert_plays_as_uploaded(&upload, ["avc1", "mp4a"], false).extras.notes;
     assert_noted(&notes, "Converted video track 1 from VP8 to H.264, at 162x92.");
@@ -189,7 +189,7 @@ fn languages_names_defaults_subtitles_and_chapters_are_kept() {
     let [subtitles] = &extras.subtitles[..] else { panic!("{:?}", extras.subtitles) };
     let expected = "WEBVTT\n\n00:00:00.500 --> 00:00:01.250\nGrüß <i>dich</i>\n";
     assert_eq!(String::from_utf8_lossy(&subtitles.webvtt), expected);
-    assert_eq!((subtitles.language.as_deref(), subtitles.default), (Some("ger"), true));
+    assert_eq!((subtitles.language.as_deref(), subtitles.default), (Some("ger-x-forced"), true));
     let chapters = extras.chapters.iter().map(|it| (it.start.seconds(), it.end.seconds(), &*it.title));
     assert_eq!(Vec::from_iter(chapters), [(0.0, 0.8, "Opening"), (0.8, 2.0, "Chapter 2")]);
 }

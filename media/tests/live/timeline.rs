@@ -51,7 +51,7 @@ fn a_jump_of_one_track_alone_is_closed_too() {
 
 #[test]
 fn a_gap_in_the_media_is_kept() {
-    let gaps = "-vf select=not(between(t\\,1\\,3.99)) -vsync vfr -af aselect=not(between(t\\,5\\,6))";
+    let gaps = "-vf select=not(between(t\\,1\\,3.99)) -fps_mode vfr -af aselect=not(between(t\\,5\\,6))";
     let run = Run::of(&encode(8, &format!("{TS} -pes_payload_size 0 {gaps}")), 8);
     assert_eq!(run.odd_steps_ms(Video), [3040]);
     assert!(matches!(run.odd_steps_ms(Audio)[..], [1000..=1050]), "{:?}", run.odd_steps_ms(Audio));

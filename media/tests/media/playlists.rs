@@ -90,8 +90,8 @@ fn names_and_languages_stay_text() {
     assert_eq!(
         lines(&published.text(Name::Multivariant), "#EXT-X-MEDIA:TYPE=SUBTITLES,GROUP-ID=\"subtitles\","),
         [
-            format!("NAME=\"{name}\",DEFAULT=NO,AUTOSELECT=YES,URI=\"t3.m3u8\""),
-            format!("NAME=\"{name} (4)\",DEFAULT=NO,AUTOSELECT=YES,URI=\"t4.m3u8\""),
+            format!("NAME=\"{name}\",LANGUAGE=\"und\",DEFAULT=NO,AUTOSELECT=YES,URI=\"t3.m3u8\""),
+            format!("NAME=\"{name} (4)\",LANGUAGE=\"und\",DEFAULT=NO,AUTOSELECT=NO,URI=\"t4.m3u8\""),
         ]
     );
     assert_eq!(

@@ -2,12 +2,12 @@
 
 use std::fs;
 
-use ropewalk_media::cmaf::{Name, Presentation};
+use ropewalk_media::cmaf::{Name, Presentation, check};
 use ropewalk_media::demux::{self, Edit, SourceTrack};
 use ropewalk_media::mp4::Selection;
 use ropewalk_media::silence;
 use ropewalk_rope::strand::{Builder, Granularity, Sample};
-use ropewalk_rope::{RopeTime, Ticks, Timeline};
+use ropewalk_rope::{Piece, RopeTime, Ticks, Timeline};
 
 use crate::support::editing::{delete, substring};
 use crate::support::numbered::{self, H264, assert_plays, beeps, beeps_of, joined, timed, video};
@@ -102,6 +102,39 @@ fn what_an_event_playlist_has_listed_never_changes() {
     listed.iter().for_each(|(name, bytes)| fs::write(folder.path().join(name.to_string()), bytes).unwrap());
     numbered::assert_pictures(folder.path(), "main.m3u8", &frames);
     numbered::assert_beeps(folder.path(), "main.m3u8", &beeps_of(&frames));
+}
+
+#[test]
+fn a_pause_in_a_recording_changes_neither_the_target_nor_what_was_listed() {
+    let (mut stored, versions) = recorded();
+    let playlists = |stored: &Stored| {
+        let event = Presentation::plan_event(&stored.timeline, &stored.strands, &Selection::default(), false)
+            .unwrap();
+        let picture = &event.streams()[0];
+        let text = event.media_playlist(picture.lane.track).unwrap();
+        let fillers =
+            text.lines().filter_map(Name::parse).filter(|name| matches!(name, Name::Keyframe(..))).count();
+        assert!((0..fillers).all(|number| picture.keyframe_block(number).is_some()), "{text}");
+        (Vec::from_iter(event.streams().iter().filter_map(|it| event.media_playlist(it.lane.track))), fillers)
+    };
+    // The picture goes on with a keyframe after the third strand, and without one after the second.
+    for (strands, pause_s, fillers) in [(3, 0.3, 0), (3, 0.9, 1), (3, 31.0, 16), (2, 7.0, 0)] {
+        stored.timeline = versions[strands - 1].clone();
+        let before = playlists(&stored).0;
+        stored.timeline = versions[5].clone();
+        stored
+            .timeline
+            .tracks
+            .iter_mut()
+            .for_each(|track| track.pieces.insert(strands, Piece::Gap(seconds(pause_s))));
+        let after = playlists(&stored);
+        assert_eq!(after.1, fillers, "{}", after.0[0]);
+        for (before, after) in before.iter().zip(&after.0) {
+            assert_eq!(check::follows(before, after), Ok(()), "{after}");
+            let length_s: f64 = check::Media::read(after).unwrap().segments.iter().map(|it| it.0).sum();
+            assert!((length_s - 12.0 - pause_s).abs() < 0.1, "{after}");
+        }
+    }
 }
 
 #[test]

@@ -42,16 +42,24 @@ fn other_formats_are_named_from_their_first_bytes() {
 }
 
 #[test]
-fn a_file_cut_anywhere_is_truncated() {
+fn a_file_cut_anywhere_is_truncated_unless_it_has_a_whole_fragment() {
     let fragmented = remux("-movflags frag_keyframe+empty_moov");
     for file in [&BASE, &remux("-movflags faststart"), &fragmented] {
         let moov = places(file, "moov").remove(0);
-        for length in [8, 30, moov.start + 4, moov.end - 1, file.len() / 2, file.len() - 1] {
+        let first = places(&fragmented, "mdat").remove(0).end;
+        let late =
+            if *file == fragmented { [moov.end + 20, first - 1] } else { [file.len() / 2, file.len() - 1] };
+        for length in [8, 30, moov.start + 4, moov.end - 1].into_iter().chain(late) {
             assert_fails!(read(&file[..length]), Truncated, "upload the complete file");
         }
     }
     assert_fails!(read(&BASE[..places(&BASE, "moov")[0].start]), Truncated, "no index");
-    assert_fails!(read(&fragmented[..places(&fragmented, "moof")[1].end]), Truncated, "its media needs");
+    let second = places(&fragmented, "moof").remove(1);
+    let kept = demux::read(&mut &fragmented[..second.start]).unwrap().tracks;
+    for length in [second.start + 3, second.start + 20, second.end, second.end + 100] {
+        let movie = demux::read(&mut &fragmented[..length]).unwrap();
+        assert!(movie.tracks == kept && movie.left_out[0].contains("whole fragments"), "{length}");
+    }
 }
 
 #[test]

@@ -123,7 +123,7 @@ fn rare_keyframes_and_uneven_frame_rates_are_kept() {
     assert_round_trip(&make(
         "-f lavfi -i testsrc2=s=64x36:r=25:d=40 -preset veryfast -g 625 -sc_threshold 0 out.mp4",
     ));
-    let uneven = "-vf select=gt(mod(n\\,7)\\,1) -vsync vfr";
+    let uneven = "-vf select=gt(mod(n\\,7)\\,1) -fps_mode vfr";
     assert_round_trip(&make(&format!("-f lavfi -i testsrc2=s=64x36:r=30000/1001:d=4 {uneven} out.mp4")));
 }
 

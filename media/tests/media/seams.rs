@@ -44,7 +44,7 @@ fn clips_with_other_parameters_sizes_time_bases_and_reordering_join_as_they_are(
         Stored::new(&clip(0, &format!("{H264} -profile:v baseline -video_track_timescale 90000")));
     let larger = format!(
         "{} {} {H264} -aud 1 -video_track_timescale 25 out.mp4",
-        video(400, "96x48", 2.0),
+        video(400, "96x96", 2.0),
         beeps(2.0)
     );
     let (own, second, larger) =

@@ -51,7 +51,7 @@ fn every_codec_streams() {
 fn a_late_track_stays_as_late() {
     for (inputs, late, start_s) in [
         (format!("{VIDEO} -itsoffset 0.7 {SWEEP}"), "a:0", 0.678),
-        (format!("-itsoffset 0.8 {VIDEO} {SWEEP} -vsync passthrough"), "v:0", 0.8),
+        (format!("-itsoffset 0.8 {VIDEO} {SWEEP} -fps_mode passthrough"), "v:0", 0.8),
     ] {
         let published = assert_streams(&make(&format!("{inputs} {H264_AAC} out.mp4")));
         assert!(published.frames(Name::Multivariant, late)[0].is_at(start_s));
@@ -96,7 +96,7 @@ fn a_picture_that_starts_late_or_ends_early_is_held() {
     let published = assert_streams(&short);
     assert_eq!([published.durations_ms(0), published.durations_ms(1)], [[22_000]; 2]);
 
-    let late = make(&format!("-itsoffset 3 -t 2 {VIDEO} {AUDIO} -vsync passthrough {H264_AAC} out.mp4"));
+    let late = make(&format!("-itsoffset 3 -t 2 {VIDEO} {AUDIO} -fps_mode passthrough {H264_AAC} out.mp4"));
     let (served, expected) =
         (publish(&late).frames(Name::Manifest, "v:0"), ffmpeg::decode(&late).remove(0).frames);
     assert!(served[0].is_at(0.0) && served[0].hash == expected[0].hash);
@@ -111,7 +111,7 @@ fn segments_wait_for_keyframes_at_any_frame_rate() {
     let ntsc = make(&format!("{source}:r=30000/1001:d=10.01 -preset veryfast -g 60 -sc_threshold 0 out.mp4"));
     assert_eq!(assert_streams(&ntsc).durations_ms(0), [4004, 4004, 2002]);
     assert_streams(&make(&format!(
-        "{source}:r=30:d=9 -vf select=gt(mod(n\\,7)\\,1) -vsync vfr -g 31 out.mp4"
+        "{source}:r=30:d=9 -vf select=gt(mod(n\\,7)\\,1) -fps_mode vfr -g 31 out.mp4"
     )));
 }
 

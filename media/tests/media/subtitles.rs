@@ -122,9 +122,11 @@ fn a_wrong_line_is_named() {
         let message = refusal(SRT.replace("01:00:02,000 --> 01:00:03,000", wrong));
         assert!(message.starts_with(&format!("line 7 of the subtitles ({wrong:?}) {words}")), "{message}");
     }
-    for (source, words) in
-        [("", "is empty"), ("WEBVTT\n", "no text follows"), ("[Script Info]", "SubStation")]
-    {
+    for (source, words) in [
+        ("", "is empty"),
+        ("WEBVTT\n", "no text follows"),
+        ("[Script Info]", "no text in the file has times"),
+    ] {
         assert!(refusal(source).contains(words));
     }
     assert!(refusal(vec![b' '; (16 << 20) + 1]).contains("too large"));
@@ -142,4 +144,27 @@ fn no_text_can_break_out_of_its_cue() {
     assert!(served.starts_with("WEBVTT\nX-TIMESTAMP-MAP=MPEGTS:0,LOCAL:00:00:00.000\n\n"));
     let cues = text::parse(served.as_bytes(), None).unwrap().cues.cues;
     assert_eq!(cues.iter().map(Cue::plain_text).collect::<Vec<_>>(), [title.replace("\n\n", "\n")]);
+}
+
+#[test]
+fn other_formats_keep_their_times_lines_and_faces() {
+    let substation = "[Script Info]\n[V4+ Styles]\nFormat: Name, Italic, Alignment\nStyle: Top, -1, 8\n[Events]\n\
+        Format: Layer, Start, End, Style, Text\nComment: 0,0:00:00.00,0:00:09.00,Top,unseen\n\
+        Dialogue: 0,0:00:01.50,0:00:02.00,Top,a, <b>{\\i0\\p1}m 0 0{\\p0}\\Nc\n";
+    let ttml = r#"<?xml version="1.0"?><tt xmlns:p="p" p:tickRate="10"><head><style xml:id="s" fontStyle="italic"/></head>
+        <body><div begin="1s"><p begin="5t" end="00:00:01"> <span style="s">a,  &lt;b></span><br/>c </p></div></body></tt>"#;
+    let sbv = "0:00:01.500,0:00:02.000\na, <b>\nc\n";
+    for (source, expected) in
+        [(substation, "<i>a, &lt;b&gt;</i>\nc"), (ttml, "<i>a, &lt;b&gt;</i>\nc"), (sbv, "a, &lt;b&gt;\nc")]
+    {
+        let cues = ropewalk_media::text::parse(source.as_bytes(), None).unwrap().cues.cues;
+        let found =
+            Vec::from_iter(cues.iter().map(|it| (it.time.start.seconds(), it.time.end.seconds(), &*it.text)));
+        assert_eq!(found, [(1.5, 2.0, expected)], "{source}");
+    }
+    for wrong in
+        [substation.replace("0:00:02.00", "soon"), ttml.replace("5t", "5x"), ttml.replace("</tt>", "")]
+    {
+        assert!(refusal(wrong).starts_with("line "));
+    }
 }

@@ -13,17 +13,19 @@ use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_media::cmaf::Presentation;
 use ropewalk_media::mp4::{Mp4, Selection};
 use ropewalk_rope::strand::{StrandIndex, StrandInfo};
-use ropewalk_rope::{Medium, Piece, RopeId, RopeTime, StrandId, Timeline, Track, TrackId};
+use ropewalk_rope::{Medium, Piece, Role, RopeId, RopeTime, StrandId, Timeline, Track, TrackId};
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 use tokio::sync::OnceCell;
 
 use super::cache::{Caches, Turn};
+use super::extras;
 use super::track::TrackPlan;
 use crate::replica::choice::no_replica;
 use crate::replica::holds::ReplicaHolds;
 use crate::replica::part::Part;
 use crate::replica::reader::{ReplicaReader, in_order};
+use crate::store::Disk;
 
 /// All that decides what a plan plays.
 pub(crate) struct PlanKey<'a> {
@@ -115,6 +117,10 @@ impl ContentPlan {
         let (terms, edition, mut timeline) = (key.terms.clone(), key.edition, playable.timeline.clone());
         let digest = match edition {
             Edition::Live => digest(&(key.rope, key.version, choice(&terms), edition)),
+            // Release 0.1.0 gives other bytes for these terms: an MP4 without the subtitles.
+            Edition::Fixed if key.extent.is_empty() && terms.media.contains(&Medium::Text) => {
+                digest(&(&playable.identity, choice(&terms), Medium::Text))
+            }
             Edition::Fixed if key.extent.is_empty() => digest(&(&playable.identity, choice(&terms))),
             Edition::Fixed => {
                 shorten(&mut timeline, key.extent);
@@ -210,7 +216,15 @@ impl ContentPlan {
             let indexes =
                 replicas.indexes(self.infos(&strands_of(&self.chosen)), &self.early_strands()).await?;
             let (timeline, selection) = (Timeline { tracks: self.chosen.clone() }, self.selection());
-            let mp4 = Turn::default().compute(move || Mp4::plan(&timeline, &indexes, &selection)).await?;
+            let mut mp4 = Turn::default().compute(move || Mp4::plan(&timeline, &indexes, &selection)).await?;
+            let is_wanted =
+                |track: &&Track| track.role == Role::Subtitles && self.terms.media.contains(&Medium::Text);
+            for track in self.timeline.tracks.iter().filter(is_wanted) {
+                let _place = Disk::place_among(&self.caches.reading_extras).await?;
+                let cues = extras::cues(replicas, &self.playable, track, self.selection()).await?;
+                let track = track.clone();
+                mp4 = Turn::default().compute(move || mp4.with_subtitles(&track, &cues()?)).await?;
+            }
             let tracks = mp4.lanes().iter().map(|lane| TrackPlan::of_lane(lane, |id| self.info(id)).into());
             Ok(Arc::new(Movie { tracks: tracks.collect(), mp4 }))
         });

@@ -2,3 +2,4 @@
 
 pub(crate) mod problems;
 pub(crate) mod queue;
+mod version;

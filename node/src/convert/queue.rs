@@ -16,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::problems::{abandoned, scratch_problem};
+use super::version::VersionCheck;
 use crate::config::{Converting, StartError};
 
 /// What is left free for the catalog and whatever else shares the file system: this, or a twentieth of it.
@@ -26,9 +27,11 @@ const ROOM_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 pub(crate) struct ConversionQueue {
     pub converter: Converter,
+    pub version: VersionCheck,
     scratch: PathBuf,
     places: Arc<Semaphore>,
     quick_places: Arc<Semaphore>,
+    background_places: Arc<Semaphore>,
     /// For those that wait for one of `places`.
     queue: Semaphore,
     runtime: Handle,
@@ -67,14 +70,17 @@ impl ConversionQueue {
             let gauge = IntGauge::new(name, help)?;
             registry.register(Box::new(gauge.clone())).map(|()| gauge)
         };
+        let converter = Converter {
+            ffmpeg: settings.ffmpeg.clone(),
+            ffprobe: settings.ffmpeg.with_file_name("ffprobe"),
+            memory_bytes_max: settings.memory_bytes,
+            time_per_media_second: settings.time_per_media_second,
+            ..Converter::default()
+        };
         Ok(Self {
-            converter: Converter {
-                ffmpeg: settings.ffmpeg.clone(),
-                ffprobe: settings.ffmpeg.with_file_name("ffprobe"),
-                memory_bytes_max: settings.memory_bytes,
-                time_per_media_second: settings.time_per_media_second,
-                ..Converter::default()
-            },
+            version: VersionCheck::start(converter.clone()),
+            converter,
+            background_places: Semaphore::new(1).into(),
             scratch,
             places: Semaphore::new(settings.jobs).into(),
             quick_places: Semaphore::new(settings.jobs).into(),
@@ -115,6 +121,24 @@ impl ConversionQueue {
     ) -> Result<ConversionSlot, Problem> {
         let places = if quick { &self.quick_places } else { &self.places };
         let _queued = (!quick).then(|| self.queue.try_acquire()).transpose().map_err(|_| queue_full())?;
+        self.take_place(places, folder, cancel)
+    }
+
+    /// A turn for work that nobody waits for. It has a place of its own, so that no upload queues behind it.
+    pub fn background_slot(
+        &self,
+        folder: Folder,
+        cancel: &CancellationToken,
+    ) -> Result<ConversionSlot, Problem> {
+        self.take_place(&self.background_places, folder, cancel)
+    }
+
+    fn take_place(
+        &self,
+        places: &Arc<Semaphore>,
+        folder: Folder,
+        cancel: &CancellationToken,
+    ) -> Result<ConversionSlot, Problem> {
         self.waiting.inc();
         let place = self.runtime.block_on(cancel.run_until_cancelled(places.clone().acquire_owned()));
         self.waiting.dec();

@@ -91,7 +91,8 @@ impl Job {
     ) -> Result<IngestedFile, Failure> {
         let (file, _reading) =
             self.read_whole(body, (SUBTITLE_FILE_BYTES_MAX, "a subtitle file"), text::parsing_bytes)?;
-        let parsed = text::parse(&file, options.encoding.as_deref()).map_err(text_problem)?;
+        let parsed = text::parse_in_language(&file, options.encoding.as_deref(), options.language.as_deref())
+            .map_err(text_problem)?;
         let file = if self.keep == Keep::Nothing {
             drop(file);
             Vec::new()

@@ -7,8 +7,10 @@ use std::thread;
 
 use bytes::Bytes;
 use ropewalk_api::internal::{Conversion, Ingested};
-use ropewalk_api::{JobStage, Ladder};
-use ropewalk_media::convert::{self, Container, Converted, Extras, Options, Rendition, SNIFF_BYTES};
+use ropewalk_api::{JobStage, Ladder, ProblemKind};
+use ropewalk_media::convert::checks::{self, OPENING_BYTES, ShapeWatch};
+use ropewalk_media::convert::{self, Converted, Extras, Options, Rendition, SNIFF_BYTES};
+use ropewalk_media::demux::Movie;
 use ropewalk_media::{Error, ReadAt, tags};
 use ropewalk_rope::strand::StrandIndex;
 use ropewalk_rope::{Track, TrackId};
@@ -24,6 +26,8 @@ use crate::convert::problems::{conversion_problem, scratch_problem};
 const ROOM_STEP_BYTES: u64 = 16 << 20;
 /// Sound up to this size is worth a copy to the scratch directory, to look for cover art.
 const COVERED_BYTES_MAX: u64 = 256 << 20;
+/// How far past its index a file is read into memory, to see its first frame.
+const PEEK_BYTES_MAX: usize = 256 << 10;
 
 /// How an upload is taken in.
 enum Method<'a> {
@@ -43,6 +47,11 @@ impl Job {
                 Ok(Some(movie)) => {
                     *self.tags.lock() = tags::of_mp4(&mut body.peek(0)?);
                     body.expect(movie.end_bytes(), size_bytes)?;
+                    if may_change_shape(&movie, &mut body)? {
+                        // It is then converted, for which all of it must still be there.
+                        drop(movie);
+                        return self.take_whole(Spool::fill(self, &mut body, claim)?, wanted);
+                    }
                     self.method(Ok((movie, claim)), wanted)?
                 }
                 // The file has to be kept until its index can be read, which costs a write and a read more.
@@ -56,7 +65,11 @@ impl Job {
             false => Method::Convert,
         };
         match method {
-            Method::Straight(movie) => self.store_straight(movie, &mut body, wanted),
+            Method::Straight(movie) => self.store_straight(movie, &mut body, wanted)?.ok_or_else(|| {
+                let cause = "its picture changes shape part-way, so it must be converted; send it again as a \
+                             resumable upload, as `ropewalk upload` does";
+                ProblemKind::UnsupportedMedia.because(cause).into()
+            }),
             method => self.convert(method, size_bytes, || Ok(body.next()?), wanted),
         }
     }
@@ -76,9 +89,13 @@ impl Job {
             }
             false => Method::Convert,
         };
-        if let Method::Straight(movie) = method {
-            return self.store_straight(movie, &mut file, wanted);
-        }
+        let method = match method {
+            Method::Straight(movie) => match self.store_straight(movie, &mut file, wanted)? {
+                Some(ingested) => return Ok(ingested),
+                None => Method::Convert,
+            },
+            method => method,
+        };
         let mut rest = 0..size_bytes;
         let next = move || {
             let bytes = (!rest.is_empty()).then(|| file.some_of(rest.clone())).transpose()?;
@@ -96,15 +113,15 @@ impl Job {
             Err(error) if convert::can_mend(&error) => return Ok(Method::Convert),
             read => read?,
         };
-        let unplayable = convert::needs_rendition(movie.tracks.iter().map(|track| &track.format))
-            || movie.tracks.iter().any(convert::may_be_interlaced);
+        let unplayable = movie.tracks.iter().any(checks::may_need_rendition);
+        let is_faulty = movie.tracks.iter().any(checks::must_be_converted);
         let has_picture = convert::main_picture(&movie).is_some();
         let is_small = |size_bytes| {
             size_bytes <= COVERED_BYTES_MAX
                 && self.conversions.folder().is_ok_and(|folder| folder.check_room(2 * size_bytes).is_ok())
         };
         let has_ladder = has_picture && wanted.ladder != Ladder::None;
-        Ok(if (wanted.renditions && unplayable) || has_ladder || wanted.silence.is_some() {
+        Ok(if is_faulty || (wanted.renditions && unplayable) || has_ladder || wanted.silence.is_some() {
             Method::Convert
         } else if !has_picture && wanted.images && self.request.size_bytes.is_some_and(is_small) {
             Method::CoverArtOnly
@@ -113,22 +130,32 @@ impl Job {
         })
     }
 
+    /// `None` if its picture turns out to change shape. Nothing is stored then.
     fn store_straight(
         &self,
-        (movie, _claim): Claimed,
+        (mut movie, _claim): Claimed,
         source: &mut impl Source,
         wanted: &Conversion,
-    ) -> Result<Ingested, Failure> {
+    ) -> Result<Option<Ingested>, Failure> {
+        let filled = fill_gaps(&mut movie);
+        let mut watches: Vec<_> = movie.tracks.iter().map(ShapeWatch::new).collect();
         let mut collector =
             if wanted.images { KeyframeCollector::new(&self.conversions, &movie) } else { None };
-        let observe = |track, bytes: &[u8]| collector.iter_mut().for_each(|it| it.take(track, bytes));
+        let observe = |track: usize, bytes: &[u8]| {
+            collector.iter_mut().for_each(|it| it.take(track, bytes));
+            watches[track].iter_mut().for_each(|it| it.take(bytes));
+        };
         let split = self.split((movie.tracks, Silences::new()), 0, source, |_, _| (), observe)?;
+        if watches.iter().flatten().any(ShapeWatch::has_changed) {
+            return self.discard(split).map(|()| None);
+        }
         // ffmpeg makes the images while the disk syncs.
-        let (strands, extras) = thread::scope(|scope| {
+        let (strands, mut extras) = thread::scope(|scope| {
             let making = collector.map(|it| scope.spawn(|| it.finish(&self.conversions, &self.cancel)));
             (self.publish(split), making.and_then(|thread| thread.join().ok()).unwrap_or_default())
         });
-        self.add_extras(strands?, movie.text, extras, movie.left_out)
+        extras.notes.extend(filled);
+        self.add_extras(strands?, movie.text, extras, movie.left_out).map(Some)
     }
 
     /// Copies the file that `next` gives to the scratch directory, and stores what ffmpeg makes of it.
@@ -216,7 +243,29 @@ impl Job {
 }
 
 pub(super) fn is_mp4(head: &[u8]) -> Result<bool, Failure> {
-    Ok(convert::sniff(head).map_err(conversion_problem)? == Container::Mp4)
+    Ok(checks::is_mp4(head).map_err(conversion_problem)?)
+}
+
+/// Whether a picture of `movie` is of a kind that can change shape unannounced, as far as the file's opening shows.
+fn may_change_shape(movie: &Movie, body: &mut Arriving) -> Result<bool, Failure> {
+    let reach_bytes = body.peek(0)?.len() + PEEK_BYTES_MAX;
+    for track in &movie.tracks {
+        let Some((watch, run)) = ShapeWatch::new(track).zip(track.runs.first()) else { continue };
+        let (start, end) = (run.start as usize, (run.start as usize).saturating_add(OPENING_BYTES));
+        if end > reach_bytes {
+            return Ok(true);
+        }
+        let head = body.peek(end)?;
+        if watch.may_change(head.get(start..end.min(head.len())).unwrap_or_default()) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// Gives a sentence for each track that had gaps.
+fn fill_gaps(movie: &mut Movie) -> Vec<String> {
+    (1..).zip(&mut movie.tracks).filter_map(|(number, track)| checks::fill_gaps(track, number)).collect()
 }
 
 /// An MP4 that can be stored as it is does not need ffmpeg to be there, nor to find its cover art.
@@ -226,10 +275,11 @@ fn as_uploaded(path: &Path, error: convert::Error, method: &Method) -> Result<Co
         (convert::Error::Cancelled, _) | (_, Method::Convert) => None,
         _ => Some("any cover art"),
     };
-    let Some((what, movie)) = what.and_then(|what| Some((what, convert::read_movie(path).ok()?))) else {
+    let Some((what, mut movie)) = what.and_then(|what| Some((what, convert::read_movie(path).ok()?))) else {
         return Err(conversion_problem(error).into());
     };
-    let extras = Extras { notes: vec![error.as_note(what)], ..Extras::default() };
+    let notes = [error.as_note(what)].into_iter().chain(fill_gaps(&mut movie)).collect();
+    let extras = Extras { notes, ..Extras::default() };
     Ok(Converted { path: path.into(), movie, extras })
 }
 

@@ -1,7 +1,7 @@
-//! A bitrate ladder for a track that is stored already, made from the MP4 that a player gets of it.
+//! A bitrate ladder or a fallback for a track that is stored already, made from the MP4 that a player gets of it.
 
-use ropewalk_api::JobStage;
 use ropewalk_api::internal::{Conversion, Ingested, StoredLadder};
+use ropewalk_api::{JobStage, Ladder};
 use ropewalk_media::convert::{self, Extras};
 use ropewalk_media::demux::Edit;
 use ropewalk_rope::{Piece, Track};
@@ -14,13 +14,17 @@ use crate::convert::problems::conversion_problem;
 use crate::derive::{Deriver, Sources};
 
 impl Job {
+    /// With no steps, it makes the fallback.
     pub(crate) fn make_ladder(&self, deriver: &Deriver, request: &StoredLadder) -> Result<Ingested, Failure> {
         let StoredLadder { track, ladder, sources, holders } = request;
         drop(self.place.lock().take());
         self.report(JobStage::Waiting, 0.0);
-        let folder = self.conversions.folder()?;
+        let (folder, is_fallback) = (self.conversions.folder()?, *ladder == Ladder::None);
         folder.check_room(sources.iter().map(|it| it.info.sections.blocks_bytes).sum())?;
-        let slot = self.conversions.slot_in(folder, false, &self.cancel)?;
+        let slot = match is_fallback {
+            true => self.conversions.background_slot(folder, &self.cancel)?,
+            false => self.conversions.slot_in(folder, false, &self.cancel)?,
+        };
         let progress = |share| self.report(JobStage::Converting, share);
         progress(0.0);
 
@@ -31,7 +35,12 @@ impl Job {
         Sources::new(deriver, &self.cancel, sources, holders)?.write_mp4(played, &path)?;
         let wanted = options(&Conversion { ladder: ladder.clone(), ..Conversion::default() });
         let made = slot.run(&self.cancel, &progress, |converter, control| {
-            converter.extras(&path, &convert::read_movie(&path)?, &wanted, control)
+            let movie = convert::read_movie(&path)?;
+            if is_fallback {
+                converter.fallback(&path, &movie, control)
+            } else {
+                converter.extras(&path, &movie, &wanted, control)
+            }
         });
         let mut extras: Extras = made.map_err(conversion_problem)?;
 

@@ -69,6 +69,12 @@ impl Job {
         Ok(Split(indexes.into_iter().zip(drafts).collect()))
     }
 
+    /// Makes room for other strands under the same ids.
+    pub(crate) fn discard(&self, Split(strands): Split) -> Result<(), Failure> {
+        let ids = strands.into_iter().map(|(index, _)| index.description.id).collect();
+        Ok(tokio::runtime::Handle::current().block_on(self.disk.remove_strands(ids)).map(drop)?)
+    }
+
     pub(crate) fn publish(&self, Split(strands): Split) -> Result<Vec<StrandIndex>, Failure> {
         self.check_cancelled()?;
         self.disk

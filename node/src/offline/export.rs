@@ -168,7 +168,7 @@ fn label(track: &Track) -> String {
     let language = track
         .language
         .iter()
-        .filter(|code| code.len() < 16 && code.chars().all(|c| c.is_ascii_alphanumeric() || c == '-'));
+        .filter(|code| code.len() < 40 && code.chars().all(|c| c.is_ascii_alphanumeric() || c == '-'));
     language.fold(kind.to_lowercase(), |kind, code| format!("{kind}-{code}"))
 }
 

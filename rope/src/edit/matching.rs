@@ -2,10 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use isolang::Language;
-
 use super::{Error, Strands, fits, group_of};
-use crate::{Format, Track, TrackId};
+use crate::{Format, Track, TrackId, browsers, language};
 
 /// What becomes of the tracks of both.
 #[derive(Default)]
@@ -26,9 +24,10 @@ pub(super) fn pair<'a>(
     theirs: &[&'a Track],
     strands: &Strands,
 ) -> Result<Matched<'a>, Error> {
-    let rules: [fn(&Track, &Track) -> bool; 3] = [
+    let rules: [fn(&Track, &Track) -> bool; 4] = [
         |own, other| language(own) == language(other) && own.name == other.name,
         |own, other| language(own) == language(other),
+        |own, other| own.medium.is_continuous() && spoken(own) == spoken(other),
         |own, other| language(own).is_none() || language(other).is_none(),
     ];
     let is_alike = |own: &Track, other: &Track| (own.medium, own.role) == (other.medium, other.role);
@@ -56,10 +55,15 @@ pub(super) fn pair<'a>(
             let (Some(format), Some(original)) = (strands.format_of(track)?, strands.format_of(own)?) else {
                 continue;
             };
+            // Most browsers play nothing without a stand-in. Any other rendition can be made again later.
+            let is_needed = track.id == own.id
+                || (browsers::needs_rendition(original) && browsers::is_full_size(format, original));
             match nearest(track, format, &offered, strands)? {
-                // A rung of a ladder is a convenience; a rendition in another codec is what some players need.
-                None if track.id != own.id && fits(original, format) => matched.dropped.push(track.id),
-                found => _ = matched.partners.insert(track.id, found.unwrap_or(other)),
+                Some((found, theirs)) if is_needed || is_near_in_size(format, theirs) => {
+                    matched.partners.insert(track.id, found);
+                }
+                None if is_needed => _ = matched.partners.insert(track.id, other),
+                _ => matched.dropped.push(track.id),
             }
         }
     }
@@ -77,14 +81,12 @@ fn originals<'a>(tracks: &[&'a Track]) -> Vec<&'a Track> {
 
 /// Of the `offered` tracks that fit `format`: the best for an original, and the nearest in size for a
 /// rendition.
-fn nearest<'a>(
+fn nearest<'a, 's>(
     track: &Track,
     format: &Format,
     offered: &[&'a Track],
-    strands: &Strands,
-) -> Result<Option<&'a Track>, Error> {
-    let pixels =
-        |format: &Format| format.picture.map_or(0, |size| i64::from(size.width) * i64::from(size.height));
+    strands: &'s Strands,
+) -> Result<Option<(&'a Track, &'s Format)>, Error> {
     let mut ranked = Vec::new();
     for &other in offered {
         if let Some(theirs) = strands.format_of(other)?.filter(|theirs| fits(format, theirs)) {
@@ -93,15 +95,29 @@ fn nearest<'a>(
                 None => (is_rendition.into(), -pixels(theirs)),
                 Some(_) => ((pixels(theirs) - pixels(format)).abs(), (!is_rendition).into()),
             };
-            ranked.push((rank, other));
+            ranked.push((rank, (other, theirs)));
         }
     }
     Ok(ranked.into_iter().min_by_key(|&(rank, _)| rank).map(|(_, other)| other))
 }
 
-/// A track's language in one spelling: files have three letters, and people write two.
+fn pixels(format: &Format) -> i64 {
+    format.picture.map_or(0, |size| i64::from(size.width) * i64::from(size.height))
+}
+
+/// A step of a ladder that took a much larger picture would no longer be the step that it is offered as.
+fn is_near_in_size(step: &Format, other: &Format) -> bool {
+    3 * pixels(step).max(pixels(other)) <= 4 * pixels(step).min(pixels(other))
+}
+
+/// A track's language and characteristics in one spelling: files have three letters, and people write two.
 fn language(track: &Track) -> Option<String> {
-    let code = track.language.as_deref()?.to_ascii_lowercase();
-    let short = Language::from_639_3(&code).and_then(|language| language.to_639_1());
-    short.map(str::to_owned).or(Some(code)).filter(|code| code != "und")
+    let tag = track.language.as_deref()?;
+    let marked = || tag.contains("-x-").then(|| tag.into());
+    language::shortest(tag).or_else(marked).map(|tag| tag.to_ascii_lowercase())
+}
+
+/// The same without its region and characteristics.
+fn spoken(track: &Track) -> Option<String> {
+    language(track)?.split('-').next().map(Into::into)
 }

@@ -10,6 +10,7 @@ mod pieces;
 mod seams;
 mod snap;
 mod strands;
+mod tidy;
 
 use std::ops::Range;
 
@@ -19,7 +20,8 @@ use self::pieces::Pieces;
 pub use self::seams::{Reason, Recode, recodes, substitute};
 use self::snap::Cutter;
 pub use self::strands::Strands;
-use crate::{Medium, Role, RopeTime, StrandId, TRACKS_MAX, Ticks, Timeline, Track, TrackId};
+use self::tidy::{check, remove_copies, tidy};
+use crate::{Medium, Role, RopeTime, StrandId, Ticks, Timeline, Track, TrackId};
 
 /// The most pieces in a track.
 pub const PIECES_MAX: usize = 50_000;
@@ -169,11 +171,12 @@ pub fn apply(base: &Timeline, edit: &Edit, strands: &Strands) -> Result<Edited, 
     let clip = clip.transpose()?;
     let cuts = cutter.finish()?;
 
-    let (mut tracks, dropped) = match edit.operation {
+    let (mut tracks, mut dropped) = match edit.operation {
         Operation::Substring { .. } => (substring(base, &scope, &taken_out, strands)?, Vec::new()),
         _ => splice(base, &scope, &taken_out, clip, strands)?,
     };
     tidy(&mut tracks);
+    dropped.extend(remove_copies(&mut tracks));
     let timeline = Timeline { tracks };
     check(&timeline, with.is_some())?;
     Ok(Edited { timeline, cuts, dropped })
@@ -188,6 +191,8 @@ struct Scope<'a> {
     is_whole: bool,
     /// Whether it has the main picture, which the sprite and a generated poster were made from.
     has_picture: bool,
+    /// Whether a clip takes the place of a stretch, which the tracks that were not named then keep.
+    replaces: bool,
 }
 
 impl<'a> Scope<'a> {
@@ -199,7 +204,8 @@ impl<'a> Scope<'a> {
                 .ok_or_else(|| invalid("tracks", format!("names track {}, which the title lacks", id.0)))
         };
         let groups = edit.tracks.iter().map(group).collect::<Result<_, _>>()?;
-        let mut this = Self { media: &edit.media, groups, is_whole: false, has_picture: false };
+        let replaces = matches!(edit.operation, Operation::Replace { .. });
+        let mut this = Self { media: &edit.media, groups, is_whole: false, has_picture: false, replaces };
         let mut continuous = base.tracks.iter().filter(|track| track.medium.is_continuous());
         this.is_whole = continuous.all(|track| this.names(track));
         this.has_picture = main_picture(base).is_some_and(|track| this.names(track));
@@ -240,6 +246,11 @@ impl<'a> Scope<'a> {
         } else {
             track.role != Role::Poster && (self.is_whole || self.names(track))
         }
+    }
+
+    /// Whether this track of the rope keeps what it has in the stretch, and only moves with what follows.
+    fn spares(&self, track: &Track) -> bool {
+        self.replaces && self.moves(track) && !self.names(track) && !shows_frames(track)
     }
 
     /// Whether this track of the clip is used.
@@ -304,7 +315,8 @@ fn splice(
     let their_picture = clip.as_ref().and_then(|&(with, _)| main_picture(with));
     let (theirs, wanted) =
         clip.map_or((&[][..], RopeTime::ZERO..RopeTime::ZERO), |(with, time)| (&with.tracks, time));
-    let ours: Vec<_> = base.tracks.iter().filter(|track| scope.moves(track)).collect();
+    let ours: Vec<_> =
+        base.tracks.iter().filter(|track| scope.moves(track) && !scope.spares(track)).collect();
     let usable = theirs.iter().filter(|track| track.role != Role::Poster && scope.takes(track));
     let mut usable: Vec<_> = usable.collect();
     let mut matched = matching::pair(&ours, &usable, strands)?;
@@ -329,10 +341,22 @@ fn splice(
         Ok(pieces.into_track(label))
     };
 
+    let spared = |track: &Track| {
+        let mut pieces = Pieces::new(strands);
+        pieces.add(&track.pieces, &(RopeTime::ZERO..taken_out.end.min(resumes)))?;
+        pieces.pad_to(resumes);
+        pieces.add(&track.pieces, &(taken_out.end..end))?;
+        Ok(pieces.into_track(track))
+    };
+
     let mut tracks = Vec::new();
     for track in base.tracks.iter().filter(|track| !matched.dropped.contains(&track.id)) {
         let other = matched.partners.get(&track.id).map_or(&[][..], |other| &other.pieces);
-        tracks.push(if scope.moves(track) { joined(track, &track.pieces, other)? } else { track.clone() });
+        tracks.push(match (scope.moves(track), scope.spares(track)) {
+            (true, false) => joined(track, &track.pieces, other)?,
+            (true, true) if taken_out.end < end => spared(track)?,
+            _ => track.clone(),
+        });
     }
     let first_id = base.tracks.iter().map(|track| track.id.0).max().unwrap_or(0) + 1;
     let added = if scope.may_add() { &matched.unmatched[..] } else { &[] };
@@ -356,37 +380,6 @@ fn splice(
         }
     }
     Ok((tracks, matched.dropped))
-}
-
-/// Removes tracks with nothing left. A rendition that outlives its original takes its place.
-fn tidy(tracks: &mut Vec<Track>) {
-    let emptied: Vec<_> = tracks.extract_if(.., |track| track.pieces.is_empty()).collect();
-    if tracks.iter().all(|track| track.medium != Medium::Video) {
-        tracks.retain(|track| !shows_frames(track));
-    }
-    for gone in emptied {
-        let mut orphans = tracks.iter_mut().filter(|track| track.rendition_of == Some(gone.id));
-        if let Some(heir) = orphans.next() {
-            (heir.rendition_of, heir.default) = (None, gone.default);
-            orphans.for_each(|track| track.rendition_of = Some(heir.id));
-        }
-    }
-}
-
-fn check(timeline: &Timeline, has_clip: bool) -> Result<(), Error> {
-    let field = if has_clip { "with" } else { "end_s" };
-    let past = |limit: String| Err(invalid(field, format!("would give the title over {limit}; split it")));
-    if timeline.duration() == RopeTime::ZERO {
-        Err(invalid(field, "leaves no video or audio; choose another stretch, or delete the title"))
-    } else if timeline.tracks.len() > TRACKS_MAX {
-        past(format!("{TRACKS_MAX} tracks"))
-    } else if timeline.tracks.iter().any(|track| track.pieces.len() > PIECES_MAX) {
-        past(format!("{PIECES_MAX} pieces in a track"))
-    } else if timeline.duration().0 > DURATION_HOURS_MAX * 3600 * RopeTime::SECOND.0 {
-        past(format!("{DURATION_HOURS_MAX} hours"))
-    } else {
-        Ok(())
-    }
 }
 
 #[cfg(test)]

@@ -17,7 +17,7 @@ const FORMATS: [(&str, u32); 8] = [
     ("wvtt", 0),
     ("hvc1.1.6.L93", 720),
     ("jpeg", 90),
-    ("avc1.42001e", 240),
+    ("avc1.42001e", 336),
     ("opus", 0),
 ];
 
@@ -285,7 +285,8 @@ fn a_rendition_takes_the_nearest_track_or_is_dropped() {
         timeline
     };
     let base = ladder(0, &[0, 1]);
-    assert_eq!(sources(&concat(&base, &ladder(1, &[0])).timeline), [[(0, 0), (0, 1)], [(1, 0), (0, 1)]]);
+    // A step that took the full picture would no longer be lighter.
+    assert_eq!(sources(&concat(&base, &ladder(1, &[0])).timeline), [[(0, 0), (0, 1)]]);
     assert_eq!(
         sources(&concat(&base, &ladder(1, &[4, 6, 0])).timeline),
         [[(0, 0), (0, 1)], [(1, 0), (6, 1)]]

@@ -8,8 +8,8 @@ use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use ropewalk_api::internal::ByteStream;
+use ropewalk_media::convert::piped::{self, Found};
 use ropewalk_media::live;
-use serde::Deserialize;
 use tokio::io::AsyncWriteExt;
 use tokio::process::{Child, Command};
 use tokio::signal::unix::{SignalKind, signal};
@@ -20,26 +20,9 @@ const CHUNK_BYTES: usize = 256 << 10;
 const OPENING_BYTES_MAX: usize = 64 << 20;
 /// After Ctrl-C, how long the program that feeds this one gets to send its last frames.
 const FAREWELL: Duration = Duration::from_secs(2);
-const AUDIO_BPS: u64 = 128_000;
-/// It reads only its pipe, whatever the stream refers to.
-const READING: &str = "-v error -protocol_whitelist pipe -analyzeduration 1M";
 
 /// The ffmpeg that converts the stream.
 pub struct Converter(Child);
-
-#[derive(Deserialize)]
-struct Probe {
-    streams: Vec<Track>,
-}
-
-#[derive(Deserialize)]
-struct Track {
-    index: u32,
-    #[serde(default)]
-    codec_type: String,
-    #[serde(default)]
-    codec_name: String,
-}
 
 pub async fn open(bitrate_bps: u64) -> Result<(ByteStream, Option<Converter>)> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
@@ -67,7 +50,7 @@ pub async fn open(bitrate_bps: u64) -> Result<(ByteStream, Option<Converter>)> {
     let Some(tracks) = tracks else { return Ok((whole, None)) };
 
     let mut ffmpeg =
-        start("ffmpeg", &format!("{READING} -i pipe:0 {} -f mpegts pipe:1", codecs(&tracks, bitrate_bps)?))?;
+        start("ffmpeg", &tracks.arguments(bitrate_bps).context("the stream holds no video or audio")?)?;
     let (mut input, output) = ffmpeg.stdin.take().zip(ffmpeg.stdout.take()).context("ffmpeg has no pipes")?;
     // If ffmpeg stops reading, its exit says why.
     tokio::spawn(async move { tokio::io::copy_buf(&mut StreamReader::new(whole), &mut input).await });
@@ -93,9 +76,11 @@ fn start(program: &str, arguments: &str) -> Result<Child> {
 }
 
 /// Shows ffprobe the stream until it has seen enough, and adds what that took to `opening`.
-async fn probe(opening: &mut Vec<u8>, rest: &mut ByteStream) -> Result<Vec<Track>> {
-    let entries = "-show_entries stream=index,codec_type,codec_name -of json";
-    let mut ffprobe = start("ffprobe", &format!("{READING} {entries} pipe:0"))?;
+async fn probe(opening: &mut Vec<u8>, rest: &mut ByteStream) -> Result<Found> {
+    let printed = start("ffmpeg", "-version")?.wait_with_output().await?.stdout;
+    piped::check_version(piped::named_version(&String::from_utf8_lossy(&printed)).as_deref())
+        .context("the stream must be converted, and ffmpeg is too old")?;
+    let mut ffprobe = start("ffprobe", &piped::probe_arguments())?;
     let mut input = ffprobe.stdin.take().context("ffprobe has no pipe")?;
     let feeding = async move {
         input.write_all(opening).await?;
@@ -116,33 +101,10 @@ async fn probe(opening: &mut Vec<u8>, rest: &mut ByteStream) -> Result<Vec<Track
         Some(output) => output?,
         None => exit.await?,
     };
-    match serde_json::from_slice::<Probe>(&output.stdout) {
-        Ok(probe) if output.status.success() => Ok(probe.streams),
+    match serde_json::from_slice(&output.stdout) {
+        Ok(found) if output.status.success() => Ok(found),
         _ => bail!(
             "standard input is no stream that ffmpeg knows; pipe in one such as `ffmpeg ... -f mpegts -` makes"
         ),
     }
-}
-
-/// The first picture and the soundtracks, each copied if browsers play it.
-fn codecs(tracks: &[Track], bitrate_bps: u64) -> Result<String> {
-    let of = |kind: &'static str| tracks.iter().filter(move |track| track.codec_type == kind);
-    let kept: Vec<_> = of("video").take(1).chain(of("audio")).take(live::TRACKS_MAX).collect();
-    ensure!(!kept.is_empty(), "the stream holds no video or audio");
-    // The rest of the rate is for the container and for bursts.
-    let video_bps =
-        (bitrate_bps / 5 * 4).saturating_sub(AUDIO_BPS * of("audio").count() as u64).max(bitrate_bps / 4);
-    let options = kept.iter().enumerate().map(|(place, track)| {
-        let codec = match (track.codec_type.as_str(), track.codec_name.as_str()) {
-            (_, "h264" | "hevc" | "aac" | "mp3") => "copy".into(),
-            ("video", _) => format!(
-                "libx264 -preset veryfast -tune zerolatency -maxrate {video_bps} -bufsize {video_bps} -vsync vfr \
-                 -force_key_frames expr:gte(t,n_forced*2) -pix_fmt yuv420p \
-                 -vf yadif=deint=interlaced,scale=trunc(iw/2)*2:trunc(ih/2)*2"
-            ),
-            _ => format!("aac -b:{place} {AUDIO_BPS} -filter:{place} aformat=channel_layouts=mono|stereo|5.1"),
-        };
-        format!("-map 0:{} -c:{place} {codec}", track.index)
-    });
-    Ok(options.collect::<Vec<_>>().join(" "))
 }

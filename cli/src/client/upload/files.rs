@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use ropewalk_api::SubtitleOptions;
 use ropewalk_api::library::SidecarKind;
-use ropewalk_media::convert::{SNIFF_BYTES, sniff};
+use ropewalk_media::convert::{SNIFF_BYTES, checks};
 use walkdir::WalkDir;
 
 use super::remark;
@@ -70,26 +70,37 @@ pub fn is_media(path: &Path) -> io::Result<bool> {
     // Photographs in HEIF and AVIF open as an MP4 does.
     let is_photograph =
         matches!(head.get(4..12), Some(b"ftypheic" | b"ftypheix" | b"ftypmif1" | b"ftypavif"));
-    Ok(sniff(&head).is_ok() && !is_photograph)
+    Ok(checks::is_mp4(&head).is_ok() && !is_photograph)
 }
 
-/// The subtitles in a folder, by the longest stem of another file that their name starts with.
+/// The subtitles in a folder, by the longest stem of a video or audio file that their name starts with.
 fn sidecars_in(folder: &Path) -> HashMap<String, Vec<Sidecar>> {
     let entries = fs::read_dir(Path::new(".").join(folder)).into_iter().flatten().flatten();
     let paths: BTreeSet<_> = entries.map(|entry| folder.join(entry.file_name())).collect();
-    let (subtitles, others): (Vec<_>, Vec<_>) = paths.iter().partition(|path| is_subtitles(path));
-    let stems: HashSet<_> = others.into_iter().filter_map(|path| stem(path)).collect();
-    let mut sidecars = HashMap::<_, Vec<_>>::new();
+    let (mut subtitles, others): (Vec<_>, Vec<_>) = paths.iter().partition(|path| is_subtitles(path));
+    let mut by_stem = HashMap::<_, Vec<_>>::new();
+    others.into_iter().for_each(|path| by_stem.entry(stem(path)).or_default().push(path));
+    let is_owner = |stem| {
+        by_stem
+            .get(&Some(stem))
+            .is_some_and(|all| all.iter().any(|it| it.is_file() && is_media(it).unwrap_or(true)))
+    };
+    // SRT and WebVTT come first, and so keep the plain label.
+    subtitles.sort_by_key(|path| format_of(path));
+    let mut sidecars = HashMap::<_, Vec<Sidecar>>::new();
     for path in subtitles {
         let name = stem(path).unwrap_or_default();
         let ends = [name.len()].into_iter().chain(name.rmatch_indices('.').map(|(place, _)| place));
-        if let Some((owner, label)) =
-            ends.map(|end| name.split_at(end)).find(|(owner, _)| stems.contains(owner))
-        {
-            sidecars
-                .entry(owner.into())
-                .or_default()
-                .push(Sidecar { path: path.clone(), options: SidecarKind::labelled(label) });
+        if let Some((owner, label)) = ends.map(|end| name.split_at(end)).find(|&(owner, _)| is_owner(owner)) {
+            let (own, mut options) =
+                (sidecars.entry(owner.into()).or_default(), SidecarKind::labelled(label));
+            if own.iter().any(|other| other.options == options) {
+                options = SidecarKind::named_apart(
+                    options,
+                    &path.extension().unwrap_or_default().to_string_lossy(),
+                );
+            }
+            own.push(Sidecar { path: path.clone(), options });
         }
     }
     sidecars
@@ -100,5 +111,11 @@ fn stem(path: &Path) -> Option<&str> {
 }
 
 fn is_subtitles(path: &Path) -> bool {
-    path.extension().is_some_and(|it| it.eq_ignore_ascii_case("srt") || it.eq_ignore_ascii_case("vtt"))
+    format_of(path).is_some()
+}
+
+/// Its place among the formats of subtitles.
+fn format_of(path: &Path) -> Option<usize> {
+    let extension = path.extension()?;
+    SidecarKind::SUBTITLE_EXTENSIONS.iter().position(|it| extension.eq_ignore_ascii_case(it))
 }

@@ -1,7 +1,7 @@
 //! `ropewalk track`: what is added to a rope after its upload.
 
-use std::fs::File;
-use std::io::Read;
+use std::fs::{self, File};
+use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -17,7 +17,7 @@ const READ_BYTES_MAX: u64 = 32 << 20;
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Add an SRT or WebVTT file, in place of subtitles with the same language and name
+    /// Add an SRT, WebVTT, ASS, SSA, TTML or SBV file, in place of subtitles with the same language and name
     Subtitles(Call<Subtitles>),
     /// Add a JPEG or PNG file as a slide
     Slide(Call<Slide>),
@@ -27,6 +27,8 @@ pub enum Command {
     Ladder(Call<Steps>),
     /// Remove subtitles, chapters, images or a rendition
     Rm(Call<Removal>),
+    /// Save subtitles or chapters as a WebVTT file
+    Save(Call<Saving>),
 }
 
 #[derive(Args)]
@@ -80,6 +82,16 @@ pub struct Removal {
     track: u32,
 }
 
+#[derive(Args)]
+pub struct Saving {
+    /// The title, as `ropewalk ls` names it
+    id: RopeId,
+    /// The track's number, as `ropewalk show` gives it
+    track: u32,
+    /// The file to write, which must not exist
+    file: PathBuf,
+}
+
 pub fn run(command: Command) -> Result<()> {
     let show = |server: &Server, rope: Rope| {
         server.print(&rope.into(), |rope| display::rope(rope, server.client.url()))
@@ -109,6 +121,16 @@ pub fn run(command: Command) -> Result<()> {
                 jobs::rope_of(&server.client, jobs::follow(&server.client, job.id).await?).await?.rope,
             )
             .await
+        }),
+        Command::Save(call) => call.run(async |server, Saving { id, track, file }| {
+            let text = server.client.text_track(id, track).await?;
+            let written = File::create_new(&file)
+                .and_then(|mut out| out.write_all(&text).inspect_err(|_| _ = fs::remove_file(&file)));
+            written.with_context(|| format!("cannot write {}", file.display()))?;
+            let path = file.to_string_lossy();
+            server.print(&serde_json::json!({"id": id, "track": track, "path": path}), |_| {
+                display::printable(&path)
+            })
         }),
         Command::Rm(call) => call.run(async |server, Removal { id, track }| {
             show(server, server.client.remove_track(id, track).await?)

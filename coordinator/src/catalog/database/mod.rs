@@ -45,6 +45,7 @@ pub struct Database {
     /// Why it takes no writes until it is opened again.
     failure: Mutex<Option<StoreError>>,
     writes: AtomicU64,
+    pub(super) changes: super::changes::Changes,
 }
 
 impl Database {
@@ -59,8 +60,17 @@ impl Database {
     }
 
     fn with_mark(directory: PathBuf, mark: PathBuf) -> Self {
-        let (open, read_only, rebuilding, failure, writes) = Default::default();
-        Self { directory, open, read_only, rebuilding, mark: MarkFile::new(mark).into(), failure, writes }
+        let (open, read_only, rebuilding, failure, writes, changes) = Default::default();
+        Self {
+            directory,
+            open,
+            read_only,
+            rebuilding,
+            mark: MarkFile::new(mark).into(),
+            failure,
+            writes,
+            changes,
+        }
     }
 
     /// On a full file system it opens for reading, and [`Self::failure`] says so.

@@ -10,7 +10,7 @@ use ropewalk_rope::{CollectionId, RopeId};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    COLLECTIONS_MAX, Collection, Cue, FIELDS_MAX, Item, SIDECARS_MAX, Sidecar, TitleFile, TrashSettings,
+    COLLECTIONS_MAX, Collection, Cue, FIELDS_MAX, Item, LibrarySettings, SIDECARS_MAX, Sidecar, TitleFile,
 };
 use crate::catalog::access::{GroupId, Right, list_sentences};
 use crate::catalog::{Commit, NewRope, Rejection};
@@ -97,7 +97,7 @@ pub enum Command {
     SetSettings {
         patch: SettingsPatch,
         min_replicas: Option<MinReplicas>,
-        trash: TrashSettings,
+        own: LibrarySettings,
     },
     /// Adds some more of the titles from before the search index to it.
     Backfill,
@@ -196,10 +196,8 @@ impl Command {
             | Self::Copy { .. }
             | Self::RemoveSidecar { .. }
             | Self::DiscardOriginals { .. } => "remembering a title's file",
-            Self::Trash { .. }
-            | Self::Restore { .. }
-            | Self::DeleteFromTrash { .. }
-            | Self::SetSettings { .. } => "the trash",
+            Self::Trash { .. } | Self::Restore { .. } | Self::DeleteFromTrash { .. } => "the trash",
+            Self::SetSettings { .. } => "this setting",
             _ => "a collection",
         }
     }

@@ -5,7 +5,7 @@ use ropewalk_api::{Details, TrashUsage};
 use ropewalk_rope::{CollectionId, RopeId};
 
 use super::Collection;
-use super::records::{Counts, Cue, Document, Files, Item, Order, TrashEntry, TrashSettings};
+use super::records::{Counts, Cue, Document, Files, Item, LibrarySettings, Order, TrashEntry};
 use crate::catalog::records::{Key, key};
 
 fn id_of(collection: Option<CollectionId>) -> [u8; 16] {
@@ -60,7 +60,7 @@ pub fn synced(collection: Option<CollectionId>, name: &str) -> Key<RopeId> {
     key(&[b"np", &id_of(collection), names::key(name).as_bytes()])
 }
 
-pub fn trash_settings() -> Key<TrashSettings> {
+pub fn library_settings() -> Key<LibrarySettings> {
     key(&[b"ns"])
 }
 

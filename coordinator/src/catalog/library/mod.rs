@@ -15,8 +15,8 @@ mod tree;
 pub use commands::{CollectionChange, Command, Misfit, NewFile, TitleChange};
 pub use inheritance::Inherited;
 pub use records::{
-    Collection, Cue, Document, Files, Filing, Item, Order, Sidecar, StoredFile, TitleFile, TrashEntry,
-    TrashSettings, Trashed,
+    Collection, Cue, Document, Files, Filing, Item, LibrarySettings, Order, Sidecar, StoredFile, TitleFile,
+    TrashEntry, Trashed,
 };
 pub use search::{Position, Query};
 pub use tree::{Reach, Tree, TreeCache};

@@ -78,9 +78,10 @@ pub struct TrashEntry {
 
 /// What is absent has its default.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct TrashSettings {
+pub struct LibrarySettings {
     pub trash_keep_s: Option<u64>,
     pub delete_to_trash: Option<bool>,
+    pub fallback_renditions: Option<bool>,
 }
 
 /// What an upload asks beyond making a title.

@@ -28,13 +28,21 @@ type Result<T> = std::result::Result<T, StoreError>;
 
 /// What `command` comes to, and the writes that make it so.
 pub fn apply(view: View<'_>, command: Command) -> Result<(Outcome, WriteBatch)> {
+    apply_noting(view, command, |_| ())
+}
+
+/// The same. `note` is told each key that gets a value.
+pub fn apply_noting(view: View<'_>, command: Command, note: impl Fn(&[u8])) -> Result<(Outcome, WriteBatch)> {
     let mut change = Change { view, writes: BTreeMap::new() };
     let outcome = change.run_observed(command)?;
     let mut batch = WriteBatch::default();
     if outcome.is_ok() {
         for (key, value) in change.writes {
             match value {
-                Some(value) => batch.put(key, value),
+                Some(value) => {
+                    note(&key);
+                    batch.put(key, value);
+                }
                 None => batch.delete(key),
             }
         }

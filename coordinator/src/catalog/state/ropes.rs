@@ -60,13 +60,27 @@ impl Change<'_> {
                 let (author, summary) = (rope.access.creator.clone(), rope.summary.clone());
                 (self.enlist(rope)?, author, summary)
             }
-            Target::Version(NewVersion { rope, base, author, summary, created_at }) => {
+            Target::Version(NewVersion {
+                rope,
+                base,
+                author,
+                summary,
+                created_at,
+                renditions,
+                is_equivalent,
+            }) => {
                 let Some(head) = self.view.head(rope)? else { return Ok(Err(Rejection::NoRope)) };
                 if head.version != base {
                     return Ok(Err(Rejection::Superseded));
                 }
                 self.supersede(rope, base, created_at)?;
-                (Head { version: base + 1, updated_at: created_at, ..head }, author, summary)
+                let renditions = renditions.or(head.renditions).filter(|it| *it != Default::default());
+                let equivalent_since = is_equivalent.then_some(head.equivalent_since.unwrap_or(base));
+                (
+                    Head { version: base + 1, updated_at: created_at, renditions, equivalent_since, ..head },
+                    author,
+                    summary,
+                )
             }
         };
         let (number, created_at) = (head.version, head.updated_at);
@@ -80,7 +94,7 @@ impl Change<'_> {
 
     /// Gives a new rope its place in the library.
     fn enlist(&mut self, rope: NewRope) -> Result<Head> {
-        let NewRope { id, title, public, access, created_at, converted, left_out, .. } = rope;
+        let NewRope { id, title, public, access, created_at, converted, left_out, renditions, .. } = rope;
         let totals = self.update(records::totals(), |totals| {
             totals.ropes += 1;
             totals.sequence += 1;
@@ -101,6 +115,8 @@ impl Change<'_> {
             left_out,
             collection: None,
             trashed: None,
+            renditions,
+            equivalent_since: None,
             inherited: Default::default(),
         })
     }

@@ -102,7 +102,15 @@ async fn after_any_changes_the_interests_agree_with_a_recount() {
                             RopeAccess::of(author),
                             "",
                         )),
-                        _ => Target::Version(NewVersion { rope, base, author, summary, created_at }),
+                        _ => Target::Version(NewVersion {
+                            rope,
+                            base,
+                            author,
+                            summary,
+                            created_at,
+                            renditions: None,
+                            is_equivalent: false,
+                        }),
                     };
                     ropes.extend((kind == 6).then(|| target.rope()));
                     let commit = Commit { target, timeline: mixture(&mut random, &known), bundle: None };

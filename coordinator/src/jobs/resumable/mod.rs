@@ -214,7 +214,14 @@ async fn store(service: &Arc<Jobs>, upload: &mut Resumable, task: &Task) -> Resu
                 .uploads
                 .store_file((content, filing.keep()), Some(size_bytes), no_body(), place, &task.progress)
                 .await?;
-            stored.file(upload.rope.clone(), &filing, file, Some(task.receipt.clone())).await?
+            stored
+                .file(
+                    upload.rope.clone(),
+                    (&filing, upload.conversion.renditions),
+                    file,
+                    Some(task.receipt.clone()),
+                )
+                .await?
         }
     };
     if taken.rope != upload.rope.id {

@@ -133,6 +133,7 @@ pub async fn copy_rope(
     let rope = NewRope {
         converted: head.converted,
         left_out: head.left_out,
+        renditions: head.renditions.filter(|it| it.declines_fallback),
         ..access.new_rope(checked_title(title)?, false, UPLOADED)?
     };
     let (id, receipt) = (rope.id, receipt.map(|receipt| Receipt { rope: Some(rope.id), ..receipt }));
@@ -169,8 +170,10 @@ pub async fn put_sidecar(
     check_name("the suffix", &suffix)?;
     shared.catalog.require(FILING).await?;
     type Place = fn(&mut Timeline, Track) -> Result<(), Problem>;
+    let files = files(&shared, change.rope.head.id).await?;
     let (content, place): (_, Place) = match SidecarKind::of(&suffix) {
         Some(SidecarKind::Subtitles(options)) => {
+            let options = own_label(options, &suffix, &files, &change.rope.playable.timeline);
             (Content::Subtitles(checked(options)?), tracks::add_subtitles)
         }
         Some(SidecarKind::Chapters) => (Content::Subtitles(SubtitleOptions::default()), tracks::set_chapters),
@@ -181,12 +184,30 @@ pub async fn put_sidecar(
             );
         }
     };
-    let files = files(&shared, change.rope.head.id).await?;
     let is_kept = files.own.is_some_and(|own| own.file.original.is_some());
     change
         .attach_as(content, Some((suffix, options?.0.modified_ms, is_kept)), retry, file, place)
         .await
         .map(Json)
+}
+
+/// The label that the file with `suffix` had, or else one that takes no other attached file's track.
+fn own_label(options: SubtitleOptions, suffix: &str, files: &Files, timeline: &Timeline) -> SubtitleOptions {
+    let mut is_taken = false;
+    for (other, Sidecar { strand, .. }) in &files.sidecars {
+        let is_its = |track: &&Track| track.intervals().any(|it| it.strand == *strand);
+        let Some(track) = timeline.tracks.iter().find(is_its) else { continue };
+        if names::key(other) == names::key(suffix) {
+            return SubtitleOptions { name: track.name.clone(), ..options };
+        }
+        is_taken |= track.role == Role::Subtitles
+            && (&track.language, &track.name) == (&options.language, &options.name);
+    }
+    if is_taken {
+        SidecarKind::named_apart(options, suffix.rsplit('.').next().unwrap_or(suffix))
+    } else {
+        options
+    }
 }
 
 /// Remove an attached file, and the track that it became

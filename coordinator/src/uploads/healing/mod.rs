@@ -7,7 +7,6 @@
 mod matching;
 
 use futures_util::future::try_join_all;
-use jiff::Timestamp;
 use ropewalk_api::RopeStatus;
 use ropewalk_api::internal::Ingested;
 use ropewalk_api::{Problem, ProblemKind};
@@ -179,8 +178,7 @@ impl Stored<'_> {
                     0 => HEALS.into(),
                     count => format!("{HEALS}, without {count} tracks that the upload lacks"),
                 };
-                let (author, created_at) = (rope.access.creator.clone(), Timestamp::now());
-                let version = NewVersion { rope: id, base: head.version, author, summary, created_at };
+                let version = NewVersion::after(&head, rope.access.creator.clone(), summary);
                 (Target::Version(version), timeline)
             }))
         };

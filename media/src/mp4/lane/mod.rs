@@ -41,7 +41,7 @@ pub struct Lane {
     /// The only sample entry of a spliced lane.
     entry: Vec<u8>,
     /// Whether each keyframe is sent with its parameter sets.
-    is_in_band: bool,
+    pub(crate) is_in_band: bool,
     /// Whether the silence of a gap is sent with the block after it.
     carries_gaps: bool,
     /// Of a spliced lane: the served size of the blocks before each, and of all.

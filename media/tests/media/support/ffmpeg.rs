@@ -98,7 +98,8 @@ pub fn decode(file: &[u8]) -> Vec<Decoded> {
     let mut tracks: Vec<_> =
         streams.map(|facts| Decoded { facts: facts.clone(), frames: Vec::new() }).collect();
 
-    let arguments = "-copyts -i in -map 0:V? -map 0:a? -vsync passthrough -enc_time_base:v -1 -f framemd5 -";
+    let arguments =
+        "-copyts -i in -map 0:V? -map 0:a? -fps_mode passthrough -enc_time_base:v -1 -f framemd5 -";
     for (track, frame) in checksums(directory.path(), arguments) {
         tracks[track].frames.push(frame);
     }
@@ -110,7 +111,7 @@ pub fn decode(file: &[u8]) -> Vec<Decoded> {
 /// Decodes one stream of the file `name`, and keeps the times that the file gives.
 pub fn frames(directory: &Path, name: &str, stream: &str) -> Vec<Frame> {
     let arguments = format!(
-        "-copyts -i {name} -map 0:{stream} -autoscale 0 -vsync passthrough -enc_time_base:v -1 -f framemd5 -"
+        "-copyts -i {name} -map 0:{stream} -autoscale 0 -fps_mode passthrough -enc_time_base:v -1 -f framemd5 -"
     );
     checksums(directory, &arguments).into_iter().map(|(_, frame)| frame).collect()
 }

@@ -53,7 +53,7 @@ pub fn beeps_of(frames: &[(f64, u32)]) -> Vec<f64> {
 /// The time and number of every frame of a file.
 pub fn pictures(folder: &Path, name: &str) -> Vec<(f64, u32)> {
     let output =
-        "-map 0:v:0 -vsync passthrough -enc_time_base:v -1 -vf scale=4:2:flags=neighbor -pix_fmt yuv420p";
+        "-map 0:v:0 -fps_mode passthrough -enc_time_base:v -1 -vf scale=4:2:flags=neighbor -pix_fmt yuv420p";
     let arguments = format!("-y -copyts -i {name} {output} -f rawvideo frames {output} -f framemd5 -");
     let times = ffmpeg::checksums(folder, &arguments);
     let digit = |level: u8| u32::from(level - 16) / 8;

@@ -6,6 +6,9 @@ export interface Version {
   summary: string;
 }
 
+/** The summary of a version that the server made by itself, and that is no edit. */
+const BACKGROUND = "Made renditions in the background";
+
 /** A version to go back to, and the others whose edits that takes back. */
 export interface Target {
   version: number;
@@ -20,6 +23,10 @@ export function targets(versions: Version[], user: string): { undo?: Target; red
   const foreign = new Map<number, Version[]>();
   for (const made of versions.toReversed()) {
     const { version, author, summary } = made;
+    if (summary === BACKGROUND) {
+      foreign.set(version, foreign.get(version - 1) ?? []);
+      continue;
+    }
     const equals = Number(/^Reverted to version (\d+)$/.exec(summary)?.[1]);
     foreign.set(version, [...(foreign.get(equals || version - 1) ?? []), ...(author === user ? [] : [made])]);
     if (author !== user) continue;

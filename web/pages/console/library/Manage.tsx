@@ -127,8 +127,13 @@ function Details({ rope, mayEdit, onDeleted }: { rope: Rope; mayEdit: boolean; o
 }
 
 /** Opens the session here, so that a full server is a message and not a broken download. */
-async function startDownload({ id, title }: Rope): Promise<void> {
-  const { mp4_url } = await answer(api.POST("/api/v1/sessions", { body: { rope: id, original: true } }));
+async function startDownload({ id, title, tracks }: Rope): Promise<void> {
+  const hasSubtitles = tracks.some(({ role }) => role === "subtitles");
+  const { mp4_url } = await answer(
+    api.POST("/api/v1/sessions", {
+      body: { rope: id, original: true, ...(hasSubtitles && { media: ["video", "audio", "text"] }) },
+    }),
+  );
   // A browser saves only from the page's own origin, and any node serves any ticket.
   const own = mp4_url.slice(mp4_url.lastIndexOf("/stream/"));
   const isServed = (await fetch(own, { method: "HEAD" })).ok;

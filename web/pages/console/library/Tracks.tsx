@@ -1,7 +1,7 @@
-import { Trash2 } from "lucide-react";
+import { Download, Trash2 } from "lucide-react";
 import { useId } from "react";
 
-import { answer, api, byId, type Rope, type Schemas } from "../../common/api";
+import { answer, api, byId, extraUrl, type Rope, type Schemas } from "../../common/api";
 import { languageName, parseTime, trackName } from "../../common/format";
 import { useChange } from "../queries";
 import { ask } from "../ui/Dialog";
@@ -11,6 +11,7 @@ import { Poster } from "./Poster";
 import { trackLabel } from "./trackLabel";
 
 const LANGUAGES = "ar bn cs da de el en es fi fr he hi id it ja ko nl no pl pt ru sv tr uk vi zh".split(" ");
+const SUBTITLES = ".srt,.vtt,.ass,.ssa,.ttml,.dfxp,.sbv";
 const IMAGES = "image/jpeg,image/png";
 
 /** The options of a call whose body is a file, which the description can only call a string. */
@@ -88,6 +89,17 @@ export function Tracks({ rope }: { rope: Rope }) {
               <strong>{trackLabel(track)}</strong>
               <span className="muted">{describe(track)}</span>
             </div>
+            {track.medium === "text" && (
+              <a
+                className="button quiet"
+                aria-label={`Save ${trackLabel(track)} ${describe(track)}`}
+                title="Save as WebVTT"
+                href={extraUrl(rope, `t${track.id}.vtt`)}
+                download={`${rope.title}.${track.role === "chapters" ? "chapters" : (track.language ?? track.id)}.vtt`}
+              >
+                <Download />
+              </a>
+            )}
             {(track.role !== "main" || typeof track.rendition_of === "number") && (
               <button
                 className="quiet"
@@ -105,7 +117,7 @@ export function Tracks({ rope }: { rope: Rope }) {
       <Problem error={remove.error} />
       <hr />
       <Form change={subtitles} submit="Add subtitles" inline>
-        <Input label="Subtitles (SRT or WebVTT)" name="file" type="file" accept=".srt,.vtt" required />
+        <Input label="Subtitle file" name="file" type="file" accept={SUBTITLES} required />
         <Input
           label="Language"
           name="language"

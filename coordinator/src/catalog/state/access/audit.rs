@@ -96,8 +96,8 @@ fn sentences(command: &Command) -> Vec<String> {
         }
         Command::Access(command) => command.sentences(),
         Command::Library(command) => match &**command {
-            library::Command::SetSettings { patch, min_replicas, trash } => {
-                let mut set = serde_json::json!(trash);
+            library::Command::SetSettings { patch, min_replicas, own } => {
+                let mut set = serde_json::json!(own);
                 set["min_replicas"] = serde_json::json!(min_replicas);
                 let own = set.as_object().into_iter().flatten().filter(|it| !it.1.is_null());
                 let others = sentences(&Command::UpdateSettings { patch: *patch });

@@ -6,7 +6,7 @@ mod titles;
 mod trash;
 
 use super::{Change, Result};
-use crate::catalog::library::{Command, TrashSettings, keys};
+use crate::catalog::library::{Command, LibrarySettings, keys};
 use crate::catalog::{Outcome, cluster};
 
 /// Leaves with the rejection of a step, if it has one.
@@ -48,14 +48,14 @@ impl Change<'_> {
                 self.delete_collection(id, recursive, by, at)
             }
             Command::Purge => self.purge().map(Ok),
-            Command::SetSettings { patch, min_replicas, trash } => {
+            Command::SetSettings { patch, min_replicas, own } => {
                 min_replicas.inspect(|it| self.put(cluster::min_replicas(), it));
-                self.update(keys::trash_settings(), |old| {
-                    let (trash_keep_s, delete_to_trash) = (
-                        trash.trash_keep_s.or(old.trash_keep_s),
-                        trash.delete_to_trash.or(old.delete_to_trash),
-                    );
-                    *old = TrashSettings { trash_keep_s, delete_to_trash };
+                self.update(keys::library_settings(), |old| {
+                    *old = LibrarySettings {
+                        trash_keep_s: own.trash_keep_s.or(old.trash_keep_s),
+                        delete_to_trash: own.delete_to_trash.or(old.delete_to_trash),
+                        fallback_renditions: own.fallback_renditions.or(old.fallback_renditions),
+                    };
                 })?;
                 self.update_settings(patch).map(Ok)
             }
