@@ -5,13 +5,15 @@ PROFILE = release
 PROMETHEUS_PORT = 9090
 ARGS =
 
-.PHONY: help run demo-cluster test test-faults test-upgrade bench papers dist api-types manual
+.PHONY: help run demo-cluster test test-ffmpeg test-players test-faults test-upgrade bench papers dist api-types manual
 .NOTPARALLEL:
 
 help:
 	@echo 'make run          build and start a server with a demo clip (DATA=, LISTEN=, PROFILE=)'
 	@echo 'make demo-cluster start three members, Prometheus and some viewers (PROMETHEUS_PORT=, PROFILE=)'
 	@echo 'make test         check format, lints and types, and run every test (CHROMIUM=)'
+	@echo 'make test-ffmpeg  convert, edit and record with every major ffmpeg of conda-forge (FFMPEG=paths)'
+	@echo 'make test-players play titles in three browsers, VLC, mpv and GStreamer (ARGS=)'
 	@echo 'make test-faults  partition a cluster between network namespaces, and check its history'
 	@echo 'make test-upgrade upgrade a cluster of release 0.1.0 under load, and roll back (OLD_BINARY=)'
 	@echo 'make bench        compare Ropewalk with nginx (ARGS=--help lists the options)'
@@ -32,6 +34,14 @@ demo-cluster:
 test:
 	@ops/setup.sh test
 	@ops/test.sh
+
+test-ffmpeg:
+	@ops/setup.sh ffmpeg
+	@ops/test-ffmpeg.sh $(FFMPEG)
+
+test-players:
+	@ops/setup.sh players
+	@ops/test-players.sh $(ARGS)
 
 test-faults:
 	@ops/setup.sh faults
