@@ -65,6 +65,9 @@ pub(super) struct Stream {
     pub speed: f64,
     /// For a recorder, the time up to which its booked share of the disk is spent.
     pub written_until_s: f64,
+    /// When its recorder last began a seal, and how far that had fallen behind.
+    pub stored_at_s: Option<f64>,
+    pub store_lag_s: f64,
     pub phase: Phase,
     /// When the phase began.
     pub since_s: f64,
@@ -127,6 +130,8 @@ impl Stream {
             start_s: 0.0,
             read_ahead_s: 0.0,
             lead_s_max: 0.0,
+            stored_at_s: None,
+            store_lag_s: 0.0,
             asking_lead_s_max: 0.0,
             content_s: 0.0,
             is_asking: false,
@@ -234,9 +239,11 @@ impl Stream {
     pub fn ask(&mut self, now_s: f64, lane: usize) {
         self.advance(now_s);
         let (get_s, lead_s) = (self.get_s(), self.get_s() - self.clock_s);
+        // A guarantee is given for a clock that does not jump.
+        let is_watched = |lane: &Lane| lane.guarantee.is_none() && lane.step_s(lane.get) > SEGMENT_S_MIN;
         if lead_s > self.asking_lead_s_max + LEAD_VARIATION_S
             && std::mem::take(&mut self.content_s) > CONTENT_S
-            && self.lanes.get(lane).is_some_and(|lane| lane.step_s(lane.get) > SEGMENT_S_MIN)
+            && self.lanes.get(lane).is_some_and(is_watched)
         {
             // This is the only sign of a seek to the very next segment, after which the player holds nothing.
             (self.clock_s, self.assumed_s) = (get_s, 0.0);

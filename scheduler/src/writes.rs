@@ -12,6 +12,10 @@ use super::{Scheduler, StreamId, Task, TaskId};
 
 /// How long a booked write gives way to reads that are short of slack.
 const PATIENCE_S: f64 = 0.5;
+/// A recorder stores one seal at a time, so waits add up. Once it is this far behind, writes give way no more.
+const LAG_S_MAX: f64 = 1.0;
+/// A recorder whose encoder paused never catches up, so each seal makes up for a little more than a period.
+const LAG_RECOVERY: f64 = 1.05;
 
 /// The booked writes, each with the time at which it came.
 pub(super) type Queue = VecDeque<(f64, TaskId, Task)>;
@@ -23,6 +27,9 @@ impl Scheduler {
         let (now_s, model) = (now.as_secs_f64(), &self.settings.model);
         let Some(stream) = self.streams.get_mut(&id) else { return false };
         let Some(writes) = stream.writes() else { return false };
+        let interval_s = stream.stored_at_s.replace(now_s).map_or(0.0, |last_s| now_s - last_s);
+        stream.store_lag_s =
+            (stream.store_lag_s + interval_s - LAG_RECOVERY * writes.period_s).clamp(0.0, writes.buffer_s());
         // Time that went unused is kept for as long as the recorder's buffer lasts.
         let from_s = stream.written_until_s.max(now_s - writes.buffer_s());
         let until_s = from_s + Writes::store_s(model, bytes, strands) / writes.share(model);
@@ -44,7 +51,9 @@ impl Scheduler {
     pub(super) fn choose_write(&self, now_s: f64, slack_s: f64, guard: &Guard) -> Option<Choice> {
         let (since_s, _, task) = self.writes.front()?;
         let (expected_s, worst_s) = self.task_costs_s(task);
-        let wanted = expected_s <= slack_s || now_s - since_s > PATIENCE_S;
+        let wanted = expected_s <= slack_s
+            || now_s - since_s > PATIENCE_S
+            || self.streams.values().any(|stream| stream.store_lag_s > LAG_S_MAX);
         (wanted && worst_s <= guard.write_slack_s).then_some(Choice::Write)
     }
 }

@@ -88,7 +88,7 @@ fn when_a_third_seek_at_once_the_seeks_wait_and_playback_does_not() {
         |audience: &mut Audience| (audience.has_popular_title, audience.seeking) = (true, Some((0.3, 70.0)));
     let within = |most_s| {
         move |it: Outcome, capacity: f64, _| {
-            it.smooth as f64 >= 1.3 * capacity && it.waiting == 0 && it.seek_p95_s < most_s
+            it.smooth as f64 >= 1.25 * capacity && it.waiting == 0 && it.seek_p95_s < most_s
         }
     };
     check(&files(), (1.67, 60.0, 45.0), seek, within(6.0));
@@ -118,7 +118,7 @@ fn the_stand_by_setting_trades_viewers_for_room_to_seek() {
         (0..60).take_while(admits).count()
     };
     let [all, third, none] = [1.0, 1.0 / 3.0, 0.0].map(admitted);
-    assert!((9..=12).contains(&all) && (26..=33).contains(&third) && none == 60, "{all}, {third} and {none}");
+    assert!((9..=12).contains(&all) && (23..=30).contains(&third) && none == 60, "{all}, {third} and {none}");
 }
 
 #[test]

@@ -55,6 +55,7 @@ fn assert_smooth(world: &SharingWorld) {
 fn a_crowd_thrice_what_the_drive_carries_joins_one_stream_and_the_title_is_read_once() {
     assert!(fill(&mut world().0) <= 11);
     let (mut world, title) = world();
+    world.with_scheduler(|scheduler| scheduler.set_stand_by(0.2));
     crowd(&mut world, title, PLAYER, 33, 1.0);
     world.run(100.0);
     assert_eq!((world.streams(), world.fallen_out()), (1, 0));
