@@ -101,6 +101,11 @@ impl Directory {
                 _ => {}
             }
         }
+        // Opening anything but a file, such as a pipe, could block or wake whoever else has it open.
+        let marker = rustix::fs::statat(&self.root, MARKER, AtFlags::empty());
+        if marker.is_ok_and(|it| !rustix::fs::FileType::from_raw_mode(it.st_mode).is_file()) {
+            return Ok(());
+        }
         // After an error, ext4 stops writing without a change to the mount's flags.
         match rustix::fs::openat(&self.root, MARKER, OFlags::WRONLY | OFlags::CLOEXEC, Mode::empty()) {
             Err(errno @ (Errno::ROFS | Errno::IO)) => Err(errno.into()),
