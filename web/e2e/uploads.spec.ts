@@ -99,7 +99,7 @@ test("a file that is dropped on the subtitles field goes into that field", async
   await signIn(page, server);
   await button(page, "Details of Lecture").click();
   await button(page, "Tracks").click();
-  await drop(page.getByLabel("Subtitles (SRT"), info.outputPath("en.srt"));
-  await expect(page.getByLabel("Subtitles (SRT")).toHaveValue(/en\.srt$/);
+  await drop(page.getByLabel("Subtitle file"), info.outputPath("en.srt"));
+  await expect(page.getByLabel("Subtitle file")).toHaveValue(/en\.srt$/);
   await expect(page.locator(".activity:not(:empty)")).toHaveCount(0);
 });

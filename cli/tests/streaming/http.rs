@@ -13,7 +13,8 @@ use crate::{fetch, header};
 #[test]
 fn every_layout_comes_back_with_the_same_frames() {
     let server = Server::start();
-    let fragmented = media::clip(&format!("{} -movflags frag_keyframe+empty_moov", media::BASE));
+    // With B-frames, ffmpeg would leave a gap after the first packet of sound, which silence then fills.
+    let fragmented = media::clip(&format!("{} -bf 0 -movflags frag_keyframe+empty_moov", media::BASE));
     for source in [media::base(), media::faststart(), fragmented, media::sized(6, 40_000_000)] {
         // With a length and without: the node plans its space differently.
         let chunked: Rope = json(server.try_upload(Body::new(File::open(&source).unwrap())), 201);
