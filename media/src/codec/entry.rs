@@ -49,3 +49,19 @@ fn replace_boxes(entries: &mut [Vec<u8>], kinds: &[&Kind], others: &[u8]) {
         *entry = out.into_bytes();
     }
 }
+
+/// Gives an entry of HEVC the only tag that Apple's players take, and marks its parameter sets as complete
+/// (ISO/IEC 14496-15, 8.3.3.1). `None` if its record is cut short.
+pub(crate) fn make_hvc1(entry: &mut [u8]) -> Option<()> {
+    entry.get_mut(4..8)?.copy_from_slice(b"hvc1");
+    let count =
+        |entry: &[u8], at: usize| Some(usize::from(u16::from_be_bytes(*entry.get(at..)?.first_chunk()?)));
+    let before = children(entry.get(FIXED_BYTES..)?).take_while(|(kind, _)| kind != b"hvcC");
+    let mut at = FIXED_BYTES + before.map(|(_, body)| 8 + body.len()).sum::<usize>() + 8 + 23;
+    for _ in 0..*entry.get(at - 1)? {
+        let list = entry.get_mut(at)?;
+        *list |= if matches!(*list & 0x3f, 32..=34) { 0x80 } else { 0 };
+        at = (0..count(entry, at + 1)?).try_fold(at + 3, |at, _| Some(at + 2 + count(entry, at)?))?;
+    }
+    Some(())
+}

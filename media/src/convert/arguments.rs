@@ -83,8 +83,8 @@ impl Arguments {
             Action::Copy => {
                 self.add(format!("-c:{number} copy"));
                 if stream.codec_name == "hevc" {
-                    // Apple's players take no other tag.
-                    self.add(format!("-tag:{number} hvc1"));
+                    // Under Apple's tag, ffmpeg 8 drops the parameter sets among the frames. It is put on later.
+                    self.add(format!("-tag:{number} hev1"));
                 }
                 return;
             }

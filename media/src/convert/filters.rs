@@ -18,7 +18,8 @@ pub(super) fn sound(stream: &Stream, mix: Mix) -> String {
     let takes_first_two = stream.channels > CHANNELS_MAX || matches!(mix, Mix::Pair(_));
     let first_two = if takes_first_two { "pan=stereo|c0=c0|c1=c1," } else { "" };
     let layouts = match mix {
-        Mix::Same => LAYOUTS.join("|"),
+        // ffmpeg 9 gives 7.1 a number that not every browser knows.
+        Mix::Same => LAYOUTS[..6].join("|"),
         mix => layout(mix.channels(stream)).into(),
     };
     // Once the sample rate has changed, the times that ffmpeg guesses for frames are off by nearly so much.

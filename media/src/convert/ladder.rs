@@ -6,7 +6,7 @@ use ropewalk_rope::{Format, RopeTime, Ticks};
 use super::Ladder;
 use super::keyframes::presentation_times;
 use super::needs::has_long_delay;
-use super::plan::{Action, Encoding, Mix, codec_name, picture_changes, starts_slowly};
+use super::plan::{Action, Encoding, Mix, codec_name, picture_changes, sound_changes, starts_slowly};
 use super::probe::Stream;
 use crate::demux::SourceTrack;
 
@@ -88,7 +88,7 @@ pub(super) fn steps(
 pub(super) fn note(step: Step, stream: &Stream, label: &str) -> String {
     let (target, changes) = match step.action {
         Action::H264(encoding) => ("H.264", picture_changes(stream, encoding)),
-        Action::Aac(Mix::Stereo) => ("AAC", ", in stereo".into()),
+        Action::Aac(mix) => ("AAC", sound_changes(stream, mix)),
         _ => ("AAC", String::new()),
     };
     match step.purpose {

@@ -63,7 +63,7 @@ impl Mix {
 
     pub fn channels(self, stream: &Stream) -> u32 {
         match self {
-            Self::Same if stream.channels <= CHANNELS_MAX => stream.channels,
+            Self::Same if stream.channels <= CHANNELS_MAX => stream.channels.min(6),
             Self::Surround => 6,
             _ => 2,
         }
@@ -238,14 +238,14 @@ pub(super) fn picture_changes(stream: &Stream, encoding: Encoding) -> String {
     changes
 }
 
-fn sound_changes(stream: &Stream, mix: Mix) -> String {
+pub(super) fn sound_changes(stream: &Stream, mix: Mix) -> String {
     match mix {
         _ if stream.channels > CHANNELS_MAX => {
             format!(", keeping the first 2 of its {} channels", stream.channels)
         }
-        Mix::Same => String::new(),
+        Mix::Same if stream.channels <= 6 => String::new(),
         Mix::Stereo => ", in stereo".into(),
-        Mix::Surround => ", in 5.1".into(),
+        Mix::Same | Mix::Surround => ", in 5.1".into(),
         Mix::Pair(right) => format!(", in stereo with audio track {} as its right channel", right + 1),
     }
 }

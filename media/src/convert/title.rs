@@ -17,7 +17,7 @@ use super::probe::{Probe, Stream};
 use super::sniff::Demuxer;
 use super::{Container, Error, Ladder, Options, arguments, matroska};
 use crate::ReadAt;
-use crate::codec::entry::forget_hdr;
+use crate::codec::entry::{forget_hdr, make_hvc1};
 use crate::demux::{self, Movie, SourceTrack};
 
 const FILE_NAME: &str = "title.mp4";
@@ -255,6 +255,10 @@ fn mend(track: &mut SourceTrack, source: &Stream, action: Action, demuxer: Demux
     if let Some((picture, matrix)) = track.format.picture.as_mut().zip(source.matrix()) {
         // Some versions drop it from a picture that they encode.
         picture.matrix = matrix;
+    }
+    if let Some(rest) = track.format.codec.strip_prefix("hev1") {
+        track.format.codec = format!("hvc1{rest}");
+        track.sample_entries.iter_mut().for_each(|entry| _ = make_hvc1(entry));
     }
     match action {
         Action::H264(encoding) if encoding.tone_map => forget_hdr(&mut track.sample_entries),

@@ -263,3 +263,16 @@ fn parameter_sets_tell_what_may_be_interlaced_and_no_damage_to_them_panics() {
         }
     }
 }
+
+#[test]
+fn copied_hevc_has_the_tag_and_the_record_that_apple_asks_for() {
+    let scratch = Scratch::with(&format!("{VIDEO} {} -f mpegts", crate::support::HEVC));
+    let track = scratch.convert(&Options { renditions: false, ..no_images() }).movie.tracks.remove(0);
+    let entry = &track.sample_entries[0];
+    let record = entry.windows(4).position(|kind| kind == b"hvcC").unwrap() + 4;
+    // The first list holds the video parameter set, and is complete.
+    assert_eq!(
+        (&track.format.codec[..4], &entry[4..8], entry[record + 23]),
+        ("hvc1", &b"hvc1"[..], 0x80 | 32)
+    );
+}
