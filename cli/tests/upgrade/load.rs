@@ -192,8 +192,14 @@ impl Load {
 
     /// The body, or a failure that a client is meant to outlast. Any other ends the test.
     fn send(&self, request: RequestBuilder) -> Result<Vec<u8>, String> {
-        let response = request.send().map_err(|error| error.to_string())?;
+        let request = request.build().unwrap();
+        let headers = request.headers().clone();
+        let response = self.http.execute(request).map_err(|error| error.to_string())?;
         let (status, url) = (response.status(), response.url().clone());
+        // A member that is stopping sends its viewers to another.
+        if let Some(to) = response.headers().get("location").filter(|_| status == 307) {
+            return self.send(self.http.get(url.join(to.to_str().unwrap()).unwrap()).headers(headers));
+        }
         let body = response.bytes().map_err(|error| error.to_string())?;
         if status.is_success() {
             return Ok(body.into());

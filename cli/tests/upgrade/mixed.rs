@@ -84,8 +84,21 @@ fn assert_each_plays_from_the_other(first: &Server, node: &Server) {
         files
     });
     assert!(here.len() > 6 && here.keys().eq(there.keys()), "{:?}", here.keys());
+    // Release 0.1.0 names no unknown language, and gives each playlist a target of its own.
+    let comparable = |path: &str, bytes: &[u8]| match path.ends_with(".m3u8") {
+        true => {
+            let text = String::from_utf8_lossy(bytes).replace("LANGUAGE=\"und\",", "");
+            Vec::from_iter(text.lines().filter(|it| !it.starts_with("#EXT-X-TARGETDURATION")))
+                .join("\n")
+                .into()
+        }
+        false => bytes.to_vec(),
+    };
     for (path, bytes) in &here {
-        assert!(*bytes == there[path], "the releases serve {path} differently");
+        assert!(
+            comparable(path, bytes) == comparable(path, &there[path]),
+            "the releases serve {path} differently"
+        );
     }
     let pictures = studio::pictures(&media::base());
     assert!(studio::pictures(&first.download(&joined.rope)) == [&pictures[..], &pictures].concat());
