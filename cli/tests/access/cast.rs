@@ -124,9 +124,10 @@ impl<'a> Caller<'a> {
         page.items.into_iter().map(|rope| rope.title).collect()
     }
 
-    /// Asks for the first byte of a stream.
+    /// Asks for the first byte of a stream. A session that ends just then cuts the connection, so it asks again.
     pub fn peek(&self, url: &str) -> u16 {
-        self.request(&format!("GET {url}")).header("range", "bytes=0-0").send().unwrap().status().as_u16()
+        let ask = || self.request(&format!("GET {url}")).header("range", "bytes=0-0").send();
+        ask().or_else(|_| ask()).unwrap().status().as_u16()
     }
 
     pub fn sees(&self, rope: &Rope) -> bool {

@@ -48,7 +48,12 @@ fn almost_upload(server: &Server, host: u8, file: &[u8]) -> TcpStream {
     // It is turned away while an earlier call, though answered, still has the last seat.
     eventually("the upload has a seat", || {
         let mut socket = connect(server, host, head.as_bytes());
-        socket.write_all(&file[..file.len() - 1]).ok().map(|()| socket)
+        socket.write_all(&file[..file.len() - 1]).ok()?;
+        // The server reads on for a while after a refusal, so only the lack of an answer tells.
+        socket.set_nonblocking(true).unwrap();
+        let is_unanswered = socket.peek(&mut [0]).is_err_and(|it| it.kind() == std::io::ErrorKind::WouldBlock);
+        socket.set_nonblocking(false).unwrap();
+        is_unanswered.then_some(socket)
     })
 }
 
@@ -82,7 +87,7 @@ fn when_every_connection_is_busy_a_newcomer_is_told_so_and_members_still_get_in(
     assert!(problem(server.get("/api/v1/ropes"), 503).detail.contains("--max-connections-per-address"));
 
     server.http = Client::builder().no_proxy().pool_max_idle_per_host(0).build().unwrap();
-    assert_eq!(server.ropes(), []);
+    until("another address gets in", || server.get("/api/v1/ropes").status() == 200);
     let second = almost_upload(&server, 3, &file);
     let refused = server.get("/api/v1/ropes");
     assert!(refused.headers().contains_key("retry-after"));
