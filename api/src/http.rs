@@ -48,21 +48,30 @@ pub fn trust_only(listed: Vec<CertificateDer<'static>>) -> Result<(), rustls::Er
 
 /// The start of a client that speaks HTTP/1.1, and HTTP/2 where TLS offers it.
 pub fn client_builder() -> reqwest::ClientBuilder {
-    offering(&[b"h2", b"http/1.1"])
+    offering(&[b"h2", b"http/1.1"], Verifier { also_system: false })
 }
 
 /// The start of a client that gives each request under way a connection of its own, so that one
 /// that is held back holds back no other.
 pub fn http1_client_builder() -> reqwest::ClientBuilder {
-    offering(&[b"http/1.1"]).http1_only()
+    offering(&[b"http/1.1"], Verifier { also_system: false }).http1_only()
 }
 
-fn offering(protocols: &[&[u8]]) -> reqwest::ClientBuilder {
+/// The start of a client for servers outside the cluster, which an admin has named. It trusts the system's
+/// authorities beside the cluster's own, and follows no redirect.
+#[doc(hidden)]
+pub fn outside_client_builder() -> reqwest::ClientBuilder {
+    offering(&[b"h2", b"http/1.1"], Verifier { also_system: true })
+        .redirect(reqwest::redirect::Policy::none())
+        .user_agent(concat!("ropewalk/", env!("CARGO_PKG_VERSION")))
+}
+
+fn offering(protocols: &[&[u8]], verifier: Verifier) -> reqwest::ClientBuilder {
     let mut config = ClientConfig::builder_with_provider(tls_provider())
         .with_safe_default_protocol_versions()
         .expect("the provider has the default versions")
         .dangerous()
-        .with_custom_certificate_verifier(Arc::new(Verifier))
+        .with_custom_certificate_verifier(Arc::new(verifier))
         .with_no_client_auth();
     config.alpn_protocols = protocols.iter().map(|name| name.to_vec()).collect();
     reqwest::Client::builder().tls_backend_preconfigured(config)
@@ -92,7 +101,9 @@ pub fn cause(error: &reqwest::Error) -> String {
 
 /// The usual checks, against whatever the process trusts at the time of the handshake.
 #[derive(Debug)]
-struct Verifier;
+struct Verifier {
+    also_system: bool,
+}
 
 impl ServerCertVerifier for Verifier {
     fn verify_server_cert(
@@ -107,7 +118,11 @@ impl ServerCertVerifier for Verifier {
         let trust = chosen.unwrap_or_else(|| SYSTEM.clone());
         let parsed = ParsedCertificate::try_from(presented)?;
         let algorithms = PROVIDER.signature_verification_algorithms.all;
-        match verify_server_cert_signed_by_trust_anchor(&parsed, &trust.roots, chain, now, algorithms) {
+        let verify = |trust: &Trust| {
+            verify_server_cert_signed_by_trust_anchor(&parsed, &trust.roots, chain, now, algorithms)
+        };
+        match verify(&trust) {
+            Err(_) if self.also_system && verify(&SYSTEM).is_ok() => {}
             // `openssl req -x509` marks a self-signed certificate as an authority, which no chain may
             // end in. Its dates have been checked by then.
             Err(rustls::Error::InvalidCertificate(CertificateError::Other(why)))

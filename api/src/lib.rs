@@ -25,6 +25,9 @@ mod ropes;
 mod sessions;
 mod settings;
 mod silence;
+// As `library` is.
+#[doc(hidden)]
+pub mod sites;
 mod status;
 mod upload_calls;
 mod uploads;

@@ -10,7 +10,7 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, DeserializeSeed, IntoDeserializer, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use utoipa::openapi::schema::SchemaType;
-use utoipa::openapi::{ObjectBuilder, OneOfBuilder, Ref, RefOr, Schema, Type};
+use utoipa::openapi::{ArrayBuilder, ObjectBuilder, OneOfBuilder, Ref, RefOr, Schema, Type};
 use utoipa::{PartialSchema, ToSchema};
 
 use crate::{Client, ClientError, REPLICAS_MAX, Replicas, Settings, SettingsPatch};
@@ -79,7 +79,7 @@ impl PartialSchema for MinReplicas {
 }
 
 /// All the cluster's settings.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct ClusterSettings {
     /// Those that every cluster version has.
@@ -97,6 +97,19 @@ pub struct ClusterSettings {
     /// Whether titles that lack upright H.264 or stereo AAC gain it in the background.
     #[serde(default = "on")]
     pub fallback_renditions: bool,
+    /// Whether viewing records are kept.
+    #[serde(default = "on")]
+    pub viewing_records: bool,
+    /// How long a viewing record is kept after it last grew.
+    #[serde(default = "year_s")]
+    pub viewing_keep_s: u64,
+    /// The sites that may put the player in a frame, such as `https://*.example.org`; empty for all.
+    #[serde(default)]
+    pub embed_sites: Vec<String>,
+}
+
+fn year_s() -> u64 {
+    365 * 24 * 3600
 }
 
 fn on() -> bool {
@@ -120,12 +133,15 @@ impl ClusterSettings {
             trash_keep_s: thirty_days_s(),
             delete_to_trash: false,
             fallback_renditions: on(),
+            viewing_records: on(),
+            viewing_keep_s: year_s(),
+            embed_sites: Vec::new(),
         }
     }
 }
 
 /// Changes to the [`ClusterSettings`]. What is absent stays as it is.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct ClusterSettingsPatch {
     /// Changes to the settings that every cluster version has.
@@ -143,6 +159,15 @@ pub struct ClusterSettingsPatch {
     /// It needs cluster version 2.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fallback_renditions: Option<bool>,
+    /// It needs cluster version 2.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub viewing_records: Option<bool>,
+    /// It needs cluster version 2.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub viewing_keep_s: Option<u64>,
+    /// It needs cluster version 2.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub embed_sites: Option<Vec<String>>,
 }
 
 /// Written out, because under `#[serde(flatten)]` an error would no longer name its field.
@@ -181,6 +206,9 @@ impl<'de, Fields: MapAccess<'de>> MapAccess<'de> for BaseFields<'_, Fields> {
                 "trash_keep_s" => self.1.trash_keep_s = self.0.next_value()?,
                 "delete_to_trash" => self.1.delete_to_trash = self.0.next_value()?,
                 "fallback_renditions" => self.1.fallback_renditions = self.0.next_value()?,
+                "viewing_records" => self.1.viewing_records = self.0.next_value()?,
+                "viewing_keep_s" => self.1.viewing_keep_s = self.0.next_value()?,
+                "embed_sites" => self.1.embed_sites = self.0.next_value()?,
                 _ => return seed.deserialize(name.into_deserializer()).map(Some),
             }
         }
@@ -215,6 +243,15 @@ impl PartialSchema for ClusterSettingsPatch {
             let fallback =
                 optional(Type::Boolean, "Whether titles gain H.264 and stereo AAC in the background.");
             object.properties.insert("fallback_renditions".into(), fallback.into());
+            let records = optional(Type::Boolean, "Whether viewing records are kept.");
+            object.properties.insert("viewing_records".into(), records.into());
+            let keep_s = optional(Type::Integer, "How long a viewing record is kept after it last grew.");
+            object.properties.insert("viewing_keep_s".into(), keep_s.minimum(Some(1)).into());
+            let sites = ArrayBuilder::new()
+                .schema_type(SchemaType::from_iter([Type::Array, Type::Null]))
+                .items(String::schema())
+                .description(Some("The sites that may put the player in a frame; empty for all."));
+            object.properties.insert("embed_sites".into(), sites.into());
         }
         schema
     }

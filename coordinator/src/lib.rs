@@ -9,6 +9,7 @@ pub mod catalog;
 pub mod consensus;
 mod describe;
 mod edits;
+mod events;
 mod jobs;
 mod library;
 mod metrics;
@@ -22,13 +23,14 @@ mod status;
 mod terms;
 mod uploads;
 mod versions;
+mod viewing;
 
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use axum::Router;
-use futures_util::future::join3;
+use futures_util::future::join5;
 use prometheus::Registry;
 use ropewalk_api::internal::NodeApi;
 use ropewalk_api::peer::Peer;
@@ -77,6 +79,8 @@ struct Shared {
     nodes: Arc<Nodes>,
     admission: Arc<Admission>,
     logins: access::Logins,
+    sso: access::sso::Sso,
+    viewing: Arc<viewing::Records>,
     uploads: Arc<Uploads>,
     jobs: Arc<Jobs>,
     repair: Arc<Repair>,
@@ -129,6 +133,8 @@ impl Coordinator {
             edits: edits.into(),
             recordings: recordings.into(),
             logins: access::Logins::new(registry),
+            sso: access::sso::Sso::default(),
+            viewing: viewing::Records::new(catalog.clone()).into(),
             recovered: CancellationToken::new(),
             registry: registry.clone(),
             http_metrics: rest::HttpMetrics::new(registry),
@@ -150,11 +156,15 @@ impl Coordinator {
             uploads: shared.uploads.clone(),
             jobs: shared.jobs.clone(),
         };
+        let events = Arc::new(events::Events::new(shared.catalog.clone(), shared.nodes.clone(), registry));
+        let records = shared.viewing.clone();
         let keep_tidy = move || {
-            let all = join3(
+            let all = join5(
                 edits::keep_tidy(edits.clone()),
                 library.clone().keep_tidy(),
                 renditions.clone().keep_made(),
+                events.clone().run(),
+                records.clone().keep_swept(),
             );
             async { _ = all.await }
         };
@@ -166,6 +176,7 @@ impl Coordinator {
             tokio::spawn(jobs::sweep(shared.jobs.clone())),
             tokio::spawn(recordings::watch(shared.recordings.clone())),
             tokio::spawn(repair::run(shared.repair.clone(), keep_tidy)),
+            tokio::spawn(shared.viewing.clone().keep_writing_refusals()),
             tokio::spawn(recover(shared.clone())),
         ];
         Self { shared, tasks: tasks.map(AbortOnDropHandle::new).into() }

@@ -14,6 +14,7 @@ use ropewalk_api::internal::{
     ProbeStrand, ReadExtra, RecorderStatus, SessionStatus,
 };
 use ropewalk_api::recordings::RecordingCommand;
+use ropewalk_api::sites::Watched;
 use ropewalk_api::{Problem, ProblemKind, SessionCommand};
 use ropewalk_rope::Ticks;
 use ropewalk_rope::edit::Frames;
@@ -103,6 +104,7 @@ impl Node {
         let sessions =
             Arc::new(Sessions::new(access, content.clone(), network.clone(), key, places, registry)?);
         tokio::spawn(keep_last_run(Arc::downgrade(&sessions), Arc::downgrade(&disks), config.data));
+        tokio::spawn(Sessions::keep_writing_plays(Arc::downgrade(&sessions)));
         tokio::spawn(repeat(Arc::downgrade(&sessions), |it| {
             it.sweep(Instant::now());
             it.sweep_interval()
@@ -183,6 +185,12 @@ impl Node {
     /// Returns once nobody is watching here, which may be never.
     pub async fn hand_over_viewers(&self, others: Vec<String>) {
         self.sessions.hand_over(others).await;
+    }
+
+    /// Writes down what has been watched so far, before a stop.
+    #[doc(hidden)]
+    pub async fn write_viewing_records(&self) {
+        self.sessions.write_plays(true).await;
     }
 
     /// Ends every response. Players retry, and their tickets hold after a restart.
@@ -391,5 +399,21 @@ impl NodeApi for Node {
 
     async fn stop_session(&self, id: SessionId) -> Result<(), Problem> {
         self.sessions.stop(id)
+    }
+
+    async fn note_watched(&self, id: SessionId, watched: Watched) -> Result<(), Problem> {
+        self.sessions.note_watched(id, &watched)
+    }
+
+    async fn live_sessions(
+        &self,
+        after: Option<SessionId>,
+        limit: usize,
+    ) -> Result<Vec<SessionStatus>, Problem> {
+        Ok(self.sessions.list(after, limit))
+    }
+
+    async fn quota_used(&self, holder: u64) -> Result<u32, Problem> {
+        Ok(self.sessions.quota_used(holder))
     }
 }

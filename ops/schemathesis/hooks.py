@@ -9,8 +9,14 @@ import schemathesis
 ROPE = os.environ["ROPE"]
 NO_ID = "0" * 26
 # A field of such a name could send the server to another host or directory.
-PLACE = re.compile(r"(^|_)(path|url|uri|dir|directory|host|address)s?$")
-DISABLED = {"POST /api/v1/cluster/disks", "GET /api/v1/collections"}
+PLACE = re.compile(r"(^|_)(path|url|uri|dir|directory|host|address|issuer)s?$")
+DISABLED = {
+    "POST /api/v1/cluster/disks",
+    "GET /api/v1/collections",
+    "POST /api/v1/webhooks",
+    "PUT /api/v1/cluster/sso",
+    "GET /api/v1/oembed",
+}
 
 schemathesis.serializer.alias("application/offset+octet-stream", "application/octet-stream")
 

@@ -262,6 +262,31 @@ export interface paths {
         patch: operations["update_settings"];
         trace?: never;
     };
+    "/api/v1/cluster/sso": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show the identity provider */
+        get: operations["get_provider"];
+        /**
+         * Set the identity provider
+         * @description The server asks it for its endpoints first, and changes nothing if that fails.
+         */
+        put: operations["set_provider"];
+        post?: never;
+        /**
+         * Turn single sign-on off
+         * @description Its users, and the logins that they have, stay.
+         */
+        delete: operations["remove_provider"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/api/v1/cluster/upgrade": {
         parameters: {
             query?: never;
@@ -491,6 +516,60 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/api/v1/collections/{id}/viewing": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show how the titles in a collection, and beneath it, have been watched */
+        get: operations["get_collection_viewing"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/collections/{id}/viewing.csv": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Export the viewing records of a collection's titles */
+        get: operations["export_collection_viewing"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/events": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * List events, oldest first
+         * @description The last 100,000 are kept.
+         */
+        get: operations["list_events"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/api/v1/files": {
         parameters: {
             query?: never;
@@ -683,6 +762,26 @@ export interface paths {
          * @description Every other login of the user ends. Their tokens stay.
          */
         post: operations["change_password"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/oembed": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * Get the code that embeds a page, by oEmbed
+         * @description An address with a share link or a grant gets a frame that has it too, and is told nothing else.
+         */
+        get: operations["get_oembed"];
+        put?: never;
+        post?: never;
         delete?: never;
         options?: never;
         head?: never;
@@ -1285,6 +1384,60 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/api/v1/ropes/{id}/viewing": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show how a title has been watched */
+        get: operations["get_viewing"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/viewing.csv": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * Export a title's viewing records
+         * @description A name that a spreadsheet would take for a formula has an apostrophe before it.
+         */
+        get: operations["export_viewing"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/ropes/{id}/viewing/own": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show where the caller stopped in a title, on whichever device */
+        get: operations["get_own_viewing"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/api/v1/search": {
         parameters: {
             query?: never;
@@ -1313,7 +1466,8 @@ export interface paths {
             path?: never;
             cookie?: never;
         };
-        get?: never;
+        /** List the sessions that are in use, on all nodes */
+        get: operations["list_sessions"];
         put?: never;
         /**
          * Open a session
@@ -1355,6 +1509,149 @@ export interface paths {
         put?: never;
         /** Seek, pause, resume or renew a session, change its speed, or report on it */
         post: operations["control_session"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/sessions/{id}/watched": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Report what a player has shown
+         * @description For the viewing records. From the first report on, what the session is sent no longer counts as watched, so
+         *     send an empty one at once.
+         */
+        post: operations["note_watched"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/signing-keys": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * List signing keys
+         * @description An admin sees everyone's, and an editor their own.
+         */
+        get: operations["list_signing_keys"];
+        put?: never;
+        /**
+         * Make a signing key
+         * @description Its grants open what its owner may edit, for as long as they may. The secret shows only in this answer, and in
+         *     that to a repeat.
+         */
+        post: operations["create_signing_key"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/signing-keys/{id}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        post?: never;
+        /**
+         * Revoke a signing key
+         * @description Every member refuses its grants from this answer on, and the sessions that they opened end.
+         */
+        delete: operations["revoke_signing_key"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/sso": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Learn whether there is single sign-on */
+        get: operations["get_provider_name"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/sso/callback": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * Come back from the identity provider
+         * @description This is the redirect URI to register there. The first sign-in makes the user.
+         */
+        get: operations["finish_sign_in"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/sso/login": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * Sign in at the identity provider
+         * @description For a browser to open. It gets a page in place of a problem document.
+         */
+        get: operations["begin_sign_in"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/sso/logout": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * Sign out at the identity provider
+         * @description For a browser to open after `POST /api/v1/logout`. If it did not sign in there, it is led to `/`.
+         */
+        get: operations["sign_out"];
+        put?: never;
+        post?: never;
         delete?: never;
         options?: never;
         head?: never;
@@ -1446,7 +1743,10 @@ export interface paths {
         /** Look for an earlier upload of a file */
         get: operations["find_upload"];
         put?: never;
-        /** Start a resumable upload */
+        /**
+         * Start a resumable upload
+         * @description An upload grant serves as the bearer here, and for the upload that it starts.
+         */
         post: operations["create_upload"];
         delete?: never;
         /** Learn the server's tus version, extensions and size limit */
@@ -1522,6 +1822,103 @@ export interface paths {
         head?: never;
         /** Change a user's role, password or groups, or disable them */
         patch: operations["update_user"];
+        trace?: never;
+    };
+    "/api/v1/viewers/{name}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        post?: never;
+        /**
+         * Erase a viewer's records
+         * @description It covers users, present or removed, and grants' viewers of that name. The figures by day name nobody, and stay.
+         *     The call is safe to repeat.
+         */
+        delete: operations["erase_viewer"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/webhooks": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** List webhooks */
+        get: operations["list_webhooks"];
+        put?: never;
+        /**
+         * Add a webhook
+         * @description Each event from now on is posted to it until it answers with a 2xx, for three days at least.
+         */
+        post: operations["add_webhook"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/webhooks/{id}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show a webhook */
+        get: operations["get_webhook"];
+        put?: never;
+        post?: never;
+        /**
+         * Remove a webhook
+         * @description What it has not been sent is dropped.
+         */
+        delete: operations["remove_webhook"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/webhooks/{id}/deliveries": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** List a webhook's deliveries, newest first */
+        get: operations["list_deliveries"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/webhooks/{id}/deliveries/{event}/resend": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /** Send an event to a webhook again */
+        post: operations["resend"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
         trace?: never;
     };
     "/healthz": {
@@ -1735,6 +2132,11 @@ export interface components {
             /** @description The users on the lists whose role is `viewer`, and who therefore edit nothing. */
             viewers: string[];
         };
+        /**
+         * @description How a key's grants are signed.
+         * @enum {string}
+         */
+        Algorithm: "HS256" | "ES256" | "EdDSA";
         /** @description A title that lacks copies. */
         AtRisk: {
             /** @description Its id. */
@@ -1752,6 +2154,18 @@ export interface components {
             next: string | null;
             /** @description Whether there was no quorum, so that this may be out of date. */
             stale: boolean;
+        };
+        /** @description One request to a receiver. */
+        Attempt: {
+            /** Format: date-time */
+            at: string;
+            /** @description Why it failed; null if it succeeded. */
+            error: string | null;
+            /**
+             * Format: u-int16
+             * @description The answer's HTTP status; null if there was none.
+             */
+            status: number | null;
         };
         /** @description One change. */
         AuditEntry: {
@@ -1848,6 +2262,8 @@ export interface components {
         ClusterSettings: components["schemas"]["Settings"] & {
             /** @description Whether `DELETE` moves a title or a collection to the trash, and so is not final. */
             delete_to_trash?: boolean;
+            /** @description The sites that may put the player in a frame, such as `https://*.example.org`; empty for all. */
+            embed_sites?: string[];
             /** @description Whether titles that lack upright H.264 or stereo AAC gain it in the background. */
             fallback_renditions?: boolean;
             /** @description It is 1 in a cluster that was upgraded from 0.1.0, until it is set. */
@@ -1857,6 +2273,13 @@ export interface components {
              * @description How long the trash keeps a title or a collection.
              */
             trash_keep_s?: number;
+            /**
+             * Format: u-int64
+             * @description How long a viewing record is kept after it last grew.
+             */
+            viewing_keep_s?: number;
+            /** @description Whether viewing records are kept. */
+            viewing_records?: boolean;
         };
         /** @description The cluster's members, what is wrong, and how much more may go wrong. */
         ClusterStatus: components["schemas"]["Cluster"] & {
@@ -1982,6 +2405,33 @@ export interface components {
             /** @description Where it takes calls. */
             url: string;
         };
+        /** @description Figures for all viewers, named or not. */
+        Counts: {
+            /**
+             * Format: u-int64
+             * @description Sessions in which something was watched.
+             */
+            plays: number;
+            /**
+             * Format: u-int64
+             * @description Viewers who were told that there is no room.
+             */
+            refusals: number;
+            /** Format: double */
+            stalled_s: number;
+            /** Format: u-int64 */
+            stalls: number;
+            /**
+             * Format: double
+             * @description The mean time to the first picture; null if no player reported one.
+             */
+            startup_s: number | null;
+            /**
+             * Format: double
+             * @description Seconds of the title that were watched, repeats included.
+             */
+            watched_s: number;
+        };
         /** @description A collection's id and name. */
         Crumb: {
             id: string;
@@ -2002,11 +2452,17 @@ export interface components {
              */
             requested_s: number;
         };
+        DayViewing: components["schemas"]["Counts"] & {
+            /** Format: date */
+            day: string;
+        };
         /**
          * @description How a title reaches a player.
          * @enum {string}
          */
         Delivery: "mp4" | "hls" | "dash";
+        /** @enum {string} */
+        DeliveryState: "pending" | "delivered" | "failed";
         /** @description What is known about a title. Whoever may play it sees this. */
         Details: {
             /**
@@ -2183,6 +2639,52 @@ export interface components {
              */
             recoded_s: number;
         };
+        /** @description How to show a title in a frame, as oEmbed 1.0 says it. */
+        Embedding: {
+            /** Format: u-int32 */
+            height: number;
+            /** @description An `<iframe>`. */
+            html: string;
+            provider_name: string;
+            provider_url: string;
+            /** @description Absent unless it is public. */
+            title?: string | null;
+            /** @description Always `video`. */
+            type: string;
+            /** @description Always `1.0`. */
+            version: string;
+            /** Format: u-int32 */
+            width: number;
+        };
+        Erasure: {
+            /**
+             * Format: u-int64
+             * @description How many records there were: one for each title that was watched.
+             */
+            erased: number;
+        };
+        /** @description One thing that happened. It is also the body of a webhook's request. */
+        Event: {
+            /** @description What it happened to. Its `id` is that of the title, collection, job, disk or member. */
+            data: {
+                [key: string]: unknown;
+            };
+            /** @description Its `webhook-id`, and the cursor of the events after it. */
+            id: string;
+            /** Format: date-time */
+            timestamp: string;
+            type: components["schemas"]["EventKind"];
+        };
+        /**
+         * @description What has happened. Later releases may add kinds.
+         * @enum {string}
+         */
+        EventKind: "rope.ready" | "rope.changed" | "rope.trashed" | "rope.restored" | "rope.deleted" | "collection.trashed" | "collection.restored" | "job.failed" | "recording.started" | "recording.ended" | "disk.trouble" | "disk.recovered" | "member.trouble" | "member.recovered";
+        EventPage: {
+            items: components["schemas"]["Event"][];
+            /** @description The id of the last item, to ask on from. It is null if there are none: ask again later as before. */
+            next: string | null;
+        };
         /** @description Some titles and their files. */
         FilePage: {
             items: components["schemas"]["TitleFiles"][];
@@ -2259,9 +2761,18 @@ export interface components {
             /** @description The player's page. */
             watch_url: string;
         };
+        /** @description A key that was just made. */
+        IssuedSigningKey: components["schemas"]["SigningKey"] & {
+            /** @description For HS256: sign with its UTF-8 bytes. It is never shown again. */
+            secret: string | null;
+        };
         /** @description A token that was just made. */
         IssuedToken: components["schemas"]["Token"] & {
             /** @description What goes after `Bearer`. It is never shown again. */
+            secret: string;
+        };
+        IssuedWebhook: components["schemas"]["Webhook"] & {
+            /** @description What checks its requests, by Standard Webhooks. It is never shown again. */
             secret: string;
         };
         /** @description Long work, and what has become of it. */
@@ -2335,6 +2846,34 @@ export interface components {
              * @description About how long the wait will be. Absent if nothing says when room will come.
              */
             wait_s?: number | null;
+        };
+        LiveSession: {
+            id: string;
+            kind: null | components["schemas"]["ViewerKind"];
+            /**
+             * Format: double
+             * @description How long its blocks have been late in all.
+             */
+            late_s: number;
+            node: string;
+            /**
+             * Format: double
+             * @description Its logical clock.
+             */
+            position_s: number;
+            rope: string;
+            state: components["schemas"]["SessionState"];
+            /** @description Null once the title is deleted. */
+            title: string | null;
+            /** @description Null for a viewer without a name. */
+            viewer: string | null;
+        };
+        LiveSessionPage: {
+            /** @description The nodes that did not answer, whose sessions are missing. */
+            absent_nodes: string[];
+            items: components["schemas"]["LiveSession"][];
+            /** @description The `cursor` of the next page; null on the last. */
+            next: string | null;
         };
         /** @description What the console logs in with. */
         Login: {
@@ -2410,6 +2949,10 @@ export interface components {
         NewGroup: {
             /** @description Up to 64 letters, digits and `._@-`. Capitals count as small letters. */
             name: string;
+        };
+        NewProvider: components["schemas"]["Provider"] & {
+            /** @description If absent, it stays as it is while `issuer` and `client_id` do. A public client has an empty one. */
+            client_secret?: string | null;
         };
         /** @description A request to record. */
         NewRecording: {
@@ -2490,6 +3033,15 @@ export interface components {
             /** @description Whom it is for, in up to 100 characters. */
             name?: string | null;
         };
+        NewSigningKey: {
+            /** @description What it is for, in up to 100 characters. */
+            name: string;
+            /**
+             * @description A P-256 or Ed25519 public key, as the text of a PEM file or of a JWK. Without one, the server makes a
+             *     secret for HS256.
+             */
+            public_key?: string | null;
+        };
         /** @description A token to make. */
         NewToken: {
             /**
@@ -2512,6 +3064,12 @@ export interface components {
             /** @description From 8 to 256 characters. Without one, the user has only tokens. */
             password?: string | null;
             role?: null | components["schemas"]["UserRole"];
+        };
+        NewWebhook: {
+            /** @description The kinds to send; by default all. */
+            events?: components["schemas"]["EventKind"][] | null;
+            /** @description Where to POST each event. */
+            url: string;
         };
         /** @description A member that keeps media. */
         NodeStatus: {
@@ -2608,6 +3166,12 @@ export interface components {
              */
             size_bytes: number;
         };
+        /** @description What the caller has watched of a title. */
+        OwnViewing: {
+            record: null | components["schemas"]["ViewerViewing"];
+            /** @description Null for a caller without a name. */
+            viewer: string | null;
+        };
         /** @description A change of one's own password. */
         PasswordChange: {
             /** @description The password so far, if there is one. */
@@ -2652,6 +3216,35 @@ export interface components {
             title: string;
             /** @description A URI for the kind of problem, such as `urn:ropewalk:problem:not-found`. Programs match on it. */
             type: string;
+        };
+        /** @description An OpenID Connect provider, and what its claims mean here. */
+        Provider: {
+            /** @description The values that make an admin. If this and `editors` are empty, admins set the roles. */
+            admins?: string[];
+            client_id: string;
+            /** @description The values that make an editor. */
+            editors?: string[];
+            /** @description The claim that lists a user's groups; by default `groups`. A dot leads into an object. */
+            groups_claim?: string;
+            /** @description Its URL, exactly as its tokens give it. */
+            issuer: string;
+            /** @description What the sign-in button calls it. */
+            name?: string;
+            /** @description The claim that a new user is named after; by default `preferred_username`. */
+            name_claim?: string;
+            /** @description The claim that `admins`, `editors` and `viewers` are looked for in; by default `groups`. */
+            role_claim?: string;
+            /** @description What to ask for besides `openid`; by default `profile` and `email`. */
+            scopes?: string[];
+            /** @description The values that let anyone else in; empty for everyone whom the provider signs in. */
+            viewers?: string[];
+        };
+        /** @description What anyone may know of the provider. */
+        ProviderName: {
+            /** @description Null if there is no single sign-on. */
+            name: string | null;
+            /** @description The address that the provider must let browsers return to. */
+            redirect_url: string;
         };
         /** @description The coordinators, as the one that answers finds them. */
         Quorum: {
@@ -3292,6 +3885,8 @@ export interface components {
             audit_entries?: number | null;
             /** @description Whether `DELETE` only moves to the trash. */
             delete_to_trash?: boolean | null;
+            /** @description The sites that may put the player in a frame; empty for all. */
+            embed_sites?: string[] | null;
             /**
              * Format: u-int64
              * @description How long they outlast the demand.
@@ -3358,6 +3953,10 @@ export interface components {
              * @description How long old versions are kept.
              */
             version_keep_s?: number | null;
+            /** @description How long a viewing record is kept after it last grew. */
+            viewing_keep_s?: number | null;
+            /** @description Whether viewing records are kept. */
+            viewing_records?: boolean | null;
         };
         /** @description A link that plays one title, without its secret. */
         Share: {
@@ -3416,6 +4015,23 @@ export interface components {
              */
             shared_bytes: number;
         };
+        /** @description A key that signs grants, without its secret. */
+        SigningKey: {
+            algorithm: components["schemas"]["Algorithm"];
+            /** Format: date-time */
+            created_at: string;
+            /** @description What a grant's header gives as `kid`. */
+            id: string;
+            /** @description What it is for. */
+            name: string;
+            /** @description Its grants open only what this user may edit. */
+            owner: string;
+        };
+        SigningKeyPage: {
+            items: components["schemas"]["SigningKey"][];
+            /** @description The `cursor` of the next page; null on the last. */
+            next: string | null;
+        };
         /** @description An image that is shown beside the picture for a while. */
         Slide: {
             /**
@@ -3472,6 +4088,13 @@ export interface components {
                 [key: string]: components["schemas"]["StoredFile"];
             };
             title: string;
+        };
+        TitleViewing: components["schemas"]["Counts"] & {
+            rope: string;
+            title: string;
+            viewer: null | components["schemas"]["ViewerViewing"];
+            /** Format: u-int64 */
+            viewer_count: number;
         };
         /** @description A token, without its secret. */
         Token: {
@@ -3728,6 +4351,121 @@ export interface components {
             strand_format: number;
             /** @description Where the other members reach it. */
             url: string;
+        };
+        /**
+         * @description Where a viewer's name comes from.
+         * @enum {string}
+         */
+        ViewerKind: "user" | "grant";
+        ViewerViewing: {
+            kind: components["schemas"]["ViewerKind"];
+            /** Format: date-time */
+            last_watched_at: string;
+            /** Format: u-int64 */
+            plays: number;
+            /** @description The title that they last watched. */
+            rope: string;
+            /**
+             * Format: double
+             * @description Where they stopped in that.
+             */
+            stopped_at_s: number;
+            /**
+             * Format: u-int64
+             * @description The version of it that they played.
+             */
+            version: number;
+            viewer: string;
+            /**
+             * Format: double
+             * @description Seconds of the title that they watched, repeats included.
+             */
+            watched_s: number;
+            /**
+             * Format: double
+             * @description How much of the title they have seen, from 0 to 1. For a collection, of all its titles by length.
+             */
+            watched_share: number;
+        };
+        /** @description The viewing of a title, or of the titles in a collection. */
+        Viewing: components["schemas"]["Counts"] & {
+            /** @description For each hundredth of the length, how many plays reached it. */
+            curve: number[];
+            /** @description The days, in UTC, on which anything happened. */
+            days: components["schemas"]["DayViewing"][];
+            /** @description Whether records are being kept now. */
+            enabled: boolean;
+            /** @description The `cursor` of the next page of viewers; null on the last. */
+            next: string | null;
+            /** @description For a collection: up to 1,000 titles, the most played first. */
+            titles: components["schemas"]["TitleViewing"][];
+            /**
+             * Format: u-int64
+             * @description How many named viewers there are, on all pages.
+             */
+            viewer_count: number;
+            /** @description One page of the named viewers, by name. */
+            viewers: components["schemas"]["ViewerViewing"][];
+        };
+        /** @description What a player has shown since its last report. */
+        Watched: {
+            /** @description Whether the session took the place of an earlier one in mid-play, and so is no new play. */
+            continues?: boolean;
+            /** @description Whether to end the session too. A page that is closing can send only one request. */
+            ends?: boolean;
+            /**
+             * Format: double
+             * @description Where it stands now; by default at the end of the last range.
+             */
+            position_s?: number | null;
+            /** @description Up to 100 pairs of a start and an end, in seconds from the start of what the session plays. */
+            ranges_s?: number[][];
+        };
+        /** @description A receiver of events, without its secret. */
+        Webhook: {
+            /** Format: date-time */
+            created_at: string;
+            /** @description The kinds that it is sent; empty for all. */
+            events: components["schemas"]["EventKind"][];
+            /**
+             * Format: u-int64
+             * @description How many were given up, and have not been sent again.
+             */
+            failed: number;
+            id: string;
+            last_attempt: null | components["schemas"]["Attempt"];
+            /**
+             * Format: u-int64
+             * @description How many events wait to be delivered.
+             */
+            pending: number;
+            url: string;
+        };
+        /** @description How one event has fared with one receiver. */
+        WebhookDelivery: {
+            /**
+             * Format: u-int32
+             * @description Since it was last queued.
+             */
+            attempts: number;
+            event: components["schemas"]["Event"];
+            last_attempt: null | components["schemas"]["Attempt"];
+            /**
+             * Format: date-time
+             * @description The earliest time of the next attempt, while it is pending.
+             */
+            next_attempt_at: string | null;
+            state: components["schemas"]["DeliveryState"];
+        };
+        WebhookDeliveryPage: {
+            items: components["schemas"]["WebhookDelivery"][];
+            /** @description The `cursor` of the next page; null on the last. */
+            next: string | null;
+        };
+        WebhookPage: {
+            items: components["schemas"]["Webhook"][];
+            /** @description Always null. */
+            next: string | null;
         };
     };
     responses: never;
@@ -4453,6 +5191,113 @@ export interface operations {
                 content: {
                     "application/problem+json": components["schemas"]["Problem"];
                 };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_provider: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The provider, without the client's secret */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Provider"];
+                };
+            };
+            /** @description There is none */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    set_provider: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["NewProvider"];
+            };
+        };
+        responses: {
+            /** @description The provider */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Provider"];
+                };
+            };
+            /** @description A field is not valid, or the provider does not answer */
+            400: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    remove_provider: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description It is off */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
             };
             /** @description Any other error */
             default: {
@@ -5297,6 +6142,143 @@ export interface operations {
             };
         };
     };
+    get_collection_viewing: {
+        parameters: {
+            query?: {
+                /** @description List only the viewers of this name: a user, or a grant's `sub`. The other figures stay everyone's. */
+                viewer?: string;
+                /** @description The most items to give: 1 to 1000, by default 100. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                cursor?: string;
+            };
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The figures, and one page of viewers */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Viewing"];
+                };
+            };
+            /** @description No such collection */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    export_collection_viewing: {
+        parameters: {
+            query?: {
+                /** @description Whether each title has a row for each named viewer, which is the default, or for each day. */
+                rows?: "viewers" | "days";
+            };
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The records */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "text/csv": unknown;
+                };
+            };
+            /** @description No such collection */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    list_events: {
+        parameters: {
+            query?: {
+                /** @description The id of the last event that the caller has. Without it, the feed starts at the oldest that is kept. */
+                after?: string;
+                /** @description The same, by the name that other lists have for it. */
+                cursor?: string;
+                /** @description Without `after`: start so that the page ends with the newest. */
+                latest?: boolean;
+                /** @description The most to give: from 1 to 1,000, and by default 100. */
+                limit?: number;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description One page */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["EventPage"];
+                };
+            };
+            /** @description Events after that one are no longer kept, or the catalog was restored since */
+            410: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
     list_files: {
         parameters: {
             query?: {
@@ -5798,6 +6780,52 @@ export interface operations {
             };
             /** @description Too many wrong passwords */
             429: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_oembed: {
+        parameters: {
+            query: {
+                /** @description A title's or a collection's page. */
+                url: string;
+                maxwidth?: number;
+                maxheight?: number;
+                /** @description `json`, which is the default, or `xml`. */
+                format?: string;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The frame */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Embedding"];
+                    "text/xml": unknown;
+                };
+            };
+            /** @description Nothing public has that address */
+            404: {
                 headers: {
                     [name: string]: unknown;
                 };
@@ -7932,6 +8960,136 @@ export interface operations {
             };
         };
     };
+    get_viewing: {
+        parameters: {
+            query?: {
+                /** @description List only the viewers of this name: a user, or a grant's `sub`. The other figures stay everyone's. */
+                viewer?: string;
+                /** @description The most items to give: 1 to 1000, by default 100. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                cursor?: string;
+            };
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The figures, and one page of viewers */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Viewing"];
+                };
+            };
+            /** @description No such title */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    export_viewing: {
+        parameters: {
+            query?: {
+                /** @description Whether each title has a row for each named viewer, which is the default, or for each day. */
+                rows?: "viewers" | "days";
+            };
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The records */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "text/csv": unknown;
+                };
+            };
+            /** @description No such title */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_own_viewing: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The caller's record */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["OwnViewing"];
+                };
+            };
+            /** @description No such title */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
     search: {
         parameters: {
             query: {
@@ -7964,6 +9122,40 @@ export interface operations {
                 };
                 content: {
                     "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    list_sessions: {
+        parameters: {
+            query?: {
+                /** @description The most items to give: 1 to 1000, by default 100. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                cursor?: string;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description One page */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["LiveSessionPage"];
                 };
             };
             /** @description Any other error */
@@ -8154,6 +9346,345 @@ export interface operations {
                 };
             };
             /** @description There is no room to resume a released session, or for its new speed */
+            503: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    note_watched: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["Watched"];
+            };
+        };
+        responses: {
+            /** @description Noted */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such session */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    list_signing_keys: {
+        parameters: {
+            query?: {
+                /** @description The most items to give: 1 to 1000, by default 100. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                cursor?: string;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description One page */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["SigningKeyPage"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    create_signing_key: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path?: never;
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["NewSigningKey"];
+            };
+        };
+        responses: {
+            /** @description The key and its secret */
+            201: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["IssuedSigningKey"];
+                };
+            };
+            /** @description The user has too many keys */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    revoke_signing_key: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Revoked */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such key, or another user's */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_provider_name: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description What the sign-in page shows */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["ProviderName"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    finish_sign_in: {
+        parameters: {
+            query?: {
+                code?: string;
+                state?: string;
+                iss?: string;
+                error?: string;
+                error_description?: string;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Signed in */
+            303: {
+                headers: {
+                    /** @description The login */
+                    "Set-Cookie"?: string;
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description This browser began no such sign-in */
+            400: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The provider or this server refuses the user */
+            403: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The provider is down or slow */
+            503: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    begin_sign_in: {
+        parameters: {
+            query?: {
+                /** @description The page of this server to end on; by default `/`. */
+                next?: string;
+                /** @description Set by the server, once it has led the browser to its public address. */
+                moved?: boolean;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Leads to the provider */
+            303: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description There is none */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description The provider is down or slow */
+            503: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    sign_out: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Leads to the provider, which leads back to `/` */
+            303: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description The provider is down or slow */
             503: {
                 headers: {
                     [name: string]: unknown;
@@ -8952,6 +10483,282 @@ export interface operations {
             };
             /** @description No admin could get in afterwards */
             409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    erase_viewer: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                name: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description None is left */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Erasure"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    list_webhooks: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description All of them */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["WebhookPage"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    add_webhook: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path?: never;
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["NewWebhook"];
+            };
+        };
+        responses: {
+            /** @description The webhook and its secret */
+            201: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["IssuedWebhook"];
+                };
+            };
+            /** @description There are too many */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_webhook: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The webhook */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Webhook"];
+                };
+            };
+            /** @description No such webhook */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    remove_webhook: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Removed */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such webhook */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    list_deliveries: {
+        parameters: {
+            query?: {
+                /** @description The most items to give: 1 to 1000, by default 100. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                cursor?: string;
+            };
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description One page */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["WebhookDeliveryPage"];
+                };
+            };
+            /** @description No such webhook */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    resend: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+                /** @description The event's id */
+                event: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description It is queued */
+            202: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["WebhookDelivery"];
+                };
+            };
+            /** @description No such webhook, or it has no such delivery */
+            404: {
                 headers: {
                     [name: string]: unknown;
                 };

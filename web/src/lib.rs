@@ -14,7 +14,8 @@ use axum::routing::get;
 const FILES: &[File] = include!(concat!(env!("OUT_DIR"), "/files.rs"));
 
 /// The console is one file, which shows the page that its address names.
-const CONSOLE: &[&str] = &["/", "/edit/{id}", "/trash", "/cluster", "/people", "/account", "/reference"];
+const CONSOLE: &[&str] =
+    &["/", "/edit/{id}", "/trash", "/cluster", "/people", "/sites", "/viewers", "/account", "/reference"];
 
 /// One file of the built pages.
 struct File {

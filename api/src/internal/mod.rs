@@ -37,6 +37,7 @@ pub use self::recordings::{
 pub use self::remote_catalog::{CONFIRM_RECORDING_PATH, RemoteCatalog, catalog_routes};
 pub use self::remote_node::{RemoteNode, node_routes};
 use crate::recordings::RecordingCommand;
+use crate::sites::{PlayBatch, Watched};
 use crate::{Problem, ProblemKind, SessionCommand};
 
 /// A request body on its way to a node.
@@ -194,6 +195,28 @@ pub trait NodeApi: Send + Sync {
 
     /// Ends a session and its responses.
     async fn stop_session(&self, id: SessionId) -> Result<(), Problem>;
+
+    /// Takes a player's word for what it has shown.
+    #[doc(hidden)]
+    async fn note_watched(&self, _id: SessionId, _watched: Watched) -> Result<(), Problem> {
+        Err(ProblemKind::Unavailable.because("this node keeps no viewing records; upgrade it"))
+    }
+
+    /// The first `limit` sessions in use whose ids come after `after`, in order.
+    #[doc(hidden)]
+    async fn live_sessions(
+        &self,
+        _after: Option<SessionId>,
+        _limit: usize,
+    ) -> Result<Vec<SessionStatus>, Problem> {
+        Err(ProblemKind::Unavailable.because("this node cannot list its sessions; upgrade it"))
+    }
+
+    /// How many reservations the holder of a [`Quota`] has here.
+    #[doc(hidden)]
+    async fn quota_used(&self, _holder: u64) -> Result<u32, Problem> {
+        Err(ProblemKind::Unavailable.because("this node cannot count reservations; upgrade it"))
+    }
 }
 
 /// What a node asks of a coordinator.
@@ -208,6 +231,12 @@ pub trait CatalogApi: Send + Sync {
     /// Answers once a recording that has ended has the cluster's minimum of replicas, or says why it has not.
     async fn confirm_recording(&self, _rope: RopeId) -> Result<(), Problem> {
         Ok(())
+    }
+
+    /// Adds to the viewing records, if they are kept. It needs cluster version 2.
+    #[doc(hidden)]
+    async fn record_plays(&self, _batch: PlayBatch) -> Result<(), Problem> {
+        Err(ProblemKind::Unavailable.because("this catalog keeps no viewing records"))
     }
 
     /// Whether sessions may go on: one verdict for each, in order.

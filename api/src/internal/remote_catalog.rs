@@ -13,10 +13,12 @@ use serde::de::DeserializeOwned;
 
 use super::{CatalogApi, NodeRegistration, Playable, RecordingReport, Verdict, Viewing};
 use crate::peer::{Call, Peer};
+use crate::sites::PlayBatch;
 use crate::{Problem, ProblemKind};
 
 const PLAYABLE: &str = "/internal/v1/catalog/playable";
 const REPORT_RECORDING: &str = "/internal/v1/catalog/report-recording";
+const RECORD_PLAYS: &str = "/internal/v1/catalog/record-plays";
 const REVIEW: &str = "/internal/v1/catalog/review";
 const REGISTER_NODE: &str = "/internal/v1/catalog/register-node";
 /// A coordinator answers it with a `Result`, so that a refusal is not taken for a failure of the call.
@@ -86,6 +88,10 @@ impl CatalogApi for RemoteCatalog {
         self.call_within(CONFIRM_PATIENCE, CONFIRM_RECORDING_PATH, &rope).await?
     }
 
+    async fn record_plays(&self, batch: PlayBatch) -> Result<(), Problem> {
+        self.call(RECORD_PLAYS, &batch).await
+    }
+
     async fn review(&self, viewings: Vec<Viewing>) -> Result<Vec<Verdict>, Problem> {
         self.call(REVIEW, &viewings).await
     }
@@ -110,10 +116,12 @@ pub fn catalog_routes(catalog: Arc<dyn CatalogApi>) -> Router {
     let report =
         |catalog: Catalog, Call(report)| async move { catalog.report_recording(report).await.map(Json) };
     let review = |catalog: Catalog, Call(viewings)| async move { catalog.review(viewings).await.map(Json) };
+    let record = |catalog: Catalog, Call(batch)| async move { catalog.record_plays(batch).await.map(Json) };
     let register = |catalog: Catalog, Call(node)| async move { catalog.register_node(node).await.map(Json) };
     Router::new()
         .route(PLAYABLE, post(playable))
         .route(REPORT_RECORDING, post(report))
+        .route(RECORD_PLAYS, post(record))
         .route(REVIEW, post(review))
         .route(REGISTER_NODE, post(register))
         .with_state(catalog)

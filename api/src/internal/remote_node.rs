@@ -24,6 +24,7 @@ use super::{
 use super::{DiskRefusal, FullReport, Holder, OpenRecording, RecorderStatus};
 use crate::peer::{Call, CallWithBody, Peer};
 use crate::recordings::RecordingCommand;
+use crate::sites::Watched;
 use crate::{Problem, ProblemKind, SessionCommand};
 
 const REPORT: &str = "/internal/v1/node/report";
@@ -54,6 +55,9 @@ const READ_EXTRA: &str = "/internal/v1/node/extras/read";
 const SESSION: &str = "/internal/v1/node/sessions/show";
 const CONTROL_SESSION: &str = "/internal/v1/node/sessions/control";
 const STOP_SESSION: &str = "/internal/v1/node/sessions/stop";
+const NOTE_WATCHED: &str = "/internal/v1/node/sessions/watched";
+const LIVE_SESSIONS: &str = "/internal/v1/node/sessions/list";
+const QUOTA_USED: &str = "/internal/v1/node/sessions/quota";
 
 /// For what a node answers from memory.
 const AT_ONCE: Duration = Duration::from_secs(5);
@@ -233,6 +237,22 @@ impl NodeApi for RemoteNode {
     async fn stop_session(&self, id: SessionId) -> Result<(), Problem> {
         self.peer.call(&self.url, STOP_SESSION, &id, AT_ONCE).await
     }
+
+    async fn note_watched(&self, id: SessionId, watched: Watched) -> Result<(), Problem> {
+        self.peer.call(&self.url, NOTE_WATCHED, &(id, watched), AT_ONCE).await
+    }
+
+    async fn live_sessions(
+        &self,
+        after: Option<SessionId>,
+        limit: usize,
+    ) -> Result<Vec<SessionStatus>, Problem> {
+        self.peer.call(&self.url, LIVE_SESSIONS, &(after, limit), AT_ONCE).await
+    }
+
+    async fn quota_used(&self, holder: u64) -> Result<u32, Problem> {
+        self.peer.call(&self.url, QUOTA_USED, &holder, AT_ONCE).await
+    }
 }
 
 /// What a [`RemoteNode`] calls. Mount it behind [`Peer::guard`].
@@ -297,5 +317,8 @@ pub fn node_routes(node: Arc<dyn NodeApi>) -> Router {
         .route(SESSION, answer!(session(id)))
         .route(CONTROL_SESSION, answer!(control_session(id, command)))
         .route(STOP_SESSION, answer!(stop_session(id)))
+        .route(NOTE_WATCHED, answer!(note_watched(id, watched)))
+        .route(LIVE_SESSIONS, answer!(live_sessions(after, limit)))
+        .route(QUOTA_USED, answer!(quota_used(holder)))
         .with_state(node)
 }

@@ -45,6 +45,15 @@ pub struct Set {
     /// Whether titles that lack upright H.264 or stereo AAC gain it in the background
     #[arg(long, value_name = "on|off", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
     fallback_renditions: Option<bool>,
+    /// Whether viewing records are kept
+    #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    viewing_records: Option<bool>,
+    /// How long a viewing record is kept after it last grew
+    #[arg(long, value_name = "SECONDS")]
+    viewing_keep_s: Option<u64>,
+    /// The sites that may put the player in a frame, such as https://*.example.org, or `any`
+    #[arg(long, value_name = "SITE", value_delimiter = ',')]
+    embed_sites: Option<Vec<String>>,
     /// What to keep room for the loss of; `auto` is a disk once there are three
     #[arg(long, value_parser = PossibleValuesParser::new(["auto", "none", "disk", "node"]).try_map(reserve))]
     reserve: Option<ReserveSetting>,
@@ -168,6 +177,8 @@ async fn set(server: &Server, flags: Set) -> Result<()> {
     let mut patch = ClusterSettingsPatch::default();
     (patch.min_replicas, patch.fallback_renditions) = (flags.min_replicas, flags.fallback_renditions);
     (patch.trash_keep_s, patch.delete_to_trash) = (flags.trash_keep_s, flags.delete_to_trash);
+    (patch.viewing_records, patch.viewing_keep_s) = (flags.viewing_records, flags.viewing_keep_s);
+    patch.embed_sites = flags.embed_sites.map(|sites| if sites == ["any"] { Vec::new() } else { sites });
     patch.base = SettingsPatch {
         replicas: flags.replicas,
         reserve: flags.reserve,
@@ -202,6 +213,16 @@ fn settings_table(settings: &ClusterSettings) -> String {
         ("trash-keep-s", settings.trash_keep_s.to_string()),
         ("delete-to-trash", if settings.delete_to_trash { "on" } else { "off" }.into()),
         ("fallback-renditions", if settings.fallback_renditions { "on" } else { "off" }.into()),
+        ("viewing-records", if settings.viewing_records { "on" } else { "off" }.into()),
+        ("viewing-keep-s", settings.viewing_keep_s.to_string()),
+        (
+            "embed-sites",
+            if settings.embed_sites.is_empty() {
+                "any".into()
+            } else {
+                printable(&settings.embed_sites.join(","))
+            },
+        ),
     ];
     rows.into_iter().fold(base, |all, (name, value)| format!("{all}\n{name:width$} {value}"))
 }

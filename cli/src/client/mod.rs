@@ -12,6 +12,7 @@ mod library;
 mod plan;
 mod record;
 mod share;
+mod sites;
 mod status;
 mod token;
 mod upload;
@@ -62,6 +63,8 @@ pub enum Command {
     Library(library::Command),
     #[command(flatten)]
     Access(access::Command),
+    #[command(flatten)]
+    Sites(sites::Command),
     /// Show the cluster's members and disks, what is wrong and what is being done
     Status(Call<status::Status>),
     /// List, add, drain, remove, scrub, check and export disks
@@ -163,6 +166,7 @@ pub fn run(command: Command) -> Result<()> {
         Command::Status(call) => call.run(status::show),
         Command::Library(command) => library::run(command),
         Command::Access(command) => access::run(command),
+        Command::Sites(command) => sites::run(command),
         Command::Backup(call) => call.run(backup::back_up),
         Command::Disk(command) => disk::run(command),
         Command::Cluster(command) => cluster::run(command),

@@ -287,6 +287,10 @@ impl CatalogApi for NearestCatalog {
         }
     }
 
+    async fn record_plays(&self, batch: ropewalk_api::sites::PlayBatch) -> Result<(), Problem> {
+        self.nearest().record_plays(batch).await
+    }
+
     async fn review(&self, viewings: Vec<Viewing>) -> Result<Vec<Verdict>, Problem> {
         self.nearest().review(viewings).await
     }

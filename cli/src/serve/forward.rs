@@ -8,7 +8,7 @@ use axum::Router;
 use axum::body::{Body, HttpBody};
 use axum::extract::{Request, State};
 use axum::http::{HeaderMap, header};
-use axum::middleware::from_fn;
+use axum::middleware::{Next, from_fn, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use futures_util::{StreamExt, stream};
@@ -66,7 +66,11 @@ impl Forwarder {
             .fallback(forward);
         // What is passed on is counted where it is answered.
         let others = ropewalk_coordinator::HttpMetrics::new(&self.registry).watch(others);
-        own.with_state(self).merge(others).layer(from_fn(ropewalk_coordinator::drain_unread_body))
+        let pages = from_fn_with_state(self.clone(), player_pages);
+        own.with_state(self)
+            .merge(others)
+            .layer(pages)
+            .layer(from_fn(ropewalk_coordinator::drain_unread_body))
     }
 
     fn candidates(&self) -> Vec<String> {
@@ -90,6 +94,23 @@ impl Forwarder {
             }
             tokio::time::sleep(PROBE_INTERVAL).await;
         }
+    }
+}
+
+/// Only a coordinator knows who may frame the player, and what its page says of a title. While none answers, the
+/// watch page goes out as it is, since it waits and tries again by itself.
+async fn player_pages(forwarder: State<Arc<Forwarder>>, request: Request, next: Next) -> Response {
+    let is_frame = request.uri().path().starts_with("/embed/");
+    let is_page = is_frame || request.uri().path().starts_with("/watch/");
+    let Some(origin) = is_page.then(|| request.extensions().get::<Origin>().cloned()).flatten() else {
+        return next.run(request).await;
+    };
+    let (parts, body) = request.into_parts();
+    let answer = forward(forwarder, origin, Request::from_parts(parts.clone(), Body::empty())).await;
+    if is_frame || !answer.status().is_server_error() {
+        answer
+    } else {
+        next.run(Request::from_parts(parts, body)).await
     }
 }
 

@@ -199,8 +199,9 @@ impl Process {
         let deadline = Instant::now() + CALLS_GRACE;
         drop(self.backups);
         if let Some(node) = &self.node {
-            // First, since it needs the catalog and the other nodes.
-            let _ = timeout(CALLS_GRACE / 2, node.end_recordings()).await;
+            // First, since they need the catalog and the other nodes.
+            let recordings = timeout(CALLS_GRACE / 2, node.end_recordings());
+            let _ = tokio::join!(recordings, timeout(STEP_GRACE, node.write_viewing_records()));
         }
         if let Some(catalog) = &self.catalog
             && catalog.members().await.len() > 1

@@ -3,7 +3,7 @@
 use Rule::*;
 
 /// Each route of the description, its rule, and a JSON body or a `?query` that it accepts. `ROPE`
-/// and `COLLECTION` stand for ids.
+/// and `COLLECTION` stand for ids, and `NOTHING` says that it finds nothing.
 pub const ROUTES: &[(&str, Rule, &str)] = &[
     ("GET /healthz", Open, ""),
     ("GET /readyz", Open, ""),
@@ -29,6 +29,32 @@ pub const ROUTES: &[(&str, Rule, &str)] = &[
     ("PUT /api/v1/groups/{name}/members/{user}", Admin, ""),
     ("DELETE /api/v1/groups/{name}/members/{user}", Admin, ""),
     ("GET /api/v1/audit", Admin, ""),
+    ("GET /api/v1/signing-keys", EditorAccount, ""),
+    ("POST /api/v1/signing-keys", EditorAccount, r#"{"name": "k"}"#),
+    ("DELETE /api/v1/signing-keys/{id}", OwnToken, ""),
+    ("GET /api/v1/sso", Open, ""),
+    ("GET /api/v1/sso/login", Open, "?moved=perhaps"),
+    ("GET /api/v1/sso/callback", Open, ""),
+    ("GET /api/v1/sso/logout", Open, ""),
+    ("GET /api/v1/cluster/sso", Admin, "?NOTHING"),
+    ("PUT /api/v1/cluster/sso", Admin, ""),
+    ("DELETE /api/v1/cluster/sso", Admin, ""),
+    ("GET /api/v1/oembed", Open, "?url=http://a/watch/ROPE?share=s"),
+    ("GET /api/v1/events", Admin, ""),
+    ("GET /api/v1/webhooks", Admin, ""),
+    ("POST /api/v1/webhooks", Admin, ""),
+    ("GET /api/v1/webhooks/{id}", Admin, ""),
+    ("DELETE /api/v1/webhooks/{id}", Admin, ""),
+    ("GET /api/v1/webhooks/{id}/deliveries", Admin, ""),
+    ("POST /api/v1/webhooks/{id}/deliveries/{event}/resend", Admin, ""),
+    ("GET /api/v1/ropes/{id}/viewing", Edit, ""),
+    ("GET /api/v1/ropes/{id}/viewing.csv", Edit, ""),
+    ("GET /api/v1/ropes/{id}/viewing/own", Play, ""),
+    ("GET /api/v1/collections/{id}/viewing", Edit, ""),
+    ("GET /api/v1/collections/{id}/viewing.csv", Edit, ""),
+    ("DELETE /api/v1/viewers/{name}", Admin, ""),
+    ("GET /api/v1/sessions", Admin, ""),
+    ("POST /api/v1/sessions/{id}/watched", OwnSession, "{}"),
     ("GET /api/v1/ropes", User, ""),
     ("POST /api/v1/ropes", Editor, ""),
     ("GET /api/v1/ropes/{id}", Play, ""),
@@ -144,6 +170,8 @@ pub const PAGES: &[&str] = &[
     "/edit/{id}",
     "/cluster",
     "/people",
+    "/sites",
+    "/viewers",
     "/account",
     "/reference",
     "/watch/{id}",
@@ -164,6 +192,8 @@ pub enum Rule {
     /// Needs a token whose scope is `full`.
     Account,
     Editor,
+    /// Both of the last two.
+    EditorAccount,
     Admin,
     Play,
     /// The same, but not by a share link.
@@ -202,6 +232,7 @@ impl Rule {
             User =>       [401, 401, 401, YES, YES, YES, YES, YES, YES, 403, YES, YES, YES],
             Account =>    [401, 401, 401, YES, YES, YES, YES, YES, YES, 403, 403, 403, YES],
             Editor =>     [401, 401, 401, 403, 403, YES, YES, YES, YES, 403, 403, YES, YES],
+            EditorAccount => [401, 401, 401, 403, 403, YES, YES, YES, YES, 403, 403, 403, YES],
             Admin =>      [401, 401, 401, 403, 403, 403, 403, 403, 403, 403, 403, 403, YES],
             Play =>       [404, YES, 401, 404, YES, 404, YES, YES, YES, 404, YES, YES, YES],
             UserPlay =>   [401, 401, 401, 404, YES, 404, YES, YES, YES, 403, YES, YES, YES],

@@ -72,6 +72,7 @@ impl<'a> Scene<'a> {
                 creator.expect(200, &format!("POST /api/v1/collections/{}/trash", id.as_str()?), Value::Null)
             }
             "tokens" => json!(creator.issue(json!({"name": "t"}))),
+            "signing-keys" => creator.expect(201, "POST /api/v1/signing-keys", json!({"name": "k"})),
             "sessions" => creator.expect(201, "POST /api/v1/sessions", json!({"rope": self.id("ropes")})),
             "recordings" => {
                 creator.expect(201, "POST /api/v1/recordings", json!({"max_bitrate_bps": 100_000}))
@@ -154,7 +155,8 @@ impl<'a> Scene<'a> {
             if route.starts_with("DELETE") && route.ends_with("/{id}") || route.ends_with("/{id}/trash") {
                 self.ids.retain(|_, id| !call.contains(id.as_str()));
             }
-            let is_refused = matches!(status, 401 | 403 | 405 | 500..) || status == 404 && is_real;
+            let is_refused =
+                matches!(status, 401 | 403 | 405 | 500..) || status == 404 && is_real && input != "?NOTHING";
             return is_refused.then(|| format!("was refused with {status}: {text}"));
         }
         if status != expected {

@@ -51,7 +51,7 @@ fn almost_upload(server: &Server, host: u8, file: &[u8]) -> TcpStream {
         socket.write_all(&file[..file.len() - 1]).ok()?;
         // The server reads on for a while after a refusal, so only the lack of an answer tells.
         socket.set_nonblocking(true).unwrap();
-        let is_unanswered = socket.peek(&mut [0]).is_err_and(|it| it.kind() == std::io::ErrorKind::WouldBlock);
+        let is_unanswered = socket.peek(&mut [0]).is_err_and(|it| it.kind() == ErrorKind::WouldBlock);
         socket.set_nonblocking(false).unwrap();
         is_unanswered.then_some(socket)
     })

@@ -56,6 +56,8 @@ fn get_in_in_order(servers: &[&Server], rope: &Rope, mut playing: Session) {
 fn those_who_come_back_keep_their_order_and_nothing_is_written_to_raft() {
     let (server, rope) = narrow();
     let playing = held_session(&server, &rope);
+    // They would count the refusals, in a batch.
+    assert!(server.client(&["cluster", "set", "--viewing-records=off"]).output().unwrap().status.success());
     let proposals = cluster::metric(&server, "ropewalk_raft_proposals_total");
     get_in_in_order(&[&server], &rope, playing);
     assert_eq!(cluster::metric(&server, "ropewalk_raft_proposals_total"), proposals);

@@ -26,7 +26,7 @@ pub struct Logins {
     working: Arc<Semaphore>,
     attempts: Mutex<Attempts>,
     checks: IntCounterVec,
-    /// Counts tokens and share links that are unknown, expired or revoked.
+    /// Counts tokens, share links and grants that are unknown, expired or revoked.
     pub refused_secrets: IntCounter,
     pub outage: OutageLogins,
 }
@@ -40,7 +40,7 @@ impl Logins {
         }
         let refused = IntCounter::new(
             "ropewalk_refused_credentials_total",
-            "Requests with a token or share link that is unknown, expired or revoked",
+            "Requests with a token, share link or grant that is unknown, expired or revoked",
         );
         Self {
             waiting: Semaphore::new(WAITING_MAX),

@@ -2,10 +2,12 @@
 
 mod attempts;
 pub mod call;
+pub mod grants;
 mod logins;
 pub mod outage;
 mod reads;
 pub mod receipts;
+pub mod sso;
 
 pub use logins::Logins;
 pub use ropewalk_api::access::Right;

@@ -2,6 +2,7 @@
 
 mod ledger;
 mod parts;
+mod quota;
 mod waiting;
 
 use std::collections::{BTreeSet, HashMap};
@@ -10,7 +11,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use prometheus::{IntCounter, IntGauge, Registry};
-use ropewalk_api::internal::{Caller, OpenSession, Quota, SessionStatus};
+use ropewalk_api::internal::{Caller, OpenSession, SessionStatus};
 use ropewalk_api::peer::Peer;
 use ropewalk_api::{Problem, ProblemKind, Refusal, Resource, Role, random_id};
 use ropewalk_placement::line::{Lack, Line, RETRY_S_MAX};
@@ -319,7 +320,7 @@ impl Admission {
         mut request: OpenSession,
         claims: &[Claim<'_>],
     ) -> Result<Admitted, Problem> {
-        request.quota_used_elsewhere = request.quota.map_or(0, |quota| self.used_elsewhere(quota, node));
+        request.quota_used_elsewhere = quota::used_elsewhere(&self.nodes, &request, node).await;
         let answer = self.nodes.on_node(node, async |api| api.open_session(request).await).await;
         if answer.is_err() {
             claims.iter().for_each(|claim| self.ledger.lock().withdraw(claim.1));
@@ -376,14 +377,6 @@ impl Admission {
         let mut options = ranked.into_iter().map(|disk| Viewers::new(disk, bytes_per_s, holders.to_vec()));
         let viewer = options.find(|viewer| privileged || load.keeps_reserve(viewer))?;
         Some((viewer.disk, cluster.node_of(viewer.disk)?, Claim(self, ledger.claim(&cluster, viewer))))
-    }
-
-    /// The reservations under `quota` that nodes other than `node` last reported.
-    fn used_elsewhere(&self, quota: Quota, node: NodeId) -> u32 {
-        let cluster = self.nodes.view();
-        let reports = cluster.heard.values().filter_map(|heard| heard.report.as_deref().ok());
-        let seats = reports.filter(|report| report.id != node).flat_map(|report| &report.seats);
-        seats.filter(|seat| seat.0 == quota.holder).map(|seat| seat.1).sum()
     }
 
     /// The session of a player that has come back to `/play`, on whichever node has it.

@@ -52,6 +52,9 @@ impl View<'_> {
         settings.trash_keep_s = own.trash_keep_s.unwrap_or(settings.trash_keep_s);
         settings.delete_to_trash = own.delete_to_trash.unwrap_or(settings.delete_to_trash);
         settings.fallback_renditions = own.fallback_renditions.unwrap_or(settings.fallback_renditions);
+        settings.viewing_records = own.viewing_records.unwrap_or(settings.viewing_records);
+        settings.viewing_keep_s = own.viewing_keep_s.unwrap_or(settings.viewing_keep_s);
+        settings.embed_sites = own.embed_sites.unwrap_or_default();
         Ok(settings)
     }
 }

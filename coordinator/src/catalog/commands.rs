@@ -73,6 +73,10 @@ pub enum Command {
     Access(Box<AccessCommand>),
     /// Changes collections, the details and files of titles, the trash or the search index.
     Library(Box<super::library::Command>),
+    /// Changes webhooks, their deliveries, or the troubles that have been announced.
+    Events(Box<super::events::Command>),
+    /// Adds to the viewing records, or removes some.
+    Viewing(Box<super::viewing::Command>),
     /// Carries out `command`, if any, and puts it in the audit log.
     Noted { note: Note, command: Option<Box<Command>> },
     /// Begins, adds to or ends a recording.
@@ -89,6 +93,7 @@ pub type Outcome = Result<(), Rejection>;
 pub enum Rejection {
     Access(Denial),
     Library(super::library::Misfit),
+    Events(super::events::Misfit),
     NoRope,
     NoDisk,
     NoNode,
@@ -100,6 +105,7 @@ pub enum Rejection {
     /// An earlier copy of the strands is still to be removed from the disk.
     RemovalPending,
     KeyReused,
+    GrantInUse,
     UploadAbandoned,
     /// The id is taken, or the media names a strand that it doesn't bring.
     Inconsistent,
@@ -110,6 +116,7 @@ impl From<Rejection> for Problem {
         match rejection {
             Rejection::Access(denial) => denial.into(),
             Rejection::Library(misfit) => misfit.into(),
+            Rejection::Events(misfit) => misfit.into(),
             Rejection::NoRope => ProblemKind::NotFound.because("there is no title with that id"),
             Rejection::NoDisk => ProblemKind::NotFound.because("there is no disk with that id"),
             Rejection::NoNode => ProblemKind::NotFound.because("there is no node with that id"),
@@ -125,6 +132,9 @@ impl From<Rejection> for Problem {
             Rejection::RemovalPending => {
                 ProblemKind::Conflict.because("an earlier copy is still being removed from the disk")
             }
+            Rejection::GrantInUse => ProblemKind::Conflict.because(
+                "the grant is for one file, and that is being sent or has been; ask for a new grant",
+            ),
             Rejection::KeyReused => ProblemKind::KeyReused
                 .because("this Idempotency-Key was used for another request; give each request its own"),
             Rejection::UploadAbandoned => ProblemKind::Conflict

@@ -38,6 +38,9 @@ pub const FILING: Need = Need::since(library::SINCE_VERSION, "this option of an 
 /// Renditions that are made in the background.
 pub const RENDITIONS: Need = Need::since(2, "making renditions in the background");
 
+/// The cluster version that has signing keys, single sign-on, events and viewing records.
+pub const SITES_SINCE: u32 = 2;
+
 impl Need {
     /// `feature` is the subject of the sentence that refuses it.
     pub const fn since(version: u32, feature: &'static str) -> Self {
@@ -73,6 +76,8 @@ impl Command {
             }
             // All of it came at once. A later field in it needs an arm of its own.
             Self::Library(command) => Need::since(library::SINCE_VERSION, command.feature()),
+            Self::Events(_) => Need::since(SITES_SINCE, "a webhook"),
+            Self::Viewing(_) => Need::since(SITES_SINCE, "a viewing record"),
             Self::Jobs(command) => of_jobs(command),
             Self::Commit(commit) => of_commit(commit),
             Self::Versions(command) => of_versions(command),
@@ -228,6 +233,12 @@ fn of_access(command: &AccessCommand) -> Need {
         }
         Access::AddShare { share } if share.of_collection => {
             Need::since(library::SINCE_VERSION, "a collection")
+        }
+        Access::AddSigningKey { key: _ } | Access::RevokeSigningKey { id: _ } => {
+            Need::since(SITES_SINCE, "a signing key")
+        }
+        Access::SetProvider { provider: _ } | Access::SignIn { person: _, login: _ } => {
+            Need::since(SITES_SINCE, "single sign-on")
         }
         Access::AddShare { share: _ }
         | Access::RemoveUser { user: _ }

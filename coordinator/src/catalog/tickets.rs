@@ -9,6 +9,7 @@ use ropewalk_api::internal::{Verdict, Viewing};
 use ropewalk_rope::SessionId;
 use serde::{Deserialize, Serialize};
 
+use super::access::without_viewer;
 use super::records::{Key, key};
 use super::{Catalog, Command, View};
 use crate::consensus::StoreError;
@@ -44,7 +45,8 @@ impl View<'_> {
         // A class watches one rope on one ground.
         let (mut known, mut verdicts) = (HashMap::new(), Vec::new());
         for Viewing { session, rope, grant, .. } in viewings {
-            let (allowed, version) = match known.get(&(rope, grant)) {
+            let asked = (rope, grant.as_ref().map(|grant| without_viewer(grant, jiff::Timestamp::now())));
+            let (allowed, version) = match known.get(&asked) {
                 Some(&found) => found,
                 None => {
                     let head = self.head(*rope)?;
@@ -52,7 +54,7 @@ impl View<'_> {
                         Some(grant) => self.grant_holds(grant, *rope)?,
                         None => head.as_ref().is_some_and(|head| head.is_public()),
                     };
-                    *known.entry((rope, grant)).or_insert((allowed, head.map(|head| head.version)))
+                    *known.entry(asked).or_insert((allowed, head.map(|head| head.version)))
                 }
             };
             let prolonged_to_s = self.get(&prolonged(*session))?.map(|ticket| ticket.until_s);

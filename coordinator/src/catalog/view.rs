@@ -3,7 +3,7 @@
 use std::collections::btree_map::Entry::{Occupied, Vacant};
 use std::collections::{BTreeMap, BTreeSet};
 
-use rocksdb::{DB, Direction, IteratorMode, PrefixRange, ReadOptions, Snapshot};
+use rocksdb::{DB, DBIterator, Direction, IteratorMode, PrefixRange, ReadOptions, Snapshot};
 use ropewalk_api::Settings;
 use ropewalk_api::internal::{Holder, Playable, StoredStrand};
 use ropewalk_placement::repair::{Condition, Layout, Shelf};
@@ -51,11 +51,27 @@ impl<'db> View<'db> {
         after: Option<Key<Value>>,
         limit: usize,
     ) -> Result<Vec<Value>> {
+        self.pairs(prefix, after).take(limit).map(|pair| records::decode(&pair?.1)).collect()
+    }
+
+    /// The same without a limit, each value after the rest of its key.
+    pub(crate) fn entries<Value: DeserializeOwned>(
+        &self,
+        prefix: &Key<Value>,
+        after: Option<Key<Value>>,
+    ) -> impl Iterator<Item = Result<(Vec<u8>, Value)>> {
+        let start = prefix.0.len();
+        self.pairs(prefix, after).map(move |pair| {
+            let (key, value) = pair?;
+            Ok((key[start..].into(), records::decode(&value)?))
+        })
+    }
+
+    fn pairs<Value>(&self, prefix: &Key<Value>, after: Option<Key<Value>>) -> DBIterator<'_> {
         let mut options = ReadOptions::default();
         options.set_iterate_range(PrefixRange(&prefix.0[..]));
         let from = after.map_or_else(|| prefix.0.clone(), |after| [&after.0[..], &[0]].concat());
-        let pairs = self.0.iterator_opt(IteratorMode::From(&from, Direction::Forward), options);
-        pairs.take(limit).map(|pair| records::decode(&pair?.1)).collect()
+        self.0.iterator_opt(IteratorMode::From(&from, Direction::Forward), options)
     }
 
     pub fn identity(&self) -> Result<Option<Identity>> {

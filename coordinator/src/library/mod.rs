@@ -46,12 +46,12 @@ impl Library {
     /// Says whether there was anything to do.
     async fn step(&self) -> Result<bool, Problem> {
         let due = self.catalog.read_local(|view| {
-            let keep_s = view.cluster_settings()?.trash_keep_s;
+            let (keep_s, at) = (view.cluster_settings()?.trash_keep_s, Timestamp::now());
             let oldest = view.scan(&keys::trash_expiries(), None, 1)?.pop();
-            Ok(match oldest.filter(|it| expires_at(it.at, keep_s) <= Timestamp::now()) {
+            Ok(match oldest.filter(|it| expires_at(it.at, keep_s) <= at) {
                 _ if view.get(&keys::backfill())?.is_some() => Some(Command::Backfill),
-                _ if !view.scan(&keys::purges(), None, 1)?.is_empty() => Some(Command::Purge),
-                entry => entry.map(|it| Command::DeleteFromTrash { item: it.item, trashed_at: it.at }),
+                _ if !view.scan(&keys::purges(), None, 1)?.is_empty() => Some(Command::Purge { at }),
+                entry => entry.map(|it| Command::DeleteFromTrash { item: it.item, trashed_at: it.at, at }),
             })
         });
         let Some(command) = due.await? else { return Ok(false) };

@@ -3,17 +3,26 @@
 use async_trait::async_trait;
 use jiff::Timestamp;
 use ropewalk_api::internal::{CatalogApi, NodeRegistration, Playable, RecordingReport, Verdict, Viewing};
+use ropewalk_api::sites::PlayBatch;
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_placement::replicas::Service;
 use ropewalk_rope::RopeId;
 
-use crate::catalog::{Catalog, Command, Rejection, recordings};
+use crate::catalog::{Catalog, Command, Rejection, SITES_SINCE, recordings, viewing};
 
 #[async_trait]
 impl CatalogApi for Catalog {
     async fn playable(&self, rope: RopeId, version: u64) -> Result<Playable, Problem> {
         let playable = self.read_or_recall(move |view| view.playable(rope, version)).await?;
         playable.ok_or_else(|| Rejection::NoRope.into())
+    }
+
+    /// While records are off, it writes nothing.
+    async fn record_plays(&self, batch: PlayBatch) -> Result<(), Problem> {
+        let is_kept = self.read_local(|view| {
+            Ok(view.cluster_version()? >= SITES_SINCE && view.cluster_settings()?.viewing_records)
+        });
+        if is_kept.await? { self.write(viewing::Command::Add { batch }.into(), None).await } else { Ok(()) }
     }
 
     async fn review(&self, viewings: Vec<Viewing>) -> Result<Vec<Verdict>, Problem> {

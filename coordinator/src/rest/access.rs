@@ -7,6 +7,8 @@ mod lists;
 mod login;
 mod metrics;
 mod shares;
+mod signing_keys;
+mod sso;
 mod tokens;
 mod users;
 
@@ -27,7 +29,7 @@ use utoipa::OpenApi;
 
 use crate::Shared;
 pub use crate::access::Access;
-use crate::access::call;
+use crate::access::{call, grants};
 use crate::catalog::access::Credential;
 use crate::catalog::{TokenHash, View, caught_up};
 pub use audit::record_changes;
@@ -61,6 +63,9 @@ const SESSIONS_PATH: &str = "/api/v1/sessions";
         lists::get_collection_access, lists::update_collection_access, shares::list_collection_shares,
         shares::create_collection_share, shares::revoke_collection_share,
         audit::list_audit_entries,
+        signing_keys::list_signing_keys, signing_keys::create_signing_key, signing_keys::revoke_signing_key,
+        sso::get_provider, sso::set_provider, sso::remove_provider, sso::get_provider_name, sso::begin_sign_in,
+        sso::finish_sign_in, sso::sign_out,
     ),
     tags((name = "access", description = "Who may play and who may edit")),
 )]
@@ -77,6 +82,10 @@ pub fn routes(shared: &Arc<Shared>) -> Router<Arc<Shared>> {
         .route("/api/v1/groups/{name}", delete(groups::remove_group))
         .route("/api/v1/groups/{name}/members/{user}", put(groups::add_member).delete(groups::remove_member))
         .route("/api/v1/audit", get(audit::list_audit_entries))
+        .route(
+            "/api/v1/cluster/sso",
+            get(sso::get_provider).put(sso::set_provider).delete(sso::remove_provider),
+        )
         .route_layer(from_fn_with_state(shared.clone(), require_admin));
     let for_users = Router::new()
         .route("/api/v1/me", get(login::get_me))
@@ -84,6 +93,11 @@ pub fn routes(shared: &Arc<Shared>) -> Router<Arc<Shared>> {
         .route("/api/v1/groups", get(groups::list_groups))
         .route("/api/v1/tokens", get(tokens::list_tokens).post(tokens::create_token))
         .route("/api/v1/tokens/{id}", delete(tokens::revoke_token))
+        .route(
+            "/api/v1/signing-keys",
+            get(signing_keys::list_signing_keys).post(signing_keys::create_signing_key),
+        )
+        .route("/api/v1/signing-keys/{id}", delete(signing_keys::revoke_signing_key))
         .route("/api/v1/ropes/{id}/access", get(lists::get_access).patch(lists::update_access))
         .route("/api/v1/ropes/{id}/shares", get(shares::list_shares).post(shares::create_share))
         .route("/api/v1/ropes/{id}/shares/{share}", delete(shares::revoke_share))
@@ -100,6 +114,10 @@ pub fn routes(shared: &Arc<Shared>) -> Router<Arc<Shared>> {
     Router::new()
         .route("/api/v1/login", post(login::log_in))
         .route("/api/v1/logout", post(login::log_out))
+        .route("/api/v1/sso", get(sso::get_provider_name))
+        .route("/api/v1/sso/login", get(sso::begin_sign_in))
+        .route("/api/v1/sso/callback", get(sso::finish_sign_in))
+        .route("/api/v1/sso/logout", get(sso::sign_out))
         .merge(for_admins)
         .merge(for_users)
 }
@@ -118,12 +136,21 @@ async fn require_user(access: Access, request: Request, next: Next) -> Result<Re
 #[derive(Clone)]
 struct Link(TokenHash);
 
-/// Takes `share` out of the query, so that no handler has to know of it, or can record it.
-pub fn take_share(mut request: Request) -> Request {
+/// What `?grant=` had.
+#[derive(Clone)]
+struct GivenGrant(String);
+
+/// Takes `share` and `grant` out of the query, so that no handler has to know of them, or can record them.
+pub fn take_secrets(mut request: Request) -> Request {
     let pairs = || request.uri().query().unwrap_or_default().split('&');
-    let Some(secret) = pairs().find_map(|pair| pair.strip_prefix("share=")) else { return request };
-    let link = (!secret.is_empty()).then(|| Link(TokenHash::of(secret.as_bytes())));
-    let rest: Vec<_> = pairs().filter(|pair| !pair.starts_with("share=")).collect();
+    let is_secret = |pair: &&str| pair.starts_with("share=") || pair.starts_with("grant=");
+    if !pairs().any(|pair| is_secret(&pair)) {
+        return request;
+    }
+    let given = |start| pairs().find_map(|pair| pair.strip_prefix(start)).filter(|secret| !secret.is_empty());
+    let link = given("share=").map(|secret| Link(TokenHash::of(secret.as_bytes())));
+    let grant = given("grant=").map(|grant| GivenGrant(grant.into()));
+    let rest: Vec<_> = pairs().filter(|pair| !is_secret(pair)).collect();
     let mut uri = request.uri().clone().into_parts();
     uri.path_and_query = format!("{}?{}", request.uri().path(), rest.join("&")).parse().ok();
     if let Ok(uri) = Uri::from_parts(uri) {
@@ -132,7 +159,19 @@ pub fn take_share(mut request: Request) -> Request {
     if let Some(link) = link {
         request.extensions_mut().insert(link);
     }
+    if let Some(grant) = grant {
+        request.extensions_mut().insert(grant);
+    }
     request
+}
+
+/// The request's grant: in its query, or else as its bearer.
+pub fn given_grant(parts: &Parts) -> Option<&str> {
+    parts.extensions.get::<GivenGrant>().map(|grant| grant.0.as_str()).or_else(|| bearer_grant(parts))
+}
+
+fn bearer_grant(parts: &Parts) -> Option<&str> {
+    str::from_utf8(bearer_token(parts)?).ok().filter(|text| grants::looks_signed(text))
 }
 
 impl FromRequestParts<Arc<Shared>> for Access {
@@ -157,10 +196,40 @@ impl FromRequestParts<Arc<Shared>> for Access {
     }
 }
 
-/// A wrong token or link is refused everywhere. A stale cookie, which no user chose to send, is ignored.
 async fn identify(parts: &Parts, origin: &Origin, shared: &Shared) -> Result<Access, Problem> {
-    let bearer = bearer_token(parts).map(TokenHash::of);
-    let cookie = if bearer.is_none() { browser::login_hash(shared, parts, origin)? } else { None };
+    let Some(grant) = given_grant(parts) else {
+        return by_secrets(parts, origin, shared, bearer_token(parts)).await;
+    };
+    let token = bearer_token(parts).filter(|_| bearer_grant(parts) != Some(grant));
+    // A session outlasts the grant that opened it, and its id is proof enough.
+    let is_of_session =
+        parts.uri.path().strip_prefix(SESSIONS_PATH).is_some_and(|rest| rest.starts_with('/'));
+    if is_of_session && grants::names_a_key(grant) {
+        return by_secrets(parts, origin, shared, token).await;
+    }
+    match grants::to_play(&shared.catalog, grant).await {
+        Ok(share) => {
+            caught_up::set();
+            Ok(Access { share: Some(share.into()), ..by_secrets(parts, origin, shared, token).await? })
+        }
+        // The first admin token is whatever text the operator chose.
+        Err(refusal) if token.is_none() && bearer_grant(parts).is_some() => {
+            by_secrets(parts, origin, shared, bearer_token(parts)).await.map_err(|_| refusal)
+        }
+        Err(refusal) => Err(refusal).inspect_err(|_| shared.logins.refused_secrets.inc()),
+    }
+}
+
+/// A wrong token or link is refused everywhere. A stale cookie, which no user chose to send, is ignored.
+async fn by_secrets(
+    parts: &Parts,
+    origin: &Origin,
+    shared: &Shared,
+    bearer: Option<&[u8]>,
+) -> Result<Access, Problem> {
+    let bearer = bearer.map(TokenHash::of);
+    let cookie =
+        if bearer_token(parts).is_none() { browser::login_hash(shared, parts, origin)? } else { None };
     let hashes = [bearer, cookie, parts.extensions.get::<Link>().map(|link| link.0.clone())];
     if hashes.iter().all(Option::is_none) {
         return Ok(Access::default());

@@ -6,7 +6,9 @@ use axum::http::header;
 use axum::response::IntoResponse;
 use ropewalk_api::{Problem, RopePage};
 use utoipa::OpenApi;
-use utoipa::openapi::security::{ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityScheme};
+use utoipa::openapi::security::{
+    ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityRequirement, SecurityScheme,
+};
 use utoipa::openapi::{Content, Ref, RefOr, Response};
 
 use super::{access, cluster, disks, health, library, members, ropes, sessions, upload};
@@ -21,7 +23,7 @@ use super::{access, cluster, disks, health, library, members, ropes, sessions, u
         disks::remove_disk, disks::drain_node, disks::end_node_drain, disks::remove_node,
         members::invite, members::remove_coordinator, members::hand_over, super::backup::take_backup,
         health::get_health, health::get_readiness, health::get_metrics, health::list_scrape_targets,
-        get_openapi,
+        get_openapi, super::embedding::get_oembed,
     ),
     components(schemas(Problem, RopePage)),
     security(("token" = []), ("login" = [])),
@@ -44,13 +46,22 @@ pub fn openapi() -> &'static str {
         description.merge(sessions::Description::openapi());
         description.merge(access::Description::openapi());
         description.merge(super::edits::Description::openapi());
+        description.merge(super::events::Description::openapi());
+        description.merge(super::viewing::Description::openapi());
         let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
         let login = SecurityScheme::ApiKey(ApiKey::Cookie(ApiKeyValue::new(access::COOKIE)));
         let share =
             ApiKeyValue::with_description("share", "A share link's secret, wherever playing is enough");
         let share = SecurityScheme::ApiKey(ApiKey::Query(share));
+        let grant = ApiKeyValue::with_description("grant", "A signed grant, wherever a share link is taken");
+        let grant = SecurityScheme::ApiKey(ApiKey::Query(grant));
         let components = description.components.get_or_insert_default();
-        components.add_security_schemes_from_iter([("token", bearer), ("login", login), ("share", share)]);
+        components.add_security_schemes_from_iter([
+            ("token", bearer),
+            ("login", login),
+            ("share", share),
+            ("grant", grant),
+        ]);
         for item in description.paths.paths.values_mut() {
             let operations = [
                 &mut item.get,
@@ -61,9 +72,14 @@ pub fn openapi() -> &'static str {
                 &mut item.patch,
                 &mut item.delete,
             ];
-            for responses in
-                operations.into_iter().flatten().map(|operation| &mut operation.responses.responses)
-            {
+            for operation in operations.into_iter().flatten() {
+                let [share, grant] = ["share", "grant"].map(|name| SecurityRequirement::new(name, [""; 0]));
+                operation
+                    .security
+                    .iter_mut()
+                    .filter(|ways| ways.contains(&share))
+                    .for_each(|ways| ways.push(grant.clone()));
+                let responses = &mut operation.responses.responses;
                 responses.insert("default".into(), Response::new("Any other error").into());
                 for (status, response) in responses.iter_mut() {
                     if let (false, RefOr::T(response)) = (status.starts_with(['2', '3']), response) {

@@ -29,8 +29,6 @@ use crate::Shared;
 use crate::access::call;
 use crate::access::receipts::{stored, was_made};
 use crate::catalog::Command;
-use crate::catalog::TokenHash;
-use crate::catalog::access::AccessCommand;
 use crate::catalog::records::Receipt;
 use crate::uploads::bounded;
 
@@ -157,15 +155,15 @@ pub async fn remember_order(
     Ok(response)
 }
 
-/// Commits the `command` that stores a new id with the hash of a new secret, and gives the id and the secret.
+/// Commits the `command` that is made of a new id and a new secret, and gives the id and the secret.
 ///
-/// Both follow from a seed in the receipt and the cluster key, so a repeat gets them again although the secret is
-/// stored nowhere.
-pub async fn issue(
+/// Both follow from a seed in the receipt and the cluster key, so a repeat gets them again even if only the
+/// secret's hash is stored.
+pub async fn issue<Made: Into<Command>>(
     shared: &Shared,
     receipt: Option<Receipt>,
     prefix: &str,
-    command: impl FnOnce(String, TokenHash) -> Result<AccessCommand, Problem>,
+    command: impl FnOnce(String, &str) -> Result<Made, Problem>,
 ) -> Result<(String, String), Problem> {
     let derive = |seed: RopeId| {
         let text = HEXLOWER.encode(&shared.config.peer.derive_secret(seed.to_bytes()));
@@ -173,7 +171,7 @@ pub async fn issue(
     };
     let seed = random_id();
     let (receipt, (id, secret)) = (receipt.map(|it| Receipt { rope: Some(seed), ..it }), derive(seed));
-    let command = Command::from(command(id, TokenHash::of(secret.as_bytes()))?);
+    let command: Command = command(id, &secret)?.into();
     call::write(&shared.catalog, command.once(receipt.clone())).await?;
     Ok(derive(was_made(&shared.catalog, receipt.as_ref()).await?.and_then(|it| it.rope).unwrap_or(seed)))
 }
@@ -182,11 +180,11 @@ pub async fn issue(
 pub async fn remove(
     shared: &Shared,
     retry: Retry,
-    command: impl Future<Output = Result<AccessCommand, Problem>>,
+    command: impl Future<Output = Result<impl Into<Command>, Problem>>,
 ) -> Result<StatusCode, Problem> {
     let receipt = retry.receipt(&());
     match command.await {
-        Ok(command) => call::write(&shared.catalog, Command::from(command).once(receipt)).await?,
+        Ok(command) => call::write(&shared.catalog, command.into().once(receipt)).await?,
         Err(refusal) => drop(was_made(&shared.catalog, receipt.as_ref()).await?.ok_or(refusal)?),
     }
     Ok(StatusCode::NO_CONTENT)

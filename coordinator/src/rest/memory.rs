@@ -15,10 +15,12 @@ use tokio::time::timeout;
 use crate::catalog::Entry;
 
 /// The routes whose answers grow with the library or with a title. Each has a queue of its own.
-const LONG_ANSWERS: [&str; 21] = [
+const LONG_ANSWERS: [&str; 26] = [
     "/api/v1/audit",
     "/api/v1/cluster/at-risk",
     "/api/v1/collections",
+    "/api/v1/collections/{id}/viewing",
+    "/api/v1/events",
     "/api/v1/files",
     "/api/v1/groups",
     "/api/v1/jobs",
@@ -31,10 +33,13 @@ const LONG_ANSWERS: [&str; 21] = [
     "/api/v1/ropes/{id}/shares",
     "/api/v1/ropes/{id}/timeline",
     "/api/v1/ropes/{id}/versions",
+    "/api/v1/ropes/{id}/viewing",
     "/api/v1/search",
+    "/api/v1/sessions",
     "/api/v1/tokens",
     "/api/v1/trash",
     "/api/v1/users",
+    "/api/v1/webhooks/{id}/deliveries",
     "/metrics",
     "/play/{id}/slides.json",
 ];

@@ -7,6 +7,8 @@ mod description;
 mod disks;
 mod drain;
 mod edits;
+mod embedding;
+mod events;
 mod extract;
 mod extras;
 mod health;
@@ -15,6 +17,7 @@ mod internal;
 pub(crate) mod jobs;
 mod ladder;
 mod library;
+mod live;
 mod members;
 mod memory;
 mod observe;
@@ -28,6 +31,7 @@ mod tracks;
 mod tus;
 mod upload;
 mod upload_options;
+mod viewing;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -64,6 +68,7 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
         .route("/api/v1/cluster/at-risk", get(cluster::list_at_risk))
         .route("/api/v1/cluster/backups", axum::routing::post(backup::take_backup))
         .merge(settings::routes())
+        .merge(events::routes())
         .merge(disks::routes())
         .merge(members::routes().route_layer(from_fn_with_state(shared.clone(), idempotency::remember_order)))
         .route_layer(from_fn_with_state(shared.clone(), access::require_admin));
@@ -73,6 +78,7 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
         .route_layer(from_fn_with_state(shared.clone(), access::guard_metrics));
     let open = Router::new()
         .route("/api/v1/openapi.json", get(description::get_openapi))
+        .route("/api/v1/oembed", get(embedding::get_oembed))
         .route("/healthz", get(health::get_health))
         .route("/readyz", get(health::get_readiness))
         .merge(monitoring);
@@ -82,6 +88,7 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
         .merge(recordings::routes())
         .merge(sessions::routes())
         .merge(edits::routes())
+        .merge(viewing::routes())
         .merge(open)
         .fallback(no_route)
         .with_state(shared.clone());
@@ -95,7 +102,7 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
 }
 
 async fn around_calls(shared: State, request: Request, next: Next) -> Response {
-    let request = access::take_share(request);
+    let request = access::take_secrets(request);
     let queue = shared.memory.queue_of(&request);
     let answering = access::record_changes(shared.clone(), request, next);
     forbid_caching(match queue {
@@ -105,7 +112,15 @@ async fn around_calls(shared: State, request: Request, next: Next) -> Response {
 }
 
 async fn around_all(shared: State, request: Request, next: Next) -> Response {
-    let answer = |request| async { explain_wrong_method(drain_unread_body(request, next).await) };
+    let answer = |request: Request| async {
+        // Here and not in a layer of its own, which every request for media would pay for.
+        let page = embedding::PlayerPage::of(&request);
+        let response = explain_wrong_method(drain_unread_body(request, next).await);
+        match page {
+            Some(page) => Box::pin(page.complete(&shared, response)).await,
+            None => response,
+        }
+    };
     shared.http_metrics.observe(request, answer).await
 }
 

@@ -25,16 +25,19 @@ impl<S: Sync> FromRequestParts<S> for Paging {
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
         let QueryString(PageOptions { limit, cursor }) =
             QueryString::from_request_parts(parts, state).await?;
-        let limit = limit.unwrap_or(PAGE_ITEMS_DEFAULT);
-        if !(1..=PAGE_ITEMS_MAX).contains(&limit) {
-            return Err(ProblemKind::BadRequest.because(format!("limit must be from 1 to {PAGE_ITEMS_MAX}")));
-        }
         let place = |cursor: String| BASE64URL_NOPAD.decode(cursor.as_bytes()).map_err(|_| bad_cursor());
-        Ok(Self { limit: limit as usize, after: cursor.map(place).transpose()? })
+        Ok(Self { limit: Self::limit(limit)?, after: cursor.map(place).transpose()? })
     }
 }
 
 impl Paging {
+    pub fn limit(asked: Option<u32>) -> Result<usize, Problem> {
+        match asked.unwrap_or(PAGE_ITEMS_DEFAULT) {
+            limit @ 1..=PAGE_ITEMS_MAX => Ok(limit as usize),
+            _ => Err(ProblemKind::BadRequest.because(format!("limit must be from 1 to {PAGE_ITEMS_MAX}"))),
+        }
+    }
+
     /// One page of the records under `start`, whose keys end in `place`, and the next page's cursor.
     pub fn scan<Value: DeserializeOwned>(
         &self,

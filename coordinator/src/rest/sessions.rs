@@ -7,7 +7,6 @@ use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use axum::{Json, Router};
-use ropewalk_api::access::Grant;
 use ropewalk_api::internal::{Caller, OpenSession, Quota, is_session_of};
 use ropewalk_api::{
     Delivery, NewSession, Origin, Problem, ProblemKind, Refusal, Session, SessionCommand, Settings,
@@ -19,9 +18,10 @@ use utoipa::{IntoParams, OpenApi};
 
 use super::access::Access;
 use super::extract::{JsonBody, QueryString, Segment};
-use super::{State, extras, play};
+use super::{State, extras, live, play};
 use crate::access::Right;
 use crate::admission::{Admitted, Applicant, Application, Title, hash};
+use crate::catalog::access::{Granted, without_viewer};
 use crate::catalog::{Entry, Head};
 use crate::{Shared, terms};
 
@@ -31,6 +31,8 @@ use crate::{Shared, terms};
     get_session,
     control_session,
     stop_session,
+    live::list_sessions,
+    live::note_watched,
     play::play_mp4,
     play::play_hls,
     play::play_dash,
@@ -58,7 +60,8 @@ impl Waiting {
 /// Each of these asks whether the caller may play the rope.
 pub fn routes() -> Router<Arc<Shared>> {
     Router::new()
-        .route("/api/v1/sessions", post(open_session))
+        .route("/api/v1/sessions", post(open_session).get(live::list_sessions))
+        .route("/api/v1/sessions/{id}/watched", post(live::note_watched))
         .route("/api/v1/sessions/{id}", get(get_session).delete(stop_session))
         .route("/api/v1/sessions/{id}/commands", post(control_session))
         .route("/play/{id}", get(play::play))
@@ -183,6 +186,7 @@ pub async fn admit(
     }
     let (terms, max_wait_s) = (terms::terms(request, &rope.playable)?, terms::max_wait_s(request)?);
     let Title { holders: whole, bundles, .. } = Title::of(&rope);
+    let access = access.for_rope(&rope.head);
     let grant = access.grant_for(if is_old { Right::Edit } else { Right::Play });
     let settings = shared.catalog.read_shared("settings".into(), |view| view.settings()).await?;
     // A player that comes back to `/play` must find the same bytes.
@@ -191,7 +195,7 @@ pub async fn admit(
         playable: rope.playable.into(),
         terms,
         delivery: request.delivery.unwrap_or_default(),
-        quota: quota(&settings, &grant, origin.address),
+        quota: quota(&settings, &access, origin.address),
         quota_used_elsewhere: 0,
         grant,
         ticket_idle_s: settings.ticket_idle_s,
@@ -201,8 +205,13 @@ pub async fn admit(
         has_fallback: false,
         memory_only: false,
     };
+    let is_asking_again = applicant.token.is_some();
     let admitted =
-        shared.admission.admit(Application { session, whole, bundles, may_step_down, applicant }).await?;
+        shared.admission.admit(Application { session, whole, bundles, may_step_down, applicant }).await;
+    if !is_asking_again && admitted.as_ref().is_err_and(|refusal| refusal.problem.is(ProblemKind::Refused)) {
+        shared.viewing.note_refusal(request.rope);
+    }
+    let admitted = admitted?;
     // The leader may know of a node that this member has not heard of yet.
     if !shared.nodes.view().roster.nodes.contains_key(&admitted.node) {
         shared.nodes.reload().await?;
@@ -211,12 +220,17 @@ pub async fn admit(
 }
 
 /// The limit that a session counts against. An IPv6 host can pick any address of its /64.
-fn quota(settings: &Settings, grant: &Grant, address: IpAddr) -> Option<Quota> {
-    let (name, max) = match (&grant.user, address) {
-        (Some(user), _) => (format!("user {}", user.0), settings.sessions_per_user),
-        (None, address) if address.is_loopback() => return None,
-        (None, IpAddr::V4(address)) => (format!("address {address}"), settings.sessions_per_address),
-        (None, IpAddr::V6(address)) => {
+fn quota(settings: &Settings, access: &Access, address: IpAddr) -> Option<Quota> {
+    let (name, max) = match (access.share.as_ref().zip(access.granted()), access.grant().user, address) {
+        // By the key's owner, so that a new key starts no new count, and no other site can use one up.
+        (Some((share, Granted { viewer, sessions_max })), ..) => (
+            format!("viewer {} {viewer}", share.creator.0),
+            sessions_max.unwrap_or(settings.sessions_per_user),
+        ),
+        (_, Some(user), _) => (format!("user {}", user.0), settings.sessions_per_user),
+        (.., address) if address.is_loopback() => return None,
+        (.., IpAddr::V4(address)) => (format!("address {address}"), settings.sessions_per_address),
+        (.., IpAddr::V6(address)) => {
             (format!("network {:x}", address.to_bits() >> 64), settings.sessions_per_address)
         }
     };
@@ -224,10 +238,15 @@ fn quota(settings: &Settings, grant: &Grant, address: IpAddr) -> Option<Quota> {
     (max > 0).then_some(Quota { holder, max })
 }
 
-async fn find(shared: &Shared, access: Access, path: &Segment) -> Result<(Admitted, Option<Head>), Problem> {
+pub async fn find(
+    shared: &Shared,
+    access: Access,
+    path: &Segment,
+) -> Result<(Admitted, Option<Head>), Problem> {
     let admitted = locate(shared, path.id()?).await?.filter(|found| access.holds(&found.status.grant));
     let admitted = admitted.ok_or_else(|| access.not_found("session"))?;
-    let (rope, grant) = (admitted.status.rope, admitted.status.grant.clone());
+    let (rope, grant) =
+        (admitted.status.rope, without_viewer(&admitted.status.grant, jiff::Timestamp::now()));
     shared.catalog.catch_up().await?;
     let question = format!("grant {rope} {grant:?}");
     let found = shared
@@ -329,7 +348,7 @@ mod tests {
 
     #[test]
     fn anonymous_viewers_count_by_address_or_ipv6_network_and_loopback_is_exempt() {
-        let of = |address: &str| quota(&Settings::default(), &Grant::default(), address.parse().unwrap());
+        let of = |address: &str| quota(&Settings::default(), &Access::default(), address.parse().unwrap());
         assert_eq!((of("127.0.0.7"), of("::1")), (None, None));
         assert_eq!(of("192.0.2.1").unwrap().max, Settings::default().sessions_per_address);
         assert_ne!(of("192.0.2.1"), of("192.0.2.2"));

@@ -13,6 +13,7 @@ use super::cluster::change;
 use super::extract::JsonBody;
 use super::idempotency::Retry;
 use crate::Shared;
+use crate::access::grants;
 use crate::access::receipts::was_made;
 use crate::catalog::access::text;
 use crate::catalog::library::{self, LibrarySettings};
@@ -54,6 +55,13 @@ async fn update_settings(
     if patch.ticket_idle_s.is_some_and(|idle_s| idle_s < 4) {
         return Err(ProblemKind::BadRequest.because("ticket_idle_s must be at least 4"));
     }
+    if request.viewing_keep_s == Some(0) {
+        let remedy = "viewing_keep_s must be at least 1; to keep no records, turn viewing_records off";
+        return Err(ProblemKind::BadRequest.because(remedy));
+    }
+    let sites = request.embed_sites.as_deref().unwrap_or_default();
+    grants::check_sites(sites)
+        .map_err(|why| ProblemKind::BadRequest.because(format!("embed_sites {why}")))?;
     let receipt = retry.receipt(&request);
     if was_made(&shared.catalog, receipt.as_ref()).await?.is_none() {
         check_replicas(shared.catalog.read(|view| view.cluster_settings()).await?, &request)?;
@@ -62,6 +70,9 @@ async fn update_settings(
         trash_keep_s: request.trash_keep_s,
         delete_to_trash: request.delete_to_trash,
         fallback_renditions: request.fallback_renditions,
+        viewing_records: request.viewing_records,
+        viewing_keep_s: request.viewing_keep_s,
+        embed_sites: request.embed_sites,
     };
     let command = match request.min_replicas {
         min_replicas if own != LibrarySettings::default() => {

@@ -83,7 +83,7 @@ impl Options {
             (rope.id, rope.title) = (id, entry.head.title);
         }
         check_destination(shared, access, file.collection).await?;
-        let filing = Filing { options: file, replaces: replaced.is_some() };
+        let filing = Filing { options: file, replaces: replaced.is_some(), granted: None };
         let is_remembered = filing.keep() > Default::default();
         let filing =
             Some(filing).filter(|it| is_remembered || it.replaces || it.options.collection.is_some());

@@ -48,8 +48,9 @@ impl Stored<'_> {
             );
             return Err(ProblemKind::DamagedMedia.because(cause));
         }
-        // A synced file is known by its path, so one at a new path is a new title.
+        // A synced file is known by its path, so one at a new path is a new title. A grant touches no other title.
         if !filing.replaces
+            && filing.granted.is_none()
             && options.modified_ms.is_none()
             && let Some(taken) = self.heal(&rope, &media, receipt.clone()).await?
         {
@@ -62,9 +63,11 @@ impl Stored<'_> {
         if !has_renditions && RENDITIONS.is_active(&self.live.uploads.catalog).await? {
             rope.renditions = Some(WantedRenditions { declines_fallback: true, heights: Vec::new() });
         }
-        let (Ingested { timeline, converted, mut left_out, .. }, (details, note)) =
+        let (Ingested { timeline, converted, mut left_out, .. }, (mut details, note)) =
             (media, details::from_tags(tags));
         left_out.extend(note);
+        // The site reads the fields as its own words, so the sender's file adds none.
+        filing.granted.iter().for_each(|fields| details.fields.clone_from(fields));
         let file = digest.map(|digest| TitleFile {
             name: options.filename.clone().unwrap_or_else(|| rope.id.to_string()),
             file: StoredFile { digest, modified_ms: options.modified_ms, original },

@@ -101,6 +101,7 @@ impl ResponseReader {
                 let (mp4, number) = (&movie.mp4, movie.mp4.chunk_at(offset));
                 let chunk = mp4.chunk(number);
                 let stored = blocks.block((chunk.lane, chunk.block), || mp4.blocks_before(number)).await?;
+                blocks.response.note_sent(chunk.lane, chunk.block);
                 (chunk.offset, &mp4.lanes()[chunk.lane], chunk.block, stored)
             }
             Layout::Segment { streams, track, number, segment } => {
@@ -109,7 +110,9 @@ impl ResponseReader {
                     return Ok((0, vec![file.plan.segment_head(replicas, stream, *number).await?]));
                 }
                 let (start, block) = block_at(&stream.lane, segment, offset).ok_or_else(no_replica)?;
-                (start, &stream.lane, block, blocks.block((0, block), || vec![block]).await?)
+                let stored = blocks.block((0, block), || vec![block]).await?;
+                blocks.response.note_sent(0, block);
+                (start, &stream.lane, block, stored)
             }
         };
         Ok((start, file.plan.render(replicas, lane, block, stored).await?))

@@ -4,12 +4,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ropewalk_api::internal::SessionStatus;
+use ropewalk_api::sites::Watched;
 use ropewalk_api::{Problem, ProblemKind, Resource, SessionCommand};
 use ropewalk_rope::{RopeTime, SessionId};
 
 use super::Sessions;
 use super::reservation;
 use super::state::Session;
+use super::ticket::unix_s;
 use crate::prefetch::refusal;
 use crate::prefetch::stream::Slot;
 
@@ -23,6 +25,30 @@ impl Sessions {
 
     pub fn stop(&self, id: SessionId) -> Result<(), Problem> {
         self.named(id).map(|session| session.end())
+    }
+
+    pub fn note_watched(&self, id: SessionId, watched: &Watched) -> Result<(), Problem> {
+        let (session, now) = (self.named(id)?, Instant::now());
+        let mut state = session.state.lock();
+        state.watching.note_report(watched, now, unix_s());
+        let is_dormant = state.dormant;
+        drop(state);
+        if is_dormant {
+            self.plays.collect(&session, now, true);
+        }
+        if watched.ends {
+            session.end();
+        }
+        Ok(())
+    }
+
+    /// The first `limit` sessions in use whose ids come after `after`.
+    pub fn list(&self, after: Option<SessionId>, limit: usize) -> Vec<SessionStatus> {
+        let is_listed =
+            |it: &Session| Some(it.ticket.session) > after && !it.ticket.is_cdn() && !it.stop.is_cancelled();
+        let mut sessions = self.table.live_where(is_listed);
+        sessions.sort_unstable_by_key(|session| session.ticket.session);
+        sessions.iter().take(limit).map(|session| session.status()).collect()
     }
 
     pub async fn control(&self, id: SessionId, command: SessionCommand) -> Result<SessionStatus, Problem> {
@@ -123,12 +149,12 @@ impl Sessions {
         let (last, told) = state.reported;
         state.reported = (now, told || startup_s.is_some());
         let passed_s = (now - last).as_secs_f64();
-        startup_s
-            .filter(|_| !told)
-            .into_iter()
-            .for_each(|it| self.metrics.player_startup_seconds.observe(it));
-        self.metrics.player_stalls.inc_by(u64::from(stalls).min(1 + (10.0 * passed_s) as u64));
-        self.metrics.player_stalled_seconds.inc_by(stalled_s.min(passed_s).max(0.0));
+        let (startup_s, stalled_s) = (startup_s.filter(|_| !told), stalled_s.min(passed_s).max(0.0));
+        let stalls = u64::from(stalls).min(1 + (10.0 * passed_s) as u64);
+        startup_s.into_iter().for_each(|it| self.metrics.player_startup_seconds.observe(it));
+        self.metrics.player_stalls.inc_by(stalls);
+        self.metrics.player_stalled_seconds.inc_by(stalled_s);
+        state.watching.note_experience(startup_s, stalls, stalled_s, unix_s());
     }
 
     fn named(&self, id: SessionId) -> Result<Arc<Session>, Problem> {

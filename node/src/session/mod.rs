@@ -11,6 +11,7 @@ pub(crate) mod last_places;
 mod lease;
 mod metrics;
 mod open;
+mod plays;
 mod reservation;
 pub(crate) mod response;
 mod resume;
@@ -20,6 +21,7 @@ mod stopping;
 mod switch;
 mod table;
 mod ticket;
+mod watching;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
@@ -32,6 +34,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::last_places::LastPlaces;
 use self::metrics::{SessionMetrics, watch_network};
+use self::plays::Plays;
 use self::reservation::QuotaCounts;
 use self::returning::{CallerKey, Callers};
 use self::state::{Session, State};
@@ -69,6 +72,7 @@ pub(crate) struct Sessions {
     callers: Callers,
     quotas: QuotaCounts,
     last_places: LastPlaces,
+    plays: Plays,
     stopping: Stopping,
     /// Held while the catalog is asked about sessions.
     checking_access: Arc<Semaphore>,
@@ -86,6 +90,7 @@ impl Sessions {
         watch_network(registry, &network)?;
         Ok(Self {
             host: StreamHost::new(access.disks.clone(), network.clone()).into(),
+            plays: Plays::new(access.disks.node),
             access,
             content,
             network,
@@ -153,6 +158,10 @@ impl Sessions {
         self.quotas.fullest()
     }
 
+    pub fn quota_used(&self, holder: u64) -> u32 {
+        self.quotas.of(holder)
+    }
+
     /// How long to wait before the next sweep.
     pub fn sweep_interval(&self) -> Duration {
         SWEEP_INTERVAL_MIN.max(SWEEP_INTERVAL_PER_SESSION * self.table.live_count() as u32)
@@ -179,6 +188,7 @@ impl Sessions {
             drop(state);
             if abandoned || stopped {
                 self.table.retire(session, now);
+                self.plays.collect(session, now, true);
                 self.callers.forget(session);
             } else if is_waiting {
                 self.table.note_waiting(session, now);

@@ -223,6 +223,7 @@ impl Sessions {
         let session = self.new_session(follower, request.playable, sibling.caller);
         session.replicas.choice.imitate(&sibling.replicas.choice);
         session.state.lock().habits = Habits::of_follower();
+        session.state.lock().watching.is_counted = true;
         self.plan_of(&session, session.edition_for(Delivery::Mp4));
         Ok(self.enter(session))
     }

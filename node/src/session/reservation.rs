@@ -42,6 +42,10 @@ impl QuotaCounts {
         })
     }
 
+    pub fn of(&self, holder: u64) -> u32 {
+        self.0.lock().get(&holder).copied().unwrap_or(0)
+    }
+
     pub fn fullest(&self) -> Vec<(u64, u32)> {
         let mut counts: Vec<_> = self.0.lock().iter().map(|(&holder, &count)| (holder, count)).collect();
         counts.sort_by_key(|&(holder, count)| (std::cmp::Reverse(count), holder));
@@ -61,8 +65,8 @@ impl Drop for QuotaUse {
 
 pub(super) fn over_quota(quota: Quota) -> Problem {
     let detail = format!(
-        "this user or address has the {} sessions that it may have; end one, or have an admin raise \
-         sessions_per_user or sessions_per_address",
+        "this viewer or address has the {} sessions that it may have; end one, or have the limit raised: a \
+         grant's max_sessions, or else the setting sessions_per_user or sessions_per_address",
         quota.max
     );
     Problem { retry_after_s: Some(10), ..ProblemKind::TooManyRequests.because(detail) }

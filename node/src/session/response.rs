@@ -9,10 +9,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ropewalk_api::Problem;
+use ropewalk_rope::Medium;
 use tokio_util::sync::CancellationToken;
 
 use super::Sessions;
 use super::state::Session;
+use super::ticket::unix_s;
 use crate::content::files::{File, Layout};
 use crate::content::plan::ContentPlan;
 use crate::content::track::TrackPlan;
@@ -194,6 +196,15 @@ impl OpenResponse {
     pub async fn pace(&self, status: Option<StreamStatus>, pieces: &Pieces) {
         status.iter().for_each(|status| self.session.state.lock().lease.note_lead(status.lead_s));
         pace(&self.sessions.network, &status.unwrap_or_default(), pieces).await;
+    }
+
+    /// Notes for the viewing records that a block of one of its tracks is being sent.
+    pub fn note_sent(&self, track: usize, block: usize) {
+        let track = &self.want.tracks[track];
+        if matches!(track.medium, Medium::Video | Medium::Audio) && !self.session.ticket.is_cdn() {
+            let range_s = track.due_s(block)..track.due_s(block + 1).min(track.end_s);
+            self.session.state.lock().watching.note_sent(range_s, unix_s());
+        }
     }
 
     /// Renews the lease. `taken` is when the client was last handed bytes that it has now taken, and how many.

@@ -47,6 +47,12 @@ impl Sessions {
                 },
                 Err(problem) => (problem, true),
             };
+            // A player takes a 410 for the end, and waits out a 503.
+            if self.has_ended() {
+                return Err(
+                    ProblemKind::Unavailable.because("the node is stopping; ask again, or ask another")
+                );
+            }
             if !may_pass || problem.status < 500 || Instant::now() > deadline {
                 return Err(problem);
             }
@@ -91,6 +97,7 @@ impl Sessions {
         session.replicas.choice.skip_openings();
         let mut state = session.state.lock();
         (state.access.expires_s, state.playhead) = (expires_s, Some(self.last_places.playhead(ticket)));
+        state.watching.is_counted = true;
         drop(state);
         Ok(self.enter(session))
     }

@@ -14,6 +14,7 @@ use super::reservation::Reservation;
 use super::response::ResponseEntry;
 use super::returning::{CallerKey, Habits};
 use super::ticket::Ticket;
+use super::watching::Watching;
 use crate::content::plan::{ContentPlan, Edition};
 use crate::prefetch::playhead::Playhead;
 use crate::prefetch::stream::{Prefetch, Slot};
@@ -66,6 +67,7 @@ pub(super) struct State {
     pub is_quiet: bool,
     /// When its player last reported, and whether it has told its start-up time.
     pub reported: (Instant, bool),
+    pub watching: Watching,
 }
 
 /// What the catalog last said of a session.
@@ -101,6 +103,7 @@ impl State {
             playhead: None,
             is_quiet: false,
             reported: (now, false),
+            watching: Watching::new(now),
         }
     }
 

@@ -10,6 +10,7 @@ use ropewalk_rope::RopeId;
 use serde::{Deserialize, Serialize};
 
 use super::{GROUPS_PER_USER_MAX, LISTED_MAX, SHARES_PER_ROPE_MAX, Share, TOKENS_PER_USER_MAX, Token};
+use super::{Person, SIGNING_KEYS_PER_USER_MAX, SigningKey, StoredProvider};
 use crate::catalog::access::text::word;
 use crate::catalog::access::{GroupId, Right};
 use crate::catalog::{Command, Rejection};
@@ -68,6 +69,21 @@ pub enum AccessCommand {
         rope: RopeId,
         id: String,
     },
+    AddSigningKey {
+        key: SigningKey,
+    },
+    RevokeSigningKey {
+        id: String,
+    },
+    /// `None` ends single sign-on. Its users and their logins stay.
+    SetProvider {
+        provider: Option<StoredProvider>,
+    },
+    /// Finds or makes the person's account, brings it up to date, and gives it `login`, whose user is ignored.
+    SignIn {
+        person: Person,
+        login: Token,
+    },
 }
 
 /// Sets what is given.
@@ -109,6 +125,9 @@ pub enum Denial {
     TooManyTokens,
     TooManyShares,
     ListsTooLong,
+    NoSigningKey,
+    TooManySigningKeys,
+    Disabled,
 }
 
 impl From<Denial> for Problem {
@@ -119,6 +138,10 @@ impl From<Denial> for Problem {
             Denial::NoGroup => absent.because("there is no group of that name"),
             Denial::NoToken => absent.because("there is no token with that id"),
             Denial::NoShare => absent.because("it has no share link with that id"),
+            Denial::NoSigningKey => absent.because("there is no signing key with that id"),
+            Denial::TooManySigningKeys => conflict
+                .because(format!("a user has at most {SIGNING_KEYS_PER_USER_MAX} signing keys; revoke one")),
+            Denial::Disabled => ProblemKind::Forbidden.because("your account here is disabled; ask an admin"),
             Denial::NameTaken => conflict.because("that name is taken; choose another"),
             Denial::LastAdmin => conflict.because(
                 "that would leave no admin who can get in; first give an admin a password, \
@@ -182,6 +205,14 @@ impl AccessCommand {
             Self::ChangeLists { users, groups, .. } => list_sentences(users, groups),
             Self::AddShare { share } => {
                 vec![format!("Made share link {}{}", share.id, until(share.expires_at))]
+            }
+            Self::AddSigningKey { key } => vec![format!("Made signing key {} ({})", key.id, key.name)],
+            Self::SetProvider { provider: Some(stored) } => {
+                vec![format!("Set the identity provider to {}", stored.provider.issuer)]
+            }
+            Self::SignIn { person, .. } => {
+                let role = person.role.map(|role| format!(" as {}", word(role))).unwrap_or_default();
+                vec![format!("Signed in at the identity provider{role}, in [{}]", person.groups.join(", "))]
             }
             _ => Vec::new(),
         }

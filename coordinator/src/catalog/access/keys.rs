@@ -3,7 +3,10 @@
 use ropewalk_api::access::{AuditEntry, UserId};
 use ropewalk_rope::RopeId;
 
-use super::{Audience, Directory, Group, IndexEntry, Listed, Secret, Share, Token, User};
+use super::{
+    Audience, Directory, Group, IndexEntry, Link, Listed, Secret, Share, SigningKey, StoredProvider, Token,
+    User,
+};
 use crate::catalog::access::GroupId;
 use crate::catalog::records::{Key, key};
 use crate::catalog::{Head, TokenHash};
@@ -56,6 +59,33 @@ pub fn token_entry(token: &Token) -> Key<String> {
 
 pub fn share(rope: RopeId, id: &str) -> Key<Share> {
     key(&[b"as", &rope.to_bytes(), id.as_bytes()])
+}
+
+pub fn signing_key(id: &str) -> Key<SigningKey> {
+    key(&[b"an", id.as_bytes()])
+}
+
+/// The ids of all signing keys, by their owners.
+pub fn signing_key_entries() -> Key<(UserId, String)> {
+    key(&[b"ao"])
+}
+
+/// With an empty id, the start of all of that owner's.
+pub fn signing_key_entry(owner: &UserId, id: &str) -> Key<(UserId, String)> {
+    key(&[&signing_key_entries().0, owner.0.as_bytes(), b"\0", id.as_bytes()])
+}
+
+pub fn provider() -> Key<StoredProvider> {
+    key(&[b"ap"])
+}
+
+pub fn link(identity: &str) -> Key<Link> {
+    key(&[b"ae", identity.as_bytes()])
+}
+
+/// The identity of a user who was made by single sign-on.
+pub fn identity_of(user: &UserId) -> Key<String> {
+    key(&[b"af", user.0.as_bytes()])
 }
 
 /// The last head of a deleted rope, by which its sessions are still judged.

@@ -87,6 +87,9 @@ pub struct Share {
     /// For a link to a playlist: its maker, and the titles on the list. A view fills it in.
     #[serde(skip)]
     pub listed: Option<(User, Vec<RopeId>)>,
+    /// Present if it stands for a signed grant, and so is stored nowhere.
+    #[serde(skip)]
+    pub granted: Option<super::Granted>,
     pub name: Option<String>,
     pub creator: UserId,
     pub created_at: Timestamp,
@@ -96,6 +99,16 @@ pub struct Share {
 impl Share {
     pub fn collection(&self) -> Option<CollectionId> {
         self.of_collection.then(|| self.rope.to_bytes().into())
+    }
+}
+
+/// A secret that the server must sign with or send, and so cannot keep as a hash. No log shows it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct SecretText(pub String);
+
+impl std::fmt::Debug for SecretText {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("(a secret)")
     }
 }
 

@@ -7,7 +7,7 @@ use ropewalk_api::access::{Grant, Scope, UserId, UserRole};
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_rope::CollectionId;
 
-use super::{GroupId, Right, RopeAccess};
+use super::{Granted, GroupId, Right, RopeAccess};
 use crate::catalog::access::{Audience, Share, Token, User};
 use crate::catalog::library::{Collection, Inherited};
 use crate::catalog::{Head, NewRope};
@@ -24,6 +24,12 @@ pub struct Caller {
 pub struct Access {
     pub caller: Option<Arc<Caller>>,
     pub share: Option<Arc<Share>>,
+}
+
+/// The refusal of a grant. Programs tell the causes apart by `slug`, in the problem's type.
+pub fn bad_grant(slug: &str, detail: impl std::fmt::Display) -> Problem {
+    let (kind, title) = (format!("urn:ropewalk:problem:grant-{slug}"), "The grant is not accepted".into());
+    Problem { kind, title, ..ProblemKind::Forbidden.because(detail) }
 }
 
 impl User {
@@ -112,14 +118,17 @@ impl Access {
     }
 
     pub fn may(&self, right: Right, rope: &Head) -> bool {
-        let is_shared = self.share.as_ref().is_some_and(|share| match (share.collection(), &share.listed) {
+        right == Right::Play && (rope.is_public() || self.is_shared(rope))
+            || self.is_allowed(right, &rope.access, &rope.inherited)
+    }
+
+    fn is_shared(&self, rope: &Head) -> bool {
+        self.share.as_ref().is_some_and(|share| match (share.collection(), &share.listed) {
             (None, _) => share.rope == rope.id,
             // A playlist gives nobody more than its maker could share title by title.
             (Some(_), Some((maker, listed))) => listed.contains(&rope.id) && maker.may(Right::Edit, rope),
             (Some(id), None) => rope.inherited.has(id),
-        });
-        right == Right::Play && (rope.is_public() || is_shared)
-            || self.is_allowed(right, &rope.access, &rope.inherited)
+        })
     }
 
     /// The same for a collection.
@@ -151,6 +160,16 @@ impl Access {
             "you may see collection {} but not change it or add to it; ask to be put on its edit list",
             collection.id
         )))
+    }
+
+    pub fn granted(&self) -> Option<&Granted> {
+        self.share.as_ref()?.granted.as_ref()
+    }
+
+    /// The same without a grant that does not cover `rope`, which then neither names nor limits the viewer.
+    pub fn for_rope(&self, rope: &Head) -> Self {
+        let is_beside = self.granted().is_some() && !self.is_shared(rope);
+        Self { caller: self.caller.clone(), share: self.share.clone().filter(|_| !is_beside) }
     }
 
     /// The collection that the caller's share link covers.
@@ -223,6 +242,12 @@ impl Access {
 
     /// One answer for what is private and for what doesn't exist, so that neither shows.
     pub fn not_found(&self, thing: &str) -> Problem {
+        if self.caller.is_none() && self.granted().is_some() && ["title", "collection"].contains(&thing) {
+            return bad_grant(
+                "other-title",
+                format!("the grant is for another {thing}, and does not cover this one"),
+            );
+        }
         ProblemKind::NotFound.because(match self.player() {
             Some(caller) if caller.user.role == UserRole::Admin => {
                 format!("there is no {thing} with that id")

@@ -111,6 +111,7 @@ fn deleting_a_rope_neither_withdraws_a_grant_nor_restores_one() {
         rope,
         of_collection: false,
         listed: None,
+        granted: None,
         name: None,
         creator: admin.id,
         created_at,

@@ -3,9 +3,10 @@
 use jiff::Timestamp;
 use ropewalk_api::access::{EVERYONE, Grant, UserId};
 use ropewalk_api::library::CollectionKind;
+use ropewalk_api::sites::PlayGrant;
 use ropewalk_rope::RopeId;
 
-use super::{Secret, Share, Token, User, keys};
+use super::{Secret, Share, Token, User, keys, without_viewer};
 use crate::catalog::access::{Access, Caller, GroupId, Right};
 use crate::catalog::{Head, TokenHash, View};
 use crate::consensus::StoreError;
@@ -78,8 +79,13 @@ impl View<'_> {
         let Some(head) = self.last_head(rope)? else { return Ok(grant.token.is_none() || caller.is_some()) };
         // The id of a link to a collection starts with that of the collection.
         let owner = |id: &str| id.split_once('.').and_then(|it| it.0.parse().ok()).unwrap_or(rope);
-        let share =
-            grant.share.as_deref().map(|id| self.working_share(owner(id), id, now)).transpose()?.flatten();
+        let share = match without_viewer(grant, now).share {
+            None => None,
+            Some(id) => match PlayGrant::parse(&id) {
+                Some(signed) => self.share_by_key(&signed.key, signed.subject, now)?,
+                None => self.working_share(owner(&id), &id, now)?,
+            },
+        };
         let access = Access { caller: caller.map(Into::into), share: share.map(Into::into) };
         Ok(access.may(if grant.needs_edit { Right::Edit } else { Right::Play }, &head))
     }
@@ -90,7 +96,10 @@ impl View<'_> {
     }
 
     fn working_share(&self, owner: RopeId, id: &str, now: Timestamp) -> Result<Option<Share>> {
-        let Some(mut share) = self.get(&keys::share(owner, id))? else { return Ok(None) };
+        self.get(&keys::share(owner, id))?.map_or(Ok(None), |share| self.if_working(share, now))
+    }
+
+    pub(super) fn if_working(&self, mut share: Share, now: Timestamp) -> Result<Option<Share>> {
         let collection = share.collection().map(|id| self.collection(id)).transpose()?.flatten();
         if let Some(playlist) = collection.filter(|it| it.kind == CollectionKind::Playlist) {
             share.listed = self.user(&share.creator)?.zip(Some(self.order(playlist.id)?.ropes));

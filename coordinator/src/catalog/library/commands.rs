@@ -83,6 +83,7 @@ pub enum Command {
     DeleteFromTrash {
         item: Item,
         trashed_at: Timestamp,
+        at: Timestamp,
     },
     /// Hides it at once. [`Self::Purge`] removes it.
     DeleteCollection {
@@ -92,7 +93,9 @@ pub enum Command {
         at: Timestamp,
     },
     /// Removes some more of the collections that are deleted.
-    Purge,
+    Purge {
+        at: Timestamp,
+    },
     /// Sets what is given.
     SetSettings {
         patch: SettingsPatch,

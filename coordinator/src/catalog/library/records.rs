@@ -77,11 +77,14 @@ pub struct TrashEntry {
 }
 
 /// What is absent has its default.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LibrarySettings {
     pub trash_keep_s: Option<u64>,
     pub delete_to_trash: Option<bool>,
     pub fallback_renditions: Option<bool>,
+    pub viewing_records: Option<bool>,
+    pub viewing_keep_s: Option<u64>,
+    pub embed_sites: Option<Vec<String>>,
 }
 
 /// What an upload asks beyond making a title.
@@ -90,6 +93,9 @@ pub struct Filing {
     pub options: FileOptions,
     /// Whether it is a new file for the title of that id.
     pub replaces: bool,
+    /// Present if it is sent with an upload grant: the fields that the grant gives the title.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub granted: Option<BTreeMap<String, String>>,
 }
 
 /// The files that a title was made from. It holds an interest in each strand of their originals.

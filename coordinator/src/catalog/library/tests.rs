@@ -312,7 +312,7 @@ fn a_collection_cannot_be_too_deep_or_take_a_name_and_a_deleted_one_leaves_nothi
     assert_eq!((delete(chain[0], false), delete(other, false)), (Err(Misfit::NotEmpty.into()), Ok(())));
     delete(chain[0], true).unwrap();
     while machine.count(b"nq") > 0 {
-        machine.must(Command::Purge);
+        machine.must(Command::Purge { at: Timestamp::now() });
     }
     assert_eq!((machine.count(b"nc"), machine.count(b"nn"), machine.count(b"r")), (0, 0, 1));
 

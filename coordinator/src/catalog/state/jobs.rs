@@ -1,12 +1,14 @@
 //! Jobs and resumable uploads.
 
 use jiff::Timestamp;
+use ropewalk_api::sites::EventKind;
 use ropewalk_api::{JobId, JobState};
 use ropewalk_rope::UploadId;
+use serde_json::json;
 
 use super::{Change, Result};
 use crate::catalog::jobs::{self, Command, End, Ended, JobRecord, Mark};
-use crate::catalog::{Garbage, Outcome};
+use crate::catalog::{Garbage, Outcome, Rejection};
 
 const ENDED_JOBS_MAX: u64 = 10_000;
 const EVICTIONS_MAX: usize = 64;
@@ -20,6 +22,16 @@ impl Change<'_> {
             Command::Forget { at } => self.forget_jobs(at)?,
             Command::Open { upload, mark } => {
                 if let Some(hash) = mark {
+                    // A grant has one upload at a time, however many requests race for it.
+                    if upload.filing.as_ref().is_some_and(|it| it.granted.is_some())
+                        && !upload.cleared
+                        && let Some(earlier) = self.get(&jobs::mark(&hash))?
+                        && self
+                            .get(&jobs::resumable(earlier.upload))?
+                            .is_some_and(|it| it.expires_at > upload.rope.created_at)
+                    {
+                        return Ok(Err(Rejection::GrantInUse));
+                    }
                     self.put(jobs::mark(&hash), &Mark { hash, upload: upload.id, rope: upload.rope.id });
                 }
                 self.update(jobs::counts(), |counts| counts.resumables += 1)?;
@@ -100,6 +112,12 @@ impl Change<'_> {
             return Ok(());
         }
         let (at, was_running) = (end.at, job.end.is_none());
+        if end.state == JobState::Failed {
+            let JobRecord { kind, title, rope, owner, .. } = &job;
+            let detail = end.problem.as_ref().map(|problem| &problem.detail);
+            let data = json!({"id": id, "kind": kind, "title": title, "rope": rope, "user": owner.name(), "detail": detail});
+            self.announce(EventKind::JobFailed, at, data)?;
+        }
         self.put(jobs::job(id), &JobRecord { end: Some(end), ..job });
         if was_running {
             self.remove(jobs::running(id))?;

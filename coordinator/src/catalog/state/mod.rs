@@ -3,6 +3,7 @@
 mod access;
 mod backup;
 mod cluster;
+mod events;
 mod jobs;
 mod library;
 mod members;
@@ -12,6 +13,7 @@ mod replicas;
 mod ropes;
 mod tickets;
 mod versions;
+mod viewing;
 
 use std::collections::BTreeMap;
 
@@ -95,6 +97,8 @@ impl Change<'_> {
             }
             Command::Library(command) => self.change_library(*command),
             Command::Access(command) => self.run_access(*command),
+            Command::Events(command) => self.change_events(*command),
+            Command::Viewing(command) => self.change_viewing(*command).map(Ok),
             Command::Noted { command, .. } => command.map_or(Ok(Ok(())), |command| self.run(*command)),
             Command::Recording(command) => self.recording(*command),
             Command::Once { receipt, command } => self.once(receipt, command.map(|command| *command)),

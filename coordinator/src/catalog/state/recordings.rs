@@ -5,7 +5,9 @@ use ropewalk_api::internal::{
     RecordingEnd, RecordingReport, SEAL_STRANDS_MAX, SEALS_AHEAD_MAX, Seal, seal_bundle,
 };
 use ropewalk_api::recordings::RecordingState;
+use ropewalk_api::sites::EventKind;
 use ropewalk_rope::{RopeId, Timeline};
+use serde_json::json;
 
 use super::{Change, Result};
 use crate::catalog::recordings::{self, Command, Ended, Record};
@@ -66,7 +68,9 @@ impl Change<'_> {
         let RecordingReport { rope, seals, left_out, warnings, mut end } = report;
         let Some(mut record) = self.view.recording(rope)? else { return Ok(Err(Rejection::NoRope)) };
         let head = self.view.stored_head(rope)?;
-        if record.ended.is_none() {
+        let (had_begun, had_ended) = (record.seals > 0, record.ended.is_some());
+        let title = head.as_ref().map(|head| head.title.clone());
+        if !had_ended {
             record.warnings = warnings;
             if let Some(head) = head {
                 if let Err(rejection) = self.grow(&mut record, head, seals, left_out)? {
@@ -78,8 +82,16 @@ impl Change<'_> {
                 end = Some(RecordingEnd { state: RecordingState::Finished, reason, seals_begun });
             }
         }
+        if !had_begun && record.seals > 0 {
+            self.announce(EventKind::RecordingStarted, at, json!({"id": rope, "title": title}))?;
+        }
         if let Some(end) = end {
             self.end_recording(&mut record, end, at)?;
+        }
+        if let Some(Ended { state, reason, .. }) = record.ended.as_ref().filter(|_| !had_ended) {
+            let duration_s = record.duration.seconds();
+            let data = json!({"id": rope, "title": title, "state": state, "reason": reason, "duration_s": duration_s});
+            self.announce(EventKind::RecordingEnded, at, data)?;
         }
         self.put(recordings::record(rope), &record);
         Ok(Ok(()))

@@ -22,6 +22,7 @@ use crate::access::call;
 use crate::catalog::NewRope;
 use crate::catalog::jobs::{self as records, Command, JobRecord, Resumable};
 use crate::catalog::library::{Filing, Misfit};
+use crate::catalog::records::Key;
 use crate::describe::current_status;
 use crate::jobs::Jobs;
 use crate::jobs::{self, NewJob, Start, Task};
@@ -94,7 +95,7 @@ pub async fn find(service: &Jobs, id: UploadId) -> Result<Option<(Resumable, Opt
 /// What has become of the last file that `user` sent with `fingerprint`. A title that the file would
 /// heal does not count, so that the client sends it again.
 pub async fn earlier(service: &Jobs, user: &UserId, fingerprint: &str) -> Result<EarlierUpload, Problem> {
-    let key = records::mark(&mark_hash(user, fingerprint));
+    let key = mark(user, fingerprint);
     let (user, cluster) = (user.clone(), service.nodes.survey().await?);
     let look = service.catalog.read(move |view| {
         let Some(mark) = view.get(&key)? else { return Ok(EarlierUpload::default()) };
@@ -294,6 +295,11 @@ async fn keep_renewing(service: &Jobs, upload: &mut Resumable) -> Problem {
 
 fn next_expiry(service: &Jobs) -> Timestamp {
     Timestamp::now().checked_add(service.uploads.limits.expiry).unwrap_or(Timestamp::MAX)
+}
+
+/// The key of what `user` last sent with `fingerprint`.
+pub fn mark(user: &UserId, fingerprint: &str) -> Key<records::Mark> {
+    records::mark(&mark_hash(user, fingerprint))
 }
 
 fn mark_hash(user: &UserId, fingerprint: &str) -> String {

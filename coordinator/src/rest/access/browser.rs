@@ -9,25 +9,42 @@ use crate::catalog::TokenHash;
 
 pub const COOKIE: &str = "ropewalk_login";
 
-/// Browsers let no other host, and no page without TLS, set a cookie with this prefix.
-fn name(origin: &Origin) -> String {
-    format!("{}{COOKIE}", if origin.secure { "__Host-" } else { "" })
+pub struct Cookie {
+    pub name: &'static str,
+    pub same_site: &'static str,
+}
+
+pub const LOGIN: Cookie = Cookie { name: COOKIE, same_site: "Strict" };
+
+impl Cookie {
+    /// Browsers let no other host, and no page without TLS, set a cookie with this prefix.
+    fn start(&self, origin: &Origin) -> String {
+        format!("{}{}=", if origin.secure { "__Host-" } else { "" }, self.name)
+    }
+
+    pub fn set(&self, origin: &Origin, value: &str, lifetime_s: u64) -> (HeaderName, String) {
+        let (start, same_site, secure) =
+            (self.start(origin), self.same_site, if origin.secure { "; Secure" } else { "" });
+        (
+            header::SET_COOKIE,
+            format!("{start}{value}; Path=/; Max-Age={lifetime_s}; HttpOnly; SameSite={same_site}{secure}"),
+        )
+    }
+
+    pub fn get<'a>(&self, headers: &'a HeaderMap, origin: &Origin) -> Option<&'a [u8]> {
+        let (start, lines) = (self.start(origin), headers.get_all(header::COOKIE).iter());
+        let mut cookies = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
+        cookies.find_map(|cookie| cookie.trim_ascii().strip_prefix(start.as_bytes()))
+    }
 }
 
 pub fn set_cookie(origin: &Origin, secret: &str, lifetime_s: u64) -> [(HeaderName, String); 1] {
-    let (name, secure) = (name(origin), if origin.secure { "; Secure" } else { "" });
-    let cookie = format!("{name}={secret}; Path=/; Max-Age={lifetime_s}; HttpOnly; SameSite=Strict{secure}");
-    [(header::SET_COOKIE, cookie)]
+    [LOGIN.set(origin, secret, lifetime_s)]
 }
 
 /// The hash of the request's login. A read from a foreign page is anonymous, and a write is refused.
 pub fn login_hash(shared: &Shared, parts: &Parts, origin: &Origin) -> Result<Option<TokenHash>, Problem> {
-    let start = name(origin) + "=";
-    let lines = parts.headers.get_all(header::COOKIE).iter();
-    let mut cookies = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
-    let Some(secret) = cookies.find_map(|cookie| cookie.trim_ascii().strip_prefix(start.as_bytes())) else {
-        return Ok(None);
-    };
+    let Some(secret) = LOGIN.get(&parts.headers, origin) else { return Ok(None) };
     match check_own_page(shared, &parts.headers, origin) {
         Err(_) if parts.method.is_safe() => Ok(None),
         checked => checked.map(|()| Some(TokenHash::of(secret))),

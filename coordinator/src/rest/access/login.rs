@@ -5,7 +5,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::IntoResponse;
 use jiff::Timestamp;
-use ropewalk_api::access::{Login, Me, PasswordChange, UserRole};
+use ropewalk_api::access::{Login, Me, PasswordChange, UserId, UserRole};
 use ropewalk_api::{Origin, Problem, ProblemKind};
 
 use super::{Access, browser, users};
@@ -41,12 +41,8 @@ pub async fn log_in(
         shared.logins.verify(&settings, &name, origin.address, password, password_hash.clone()).await?;
     let user = user.filter(|_| is_right).ok_or(Denial::WrongPassword)?;
 
-    let ((secret, hash), now) = (text::new_secret("rwl"), Timestamp::now());
-    let token = Token {
-        is_login: true,
-        expires_at: Some(text::expiry("login_lifetime_s", now, settings.login_lifetime_s)?),
-        ..Token::lasting(text::new_id(), hash.clone(), user.id.clone(), "login", now)
-    };
+    let (secret, token) = new_login(user.id.clone(), settings.login_lifetime_s)?;
+    let (hash, now) = (token.hash.clone(), token.created_at);
     let recorded = async {
         caught_up?;
         call::attribute(&token, origin.address);
@@ -70,6 +66,16 @@ pub async fn log_in(
         }
         Err(problem) => Err(problem),
     }
+}
+
+/// The cookie's secret, and what is kept of it.
+pub fn new_login(user: UserId, lifetime_s: u64) -> Result<(String, Token), Problem> {
+    let ((secret, hash), now) = (text::new_secret("rwl"), Timestamp::now());
+    let expires_at = Some(text::expiry("login_lifetime_s", now, lifetime_s)?);
+    Ok((
+        secret,
+        Token { is_login: true, expires_at, ..Token::lasting(text::new_id(), hash, user, "login", now) },
+    ))
 }
 
 /// Log out
@@ -128,6 +134,13 @@ pub async fn change_password(
         let (given, stored) = (change.current_password.unwrap_or_default(), user.password_hash.clone());
         if !shared.logins.verify(&settings, user.id.name(), origin.address, given, stored).await? {
             return Err(ProblemKind::Forbidden.because("current_password is wrong"));
+        }
+    } else {
+        // With a password they would keep a way in after the provider has shut them out.
+        let identity = keys::identity_of(&user.id);
+        if shared.catalog.read(move |view| view.get(&identity)).await?.is_some() {
+            let why = "you sign in at the identity provider; only an admin can give you a password here";
+            return Err(ProblemKind::Forbidden.because(why));
         }
     }
     let password_hash = Some(shared.logins.hash(change.new_password).await?);

@@ -15,6 +15,7 @@ use ropewalk_rope::RopeId;
 use super::{Access, Segments};
 use crate::Shared;
 use crate::access::{Right, text};
+use crate::catalog::TokenHash;
 use crate::catalog::access::keys;
 use crate::catalog::access::{AccessCommand, Share};
 use crate::rest::State;
@@ -157,13 +158,14 @@ async fn add_link(
 ) -> Result<(String, Share), Problem> {
     let (receipt, now) = (retry.receipt(&request), Timestamp::now());
     let full = move |id| if of_collection { format!("{rope}.{id}") } else { id };
-    let add = |id, hash| {
+    let add = |id, secret: &str| {
         let share = Share {
             id: full(id),
-            hash,
+            hash: TokenHash::of(secret.as_bytes()),
             rope,
             of_collection,
             listed: None,
+            granted: None,
             name: request.name.map(text::label).transpose()?,
             creator: access.user()?,
             created_at: now,

@@ -13,8 +13,8 @@ use ropewalk_api::{Origin, PageOptions, Problem};
 use super::{Access, users};
 use crate::Shared;
 use crate::access::text;
-use crate::catalog::Command;
 use crate::catalog::access::{AccessCommand, Denial, Note, Token, keys};
+use crate::catalog::{Command, TokenHash};
 use crate::rest::State;
 use crate::rest::extract::{JsonBody, QueryString, Segment};
 use crate::rest::idempotency::{self, Retry};
@@ -60,7 +60,8 @@ pub async fn create_token(
 ) -> Result<impl IntoResponse, Problem> {
     let (receipt, now) = (retry.receipt(&request), Timestamp::now());
     let user = owner(&shared, &access, request.user).await?;
-    let add = |id, hash| {
+    let add = |id, secret: &str| {
+        let hash = TokenHash::of(secret.as_bytes());
         let token = Token {
             scope: request.scope.unwrap_or_default(),
             expires_at: request.expires_in_s.map(|it| text::expiry("expires_in_s", now, it)).transpose()?,

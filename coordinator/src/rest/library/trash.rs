@@ -115,7 +115,8 @@ pub async fn delete_from_trash(
     let (id, receipt): (RopeId, _) = (path.id()?, retry.receipt(&()));
     for item in [Item::Rope(id), Item::Collection(id.to_bytes().into())] {
         if let Some(TrashItem { trashed_at, .. }) = find(&shared, &access, item).await? {
-            write(&shared, Command::DeleteFromTrash { item, trashed_at }, receipt).await?;
+            write(&shared, Command::DeleteFromTrash { item, trashed_at, at: Timestamp::now() }, receipt)
+                .await?;
             shared.repair.wake();
             return Ok(StatusCode::NO_CONTENT);
         }

@@ -1,6 +1,7 @@
 //! Resumable uploads, by tus 1.0 with its creation, expiration and termination extensions.
 
 mod headers;
+mod sender;
 
 use std::sync::Arc;
 
@@ -16,13 +17,13 @@ use ropewalk_rope::RopeId;
 use utoipa::OpenApi;
 
 pub use self::headers::announce;
-use self::headers::{Metadata, bytes_in, check_version};
+use self::headers::{bytes_in, check_version};
+use self::sender::Sender;
 use super::State;
 use super::access::Access;
 use super::extract::{QueryString, Segment};
 use super::jobs::Prefer;
 use super::upload::FileBody;
-use super::upload_options::Options;
 use crate::catalog::jobs::{JobRecord, Resumable};
 use crate::jobs::resumable::{self, Standing};
 use crate::{Shared, jobs};
@@ -50,6 +51,8 @@ pub fn routes() -> Router<Arc<Shared>> {
 async fn describe_tus() {}
 
 /// Start a resumable upload
+///
+/// An upload grant serves as the bearer here, and for the upload that it starts.
 #[utoipa::path(post, path = "/api/v1/uploads", tag = "uploads",
     params(
         ("Tus-Resumable" = String, Header, pattern = r"^1\.0\.0$"),
@@ -61,18 +64,15 @@ async fn describe_tus() {}
         (status = 412, description = "The tus version is not 1.0.0"),
         (status = 413, description = "The file is past the size limit"),
         (status = 507, description = "No disk has room for twice the file")))]
-async fn create_upload(shared: State, access: Access, headers: HeaderMap) -> Result<Response, Problem> {
-    access.editor()?;
+async fn create_upload(shared: State, sender: Sender, headers: HeaderMap) -> Result<Response, Problem> {
     check_version(&headers)?;
     let size_bytes = bytes_in(&headers, "Upload-Length")?;
     if size_bytes == 0 {
         return Err(ProblemKind::BadRequest.because("the file is empty; upload a video or audio file"));
     }
     let sent = headers.get("upload-metadata");
-    let Metadata { options, file, replaces, fingerprint } =
-        headers::metadata(sent.map_or(&[], HeaderValue::as_bytes))?;
-    let (rope, conversion, filing) =
-        Options { title: options, file }.resolve(&shared, &access, replaces).await?;
+    let metadata = headers::metadata(sent.map_or(&[], HeaderValue::as_bytes))?;
+    let ((rope, conversion, filing), fingerprint) = sender.resolve(&shared, metadata, size_bytes).await?;
     let sent = sent.and_then(|it| it.to_str().ok()).map(String::from);
     let upload =
         resumable::create(&shared.jobs, rope, (conversion, filing), size_bytes, sent, fingerprint.as_deref())
@@ -96,8 +96,8 @@ async fn find_upload(
 /// Show a resumable upload
 #[utoipa::path(get, path = "/api/v1/uploads/{id}", tag = "uploads", params(("id" = String, Path)),
     responses((status = 200, description = "The upload", body = ResumableUpload), (status = 404, description = "No such upload")))]
-async fn get_upload(shared: State, access: Access, path: Segment) -> Result<Json<ResumableUpload>, Problem> {
-    let (upload, job) = find(&shared, &access, &path).await?;
+async fn get_upload(shared: State, sender: Sender, path: Segment) -> Result<Json<ResumableUpload>, Problem> {
+    let (upload, job) = find(&shared, &sender, &path).await?;
     resumable::measure(&shared.jobs, upload, job).await.map(describe)
 }
 
@@ -107,11 +107,11 @@ async fn get_upload(shared: State, access: Access, path: Segment) -> Result<Json
     responses((status = 200, description = "In `Upload-Offset`"), (status = 404, description = "No such upload")))]
 async fn head_upload(
     shared: State,
-    access: Access,
+    sender: Sender,
     path: Segment,
     headers: HeaderMap,
 ) -> Result<HeaderMap, Problem> {
-    let (upload, job) = find(&shared, &access, &path).await?;
+    let (upload, job) = find(&shared, &sender, &path).await?;
     check_version(&headers)?;
     // A client takes a whole file for a stored one, so it is made to start again instead.
     if job.as_ref().is_some_and(|job| matches!(job.state(), JobState::Failed | JobState::Cancelled)) {
@@ -138,13 +138,13 @@ async fn head_upload(
         (status = 409, description = "The upload stands at another offset")))]
 async fn append_part(
     shared: State,
-    access: Access,
+    sender: Sender,
     path: Segment,
     Prefer(as_job): Prefer,
     headers: HeaderMap,
     part: FileBody,
 ) -> Result<Response, Problem> {
-    let found = find(&shared, &access, &path).await?;
+    let found = find(&shared, &sender, &path).await?;
     check_version(&headers)?;
     if headers.get(header::CONTENT_TYPE).is_none_or(|kind| kind != TUS_CONTENT_TYPE) {
         return Err(ProblemKind::UnsupportedMedia.because(format!("send Content-Type: {TUS_CONTENT_TYPE}")));
@@ -171,17 +171,16 @@ async fn append_part(
     responses((status = 204, description = "As for that method"), (status = 404, description = "No such upload")))]
 async fn override_method(
     shared: State,
-    access: Access,
+    sender: Sender,
     path: Segment,
     prefer: Prefer,
     headers: HeaderMap,
     part: FileBody,
 ) -> Result<Response, Problem> {
-    access.editor()?;
     match headers.get("x-http-method-override").map(HeaderValue::as_bytes) {
-        Some(b"PATCH") => append_part(shared, access, path, prefer, headers, part).await,
+        Some(b"PATCH") => append_part(shared, sender, path, prefer, headers, part).await,
         Some(b"DELETE") => {
-            delete_upload(shared, access, path, headers).await.map(IntoResponse::into_response)
+            delete_upload(shared, sender, path, headers).await.map(IntoResponse::into_response)
         }
         _ => Err(ProblemKind::BadRequest.because("X-HTTP-Method-Override must be PATCH or DELETE")),
     }
@@ -195,23 +194,22 @@ async fn override_method(
     responses((status = 204, description = "Removed"), (status = 404, description = "No such upload")))]
 async fn delete_upload(
     shared: State,
-    access: Access,
+    sender: Sender,
     path: Segment,
     headers: HeaderMap,
 ) -> Result<StatusCode, Problem> {
-    let (upload, job) = find(&shared, &access, &path).await?;
+    let (upload, job) = find(&shared, &sender, &path).await?;
     check_version(&headers)?;
     resumable::terminate(&shared.jobs, &upload, job).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 async fn find(
     shared: &Shared,
-    access: &Access,
+    sender: &Sender,
     path: &Segment,
 ) -> Result<(Resumable, Option<JobRecord>), Problem> {
-    access.editor()?;
     let found = resumable::find(&shared.jobs, path.id()?).await?;
-    found.filter(|it| access.stands_for(&it.0.rope.access.creator)).ok_or_else(|| access.not_found("upload"))
+    found.filter(|it| sender.owns(&it.0)).ok_or_else(|| sender.access.not_found("upload"))
 }
 
 fn rope_of(standing: &Standing) -> Option<RopeId> {

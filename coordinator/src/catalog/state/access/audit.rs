@@ -1,28 +1,34 @@
 //! The audit log. An entry is in the same write as its change, and a rejected command leaves none.
 
+use jiff::Timestamp;
 use ropewalk_api::access::AuditEntry;
 
 use super::{Change, Result};
-use crate::catalog::access::{Note, keys};
+use crate::catalog::access::{AccessCommand, Note, keys};
 use crate::catalog::library;
-use crate::catalog::{Command, Head, Outcome, cluster, records};
+use crate::catalog::{Command, Head, Outcome, cluster, recordings, records};
 
 /// More than one, so that the log shrinks when its setting does.
 const EVICTIONS_MAX: u64 = 64;
 
 impl Change<'_> {
-    /// Runs a whole log entry, and brings the library's indexes and the audit log up to date.
+    /// Runs a whole log entry, and brings the library's indexes, the audit log and the events up to date.
     pub fn run_observed(&mut self, command: Command) -> Result<Outcome> {
         let (note, is_bare) = match &command {
             Command::Noted { note, command } => (Some(note.clone()), command.is_none()),
             _ => (None, false),
         };
         let mut changes = sentences(&command);
+        let (signs_in, at) = (sign_in_of(&command), note.as_ref().map(|note| note.at).or(time_of(&command)));
         let outcome = self.run(command)?;
+        // Who signs in for the first time has no name until now.
+        let link = signs_in.map(|identity| self.get(&keys::link(&identity))).transpose()?.flatten();
+        let note = note.map(|note| Note { user: link.map_or(note.user, |link| link.user), ..note });
         // A repeat under an Idempotency-Key writes nothing.
         if outcome.is_err() || self.writes.is_empty() && !is_bare {
             return Ok(outcome);
         }
+        self.announce_collections(at)?;
         let mut is_logged = false;
         for rope in self.written_ropes() {
             let (before, after) = (self.view.get(&records::head(rope))?, self.get(&records::head(rope))?);
@@ -30,6 +36,7 @@ impl Change<'_> {
             if let (Some(head), None) = (&before, &after) {
                 self.bury(head)?;
             }
+            self.announce_title(before.as_ref(), after.as_ref(), at)?;
             let made = self.new_version(before.as_ref(), after.as_ref())?;
             changes.extend(differences(before.as_ref(), after.as_ref()));
             changes.extend(made.iter().flat_map(|made| made.changes.clone()));
@@ -89,12 +96,34 @@ fn entry(note: &Note) -> AuditEntry {
     }
 }
 
+fn sign_in_of(command: &Command) -> Option<String> {
+    let Command::Noted { command: Some(inner), .. } = command else { return None };
+    let Command::Access(inner) = &**inner else { return None };
+    if let AccessCommand::SignIn { person, .. } = &**inner { Some(person.identity.clone()) } else { None }
+}
+
+/// When a command was made, for those that delete titles with no note.
+fn time_of(command: &Command) -> Option<Timestamp> {
+    match command {
+        Command::Library(command) => match **command {
+            library::Command::Purge { at } | library::Command::DeleteFromTrash { at, .. } => Some(at),
+            _ => None,
+        },
+        Command::Recording(command) => match **command {
+            recordings::Command::Report { at, .. } => Some(at),
+            _ => None,
+        },
+        _ => None,
+    }
+}
+
 fn sentences(command: &Command) -> Vec<String> {
     match command {
         Command::Noted { command: Some(inner), .. } | Command::Once { command: Some(inner), .. } => {
             sentences(inner)
         }
         Command::Access(command) => command.sentences(),
+        Command::Events(command) => command.sentences(),
         Command::Library(command) => match &**command {
             library::Command::SetSettings { patch, min_replicas, own } => {
                 let mut set = serde_json::json!(own);

@@ -2,12 +2,13 @@
 
 mod audit;
 mod ropes;
+mod sign_in;
 mod tokens;
 mod users;
 
 use super::{Change, Result};
 use crate::catalog::Outcome;
-use crate::catalog::access::{AccessCommand, Denial};
+use crate::catalog::access::{AccessCommand, Denial, keys};
 pub use users::FIRST_ADMIN;
 
 fn deny(denial: Denial) -> Result<Outcome> {
@@ -29,6 +30,14 @@ impl Change<'_> {
             AccessCommand::ChangeLists { rope, users, groups } => self.change_lists(rope, users, groups),
             AccessCommand::AddShare { share } => self.add_share(&share),
             AccessCommand::RevokeShare { rope, id } => self.revoke_share(rope, &id),
+            AccessCommand::AddSigningKey { key } => self.add_signing_key(&key),
+            AccessCommand::RevokeSigningKey { id } => self.revoke_signing_key(&id),
+            AccessCommand::SetProvider { provider: None } => self.remove(keys::provider()).map(|_| Ok(())),
+            AccessCommand::SetProvider { provider: Some(provider) } => {
+                self.put(keys::provider(), &provider);
+                Ok(Ok(()))
+            }
+            AccessCommand::SignIn { person, login } => self.sign_in(person, login),
         }
     }
 }

@@ -1,9 +1,10 @@
-//! Tokens, logins and share links. Making one clears away its expired fellows.
+//! Tokens, logins, share links and signing keys. Making one clears away its expired fellows.
 
 use ropewalk_rope::RopeId;
 
 use super::{Change, Result, deny};
 use crate::catalog::access::{Denial, SHARES_PER_ROPE_MAX, Secret, Share, TOKENS_PER_USER_MAX, Token, keys};
+use crate::catalog::access::{SIGNING_KEYS_PER_USER_MAX, SigningKey};
 use crate::catalog::{Outcome, Rejection};
 
 /// Past this, a new login ends the oldest.
@@ -19,6 +20,10 @@ impl Change<'_> {
         if user.is_none() {
             return deny(Denial::NoUser);
         }
+        self.make_room_and_store(token)
+    }
+
+    pub(super) fn make_room_and_store(&mut self, token: &Token) -> Result<Outcome> {
         let others = self.view.tokens_of(&token.user, token.is_login)?.into_iter();
         let (mut spent, live): (Vec<_>, Vec<_>) = others.partition(|other| other.is_spent(token.created_at));
         if token.is_login && live.len() >= LOGINS_PER_USER_MAX {
@@ -71,6 +76,25 @@ impl Change<'_> {
     pub fn revoke_share(&mut self, rope: RopeId, id: &str) -> Result<Outcome> {
         let Some(share) = self.get(&keys::share(rope, id))? else { return deny(Denial::NoShare) };
         self.drop_share(&share).map(Ok)
+    }
+
+    pub fn add_signing_key(&mut self, key: &SigningKey) -> Result<Outcome> {
+        if self.view.user(&key.owner)?.is_none() {
+            return deny(Denial::NoUser);
+        }
+        if self.view.scan(&keys::signing_key_entry(&key.owner, ""), None, usize::MAX)?.len()
+            >= SIGNING_KEYS_PER_USER_MAX
+        {
+            return deny(Denial::TooManySigningKeys);
+        }
+        self.put(keys::signing_key(&key.id), key);
+        self.put(keys::signing_key_entry(&key.owner, &key.id), &(key.owner.clone(), key.id.clone()));
+        Ok(Ok(()))
+    }
+
+    pub fn revoke_signing_key(&mut self, id: &str) -> Result<Outcome> {
+        let Some(key) = self.remove(keys::signing_key(id))? else { return deny(Denial::NoSigningKey) };
+        self.remove(keys::signing_key_entry(&key.owner, id)).map(|_| Ok(()))
     }
 
     pub fn drop_share(&mut self, share: &Share) -> Result<()> {

@@ -54,6 +54,12 @@ impl Change<'_> {
         for token in self.view.tokens_of(id, false)? {
             self.drop_token(&token)?;
         }
+        for (_, key) in self.view.scan(&keys::signing_key_entry(id, ""), None, usize::MAX)? {
+            self.revoke_signing_key(&key).map(drop)?;
+        }
+        if let Some(identity) = self.remove(keys::identity_of(id))? {
+            self.remove(keys::link(&identity))?;
+        }
         self.remove(keys::user(id.name()))?;
         Ok(outcome)
     }
@@ -105,7 +111,7 @@ impl Change<'_> {
         deny(Denial::LastAdmin)
     }
 
-    fn alter_user(&mut self, mut user: User, change: UserChange) -> Result<Outcome> {
+    pub(super) fn alter_user(&mut self, mut user: User, change: UserChange) -> Result<Outcome> {
         let was_admin = user.role == UserRole::Admin;
         if let Some(groups) = change.groups {
             let outcome = self.regroup(&mut user, groups.into_iter().collect())?;
@@ -149,7 +155,7 @@ impl Change<'_> {
         Ok(Ok(()))
     }
 
-    fn new_user(&mut self, name: &str, created_at: Timestamp) -> Result<User> {
+    pub(super) fn new_user(&mut self, name: &str, created_at: Timestamp) -> Result<User> {
         let (id, role, groups) = (UserId(self.unique_id(name)?), UserRole::Viewer, BTreeSet::new());
         Ok(User { id, role, groups, disabled: false, password_hash: None, created_at })
     }

@@ -43,11 +43,11 @@ impl Change<'_> {
             Command::DiscardOriginals { rope } => self.discard_originals(rope),
             Command::Trash { item, by, at } => self.trash(item, by, at),
             Command::Restore { item } => self.restore(item),
-            Command::DeleteFromTrash { item, trashed_at } => self.delete_from_trash(item, trashed_at),
+            Command::DeleteFromTrash { item, trashed_at, .. } => self.delete_from_trash(item, trashed_at),
             Command::DeleteCollection { id, recursive, by, at } => {
                 self.delete_collection(id, recursive, by, at)
             }
-            Command::Purge => self.purge().map(Ok),
+            Command::Purge { .. } => self.purge().map(Ok),
             Command::SetSettings { patch, min_replicas, own } => {
                 min_replicas.inspect(|it| self.put(cluster::min_replicas(), it));
                 self.update(keys::library_settings(), |old| {
@@ -55,6 +55,9 @@ impl Change<'_> {
                         trash_keep_s: own.trash_keep_s.or(old.trash_keep_s),
                         delete_to_trash: own.delete_to_trash.or(old.delete_to_trash),
                         fallback_renditions: own.fallback_renditions.or(old.fallback_renditions),
+                        viewing_records: own.viewing_records.or(old.viewing_records),
+                        viewing_keep_s: own.viewing_keep_s.or(old.viewing_keep_s),
+                        embed_sites: own.embed_sites.or(old.embed_sites.take()),
                     };
                 })?;
                 self.update_settings(patch).map(Ok)
