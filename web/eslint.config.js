@@ -7,7 +7,7 @@ export default defineConfig(
   globalIgnores(["dist", "generated", "test-results"]),
   js.configs.recommended,
   {
-    files: ["**/*.{ts,tsx}", "manual/*.js"],
+    files: ["**/*.{ts,tsx}", "{manual,example-site}/*.js"],
     extends: [typescript.configs.strictTypeChecked, typescript.configs.stylisticTypeChecked],
     languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname } },
     rules: {
@@ -16,6 +16,6 @@ export default defineConfig(
     },
   },
   // The type checker knows Node's globals, and reports the names that are really undefined.
-  { files: ["manual/*.js"], rules: { "no-undef": "off" } },
+  { files: ["{manual,example-site}/*.js"], rules: { "no-undef": "off" } },
   { files: ["pages/**/*.{ts,tsx}"], extends: [reactHooks.configs.flat.recommended] },
 );

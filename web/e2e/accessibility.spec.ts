@@ -49,7 +49,7 @@ for (const screen of SCREENS) {
       await signIn(page, server);
       await check("the library");
       await button(page, `Details of ${title}`).click();
-      for (const tab of ["Details", "About", "Place", "Share", "Access", "Tracks", "File"]) {
+      for (const tab of ["Details", "About", "Place", "Share", "Access", "Tracks", "File", "Viewing"]) {
         await button(page, tab).click();
         await check(tab);
       }
@@ -69,6 +69,7 @@ for (const screen of SCREENS) {
         `/embed/${id}`,
         "/cluster",
         "/people",
+        "/viewers",
         "/account",
         "/reference",
       ]) {
@@ -76,6 +77,11 @@ for (const screen of SCREENS) {
         await expect(page.getByRole("heading", { level: 1 })).toBeAttached();
         if (path === "/reference") await page.getByText("/api/v1/ropes/{id}/edits", { exact: true }).click();
         await check(path);
+      }
+      await page.goto(`${server.url}/sites`);
+      for (const tab of ["Signing keys", "Webhooks", "Events", "Embedding", "Single sign-on"]) {
+        await button(page, tab).click();
+        await check(tab);
       }
       await page.goto(`${server.url}/watch/${id}`);
       await expectPlaying(page.locator("video"));

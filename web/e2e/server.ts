@@ -8,7 +8,8 @@ import type { components } from "../generated/api";
 
 export type Schemas = components["schemas"];
 
-const BINARY = process.env.SERVER_BINARY ?? resolve(import.meta.dirname, "../../target/debug/ropewalk");
+export const BINARY =
+  process.env.SERVER_BINARY ?? resolve(import.meta.dirname, "../../target/debug/ropewalk");
 const START_MS_MAX = 60_000;
 
 /** The real binary, on a free loopback port. */

@@ -8,13 +8,13 @@ export type Schemas = components["schemas"];
 export type Rope = Schemas["RopeStatus"];
 export type Collection = Schemas["Collection"];
 
-/** The secret of the share link by which this page was opened. */
-const share = new URLSearchParams(location.search).get("share");
+/** The grant or the share link by which this page was opened, after the name of its parameter. */
+export const pass = [...new URLSearchParams(location.search)].find(([name]) => /^(grant|share)$/.test(name));
 
-/** The REST API. Calls carry the login's cookie, or the share link; `answer` unwraps them. */
+/** The REST API. Calls carry the login's cookie, or the pass; `answer` unwraps them. */
 export const api = createClient<paths>({
   fetch: fetchOnce,
-  headers: share === null ? {} : { Authorization: `Bearer ${encodeURIComponent(share)}` },
+  headers: pass === undefined ? {} : { Authorization: `Bearer ${encodeURIComponent(pass[1])}` },
 });
 
 /** Has every later call carry `token`, until the page is left. */
@@ -87,18 +87,18 @@ export function byId(id: string) {
 export function extraUrl(rope: Pick<Rope, "id" | "version">, file: string): string {
   const url = new URL(file, `${location.origin}/play/${rope.id}/`);
   url.searchParams.set("version", String(rope.version));
-  if (share !== null) url.searchParams.set("share", share);
+  if (pass !== undefined) url.searchParams.set(...pass);
   return url.href;
 }
 
-/** The address of the player at `path`, on a page of this page's kind and with its share link. */
+/** The address of the player at `path`, on a page of this page's kind and with its pass. */
 export function playerUrl(path: string, collection?: string): string {
   const url = new URL(
     `/${location.pathname.startsWith("/embed/") ? "embed" : "watch"}/${path}`,
     location.origin,
   );
   if (collection !== undefined) url.searchParams.set("collection", collection);
-  if (share !== null) url.searchParams.set("share", share);
+  if (pass !== undefined) url.searchParams.set(...pass);
   return url.pathname + url.search;
 }
 

@@ -10,7 +10,7 @@ import { restoreUploads } from "./library/uploads";
 import { Account } from "./people/Account";
 import { People } from "./people/People";
 import { SignIn } from "./people/SignIn";
-import { type Me, useMe } from "./queries";
+import { type Me, useMe, useProviderName } from "./queries";
 import { Boundary } from "./ui/Boundary";
 import { Questions } from "./ui/Dialog";
 import { Loaded, Loading, Notice } from "./ui/states";
@@ -18,9 +18,11 @@ import { toast, Toasts } from "./ui/toasts";
 
 const Editor = lazy(async () => ({ default: (await import("./editor/Editor")).Editor }));
 const Cluster = lazy(async () => ({ default: (await import("./cluster/Cluster")).Cluster }));
+const Sites = lazy(async () => ({ default: (await import("./sites/Sites")).Sites }));
+const Viewers = lazy(async () => ({ default: (await import("./viewing/Viewers")).Viewers }));
 const Reference = lazy(async () => ({ default: (await import("./reference/Reference")).Reference }));
 
-const PAGES = /^\/(|trash|cluster|people|account|reference|edit\/[^/]+)$/;
+const PAGES = /^\/(|trash|cluster|people|sites|viewers|account|reference|edit\/[^/]+)$/;
 
 export function App() {
   const me = useMe();
@@ -75,6 +77,12 @@ function Pages({ me }: { me: Me }) {
       </Route>
       {me.role !== "viewer" && <Route path="/edit/:id">{({ id }) => <Editor key={id} id={id} />}</Route>}
       {me.role !== "viewer" && <Route path="/trash" component={Trash} />}
+      {me.role !== "viewer" && (
+        <Route path="/sites">
+          <Sites me={me} />
+        </Route>
+      )}
+      {isAdmin && <Route path="/viewers" component={Viewers} />}
       {isAdmin && <Route path="/cluster" component={Cluster} />}
       {isAdmin && (
         <Route path="/people">
@@ -112,10 +120,11 @@ function Masthead({ me, path }: { me: Me | null | undefined; path: string }) {
       {name}
     </Link>
   );
+  const hasProvider = Boolean(useProviderName().data?.name);
   // Loading the page anew leaves nothing of this user behind.
   const signOut = () =>
     answer(api.POST("/api/v1/logout")).then(
-      () => location.assign("/"),
+      () => location.assign(hasProvider ? "/api/v1/sso/logout" : "/"),
       (error: unknown) => toast(messageOf(error)),
     );
 
@@ -130,6 +139,8 @@ function Masthead({ me, path }: { me: Me | null | undefined; path: string }) {
         {me && me.role !== "viewer" && link("/trash", "Trash")}
         {me?.role === "admin" && link("/cluster", "Cluster")}
         {me?.role === "admin" && link("/people", "People")}
+        {me?.role === "admin" && link("/viewers", "Viewers")}
+        {me && me.role !== "viewer" && link("/sites", "Sites")}
         {link("/reference", "API")}
       </nav>
       {me && (

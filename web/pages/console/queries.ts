@@ -63,12 +63,30 @@ export function useRope(id: string, watches = false) {
 export function usePages<Item>(
   queryKey: QueryKey,
   fetchPage: (cursor: string | undefined) => Promise<{ items: Item[]; next: string | null }>,
+  refetchInterval?: number,
 ) {
   return useInfiniteQuery({
+    refetchInterval,
     queryKey,
     queryFn: ({ pageParam }) => fetchPage(pageParam),
     initialPageParam: undefined as string | undefined,
     getNextPageParam: (page) => page.next,
     select: ({ pages }) => pages.flatMap((page) => page.items),
   });
+}
+
+/** What anyone may know of the identity provider. */
+export function useProviderName() {
+  return useQuery({ queryKey: ["sso", "name"], queryFn: () => answer(api.GET("/api/v1/sso")) });
+}
+
+/** The cluster's settings, and a change to them. */
+export function useSettings() {
+  return {
+    settings: useQuery({
+      queryKey: ["settings"],
+      queryFn: () => answer(api.GET("/api/v1/cluster/settings")),
+    }),
+    save: (body: Schemas["SettingsPatch"]) => answer(api.PATCH("/api/v1/cluster/settings", { body })),
+  };
 }

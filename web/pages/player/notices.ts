@@ -1,6 +1,6 @@
 // What covers the picture when there is none to show.
 
-import { ApiError, hasStatus, messageOf } from "../common/api";
+import { ApiError, hasStatus, messageOf, pass } from "../common/api";
 import { count } from "../common/format";
 import { type Child, element } from "./dom";
 import { isRefusal } from "./playback";
@@ -42,7 +42,11 @@ export function placeInLine(error: unknown): string {
 }
 
 export function failure(error: unknown, retry: () => void, noun = "title"): HTMLElement {
-  if (new URLSearchParams(location.search).has("share") && hasStatus(error, 401, 403, 404)) {
+  if (error instanceof ApiError && error.kind?.startsWith("grant-")) {
+    const advice = "Reload the page that brought you here.";
+    return notice("alert", `This ${noun} is not open to you`, element("p", {}, `${error.message} ${advice}`));
+  }
+  if (pass !== undefined && hasStatus(error, 401, 403, 404)) {
     const advice = "It has expired or was withdrawn. Ask whoever sent it for a new one.";
     return notice("alert", "This link no longer works", element("p", {}, advice));
   }

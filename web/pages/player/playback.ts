@@ -1,4 +1,4 @@
-import { ApiError, hasStatus } from "../common/api";
+import { ApiError, hasStatus, messageOf } from "../common/api";
 import { watchExperience } from "./experience";
 import {
   type Fault,
@@ -11,6 +11,7 @@ import {
 } from "./feed";
 import { FIRST, type Happening, next, type Phase } from "./phases";
 import { Reservation } from "./reservation";
+import { Watched } from "./watched";
 
 export type Status =
   | { kind: "opening" | "ready" | "reconnecting" }
@@ -27,6 +28,8 @@ export interface PlaybackOptions {
   /** Undefined for the start, or a recording's newest part. */
   startS?: number;
   autoplay: boolean;
+  /** Whether what is shown goes into the viewing records. An editor's preview does not. */
+  isViewing?: boolean;
   onStatus: (status: Status) => void;
   onOffer?: (offer: Offer) => void;
   /** Something that the viewer should know, but that stops nothing. */
@@ -60,6 +63,7 @@ export class Playback {
   /** Keeps the viewer's place while it waits for room. */
   private lineToken?: string;
   private readonly life = new AbortController();
+  private readonly watched?: Watched;
 
   constructor(
     private readonly video: HTMLVideoElement,
@@ -77,6 +81,7 @@ export class Playback {
     on("timeupdate", () => {
       if (video.readyState === video.HAVE_ENOUGH_DATA) this.faults = 0;
     });
+    if (options.isViewing) this.watched = new Watched(video, () => this.report(), this.life.signal);
     this.enter(this.state.phase);
   }
 
@@ -85,10 +90,26 @@ export class Playback {
     this.tell({ name: "closed" });
     this.life.abort();
     clearTimeout(this.pauseTimer);
-    this.reservation?.close();
+    this.reservation?.close(this.watched?.take());
     this.reservation = undefined;
     this.feed?.destroy();
     this.feed = undefined;
+  }
+
+  /** Before there is anything to play, it decides whether that starts by itself. */
+  setPlaying(isWanted: boolean): void {
+    this.options.autoplay = isWanted;
+    if (!isWanted) this.video.pause();
+    else if (this.feed) this.play();
+  }
+
+  private report(): void {
+    const news = this.reservation && this.watched?.take();
+    if (news === undefined) return;
+    this.reservation?.report(news).catch((error: unknown) => {
+      // Without an answer it may have counted.
+      if (hasStatus(error, 404, 503)) this.watched?.putBack(news);
+    });
   }
 
   private tell(happening: Happening): void {
@@ -170,6 +191,9 @@ export class Playback {
     const earlier = this.reservation;
     earlier?.close();
     this.reservation = opened;
+    opened.onEnded = (why) => this.fail(why);
+    // It tells the server to go by reports, and not by what it sends.
+    opened.report({ continues: this.watched?.hasBegun }).catch(() => undefined);
     if (earlier === undefined) return;
 
     // Sessions with the same files differ only in their folder, so what is buffered stays.
@@ -223,7 +247,7 @@ export class Playback {
       if (endS >= Math.min(currentTime + wantedS, duration - 0.5)) break;
       await new Promise((resolve) => setTimeout(resolve, 25));
     }
-    if (!this.life.signal.aborted && video.played.length === 0) this.play();
+    if (!this.life.signal.aborted && this.options.autoplay && video.played.length === 0) this.play();
   }
 
   private play(): void {
@@ -337,6 +361,8 @@ export class Playback {
 
   private async recover(fault: Fault): Promise<void> {
     const answers = await this.reservation?.answers();
+    const ending = answers ? undefined : await this.reservation?.ending();
+    if (ending) throw ending;
     if (fault === "starved" && answers) return;
     if (fault === "media" && answers) {
       if (this.source() === "mp4") {
@@ -373,7 +399,7 @@ export class Playback {
 }
 
 function reworded(error: unknown): unknown {
-  return hasStatus(error, 403)
+  return hasStatus(error, 403) && messageOf(error).includes("editors")
     ? new Error("It has been edited since you opened it. Try again for the new version.")
     : error;
 }

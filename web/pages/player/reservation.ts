@@ -1,4 +1,4 @@
-import { answer, api, byId, type Schemas } from "../common/api";
+import { answer, api, byId, hasStatus, type Schemas } from "../common/api";
 
 export type Session = Schemas["Session"];
 
@@ -14,6 +14,9 @@ export class Reservation {
   private folder: string;
   private renewal?: number;
   private commands: Promise<unknown> = Promise.resolve();
+
+  /** Called when the session turns out to have been ended on purpose. */
+  onEnded?: (why: Error) => void;
 
   private constructor(readonly session: Session) {
     this.folder = FOLDER.exec(session.hls_url)?.[0] ?? "";
@@ -68,9 +71,25 @@ export class Reservation {
     this.keep();
   }
 
-  close(): void {
+  report(body: Schemas["Watched"]): Promise<unknown> {
+    return answer(
+      api.POST("/api/v1/sessions/{id}/watched", { ...byId(this.session.id), body, keepalive: true }),
+    );
+  }
+
+  /** A page that is closing gets one request out, so the `last` report ends the session too. */
+  close(last?: Schemas["Watched"]): void {
     this.letGo();
-    api.DELETE("/api/v1/sessions/{id}", { ...byId(this.session.id), keepalive: true }).catch(() => undefined);
+    const end = () => api.DELETE("/api/v1/sessions/{id}", { ...byId(this.session.id), keepalive: true });
+    (last ? this.report({ ...last, ends: true }).catch(end) : end()).catch(() => undefined);
+  }
+
+  /** Why it must not go on, if an admin has ended it or its access was withdrawn. */
+  async ending(): Promise<Error | undefined> {
+    const response = await probe(this.folder);
+    if (response?.status === 410) return new Error("This session was ended on the server.");
+    const isWithdrawn = response?.status === 403 && (await response.text()).includes("withdrawn");
+    return isWithdrawn ? new Error("Your access to it was withdrawn.") : undefined;
   }
 
   /** Whether the node in use still serves the session. */
@@ -95,7 +114,17 @@ export class Reservation {
     this.letGo();
     // Three renewals to a lease, so that one may be lost.
     const periodMs = Math.max(1000, (this.session.lease_s * 1000) / 3);
-    this.renewal = window.setInterval(() => this.tell({ op: "renew" }), periodMs);
+    this.renewal = window.setInterval(() => void this.renew(), periodMs);
+  }
+
+  /** A player with a full buffer fetches nothing, so this may be the first to find the session gone. */
+  private async renew(): Promise<void> {
+    const isGone = await this.command({ op: "renew" }).then(
+      () => false,
+      (error: unknown) => hasStatus(error, 404),
+    );
+    const why = isGone ? await this.ending() : undefined;
+    if (why && !this.isReleased) this.onEnded?.(why);
   }
 
   private letGo(): void {
@@ -104,7 +133,11 @@ export class Reservation {
   }
 }
 
-function serves(folder: string): Promise<boolean> {
-  const probe = fetch(`${folder}main.m3u8`, { cache: "no-store", signal: AbortSignal.timeout(PROBE_MS_MAX) });
-  return probe.then(({ ok }) => ok).catch(() => false);
+function probe(folder: string): Promise<Response | undefined> {
+  const options = { cache: "no-store", signal: AbortSignal.timeout(PROBE_MS_MAX) } as const;
+  return fetch(`${folder}main.m3u8`, options).catch(() => undefined);
+}
+
+async function serves(folder: string): Promise<boolean> {
+  return (await probe(folder))?.ok ?? false;
 }

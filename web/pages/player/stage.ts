@@ -13,7 +13,12 @@ import { keepSubtitles, remember, savedSpeed } from "./preferences";
 const REMARK_MS = 8000;
 
 /** Shows the rope that the page's address names in `parent`, and then calls `ready`. */
-export function openStage(parent: Element, autoplay: boolean, ready: (stage: Stage) => void): void {
+export function openStage(
+  parent: Element,
+  autoplay: boolean,
+  ready: (stage: Stage) => void,
+  failed?: (error: unknown) => void,
+): void {
   const blank = element("div", { class: "stage" }, notices.opening());
   fill(parent, blank);
   answer(api.GET("/api/v1/ropes/{id}", byId(location.pathname.split("/")[2] ?? ""))).then(
@@ -24,7 +29,8 @@ export function openStage(parent: Element, autoplay: boolean, ready: (stage: Sta
       ready(stage);
     },
     (error: unknown) => {
-      const retry = () => openStage(parent, autoplay, ready);
+      const retry = () => openStage(parent, autoplay, ready, failed);
+      failed?.(error);
       fill(blank, notices.failure(error, retry));
       parent.prepend(element("h1", { class: "unseen" }, "Player"));
     },
@@ -46,6 +52,12 @@ export class Stage {
   private status?: Status["kind"];
   private positionS?: number;
   private remarkTimer?: number;
+  private hasBegun = false;
+  private isPauseAsked = false;
+  /** Where another page has asked to start. */
+  private askedS?: number;
+  /** Told why it could not be played. */
+  onFailure?: (error: unknown) => void;
 
   constructor(
     readonly rope: Rope,
@@ -108,8 +120,21 @@ export class Stage {
     }
   }
 
+  /** Where it is, or will start. */
+  get timeS(): number {
+    return this.video.readyState === this.video.HAVE_NOTHING ? (this.askedS ?? 0) : this.video.currentTime;
+  }
+
   seek(timeS: number): void {
-    this.video.currentTime = timeS;
+    if (!this.playback) this.askedS = timeS;
+    else this.video.currentTime = timeS;
+  }
+
+  /** Plays or pauses as the buttons would, also before it has started. */
+  setPlaying(isWanted: boolean): void {
+    if (this.playback) this.playback.setPlaying(isWanted);
+    else if (isWanted && !this.hasBegun) void this.begin();
+    this.isPauseAsked = !isWanted;
   }
 
   /** Shows a few words over the picture for a while. */
@@ -122,10 +147,13 @@ export class Stage {
   /** Starts at the moment that the address names, or else where the viewer left off. */
   private async begin(): Promise<void> {
     const { duration_s, recording } = this.rope;
-    const linkedS = parseTime(new URLSearchParams(location.search).get("t") ?? "");
+    [this.hasBegun, this.isPauseAsked] = [true, false];
+    this.show(notices.opening());
+    const linkedS = this.askedS ?? parseTime(new URLSearchParams(location.search).get("t") ?? "");
     const savedS = linkedS === undefined && !recording ? await savedPosition(this.rope) : undefined;
     this.positionS = linkedS !== undefined && linkedS < duration_s ? linkedS : savedS;
-    this.play(true);
+    if (this.askedS !== undefined && this.askedS < duration_s) this.positionS = this.askedS;
+    this.play(!this.isPauseAsked);
     // From here on, a reload goes on from where the viewer is.
     const dropTime = () => {
       const url = new URL(location.href);
@@ -153,6 +181,7 @@ export class Stage {
       onMuted: hasMedium(this.rope, "video") ? () => this.offerSound() : undefined,
       startS: this.positionS,
       autoplay,
+      isViewing: true,
       onStatus: (status) => this.showStatus(status),
       onOffer: this.showOffer,
       onRemark: (remark) => this.remark(remark),
@@ -181,6 +210,7 @@ export class Stage {
     }
     if (status.kind === before) return;
     if (before === "reconnecting") this.remark();
+    if (status.kind === "failed") this.onFailure?.(status.error);
 
     if (status.kind === "opening") this.show(notices.opening());
     else if (status.kind === "waiting") this.show(notices.waiting(status.error, this.countdown));

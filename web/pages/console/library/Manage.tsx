@@ -9,6 +9,7 @@ import { type Fields, Form, Input } from "../ui/forms";
 import { RISKS } from "../ui/RiskBadge";
 import { Loaded, Problem } from "../ui/states";
 import { Tabs } from "../ui/Tabs";
+import { Viewing } from "../viewing/Viewing";
 import { Access } from "./Access";
 import { Describe } from "./Describe";
 import { LIBRARY, ofRope, useLists } from "./items";
@@ -17,7 +18,7 @@ import { AddToPlaylist, Delete, Move } from "./Place";
 import { Share } from "./Share";
 import { Tracks } from "./Tracks";
 
-const TABS = ["Details", "About", "Place", "Share", "Access", "Tracks", "File"] as const;
+const TABS = ["Details", "About", "Place", "Share", "Access", "Tracks", "File", "Viewing"] as const;
 export type Tab = (typeof TABS)[number];
 
 /** Everything about one title but its cuts. */
@@ -49,6 +50,7 @@ export function Manage(props: { rope: Rope; tab: Tab; onClose: () => void }) {
               {tab === "Access" && <Access item={item} lists={access} />}
               {tab === "Tracks" && <Tracks rope={rope} />}
               {tab === "File" && <Original rope={rope} onReplacing={props.onClose} />}
+              {tab === "Viewing" && <Viewing item={item} durationS={rope.duration_s} />}
             </>
           ) : (
             <>

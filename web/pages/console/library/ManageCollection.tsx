@@ -8,6 +8,7 @@ import { type Fields, Form, Input, Select, TextArea } from "../ui/forms";
 import { Loaded } from "../ui/states";
 import { Tabs } from "../ui/Tabs";
 import { toast } from "../ui/toasts";
+import { Viewing } from "../viewing/Viewing";
 import { Access } from "./Access";
 import { collectionUrl } from "./Collections";
 import { LIBRARY, ofCollection, useLists, useTitles } from "./items";
@@ -15,7 +16,7 @@ import { Order } from "./Order";
 import { Delete, Move } from "./Place";
 import { Share } from "./Share";
 
-const TABS = ["Details", "Order", "Share", "Access"] as const;
+const TABS = ["Details", "Order", "Share", "Access", "Viewing"] as const;
 
 export function ManageCollection({ collection, onClose }: { collection: Collection; onClose: () => void }) {
   const [tab, setTab] = useState<(typeof TABS)[number]>("Details");
@@ -42,6 +43,7 @@ export function ManageCollection({ collection, onClose }: { collection: Collecti
         </>
       )}
       {tab === "Order" && <Order collection={collection} />}
+      {tab === "Viewing" && <Viewing item={item} />}
       {tab === "Share" && <Share item={item} />}
       {tab === "Access" && <Loaded query={lists}>{(lists) => <Access item={item} lists={lists} />}</Loaded>}
     </Dialog>

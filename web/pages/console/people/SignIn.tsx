@@ -3,7 +3,7 @@ import { useState } from "react";
 import { navigate } from "wouter/use-browser-location";
 
 import { answer, api, hasStatus, holdToken } from "../../common/api";
-import { type Me, queries } from "../queries";
+import { type Me, queries, useProviderName } from "../queries";
 import { type Fields, Form, Input, NewPassword } from "../ui/forms";
 import { Heading } from "../ui/states";
 
@@ -29,10 +29,16 @@ interface Holder {
 
 async function logIn(name: string, password: string): Promise<void> {
   const me = await answer(api.POST("/api/v1/login", { body: { name, password } }));
-  // The player sends people here. Only its own address is followed, so no link can lead elsewhere.
-  const next = new URLSearchParams(location.search).get("next") ?? "";
-  if (/^\/watch\/(collection\/)?\w+(\?.*)?$/.test(next)) location.replace(next);
-  else enter(me);
+  const next = playerToReturnTo();
+  if (next === undefined) enter(me);
+  else location.replace(next);
+}
+
+/** The player sends people here. Only its own address is followed, so no link can lead elsewhere. */
+function playerToReturnTo(): string | undefined {
+  return /^\/watch\/(collection\/)?\w+(\?.*)?$/.exec(
+    new URLSearchParams(location.search).get("next") ?? "",
+  )?.[0];
 }
 
 function enter(me: Me): void {
@@ -41,12 +47,22 @@ function enter(me: Me): void {
 }
 
 function WithPassword() {
+  const provider = useProviderName().data?.name;
+  const next = playerToReturnTo() ?? location.pathname + location.search;
   const change = useMutation({
     mutationFn: (form: Fields) => logIn(form.text("name").trim(), form.text("password")),
   });
   return (
     <>
       <Heading title="Sign in" />
+      {provider && (
+        <>
+          <a className="button primary" href={`/api/v1/sso/login?next=${encodeURIComponent(next)}`}>
+            Sign in with {provider}
+          </a>
+          <hr />
+        </>
+      )}
       <Form change={change} submit="Sign in" keep>
         <Input label="Name" name="name" autoComplete="username" autoCapitalize="none" autoFocus required />
         <Input label="Password" name="password" type="password" autoComplete="current-password" required />

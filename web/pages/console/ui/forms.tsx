@@ -27,6 +27,14 @@ export class Fields {
     return text === before ? undefined : text;
   }
 
+  /** The field's lines that are not empty. */
+  lines(name: string): string[] {
+    return this.text(name)
+      .split("\n")
+      .map((line) => line.trim())
+      .filter(Boolean);
+  }
+
   all(name: string): string[] {
     return this.data.getAll(name).filter((value) => typeof value === "string");
   }
