@@ -42,7 +42,7 @@ type Requests = Vec<(String, Option<String>)>;
 
 /// Runs `work` on a server that has one core and one title, which it has sent once.
 /// `afterwards` gets the title and its files when that server has stopped.
-async fn with_hot_title(
+pub(super) async fn with_hot_title(
     bench: &Bench,
     library: &Library,
     name: &str,

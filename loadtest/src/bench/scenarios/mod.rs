@@ -5,6 +5,7 @@ mod catalog;
 mod collections;
 mod download;
 mod edit;
+mod grants;
 mod hot;
 mod idle;
 mod large_file;
@@ -69,6 +70,8 @@ pub enum Scenario {
     Hot,
     /// Sessions opened and closed a second.
     Sessions,
+    /// The same with grants and viewing records, and the room that a million plays take.
+    Grants,
     /// Lists, searches, sessions and edits among 10,000 and 100,000 ropes.
     Catalog,
     /// Pages, searches, grants and a sync among 500 and 5,000 collections.
@@ -126,9 +129,13 @@ impl Scenario {
             Self::LowRate => Kind::Low,
             Self::HighRate => Kind::High,
             Self::Crowd => Kind::Lecture,
-            Self::LargeFile | Self::Edit | Self::Hot | Self::Sessions | Self::Catalog | Self::Collections => {
-                Kind::Large
-            }
+            Self::LargeFile
+            | Self::Edit
+            | Self::Hot
+            | Self::Sessions
+            | Self::Grants
+            | Self::Catalog
+            | Self::Collections => Kind::Large,
             _ => Kind::Constant,
         })
     }
@@ -156,6 +163,7 @@ impl Scenario {
             Self::Crowd => popular::crowd(bench, library()?).await,
             Self::Hot => hot::throughput(bench, library()?).await,
             Self::Sessions => hot::sessions(bench, library()?).await,
+            Self::Grants => grants::run(bench, library()?).await,
             Self::Catalog => catalog::run(bench, library()?).await,
             Self::Collections => collections::run(bench, library()?).await,
             Self::Upload => upload::at_full_load(bench, library()?).await,
