@@ -60,6 +60,8 @@ export function unfinished(): string[] {
 export function savePosition({ id, version, duration_s }: Rope, positionS: number): void {
   const positions = load().filter(([rope]) => rope !== id);
   // A title that was finished is saved too, or the server's older place would win.
-  positions.push([id, isMidway(positionS, duration_s) ? positionS : 0, version, Date.now(), viewer]);
+  const place = [id, isMidway(positionS, duration_s) ? positionS : 0, version, Date.now()] as const;
+  // JSON would turn an unknown viewer into null, which is one who has not signed in.
+  positions.push(viewer === undefined ? [...place] : [...place, viewer]);
   remember("positions", positions.slice(-ROPES_MAX));
 }

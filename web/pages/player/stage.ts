@@ -12,16 +12,17 @@ import { keepSubtitles, remember, savedSpeed } from "./preferences";
 
 const REMARK_MS = 8000;
 
-/** Shows the rope that the page's address names in `parent`, and then calls `ready`. */
+/** Shows a rope, by default the one that the page's address names, in `parent`, and then calls `ready`. */
 export function openStage(
   parent: Element,
   autoplay: boolean,
   ready: (stage: Stage) => void,
   failed?: (error: unknown) => void,
+  id = location.pathname.split("/")[2] ?? "",
 ): void {
   const blank = element("div", { class: "stage" }, notices.opening());
   fill(parent, blank);
-  answer(api.GET("/api/v1/ropes/{id}", byId(location.pathname.split("/")[2] ?? ""))).then(
+  answer(api.GET("/api/v1/ropes/{id}", byId(id))).then(
     (rope) => {
       document.title = `${rope.title} · Ropewalk`;
       const stage = new Stage(rope, autoplay);
@@ -29,7 +30,7 @@ export function openStage(
       ready(stage);
     },
     (error: unknown) => {
-      const retry = () => openStage(parent, autoplay, ready, failed);
+      const retry = () => openStage(parent, autoplay, ready, failed, id);
       failed?.(error);
       fill(blank, notices.failure(error, retry));
       parent.prepend(element("h1", { class: "unseen" }, "Player"));
@@ -150,7 +151,9 @@ export class Stage {
     [this.hasBegun, this.isPauseAsked] = [true, false];
     this.show(notices.opening());
     const linkedS = this.askedS ?? parseTime(new URLSearchParams(location.search).get("t") ?? "");
-    const savedS = linkedS === undefined && !recording ? await savedPosition(this.rope) : undefined;
+    // It is asked for in any case, since the answer says whose place is saved from now on.
+    const saved = savedPosition(this.rope);
+    const savedS = linkedS === undefined && !recording ? await saved : undefined;
     this.positionS = linkedS !== undefined && linkedS < duration_s ? linkedS : savedS;
     if (this.askedS !== undefined && this.askedS < duration_s) this.positionS = this.askedS;
     this.play(!this.isPauseAsked);

@@ -27,17 +27,20 @@ export function Order({ collection: { id, kind } }: { collection: Collection }) 
     ...LIBRARY,
   );
 
+  const isBusy = save.isPending || order.data === undefined;
+
   function list(field: "collections" | "ropes", entries: Entry[]): ReactNode {
     // The stored order also names what is not loaded yet, and what the user may not see.
     const all = [...new Set([...(order.data?.[field] ?? []), ...entries.map((it) => it.id)])];
     const set = (ids: string[]) => {
-      if (!save.isPending && order.data) save.mutate({ [field]: ids });
+      if (!isBusy) save.mutate({ [field]: ids });
     };
     const swap = (one: Entry, other: Entry | undefined, way: string, icon: ReactNode) => (
       <button
         className="quiet"
         aria-label={`Move ${one.name} ${way}`}
         disabled={other === undefined}
+        aria-disabled={isBusy}
         onClick={() =>
           other && set(all.map((it) => (it === one.id ? other.id : it === other.id ? one.id : it)))
         }
@@ -49,7 +52,7 @@ export function Order({ collection: { id, kind } }: { collection: Collection }) 
       <ol
         className="list"
         aria-label={`Order of the ${field === "ropes" ? "titles" : field}`}
-        aria-busy={save.isPending}
+        aria-busy={isBusy}
       >
         {entries.map((entry, index) => (
           <li key={entry.id}>
@@ -62,6 +65,7 @@ export function Order({ collection: { id, kind } }: { collection: Collection }) 
               <button
                 className="quiet"
                 aria-label={`Take ${entry.name} off`}
+                aria-disabled={isBusy}
                 onClick={() => set(all.filter((it) => it !== entry.id))}
               >
                 Take off
