@@ -17,11 +17,20 @@ const [clip, picture, cues] = [makeClip(6), makePicture("red"), "1\n00:00:00,000
  */
 const REFUSED = /^(DELETE|POST) \/api\/v1\/cluster\/(coordinators|nodes|leader|disks\/\{id\}$)/;
 
+/** These are steps of a browser's sign-in, or need an identity provider, which `sso.spec.ts` has. */
+const WITHOUT_PROVIDER: Record<string, RegExp> = {
+  "GET /api/v1/cluster/sso": /^404/,
+  "PUT /api/v1/cluster/sso": /^400/,
+  "GET /api/v1/sso/login": /^404/,
+  "GET /api/v1/sso/callback": /^400/,
+  "GET /api/v1/sso/logout": /^303/,
+};
+
 /** What a reader would put in place of each word in capitals. Each route gets things of its own to act on. */
 async function wordsFor(server: Server, route: string, number: number): Promise<Record<string, string>> {
   const made = async (path: string, body?: object) =>
     (await answer<{ id: string }>(server.request("POST", path, body))).id;
-  const kind = /\/(\w+)\/\{(?:id|name)\}/.exec(route)?.[1] ?? "";
+  const kind = /\/([\w-]+)\/\{(?:id|name)\}/.exec(route)?.[1] ?? "";
   const [USER, group] = [`user${number}`, `group${number}`];
   const words = {
     USER,
@@ -38,7 +47,7 @@ async function wordsFor(server: Server, route: string, number: number): Promise<
     name: String(number),
     kind: /order|\{rope\}/.test(route) ? "playlist" : "folder",
   });
-  const needsRope = /ropes|play|sessions|order/.test(route);
+  const needsRope = /ropes|play|sessions|order|oembed/.test(route);
   const rope = needsRope
     ? await answer<Schemas["RopeStatus"]>(
         server.request(
@@ -51,12 +60,17 @@ async function wordsFor(server: Server, route: string, number: number): Promise<
   const ROPE = rope?.id ?? "";
   if (route.includes("sidecars"))
     await answer(server.request("PUT", `/ropes/${ROPE}/sidecars/.en.srt`, new Blob([cues])));
+  if (route.endsWith("oembed")) await answer(server.request("PATCH", `/ropes/${ROPE}`, { public: true }));
+  const URL = route.endsWith("oembed") ? `${server.url}/watch/${ROPE}` : `${server.url}/healthz`;
   const ids: Record<string, () => Promise<string> | string> = {
     ropes: () => ROPE,
     play: () => ROPE,
     collections: () => COLLECTION,
     trash: () => made(`/collections/${COLLECTION}/trash`),
     tokens: () => made("/tokens", { name: "t" }),
+    "signing-keys": () => made("/signing-keys", { name: "k" }),
+    webhooks: () => made("/webhooks", { url: URL }),
+    channels: () => made("/channels", { name: "c" }),
     sessions: () => made("/sessions", { rope: ROPE }),
     recordings: () => made("/recordings", { max_bitrate_bps: 100_000 }),
     disks: async () => {
@@ -72,8 +86,15 @@ async function wordsFor(server: Server, route: string, number: number): Promise<
   };
   const ID = (await ids[kind]?.()) ?? "";
   const SHARE = route.endsWith("{share}") ? await made(`/${kind}/${ID}/shares`, {}) : "";
+  let EVENT = "";
+  if (route.includes("{event}")) {
+    await made(`/collections/${COLLECTION}/trash`);
+    const log = () =>
+      answer<Schemas["WebhookDeliveryPage"]>(server.request("GET", `/webhooks/${ID}/deliveries`));
+    await expect.poll(async () => (EVENT = (await log()).items[0]?.event.id ?? "")).not.toBe("");
+  }
   const NAME = { users: USER, groups: group }[kind] ?? (route.endsWith("/login") ? "admin" : words.NAME);
-  return { ...words, ID, ROPE, COLLECTION, SHARE, NAME, SHA256: rope?.original?.sha256 ?? "" };
+  return { ...words, ID, ROPE, COLLECTION, SHARE, NAME, URL, EVENT, SHA256: rope?.original?.sha256 ?? "" };
 }
 
 async function start(
@@ -118,7 +139,7 @@ test("every route has a command, which works as it is shown", async ({ page, ser
     expect.soft(stdout, route).not.toContain("\0");
     expect
       .soft(stdout.slice(-3), `${route}: ${stdout.slice(0, 300)}`)
-      .toMatch(REFUSED.test(route) ? /^(2..|409)/ : /^2/);
+      .toMatch(WITHOUT_PROVIDER[route] ?? (REFUSED.test(route) ? /^(2..|409)/ : /^2/));
     if (route.endsWith("nodes/{id}/drain"))
       await server.request("DELETE", `/cluster/nodes/${words.ID ?? ""}/drain`);
     if (route === "PATCH /api/v1/ropes/{id}") expect(stdout).toContain('"public":false');

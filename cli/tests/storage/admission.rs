@@ -4,7 +4,7 @@ use reqwest::Method;
 use ropewalk_api::{Problem, ReserveSetting, Resource, Rope, Session};
 use serde_json::json;
 
-use crate::common::{Server, cluster, json, media, problem, until};
+use crate::common::{Server, cluster, eventually, json, media, problem, until};
 use crate::*;
 
 /// Room for four viewers of [`title`].
@@ -59,16 +59,22 @@ fn nobody_is_refused_while_a_replica_has_room_and_a_dead_node_is_skipped() {
     assert!(replicas(&first, &rope).headroom < 0.4 && first.cluster().headroom_bps < 2_000_000);
     for session in &sessions[..2] {
         stop(&first, std::slice::from_ref(session));
-        assert_eq!(rush(&[&first], &rope, 2).0.len(), 1);
+        let admitted =
+            eventually("the room is taken", || Some(rush(&[&first], &rope, 2).0.len()).filter(|&n| n > 0));
+        assert_eq!(admitted, 1);
     }
 
     let own: Vec<_> = sessions.into_iter().skip(2).filter(|it| it.mp4_url.starts_with(&first.url)).collect();
     stop(&first, &own);
     second.kill();
-    assert!(
-        play(&first, &rope, "bytes=1000-").headers()["location"].to_str().unwrap().starts_with(&first.url)
-    );
-    assert_all_play(&first, 1, &title());
+    // Those who were refused keep their places in the line for a while.
+    let answer =
+        eventually("a newcomer has its turn", || play(&first, &rope, "bytes=1000-").error_for_status().ok());
+    let location = answer.headers()["location"].to_str().unwrap();
+    assert!(location.starts_with(&first.url));
+    let served = first.anonymous(Method::GET, location).send().unwrap().bytes().unwrap();
+    std::fs::write(first.path("served.mp4"), served).unwrap();
+    assert_eq!(media::frames(&first.path("served.mp4")), media::frames(&title()));
 }
 
 #[test]

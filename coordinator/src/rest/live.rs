@@ -1,6 +1,6 @@
 //! The sessions that are open now, and what their players say that they have shown.
 
-use std::collections::HashMap;
+use std::collections::hash_map::{Entry, HashMap};
 
 use axum::Json;
 use axum::http::StatusCode;
@@ -48,8 +48,8 @@ pub async fn list_sessions(
     let items = shared.catalog.read_local(move |view| {
         let (mut items, mut titles) = (Vec::new(), HashMap::new());
         for Admitted { node, status } in found {
-            if !titles.contains_key(&status.rope) {
-                titles.insert(status.rope, view.stored_head(status.rope)?.map(|head| head.title));
+            if let Entry::Vacant(title) = titles.entry(status.rope) {
+                title.insert(view.stored_head(status.rope)?.map(|head| head.title));
             }
             let viewer = ViewerId::of(&status.grant);
             items.push(LiveSession {

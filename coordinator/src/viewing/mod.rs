@@ -5,7 +5,7 @@
 pub mod csv;
 pub mod summary;
 
-use std::collections::HashMap;
+use std::collections::hash_map::{Entry, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -146,8 +146,8 @@ impl Records {
                     let (key, record) = entry?;
                     let Some((&id, rest)) = last.insert(key).split_first_chunk() else { continue };
                     let rope = RopeId::from(id);
-                    if !exists.contains_key(&rope) {
-                        exists.insert(rope, view.stored_head(rope)?.is_some());
+                    if let Entry::Vacant(found) = exists.entry(rope) {
+                        found.insert(view.stored_head(rope)?.is_some());
                     }
                     if !exists[&rope] {
                         orphaned.push((rope, rest.into()));

@@ -21,7 +21,7 @@ pub enum Command {
     /// Show the provider
     Show(Call<Nothing>),
     /// Set the provider, or change what is given; the first time needs --issuer and --client-id
-    Set(Call<Set>),
+    Set(Box<Call<Set>>),
     /// Turn it off; its users and their logins stay
     Off(Call<Nothing>),
 }

@@ -113,6 +113,7 @@ export function isOpen({ security }: Route): boolean {
 /** Bodies and values for which the least that the schema asks would be no use. */
 const EXAMPLES: Record<string, unknown> = {
   Edit: { op: "delete", start_s: 2, end_s: 4 },
+  ChannelChange: { name: "NAME" },
   RopePatch: { title: "A new title" },
   AccessPatch: { users: { USER: "play" } },
   PasswordChange: { current_password: "PASSWORD", new_password: "NEW_PASSWORD" },
@@ -126,6 +127,7 @@ const EXAMPLES: Record<string, unknown> = {
   "Upload-Offset": 0,
   "X-HTTP-Method-Override": "DELETE",
   language: "en",
+  url: "URL",
   under: "COLLECTION",
 };
 
