@@ -37,4 +37,19 @@ seed chapters.mp4 -i corpus/chapters.txt -map_chapters 2 -c:a ac3 -ar 32000 -b:a
 mkdir -p corpus/live
 seed ../live/avc.ts -c:v libx264 -c:a aac -t 3
 seed ../live/hevc.ts -s 64x64 -c:v libx265 -x265-params log-level=none:info=0 -c:a libmp3lame -t 3
+seed ../live/avc.flv -c:v libx264 -c:a aac -t 3
 seed ../live/fragments.mp4 -movflags frag_keyframe+delay_moov -t 5
+
+# One chunk: its length in octal, its type, and its body.
+chunk() {
+    printf '\003\0\0\0\0\0%b%b\001\0\0\0%b' "\\0$1" "\\0$2" "$3"
+}
+mkdir -p corpus/rtmp
+number='\0\0\0\0\0\0\0\0\0'
+{
+    chunk 43 24 "\02\0\07connect$number\03\0\03app\02\0\04live\0\0\011"
+    chunk 31 24 "\02\0\014createStream$number\05"
+    chunk 30 24 "\02\0\07publish$number\05\02\0\01k"
+    chunk 4 10 '\0257\0\022\020'
+    chunk 4 10 '\0257\01ab'
+} >corpus/rtmp/a

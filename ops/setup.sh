@@ -15,8 +15,8 @@ case $target in
     build) ;;
     run | upgrade) needs+=(ffmpeg) ;;
     demo) needs+=(ffmpeg prometheus) ;;
-    test) needs+=(ffmpeg mkvtoolnix prometheus chromium shellcheck iproute2 nftables util-linux nginx openssl curl dpkg-dev python3-venv e2fsprogs xfsprogs btrfs-progs) ;;
-    ffmpeg) needs+=(ffmpeg mkvtoolnix) ;;
+    test) needs+=(ffmpeg mkvtoolnix prometheus chromium shellcheck iproute2 nftables util-linux nginx openssl curl dpkg-dev python3-venv e2fsprogs xfsprogs btrfs-progs gstreamer1.0-tools gstreamer1.0-plugins-good gstreamer1.0-plugins-bad) ;;
+    ffmpeg) needs+=(ffmpeg mkvtoolnix gstreamer1.0-tools gstreamer1.0-plugins-good gstreamer1.0-plugins-bad) ;;
     players) needs+=(ffmpeg chromium firefox-esr webkit2gtk-driver xvfb pulseaudio vlc-bin vlc-plugin-base vlc-plugin-video-output mpv gstreamer1.0-tools gstreamer1.0-x gstreamer1.0-libav gstreamer1.0-plugins-good gstreamer1.0-plugins-bad) ;;
     dist) needs+=(dpkg-dev) ;;
     faults) needs+=(ffmpeg iproute2 nftables util-linux) ;;

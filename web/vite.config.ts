@@ -42,7 +42,7 @@ const playerRoutes: Plugin = {
   name: "player-routes",
   configureServer({ middlewares }) {
     middlewares.use((request, _response, next) => {
-      request.url = request.url?.replace(/^\/(watch|embed)\/(?:collection\/)?[^./?]+/, "/$1.html");
+      request.url = request.url?.replace(/^\/(watch|embed|live)\/(?:collection\/)?[^./?]+/, "/$1.html");
       next();
     });
   },
@@ -59,7 +59,12 @@ export default defineConfig({
     reportCompressedSize: false,
     chunkSizeWarningLimit: 700,
     rolldownOptions: {
-      input: { console: `${root}/index.html`, watch: `${root}/watch.html`, embed: `${root}/embed.html` },
+      input: {
+        console: `${root}/index.html`,
+        watch: `${root}/watch.html`,
+        embed: `${root}/embed.html`,
+        live: `${root}/live.html`,
+      },
       // The libraries' "use client" means nothing without a server that renders.
       onLog: (level, log, handle) => {
         if (log.code !== "MODULE_LEVEL_DIRECTIVE") handle(level, log);

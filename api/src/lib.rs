@@ -5,6 +5,9 @@
 
 pub mod access;
 mod backup;
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod channels;
 mod client;
 mod cluster;
 mod disk_details;

@@ -98,7 +98,7 @@ pub struct Recording {
     pub title: Option<String>,
     /// Where it stands.
     pub state: RecordingState,
-    /// Takes MPEG-TS or fragmented MP4 by PUT or POST, with no token: keep it secret. Absent once it is over.
+    /// Takes MPEG-TS, FLV or fragmented MP4 by PUT or POST, with no token: keep it secret. Absent once it is over.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub push_url: Option<String>,
     /// What it was asked for.

@@ -6,6 +6,7 @@
 mod access;
 mod admission;
 pub mod catalog;
+mod channels;
 pub mod consensus;
 mod describe;
 mod edits;
@@ -26,13 +27,14 @@ mod versions;
 mod viewing;
 
 use std::path::PathBuf;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use axum::Router;
-use futures_util::future::join5;
+use futures_util::future::{join, join5};
 use prometheus::Registry;
 use ropewalk_api::internal::NodeApi;
+use ropewalk_api::internal::pushes::{PushCall, PushTarget};
 use ropewalk_api::peer::Peer;
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_rope::RopeId;
@@ -41,11 +43,14 @@ use tokio_util::task::AbortOnDropHandle;
 
 use admission::Admission;
 use catalog::{Catalog, Identity};
+use channels::Channels;
 use edits::Edits;
 use jobs::Jobs;
 use nodes::Nodes;
 use recordings::Recordings;
 use repair::Repair;
+#[doc(hidden)]
+pub use rest::RtmpAddress;
 pub use rest::access::is_private_caller;
 pub use rest::{HttpMetrics, drain_unread_body, openapi};
 pub use uploads::UploadLimits;
@@ -86,6 +91,8 @@ struct Shared {
     repair: Arc<Repair>,
     edits: Arc<Edits>,
     recordings: Arc<Recordings>,
+    channels: Arc<Channels>,
+    rtmp: OnceLock<RtmpAddress>,
     versions: Versions,
     /// Set once the files of this member's earlier, unfinished uploads are gone.
     recovered: CancellationToken,
@@ -120,7 +127,7 @@ impl Coordinator {
         let jobs = Jobs::new(catalog.clone(), nodes.clone(), uploads.clone(), peer.clone(), registry);
         let edits = Edits::new(catalog.clone(), nodes.clone(), uploads.clone(), repair.clone(), registry);
         let recordings =
-            Recordings { catalog: catalog.clone(), nodes: nodes.clone(), repair: repair.clone() };
+            Arc::new(Recordings { catalog: catalog.clone(), nodes: nodes.clone(), repair: repair.clone() });
         let own_url = config.listen_url.clone();
         let versions =
             Versions { catalog: catalog.clone(), nodes: nodes.clone(), peer: peer.clone(), own_url };
@@ -131,7 +138,9 @@ impl Coordinator {
             repair,
             jobs: jobs.into(),
             edits: edits.into(),
-            recordings: recordings.into(),
+            channels: Channels::new(recordings.clone()).into(),
+            recordings,
+            rtmp: OnceLock::new(),
             logins: access::Logins::new(registry),
             sso: access::sso::Sso::default(),
             viewing: viewing::Records::new(catalog.clone()).into(),
@@ -157,7 +166,7 @@ impl Coordinator {
             jobs: shared.jobs.clone(),
         };
         let events = Arc::new(events::Events::new(shared.catalog.clone(), shared.nodes.clone(), registry));
-        let records = shared.viewing.clone();
+        let (records, channels) = (shared.viewing.clone(), shared.channels.clone());
         let keep_tidy = move || {
             let all = join5(
                 edits::keep_tidy(edits.clone()),
@@ -166,6 +175,7 @@ impl Coordinator {
                 events.clone().run(),
                 records.clone().keep_swept(),
             );
+            let all = join(all, channels.clone().keep_reserved());
             async { _ = all.await }
         };
         let tasks = [
@@ -186,6 +196,12 @@ impl Coordinator {
     /// disk if its first one fails. Until this is called, such an upload fails. The first call counts.
     pub fn keep_bodies_in(&self, directory: PathBuf) {
         self.shared.uploads.body_directory.get_or_init(|| directory);
+    }
+
+    /// Says where encoders reach this process by RTMP. The first call counts.
+    #[doc(hidden)]
+    pub fn announce_rtmp(&self, address: RtmpAddress) {
+        self.shared.rtmp.get_or_init(|| address);
     }
 
     /// Every route of the process: the coordinator's own, and `others`, which must have no fallback.
@@ -213,7 +229,7 @@ impl Coordinator {
 
     /// For the node in this process, which calls it without the network.
     pub fn recording_check(&self) -> RecordingCheck {
-        RecordingCheck(Arc::downgrade(&self.shared.recordings))
+        RecordingCheck(Arc::downgrade(&self.shared.recordings), Arc::downgrade(&self.shared.channels))
     }
 
     /// Stops the background work and closes the catalog. The next start takes up whatever is left.
@@ -225,14 +241,23 @@ impl Coordinator {
 
 /// Tells whether a recording that has ended has the cluster's minimum of replicas.
 #[derive(Clone)]
-pub struct RecordingCheck(Weak<Recordings>);
+pub struct RecordingCheck(Weak<Recordings>, Weak<Channels>);
 
 impl RecordingCheck {
     /// See [`ropewalk_api::internal::CatalogApi::confirm_recording`].
     pub async fn confirm(&self, rope: RopeId) -> Result<(), Problem> {
-        let stopped = || ProblemKind::Unavailable.because("the coordinator has stopped");
         self.0.upgrade().ok_or_else(stopped)?.confirm(rope).await
     }
+
+    /// See [`ropewalk_api::internal::CatalogApi::ask_about_push`].
+    #[doc(hidden)]
+    pub async fn ask_about_push(&self, call: PushCall) -> Result<Option<PushTarget>, Problem> {
+        self.1.upgrade().ok_or_else(stopped)?.answer(call).await
+    }
+}
+
+fn stopped() -> Problem {
+    ProblemKind::Unavailable.because("the coordinator has stopped")
 }
 
 async fn recover(shared: Arc<Shared>) {

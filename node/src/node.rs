@@ -8,6 +8,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::TryFutureExt;
 use ropewalk_api::internal::original::{IngestedFile, Keep, ReadOriginal};
+use ropewalk_api::internal::pushes::{Continuation, Standing};
 use ropewalk_api::internal::{
     Advance, ByteStream, CatalogApi, CopyStrands, Derive, Derived, DiskRefusal, FindKeyframes, FullReport,
     Holder, Ingest, Ingested, LISTED_STRANDS_MAX, NodeApi, NodeReport, OpenRecording, OpenSession, Partial,
@@ -362,7 +363,27 @@ impl NodeApi for Node {
     }
 
     async fn open_recording(&self, request: OpenRecording) -> Result<Option<DiskRefusal>, Problem> {
-        self.recorders.open(request).await
+        self.recorders.open(request, None).await
+    }
+
+    async fn open_channel_recording(
+        &self,
+        request: OpenRecording,
+        from: Continuation,
+    ) -> Result<Option<DiskRefusal>, Problem> {
+        self.recorders.open(request, Some(from)).await
+    }
+
+    async fn expect_push(&self, rope: RopeId) -> Result<(), Problem> {
+        self.recorders.expect_push(rope).await
+    }
+
+    async fn push_recording(&self, rope: RopeId, body: ByteStream) -> Result<(), Problem> {
+        self.recorders.push(rope, body).await
+    }
+
+    async fn hold_reservation(&self, standing: Standing) -> Result<(), Problem> {
+        self.recorders.hold(standing)
     }
 
     async fn recordings(&self) -> Result<Vec<RecorderStatus>, Problem> {

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use crate::admission::Conditions;
-use crate::{Booking, CUSHION_S, Class, Flow, guaranteed};
+use crate::{Booking, CUSHION_S, Class, Flow, Writes, guaranteed};
 
 /// The share of a disk's time that may be promised. The rest starts newcomers and absorbs error.
 pub const UTILISATION_MAX: f64 = 0.98;
@@ -143,7 +143,7 @@ impl<'a> Load<'a> {
     /// The share of the disk's time that is booked for recorders.
     fn writing_share(&self) -> f64 {
         let writes = self.bookings.iter().filter_map(|booking| booking.demand.writes);
-        writes.map(|writes| writes.share(&self.conditions.expected)).sum()
+        Writes::share_together(&self.conditions.expected, writes)
     }
 
     /// How far above their means the sessions together may be in one round.

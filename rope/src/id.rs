@@ -97,6 +97,11 @@ id!(
     CollectionId, "collection"
 );
 id!(
+    /// A standing address for an encoder.
+    #[doc(hidden)]
+    ChannelId, "channel"
+);
+id!(
     /// A strand, on whichever disks hold it.
     StrandId, "strand"
 );

@@ -16,7 +16,9 @@ mod time;
 mod timeline;
 
 pub use format::{Format, Medium, Picture, Sound};
-pub use id::{ClusterId, CollectionId, DiskId, IdError, NodeId, RopeId, SessionId, StrandId, UploadId};
+pub use id::{
+    ChannelId, ClusterId, CollectionId, DiskId, IdError, NodeId, RopeId, SessionId, StrandId, UploadId,
+};
 pub use rate::RateProfile;
 pub use time::{RopeTime, Ticks, Timescale};
 pub use timeline::{Interval, Piece, Role, TRACKS_MAX, Timeline, Track, TrackId};

@@ -192,6 +192,7 @@ pub struct Scheduler {
     streams: BTreeMap<StreamId, Stream>,
     spare: Spare,
     writes: writes::Queue,
+    write_cost: writes::Cost,
     /// Lanes whose reads were put in order together, the next one first.
     batch: VecDeque<LaneId>,
     /// What is to follow the read that gets a starter its read-ahead.
@@ -227,6 +228,7 @@ impl Scheduler {
             streams: BTreeMap::new(),
             spare: Spare::default(),
             writes: writes::Queue::new(),
+            write_cost: writes::Cost::default(),
             batch: VecDeque::new(),
             in_flight: Vec::new(),
             overlaps: false,
@@ -329,6 +331,9 @@ impl Scheduler {
             if done.has_sequel && model.is_rotational() { now_s + model.settle_s } else { 0.0 };
         if done.operation.traffic == Traffic::Background {
             self.spare.note_background(now_s, measured_s);
+        }
+        if let (Traffic::Realtime, Work::Task(_)) = (done.operation.traffic, &done.operation.work) {
+            self.write_cost.add(now_s, measured_s);
         }
         let (mut wanted, mut lateness) = (false, Lateness::default());
         if let Work::Read(lane, blocks) = done.operation.work {

@@ -204,7 +204,7 @@ impl Scheduler {
 
     /// The share of the disk's time that is kept from newcomers, beside what is booked.
     fn kept_share(&self, now_s: f64) -> f64 {
-        self.planning.waste.share(now_s) + self.stand_by_share(now_s)
+        self.planning.waste.share(now_s) + self.stand_by_share(now_s) + self.unbooked_writing_share(now_s)
     }
 
     /// The bookings of all whose players are there.

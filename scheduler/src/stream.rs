@@ -68,6 +68,8 @@ pub(super) struct Stream {
     /// When its recorder last began a seal, and how far that had fallen behind.
     pub stored_at_s: Option<f64>,
     pub store_lag_s: f64,
+    /// What it waits to be admitted with, as a recorder.
+    pub claim: Option<Writes>,
     pub phase: Phase,
     /// When the phase began.
     pub since_s: f64,
@@ -132,6 +134,7 @@ impl Stream {
             lead_s_max: 0.0,
             stored_at_s: None,
             store_lag_s: 0.0,
+            claim: None,
             asking_lead_s_max: 0.0,
             content_s: 0.0,
             is_asking: false,

@@ -8,6 +8,7 @@ use ropewalk_placement::Writes;
 
 use super::choose::Choice;
 use super::guard::Guard;
+use super::stream::Stream;
 use super::{Scheduler, StreamId, Task, TaskId};
 
 /// How long a booked write gives way to reads that are short of slack.
@@ -20,7 +21,48 @@ const LAG_RECOVERY: f64 = 1.05;
 /// The booked writes, each with the time at which it came.
 pub(super) type Queue = VecDeque<(f64, TaskId, Task)>;
 
+/// The time over which the cost of booked writes is averaged.
+const COST_WINDOW_S: f64 = 20.0;
+/// Recorders and those that wait to be admitted may keep this much of a disk from newcomers, and no more.
+const CLAIMED_SHARE_MAX: f64 = 0.5;
+
+/// What booked writes have lately taken.
+#[derive(Debug, Default)]
+pub(super) struct Cost {
+    sum_s: f64,
+    at_s: f64,
+}
+
+impl Cost {
+    pub fn add(&mut self, now_s: f64, measured_s: f64) {
+        *self = Self { sum_s: self.share(now_s) * COST_WINDOW_S + measured_s, at_s: now_s };
+    }
+
+    fn share(&self, now_s: f64) -> f64 {
+        self.sum_s * ((self.at_s - now_s) / COST_WINDOW_S).exp() / COST_WINDOW_S
+    }
+}
+
 impl Scheduler {
+    /// Keeps time that comes free from newcomers, until the stream is admitted with `writes` or takes this back.
+    pub fn claim(&mut self, id: StreamId, writes: Option<Writes>) {
+        if let Some(stream) = self.streams.get_mut(&id) {
+            stream.claim = writes;
+        }
+    }
+
+    /// What recorders need beyond their bookings: for claims, and where a file system scatters a commit.
+    pub(super) fn unbooked_writing_share(&self, now_s: f64) -> f64 {
+        let (model, booked) =
+            (&self.planning.conditions.expected, self.streams.values().filter_map(Stream::writes));
+        let share = Writes::share_together(model, booked.clone());
+        let apart: f64 = booked.clone().map(|writes| writes.share(model)).sum();
+        let claimed =
+            Writes::share_together(model, booked.chain(self.streams.values().filter_map(|it| it.claim)));
+        (claimed.min(CLAIMED_SHARE_MAX) - share).max(0.0)
+            + (self.write_cost.share(now_s).min(apart) - share).max(0.0)
+    }
+
     /// Charges a write session for storing `strands` of `bytes` together, if its reservation covers
     /// that. If so, the work may go to [`Self::submit_booked`].
     pub fn charge_store(&mut self, now: Duration, id: StreamId, bytes: u64, strands: u32) -> bool {

@@ -61,12 +61,15 @@ for (const screen of SCREENS) {
         await button(page, tab).click();
         await check(`a collection's ${tab}`);
       }
+      const channel = await answer<{ id: string }>(server.request("POST", "/channels", { name: "Hall" }));
       for (const path of [
         "/",
         "/trash",
         `/embed/collection/${course.id}`,
         `/edit/${id}`,
         `/embed/${id}`,
+        "/channels",
+        `/live/${channel.id}`,
         "/cluster",
         "/people",
         "/viewers",

@@ -21,6 +21,95 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/api/v1/channels": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * List channels
+         * @description An admin sees everyone's, and an editor their own.
+         */
+        get: operations["list_channels"];
+        put?: never;
+        /**
+         * Add a channel
+         * @description Each push to it becomes a title. It reserves nothing until then, unless `reserve` says so.
+         */
+        post: operations["add_channel"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/channels/{id}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** Show a channel */
+        get: operations["get_channel"];
+        put?: never;
+        post?: never;
+        /**
+         * Remove a channel
+         * @description Its titles stay, and a push that is running goes on until it ends.
+         */
+        delete: operations["remove_channel"];
+        options?: never;
+        head?: never;
+        /**
+         * Change a channel
+         * @description A recording that is under way goes on as it began.
+         */
+        patch: operations["update_channel"];
+        trace?: never;
+    };
+    "/api/v1/channels/{id}/key": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Give a channel a new key
+         * @description The old one is refused from now on. A push that is running goes on until it ends or its recording is stopped.
+         */
+        post: operations["change_key"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/channels/{id}/live": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * Say what a channel has on
+         * @description It is for whoever may play the channel's titles.
+         */
+        get: operations["get_on_air"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/api/v1/cluster": {
         parameters: {
             query?: never;
@@ -862,6 +951,26 @@ export interface paths {
         put?: never;
         /** Pause, resume or stop a recording */
         post: operations["control_recording"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/api/v1/refused-pushes": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * List the pushes that were lately refused
+         * @description An editor sees those for their own channels and recordings. A repeat is listed at most once a minute.
+         */
+        get: operations["list_refused_pushes"];
+        put?: never;
+        post?: never;
         delete?: never;
         options?: never;
         head?: never;
@@ -2199,6 +2308,81 @@ export interface components {
             /** @description The `cursor` of the next page; null on the last. */
             next: string | null;
         };
+        Channel: components["schemas"]["ChannelSettings"] & {
+            collection_path: string | null;
+            /** Format: date-time */
+            created_at: string;
+            id: string;
+            /** @description The stream key. It is in each of the next three too, so keep them secret. */
+            key: string;
+            /** @description The page that plays whatever is on. */
+            live_url: string;
+            owner: string;
+            /** @description Takes MPEG-TS, FLV or fragmented MP4 by PUT or POST. */
+            push_url: string;
+            reservation: components["schemas"]["StandingReservation"];
+            /** @description The recording that is under way, and its title. */
+            rope: string | null;
+            /** @description Null unless the member that answers has `--rtmp-listen` or `--rtmp-url`. */
+            rtmp_url: string | null;
+            /** @description The same over TLS, if that member has a certificate. */
+            rtmps_url: string | null;
+            state: components["schemas"]["ChannelState"];
+            /** @description What keeps it from recording, and what has gone wrong with the recording that is under way. */
+            warnings: string[];
+        };
+        /** @description Settings for a channel. Those that are absent stay as they are, or have their defaults. */
+        ChannelChange: {
+            /** @description Where its titles go, or null for none. */
+            collection?: string | null;
+            /** @description The renditions that a title gets when it has ended: `none` by default, `auto`, or heights such as `720,360`. */
+            ladder?: string | null;
+            /**
+             * Format: u-int64
+             * @description The rate to reserve, for all tracks together; by default 8,000,000.
+             */
+            max_bitrate_bps?: number | null;
+            /** @description Up to 100 characters. A new channel needs one. */
+            name?: string | null;
+            /** @description The user whose titles it makes. Only an admin gives one; by default it is whoever adds the channel. */
+            owner?: string | null;
+            /** @description Whether its page and its titles play without a token; by default not. */
+            public?: boolean | null;
+            /**
+             * Format: u-int32
+             * @description For how long an encoder that has dropped out continues the same title; by default 60.
+             */
+            reconnect_timeout_s?: number | null;
+            /** @description When it keeps its reservation while idle: `never` by default, `always`, or hours such as `mon-fri 08:00-18:00`. */
+            reserve?: string | null;
+            /** @description For the pattern and the hours, such as `Europe/Warsaw`; by default `UTC`. */
+            time_zone?: string | null;
+            /** @description The name of each title; by default `{channel} {date} {time}`. */
+            title_pattern?: string | null;
+        };
+        ChannelPage: {
+            /** @description By name. */
+            items: components["schemas"]["Channel"][];
+            /** @description Always null. */
+            next: string | null;
+        };
+        /** @description How a channel's pushes are recorded. */
+        ChannelSettings: {
+            /** @description Where its titles go. They have this collection's access. */
+            collection: string | null;
+            ladder: string;
+            /** Format: u-int64 */
+            max_bitrate_bps: number;
+            name: string;
+            public: boolean;
+            /** Format: u-int32 */
+            reconnect_timeout_s: number;
+            reserve: string;
+            time_zone: string;
+            title_pattern: string;
+        };
+        /** @enum {string} */
+        ChannelState: "idle" | "recording" | "paused" | "waiting";
         /** @description A title, or a stretch of one, that an operation adds. The caller needs edit rights on it. */
         Clip: {
             /**
@@ -2665,7 +2849,7 @@ export interface components {
         };
         /** @description One thing that happened. It is also the body of a webhook's request. */
         Event: {
-            /** @description What it happened to. Its `id` is that of the title, collection, job, disk or member. */
+            /** @description What it happened to. Its `id` is that of the title, collection, job, channel, disk or member. */
             data: {
                 [key: string]: unknown;
             };
@@ -2679,7 +2863,7 @@ export interface components {
          * @description What has happened. Later releases may add kinds.
          * @enum {string}
          */
-        EventKind: "rope.ready" | "rope.changed" | "rope.trashed" | "rope.restored" | "rope.deleted" | "collection.trashed" | "collection.restored" | "job.failed" | "recording.started" | "recording.ended" | "disk.trouble" | "disk.recovered" | "member.trouble" | "member.recovered";
+        EventKind: "rope.ready" | "rope.changed" | "rope.trashed" | "rope.restored" | "rope.deleted" | "collection.trashed" | "collection.restored" | "job.failed" | "recording.started" | "recording.ended" | "push.refused" | "disk.trouble" | "disk.recovered" | "member.trouble" | "member.recovered";
         EventPage: {
             items: components["schemas"]["Event"][];
             /** @description The id of the last item, to ask on from. It is null if there are none: ask again later as before. */
@@ -3111,6 +3295,12 @@ export interface components {
             /** @description Its `--zone`. */
             zone: string | null;
         };
+        /** @description What a channel's viewers may know of it. */
+        OnAir: {
+            name: string;
+            /** @description The title that is being recorded, once it can be played. */
+            rope: string | null;
+        };
         /** @description One operation. Its times are those of the title as the operations before it left it. */
         Operation: {
             /**
@@ -3287,7 +3477,7 @@ export interface components {
             ended_at?: string | null;
             /** @description Its id. */
             id: string;
-            /** @description Takes MPEG-TS or fragmented MP4 by PUT or POST, with no token: keep it secret. Absent once it is over. */
+            /** @description Takes MPEG-TS, FLV or fragmented MP4 by PUT or POST, with no token: keep it secret. Absent once it is over. */
             push_url?: string | null;
             /** @description Why it ended, unless it was stopped. */
             reason?: string | null;
@@ -3355,6 +3545,26 @@ export interface components {
         /** @description Why a session was not opened. A viewer who was refused for lack of room has a place in the waiting line. */
         Refusal: components["schemas"]["Problem"] & {
             line?: null | components["schemas"]["LinePlace"];
+        };
+        /** @description A push that was turned away, or cut off. */
+        RefusedPush: {
+            /** Format: date-time */
+            at: string;
+            /** @description The channel that it was meant for, if any. */
+            channel: string | null;
+            /** @description The encoder's address, if it is known. */
+            from: string | null;
+            /** @description The name of that channel or title. */
+            name: string | null;
+            reason: string;
+            /** @description The recording whose push URL it used, if any. */
+            rope: string | null;
+        };
+        RefusedPushPage: {
+            /** @description Newest first. */
+            items: components["schemas"]["RefusedPush"][];
+            /** @description Always null. */
+            next: string | null;
         };
         /** @description A copy of a title's strands on one disk. */
         Replica: {
@@ -4061,6 +4271,11 @@ export interface components {
              */
             modified_ms: number;
         };
+        /**
+         * @description The reservation that a channel keeps while idle.
+         * @enum {string}
+         */
+        StandingReservation: "none" | "waiting" | "held";
         /** @description What is remembered of an uploaded file. */
         StoredFile: {
             /** @description Whether it can be downloaded again. */
@@ -4501,6 +4716,309 @@ export interface operations {
                 };
                 content: {
                     "application/json": components["schemas"]["AuditPage"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    list_channels: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description All of them */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["ChannelPage"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    add_channel: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path?: never;
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["ChannelChange"];
+            };
+        };
+        responses: {
+            /** @description The channel */
+            201: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Channel"];
+                };
+            };
+            /** @description No such collection or owner */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description There are too many, or its owner could not record into its collection */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_channel: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The channel */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Channel"];
+                };
+            };
+            /** @description No such channel */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    remove_channel: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Removed */
+            204: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description No such channel */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    update_channel: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["ChannelChange"];
+            };
+        };
+        responses: {
+            /** @description The channel */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Channel"];
+                };
+            };
+            /** @description No such channel, collection or owner */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Its owner could not record into its collection */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    change_key: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Makes the call safe to repeat for 24 hours. The same key on another request gets a 422. */
+                "Idempotency-Key"?: string;
+            };
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description The channel */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Channel"];
+                };
+            };
+            /** @description No such channel */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    get_on_air: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Its name, and what is on */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["OnAir"];
+                };
+            };
+            /** @description No such channel */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
                 };
             };
             /** @description Any other error */
@@ -7097,6 +7615,35 @@ export interface operations {
                 };
                 content: {
                     "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description Any other error */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    list_refused_pushes: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Up to 100 */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["RefusedPushPage"];
                 };
             };
             /** @description Any other error */

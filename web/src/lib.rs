@@ -1,5 +1,5 @@
-//! The web pages, embedded in the binary: the console at `/`, the player at `/watch/{id}`, and the bare
-//! player at `/embed/{id}`.
+//! The web pages, embedded in the binary: the console at `/`, the player at `/watch/{id}`, the bare
+//! player at `/embed/{id}`, and a channel's page at `/live/{id}`.
 //!
 //! It serves fixed files and knows nothing of ropes or tokens; the pages use the REST API as any
 //! client does. Their sources are in `pages/`.
@@ -14,8 +14,18 @@ use axum::routing::get;
 const FILES: &[File] = include!(concat!(env!("OUT_DIR"), "/files.rs"));
 
 /// The console is one file, which shows the page that its address names.
-const CONSOLE: &[&str] =
-    &["/", "/edit/{id}", "/trash", "/cluster", "/people", "/sites", "/viewers", "/account", "/reference"];
+const CONSOLE: &[&str] = &[
+    "/",
+    "/edit/{id}",
+    "/trash",
+    "/channels",
+    "/cluster",
+    "/people",
+    "/sites",
+    "/viewers",
+    "/account",
+    "/reference",
+];
 
 /// One file of the built pages.
 struct File {
@@ -30,6 +40,7 @@ impl File {
         match self.name {
             "index.html" => CONSOLE.iter().map(|&route| route.into()).collect(),
             "watch.html" => vec!["/watch/{id}".into(), "/watch/collection/{id}".into()],
+            "live.html" => vec!["/live/{id}".into()],
             "embed.html" => vec!["/embed/{id}".into(), "/embed/collection/{id}".into()],
             name => vec![format!("/{name}")],
         }

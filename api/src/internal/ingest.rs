@@ -17,6 +17,9 @@ pub enum Content {
     /// An SRT or WebVTT file in the body, which becomes one track.
     Subtitles(SubtitleOptions),
     /// A JPEG or PNG file in the body, which becomes one track that outlasts any rope.
+    ///
+    /// From cluster version 2, the body for [`Role::Sprite`] is a [`StoredLadder`] in JSON, whose track gets a poster
+    /// and a sprite.
     Image(Role),
     /// A track that is stored already, which gains renditions. There is no body.
     Ladder(Box<StoredLadder>),

@@ -8,6 +8,9 @@ mod ingest;
 #[doc(hidden)]
 pub mod original;
 mod playback;
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod pushes;
 mod recordings;
 mod remote_catalog;
 mod remote_node;
@@ -168,6 +171,34 @@ pub trait NodeApi: Send + Sync {
     /// Reserves for a recording on all its disks, or on none and names one that refused.
     async fn open_recording(&self, request: OpenRecording) -> Result<Option<DiskRefusal>, Problem>;
 
+    /// The same for a channel's, which a stop of the node leaves for another to continue.
+    #[doc(hidden)]
+    async fn open_channel_recording(
+        &self,
+        _request: OpenRecording,
+        _from: pushes::Continuation,
+    ) -> Result<Option<DiskRefusal>, Problem> {
+        Err(no_channels())
+    }
+
+    /// Answers once a recording has read what its last push had sent: with an error if that has ended it.
+    #[doc(hidden)]
+    async fn expect_push(&self, _rope: RopeId) -> Result<(), Problem> {
+        Err(no_channels())
+    }
+
+    /// Gives a recording a stream, and answers when that has ended.
+    #[doc(hidden)]
+    async fn push_recording(&self, _rope: RopeId, _body: ByteStream) -> Result<(), Problem> {
+        Err(no_channels())
+    }
+
+    /// Takes or renews a channel's reservation. If it is refused, it has a claim on what comes free.
+    #[doc(hidden)]
+    async fn hold_reservation(&self, _standing: pushes::Standing) -> Result<(), Problem> {
+        Err(no_channels())
+    }
+
     /// The recordings whose streams it takes, from memory.
     async fn recordings(&self) -> Result<Vec<RecorderStatus>, Problem>;
 
@@ -225,6 +256,22 @@ pub trait CatalogApi: Send + Sync {
     /// A rope version, for a viewer whose ticket outlived the node's memory of the session.
     async fn playable(&self, rope: RopeId, version: u64) -> Result<Playable, Problem>;
 
+    /// The same, with the times for which its recording has stood still.
+    #[doc(hidden)]
+    async fn live_playable(
+        &self,
+        rope: RopeId,
+        version: u64,
+    ) -> Result<(Playable, Vec<pushes::Wait>), Problem> {
+        Ok((self.playable(rope, version).await?, Vec::new()))
+    }
+
+    /// Only [`pushes::PushCall::Open`] is answered with a target.
+    #[doc(hidden)]
+    async fn ask_about_push(&self, _call: pushes::PushCall) -> Result<Option<pushes::PushTarget>, Problem> {
+        Err(no_channels())
+    }
+
     /// Adds to a recording's rope, and says whether the recording goes on.
     async fn report_recording(&self, report: RecordingReport) -> Result<bool, Problem>;
 
@@ -244,6 +291,10 @@ pub trait CatalogApi: Send + Sync {
 
     /// Makes a node known, or says that it still is, and gives the coordinators' URLs.
     async fn register_node(&self, node: NodeRegistration) -> Result<Vec<String>, Problem>;
+}
+
+fn no_channels() -> Problem {
+    ProblemKind::Unavailable.because("this member takes no pushes to channels yet")
 }
 
 /// The most strands that one call lists.

@@ -11,19 +11,21 @@ use ropewalk_rope::RopeId;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::pushes::{PUSH_PATH, PushCall, PushTarget, Wait};
 use super::{CatalogApi, NodeRegistration, Playable, RecordingReport, Verdict, Viewing};
 use crate::peer::{Call, Peer};
 use crate::sites::PlayBatch;
 use crate::{Problem, ProblemKind};
 
 const PLAYABLE: &str = "/internal/v1/catalog/playable";
+const LIVE_PLAYABLE: &str = "/internal/v1/catalog/live-playable";
 const REPORT_RECORDING: &str = "/internal/v1/catalog/report-recording";
 const RECORD_PLAYS: &str = "/internal/v1/catalog/record-plays";
 const REVIEW: &str = "/internal/v1/catalog/review";
 const REGISTER_NODE: &str = "/internal/v1/catalog/register-node";
 /// A coordinator answers it with a `Result`, so that a refusal is not taken for a failure of the call.
 pub const CONFIRM_RECORDING_PATH: &str = "/internal/v1/catalog/confirm-recording";
-/// The coordinator may wait for copies.
+/// The coordinator may wait for copies, or for nodes.
 const CONFIRM_PATIENCE: Duration = Duration::from_secs(30);
 /// For each coordinator. It is long enough for an election.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -76,6 +78,21 @@ impl CatalogApi for RemoteCatalog {
         self.call(PLAYABLE, &(rope, version)).await
     }
 
+    async fn live_playable(&self, rope: RopeId, version: u64) -> Result<(Playable, Vec<Wait>), Problem> {
+        match self.peer.cluster_version() {
+            ..2 => Ok((self.playable(rope, version).await?, Vec::new())),
+            _ => self.call(LIVE_PLAYABLE, &(rope, version)).await,
+        }
+    }
+
+    async fn ask_about_push(&self, call: PushCall) -> Result<Option<PushTarget>, Problem> {
+        if self.peer.cluster_version() < 2 {
+            return Err(ProblemKind::NotFound.because("there are no channels until the cluster is upgraded"));
+        }
+        let patience = if matches!(call, PushCall::Open { .. }) { CONFIRM_PATIENCE } else { PATIENCE };
+        self.call_within(patience, PUSH_PATH, &call).await?
+    }
+
     async fn report_recording(&self, report: RecordingReport) -> Result<bool, Problem> {
         self.call(REPORT_RECORDING, &report).await
     }
@@ -113,6 +130,9 @@ pub fn catalog_routes(catalog: Arc<dyn CatalogApi>) -> Router {
     let playable = |catalog: Catalog, Call((rope, version))| async move {
         catalog.playable(rope, version).await.map(Json)
     };
+    let live = |catalog: Catalog, Call((rope, version))| async move {
+        catalog.live_playable(rope, version).await.map(Json)
+    };
     let report =
         |catalog: Catalog, Call(report)| async move { catalog.report_recording(report).await.map(Json) };
     let review = |catalog: Catalog, Call(viewings)| async move { catalog.review(viewings).await.map(Json) };
@@ -120,6 +140,7 @@ pub fn catalog_routes(catalog: Arc<dyn CatalogApi>) -> Router {
     let register = |catalog: Catalog, Call(node)| async move { catalog.register_node(node).await.map(Json) };
     Router::new()
         .route(PLAYABLE, post(playable))
+        .route(LIVE_PLAYABLE, post(live))
         .route(REPORT_RECORDING, post(report))
         .route(RECORD_PLAYS, post(record))
         .route(REVIEW, post(review))

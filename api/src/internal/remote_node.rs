@@ -17,6 +17,7 @@ use ropewalk_rope::{DiskId, RopeId, SessionId, StrandId, UploadId};
 use serde::{Deserialize, Serialize};
 
 use super::original::{IngestedFile, Keep, ReadOriginal};
+use super::pushes::{Continuation, Standing};
 use super::{
     Advance, ByteStream, CopyStrands, Derive, Derived, FindKeyframes, Ingest, Ingested, NodeApi, NodeReport,
     OpenSession, Partial, ProbeStrand, ReadExtra, SessionStatus,
@@ -48,6 +49,10 @@ const ADD_DISK: &str = "/internal/v1/node/disks/add";
 const REMOVE_DISK: &str = "/internal/v1/node/disks/remove";
 const OPEN_RECORDING: &str = "/internal/v1/node/recordings/open";
 const RECORDINGS: &str = "/internal/v1/node/recordings/list";
+const OPEN_CHANNEL_RECORDING: &str = "/internal/v1/node/recordings/open-for-channel";
+const EXPECT_PUSH: &str = "/internal/v1/node/recordings/expect";
+const PUSH_RECORDING: &str = "/internal/v1/node/recordings/push";
+const HOLD_RESERVATION: &str = "/internal/v1/node/recordings/hold";
 const EXTEND_RECORDING: &str = "/internal/v1/node/recordings/extend";
 const CONTROL_RECORDING: &str = "/internal/v1/node/recordings/control";
 const OPEN_SESSION: &str = "/internal/v1/node/sessions/open";
@@ -199,6 +204,26 @@ impl NodeApi for RemoteNode {
         self.peer.call(&self.url, OPEN_RECORDING, &request, SOON).await
     }
 
+    async fn open_channel_recording(
+        &self,
+        request: OpenRecording,
+        from: Continuation,
+    ) -> Result<Option<DiskRefusal>, Problem> {
+        self.peer.call(&self.url, OPEN_CHANNEL_RECORDING, &(request, from), SOON).await
+    }
+
+    async fn expect_push(&self, rope: RopeId) -> Result<(), Problem> {
+        self.peer.call(&self.url, EXPECT_PUSH, &rope, SOON).await
+    }
+
+    async fn push_recording(&self, rope: RopeId, body: ByteStream) -> Result<(), Problem> {
+        self.peer.send(&self.url, PUSH_RECORDING, &rope, body).await
+    }
+
+    async fn hold_reservation(&self, standing: Standing) -> Result<(), Problem> {
+        self.peer.call(&self.url, HOLD_RESERVATION, &standing, AT_ONCE).await
+    }
+
     async fn recordings(&self) -> Result<Vec<RecorderStatus>, Problem> {
         self.peer.call(&self.url, RECORDINGS, &(), AT_ONCE).await
     }
@@ -283,6 +308,9 @@ pub fn node_routes(node: Arc<dyn NodeApi>) -> Router {
                          CallWithBody(file, body): CallWithBody<PartialFile>| async move {
         node.write_partial(file.disk, file.id, file.bytes, body).await.map(Json)
     };
+    let push = |State(node): State<Arc<dyn NodeApi>>, CallWithBody(rope, body)| async move {
+        node.push_recording(rope, body).await.map(Json)
+    };
     Router::new()
         .route(REPORT, answer!(full_report()))
         .route(INGEST, post(ingest))
@@ -304,6 +332,10 @@ pub fn node_routes(node: Arc<dyn NodeApi>) -> Router {
         .route(ADD_DISK, answer!(add_disk(path)))
         .route(REMOVE_DISK, answer!(remove_disk(disk)))
         .route(OPEN_RECORDING, answer!(open_recording(request)))
+        .route(OPEN_CHANNEL_RECORDING, answer!(open_channel_recording(request, from)))
+        .route(EXPECT_PUSH, answer!(expect_push(rope)))
+        .route(PUSH_RECORDING, post(push))
+        .route(HOLD_RESERVATION, answer!(hold_reservation(standing)))
         .route(RECORDINGS, answer!(recordings()))
         .route(EXTEND_RECORDING, answer!(extend_recording(rope, holders)))
         .route(CONTROL_RECORDING, answer!(control_recording(rope, command)))

@@ -27,6 +27,8 @@ pub enum EventKind {
     RecordingStarted,
     #[serde(rename = "recording.ended")]
     RecordingEnded,
+    #[serde(rename = "push.refused")]
+    PushRefused,
     #[serde(rename = "disk.trouble")]
     DiskTrouble,
     #[serde(rename = "disk.recovered")]
@@ -52,7 +54,7 @@ pub struct Event {
     pub kind: EventKind,
     #[schema(value_type = String, format = DateTime)]
     pub timestamp: Timestamp,
-    /// What it happened to. Its `id` is that of the title, collection, job, disk or member.
+    /// What it happened to. Its `id` is that of the title, collection, job, channel, disk or member.
     #[schema(value_type = HashMap<String, Value>)]
     pub data: serde_json::Value,
 }

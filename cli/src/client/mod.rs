@@ -3,6 +3,7 @@
 mod access;
 mod audit;
 mod backup;
+mod channel;
 mod cluster;
 mod copies;
 mod disk;
@@ -40,6 +41,9 @@ pub enum Command {
     /// Start, list, pause, resume and stop recordings that an encoder pushes to
     #[command(subcommand)]
     Recording(record::Command),
+    /// List, add and change channels: standing addresses at which each push becomes a title
+    #[command(subcommand)]
+    Channel(channel::Command),
     /// Add subtitles, slides or a poster to a title, or remove such a track
     #[command(subcommand)]
     Track(upload::tracks::Command),
@@ -146,6 +150,7 @@ pub fn run(command: Command) -> Result<()> {
         Command::Upload(call) => call.run(upload::upload),
         Command::Record(call) => call.run(record::record),
         Command::Recording(command) => record::run(command),
+        Command::Channel(command) => channel::run(command),
         Command::Track(command) => upload::tracks::run(command),
         Command::Jobs(call) => call.run(upload::jobs::list),
         Command::Job(command) => upload::jobs::run(command),

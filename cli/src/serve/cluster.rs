@@ -9,6 +9,7 @@ use async_trait::async_trait;
 use axum::routing::post;
 use axum::{Json, Router};
 use futures_util::FutureExt;
+use ropewalk_api::internal::pushes::{PushCall, PushTarget, Wait};
 use ropewalk_api::internal::{
     CatalogApi, NodeRegistration, Playable, RecordingReport, RemoteCatalog, Verdict, Viewing,
 };
@@ -278,6 +279,17 @@ impl CatalogApi for NearestCatalog {
 
     async fn report_recording(&self, report: RecordingReport) -> Result<bool, Problem> {
         self.nearest().report_recording(report).await
+    }
+
+    async fn live_playable(&self, rope: RopeId, version: u64) -> Result<(Playable, Vec<Wait>), Problem> {
+        self.nearest().live_playable(rope, version).await
+    }
+
+    async fn ask_about_push(&self, call: PushCall) -> Result<Option<PushTarget>, Problem> {
+        match self.recordings.get().filter(|_| self.is_local()) {
+            Some(recordings) => recordings.ask_about_push(call).await,
+            None => self.nearest().ask_about_push(call).await,
+        }
     }
 
     async fn confirm_recording(&self, rope: RopeId) -> Result<(), Problem> {

@@ -9,6 +9,7 @@ mod forward;
 mod gate;
 mod memory;
 mod process;
+mod push;
 pub mod restore;
 mod settings;
 pub mod values;

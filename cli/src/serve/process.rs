@@ -13,7 +13,7 @@ use ropewalk_api::internal::{
 use ropewalk_api::peer::Peer;
 use ropewalk_api::{Problem, Role};
 use ropewalk_coordinator::catalog::{Catalog, Identity, Membership, Origin};
-use ropewalk_coordinator::{Coordinator, RecordingCheck, consensus};
+use ropewalk_coordinator::{Coordinator, RecordingCheck, RtmpAddress, consensus};
 use ropewalk_node::{BackupSchedule, Node};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -25,6 +25,7 @@ use super::data::{DataDirectory, MemberRecord};
 use super::edge::{Listener, Port};
 use super::forward::Forwarder;
 use super::gate::Gate;
+use super::push::{Pushes, RtmpPort};
 use super::settings::Settings;
 use super::viewers::Viewers;
 use super::{NodeFlags, Parts, STEP_GRACE, backups};
@@ -55,6 +56,7 @@ pub struct Process {
     coordinator: Option<Coordinator>,
     backups: Option<AbortOnDropHandle<()>>,
     recordings: Arc<OnceLock<RecordingCheck>>,
+    rtmp: Option<AbortOnDropHandle<()>>,
 }
 
 impl Process {
@@ -75,6 +77,7 @@ impl Process {
             coordinator: None,
             backups: None,
             recordings: Arc::default(),
+            rtmp: None,
         }
     }
 
@@ -83,6 +86,7 @@ impl Process {
         self.registry.register(Box::new(ProcessCollector::for_self()))?;
         let (address, scheme) = (listener.address(), listener.certificates.scheme());
         listener.certificates.clone().follow(&self.registry)?;
+        let rtmp = RtmpPort::bind(&self.settings.flags, &listener.certificates).await?;
         let url = self
             .settings
             .flags
@@ -136,10 +140,13 @@ impl Process {
             None => None,
         };
 
-        let mut routes = ropewalk_web::router();
+        let (mut routes, nearest) = (ropewalk_web::router(), self.nearest_catalog(&peer));
         if self.parts != Parts::Coordinator {
-            routes = routes.merge(self.start_node(&peer, key.clone(), address.ip(), &url).await?);
+            routes =
+                routes.merge(self.start_node(&peer, nearest.clone(), key.clone(), address.ip(), &url).await?);
         }
+        let pushes = Pushes::new(nearest, self.node.clone(), peer.clone(), &self.registry)?;
+        let routes = routes.merge(pushes.router());
         let node = self.node.clone().map(|node| Arc::new(node) as Arc<dyn NodeApi>);
         let mut second_line = format!("It is a node of cluster {}", peer.cluster());
         match (coordinating, node) {
@@ -156,6 +163,9 @@ impl Process {
                 let coordinator = Coordinator::start(config, identity, catalog, node, &self.registry);
                 let scratch = self.settings.node.ffmpeg.converting().scratch;
                 coordinator.keep_bodies_in(scratch.unwrap_or_else(|| self.data.path().into()));
+                let (url, listen) =
+                    (self.settings.flags.rtmp_url.clone(), rtmp.as_ref().map(|it| it.address));
+                coordinator.announce_rtmp(RtmpAddress { url, listen, has_tls: scheme == "https" });
                 self.recordings.get_or_init(|| coordinator.recording_check());
                 self.gate.open(self.coordinator.insert(coordinator).router(routes));
             }
@@ -169,6 +179,7 @@ impl Process {
             }
         }
 
+        self.rtmp = rtmp.map(|port| AbortOnDropHandle::new(tokio::spawn(port.serve(pushes))));
         match self.await_readiness().await {
             Ok(()) => tracing::info!(%address, url, release = env!("CARGO_PKG_VERSION"), "ready"),
             Err(why) => tracing::warn!(%address, url, problem = %why, "running, but not ready"),
@@ -197,7 +208,7 @@ impl Process {
             viewers.hand_over(own_url.into_iter().chain(others).collect(), hurry).await;
         }
         let deadline = Instant::now() + CALLS_GRACE;
-        drop(self.backups);
+        drop((self.backups, self.rtmp));
         if let Some(node) = &self.node {
             // First, since they need the catalog and the other nodes.
             let recordings = timeout(CALLS_GRACE / 2, node.end_recordings());
@@ -280,15 +291,8 @@ impl Process {
         Ok(own)
     }
 
-    /// Gives the node's routes.
-    async fn start_node(
-        &mut self,
-        peer: &Peer,
-        key: String,
-        ip: std::net::IpAddr,
-        url: &str,
-    ) -> Result<Router> {
-        let catalog: Arc<dyn CatalogApi> = match self.catalog.clone() {
+    fn nearest_catalog(&self, peer: &Peer) -> Arc<dyn CatalogApi> {
+        match self.catalog.clone() {
             Some(local) => Arc::new(NearestCatalog::new(
                 local,
                 peer.clone(),
@@ -296,7 +300,18 @@ impl Process {
                 self.recordings.clone(),
             )),
             None => Arc::new(RemoteCatalog::new(peer.clone(), self.coordinators.borrow().clone())),
-        };
+        }
+    }
+
+    /// Gives the node's routes.
+    async fn start_node(
+        &mut self,
+        peer: &Peer,
+        catalog: Arc<dyn CatalogApi>,
+        key: String,
+        ip: std::net::IpAddr,
+        url: &str,
+    ) -> Result<Router> {
         let config = ropewalk_node::Config {
             data: self.data.node(),
             disks: self.settings.node.disk.clone(),

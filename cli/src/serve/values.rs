@@ -63,13 +63,22 @@ pub fn parse_listen(text: &str) -> Result<String, String> {
         .ok_or_else(|| "give a host and a port, such as 0.0.0.0:8080 or [::]:443".into())
 }
 
-pub fn parse_public_url(text: &str) -> Result<String, String> {
-    let origin = text.parse::<Uri>().ok().and_then(|uri| {
+fn origin(text: &str, schemes: [&str; 2]) -> Option<String> {
+    text.parse::<Uri>().ok().and_then(|uri| {
         let (scheme, host) = (uri.scheme_str()?, uri.authority()?);
         let plain = uri.path_and_query().is_none_or(|path| path == "/") && !host.as_str().contains('@');
-        (plain && ["http", "https"].contains(&scheme)).then(|| format!("{scheme}://{host}"))
-    });
-    origin.ok_or_else(|| "give a scheme and a host with no path, such as https://video.example.org".into())
+        (plain && schemes.contains(&scheme)).then(|| format!("{scheme}://{host}"))
+    })
+}
+
+pub fn parse_rtmp_url(text: &str) -> Result<String, String> {
+    origin(text, ["rtmp", "rtmps"])
+        .ok_or_else(|| "give a scheme and a host with no path, such as rtmp://video.example.org:1935".into())
+}
+
+pub fn parse_public_url(text: &str) -> Result<String, String> {
+    origin(text, ["http", "https"])
+        .ok_or_else(|| "give a scheme and a host with no path, such as https://video.example.org".into())
 }
 
 /// The path goes into playlists and manifests as it is, so it is kept plain.

@@ -129,6 +129,14 @@ pub const ROUTES: &[(&str, Rule, &str)] = &[
     ("GET /api/v1/recordings/{id}", OwnWork, ""),
     ("POST /api/v1/recordings/{id}/commands", OwnWork, r#"{"op": "resume"}"#),
     ("DELETE /api/v1/recordings/{id}", OwnWork, ""),
+    ("GET /api/v1/channels", Editor, ""),
+    ("POST /api/v1/channels", Editor, r#"{"name": "c"}"#),
+    ("GET /api/v1/channels/{id}", OwnWork, ""),
+    ("PATCH /api/v1/channels/{id}", OwnWork, "{}"),
+    ("DELETE /api/v1/channels/{id}", OwnWork, ""),
+    ("POST /api/v1/channels/{id}/key", OwnWork, ""),
+    ("GET /api/v1/channels/{id}/live", Play, "?of=COLLECTION"),
+    ("GET /api/v1/refused-pushes", Editor, ""),
     ("POST /api/v1/sessions", Play, r#"{"rope": "ROPE"}"#),
     ("GET /api/v1/sessions/{id}", OwnSession, ""),
     ("POST /api/v1/sessions/{id}/commands", OwnSession, r#"{"op": "renew"}"#),
@@ -179,6 +187,8 @@ pub const PAGES: &[&str] = &[
     "/watch/collection/{id}",
     "/embed/collection/{id}",
     "/trash",
+    "/channels",
+    "/live/{id}",
     "/icon.svg",
 ];
 

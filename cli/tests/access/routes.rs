@@ -77,6 +77,10 @@ impl<'a> Scene<'a> {
             "recordings" => {
                 creator.expect(201, "POST /api/v1/recordings", json!({"max_bitrate_bps": 100_000}))
             }
+            "channels" => {
+                let channel = json!({"name": "c", "collection": self.id("collections")});
+                creator.expect(201, "POST /api/v1/channels", channel)
+            }
             "uploads" => {
                 let request = creator.request("POST /api/v1/uploads").header("tus-resumable", "1.0.0");
                 common::json(request.header("upload-length", "1000").send().unwrap(), 201)

@@ -135,3 +135,19 @@ fn a_certificate_that_cannot_be_used_is_named_before_anything_is_made() {
         assert!(message.contains(words) && !authority.file("data").exists(), "{message}");
     }
 }
+
+#[test]
+fn an_encoder_pushes_by_rtmps() {
+    use crate::common::{json, media, until};
+
+    let authority = Authority::new();
+    let mut server = authority.secure(Server::unstarted(), "server");
+    server.flags.push("--rtmp-listen=127.0.0.1:0".into());
+    server.restart();
+    let request = server.request(reqwest::Method::POST, "/api/v1/channels").body(r#"{"name": "Hall"}"#);
+    let channel: ropewalk_api::channels::Channel = json(request.send().unwrap(), 201);
+    let (url, sent) = (channel.rtmps_url.unwrap(), media::base());
+    assert!(url.starts_with("rtmps://127.0.0.1:"), "{url}");
+    media::run(media::ffmpeg().arg("-i").arg(&sent).args(["-c", "copy", "-f", "flv", &url]));
+    until("it is recorded", || server.ropes().first().is_some_and(|it| !it.recording && it.duration_s > 5.9));
+}

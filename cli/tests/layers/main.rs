@@ -27,7 +27,7 @@ const NODE: &str = "periodic metrics Policy Config NetworkRate StartError config
                     replica convert derive ingest record repair content prefetch session http offline node";
 /// `Shared` is all the services together, and only what answers requests may see it.
 const COORDINATOR: &str = "register consensus catalog access terms progress nodes status describe admission \
-                           repair uploads jobs renditions recordings edits library events viewing Shared \
+                           repair uploads jobs renditions recordings channels edits library events viewing Shared \
                            metrics versions rest";
 
 fn repository() -> PathBuf {

@@ -35,7 +35,8 @@ fn record_takes_standard_input_as_it_is_or_remuxed_or_converted() {
     let inputs = "-f lavfi -i testsrc2=s=160x90:r=25:d=2 -f lavfi -i sine=d=2";
     for file in [clip_as("ts", inputs), clip_as("nut", &format!("{inputs} -c:v rawvideo -c:a pcm_s16le"))] {
         let rope = record(&server, &file);
-        assert_eq!(Vec::from_iter(rope.tracks.iter().map(|track| &track.codec[..4])), ["avc1", "mp4a"]);
+        let codecs = rope.tracks.iter().map(|track| &track.codec[..4]).filter(|&it| it != "jpeg");
+        assert_eq!(Vec::from_iter(codecs), ["avc1", "mp4a"]);
         assert_eq!(pictures(&server.download(&rope)).len(), 2 * FRAMES_PER_S);
     }
 }

@@ -6,7 +6,7 @@ use ropewalk_api::recordings::RecordingState;
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::common::{Server, cluster, media, media_files, until};
+use crate::common::{Server, cluster, media, until};
 use crate::studio::*;
 
 #[test]
@@ -24,7 +24,7 @@ fn after_kill_9_the_rope_holds_all_but_the_last_seconds_and_is_marked() {
     let rope = rope_of(&server, &recording);
     assert!(rope.interrupted && !rope.recording);
     assert!(count_leading_frames(&server.download(&rope), &sent) as f64 >= 2.9 * FRAMES_PER_S as f64);
-    until("only its gathered strands are left", || media_files(&server.disk()).len() == 2);
+    await_gathering(&server, &recording);
 }
 
 #[test]

@@ -8,7 +8,7 @@ use ropewalk_api::recordings::{RecordingPage, RecordingState};
 use serde_json::json;
 
 use crate::common::media::{clip_as, ffmpeg, run};
-use crate::common::{Server, json, media_files, problem, until};
+use crate::common::{Server, json, problem};
 use crate::studio::*;
 
 #[test]
@@ -22,11 +22,12 @@ fn a_live_push_grows_a_rope_that_ends_up_with_every_frame() {
     let ended = await_state(&server, &recording, RecordingState::Finished);
     assert_eq!((ended.push_url, ended.reason, ended.reserved), (None, None, false));
     let rope = rope_of(&server, &recording);
-    assert_eq!((&*rope.title, rope.version, rope.recording, rope.interrupted), ("Lecture", 1, false, false));
+    assert_eq!((&*rope.title, rope.recording, rope.interrupted), ("Lecture", false, false));
     assert!((rope.duration_s - 6.0).abs() < 0.1, "{rope:?}");
     assert_same_frames(&server.download(&rope), &sent);
 
-    until("its small strands are gathered", || media_files(&server.disk()).len() == 2);
+    await_gathering(&server, &recording);
+    assert_eq!(rope_of(&server, &recording).version, 2, "only its images make a version");
     assert_same_frames(&server.download(&rope), &sent);
     let listed: RecordingPage = json(server.get("/api/v1/recordings"), 200);
     assert_eq!(Vec::from_iter(listed.items.iter().map(|it| it.id)), [recording.id]);

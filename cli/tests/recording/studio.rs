@@ -8,11 +8,12 @@ use std::process::{Child, Stdio};
 use reqwest::Method;
 use reqwest::blocking::Response;
 use ropewalk_api::Rope;
+use ropewalk_api::channels::Channel;
 use ropewalk_api::recordings::{Recording, RecordingState};
 use serde_json::Value;
 
 use crate::common::media::{clip_as, ffmpeg, run};
-use crate::common::{PATIENCE, Server, eventually, json};
+use crate::common::{PATIENCE, Server, eventually, json, media_files, until};
 
 pub const FRAMES_PER_S: usize = 25;
 /// H.264 with B-frames and a keyframe every two seconds, and AAC.
@@ -28,6 +29,39 @@ pub fn stream(duration_s: u32, options: &str) -> PathBuf {
 /// One that a live encoder is still pushing when a test has run out of patience.
 pub fn long_stream() -> PathBuf {
     stream(PATIENCE.as_secs() as u32 + 10, "")
+}
+
+pub const RTMP: &str = "--rtmp-listen=127.0.0.1:0";
+
+pub fn add_channel(server: &Server, settings: Value) -> Channel {
+    json(server.request(Method::POST, "/api/v1/channels").json(&settings).send().unwrap(), 201)
+}
+
+/// With the addresses of `server`.
+pub fn show_channel(server: &Server, channel: &Channel) -> Channel {
+    let path = format!("/api/v1/channels/{}", channel.id);
+    eventually("the channel is shown", || server.get(&path).error_for_status().ok()?.json().ok())
+}
+
+pub fn rtmp(channel: &Channel) -> &str {
+    channel.rtmp_url.as_deref().unwrap()
+}
+
+/// The recording that a channel has under way, once some of it is durable.
+pub fn on_air(server: &Server, channel: &Channel) -> Recording {
+    let rope = eventually("the channel records", || show_channel(server, channel).rope);
+    let recording = json(server.get(&format!("/api/v1/recordings/{rope}")), 200);
+    await_recording(server, &recording, |it| it.duration_s > 0.0)
+}
+
+/// The titles, oldest first, once there are `count` and all have ended.
+pub fn await_titles(server: &Server, count: usize) -> Vec<Rope> {
+    let mut ropes = eventually("the titles are finished", || {
+        Some(server.ropes()).filter(|all| all.len() >= count && all.iter().all(|it| !it.recording))
+    });
+    assert_eq!(ropes.len(), count);
+    ropes.sort_by_key(|rope| rope.created_at);
+    ropes
 }
 
 pub fn try_start(server: &Server, request: &Value) -> Response {
@@ -75,6 +109,12 @@ pub fn rope_of(server: &Server, recording: &Recording) -> Rope {
     json(server.get(&format!("/api/v1/ropes/{}", recording.rope)), 200)
 }
 
+/// Waits until a server's only title has one strand each for picture, sound, poster and thumbnails.
+pub fn await_gathering(server: &Server, recording: &Recording) {
+    until("it has images", || rope_of(server, recording).tracks.len() == 4);
+    until("only its gathered strands are left", || media_files(&server.disk()).len() == 4);
+}
+
 /// The recording's rope as an MP4.
 pub fn kept(server: &Server, recording: &Recording) -> PathBuf {
     server.download(&rope_of(server, recording))
@@ -94,9 +134,13 @@ pub struct Encoder(Child);
 
 impl Encoder {
     pub fn push(recording: &Recording, reading: &str, file: &Path, writing: &str) -> Self {
+        Self::push_to(url(recording), reading, file, writing)
+    }
+
+    pub fn push_to(url: &str, reading: &str, file: &Path, writing: &str) -> Self {
         let mut command = ffmpeg();
         command.env_remove("http_proxy").args(reading.split_whitespace()).arg("-i").arg(file);
-        command.args(["-c", "copy"]).args(writing.split_whitespace()).arg(url(recording));
+        command.args(["-c", "copy"]).args(writing.split_whitespace()).arg(url);
         Self(command.stderr(Stdio::null()).spawn().unwrap())
     }
 
@@ -105,8 +149,12 @@ impl Encoder {
         Self::push(recording, "-re", file, "-f mpegts -method PUT")
     }
 
-    pub fn finish(mut self) {
-        assert!(self.0.wait().unwrap().success());
+    pub fn finish(self) {
+        assert!(self.succeeds());
+    }
+
+    pub fn succeeds(mut self) -> bool {
+        self.0.wait().unwrap().success()
     }
 }
 
@@ -122,7 +170,11 @@ pub struct Feed(TcpStream);
 
 impl Feed {
     pub fn open(recording: &Recording) -> Self {
-        let (address, path) = url(recording).strip_prefix("http://").unwrap().split_once('/').unwrap();
+        Self::open_at(url(recording))
+    }
+
+    pub fn open_at(url: &str) -> Self {
+        let (address, path) = url.strip_prefix("http://").unwrap().split_once('/').unwrap();
         let mut socket = TcpStream::connect(address).unwrap();
         write!(socket, "PUT /{path} HTTP/1.1\r\nHost: {address}\r\nTransfer-Encoding: chunked\r\n\r\n")
             .unwrap();

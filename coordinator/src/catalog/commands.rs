@@ -81,6 +81,8 @@ pub enum Command {
     Noted { note: Note, command: Option<Box<Command>> },
     /// Begins, adds to or ends a recording.
     Recording(Box<super::recordings::Command>),
+    /// Changes a channel, begins a recording for one, or notes a refused push.
+    Channels(Box<super::channels::Command>),
     /// Carries out `command` unless a write with the same key was. Without one, it only keeps the receipt.
     Once { receipt: Receipt, command: Option<Box<Command>> },
 }
@@ -106,6 +108,8 @@ pub enum Rejection {
     RemovalPending,
     KeyReused,
     GrantInUse,
+    NoChannel,
+    TooManyChannels,
     UploadAbandoned,
     /// The id is taken, or the media names a strand that it doesn't bring.
     Inconsistent,
@@ -132,6 +136,9 @@ impl From<Rejection> for Problem {
             Rejection::RemovalPending => {
                 ProblemKind::Conflict.because("an earlier copy is still being removed from the disk")
             }
+            Rejection::NoChannel => ProblemKind::NotFound.because("there is no channel with that id"),
+            Rejection::TooManyChannels => ProblemKind::Conflict
+                .because(format!("there are at most {} channels; remove one", super::channels::CHANNELS_MAX)),
             Rejection::GrantInUse => ProblemKind::Conflict.because(
                 "the grant is for one file, and that is being sent or has been; ask for a new grant",
             ),

@@ -63,8 +63,11 @@ pub struct NewVersion {
 pub struct WantedRenditions {
     /// Whether its editor has said that it needs no fallback.
     pub declines_fallback: bool,
-    /// The steps of a ladder that an edit could not keep.
+    /// The steps of a ladder that an edit could not keep, or that its channel asks for.
     pub heights: Vec<u32>,
+    /// Whether it is to get a poster and a sprite, as a recording is.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub images: bool,
 }
 
 /// The strands that were made under an intent.

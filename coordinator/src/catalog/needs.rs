@@ -38,6 +38,11 @@ pub const FILING: Need = Need::since(library::SINCE_VERSION, "this option of an 
 /// Renditions that are made in the background.
 pub const RENDITIONS: Need = Need::since(2, "making renditions in the background");
 
+pub const CHANNELS: Need = Need::since(2, "a channel");
+
+/// Live playlists that keep moving while their recording stands still.
+pub const WAITING: Need = Need::since(2, "a waiting playlist");
+
 /// The cluster version that has signing keys, single sign-on, events and viewing records.
 pub const SITES_SINCE: u32 = 2;
 
@@ -77,6 +82,7 @@ impl Command {
             // All of it came at once. A later field in it needs an arm of its own.
             Self::Library(command) => Need::since(library::SINCE_VERSION, command.feature()),
             Self::Events(_) => Need::since(SITES_SINCE, "a webhook"),
+            Self::Channels(_) => CHANNELS,
             Self::Viewing(_) => Need::since(SITES_SINCE, "a viewing record"),
             Self::Jobs(command) => of_jobs(command),
             Self::Commit(commit) => of_commit(commit),
@@ -172,10 +178,12 @@ fn of_versions(command: &versions::Command) -> Need {
 }
 
 fn of_recording(command: &recordings::Command) -> Need {
-    use recordings::Command::{AddDisk, Begin, Forget, Report};
+    use recordings::Command::{AddDisk, Begin, Forget, HandOver, Report, Wait};
     match command {
         Begin { rope, node: _, disks: _, terms: _ } => of_rope(rope),
         AddDisk { rope: _, disk: _ } => Need::since(2, "moving a recording"),
+        HandOver { rope: _, seals: _, node: _, disks: _ } => CHANNELS,
+        Wait { rope: _, seals: _ } => WAITING,
         Report { report: _, at: _ } | Forget { ropes: _ } => FIRST,
     }
 }

@@ -2,9 +2,10 @@
 
 use jiff::Timestamp;
 use ropewalk_api::access::UserId;
+use ropewalk_api::internal::pushes::Wait;
 use ropewalk_api::internal::{RecordingEnd, RecordingReport, SEALS_AHEAD_MAX, seal_bundle};
 use ropewalk_api::recordings::{RecordingState, RecordingTerms};
-use ropewalk_rope::{DiskId, NodeId, RopeId, RopeTime, UploadId};
+use ropewalk_rope::{ChannelId, DiskId, NodeId, RopeId, RopeTime, UploadId};
 use serde::{Deserialize, Serialize};
 
 use super::records::{Key, key};
@@ -21,6 +22,10 @@ pub enum Command {
     Begin { rope: NewRope, node: NodeId, disks: Vec<DiskId>, terms: RecordingTerms },
     /// Names a further disk that its node may write to, since one of the others takes no writes.
     AddDisk { rope: RopeId, disk: DiskId },
+    /// Gives a channel's recording to another recorder, unless it has gained seals or been handed over meanwhile.
+    HandOver { rope: RopeId, seals: u64, node: NodeId, disks: Vec<DiskId> },
+    /// Adds an entry without media to its live playlists, unless it has gained seals meanwhile.
+    Wait { rope: RopeId, seals: u64 },
     /// Adds the seals that are new to the rope's version, and ends the recording if the report does.
     Report { report: RecordingReport, at: Timestamp },
     /// Drops the records of those that have ended. Their ropes stay.
@@ -59,12 +64,30 @@ pub struct Record {
     pub disks: Vec<DiskId>,
     pub terms: RecordingTerms,
     pub created_at: Timestamp,
-    /// How many seals its rope has.
+    /// The number of its next seal.
     pub seals: u64,
     pub duration: RopeTime,
     pub size_bytes: u64,
     pub warnings: Vec<String>,
     pub ended: Option<Ended>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub channel: Option<ChannelId>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub handovers: Vec<Handover>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub waits: Vec<Wait>,
+}
+
+/// The numbers that a recorder may have used before it was replaced, and one more, are skipped. So the numbers in a
+/// report tell which recorder it is from.
+pub const SEALS_SKIPPED: u64 = SEALS_AHEAD_MAX + 1;
+pub const HANDOVERS_MAX: usize = 100;
+
+/// A recorder that has been replaced.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Handover {
+    pub first_skipped: u64,
+    pub disks: Vec<DiskId>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -2,6 +2,7 @@
 
 use async_trait::async_trait;
 use jiff::Timestamp;
+use ropewalk_api::internal::pushes::Wait;
 use ropewalk_api::internal::{CatalogApi, NodeRegistration, Playable, RecordingReport, Verdict, Viewing};
 use ropewalk_api::sites::PlayBatch;
 use ropewalk_api::{Problem, ProblemKind};
@@ -15,6 +16,14 @@ impl CatalogApi for Catalog {
     async fn playable(&self, rope: RopeId, version: u64) -> Result<Playable, Problem> {
         let playable = self.read_or_recall(move |view| view.playable(rope, version)).await?;
         playable.ok_or_else(|| Rejection::NoRope.into())
+    }
+
+    async fn live_playable(&self, rope: RopeId, version: u64) -> Result<(Playable, Vec<Wait>), Problem> {
+        let found = self.read_or_recall(move |view| {
+            let waits = view.recording(rope)?.map(|record| record.waits).unwrap_or_default();
+            Ok(view.playable(rope, version)?.map(|playable| (playable, waits)))
+        });
+        found.await?.ok_or_else(|| Rejection::NoRope.into())
     }
 
     /// While records are off, it writes nothing.

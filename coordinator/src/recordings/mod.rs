@@ -5,6 +5,7 @@
 
 mod copies;
 mod relocation;
+mod waits;
 mod watch;
 
 use std::collections::BTreeSet;
@@ -12,16 +13,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use ropewalk_api::internal::{Holder, OpenRecording, RecorderStatus};
+use ropewalk_api::internal::pushes::Continuation;
+use ropewalk_api::internal::{Holder, NodeApi, OpenRecording, RecorderStatus};
 use ropewalk_api::recordings::{RecordingCommand, RecordingTerms};
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_rope::{DiskId, NodeId, RopeId};
 
-pub use self::watch::watch;
+pub use self::watch::{LOST, watch};
 use crate::access::call;
 use crate::catalog::recordings::{Command, Record};
 use crate::catalog::records::Receipt;
-use crate::catalog::{Catalog, NewRope};
+use crate::catalog::{Catalog, NewRope, RENDITIONS, Rejection, WantedRenditions};
 use crate::nodes::{ClusterView, Nodes};
 use crate::repair::Repair;
 
@@ -37,40 +39,75 @@ pub struct Recordings {
     pub repair: Arc<Repair>,
 }
 
+/// What sets a channel's recording apart at its admission.
+#[derive(Default)]
+pub struct Placing {
+    /// Disks that have its reservation already.
+    pub preferred: Vec<DiskId>,
+    /// A node that has been lost with it.
+    pub lost: Option<NodeId>,
+    pub from: Option<Continuation>,
+}
+
 /// Reserves on as many disks as an upload would be stored on, and makes the empty rope.
 pub async fn begin(
     recordings: &Recordings,
-    rope: NewRope,
+    mut rope: NewRope,
     terms: RecordingTerms,
     receipt: Option<Receipt>,
 ) -> Result<(), Problem> {
     recordings.catalog.read(|_| Ok(())).await?;
+    if RENDITIONS.is_active(&recordings.catalog).await? {
+        rope.renditions = Some(WantedRenditions { images: true, ..Default::default() });
+    }
     let id = rope.id;
-    let (node, disks) = admit(recordings, id, terms).await?;
+    let (node, disks) = admit(recordings, id, terms, &Placing::default()).await?;
     let receipt = receipt.map(|receipt| Receipt { rope: Some(id), ..receipt });
     let command = crate::catalog::Command::from(Command::Begin { rope, node, disks, terms });
     let written = call::write(&recordings.catalog, command.once(receipt)).await;
     // The write may have failed, or have been the repeat of another.
     if written.is_err() || recordings.catalog.read(move |view| view.recording(id)).await?.is_none() {
-        let stop = recordings
-            .nodes
-            .on_node(node, async |node| node.control_recording(id, RecordingCommand::Stop {}).await);
-        let _ = tokio::time::timeout(STATUS_PATIENCE, stop).await;
+        withdraw(recordings, node, id).await;
     }
     written
 }
 
+/// Stops a recorder that the catalog has not taken. One that misses this stops when no push comes.
+pub async fn withdraw(recordings: &Recordings, node: NodeId, rope: RopeId) {
+    let stop = async |node: Arc<dyn NodeApi>| node.control_recording(rope, RecordingCommand::Stop {}).await;
+    let _ = tokio::time::timeout(STATUS_PATIENCE, recordings.nodes.on_node(node, stop)).await;
+}
+
+/// Those of `preferred` that can still be used, and then the best others.
+pub fn choose_disks(
+    cluster: &ClusterView,
+    (id, bitrate_bps): ([u8; 16], u64),
+    preferred: &[DiskId],
+    barred: &[DiskId],
+) -> Vec<DiskId> {
+    let (size_bytes, replicas) = (bitrate_bps / 8 * ROOM_S, cluster.policy().replicas);
+    let is_usable = |disk: &DiskId| {
+        let known = cluster.map.disks.get(disk).filter(|_| !barred.contains(disk));
+        known.is_some_and(|it| it.is_writable() && it.room_bytes >= size_bytes)
+    };
+    let kept: Vec<_> = preferred.iter().copied().filter(is_usable).take(replicas).collect();
+    cluster.map.choose(id.into(), size_bytes, replicas, &kept, barred)
+}
+
 /// Gives the node that takes the stream, and the disks. One that refuses is replaced by the next best.
-async fn admit(
+pub async fn admit(
     recordings: &Recordings,
     rope: RopeId,
     terms: RecordingTerms,
+    placing: &Placing,
 ) -> Result<(NodeId, Vec<DiskId>), Problem> {
     let cluster = recordings.nodes.survey().await?;
-    let (bundle, size_bytes) = (rope.to_bytes().into(), terms.max_bitrate_bps / 8 * ROOM_S);
-    let choose =
-        |barred: &[DiskId]| cluster.map.choose(bundle, size_bytes, cluster.policy().replicas, &[], barred);
-    let (wanted, mut barred, mut refusal) = (choose(&[]).len().max(1), Vec::new(), None);
+    let choose = |barred: &[DiskId]| {
+        choose_disks(&cluster, (rope.to_bytes(), terms.max_bitrate_bps), &placing.preferred, barred)
+    };
+    let mut barred: Vec<_> = cluster.disks().map(|(disk, _)| disk).collect();
+    barred.retain(|&disk| placing.lost.is_some() && cluster.node_of(disk) == placing.lost);
+    let (wanted, mut refusal) = (choose(&barred).len().max(1), None);
     loop {
         let mut holders: Vec<_> =
             choose(&barred).into_iter().filter_map(|disk| holder(&cluster, disk)).collect();
@@ -82,12 +119,17 @@ async fn admit(
         let (node, disks): (_, Vec<_>) =
             (holders[0].node, holders.iter().map(|holder| holder.disk).collect());
         let request = OpenRecording { rope, terms, holders };
-        let (disk, problem) =
-            match recordings.nodes.on_node(node, async |node| node.open_recording(request).await).await {
-                Ok(None) => return Ok((node, disks)),
-                Ok(Some(refused)) => (refused.disk, refused.problem),
-                Err(problem) => (disks[0], problem),
-            };
+        let open = async |node: Arc<dyn NodeApi>| match placing.from.clone() {
+            Some(from) => node.open_channel_recording(request, from).await,
+            None => node.open_recording(request).await,
+        };
+        let (disk, problem) = match recordings.nodes.on_node(node, open).await {
+            Ok(None) => return Ok((node, disks)),
+            // Another push has just had it continued there.
+            Err(problem) if problem.is(ProblemKind::Conflict) => return Err(Rejection::Outdated.into()),
+            Ok(Some(refused)) => (refused.disk, refused.problem),
+            Err(problem) => (disks[0], problem),
+        };
         barred.push(disk);
         refusal = Some(problem);
     }
@@ -119,7 +161,7 @@ pub async fn statuses(recordings: &Recordings, records: Vec<&Record>) -> Vec<Rec
         .collect()
 }
 
-async fn ask(recordings: &Recordings, node: NodeId) -> Option<Vec<RecorderStatus>> {
+pub async fn ask(recordings: &Recordings, node: NodeId) -> Option<Vec<RecorderStatus>> {
     if recordings.nodes.node(node).is_err() {
         recordings.nodes.reload().await.ok()?;
     }

@@ -11,12 +11,14 @@ use crate::uploads::{replacing, tracks};
 
 const STEPS_MAX: usize = 8;
 
-/// Renditions of one track.
+/// Renditions or images of one track.
 #[derive(Debug, Clone)]
 pub struct Lack {
     pub original: Track,
     /// With no steps, it is the fallback.
     pub ladder: Ladder,
+    /// Whether it is the poster and the sprite instead.
+    pub images: bool,
 }
 
 fn format<'a>(playable: &'a Playable, track: &Track) -> Option<&'a Format> {
@@ -29,7 +31,7 @@ fn renditions<'a>(playable: &'a Playable, original: &'a Track) -> impl Iterator<
     own.filter_map(|track| format(playable, track))
 }
 
-/// The next thing to make. Sound comes first, since it is quick.
+/// The next thing to make. Images and sound come first, since they are quick.
 pub fn next(playable: &Playable, wanted: &WantedRenditions, has_fallbacks: bool) -> Option<Lack> {
     let all = &playable.timeline.tracks;
     let originals = || all.iter().filter(|it| it.role == Role::Main && it.rendition_of.is_none());
@@ -39,22 +41,27 @@ pub fn next(playable: &Playable, wanted: &WantedRenditions, has_fallbacks: bool)
             track.medium.is_continuous() && !will_do(own) && !renditions(playable, track).any(will_do)
         })
     };
+    let picture = originals().filter(|it| it.medium == Medium::Video).min_by_key(|it| !it.default);
+    if let Some(picture) = picture.filter(|it| wanted.images && it.intervals().next().is_some()) {
+        return Some(Lack { original: picture.clone(), ladder: Ladder::None, images: true });
+    }
     let has_fallbacks = has_fallbacks && !wanted.declines_fallback;
     if has_fallbacks
         && all.len() < TRACKS_MAX
         && let Some(original) = originals().filter(lacks_fallback).min_by_key(|it| it.medium == Medium::Video)
     {
-        return Some(Lack { original: original.clone(), ladder: Ladder::None });
+        return Some(Lack { original: original.clone(), ladder: Ladder::None, images: false });
     }
-    let picture = originals().filter(|it| it.medium == Medium::Video).min_by_key(|it| !it.default)?;
+    let picture = picture?;
     let (full, present) = (format(playable, picture)?, heights(playable));
     let is_missing = |&height: &u32| Some(height) < browsers::short_side(full) && !present.contains(&height);
     // Release 0.1.0 left the steps of a portrait clip on their side.
     let is_turned = |it: &Format| !browsers::is_upright(it) && !browsers::is_full_size(it, full);
     let is_due = wanted.heights.iter().any(is_missing)
         || (has_fallbacks && renditions(playable, picture).any(is_turned));
-    let ladder = Ladder::Heights(merged(&wanted.heights, present.clone()));
-    is_due.then(|| Lack { original: picture.clone(), ladder })
+    let ladder =
+        Ladder::Heights(merged(&present, wanted.heights.iter().copied().filter(is_missing).collect()));
+    is_due.then(|| Lack { original: picture.clone(), ladder, images: false })
 }
 
 /// Those of the title's ladder.
@@ -98,6 +105,14 @@ pub fn place(now: &Playable, lack: &Lack, made: &[Track]) -> Result<Timeline, Pr
         return Err(
             ProblemKind::Conflict.because("the title was edited meanwhile, so its renditions are made anew")
         );
+    }
+    if lack.images {
+        // An editor may have given it a poster meanwhile.
+        let mut missing =
+            made.iter().filter(|new| now.timeline.tracks.iter().all(|old| old.role != new.role));
+        return missing
+            .try_for_each(|track| tracks::put(&mut timeline, track.clone(), |_| false))
+            .map(|()| timeline);
     }
     if lack.ladder != Ladder::None {
         return tracks::set_ladder(&mut timeline, original, &now.strands, made).map(|()| timeline);

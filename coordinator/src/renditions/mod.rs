@@ -9,7 +9,7 @@ use futures_util::{StreamExt, stream};
 use jiff::Timestamp;
 use ropewalk_api::internal::{Content, Ingested, Playable, StoredLadder};
 use ropewalk_api::{JobKind, JobState, Ladder, Problem, ProblemKind, Rope};
-use ropewalk_rope::{Track, browsers};
+use ropewalk_rope::{Role, Track, browsers};
 
 use self::lacking::Lack;
 use crate::catalog::records::Receipt;
@@ -40,14 +40,30 @@ pub async fn make<'a>(
     ladder: Ladder,
     progress: &Progress,
 ) -> Result<(Stored<'a>, Ingested), Problem> {
+    make_lacking(uploads, playable, &Lack { original: track.clone(), ladder, images: false }, progress).await
+}
+
+async fn make_lacking<'a>(
+    uploads: &'a Uploads,
+    playable: &Playable,
+    Lack { original: track, ladder, images }: &Lack,
+    progress: &Progress,
+) -> Result<(Stored<'a>, Ingested), Problem> {
     let uses = |strand| track.intervals().any(|interval| interval.strand == strand);
     let sources: Vec<_> = playable.strands.iter().filter(|it| uses(it.info.id)).cloned().collect();
     let empty = || ProblemKind::Conflict.because(format!("track {} shows nothing", track.id.0));
     let near = sources.first().ok_or_else(empty)?.disks.clone();
 
-    let request = StoredLadder { track: track.clone(), ladder, sources, holders: playable.holders.clone() };
-    let (content, nothing) = (Content::Ladder(request.into()), stream::empty().boxed());
-    let (stored, media) = uploads.store(content, None, nothing, Where::Near(&near), progress).await?;
+    let (ladder, holders) = (ladder.clone(), playable.holders.clone());
+    let request = StoredLadder { track: track.clone(), ladder, sources, holders };
+    let (content, body) = match images {
+        true => {
+            let json = serde_json::to_vec(&request).expect("a request is plain data");
+            (Content::Image(Role::Sprite), stream::iter([Ok(json.into())]).boxed())
+        }
+        false => (Content::Ladder(request.into()), stream::empty().boxed()),
+    };
+    let (stored, media) = uploads.store(content, None, body, Where::Near(&near), progress).await?;
     if media.timeline.tracks.is_empty() {
         return Err(ProblemKind::Conflict.because(media.left_out.join(" ")));
     }
@@ -75,15 +91,13 @@ impl Renditions {
     }
 
     async fn make_and_commit(&self, playable: Playable, lack: Lack, task: Task) -> Result<Rope, Problem> {
-        let (mut stored, media) =
-            make(&self.uploads, &playable, &lack.original, lack.ladder.clone(), &task.progress).await?;
+        let (mut stored, media) = make_lacking(&self.uploads, &playable, &lack, &task.progress).await?;
         // Otherwise the title would still lack it, and gain one after another.
         let full = playable.main_strand(&lack.original).map(|it| &it.info.format);
         let is_full =
             |own| lack.ladder != Ladder::None || full.is_some_and(|full| browsers::is_full_size(own, full));
-        if let Some(unfit) =
-            media.strands.iter().map(|it| &it.format).find(|it| !browsers::is_fallback(it) || !is_full(it))
-        {
+        let mut formats = media.strands.iter().map(|it| &it.format).filter(|_| !lack.images);
+        if let Some(unfit) = formats.find(|it| !browsers::is_fallback(it) || !is_full(it)) {
             let cause = format!("ffmpeg gave a rendition in {} that will not do", unfit.codec);
             return Err(ProblemKind::UnsupportedMedia.because(cause));
         }
@@ -93,7 +107,9 @@ impl Renditions {
             let timeline = lacking::place(&now.playable, &lack, &media.timeline.tracks)?;
             let version = NewVersion::after(&now.head, now.head.access.creator.clone(), SUMMARY.into());
             let mut target = Target::Version(NewVersion { is_equivalent: true, ..version });
-            if lack.ladder != Ladder::None {
+            if lack.images {
+                target.want(now.head.renditions.as_ref(), |wanted| wanted.images = false);
+            } else if lack.ladder != Ladder::None {
                 target.want(now.head.renditions.as_ref(), |wanted| wanted.heights.clear());
             }
             match stored.commit(target, timeline, Some(task.receipt.clone())).await {

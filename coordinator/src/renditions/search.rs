@@ -1,6 +1,6 @@
 //! Finds the titles that lack renditions: at once those that change, and by and by all others.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use ropewalk_api::Problem;
@@ -8,7 +8,7 @@ use ropewalk_rope::RopeId;
 
 use super::Renditions;
 use super::lacking::{self, Lack};
-use crate::catalog::{Entry, RENDITIONS, records};
+use crate::catalog::{Entry, RENDITIONS, records, versions};
 
 const TICK: Duration = Duration::from_secs(1);
 /// How many titles of the library are looked at in a tick.
@@ -23,6 +23,8 @@ const FAILED_MAX: usize = 100_000;
 struct Search {
     /// Titles that have changed, which go before the rest of a large library.
     changed: VecDeque<RopeId>,
+    /// Recordings that are still being gathered, which would take their strands from under a job.
+    postponed: HashSet<RopeId>,
     /// What is left of a page of the library.
     page: Vec<RopeId>,
     /// If the library is being gone through, the last title that was reached.
@@ -60,6 +62,7 @@ impl Renditions {
         if search.page.is_empty() {
             self.fetch(search).await?;
         }
+        search.page.extend(search.postponed.drain());
         loop {
             if search.changed.is_empty() && self.take_changed(search) {
                 // They are noted just before they are written.
@@ -77,6 +80,14 @@ impl Renditions {
     }
 
     async fn look_at(&self, rope: RopeId, search: &mut Search) -> Result<(), Problem> {
+        let gathering = self.catalog.read_local(move |view| {
+            let is_recorded = view.get(&versions::scattered(rope))?.is_some_and(|it| it.recorded);
+            Ok(is_recorded && view.head(rope)?.is_some_and(|head| !head.recording))
+        });
+        if gathering.await? {
+            search.postponed.insert(rope);
+            return Ok(());
+        }
         let Some((entry, lack)) = self.lack_of(rope).await? else { return Ok(()) };
         let version = entry.head.version;
         if search.failed.get(&rope) != Some(&version) && !self.supply(entry, lack).await? {

@@ -42,6 +42,7 @@ pub fn openapi() -> &'static str {
         description.merge(upload::description());
         description.merge(library::Description::openapi());
         description.merge(super::recordings::Description::openapi());
+        description.merge(super::channels::Description::openapi());
         description.merge(super::settings::Description::openapi());
         description.merge(sessions::Description::openapi());
         description.merge(access::Description::openapi());

@@ -4,6 +4,8 @@
 //! clients read nothing until they have sent everything. So the answer goes out at once, and the
 //! rest of the body is read and thrown away, within bounds. A client that sent
 //! `Expect: 100-continue` is not asked for a body that no handler has read.
+//!
+//! An encoder's endless push is the exception. It never reads the answer, and only a reset tells it to stop.
 
 use std::convert::Infallible;
 use std::pin::Pin;
@@ -25,7 +27,9 @@ const DRAIN_TIME_MAX: Duration = Duration::from_secs(30);
 
 /// A layer that reads and throws away what a handler has left of a request's body.
 pub async fn drain_unread_body(request: Request, next: Next) -> Response {
-    if request.body().is_end_stream() {
+    let is_live =
+        request.uri().path().starts_with("/push/") && !request.headers().contains_key(header::CONTENT_LENGTH);
+    if request.body().is_end_stream() || is_live {
         return next.run(request).await;
     }
     let (owner, mut returned) = oneshot::channel();

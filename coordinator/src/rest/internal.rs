@@ -6,6 +6,7 @@ use axum::routing::post;
 use axum::{Json, Router};
 use ropewalk_api::internal::CONFIRM_RECORDING_PATH;
 use ropewalk_api::internal::OTHER_NODES_PATH;
+use ropewalk_api::internal::pushes::PUSH_PATH;
 use ropewalk_api::peer::Call;
 
 use super::State;
@@ -21,6 +22,7 @@ pub fn routes(shared: Arc<Shared>) -> Router {
     let routes = crate::jobs::internal_routes(shared.jobs.clone())
         .route(ADMIT_PATH, post(admit))
         .route(OTHER_NODES_PATH, post(async |shared: State, Call(own)| Json(other_node_urls(&shared, own))))
+        .route(PUSH_PATH, post(async |shared: State, Call(call)| Json(shared.channels.answer(call).await)))
         .route(CONFIRM_RECORDING_PATH, post(confirm))
         .route(ropewalk_api::access::RECOVER_PATH, post(super::access::recover))
         .route(LIVE_PATH, post(async |shared: State, Call(()): Call<()>| Json(shared.uploads.live())));

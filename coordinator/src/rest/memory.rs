@@ -15,8 +15,9 @@ use tokio::time::timeout;
 use crate::catalog::Entry;
 
 /// The routes whose answers grow with the library or with a title. Each has a queue of its own.
-const LONG_ANSWERS: [&str; 26] = [
+const LONG_ANSWERS: [&str; 27] = [
     "/api/v1/audit",
+    "/api/v1/channels",
     "/api/v1/cluster/at-risk",
     "/api/v1/collections",
     "/api/v1/collections/{id}/viewing",

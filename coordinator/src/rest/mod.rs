@@ -2,6 +2,7 @@
 
 pub(crate) mod access;
 mod backup;
+mod channels;
 mod cluster;
 mod description;
 mod disks;
@@ -46,6 +47,7 @@ use ropewalk_api::{Problem, ProblemKind};
 use tower_http::cors::{AllowHeaders, Any, CorsLayer};
 
 use crate::Shared;
+pub use channels::RtmpAddress;
 pub use description::openapi;
 pub use drain::drain_unread_body;
 pub use health::readiness;
@@ -86,6 +88,7 @@ pub fn router(shared: Arc<Shared>, others: Router) -> Router {
         .merge(library)
         .merge(upload::routes())
         .merge(recordings::routes())
+        .merge(channels::routes())
         .merge(sessions::routes())
         .merge(edits::routes())
         .merge(viewing::routes())

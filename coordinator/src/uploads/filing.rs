@@ -61,7 +61,7 @@ impl Stored<'_> {
             (rope.id, rope.summary) = (random_id(), UPLOADED.into());
         }
         if !has_renditions && RENDITIONS.is_active(&self.live.uploads.catalog).await? {
-            rope.renditions = Some(WantedRenditions { declines_fallback: true, heights: Vec::new() });
+            rope.renditions = Some(WantedRenditions { declines_fallback: true, ..Default::default() });
         }
         let (Ingested { timeline, converted, mut left_out, .. }, (mut details, note)) =
             (media, details::from_tags(tags));

@@ -10,6 +10,7 @@ use ropewalk_scheduler::{
     LaneId, Operation, Progress, Scheduler, Settings, Status, StreamId, Task, TaskId, Work,
 };
 
+use super::recorder::Commits;
 use super::viewer::Lane;
 use super::{Drive, Player, Recorder, Title, Viewer};
 
@@ -35,6 +36,7 @@ pub struct World {
     pub viewers: Vec<Viewer>,
     /// The same for recorders.
     pub recorders: Vec<Recorder>,
+    commits: Commits,
     /// How many times longer than usual the drive takes.
     pub slowdown: f64,
     /// How often an operation takes all the time that the model's bound allows.
@@ -84,6 +86,7 @@ impl World {
             now_s: 0.0,
             viewers: Vec::new(),
             recorders: Vec::new(),
+            commits: Commits::default(),
             slowdown: 1.0,
             worst_share: 0.0,
             uploads: 0,
@@ -222,9 +225,8 @@ impl World {
                 for viewer in self.viewers.iter_mut().filter(|viewer| !viewer.gone) {
                     viewer.watch(now, TICK_S, &mut self.scheduler);
                 }
-                for recorder in self.recorders.iter_mut().filter(|recorder| !recorder.gone) {
-                    self.tasks.extend(recorder.seal(now, &mut self.scheduler));
-                }
+                let disk = (&mut self.scheduler, &self.settings.model);
+                self.tasks.extend(self.commits.advance(now, &mut self.recorders, disk));
             }
         }
     }

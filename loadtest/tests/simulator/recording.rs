@@ -18,8 +18,9 @@ fn ten_recordings_stay_prompt_on_a_drive_that_viewers_then_fill() {
     headline(&mut world, &Title::steady(1_000_000, 300), Player::PROGRESSIVE, 90.0);
     let delay_s = world.recorders.iter().map(|recorder| recorder.delay_s_max).fold(0.0, f64::max);
     println!("{} smooth of {}; longest store {delay_s:.2} s", world.smooth(), world.viewers.len());
-    assert!(world.viewers.len() > 90 && world.smooth() == world.viewers.len());
-    assert!(delay_s < 1.5 && world.recorders.iter().all(|recorder| recorder.spare_stores == 0));
+    assert!(world.viewers.len() >= 140 && world.smooth() == world.viewers.len());
+    // A frame waits up to 3 s for its seal, and a crash may cost 5 s.
+    assert!(delay_s < 2.0 && world.recorders.iter().all(|recorder| recorder.spare_stores == 0));
 }
 
 #[test]

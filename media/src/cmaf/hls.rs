@@ -15,6 +15,8 @@ const OPENING: &str = "#EXTM3U\n#EXT-X-VERSION:6\n";
 const SUBTITLES_GROUP: &str = "subtitles";
 /// Over two days.
 const MISSING_ENTRIES_MAX: usize = 100_000;
+/// An entry that only shows that a recording goes on. It is short, so that the playlist's times stay the title's.
+const WAIT_ENTRY: RopeTime = RopeTime(RopeTime::SECOND.0 / 1000);
 
 /// What all media playlists of a presentation have in common.
 #[derive(Clone, Copy)]
@@ -184,7 +186,7 @@ fn picture_attributes(stream: &Stream) -> String {
     format!(",RESOLUTION={width}x{height},VIDEO-RANGE={range}")
 }
 
-pub(super) fn media(stream: &Stream, style: Style) -> String {
+pub(super) fn media(stream: &Stream, style: Style, waits: &[(RopeTime, u32)]) -> String {
     let (track, schedule) = (stream.lane.track, &stream.schedule);
     let segments = (0..stream.segment_count())
         .map(|number| (Some(Name::Segment(track, number)), schedule.window(number)));
@@ -194,6 +196,12 @@ pub(super) fn media(stream: &Stream, style: Style) -> String {
     let mut entries: Vec<_> =
         segments.chain(fillers).map(|(name, window)| (name, stream.times(window))).collect();
     entries.sort_by_key(|(_, time)| time.start);
+    for &(time, count) in waits.iter().rev() {
+        let Some(last) = stream.last_segment_before(time) else { continue };
+        let start = stream.times(schedule.window(last)).start;
+        let place = entries.partition_point(|(_, time)| time.start <= start);
+        entries.splice(place..place, (0..count).map(|_| (None, start..start + WAIT_ENTRY)));
+    }
     let entries = entries.into_iter().flat_map(|(mut name, mut time)| {
         // A growing playlist can't raise its target, so the rest of a very long frame is listed as missing.
         std::iter::from_fn(move || {
@@ -244,7 +252,8 @@ fn playlist(
         // Subtitles and keyframes may have a longer target than the streams (RFC 8216, 6.2.4).
         longest = longest.max(duration);
         body += if name.is_none() { "#EXT-X-GAP\n" } else { "" };
-        let name = name.map_or_else(|| "missing".into(), |name| name.to_string());
+        // ffmpeg refuses a whole playlist if a name does not end as a segment's does.
+        let name = name.map_or_else(|| "missing.m4s".into(), |name| name.to_string());
         writeln!(body, "#EXTINF:{}.{:06},\n{name}", duration / second, duration % second)
             .expect("a string takes any text");
     }

@@ -134,8 +134,14 @@ impl Presentation {
 
     /// [`Name::Playlist`] of a video, audio or subtitle track.
     pub fn media_playlist(&self, track: TrackId) -> Option<String> {
+        self.waiting_playlist(track, &[])
+    }
+
+    /// The same for a recording that has stood still at these times, each for so many entries without media.
+    #[doc(hidden)]
+    pub fn waiting_playlist(&self, track: TrackId, waits: &[(RopeTime, u32)]) -> Option<String> {
         let is_subtitles = self.subtitles.iter().any(|label| label.track == track);
-        let media = self.stream(track).map(|stream| hls::media(stream, self.style()));
+        let media = self.stream(track).map(|stream| hls::media(stream, self.style(), waits));
         media.or_else(|| is_subtitles.then(|| hls::subtitles(track, self.duration, self.style())))
     }
 

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use ropewalk_rope::strand::{SEAM_TOLERANCE, StrandIndex};
 use ropewalk_rope::{Format, Medium, RopeTime, TrackId, browsers};
 
-use super::boundaries::REMAINDER_MIN;
+use super::boundaries::{REMAINDER_MIN, TOLERANCE};
 use super::fragment::{self, Columns, Fragment};
 use super::labels::Label;
-use super::schedule::Schedule;
+use super::schedule::{EVENT_SEGMENT_MAX, Schedule};
 use crate::Error;
 use crate::convert::needs::LONG_DELAY;
 use crate::mp4::lane::{LATE_START_MAX, Row, retime_video};
@@ -252,6 +252,19 @@ impl Stream {
         let (format, clock) = (self.format(), self.lane.clock);
         let has_long_delay = self.lane.medium() == Medium::Video && clock.time(clock.delay) >= LONG_DELAY;
         browsers::is_refused_in_segments(format) || !browsers::is_upright(format) || has_long_delay
+    }
+
+    /// The last segment with stored media that had been recorded when the track was `duration` long.
+    pub(super) fn last_segment_before(&self, duration: RopeTime) -> Option<usize> {
+        let is_earlier = |number: &usize| {
+            self.parts(*number).next().is_some_and(|(run, stored)| {
+                run.time_at(run.strand.blocks[stored.start].first_shown()).max(run.at.start) + TOLERANCE
+                    < duration
+            })
+        };
+        // Segments start at decode times, which are never far from the times at which they are shown.
+        let near = self.lane.clock.ticks(duration + EVENT_SEGMENT_MAX) + self.lane.clock.delay;
+        (0..self.schedule.slots.partition_point(|slot| slot.start <= near)).rev().find(is_earlier)
     }
 
     pub(super) fn longest_segment(&self) -> RopeTime {

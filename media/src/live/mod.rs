@@ -1,11 +1,14 @@
 //! A live stream to a series of short strands.
 //!
-//! `ts` and `fragmented` find the frames in MPEG-TS and in fragmented MP4. A [`Reel`] puts the frames of
+//! `ts`, `fragmented` and `flv` find the frames in their containers, and `rtmp` makes FLV of RTMP. A [`Reel`] puts the frames of
 //! any number of connections on one timeline, and says where to seal. They do no I/O and are handed
 //! the time. [`find_silence`] alone runs a program.
 
+mod flv;
 mod fragmented;
 mod reel;
+#[doc(hidden)]
+pub mod rtmp;
 mod silence;
 mod ts;
 
@@ -85,6 +88,10 @@ enum Event {
     /// Comes before any frame, with a sentence for each track that is left out.
     Tracks(Vec<Label>, Vec<String>),
     Frame(Frame),
+    /// A sentence for one more track that is left out.
+    LeftOut(String),
+    /// Some of the stream is missing or damaged, and so is dropped with what leans on it.
+    Loss,
 }
 
 /// One connection's bytes.
@@ -92,6 +99,7 @@ enum Demuxer {
     Opening(Vec<u8>),
     Ts(ts::Demuxer),
     Fragmented(Box<fragmented::Demuxer>),
+    Flv(Box<flv::Demuxer>),
 }
 
 impl Default for Demuxer {
@@ -106,6 +114,7 @@ impl Demuxer {
         match self {
             Self::Ts(demuxer) => demuxer.push(bytes, events),
             Self::Fragmented(demuxer) => demuxer.push(bytes, events),
+            Self::Flv(demuxer) => demuxer.push(bytes, events),
             Self::Opening(opening) => {
                 opening.extend_from_slice(bytes);
                 if opening.len() < OPENING_BYTES {
@@ -117,7 +126,8 @@ impl Demuxer {
                     [_, _, _, _, b'f', b't', b'y', b'p', ..] | [_, _, _, _, b'm', b'o', b'o', b'v', ..] => {
                         Self::Fragmented(Box::default())
                     }
-                    [0x1a, 0x45, 0xdf, 0xa3, ..] | [b'F', b'L', b'V', 1, ..] => return Err(not_a_stream()),
+                    [b'F', b'L', b'V', 1, ..] => Self::Flv(flv::Demuxer::new().into()),
+                    [0x1a, 0x45, 0xdf, 0xa3, ..] => return Err(not_a_stream()),
                     _ => Self::Ts(ts::Demuxer::default()),
                 };
                 self.push(&opening, events)
@@ -129,6 +139,10 @@ impl Demuxer {
     fn finish(self, whole: bool, events: &mut Vec<Event>) -> Result<(), Error> {
         match self {
             Self::Ts(demuxer) => demuxer.finish(whole, events),
+            Self::Flv(demuxer) => {
+                demuxer.finish(events);
+                Ok(())
+            }
             Self::Opening(bytes) if whole && !bytes.is_empty() => Err(not_a_stream()),
             Self::Opening(_) | Self::Fragmented(_) => Ok(()),
         }
@@ -137,17 +151,52 @@ impl Demuxer {
 
 /// Whether a stream that starts with `opening` can be recorded as it is, or `None` if more must be seen.
 pub fn can_record(opening: &[u8]) -> Option<bool> {
-    let mut events = Vec::new();
-    if Demuxer::default().push(opening, &mut events).is_err() {
-        return Some(false);
+    let mut probe = Probe::default();
+    probe.push(opening).map_or(Some(false), |()| probe.has_every_track().then_some(true))
+}
+
+/// Reads the start of a stream, to find what is wrong with it before anything is reserved.
+#[doc(hidden)]
+#[derive(Default)]
+pub struct Probe {
+    demuxer: Demuxer,
+    /// Whether each track has had a frame.
+    tracks: Vec<bool>,
+}
+
+impl Probe {
+    pub fn push(&mut self, bytes: &[u8]) -> Result<(), Error> {
+        let mut events = Vec::new();
+        self.demuxer.push(bytes, &mut events).map(|()| self.note(events))
     }
-    let Some(Event::Tracks(labels, _)) = events.first() else { return None };
-    let has_frame = |track| events.iter().any(|event| matches!(event, Event::Frame(it) if it.track == track));
-    (0..labels.len()).all(has_frame).then_some(true)
+
+    /// For a stream that has ended properly.
+    pub fn finish(&mut self) -> Result<(), Error> {
+        let mut events = Vec::new();
+        std::mem::take(&mut self.demuxer).finish(true, &mut events).map(|()| self.note(events))
+    }
+
+    pub fn has_frame(&self) -> bool {
+        self.tracks.contains(&true)
+    }
+
+    pub fn has_every_track(&self) -> bool {
+        !self.tracks.contains(&false) && self.has_frame()
+    }
+
+    fn note(&mut self, events: Vec<Event>) {
+        for event in events {
+            match event {
+                Event::Tracks(labels, _) => self.tracks = vec![false; labels.len()],
+                Event::Frame(frame) => self.tracks[frame.track] = true,
+                Event::LeftOut(_) | Event::Loss => {}
+            }
+        }
+    }
 }
 
 fn not_a_stream() -> Error {
-    Error::Unsupported("the stream is neither MPEG-TS nor fragmented MP4; give ffmpeg -f mpegts".into())
+    Error::Unsupported("the stream is not MPEG-TS, FLV or fragmented MP4; give ffmpeg -f mpegts".into())
 }
 
 /// The refusal of a codec that can't be recorded from a transport stream.

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_media::cmaf::{self, Name, Segment};
 use ropewalk_media::mp4;
-use ropewalk_rope::{Medium, TrackId};
+use ropewalk_rope::{Medium, RopeTime, TrackId};
 
 use super::cache::{Answer, Loan, Turn};
 use super::extras;
@@ -167,7 +167,9 @@ impl ContentPlan {
         folder_url: Option<&str>,
     ) -> Result<Answer, Problem> {
         let streams = &self.streams(replicas).await?;
-        let key = self.cache_key(format_args!("{name}{}", folder_url.unwrap_or_default()));
+        let waits = if let Name::Playlist(track) = name { self.waits_of(track) } else { Vec::new() };
+        let waited: u32 = waits.iter().map(|wait| wait.1).sum();
+        let key = self.cache_key(format_args!("{waited}/{name}{}", folder_url.unwrap_or_default()));
         if let Name::Keyframe(track, number) = name {
             let stream = streams.presentation.stream(track).ok_or_else(|| missing(name))?;
             let (run, block) =
@@ -203,8 +205,12 @@ impl ContentPlan {
                 .get(key, || extras::text_work_bytes(&self.playable, track), build)
                 .await;
         }
-        let work_bytes = || streams.tracks.iter().map(|track| LINE_BYTES * track.blocks().len() as u64).sum();
-        let build = |_| async move { self.listing(&streams.presentation, name, folder_url) };
+        let lines = || {
+            streams.tracks.iter().map(|track| track.blocks().len() as u64).sum::<u64>() + u64::from(waited)
+        };
+        let work_bytes = || LINE_BYTES * lines();
+        let waits = &waits;
+        let build = |_| async move { self.listing(&streams.presentation, name, folder_url, waits) };
         self.caches.playback.get(key, work_bytes, build).await
     }
 
@@ -214,6 +220,7 @@ impl ContentPlan {
         presentation: &cmaf::Presentation,
         name: Name,
         folder_url: Option<&str>,
+        waits: &[(RopeTime, u32)],
     ) -> Result<Vec<u8>, Problem> {
         let (offered, failed) =
             (|track| !self.terms.withheld.contains(&track), |error| media_problem(&error));
@@ -227,7 +234,7 @@ impl ContentPlan {
                     1,
                 ))
             }
-            Name::Playlist(track) => presentation.media_playlist(track),
+            Name::Playlist(track) => presentation.waiting_playlist(track, waits),
             Name::KeyframePlaylist(track) => presentation.keyframe_playlist(track),
             Name::Init(track) => {
                 return presentation.stream(track).map(cmaf::Stream::init).ok_or_else(|| missing(name));

@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use ropewalk_api::internal::pushes::Wait;
 use ropewalk_api::internal::{Playable, Terms};
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_media::cmaf::Presentation;
@@ -50,6 +51,8 @@ pub(crate) struct ContentPlan {
     pub digest: String,
     /// When the catalog last said that this is all of a recording.
     pub confirmed: Mutex<Instant>,
+    /// Where the recording has stood still, once the catalog has said.
+    waits: Mutex<Option<Vec<Wait>>>,
     /// Held while a newcomer is booked, so that a crowd finds the first of its number and shares its reads.
     pub opening: tokio::sync::Mutex<()>,
     pub(super) caches: Arc<Caches>,
@@ -136,6 +139,7 @@ impl ContentPlan {
             chosen: Vec::new(),
             digest,
             confirmed: Instant::now().into(),
+            waits: Mutex::default(),
             opening: Default::default(),
             caches,
             state: if edition == Edition::Live { fastrand::u64(..) } else { 0 },
@@ -160,6 +164,32 @@ impl ContentPlan {
 
     pub fn is_live(&self) -> bool {
         self.edition == Edition::Live
+    }
+
+    pub fn knows_waits(&self) -> bool {
+        self.waits.lock().is_some()
+    }
+
+    pub fn waits(&self) -> Vec<Wait> {
+        self.waits.lock().clone().unwrap_or_default()
+    }
+
+    /// It keeps the later of these and those that it has.
+    pub fn note_waits(&self, waits: Vec<Wait>) {
+        let (mut known, total) =
+            (self.waits.lock(), |waits: &[Wait]| waits.iter().map(|it| it.count).sum::<u32>());
+        if known.as_deref().is_none_or(|known| total(known) < total(&waits)) {
+            *known = Some(waits);
+        }
+    }
+
+    /// The times at which a track has stood still, each with its count of entries.
+    pub(super) fn waits_of(&self, track: TrackId) -> Vec<(RopeTime, u32)> {
+        let of_track = |wait: &Wait| {
+            let (_, length) = wait.lengths.iter().find(|it| it.0 == track)?;
+            Some((*length - self.terms.start.unwrap_or_default(), wait.count))
+        };
+        self.waits.lock().iter().flatten().filter_map(of_track).collect()
     }
 
     pub(super) fn selection(&self) -> Selection {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use ropewalk_api::internal::{Holder, StoredStrand};
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_rope::StrandId;
-use ropewalk_rope::strand::StrandIndex;
+use ropewalk_rope::strand::{Sample, StrandIndex};
 use tokio_util::sync::CancellationToken;
 
 use super::{Deriver, STEP_BYTES, wait};
@@ -62,6 +62,15 @@ impl<'a> Sources<'a> {
             Ok((strand, (index, start, wait(self.cancel, self.walk(strand)?.sample_tables(blocks))?)))
         };
         hulls.into_iter().map(read).collect::<Result<_, _>>().map(Tables)
+    }
+
+    pub fn first_sample(&mut self, strand: StrandId, block: usize) -> Result<Sample, Problem> {
+        let table = wait(self.cancel, self.walk(strand)?.sample_tables(block..block + 1))?;
+        let first =
+            self.index(strand)?.blocks.samples(block, &table).ok().and_then(|all| all.first().copied());
+        first.ok_or_else(|| {
+            ProblemKind::DamagedMedia.because(format!("a table of strand {strand} is damaged"))
+        })
     }
 
     /// Hands `take` each of `blocks` in turn.

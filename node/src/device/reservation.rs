@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use ropewalk_placement::Demand;
 use ropewalk_placement::admission::Shortage;
+use ropewalk_placement::{Demand, Writes};
 use ropewalk_scheduler::StreamId;
 use ropewalk_scheduler::sharing::SharingAccess;
 
@@ -27,6 +27,15 @@ impl Reservation {
 
     /// Books `demand` in place of what it has, or changes nothing.
     pub fn admit(&self, demand: Demand) -> Result<(), Shortage> {
+        self.admit_else(demand, None)
+    }
+
+    /// The same for a recorder that will ask again, and for whom room is kept as it comes free.
+    pub fn admit_or_claim(&self, writes: Writes) -> Result<(), Shortage> {
+        self.admit_else(Demand::of_writes(writes), Some(writes))
+    }
+
+    fn admit_else(&self, demand: Demand, claim: Option<Writes>) -> Result<(), Shortage> {
         let (mut counted, class) = (self.counted.lock(), demand.class);
         self.device.call(|sharing, now| {
             if self.device.failure().is_some() {
@@ -34,7 +43,11 @@ impl Reservation {
             }
             sharing.count_pins();
             sharing.activity.has_work = true;
-            sharing.scheduler.admit(now, self.stream, demand, 0.0)
+            let scheduler = &mut sharing.scheduler;
+            scheduler.claim(self.stream, None);
+            scheduler
+                .admit(now, self.stream, demand, 0.0)
+                .inspect_err(|_| scheduler.claim(self.stream, claim))
         })?;
         *counted = Some(self.device.sessions.count(class, true));
         Ok(())

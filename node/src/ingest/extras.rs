@@ -140,7 +140,7 @@ impl Job {
     /// The file, and the memory that `cost` says its size calls for.
     ///
     /// A larger one waits on the disk, so that neither a slow client nor a queue holds memory.
-    fn read_whole(
+    pub(super) fn read_whole(
         &self,
         mut body: Arriving,
         (bytes_max, what): (usize, &str),

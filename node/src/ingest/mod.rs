@@ -10,6 +10,7 @@ mod partial;
 mod silence;
 mod source;
 mod split;
+mod stored_images;
 mod thumbnails;
 
 use std::collections::HashMap;
@@ -24,7 +25,7 @@ use ropewalk_api::internal::original::{IngestedFile, Keep};
 use ropewalk_api::internal::{Advance, ByteStream, Content, Ingest, Partial, PartialStep};
 use ropewalk_api::{JobStage, Problem, ProblemKind};
 use ropewalk_media::tags::Tags;
-use ropewalk_rope::{StrandId, TRACKS_MAX, TrackId, UploadId};
+use ropewalk_rope::{Role, StrandId, TRACKS_MAX, TrackId, UploadId};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
@@ -250,6 +251,7 @@ impl Job {
             }
             Content::Subtitles(options) => self.take_subtitles(body, options)?,
             Content::Ladder(request) => self.make_ladder(deriver, request)?.into(),
+            Content::Image(Role::Sprite) => self.make_images(deriver, body)?.into(),
             Content::Image(role) => self.take_image(body, *role)?,
         };
         Ok(IngestedFile { tags: std::mem::take(&mut self.tags.lock()), ..made })

@@ -5,6 +5,7 @@
 
 mod calls;
 mod metrics;
+mod orders;
 mod push;
 mod recorder;
 mod replicas;
@@ -13,11 +14,14 @@ mod warnings;
 mod write_leases;
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
 use axum::Router;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
+use ropewalk_api::internal::pushes::{Continuation, Standing};
 use ropewalk_api::internal::{ByteStream, CatalogApi, DiskRefusal, Holder, OpenRecording, RecorderStatus};
 use ropewalk_api::peer::Peer;
 use ropewalk_api::recordings::{RecordingCommand, RecordingState};
@@ -27,6 +31,7 @@ use ropewalk_rope::RopeId;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use self::metrics::Metrics;
+use self::orders::{Order, Reply};
 use self::recorder::Recorder;
 use self::replicas::Replicas;
 use self::write_leases::WriteLeases;
@@ -47,6 +52,7 @@ pub(crate) struct Recorders {
     metrics: Metrics,
     /// Each stays until the catalog knows that it is over, so one that is missing has been lost.
     running: Mutex<HashMap<RopeId, Handle>>,
+    is_stopping: AtomicBool,
 }
 
 #[derive(Clone)]
@@ -57,16 +63,6 @@ struct Handle {
     replicas: Weak<Replicas>,
 }
 
-enum Order {
-    /// It is answered when the stream has ended.
-    Connect(ByteStream),
-    Command(RecordingCommand),
-    /// The server is stopping.
-    Interrupt,
-}
-
-type Reply = oneshot::Sender<Result<(), Problem>>;
-
 impl Recorders {
     pub fn new(
         disks: Arc<Disks>,
@@ -76,7 +72,8 @@ impl Recorders {
         registry: &prometheus::Registry,
     ) -> prometheus::Result<Arc<Self>> {
         let (leases, metrics) = (WriteLeases::start(disks), Metrics::new(registry)?);
-        Ok(Arc::new(Self { leases, catalog, peer, conversions, metrics, running: Mutex::default() }))
+        let (running, is_stopping) = Default::default();
+        Ok(Arc::new(Self { leases, catalog, peer, conversions, metrics, running, is_stopping }))
     }
 
     /// The route that encoders call.
@@ -89,8 +86,15 @@ impl Recorders {
         replicas::routes(self.leases.clone())
     }
 
-    /// Reserves on every disk or on none.
-    pub async fn open(self: &Arc<Self>, request: OpenRecording) -> Result<Option<DiskRefusal>, Problem> {
+    /// Reserves on every disk or on none. Only a channel's recording has a continuation.
+    pub async fn open(
+        self: &Arc<Self>,
+        request: OpenRecording,
+        from: Option<Continuation>,
+    ) -> Result<Option<DiskRefusal>, Problem> {
+        if self.is_stopping.load(Ordering::Relaxed) {
+            return Err(ProblemKind::Unavailable.because("the node is stopping"));
+        }
         if self.running.lock().len() >= RECORDINGS_MAX {
             let detail = format!("the node is taking {RECORDINGS_MAX} recordings; wait for one to end");
             return Err(Problem::refused(Resource::Sessions, 30, detail));
@@ -114,9 +118,16 @@ impl Recorders {
             warnings: Vec::new(),
         });
         let (orders, inbox) = mpsc::channel(ORDERS_MAX);
-        self.running.lock().insert(rope, Handle { orders, status, replicas: Arc::downgrade(&replicas) });
+        match self.running.lock().entry(rope) {
+            Entry::Vacant(place) => {
+                place.insert(Handle { orders, status, replicas: Arc::downgrade(&replicas) })
+            }
+            Entry::Occupied(_) => {
+                return Err(ProblemKind::Conflict.because("the node has this recording already"));
+            }
+        };
         self.metrics.running.inc();
-        let recorder = Recorder::new(self.clone(), request, replicas, publisher);
+        let recorder = Recorder::new(self.clone(), request, from, replicas, publisher);
         let this = self.clone();
         tokio::spawn(async move {
             // A task of its own, so that even after a panic the recording is known to be gone.
@@ -143,8 +154,27 @@ impl Recorders {
         self.handle(rope)?.order(Order::Command(command)).await
     }
 
+    pub async fn expect_push(&self, rope: RopeId) -> Result<(), Problem> {
+        self.handle(rope)?.order(Order::Expect).await
+    }
+
+    /// The recorder reads the stream, since ffmpeg hangs up without waiting for the answer, which drops this future.
+    pub async fn push(&self, rope: RopeId, stream: ByteStream) -> Result<(), Problem> {
+        self.handle(rope)?.order(Order::Connect(stream)).await?;
+        // A push that has ended the recording is acknowledged as an upload is.
+        if self.handle(rope).is_err() {
+            self.catalog.confirm_recording(rope).await?;
+        }
+        Ok(())
+    }
+
+    pub fn hold(&self, standing: Standing) -> Result<(), Problem> {
+        self.leases.hold(standing)
+    }
+
     /// Ends every recording, keeping all that has arrived.
     pub async fn interrupt_all(&self) {
+        self.is_stopping.store(true, Ordering::Relaxed);
         let handles: Vec<_> = self.running.lock().values().cloned().collect();
         join_all(handles.iter().map(|handle| handle.order(Order::Interrupt))).await;
     }

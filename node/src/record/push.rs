@@ -1,6 +1,7 @@
 //! The route at which an encoder sends its stream. Its path is its only credential.
 
 use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::body::{Body, HttpBody};
@@ -9,11 +10,13 @@ use axum::http::{StatusCode, Uri};
 use axum::routing::put;
 use axum::{Extension, Router};
 use futures_util::{StreamExt, TryStreamExt};
-use ropewalk_api::{KeepConnection, Problem, ProblemKind};
+use ropewalk_api::internal::pushes::{PushAddress, PushCall};
+use ropewalk_api::{KeepConnection, Origin, Problem, ProblemKind};
 use ropewalk_rope::RopeId;
 use sha2::{Digest, Sha256};
+use tokio::sync::Semaphore;
 
-use super::{Order, Recorders, no_recording};
+use super::{Handle, Recorders, no_recording};
 
 pub(super) fn path(rope: RopeId, secret: &str) -> String {
     format!("/push/{rope}/{secret}")
@@ -27,27 +30,34 @@ async fn push(
     recorders: State<Arc<Recorders>>,
     uri: Uri,
     keep: Option<Extension<KeepConnection>>,
+    origin: Option<Extension<Origin>>,
     body: Body,
 ) -> Result<StatusCode, Problem> {
     let rope = uri.path().split('/').nth(2).and_then(|id| id.parse().ok());
     let rope = rope.ok_or_else(no_recording)?;
-    let handle = recorders.handle(rope)?;
     // Hashes are compared, so the time taken says nothing of the secret.
-    if Sha256::digest(uri.path()) != Sha256::digest(&handle.status.borrow().push_path) {
+    let is_right =
+        |handle: Handle| Sha256::digest(uri.path()) == Sha256::digest(&handle.status.borrow().push_path);
+    if !recorders.handle(rope).is_ok_and(is_right) {
+        note_refusal(&recorders, rope, origin.map(|origin| origin.address));
         return Err(no_recording());
     }
     if body.is_end_stream() {
-        return Err(ProblemKind::BadRequest.because("the body is empty; send MPEG-TS or fragmented MP4"));
+        return Err(ProblemKind::BadRequest.because("the body is empty; send MPEG-TS, FLV or fragmented MP4"));
     }
     if let Some(Extension(KeepConnection(keep))) = keep {
         keep();
     }
-    // The recorder reads it, since ffmpeg hangs up without waiting for the answer, which drops this future.
-    let stream = body.into_data_stream().map_err(io::Error::other).boxed();
-    handle.order(Order::Connect(stream)).await?;
-    // A push that has ended the recording is acknowledged as an upload is.
-    if recorders.handle(rope).is_err() {
-        recorders.catalog.confirm_recording(rope).await?;
-    }
+    recorders.push(rope, body.into_data_stream().map_err(io::Error::other).boxed()).await?;
     Ok(StatusCode::NO_CONTENT)
+}
+
+fn note_refusal(recorders: &Recorders, rope: RopeId, from: Option<IpAddr>) {
+    static NOTING: Semaphore = Semaphore::const_new(16);
+    let reason = "its push URL is wrong, or its recording has ended; a channel's URL lasts";
+    tracing::warn!(%rope, from = from.map(tracing::field::display), reason, "refused a push");
+    let call = PushCall::Refused { target: PushAddress::Recording(rope), from, reason: reason.into() };
+    let (catalog, Ok(place)) = (recorders.catalog.clone(), NOTING.try_acquire()) else { return };
+    // The encoder may hang up at once.
+    tokio::spawn(async move { drop((catalog.ask_about_push(call).await, place)) });
 }

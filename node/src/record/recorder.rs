@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt};
+use ropewalk_api::internal::pushes::Continuation;
 use ropewalk_api::internal::{
     ByteStream, OpenRecording, RecorderStatus, RecordingEnd, RecordingReport, SEALS_AHEAD_MAX, Seal,
 };
@@ -21,10 +22,11 @@ use ropewalk_rope::{RopeId, RopeTime};
 use tokio::sync::{mpsc, watch};
 use tokio::time::MissedTickBehavior;
 
+use super::orders::{Deferred, Order, Reply};
 use super::replicas::Replicas;
 use super::sealing::{Sealed, Sealer};
 use super::warnings::{Warning, Warnings};
-use super::{Order, Recorders, Reply, write_leases};
+use super::{Recorders, write_leases};
 
 const TICK: Duration = Duration::from_millis(50);
 const REPORT_RETRY: Duration = Duration::from_millis(200);
@@ -35,11 +37,12 @@ const PAUSE_MAX: Duration = Duration::from_secs(24 * 3600);
 const BUFFER_BYTES_MIN: usize = 1 << 20;
 /// Back-pressure for this long in all earns a warning.
 const HELD_BACK_NOTICED: Duration = Duration::from_secs(1);
-/// Before an order takes effect, what was sent earlier is read from the socket: until it has been quiet
-/// for a moment, or for so long, or for more than sockets hold.
-const QUIET: Duration = Duration::from_millis(150);
-const CATCH_UP_TIME_MAX: Duration = Duration::from_millis(500);
-const CATCH_UP_BYTES_MAX: usize = 16 << 20;
+/// How long a channel's first push is waited for at least. Its encoder has connected already.
+const CHANNEL_PUSH_PATIENCE: Duration = Duration::from_secs(10);
+/// What a title that another node began is taken to have so far: 60 frames and two tracks of sound.
+const SAMPLES_PER_S: f64 = 160.0;
+/// A push that has sent something this lately is alive.
+const LIVELY: Duration = Duration::from_millis(500);
 
 type Answers = Vec<(Reply, Result<(), Problem>)>;
 
@@ -59,8 +62,7 @@ pub(super) struct Recorder {
     held_back: Duration,
     paused_at: Option<Instant>,
     reserved: bool,
-    /// An order that waits for the socket to be read, with the time and the bytes that this has taken.
-    deferred: Option<(Order, Reply, Duration, usize)>,
+    deferred: Option<Deferred>,
     storing: Option<BoxFuture<'static, Result<Sealed, Problem>>>,
     storing_bytes: usize,
     reporting: Option<BoxFuture<'static, Result<bool, Problem>>>,
@@ -74,6 +76,9 @@ pub(super) struct Recorder {
     end: Option<(RecordingState, Option<String>)>,
     /// Whether what is not yet in the catalog never can be.
     abandoned: bool,
+    is_of_channel: bool,
+    /// Whether its end is not reported, so that another recorder can continue it.
+    is_left_open: bool,
     /// To be given once the catalog has the end.
     answers: Answers,
 }
@@ -82,10 +87,13 @@ impl Recorder {
     pub fn new(
         recorders: Arc<Recorders>,
         OpenRecording { rope, terms, .. }: OpenRecording,
+        from: Option<Continuation>,
         replicas: Arc<Replicas>,
         status: watch::Sender<RecorderStatus>,
     ) -> Self {
         let (conversions, silence_threshold_db) = (recorders.conversions.clone(), terms.silence_threshold_db);
+        let (is_of_channel, Continuation { first_seal, tracks }) = (from.is_some(), from.unwrap_or_default());
+        let earlier_s = tracks.iter().map(|track| track.1).max().unwrap_or_default().seconds();
         Self {
             recorders,
             rope,
@@ -93,7 +101,7 @@ impl Recorder {
             sealer: Arc::new(Sealer { rope, replicas, conversions, silence_threshold_db }),
             status,
             warnings: Warnings::default(),
-            reel: Reel::default(),
+            reel: Reel::after(tracks),
             connection: None,
             left_properly: None,
             quiet: Duration::ZERO,
@@ -105,12 +113,15 @@ impl Recorder {
             storing_bytes: 0,
             reporting: None,
             unreported: Vec::new(),
-            begun: 0,
-            reported: 0,
-            acknowledged: 0,
-            sample_count: 0,
+            begun: first_seal,
+            reported: first_seal,
+            acknowledged: first_seal,
+            sample_count: (earlier_s * SAMPLES_PER_S) as u64,
             end: None,
             abandoned: false,
+            is_of_channel,
+            // Until a push comes, the catalog may have given the recording to another node.
+            is_left_open: first_seal > 0,
             answers: Vec::new(),
         }
     }
@@ -122,9 +133,7 @@ impl Recorder {
         loop {
             let reads = self.has_room();
             tokio::select! {
-                Some((order, reply)) = inbox.recv(), if self.deferred.is_none() => {
-                    self.deferred = Some((order, reply, Duration::ZERO, 0));
-                }
+                Some(order) = inbox.recv(), if self.deferred.is_none() => self.deferred = Some(Deferred::new(order)),
                 chunk = next_chunk(&mut self.connection), if reads => self.take(chunk),
                 sealed = outcome(&mut self.storing) => self.note_stored(sealed),
                 answer = outcome(&mut self.reporting) => self.note_reported(answer),
@@ -168,10 +177,13 @@ impl Recorder {
         };
         self.quiet = Duration::ZERO;
         self.recorders.metrics.received_bytes.inc_by(bytes.len() as u64);
-        self.deferred.iter_mut().for_each(|deferred| deferred.3 += bytes.len());
+        self.deferred.iter_mut().for_each(|deferred| deferred.bytes += bytes.len());
         let mut pushed = self.reel.push(&bytes, Instant::now());
         if self.reel.waiting_bytes() > self.buffer_bytes() + 2 * live::UNIT_BYTES_MAX {
             pushed = Err(live::Error::Garbage("its frames' times are in no order".into()));
+        }
+        if self.reel.has_lost() && !self.warnings.has(Warning::FramesLost) {
+            self.warn(Warning::FramesLost, "");
         }
         if let Err(error) = pushed {
             self.fail(&error);
@@ -217,7 +229,7 @@ impl Recorder {
     fn tick(&mut self, reads: bool) {
         if reads || self.connection.is_none() {
             self.quiet += TICK;
-            self.deferred.iter_mut().for_each(|deferred| deferred.2 += TICK);
+            self.deferred.iter_mut().for_each(|deferred| deferred.time += TICK);
         } else {
             self.held_back += TICK;
             self.recorders.metrics.held_back_seconds.inc_by(TICK.as_secs_f64());
@@ -232,7 +244,8 @@ impl Recorder {
         }
         let mut patience = Duration::from_secs(self.terms.reconnect_timeout_s.into());
         if self.left_properly.is_none() && self.reel.duration() == RopeTime::ZERO {
-            patience = patience.max(FIRST_PUSH_PATIENCE);
+            patience =
+                patience.max(if self.is_of_channel { CHANNEL_PUSH_PATIENCE } else { FIRST_PUSH_PATIENCE });
         }
         let finished = |reason| (RecordingState::Finished, Some(reason));
         let (state, reason) = match self.paused_at {
@@ -258,19 +271,30 @@ impl Recorder {
     }
 
     async fn obey_if_caught_up(&mut self) {
-        let is_drained = self.connection.is_none() || self.quiet >= QUIET;
-        let is_due = |(.., time, bytes): &mut (_, _, Duration, usize)| {
-            is_drained || *time >= CATCH_UP_TIME_MAX || *bytes >= CATCH_UP_BYTES_MAX
+        let quiet = if self.connection.is_some() { self.quiet } else { Duration::MAX };
+        let Some(Deferred { order, reply, .. }) = self.deferred.take_if(|it| it.is_due(quiet)) else {
+            return;
         };
-        let Some((order, reply, ..)) = self.deferred.take_if(is_due) else { return };
         let answer = match (order, &self.end) {
             (Order::Command(RecordingCommand::Stop {}), _) => {
                 self.end(RecordingState::Finished, None);
                 return self.answers.push((reply, Ok(())));
             }
-            (Order::Interrupt, _) => {
+            (Order::Interrupt, end) => {
+                self.is_left_open |= self.is_of_channel && end.is_none();
                 self.end(RecordingState::Interrupted, Some("its node was stopped".into()));
                 return self.answers.push((reply, Ok(())));
+            }
+            // The next recording can begin only when the catalog has the end of this one.
+            (Order::Expect, Some((_, reason))) => {
+                return self.answers.push((reply, Err(over(reason.as_deref()))));
+            }
+            (Order::Expect, None) => {
+                if quiet < LIVELY {
+                    self.warn(Warning::TakenOver, "");
+                }
+                self.quiet = Duration::ZERO;
+                Ok(())
             }
             (_, Some((_, reason))) => Err(over(reason.as_deref())),
             (Order::Connect(stream), None) => return self.connect(stream, reply),
@@ -297,7 +321,10 @@ impl Recorder {
         }
         match &self.end {
             Some((_, reason)) => drop(reply.send(Err(over(reason.as_deref())))),
-            None => (self.connection, self.quiet) = (Some((stream, reply)), Duration::ZERO),
+            None => {
+                (self.connection, self.quiet, self.is_left_open) =
+                    (Some((stream, reply)), Duration::ZERO, false)
+            }
         }
         self.publish();
     }
@@ -373,6 +400,11 @@ impl Recorder {
     }
 
     async fn finish(mut self, mut state: RecordingState, mut reason: Option<String>) -> Answers {
+        if self.is_left_open && self.begun > 0 && !self.abandoned {
+            // Its reservations last a little longer, for whoever continues it.
+            tracing::info!(rope = %self.rope, reason, "a channel's recording is left for its encoder to continue");
+            return self.answers;
+        }
         if self.begun == 0 && state == RecordingState::Finished && self.left_properly.is_some() {
             let cause = "the stream held nothing to record: no keyframe, or no frame at all";
             self.answers
@@ -384,7 +416,15 @@ impl Recorder {
         tracing::info!(rope = %self.rope, state = state.name(), reason, "a recording ended");
         self.recorders.metrics.ended.with_label_values(&[state.name()]).inc();
         let report = self.report(Some(RecordingEnd { state, reason, seals_begun: Some(self.begun) }));
-        if let (Err(problem), ()) = tokio::join!(report, self.sealer.replicas.close()) {
+        let goes_on = match self.is_of_channel {
+            true => report.await,
+            false => tokio::join!(report, self.sealer.replicas.close()).0,
+        };
+        // If it does, another node has taken it over, and with it the reservations.
+        if self.is_of_channel && goes_on != Ok(true) {
+            self.sealer.replicas.close().await;
+        }
+        if let Err(problem) = goes_on {
             tracing::debug!(rope = %self.rope, %problem, "the catalog does not have a recording that ended");
         }
         self.answers

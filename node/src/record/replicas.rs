@@ -27,8 +27,8 @@ const STORE: &str = "/internal/v1/recording/store";
 const BOOK_PATIENCE: Duration = Duration::from_secs(3);
 const STORE_PATIENCE: Duration = Duration::from_secs(120);
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(3);
-/// How long a seal that one disk has waits for the others.
-const LAG_MAX: Duration = Duration::from_millis(1500);
+/// How long a seal that one disk has waits for the others, whose commits may come a second later.
+const LAG_MAX: Duration = Duration::from_secs(2);
 /// How long a seal that no disk could write waits for the leader to name another.
 const REPLACEMENT_PATIENCE: Duration = Duration::from_secs(15);
 

@@ -10,6 +10,8 @@ pub(super) enum Warning {
     HeldBack,
     ReplicaMissed,
     SilenceKept,
+    FramesLost,
+    TakenOver,
 }
 
 #[derive(Default)]
@@ -29,10 +31,22 @@ impl Warnings {
                 }
                 Warning::ReplicaMissed => format!("A replica fell behind, and is left to repair: {cause}."),
                 Warning::SilenceKept => format!("Some silence was not eliminated: {cause}."),
+                Warning::FramesLost => {
+                    "Parts of the stream were missing or damaged, and were left out up to the next keyframe. \
+                     Check the encoder's network."
+                        .into()
+                }
+                Warning::TakenOver => {
+                    "A push took over from one that was still sending. Do two encoders have the key?".into()
+                }
             };
             tracing::warn!(%rope, "{text}");
             text
         });
+    }
+
+    pub fn has(&self, kind: Warning) -> bool {
+        self.0.contains_key(&kind)
     }
 
     pub fn sentences(&self) -> Vec<String> {

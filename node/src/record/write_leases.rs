@@ -1,4 +1,6 @@
 //! The write sessions on this node's disks, whichever node records. Each is a lease.
+//!
+//! A channel may keep one between its recordings, which then share it in place of having their own.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -6,10 +8,11 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use ropewalk_api::internal::pushes::Standing;
 use ropewalk_api::{Problem, ProblemKind, Resource};
 use ropewalk_placement::Writes;
 use ropewalk_placement::admission::Shortage;
-use ropewalk_rope::{DiskId, NodeId, RopeId, StrandId};
+use ropewalk_rope::{ChannelId, DiskId, NodeId, RopeId, StrandId};
 use serde::{Deserialize, Serialize};
 
 use crate::store::Disk;
@@ -43,6 +46,28 @@ pub(super) enum Booking {
 pub(super) struct WriteLeases {
     disks: Arc<Disks>,
     open: Mutex<HashMap<ReplicaKey, WriteLease>>,
+    /// Locked after `open`.
+    standing: Mutex<HashMap<(ChannelId, DiskId), StandingLease>>,
+}
+
+struct StandingLease {
+    session: Arc<WriteSession>,
+    /// `None` until it has been admitted.
+    booked_bps: Option<u64>,
+    /// The last recordings that were named for it. A renewal may name one that has just been followed.
+    ropes: [Option<RopeId>; 2],
+    renewed_at: Instant,
+}
+
+impl StandingLease {
+    fn book(&mut self, bitrate_bps: u64) -> Result<(), Problem> {
+        let is_in_use = Arc::strong_count(&self.session) > 1;
+        if !self.booked_bps.is_some_and(|booked| booked == bitrate_bps || is_in_use && booked > bitrate_bps) {
+            self.session.book_or_claim(writes(bitrate_bps)).map_err(refusal)?;
+            self.booked_bps = Some(bitrate_bps);
+        }
+        Ok(())
+    }
 }
 
 struct WriteLease {
@@ -59,9 +84,10 @@ pub(super) fn writes(bitrate_bps: u64) -> Writes {
 
 impl WriteLeases {
     pub fn start(disks: Arc<Disks>) -> Arc<Self> {
-        let leases = Arc::new(Self { disks, open: Mutex::default() });
+        let leases = Arc::new(Self { disks, open: Mutex::default(), standing: Mutex::default() });
         tokio::spawn(crate::periodic::repeat(Arc::downgrade(&leases), |it| {
             it.open.lock().retain(|_, lease| lease.renewed_at.elapsed() < LEASE);
+            it.standing.lock().retain(|_, lease| lease.renewed_at.elapsed() < LEASE);
             Duration::from_secs(1)
         }));
         leases
@@ -73,18 +99,28 @@ impl WriteLeases {
 
     /// Changes the booking, or only renews it.
     pub fn book(&self, key: ReplicaKey, booking: Booking) -> Result<(), Problem> {
-        let mut open = self.open.lock();
+        let (mut open, mut standing) = (self.open.lock(), self.standing.lock());
+        let is_lent = |((_, disk), lease): &(&(_, DiskId), &mut StandingLease)| {
+            *disk == key.disk && lease.ropes.contains(&Some(key.rope))
+        };
+        let lent = standing.iter_mut().find(is_lent).map(|(_, lease)| lease);
         match (open.get_mut(&key), booking) {
             (_, Booking::Closed) | (None, Booking::SpareTime) => drop(open.remove(&key)),
             (None, Booking::Reserved { bitrate_bps }) => {
                 let disk = self.disks.get_writable(key.disk)?;
-                let session = WriteSession::admit(&disk, writes(bitrate_bps)).map_err(refusal)?.into();
+                let session = match lent {
+                    Some(lent) => lent.book(bitrate_bps).map(|()| lent.session.clone())?,
+                    None => WriteSession::admit(&disk, writes(bitrate_bps)).map_err(refusal)?.into(),
+                };
                 open.insert(key, WriteLease { disk, session, booking, renewed_at: Instant::now() });
             }
             (Some(lease), _) => {
                 lease.renewed_at = Instant::now();
                 match booking {
                     _ if booking == lease.booking => {}
+                    _ if lent.is_some_and(|it| {
+                        it.booked_bps.is_some() && Arc::ptr_eq(&it.session, &lease.session)
+                    }) => {}
                     Booking::Reserved { bitrate_bps } => {
                         lease.session.rebook(writes(bitrate_bps)).map_err(refusal)?
                     }
@@ -94,6 +130,29 @@ impl WriteLeases {
             }
         }
         Ok(())
+    }
+
+    pub fn hold(&self, Standing { channel, disk, bitrate_bps, rope }: Standing) -> Result<(), Problem> {
+        let (open, mut standing) = (self.open.lock(), self.standing.lock());
+        let Some(bitrate_bps) = bitrate_bps else {
+            standing.remove(&(channel, disk));
+            return Ok(());
+        };
+        let writable = self.disks.get_writable(disk)?;
+        let lease = standing.entry((channel, disk)).or_insert_with(|| {
+            let (session, booked_bps) = match rope.and_then(|rope| open.get(&ReplicaKey { rope, disk })) {
+                Some(WriteLease { session, booking: Booking::Reserved { bitrate_bps }, .. }) => {
+                    (session.clone(), Some(*bitrate_bps))
+                }
+                _ => (WriteSession::open(&writable).into(), None),
+            };
+            StandingLease { session, booked_bps, ropes: [None; 2], renewed_at: Instant::now() }
+        });
+        if rope.is_some() && !lease.ropes.contains(&rope) {
+            lease.ropes = [lease.ropes[1], rope];
+        }
+        lease.renewed_at = Instant::now();
+        lease.book(bitrate_bps)
     }
 
     /// Makes `files` durable strands, and says whether they were beyond the reserved rate.

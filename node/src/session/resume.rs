@@ -161,24 +161,33 @@ impl Sessions {
     /// The live plan with all that has been recorded by now, or what is known if no coordinator answers.
     pub(super) async fn follow(&self, session: &Session) -> Arc<ContentPlan> {
         let (ticket, known) = (&session.ticket, self.plan_of(session, Edition::Live));
-        if !known.playable.recording {
+        if !known.playable.recording && known.knows_waits() {
             return known;
         }
+        let progress = |plan: &ContentPlan| (!plan.playable.recording, plan.timeline.duration());
+        let is_fresh = |plan: &Arc<ContentPlan>| {
+            plan.confirmed.lock().elapsed() < LIVE_AGE_MAX
+                && plan.knows_waits()
+                && progress(plan) >= progress(&known)
+        };
         let shared = self.content.find_plan(&ticket.plan_key(Edition::Live));
-        let latest = match shared.filter(|plan| plan.confirmed.lock().elapsed() < LIVE_AGE_MAX) {
+        let latest = match shared.filter(is_fresh) {
             Some(plan) => plan,
             None => {
-                let asking =
-                    timeout(4 * CATALOG_PATIENCE, self.access.catalog.playable(ticket.rope, ticket.version));
-                let playable = match asking.await {
-                    Ok(Ok(playable)) => playable,
+                let asking = timeout(
+                    4 * CATALOG_PATIENCE,
+                    self.access.catalog.live_playable(ticket.rope, ticket.version),
+                );
+                let (playable, waits) = match asking.await {
+                    Ok(Ok(found)) => found,
                     // Deleted, so it has ended.
                     Ok(Err(problem)) if problem.is(ProblemKind::NotFound) => {
-                        Playable { recording: false, ..Playable::clone(&known.playable) }
+                        (Playable { recording: false, ..Playable::clone(&known.playable) }, known.waits())
                     }
                     _ => return known,
                 };
                 let plan = self.content.plan(&ticket.plan_key(Edition::Live), &playable.into());
+                plan.note_waits(waits);
                 *plan.confirmed.lock() = Instant::now();
                 plan
             }
@@ -186,10 +195,10 @@ impl Sessions {
         let mut state = session.state.lock();
         let Some(own) = state.plans.get(&Edition::Live).cloned() else { return known };
         // Answers can overtake each other, and a playlist must never shrink.
-        let progress = |plan: &ContentPlan| (!plan.playable.recording, plan.timeline.duration());
         if Arc::ptr_eq(&own, &latest) || progress(&latest) < progress(&own) {
             return own;
         }
+        latest.note_waits(own.waits());
         state.playable = latest.playable.clone();
         state.plans.insert(Edition::Live, latest.clone());
         let prefetched = state.prefetches.values().map(|prefetch| &prefetch.plan);

@@ -31,6 +31,7 @@ use self::directory::{Directory, Space};
 use self::health::Health;
 use self::holds::Holds;
 use self::scattering::Scattered;
+use self::small_writes::Commits;
 use self::strand::Interests;
 use self::writable::WriteFault;
 use crate::device::direct_file::DirectFile;
@@ -52,6 +53,7 @@ pub(crate) struct Disk {
     write_fault: WriteFault,
     interests: Mutex<Interests>,
     holds: Holds,
+    commits: Commits,
 }
 
 impl Disk {
@@ -65,6 +67,7 @@ impl Disk {
             write_fault: WriteFault::default(),
             interests: Mutex::default(),
             holds: Holds::default(),
+            commits: Commits::default(),
             scattered: Scattered::default(),
         }
     }

@@ -24,14 +24,24 @@ pub(crate) struct Stored {
 }
 
 impl WriteSession {
+    /// One that has nothing booked yet.
+    pub fn open(disk: &Arc<Disk>) -> Self {
+        Self { disk: disk.clone(), reservation: Reservation::open(&disk.device) }
+    }
+
     pub fn admit(disk: &Arc<Disk>, writes: Writes) -> Result<Self, Shortage> {
-        let session = Self { disk: disk.clone(), reservation: Reservation::open(&disk.device) };
+        let session = Self::open(disk);
         session.rebook(writes).map(|()| session)
     }
 
     /// Books `writes` in place of any reservation that it has, or changes nothing.
     pub fn rebook(&self, writes: Writes) -> Result<(), Shortage> {
         self.reservation.admit(Demand::of_writes(writes))
+    }
+
+    /// The same, but a refusal leaves it a claim on the time that comes free.
+    pub fn book_or_claim(&self, writes: Writes) -> Result<(), Shortage> {
+        self.reservation.admit_or_claim(writes)
     }
 
     /// Gives the reservation up. It goes on from spare time.

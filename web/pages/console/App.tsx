@@ -19,10 +19,11 @@ import { toast, Toasts } from "./ui/toasts";
 const Editor = lazy(async () => ({ default: (await import("./editor/Editor")).Editor }));
 const Cluster = lazy(async () => ({ default: (await import("./cluster/Cluster")).Cluster }));
 const Sites = lazy(async () => ({ default: (await import("./sites/Sites")).Sites }));
+const Channels = lazy(async () => ({ default: (await import("./channels/Channels")).Channels }));
 const Viewers = lazy(async () => ({ default: (await import("./viewing/Viewers")).Viewers }));
 const Reference = lazy(async () => ({ default: (await import("./reference/Reference")).Reference }));
 
-const PAGES = /^\/(|trash|cluster|people|sites|viewers|account|reference|edit\/[^/]+)$/;
+const PAGES = /^\/(|trash|channels|cluster|people|sites|viewers|account|reference|edit\/[^/]+)$/;
 
 export function App() {
   const me = useMe();
@@ -77,6 +78,7 @@ function Pages({ me }: { me: Me }) {
       </Route>
       {me.role !== "viewer" && <Route path="/edit/:id">{({ id }) => <Editor key={id} id={id} />}</Route>}
       {me.role !== "viewer" && <Route path="/trash" component={Trash} />}
+      {me.role !== "viewer" && <Route path="/channels" component={Channels} />}
       {me.role !== "viewer" && (
         <Route path="/sites">
           <Sites me={me} />
@@ -137,6 +139,7 @@ function Masthead({ me, path }: { me: Me | null | undefined; path: string }) {
       <nav aria-label="Console">
         {link("/", me === null ? "Sign in" : "Library")}
         {me && me.role !== "viewer" && link("/trash", "Trash")}
+        {me && me.role !== "viewer" && link("/channels", "Channels")}
         {me?.role === "admin" && link("/cluster", "Cluster")}
         {me?.role === "admin" && link("/people", "People")}
         {me?.role === "admin" && link("/viewers", "Viewers")}

@@ -19,6 +19,10 @@ export function opening(): HTMLElement {
   );
 }
 
+export function nothingOn(): HTMLElement {
+  return notice("status", "Nothing is on now", element("p", {}, "Stay here, and it starts by itself."));
+}
+
 /** `countdown` is left out of what a screen reader announces, since it changes every second. */
 export function waiting(error: unknown, countdown: HTMLElement): HTMLElement {
   const [title, reason] = isRefusal(error)

@@ -99,7 +99,7 @@ impl Record {
 }
 
 /// As ffmpeg writes rates.
-fn parse_bitrate(text: &str) -> Result<u64, String> {
+pub fn parse_bitrate(text: &str) -> Result<u64, String> {
     let units = [('k', 1e3), ('K', 1e3), ('M', 1e6), ('G', 1e9)].into_iter();
     let scaled = units.filter_map(|(letter, unit)| Some((text.strip_suffix(letter)?, unit))).next();
     let (number, unit) = scaled.unwrap_or((text, 1.0));

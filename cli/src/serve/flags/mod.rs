@@ -13,7 +13,7 @@ use ropewalk_node::{Options, Policy, ReadOrder};
 
 use super::values::{
     Rate, one_of, parse_duration, parse_listen, parse_media_url, parse_member_url, parse_percent,
-    parse_public_url, parse_zone, size_within,
+    parse_public_url, parse_rtmp_url, parse_zone, size_within,
 };
 use crate::drives::DriveSetting;
 pub use edge::EdgeFlags;
@@ -28,6 +28,12 @@ pub struct Flags {
     #[arg(long, env = "ROPEWALK_LISTEN", value_name = "HOST:PORT", default_value = "127.0.0.1:8080")]
     #[arg(value_parser = parse_listen)]
     pub listen: String,
+    /// The address at which to take RTMP for channels, and RTMPS with --tls-cert, such as 0.0.0.0:1935 [default: none]
+    #[arg(long, env = "ROPEWALK_RTMP_LISTEN", value_name = "HOST:PORT", value_parser = parse_listen)]
+    pub rtmp_listen: Option<String>,
+    /// The RTMP address to show for channels, such as rtmp://video.example.org:1935 [default: from --rtmp-listen]
+    #[arg(long, env = "ROPEWALK_RTMP_URL", value_name = "URL", value_parser = parse_rtmp_url)]
+    pub rtmp_url: Option<String>,
     /// Any member of the cluster to join, at the first start; it needs ROPEWALK_CLUSTER_KEY
     #[arg(long, env = "ROPEWALK_JOIN", value_name = "URL", value_parser = parse_member_url)]
     pub join: Option<String>,

@@ -75,7 +75,7 @@ impl Change<'_> {
             state: RecordingState::Interrupted,
             reason: Some("the catalog was restored from a copy that was taken meanwhile".into()),
             // Whatever it went on to write is no garbage.
-            seals_begun: Some(0),
+            seals_begun: Some(record.seals),
         };
         let (rope, warnings) = (record.rope, record.warnings);
         let report =

@@ -2,6 +2,7 @@
 
 mod access;
 mod backup;
+mod channels;
 mod cluster;
 mod events;
 mod jobs;
@@ -101,6 +102,7 @@ impl Change<'_> {
             Command::Viewing(command) => self.change_viewing(*command).map(Ok),
             Command::Noted { command, .. } => command.map_or(Ok(Ok(())), |command| self.run(*command)),
             Command::Recording(command) => self.recording(*command),
+            Command::Channels(command) => self.change_channels(*command),
             Command::Once { receipt, command } => self.once(receipt, command.map(|command| *command)),
         }
     }

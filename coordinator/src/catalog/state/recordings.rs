@@ -1,19 +1,26 @@
 //! Recordings. A rope that is being recorded has one version, which grows in place.
 
+use std::ops::Range;
+
 use jiff::Timestamp;
+use ropewalk_api::internal::pushes::Wait;
 use ropewalk_api::internal::{
     RecordingEnd, RecordingReport, SEAL_STRANDS_MAX, SEALS_AHEAD_MAX, Seal, seal_bundle,
 };
 use ropewalk_api::recordings::RecordingState;
 use ropewalk_api::sites::EventKind;
-use ropewalk_rope::{RopeId, Timeline};
+use ropewalk_rope::{DiskId, RopeId, Timeline};
 use serde_json::json;
 
 use super::{Change, Result};
-use crate::catalog::recordings::{self, Command, Ended, Record};
+use crate::catalog::recordings::{self, Command, Ended, Handover, Record, SEALS_SKIPPED};
 use crate::catalog::records::{self, Garbage, Head, Intent};
 use crate::catalog::view::missing;
 use crate::catalog::{Commit, NewBundle, Outcome, Rejection, Target};
+
+/// More than a day of standing still.
+const WAIT_ENTRIES_MAX: u32 = 60_000;
+const WAITS_MAX: usize = 1000;
 
 impl Change<'_> {
     pub fn recording(&mut self, command: Command) -> Result<Outcome> {
@@ -27,7 +34,8 @@ impl Change<'_> {
                 }
                 let head =
                     self.get(&records::head(id))?.ok_or_else(|| missing(format_args!("title {id}")))?;
-                let (seals, duration, size_bytes, warnings, ended) = Default::default();
+                let (seals, duration, size_bytes, warnings, ended, channel, handovers, waits) =
+                    Default::default();
                 let record = Record {
                     rope: id,
                     sequence: head.sequence,
@@ -41,6 +49,9 @@ impl Change<'_> {
                     size_bytes,
                     warnings,
                     ended,
+                    channel,
+                    handovers,
+                    waits,
                 };
                 self.put(records::head(id), &Head { recording: true, ..head });
                 self.put(recordings::record(id), &record);
@@ -57,6 +68,19 @@ impl Change<'_> {
                 }
                 Ok(Ok(()))
             }
+            Command::HandOver { rope, seals, node, disks } => {
+                let Some(mut record) = self.unchanged(rope, seals)? else {
+                    return Ok(Err(Rejection::Outdated));
+                };
+                self.discard_seals(rope, seals..seals + SEALS_AHEAD_MAX, &record.disks)?;
+                let disks = std::mem::replace(&mut record.disks, disks);
+                record.handovers.push(Handover { first_skipped: seals, disks });
+                self.put(recordings::record(rope), &Record { node, seals: seals + SEALS_SKIPPED, ..record });
+                Ok(Ok(()))
+            }
+            Command::Wait { rope, seals } => {
+                self.unchanged(rope, seals)?.map_or(Ok(()), |record| self.note_wait(record)).map(Ok)
+            }
             Command::Report { report, at } => self.take_report(report, at),
             Command::Forget { ropes } => {
                 ropes.into_iter().try_for_each(|rope| self.forget_recording(rope)).map(Ok)
@@ -64,9 +88,37 @@ impl Change<'_> {
         }
     }
 
+    fn unchanged(&self, rope: RopeId, seals: u64) -> Result<Option<Record>> {
+        Ok(self.view.recording(rope)?.filter(|record| record.ended.is_none() && record.seals == seals))
+    }
+
+    fn note_wait(&mut self, mut record: Record) -> Result<()> {
+        let Some(head) = self.view.stored_head(record.rope)? else { return Ok(()) };
+        let tracks = self.view.current_version(&head)?.timeline.tracks;
+        let lengths: Vec<_> = tracks.iter().map(|track| (track.id, track.duration())).collect();
+        let (count, entries) = (record.waits.len(), record.waits.iter().map(|wait| wait.count).sum::<u32>());
+        match record.waits.last_mut().filter(|last| last.lengths == lengths) {
+            _ if entries >= WAIT_ENTRIES_MAX || count >= WAITS_MAX => return Ok(()),
+            Some(last) => last.count += 1,
+            None => record.waits.push(Wait { lengths, count: 1 }),
+        }
+        self.put(recordings::record(record.rope), &record);
+        Ok(())
+    }
+
     fn take_report(&mut self, report: RecordingReport, at: Timestamp) -> Result<Outcome> {
         let RecordingReport { rope, seals, left_out, warnings, mut end } = report;
         let Some(mut record) = self.view.recording(rope)? else { return Ok(Err(Rejection::NoRope)) };
+        let last = end.as_ref().and_then(|end| end.seals_begun).or(seals.first().map(|seal| seal.number));
+        let replaced =
+            last.and_then(|last| record.handovers.iter().find(|it| last < it.first_skipped + SEALS_SKIPPED));
+        if let Some((Handover { first_skipped, disks }, last)) = replaced.zip(last) {
+            // It has stopped writing only when it sends its end.
+            return match end {
+                Some(_) => self.discard_seals(rope, *first_skipped..last, disks).map(Ok),
+                None => Ok(Err(Rejection::Outdated)),
+            };
+        }
         let head = self.view.stored_head(rope)?;
         let (had_begun, had_ended) = (record.seals > 0, record.ended.is_some());
         let title = head.as_ref().map(|head| head.title.clone());
@@ -83,14 +135,18 @@ impl Change<'_> {
             }
         }
         if !had_begun && record.seals > 0 {
-            self.announce(EventKind::RecordingStarted, at, json!({"id": rope, "title": title}))?;
+            self.announce(
+                EventKind::RecordingStarted,
+                at,
+                json!({"id": rope, "title": title, "channel": record.channel}),
+            )?;
         }
         if let Some(end) = end {
             self.end_recording(&mut record, end, at)?;
         }
         if let Some(Ended { state, reason, .. }) = record.ended.as_ref().filter(|_| !had_ended) {
             let duration_s = record.duration.seconds();
-            let data = json!({"id": rope, "title": title, "state": state, "reason": reason, "duration_s": duration_s});
+            let data = json!({"id": rope, "title": title, "channel": record.channel, "state": state, "reason": reason, "duration_s": duration_s});
             self.announce(EventKind::RecordingEnded, at, data)?;
         }
         self.put(recordings::record(rope), &record);
@@ -148,11 +204,8 @@ impl Change<'_> {
         if record.ended.is_some() && end.seals_begun.is_none() {
             return Ok(());
         }
-        for number in record.seals..end.seals_begun.map_or(ahead, |begun| begun.min(ahead)) {
-            for strand in (0..SEAL_STRANDS_MAX).map(|place| seal_bundle(rope, number).strand(place)) {
-                record.disks.iter().try_for_each(|&disk| self.discard(disk, Garbage::Strand(strand)))?;
-            }
-        }
+        let unreported = record.seals..end.seals_begun.map_or(ahead, |begun| begun.min(ahead));
+        self.discard_seals(rope, unreported, &record.disks)?;
         if record.ended.is_some() {
             return Ok(());
         }
@@ -166,6 +219,15 @@ impl Change<'_> {
             }
         }
         record.ended = Some(Ended { state: end.state, reason: end.reason, at });
+        Ok(())
+    }
+
+    fn discard_seals(&mut self, rope: RopeId, numbers: Range<u64>, disks: &[DiskId]) -> Result<()> {
+        for number in numbers {
+            for strand in (0..SEAL_STRANDS_MAX).map(|place| seal_bundle(rope, number).strand(place)) {
+                disks.iter().try_for_each(|&disk| self.discard(disk, Garbage::Strand(strand)))?;
+            }
+        }
         Ok(())
     }
 

@@ -40,6 +40,11 @@ pub async fn run(bench: &Bench, library: &Library) -> Result<()> {
             let groups = [bench.usual_group("viewers", server, &library.titles)];
             let summary = bench.play_smoothly(NAME, library, server, &groups).await?.total.summary;
             bench.check(NAME, "viewers refused, so the drive was full", summary.refused as f64, AtLeast(1.0));
+            bench.check(NAME, "smooth viewers", summary.smooth as f64, AtLeast(140.0));
+            let name = "ropewalk_recording_store_seconds";
+            let prompt = server.metric(&format!(r#"{name}_bucket{{le="2"}}"#)).await?;
+            let late = server.metric(&format!("{name}_count")).await? - prompt;
+            bench.check(NAME, "seals that took over 2 s to store", late, AtMost(0.0));
             try_join_all(encoders.iter_mut().map(Process::succeed)).await?;
             // A live source can't wait, so one that was held back would have dropped frames.
             let behind_s = began.elapsed().as_secs_f64() - duration_s as f64;

@@ -31,6 +31,8 @@ pub(super) struct Lane {
     default: bool,
     /// The first, whose timescale serves for all of the track.
     coding: Option<Arc<Coding>>,
+    /// That of what another reel has sealed of the track.
+    earlier: Option<Format>,
     /// In decode order.
     queue: Vec<Placed>,
     queued_bytes: usize,
@@ -74,8 +76,13 @@ pub(super) fn end_of(lanes: &[Lane]) -> RopeTime {
 
 impl Lane {
     pub fn new(id: TrackId, label: Label, default: bool) -> Self {
-        let (coding, queue, queued_bytes, last, latest, sealed_until) = Default::default();
-        Self { id, label, default, coding, queue, queued_bytes, last, latest, sealed_until }
+        let (coding, earlier, queue, queued_bytes, last, latest, sealed_until) = Default::default();
+        Self { id, label, default, coding, earlier, queue, queued_bytes, last, latest, sealed_until }
+    }
+
+    /// Goes on with a track that ends `lag` before this reel's zero.
+    pub fn follow(&mut self, earlier: Format, lag: RopeTime) {
+        (self.earlier, self.sealed_until) = (Some(earlier), RopeTime::ZERO - lag);
     }
 
     pub fn has_begun(&self) -> bool {
@@ -105,7 +112,8 @@ impl Lane {
 
     /// Video may change its size and parameters. Nothing else may change.
     pub fn check(&mut self, coding: &Arc<Coding>) -> Result<(), Error> {
-        let (first, next) = (&self.coding.get_or_insert_with(|| coding.clone()).format, &coding.format);
+        let own = &self.coding.get_or_insert_with(|| coding.clone()).format;
+        let (first, next) = (self.earlier.as_ref().unwrap_or(own), &coding.format);
         let is_alike = match first.medium {
             Medium::Video => first.codec.get(..3) == next.codec.get(..3),
             _ => first.codec == next.codec && first.sound == next.sound,

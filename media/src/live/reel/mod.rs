@@ -5,7 +5,7 @@ mod splicer;
 
 use std::time::Instant;
 
-use ropewalk_rope::{Medium, RopeTime, TrackId};
+use ropewalk_rope::{Format, Medium, RopeTime, TrackId};
 
 use self::lane::Lane;
 use self::splicer::Splicer;
@@ -21,6 +21,9 @@ pub struct Reel {
     left_out: Vec<String>,
     paused: bool,
     has_sealed: bool,
+    has_lost: bool,
+    /// What another reel has sealed of the same recording.
+    earlier: Vec<(Format, RopeTime)>,
 }
 
 /// The next stretch of one track, which becomes a strand.
@@ -37,6 +40,18 @@ pub struct Portion {
 }
 
 impl Reel {
+    /// One whose portions follow those of tracks that have these formats and lengths.
+    #[doc(hidden)]
+    pub fn after(earlier: Vec<(Format, RopeTime)>) -> Self {
+        Self { earlier, ..Self::default() }
+    }
+
+    /// Whether frames have been dropped because the stream was damaged.
+    #[doc(hidden)]
+    pub fn has_lost(&self) -> bool {
+        self.has_lost
+    }
+
     /// Takes the next bytes of the connection. After an error, call [`Self::end_stream`]: what came
     /// before it can still be sealed.
     pub fn push(&mut self, bytes: &[u8], now: Instant) -> Result<(), Error> {
@@ -48,7 +63,7 @@ impl Reel {
                 outcome = Err(Error::Changed(cause.split(';').next().unwrap_or_default().into()));
             } else if !self.has_sealed {
                 // It never could be recorded, and its first few frames make no rope.
-                *self = Self::default();
+                *self = Self::after(std::mem::take(&mut self.earlier));
             }
         }
         outcome.inspect_err(|_| self.demuxer = Demuxer::default())
@@ -108,6 +123,8 @@ impl Reel {
                     self.announce(labels)?;
                     self.left_out = left_out;
                 }
+                Event::LeftOut(sentence) => self.left_out.push(sentence),
+                Event::Loss => self.has_lost |= !self.paused,
                 Event::Frame(_) if self.paused => {}
                 Event::Frame(frame) => {
                     self.lanes[frame.track].check(&frame.coding)?;
@@ -119,6 +136,14 @@ impl Reel {
     }
 
     fn announce(&mut self, labels: Vec<Label>) -> Result<(), Error> {
+        let before = match self.lanes.is_empty() {
+            true => Vec::from_iter(self.earlier.iter().map(|(format, _)| format.medium.to_string())),
+            false => Vec::from_iter(self.lanes.iter().map(|lane| lane.label.medium.to_string())),
+        };
+        let after: Vec<_> = labels.iter().map(|label| label.medium.to_string()).collect();
+        if !before.is_empty() && before != after {
+            return Err(Error::Changed(format!("its tracks were {before:?}, and are now {after:?}")));
+        }
         if self.lanes.is_empty() {
             if !(1..=TRACKS_MAX).contains(&labels.len()) {
                 return Err(Error::Unsupported(format!(
@@ -131,13 +156,12 @@ impl Reel {
                 let default = self.lanes.iter().all(|lane| lane.label.medium != label.medium);
                 self.lanes.push(Lane::new(TrackId(number), label, default));
             }
+            let end = self.earlier.iter().map(|(_, duration)| *duration).max().unwrap_or_default();
+            for (lane, (format, duration)) in self.lanes.iter_mut().zip(&self.earlier) {
+                lane.follow(format.clone(), end - *duration);
+            }
             self.splicer = Splicer::new(self.lanes.len());
             return Ok(());
-        }
-        let before: Vec<_> = self.lanes.iter().map(|lane| lane.label.medium.to_string()).collect();
-        let after: Vec<_> = labels.iter().map(|label| label.medium.to_string()).collect();
-        if before != after {
-            return Err(Error::Changed(format!("its tracks were {before:?}, and are now {after:?}")));
         }
         self.splicer.cut(&mut self.lanes);
         Ok(())

@@ -9,6 +9,9 @@ use crate::boxes::Writer;
 use crate::live::{Coding, Error, Event, Frame, unplayable};
 
 const HEADER_BYTES: usize = 7;
+/// AAC's sample rates, by their index.
+pub(in crate::live) const RATES_HZ: [u32; 13] =
+    [96_000, 88_200, 64_000, 48_000, 44_100, 32_000, 24_000, 22_050, 16_000, 12_000, 11_025, 8000, 7350];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Family {
@@ -28,7 +31,7 @@ pub(super) struct Parser {
 /// What a frame's header says of the whole stream.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Setup {
-    sample_rate_hz: u16,
+    sample_rate_hz: u32,
     channels: u8,
     /// The AudioSpecificConfig of AAC.
     configuration: Option<u16>,
@@ -76,7 +79,11 @@ impl Parser {
             rest = after;
             let coding = match self.current.take().filter(|(setup, _)| *setup == header.setup) {
                 Some((_, coding)) => coding,
-                None => Arc::new(coding(Medium::Audio, [1, 1], |out| header.setup.write_entry(out))?),
+                None => {
+                    let Setup { sample_rate_hz, channels, configuration } = header.setup;
+                    let configuration = configuration.map(u16::to_be_bytes);
+                    Arc::new(coding_of(sample_rate_hz, channels, configuration.as_ref().map(|it| &it[..]))?)
+                }
             };
             self.current = Some((header.setup, coding.clone()));
             let Some(time) = self.time else { continue };
@@ -99,9 +106,6 @@ impl Parser {
 }
 
 fn adts(bytes: &[u8; HEADER_BYTES]) -> Result<Option<Header>, Error> {
-    /// The entry's own field has 16 bits. The configuration has the last word.
-    const RATES_HZ: [u16; 13] =
-        [0, 0, 64_000, 48_000, 44_100, 32_000, 24_000, 22_050, 16_000, 12_000, 11_025, 8000, 7350];
     let [a, b, c, d, e, f, g] = bytes.map(u16::from);
     let (object, rate_index, channels) = ((c >> 6) + 1, c >> 2 & 15, (c & 1) << 2 | d >> 6);
     let frame_bytes = usize::from((d & 3) << 11 | e << 3 | f >> 5);
@@ -131,7 +135,7 @@ fn mpeg(&[a, b, c, d, ..]: &[u8; HEADER_BYTES]) -> Result<Option<Header>, Error>
         _ => (LATER_KBPS, 576, 2),
     };
     let rate_kbps = rates_kbps.get(usize::from(c >> 4).wrapping_sub(1));
-    let base_hz = [44_100u16, 48_000, 32_000].get(usize::from(c >> 2 & 3));
+    let base_hz = [44_100u32, 48_000, 32_000].get(usize::from(c >> 2 & 3));
     let Some((rate_kbps, base_hz)) = rate_kbps.zip(base_hz).filter(|_| a == 0xff && b >= 0xe0) else {
         return Ok(None);
     };
@@ -141,31 +145,39 @@ fn mpeg(&[a, b, c, d, ..]: &[u8; HEADER_BYTES]) -> Result<Option<Header>, Error>
     let sample_rate_hz = base_hz >> halvings;
     Ok(Some(Header {
         setup: Setup { sample_rate_hz, channels: if d >> 6 == 3 { 1 } else { 2 }, configuration: None },
-        frame_bytes: sample_count * rate_kbps * 125 / usize::from(sample_rate_hz) + usize::from(c >> 1 & 1),
+        frame_bytes: sample_count * rate_kbps * 125 / sample_rate_hz as usize + usize::from(c >> 1 & 1),
         skipped_bytes: 0,
         sample_count: sample_count as i64,
     }))
 }
 
-impl Setup {
-    /// For MP3 it is QuickTime's short form, which reading turns into the usual one.
-    fn write_entry(self, out: &mut Writer) {
-        out.boxed(if self.configuration.is_some() { b"mp4a" } else { b".mp3" }, |out| {
-            out.zeros(16);
-            out.u16(self.channels.into());
-            out.u16(16);
-            out.zeros(4);
-            out.u32(u32::from(self.sample_rate_hz) << 16);
-            let Some(configuration) = self.configuration else { return };
-            // The descriptors of the stream, of its decoder, of that one's setup and of the sync layer.
-            out.full(b"esds", 0, 0, |out| {
-                out.put(&[3, 25, 0, 0, 0]);
-                out.put(&[4, 17, 0x40, 0x15]);
-                out.zeros(11);
-                out.put(&[5, 2]);
-                out.u16(configuration);
-                out.put(&[6, 1, 2]);
-            });
+/// AAC has a `configuration`, of under 100 bytes. MP3 gets QuickTime's short form, which reading turns into the
+/// usual one.
+pub(in crate::live) fn coding_of(
+    sample_rate_hz: u32,
+    channels: u8,
+    configuration: Option<&[u8]>,
+) -> Result<Coding, Error> {
+    let entry = |out: &mut Writer| {
+        out.zeros(16);
+        out.u16(channels.into());
+        out.u16(16);
+        out.zeros(4);
+        // The entry's own field has 16 bits. The configuration has the last word.
+        out.u32(u32::from(u16::try_from(sample_rate_hz).unwrap_or(0)) << 16);
+        let Some(configuration) = configuration else { return };
+        let length = configuration.len() as u8;
+        // The descriptors of the stream, of its decoder, of that one's setup and of the sync layer.
+        out.full(b"esds", 0, 0, |out| {
+            out.put(&[3, 23 + length, 0, 0, 0]);
+            out.put(&[4, 15 + length, 0x40, 0x15]);
+            out.zeros(11);
+            out.put(&[5, length]);
+            out.put(configuration);
+            out.put(&[6, 1, 2]);
         });
-    }
+    };
+    coding(Medium::Audio, [1, 1], |out| {
+        out.boxed(if configuration.is_some() { b"mp4a" } else { b".mp3" }, entry)
+    })
 }

@@ -1,12 +1,14 @@
 //! MPEG transport streams (ISO/IEC 13818-1): packets, and the PES packets that they add up to.
 
-mod audio;
+pub(super) mod audio;
+mod continuity;
 mod parameters;
 mod program;
-mod video;
+pub(super) mod video;
 
 use ropewalk_rope::{Format, Medium, Picture, RopeTime, Timescale};
 
+use self::continuity::{Continuity, Sequence};
 use self::program::{Codec, Member, Tables};
 use super::{Coding, Error, Event, Label, UNIT_BYTES_MAX, not_a_stream};
 use crate::boxes::Writer;
@@ -50,6 +52,7 @@ struct Track {
     /// Whether its last part was filled up with stuffing, as only the very last is.
     padded: bool,
     faults: u32,
+    continuity: Continuity,
 }
 
 enum Parser {
@@ -57,11 +60,11 @@ enum Parser {
     Audio(audio::Parser),
 }
 
-/// The timestamps of a PES packet.
+/// The timestamps of a frame.
 #[derive(Clone, Copy)]
-struct Times {
-    decoded: RopeTime,
-    shown: RopeTime,
+pub(super) struct Times {
+    pub decoded: RopeTime,
+    pub shown: RopeTime,
 }
 
 impl Demuxer {
@@ -82,6 +85,7 @@ impl Demuxer {
             }
             if std::mem::take(&mut self.synced) {
                 self.break_off(events)?;
+                events.push(Event::Loss);
             }
             (self.lost_bytes, rest) = (self.lost_bytes + 1, &rest[1..]);
             if self.lost_bytes > LOST_BYTES_MAX {
@@ -134,10 +138,18 @@ impl Demuxer {
             return Err(Error::Garbage(format!("{} MiB of it hold no frame", self.barren_bytes >> 20)));
         }
         let field_bytes = if has_field { 1 + usize::from(packet[4]) } else { 0 };
-        let parts = packet[4..].split_at_checked(field_bytes).filter(|_| has_payload && !is_corrupt);
-        let Some((field, payload)) = parts else { return Ok(()) };
-
-        let Some(number) = self.tracks.iter().position(|track| track.member.pid == pid) else {
+        let number = self.tracks.iter().position(|track| track.member.pid == pid);
+        let Some((field, payload)) = packet[4..].split_at_checked(field_bytes).filter(|_| !is_corrupt) else {
+            return number.map_or(Ok(()), |it| self.tracks[it].lose(it, &mut self.clock, events));
+        };
+        if let (Some(number), [_, 0x80..=0xff, ..]) = (number, field) {
+            // The sender says that its counter may jump here.
+            self.tracks[number].continuity.restart();
+        }
+        if !has_payload {
+            return Ok(());
+        }
+        let Some(number) = number else {
             return match self.tables.take(pid, starts, payload)? {
                 Some((members, left_out)) => self.announce(members, left_out, events),
                 None => Ok(()),
@@ -147,6 +159,11 @@ impl Demuxer {
             return Err(Error::Unsupported("the stream is scrambled; send it in the clear".into()));
         }
         let (track, count) = (&mut self.tracks[number], events.len());
+        match track.continuity.take(packet[3] & 0xf, payload) {
+            Sequence::Next => {}
+            Sequence::Repeat => return Ok(()),
+            Sequence::Gap => track.lose(number, &mut self.clock, events)?,
+        }
         if starts {
             track.end_packet(number, &mut self.clock, events)?;
         }
@@ -160,7 +177,7 @@ impl Demuxer {
         if stated_bytes(&track.packet).is_some_and(|size_bytes| track.packet.len() >= size_bytes) {
             track.end_packet(number, &mut self.clock, events)?;
         }
-        if events.len() > count {
+        if events[count..].iter().any(|event| matches!(event, Event::Frame(_))) {
             self.barren_bytes = 0;
         }
         Ok(())
@@ -190,7 +207,24 @@ impl Track {
             Codec::Video(family) => Parser::Video(video::Parser::new(family)),
             Codec::Audio(family) => Parser::Audio(audio::Parser::new(family)),
         };
-        Self { member, parser, packet: Vec::new(), padded: false, faults: 0 }
+        Self {
+            member,
+            parser,
+            packet: Vec::new(),
+            padded: false,
+            faults: 0,
+            continuity: Continuity::default(),
+        }
+    }
+
+    /// Packets are missing here. The PES packet that is arriving is kept only if it had shown its end.
+    fn lose(&mut self, number: usize, clock: &mut Option<i64>, events: &mut Vec<Event>) -> Result<(), Error> {
+        if self.padded {
+            self.end_packet(number, clock, events)?;
+        }
+        self.note_loss();
+        events.push(Event::Loss);
+        Ok(())
     }
 
     fn note_loss(&mut self) {
@@ -222,6 +256,7 @@ impl Track {
         }
         if !understood {
             self.note_loss();
+            events.push(Event::Loss);
         }
         Ok(())
     }
@@ -260,7 +295,11 @@ fn nearest(stamp: i64, time: i64) -> i64 {
 }
 
 /// The coding whose sample entry `write` makes, read back as that of any upload is.
-fn coding(medium: Medium, pixel_aspect: [u32; 2], write: impl FnOnce(&mut Writer)) -> Result<Coding, Error> {
+pub(super) fn coding(
+    medium: Medium,
+    pixel_aspect: [u32; 2],
+    write: impl FnOnce(&mut Writer),
+) -> Result<Coding, Error> {
     let mut stsd = Writer::with_capacity(256);
     stsd.u32(0);
     stsd.u32(1);

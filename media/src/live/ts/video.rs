@@ -12,7 +12,7 @@ use crate::live::{Coding, Error, Event, Frame};
 const STEP_DEFAULT: RopeTime = RopeTime(RopeTime::SECOND.0 / 25);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Family {
+pub(in crate::live) enum Family {
     Avc,
     Hevc,
 }
@@ -54,7 +54,7 @@ impl Family {
     }
 }
 
-pub(super) struct Parser {
+pub(in crate::live) struct Parser {
     family: Family,
     coding: Option<Arc<Coding>>,
     /// The parameter sets in that coding's sample entry.
@@ -71,6 +71,10 @@ impl Parser {
         Self { family, coding: None, sets: Vec::new(), overridden: false, awaits_keyframe: false, last: None }
     }
 
+    pub fn has_coding(&self) -> bool {
+        self.coding.is_some()
+    }
+
     pub fn note_loss(&mut self) {
         self.awaits_keyframe = true;
     }
@@ -83,7 +87,18 @@ impl Parser {
         payload: &[u8],
         events: &mut Vec<Event>,
     ) -> Result<bool, Error> {
-        let units: Vec<_> = units(payload).map(|unit| (self.family.classify(unit), unit)).collect();
+        self.take_units(track, times, units(payload), events)
+    }
+
+    /// The same for a frame's NAL units, of which none is empty.
+    pub fn take_units<'a>(
+        &mut self,
+        track: usize,
+        times: Option<Times>,
+        units: impl Iterator<Item = &'a [u8]>,
+        events: &mut Vec<Event>,
+    ) -> Result<bool, Error> {
+        let units: Vec<_> = units.map(|unit| (self.family.classify(unit), unit)).collect();
         // Every unit's first bit is zero.
         if units.is_empty() || units.iter().any(|(_, unit)| unit[0] & 0x80 != 0) {
             return Ok(false);
@@ -108,7 +123,7 @@ impl Parser {
         };
         let Some(Times { decoded, shown }) = self.advance(times) else { return Ok(true) };
 
-        let mut bytes = Vec::with_capacity(payload.len() + units.len());
+        let mut bytes = Vec::with_capacity(units.iter().map(|(_, unit)| 4 + unit.len()).sum());
         for (kind, unit) in units {
             if kind != Unit::Delimiter && (self.overridden || !kind.is_set()) {
                 bytes.extend((unit.len() as u32).to_be_bytes());

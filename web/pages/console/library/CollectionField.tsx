@@ -11,6 +11,7 @@ export function CollectionField(props: {
   kind: Collection["kind"];
   hint?: string;
   required?: boolean;
+  defaultValue?: string;
 }) {
   const { kind, ...input } = props;
   const [typed, setTyped] = useState("");

@@ -17,6 +17,7 @@ export const KINDS: Record<Schemas["EventKind"], string> = {
   "job.failed": "Job failed",
   "recording.started": "Recording started",
   "recording.ended": "Recording ended",
+  "push.refused": "Push refused",
   "disk.trouble": "Disk in trouble",
   "disk.recovered": "Disk recovered",
   "member.trouble": "Member in trouble",

@@ -124,6 +124,7 @@ fn sentences(command: &Command) -> Vec<String> {
         }
         Command::Access(command) => command.sentences(),
         Command::Events(command) => command.sentences(),
+        Command::Channels(command) => command.sentences(),
         Command::Library(command) => match &**command {
             library::Command::SetSettings { patch, min_replicas, own } => {
                 let mut set = serde_json::json!(own);

@@ -131,7 +131,7 @@ impl Change<'_> {
     }
 
     /// Writes a title with its files, if it fits in its collection. The interests follow the originals.
-    pub(super) fn store_title(&mut self, head: &Head, files: &Files) -> Result<Outcome> {
+    pub(in crate::catalog::state) fn store_title(&mut self, head: &Head, files: &Files) -> Result<Outcome> {
         accepted!(self.folder(head.collection));
         if !self.is_name_free(head, files)? {
             return reject(Misfit::FileNameTaken);
