@@ -32,7 +32,7 @@ fn every_setting_means_the_same_as_a_flag_a_variable_and_a_key_and_they_rank_in_
     let samples = [
         "/a", "/b", "7", "9", "0.25", "0.75", "8KiB", "9KiB", "3GiB", "5GiB", "7m", "9m", "3Gbit/s",
         "5Gbit/s", "a:1", "b:2", "http://a", "http://b", "10.0.0.1", "10.0.0.2", "true", "false", "hdd",
-        "ssd", "10%", "20%",
+        "ssd", "10%", "20%", "rtmp://a", "rtmp://b",
     ];
     let (program, default) = (Arguments::command(), outcome(&[], &[], b"").unwrap());
     for setting in settings_of(&program, "serve").into_iter().filter(|setting| flag_of(setting) != "config") {
