@@ -93,23 +93,21 @@ function Row({ channel, change, setUp }: { channel: Channel; change: () => void;
           </p>
         ))}
       </div>
-      <div className="row">
-        <button className="quiet" aria-label={`Encoder of ${name}`} onClick={setUp}>
-          Encoder
-        </button>
-        <button className="quiet" aria-label={`Settings of ${name}`} onClick={change}>
-          Settings
-        </button>
-        <Confirm
-          quiet
-          button="Remove"
-          label={`Remove ${name}`}
-          question={`Remove “${name}”?`}
-          consequence="Its key and its page stop working. Its titles stay."
-          verb="Remove for good"
-          action={() => answer(api.DELETE("/api/v1/channels/{id}", byId(id))).then(() => refresh("channels"))}
-        />
-      </div>
+      <button className="quiet" aria-label={`Encoder of ${name}`} onClick={setUp}>
+        Encoder
+      </button>
+      <button className="quiet" aria-label={`Settings of ${name}`} onClick={change}>
+        Settings
+      </button>
+      <Confirm
+        quiet
+        button="Remove"
+        label={`Remove ${name}`}
+        question={`Remove “${name}”?`}
+        consequence="Its key and its page stop working. Its titles stay."
+        verb="Remove for good"
+        action={() => answer(api.DELETE("/api/v1/channels/{id}", byId(id))).then(() => refresh("channels"))}
+      />
     </li>
   );
 }
