@@ -8,7 +8,7 @@ use reqwest::blocking::Response;
 use ropewalk_api::{Rope, Session, SessionState};
 use serde_json::json;
 
-use crate::common::{Server, cluster, json, media, until};
+use crate::common::{Server, cluster, json, media, problem, until};
 use crate::{command, fetch, metric, refreshed, reservations};
 
 /// A server with half as much memory as its one rope takes, none of which it has read, and the rope's MP4.
@@ -18,14 +18,6 @@ fn cramped() -> (Server, Rope, Vec<u8>) {
     let whole = fs::read(server.download(&rope)).unwrap();
     server.restart();
     (server, rope, whole)
-}
-
-/// A disk's room follows its measured speed, which a busy machine can change in mid-test. `trial` says whether it stayed.
-#[track_caller]
-fn on_a_steady_disk(trial: impl Fn(&Server, &Rope, &[u8]) -> bool) {
-    let held =
-        std::iter::repeat_with(cramped).take(4).any(|(server, rope, whole)| trial(&server, &rope, &whole));
-    assert!(held, "the disk's room changed in every trial");
 }
 
 fn read_bytes(server: &Server) -> usize {
@@ -82,42 +74,32 @@ fn a_class_that_opens_a_cold_title_together_is_all_admitted_and_fed_by_one_strea
 
 #[test]
 fn a_viewer_who_seeks_out_of_a_share_group_on_a_full_disk_waits_and_gets_the_next_reservation() {
-    on_a_steady_disk(|server, rope, whole| {
-        let [first, second] = [(); 2].map(|()| try_held(server, json!({"rope": rope.id})).unwrap());
-        let others = fill(server, rope);
+    let (server, rope, whole) = cramped();
+    let [first, second] = [(); 2].map(|()| try_held(&server, json!({"rope": rope.id})).unwrap());
+    let others = fill(&server, &rope);
 
-        let offset = whole.len() / 2;
-        let mut response = from(server, &second, offset);
-        until("it has left its group", || cluster::metric(server, "ropewalk_convoy_fall_outs_total") == 1.0);
-        assert_eq!(refreshed(server, &first).state, SessionState::Paused);
-        if refreshed(server, &second).state != SessionState::Released {
-            return false;
-        }
+    let offset = whole.len() / 2;
+    let mut response = from(&server, &second, offset);
+    until("it has left its group", || cluster::metric(&server, "ropewalk_convoy_fall_outs_total") == 1.0);
+    assert_eq!(refreshed(&server, &first).state, SessionState::Paused);
+    assert_eq!(refreshed(&server, &second).state, SessionState::Released);
 
-        // While it waits, a newcomer who needs no disk time is still welcome.
-        assert!(try_held(server, json!({"rope": rope.id})).is_some());
-        end(server, &others[0]);
-        let newcomer = server.try_open_session(&json!({"rope": rope.id, "end_s": 59}));
-        let state = refreshed(server, &second).state;
-        assert!(newcomer.status() == 503 || state == SessionState::Paused, "a newcomer went first");
-        let is_as_planned = newcomer.status() == 503 && state == SessionState::Paused;
-        if is_as_planned {
-            expect(&mut response, &whole[offset..]);
-        }
-        is_as_planned
-    });
+    // While it waits, a newcomer who needs no disk time is still welcome.
+    assert!(try_held(&server, json!({"rope": rope.id})).is_some());
+    end(&server, &others[0]);
+    problem(server.try_open_session(&json!({"rope": rope.id, "end_s": 59})), 503);
+    assert_eq!(refreshed(&server, &second).state, SessionState::Paused);
+    expect(&mut response, &whole[offset..]);
 }
 
 #[test]
 fn blocks_that_merely_happen_to_be_in_memory_admit_nobody() {
-    on_a_steady_disk(|server, rope, _| {
-        let cold = fill(server, rope);
-        cold.iter().for_each(|session| end(server, session));
-        let before = read_bytes(server);
-        let is_same = fill(server, rope).len() == cold.len();
-        assert!(!is_same || read_bytes(server) - before < before / 2, "the openings were to be in memory");
-        is_same
-    });
+    let (server, rope, _) = cramped();
+    let cold = fill(&server, &rope);
+    cold.iter().for_each(|session| end(&server, session));
+    let before = read_bytes(&server);
+    assert_eq!(fill(&server, &rope).len(), cold.len());
+    assert!(read_bytes(&server) - before < before / 2, "the openings were to be in memory");
 }
 
 #[test]

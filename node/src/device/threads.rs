@@ -221,6 +221,11 @@ impl Device {
         time > OVERDUE_AFTER_MIN && time.as_secs_f64() > 4.0 * model.worst_s(model.operation_bytes_max())
     }
 
+    /// How many viewers have fallen out of their groups, on any device.
+    pub fn fall_outs(&self) -> u64 {
+        self.metrics.fall_outs.get()
+    }
+
     /// Wakes the readers who should ask again, and returns whether the disk may have something new to do.
     fn note_activity(&self, sharing: &mut Sharing<OpenTracks>) -> bool {
         while let Some(reader) = sharing.poll_wake() {

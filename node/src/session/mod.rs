@@ -25,6 +25,7 @@ mod watching;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 
 use ropewalk_api::internal::{Playable, Playing};
@@ -69,6 +70,8 @@ pub(crate) struct Sessions {
     key: Vec<u8>,
     metrics: SessionMetrics,
     table: Table,
+    /// The count of fall-outs when the viewers without a reservation were last looked for.
+    fall_outs_seen: AtomicU64,
     callers: Callers,
     quotas: QuotaCounts,
     last_places: LastPlaces,
@@ -99,6 +102,7 @@ impl Sessions {
             key,
             metrics: SessionMetrics::new(registry)?,
             table: Table::default(),
+            fall_outs_seen: AtomicU64::new(0),
             callers: Callers::default(),
             quotas: QuotaCounts::default(),
             last_places,

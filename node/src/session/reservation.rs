@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -160,6 +161,17 @@ impl Sessions {
     /// Readmits the viewers who play without a reservation, on `device` or on all.
     pub(super) fn readmit_waiting(&self, device: Option<&Arc<Device>>) -> Result<(), Resource> {
         let (now, mut full) = (Instant::now(), Vec::<(Arc<Device>, Resource)>::new());
+        // One who has just fallen out of a group comes before a newcomer too, although no sweep has seen it.
+        if device
+            .map(|it| it.fall_outs())
+            .is_some_and(|count| self.fall_outs_seen.fetch_max(count, Relaxed) < count)
+        {
+            for session in self.table.live_where(|it| !it.ticket.is_cdn()) {
+                if session.state.lock().wants_reservation(now) {
+                    self.table.note_waiting(&session, now);
+                }
+            }
+        }
         let is_open = |full: &[(Arc<Device>, Resource)], own: &Arc<Device>| {
             device.is_none_or(|device| Arc::ptr_eq(device, own))
                 && !full.iter().any(|it| Arc::ptr_eq(&it.0, own))
