@@ -57,7 +57,8 @@ pub fn admit(
         Ok(plan) => return Ok((booking, plan)),
         Err(shortage) => shortage,
     };
-    if booking.demand.class == Class::Guaranteed || max_wait_s <= 0.0 {
+    // No disk of a stripe could read in advance for the others.
+    if booking.demand.class == Class::Guaranteed || max_wait_s <= 0.0 || booking.demand.is_striped() {
         return Err(shortage);
     }
     // Wang's eq. 4.9 gives the advance from the rate that is left over. Holding the advance

@@ -19,6 +19,8 @@ pub struct Curve {
     /// How much of its length the lane has nothing to play.
     idle_s: f64,
     speed: f64,
+    /// Present if it is striped: how long a block or a segment of its track usually plays.
+    step_s: Option<f64>,
 }
 
 impl Curve {
@@ -36,7 +38,45 @@ impl Curve {
             seams += u32::from(ahead.next_if_eq(&block).is_some());
             Point { time_s, offset, seams }
         };
-        Self { points: points.into_iter().enumerate().map(point).collect(), idle_s, speed: 1.0 }
+        Self { points: points.into_iter().enumerate().map(point).collect(), idle_s, speed: 1.0, step_s: None }
+    }
+
+    /// The units of a striped track that lie on one disk. `seams` are the first blocks of all but the first.
+    /// The whole track plays at `bytes_per_s`, and `step_s` of it falls due at a time.
+    #[doc(hidden)]
+    pub fn striped(
+        points: Vec<(f64, u64)>,
+        seams: impl IntoIterator<Item = usize>,
+        (bytes_per_s, step_s): (f64, f64),
+    ) -> Self {
+        let all = Self::pieced(points, seams, 0.0);
+        let playing_s = all.bytes(0..all.count()) as f64 / bytes_per_s.max(1.0);
+        Self { idle_s: all.end_s() - all.points[0].time_s - playing_s, step_s: Some(step_s), ..all }
+    }
+
+    /// If it is striped, the playing time that falls due at one moment.
+    #[doc(hidden)]
+    pub fn striped_step_s(&self) -> Option<f64> {
+        self.step_s.map(|step_s| step_s / self.speed)
+    }
+
+    /// If it is striped, how long its units play on average.
+    #[doc(hidden)]
+    pub fn unit_s(&self) -> Option<f64> {
+        self.step_s.map(|_| self.playing_s() / f64::from(self.seams(0..self.count()) + 1))
+    }
+
+    /// The first seam after `block`, or the end.
+    #[doc(hidden)]
+    pub fn unit_end(&self, block: usize) -> usize {
+        let seams = self.points[block].seams;
+        self.points[..self.count()].partition_point(|point| point.seams <= seams)
+    }
+
+    /// Whether the reader of a striped track, who is at `reader_s`, has begun whatever comes after `block`.
+    #[doc(hidden)]
+    pub fn is_left_behind(&self, block: usize, reader_s: f64) -> bool {
+        self.striped_step_s().is_some_and(|step_s| self.due_s(block) + 1.5 * step_s < reader_s)
     }
 
     /// Blocks of a second with these sizes.

@@ -2,7 +2,8 @@
 
 use ropewalk_rope::RateProfile;
 
-use crate::{Seams, Writes};
+use crate::units::{OPERATIONS_PER_READ_MAX, Units};
+use crate::{DiskModel, Seams, Writes, predictive};
 
 /// How far the data in hand must stay ahead of a session's logical clock: Y in Anderson, Osawa and
 /// Govindan 1992. It covers the delay between the disk and the socket.
@@ -105,6 +106,12 @@ impl Demand {
         self.flows().map(|flow| flow.mean_bytes_per_s()).sum()
     }
 
+    /// Whether it is for this disk's part in striped tracks.
+    #[doc(hidden)]
+    pub fn is_striped(&self) -> bool {
+        self.seams.iter().any(|seams| seams.units().is_some())
+    }
+
     /// The size of all that it plays.
     pub fn total_bytes(&self) -> u64 {
         self.lanes.iter().map(|lane| lane.total_bytes).sum()
@@ -127,7 +134,46 @@ impl Flow<'_> {
 
     /// The mean rate.
     pub fn mean_bytes_per_s(&self) -> f64 {
-        self.rate.mean_bytes_per_s as f64 * self.speed
+        self.rate.mean_bytes_per_s as f64 * self.speed * self.share()
+    }
+
+    /// Present if its track is striped.
+    pub(crate) fn units(&self) -> Option<Units> {
+        self.seams.units()
+    }
+
+    /// The share of its track that this disk reads.
+    #[doc(hidden)]
+    pub fn share(&self) -> f64 {
+        self.units().map_or(1.0, |units| units.share)
+    }
+
+    /// The rate while its viewer reads from this disk.
+    pub(crate) fn playing_bytes_per_s(&self) -> f64 {
+        (self.rate.mean_bytes_per_s as f64 * self.speed).max(1.0)
+    }
+
+    /// How many rounds one of its reads lasts.
+    #[doc(hidden)]
+    pub fn stretch(&self) -> f64 {
+        predictive::stretch(self.playing_bytes_per_s())
+    }
+
+    /// How often it is read, in rounds of `round_s`.
+    pub(crate) fn reads_per_s(&self, model: &DiskModel, round_s: f64) -> f64 {
+        let operation_bytes = model.operation_bytes_max();
+        let read_bytes = self.units().map_or(operation_bytes as f64, |units| {
+            units.unit_bytes.clamp(1.0, (OPERATIONS_PER_READ_MAX * operation_bytes).max(1) as f64)
+        });
+        (self.share() / (round_s * self.stretch())).max(self.mean_bytes_per_s() / read_bytes)
+    }
+
+    /// About the most that it takes to hold any `span_s` seconds of it.
+    #[doc(hidden)]
+    pub fn held_bytes(&self, span_s: f64) -> u64 {
+        let peak_bytes = self.peak_bytes(span_s);
+        let of_units = |units: Units| (units.share * peak_bytes as f64 + units.unit_bytes) as u64;
+        self.units().map_or(peak_bytes, of_units).min(peak_bytes)
     }
 
     /// An upper bound on the bytes that fall due within any `span_s` seconds.
@@ -137,12 +183,13 @@ impl Flow<'_> {
 
     /// The standard deviation of the rate averaged over `span_s` seconds.
     pub fn deviation_bytes_per_s(&self, span_s: f64) -> f64 {
-        self.rate.deviation_bytes_per_s(span_s * self.speed) * self.speed
+        self.rate.deviation_bytes_per_s(span_s * self.speed) * self.speed * self.share()
     }
 
     /// The rate of seams that the predictive class books.
     pub fn seams_per_s(&self) -> f64 {
-        self.seams.busy_per_s() * self.speed
+        // Those between units are counted with the reads.
+        if self.units().is_some() { 0.0 } else { self.seams.busy_per_s() * self.speed }
     }
 
     /// An upper bound on the seams within any `span_s` seconds.

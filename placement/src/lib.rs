@@ -27,6 +27,8 @@ pub mod replicas;
 pub mod reserve;
 pub mod seams;
 pub mod sharing;
+#[doc(hidden)]
+pub mod units;
 mod window;
 mod writes;
 

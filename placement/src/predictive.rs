@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use crate::admission::Conditions;
+use crate::units::phase_margin;
 use crate::{Booking, CUSHION_S, Class, Flow, Writes, guaranteed};
 
 /// The share of a disk's time that may be promised. The rest starts newcomers and absorbs error.
@@ -122,22 +123,31 @@ impl<'a> Load<'a> {
     /// The estimated service time of a round over its length: the left of eq. 3 over the right.
     pub fn utilisation(&self, round_s: f64) -> f64 {
         let model = &self.conditions.expected;
-        let (mut reads_per_s, mut bytes_per_s, mut seams_per_s, mut lanes) = (0.0, 0.0, 0.0, 0);
+        let (mut reads_per_s, mut bytes_per_s, mut seams_per_s, mut lanes) = (0.0, 0.0, 0.0, 0.0);
         for (booking, lane) in self.lanes() {
-            let mean = lane.mean_bytes_per_s();
-            let per_s = (1.0 / (round_s * stretch(mean))).max(mean / model.operation_bytes_max() as f64);
-            reads_per_s += booking.share() * per_s;
-            bytes_per_s += booking.share() * mean;
+            reads_per_s += booking.share() * lane.reads_per_s(model, round_s);
+            bytes_per_s += booking.share() * lane.mean_bytes_per_s();
             seams_per_s += booking.share() * lane.seams_per_s();
-            lanes += 1;
+            lanes += lane.share();
         }
         // Only a small part of the lanes is due at any moment.
-        let positioning_s = model.ordered_positioning_s((lanes / 8).min(BATCH_READS_BOOKED));
+        let positioning_s = model.ordered_positioning_s((lanes as usize / 8).min(BATCH_READS_BOOKED));
         reads_per_s * positioning_s
             + seams_per_s * model.ordered_positioning_s(1)
             + self.writing_share()
             + (bytes_per_s + self.surge_bytes_per_s(round_s)) / model.transfer_bytes_per_s
+            + phase_margin(model, self.lanes().map(|it| it.1), (round_s, self.credit_s()), self.tolerance())
             + self.conditions.seeking_share
+    }
+
+    /// The strictest of those that read.
+    fn tolerance(&self) -> f64 {
+        self.lanes().map(|(booking, _)| booking.demand.tolerance).fold(0.0, f64::max)
+    }
+
+    /// Workahead that players hold needs no memory here; half of what they were seen to take counts.
+    fn credit_s(&self) -> f64 {
+        self.conditions.lead_s.min(LEAD_S_MAX) / 2.0
     }
 
     /// The share of the disk's time that is booked for recorders.
@@ -152,27 +162,25 @@ impl<'a> Load<'a> {
     /// independently, so here their variances add, and the multiple follows from the tolerance.
     fn surge_bytes_per_s(&self, round_s: f64) -> f64 {
         let mut titles = BTreeMap::<u64, f64>::new();
-        let (mut to_peaks, mut tolerance) = (0.0, 0.0f64);
+        let mut to_peaks = 0.0;
         for (booking, lane) in self.lanes() {
             *titles.entry(booking.demand.title).or_default() += lane.deviation_bytes_per_s(round_s);
             to_peaks += (lane.peak_bytes(round_s) as f64 / round_s - lane.mean_bytes_per_s()).max(0.0);
-            tolerance = tolerance.max(booking.demand.tolerance);
         }
         let variance: f64 = titles.values().map(|deviation| deviation * deviation).sum();
-        (deviations_for(tolerance) * variance.sqrt()).min(to_peaks)
+        (deviations_for(self.tolerance()) * variance.sqrt()).min(to_peaks)
     }
 
     /// The memory in use on average. Reads are staggered, so a lane holds half of one.
     fn memory_bytes(&self, round_s: f64, stock_s: f64) -> f64 {
-        // Workahead that players hold needs no memory here; half of what they were seen to take counts.
-        let credit_s = self.conditions.lead_s.min(LEAD_S_MAX) / 2.0;
+        let credit_s = self.credit_s();
         let (mut total, mut largest_half) = (0.0, 0.0f64);
         for (booking, lane) in self.lanes() {
             let mean = lane.mean_bytes_per_s();
-            let half_s = round_s * stretch(mean) / 2.0;
+            let half_s = round_s * lane.stretch() / 2.0;
             let held_s = stock_s + half_s - credit_s.min(half_s / 2.0);
             let mut bytes =
-                (mean * held_s).max(lane.peak_bytes(STOCK_S_MIN) as f64).min(lane.total_bytes() as f64);
+                (mean * held_s).max(lane.peak_bytes(STOCK_S_MIN) as f64 * lane.share()).min(lane.total_bytes() as f64);
             if booking.demand.class == Class::Guaranteed {
                 let reserve =
                     guaranteed::reserve_bytes(&self.conditions.worst, lane, self.guaranteed_round_s);

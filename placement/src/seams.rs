@@ -4,6 +4,7 @@ use ropewalk_rope::Track;
 
 use crate::DiskModel;
 use crate::predictive::stretch;
+use crate::units::Units;
 
 /// A rope that is dearer than this should have its short pieces gathered.
 pub const DEARNESS_MAX: f64 = 1.25;
@@ -21,11 +22,13 @@ pub struct Seams {
     pub per_s: f64,
     /// The most in any window of each length.
     peaks: [u32; WINDOWS],
+    /// Present if they lie between the units of a striped track.
+    units: Option<Units>,
 }
 
 impl Seams {
     /// Those of a plain title.
-    pub const NONE: Self = Self { per_s: 0.0, peaks: [0; WINDOWS] };
+    pub const NONE: Self = Self { per_s: 0.0, peaks: [0; WINDOWS], units: None };
 
     /// Seams at `times_s`, in order, of a lane that plays for `duration_s`.
     pub fn at(times_s: impl IntoIterator<Item = f64>, duration_s: f64) -> Self {
@@ -37,7 +40,17 @@ impl Seams {
             };
             (0..times_s.len()).map(within).max().unwrap_or(0)
         };
-        Self { per_s: times_s.len() as f64 / duration_s.max(1.0), peaks: std::array::from_fn(peak) }
+        Self { per_s: times_s.len() as f64 / duration_s.max(1.0), peaks: std::array::from_fn(peak), units: None }
+    }
+
+    /// The same, as the seams between `units`.
+    #[doc(hidden)]
+    pub fn between(self, units: Units) -> Self {
+        Self { units: Some(units), ..self }
+    }
+
+    pub(crate) fn units(&self) -> Option<Units> {
+        self.units
     }
 
     /// One at the start of every interval but the first. Gaps take no time, as they cost none.

@@ -1,8 +1,8 @@
 //! When memory may take the place of disk time, for viewers who share blocks.
 
 use crate::admission::Conditions;
-use crate::predictive::{Load, STOCK_S_MIN, stretch};
-use crate::{Booking, Class, Demand, DiskModel, guaranteed};
+use crate::predictive::{Load, STOCK_S_MIN};
+use crate::{Booking, Class, Demand, DiskModel, Flow, guaranteed};
 
 /// The share of a disk's time that its streams may need once pins have shortened their rounds.
 ///
@@ -31,10 +31,11 @@ pub fn can_spare(conditions: &Conditions, booked: &[&Booking], bytes: u64) -> bo
 
 /// About the share of a disk's time that a stream for `demand` takes.
 pub fn stream_share(model: &DiskModel, demand: &Demand) -> f64 {
-    let share = |rate: f64| {
-        rate / model.transfer_bytes_per_s + model.ordered_positioning_s(1) / (ROUND_S * stretch(rate))
+    let share = |lane: Flow| {
+        lane.mean_bytes_per_s() / model.transfer_bytes_per_s
+            + lane.share() * model.ordered_positioning_s(1) / (ROUND_S * lane.stretch())
     };
-    demand.flows().map(|lane| share(lane.mean_bytes_per_s())).sum()
+    demand.flows().map(share).sum()
 }
 
 /// The gap at which a follower costs as large a share of the memory as a stream of its own would

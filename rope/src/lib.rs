@@ -12,6 +12,8 @@ mod id;
 pub mod language;
 mod rate;
 pub mod strand;
+#[doc(hidden)]
+pub mod stripe;
 mod time;
 mod timeline;
 

@@ -1,7 +1,7 @@
 //! What a set of streams takes of the disk, in a form to which one more is quickly added.
 
 use ropewalk_placement::admission::Conditions;
-use ropewalk_placement::predictive::{Load, ROUND_S_MIN, stretch};
+use ropewalk_placement::predictive::{Load, ROUND_S_MIN};
 use ropewalk_placement::{Booking, DiskModel};
 
 /// The reads that are taken to be put in order together.
@@ -30,7 +30,7 @@ impl Effort {
         let (long, short) = (load.utilisation(round_s), load.utilisation(round_s / 2.0));
         let seeks_s = (short - long).max(0.0) * round_s;
         let lanes = bookings.iter().flat_map(|booking| booking.demand.flows());
-        let reads: f64 = lanes.map(|lane| 1.0 / stretch(lane.mean_bytes_per_s())).sum();
+        let reads: f64 = lanes.map(|lane| lane.share() / lane.stretch()).sum();
         Self {
             transfer_share: long - seeks_s / round_s,
             unbooked_share: bookings
@@ -48,7 +48,7 @@ impl Effort {
             let mean = lane.mean_bytes_per_s();
             self.transfer_share += booking.share()
                 * (mean / model.transfer_bytes_per_s + lane.seams_per_s() * model.ordered_positioning_s(1));
-            self.seeks_s += self.positioning_s / stretch(mean);
+            self.seeks_s += self.positioning_s * lane.share() / lane.stretch();
         }
         self
     }

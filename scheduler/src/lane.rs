@@ -88,11 +88,14 @@ impl Lane {
 
     /// The end of the longest read that one operation should be.
     pub fn longest_end(&self, model: &DiskModel) -> usize {
-        self.end_like(model, model.operation_bytes_max())
+        self.whole_unit_end(model, self.put).unwrap_or_else(|| self.end_like(model, model.operation_bytes_max()))
     }
 
     /// The playing time of the blocks that fall due together, from `block` on.
     pub fn step_s(&self, block: usize) -> f64 {
+        if let Some(step_s) = self.curve.striped_step_s() {
+            return step_s;
+        }
         let due_s = self.curve.due_s(block);
         self.curve.due_s(self.curve.blocks_before(due_s + f64::EPSILON.sqrt())) - due_s
     }

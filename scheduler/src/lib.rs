@@ -23,6 +23,7 @@ mod spare;
 mod stand_by;
 mod startup;
 mod stream;
+mod striped;
 mod survey;
 mod waiting;
 mod waste;
@@ -264,6 +265,7 @@ impl Scheduler {
             let lane = |(curve, extents): (Curve, _)| Lane::new(curve.at_speed(stream.speed), extents);
             stream.lanes = lanes.into_iter().map(lane).collect();
             stream.phase = Phase::Suspended;
+            stream.reader_s = stream.lanes.iter().any(Lane::is_striped).then_some(0.0);
             if stream.booking.is_some() {
                 self.planning.invalidate();
             }

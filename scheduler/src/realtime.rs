@@ -133,7 +133,8 @@ impl Scheduler {
             policy if survey.slack_s > 2.0 * kept_s => policy.span_s(survey, need, kept_s).max(filling_s),
             _ => filling_s,
         }
-        .max(whole_s);
+        .max(whole_s)
+        .max(lane.unit_rest_s().unwrap_or(0.0));
         let longest = lane.longest_end(&self.planning.conditions.expected);
         let end =
             lane.curve.blocks_before(lane.curve.due_s(lane.put) + span_s).min(need.due_end?).min(longest);

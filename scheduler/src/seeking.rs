@@ -14,6 +14,11 @@ impl Scheduler {
     /// A running reader who merely goes on is not disturbed. Any other waits for
     /// [`Event::Released`]. Afterwards, drop what lies outside [`Self::held`].
     pub fn seek(&mut self, now: Duration, id: StreamId, gets: &[usize]) {
+        self.seek_at(now, id, gets, 0.0);
+    }
+
+    /// The same for any stream. The reader of a striped one is at `at_s`, at normal speed.
+    pub(super) fn seek_at(&mut self, now: Duration, id: StreamId, gets: &[usize], at_s: f64) {
         let now_s = now.as_secs_f64();
         self.note_present(id);
         // Lanes that were just loaded learn from the plan whether they are guaranteed.
@@ -22,7 +27,7 @@ impl Scheduler {
         }
         let Some(stream) = self.streams.get_mut(&id) else { return };
         stream.advance(now_s);
-        let goes_on = stream.lanes.iter().zip(gets).all(|(lane, &get)| lane.continues_at(get));
+        let goes_on = stream.place_reader(at_s) && stream.lanes.iter().zip(gets).all(|(lane, &get)| lane.continues_at(get));
         if !goes_on && stream.booking.is_some() && stream.has_run && stream.returning_lead_s.is_none() {
             self.planning.waste.add(now_s, self.unplayed_s(&self.streams[&id]));
         }
@@ -66,7 +71,8 @@ impl Scheduler {
         let Some(lead_s) = stream.returning_lead_s.take() else { return };
         // A guarantee holds only from a safe state, and whoever asks for the start is not in mid-play.
         let is_guaranteed = stream.booking.as_ref().is_some_and(|it| it.demand.class == Class::Guaranteed);
-        if is_guaranteed || stream.lanes.iter().all(|lane| lane.get == 0) {
+        let is_at_start = stream.reader_s.map_or(stream.lanes.iter().all(|lane| lane.get == 0), |it| it <= 0.0);
+        if is_guaranteed || is_at_start {
             return;
         }
         stream.assumed_s = lead_s.min(stream.get_s());

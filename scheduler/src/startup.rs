@@ -41,7 +41,11 @@ impl Scheduler {
                     self.planning.guaranteed_round_s = self.planning.guaranteed_target_s;
                     self.replan(now_s);
                 }
-            } else if stream.booking.is_none() || !stream.has_more() || self.is_overdue(now_s, stream) {
+            } else if stream.booking.is_none()
+                || !stream.has_more()
+                || stream.is_elsewhere()
+                || self.is_overdue(now_s, stream)
+            {
                 self.run(now_s, id);
             } else {
                 queued.push(id);
@@ -189,7 +193,7 @@ impl Scheduler {
     pub(super) fn holds_read_ahead(&self, stream: &Stream) -> bool {
         // Without a reservation nothing is promised, and there is nothing to wait for but perhaps one.
         if stream.booking.is_none() {
-            return !stream.awaits_booking;
+            return !stream.awaits_booking || stream.is_elsewhere();
         }
         let until_s = stream.get_s() + self.read_ahead_s(stream);
         stream.lanes.iter().all(|lane| !lane.has_more() || lane.curve.due_s(lane.put) >= until_s)

@@ -92,6 +92,8 @@ pub(super) struct Stream {
     pub sought: bool,
     pub seek_credit: f64,
     pub clock_s: f64,
+    /// Present if it is striped: when the next block is due that its reader takes from any disk.
+    pub reader_s: Option<f64>,
     /// Where it last started.
     pub start_s: f64,
     pub read_ahead_s: f64,
@@ -129,6 +131,7 @@ impl Stream {
             sought: false,
             seek_credit: SEEK_CREDIT_MAX,
             clock_s: 0.0,
+            reader_s: None,
             start_s: 0.0,
             read_ahead_s: 0.0,
             lead_s_max: 0.0,
@@ -187,12 +190,13 @@ impl Stream {
     pub fn set_speed(&mut self, speed: f64) {
         let ratio = std::mem::replace(&mut self.speed, speed) / speed;
         (self.clock_s, self.start_s) = (self.clock_s * ratio, self.start_s * ratio);
+        self.reader_s = self.reader_s.map(|reader_s| reader_s * ratio);
         self.lanes.iter_mut().for_each(|lane| lane.set_curve(lane.curve.at_speed(speed)));
     }
 
     /// The time before which the reader has begun every block.
     pub fn get_s(&self) -> f64 {
-        self.earliest_s(|lane| lane.get)
+        self.reader_s.map_or_else(|| self.earliest_s(|lane| lane.get), |reader_s| reader_s.min(self.end_s()))
     }
 
     /// The time before which every block is in memory or taken.
@@ -257,8 +261,14 @@ impl Stream {
     pub fn take(&mut self, now_s: f64, lane: usize, block: usize) {
         self.ask(now_s, lane);
         if let Some(lane) = self.lanes.get_mut(lane).filter(|lane| lane.held().contains(&block)) {
-            (lane.first, lane.get, self.has_taken, self.is_asking) = (block, block + 1, true, false);
+            (lane.first, lane.get) = (block, block + 1);
+            self.note_taken();
         }
+    }
+
+    /// Its reader has got what it asked for.
+    pub fn note_taken(&mut self) {
+        (self.has_taken, self.is_asking) = (true, false);
         self.lead_s_max = self.lead_s_max.max(self.get_s() - self.clock_s);
     }
 
@@ -305,7 +315,7 @@ impl Stream {
     /// for reads while its workahead is below this.
     pub fn paid_level_s(&self, lane: &Lane, planning: &Planning) -> f64 {
         let (plan, trial_s) = (&planning.plan, self.trial_s(planning.round_s));
-        let watching_s = (plan.stock_s + plan.run_s * lane.stretch).min(trial_s * lane.stretch);
+        let watching_s = (plan.stock_s + lane.filled_s(plan.run_s)).min(trial_s * lane.stretch);
         (watching_s + self.advance_left_s()).max(lane.guarantee.map_or(0.0, |it| it.buffer_s))
     }
 
@@ -332,6 +342,7 @@ impl Stream {
         let soon =
             self.workahead_s(lane, lane.put) < planning.plan.round_s + background_limits_s(&planning.plan).1;
         let run_s = (planning.plan.run_s * lane.stretch).min(longest_s) / if soon { 3.0 } else { 1.0 };
+        let run_s = lane.unit_rest_s().filter(|&rest_s| rest_s <= planning.plan.run_s * lane.stretch).unwrap_or(run_s);
         let end = lane.curve.blocks_before(get_s + level_s);
         (end > lane.put && lane.curve.due_s(lane.put) - get_s <= (level_s - run_s).max(STOCK_S_MIN))
             .then_some(end)

@@ -4,6 +4,7 @@
 //! urgent first. That leaves the lanes as evenly staggered as whole rounds would, from which the disk can
 //! go on for ever, and it asks far less of lanes that fall due together.
 
+use ropewalk_placement::units::OPERATIONS_PER_READ_MAX;
 use ropewalk_placement::{CUSHION_S, DiskModel};
 
 use super::effort::BATCH_READS;
@@ -159,8 +160,10 @@ fn filling_s(model: &DiskModel, stream: &Stream, lane: &Lane, at_s: f64, round_s
     if blocks.is_empty() {
         return 0.0;
     }
+    let blocks = blocks.start..lane.whole_unit_end(model, blocks.end - 1).unwrap_or(blocks.end);
     let bytes = lane.curve.bytes(blocks.clone());
-    let reads = bytes.div_ceil(model.operation_bytes_max().max(1)) as f64;
+    let operations = if lane.is_striped() { OPERATIONS_PER_READ_MAX } else { 1 };
+    let reads = bytes.div_ceil((operations * model.operation_bytes_max()).max(1)) as f64;
     reads * model.ordered_positioning_s(BATCH_READS)
         + f64::from(lane.curve.seams(blocks)) * model.ordered_positioning_s(1)
         + bytes as f64 / model.transfer_bytes_per_s

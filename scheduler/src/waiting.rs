@@ -97,6 +97,7 @@ impl Scheduler {
         for waiter in &waiting {
             let (stream, demand) = (waiter.0, &waiter.1.demand);
             let held_s = if stream.is_active() { stream.put_s() - stream.get_s() } else { 0.0 };
+            let held_s = if demand.is_striped() { held_s.min(mean_s) } else { held_s };
             let share = demand.mean_bytes_per_s() / model.transfer_bytes_per_s;
             let seams: f64 = demand.flows().map(|lane| lane.seams_per_s() * mean_s).sum();
             let seeks_s = (demand.lanes.len() as f64 + seams) * model.ordered_positioning_s(1);
@@ -134,9 +135,15 @@ impl Scheduler {
     /// and its part of `running_share`.
     fn lenders(&self, round_s: f64, running_share: f64) -> Vec<(f64, f64)> {
         let running = self.lanes().filter(|it| it.1.is_promised() && it.2.has_more());
+        // A striped lane whose reader is far away holds nothing that it could lend.
+        let is_near = |it: &(_, &Stream, &Lane)| !it.2.is_striped() || it.2.put > it.2.get || !it.1.is_elsewhere();
+        let running = running.filter(is_near);
         let mut lanes: Vec<_> = running
             .map(|(_, stream, lane)| {
-                (stream.workahead_s(lane, lane.asked()) - rounding_s(lane), lane.mean_bytes_per_s)
+                let held_s = lane.curve.due_s(lane.asked().saturating_sub(1)) - stream.clock_s;
+                let workahead_s = stream.workahead_s(lane, lane.asked());
+                let workahead_s = if lane.is_striped() { workahead_s.min(held_s) } else { workahead_s };
+                (workahead_s - rounding_s(lane), lane.mean_bytes_per_s)
             })
             .collect();
         lanes.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));

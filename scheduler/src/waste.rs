@@ -45,7 +45,8 @@ impl Scheduler {
         let lanes = stream.lanes.iter().map(|lane| {
             let needed_s = stream.clock_s + self.planning.plan.round_s * lane.stretch / 2.0;
             let end = lane.curve.blocks_before(needed_s).min(lane.asked());
-            model.random_s(lane.curve.bytes(lane.curve.blocks_before(stream.clock_s)..end) as f64)
+            let bytes = lane.curve.bytes(lane.curve.blocks_before(stream.clock_s)..end);
+            if bytes == 0 && lane.is_striped() { 0.0 } else { model.random_s(bytes as f64) }
         });
         lanes.sum()
     }

@@ -7,6 +7,7 @@ pub mod planning;
 pub mod rangan;
 pub mod scaling;
 mod scenes;
+pub mod stripes;
 pub mod vin;
 pub mod wang;
 
@@ -36,6 +37,7 @@ enum Part {
     Wang,
     Planning,
     Scaling,
+    Stripes,
 }
 
 /// What one part found.
@@ -63,6 +65,7 @@ pub fn run(options: Options) -> Result<()> {
             Part::Wang => ("Wang 1994", wang::report),
             Part::Planning => ("The planner", planning::report),
             Part::Scaling => ("100 nodes and 1,000 disks", scaling::report),
+            Part::Stripes => ("The unit of a 4+2 stripe", stripes::report),
         };
         println!("## {name}\n");
         let mut findings = Findings::default();

@@ -14,7 +14,7 @@ mod world;
 
 pub use drive::{Drive, Seek};
 pub use recorder::Recorder;
-pub use sharing::{SharingViewer, SharingWorld, TitleId};
+pub use sharing::{SharingViewer, SharingWorld, StripedViewer, StripedWorld, TitleId};
 pub use title::Title;
 pub use viewer::{Player, Viewer};
 pub use world::World;

@@ -120,6 +120,12 @@ impl Builder {
         self.index.sections
     }
 
+    /// What the catalog will keep of it. No checksum is among that.
+    #[doc(hidden)]
+    pub fn info(&self) -> super::StrandInfo {
+        self.index.info()
+    }
+
     /// Takes the next bytes of the samples, in pieces of any size.
     pub fn feed(&mut self, bytes: &[u8]) {
         self.stored(bytes);

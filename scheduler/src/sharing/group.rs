@@ -11,6 +11,7 @@ use std::task::Waker;
 use ropewalk_placement::{Class, Demand};
 
 use super::plan::{BlockSource, PinnedBytes, ReadPlan};
+use crate::striped;
 
 /// Names a reader among those of its device.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -29,6 +30,9 @@ pub(super) struct Sharer {
     pub late_s: f64,
     /// Whether the blocks that it needs next were let go.
     pub is_lost: bool,
+    /// If its lanes are striped: where it is, at normal speed, and whether it has sought since its last turn.
+    pub reader_s: f64,
+    has_sought: bool,
     speed: f64,
 }
 
@@ -48,15 +52,22 @@ impl Sharer {
     /// Whether a turn from `gets` only goes on, perhaps with the block that it is in.
     pub fn continues_at(&self, gets: &[usize]) -> bool {
         let near = |(&own, &get): (&usize, &usize)| (own.saturating_sub(1)..=own).contains(&get);
-        self.gets.len() == gets.len() && self.gets.iter().zip(gets).all(near)
+        !self.has_sought && self.gets.len() == gets.len() && self.gets.iter().zip(gets).all(near)
     }
 
     /// Its clock goes on if it only continues, and otherwise starts at `gets`.
     pub fn move_to<S: BlockSource>(&mut self, now_s: f64, gets: &[usize], plan: &ReadPlan<S>, speed: f64) {
         self.set_speed(speed);
-        let get_s = plan.due_s(gets) / speed;
+        let get_s = plan.due_s(gets, self.reader_s) / speed;
         let lead_s = if self.continues_at(gets) { self.lead_s(now_s) + get_s - self.get_s } else { 0.0 };
         (self.gets, self.get_s, self.dry_at_s) = (gets.to_vec(), get_s, now_s + lead_s.max(0.0));
+        self.has_sought = false;
+    }
+
+    /// Says where in striped lanes its next turn starts.
+    pub fn aim<S: BlockSource>(&mut self, at_s: f64, plan: &ReadPlan<S>) {
+        let from_s = std::mem::replace(&mut self.reader_s, at_s);
+        self.has_sought |= plan.striped_step_s().is_some_and(|step_s| !striped::goes_on((from_s, at_s), step_s));
     }
 
     /// It begins `block`.
@@ -67,9 +78,14 @@ impl Sharer {
         plan: &ReadPlan<S>,
         speed: f64,
     ) {
-        self.set_speed(speed);
         self.gets[lane] = block + 1;
-        let get_s = plan.due_s(&self.gets) / speed;
+        self.go_on(now_s, plan, speed);
+    }
+
+    /// It has taken more, here or from another disk.
+    pub fn go_on<S: BlockSource>(&mut self, now_s: f64, plan: &ReadPlan<S>, speed: f64) {
+        self.set_speed(speed);
+        let get_s = plan.due_s(&self.gets, self.reader_s) / speed;
         self.dry_at_s = self.dry_at_s.max(now_s) + get_s - std::mem::replace(&mut self.get_s, get_s);
     }
 }
@@ -211,6 +227,19 @@ impl<S: BlockSource> ShareGroup<S> {
         if let (Some(plan), Some(sharer)) = (&self.plan, self.sharers.get_mut(&id)) {
             sharer.move_to(now_s, gets, plan, speed);
             sharer.is_lost = false;
+        }
+    }
+
+    /// A sharer of striped lanes has come to `at_s`.
+    pub fn follow(&mut self, now_s: f64, id: SharerId, at_s: f64) {
+        let speed = self.speed();
+        let (Some(plan), Some(sharer)) = (&self.plan, self.sharers.get_mut(&id)) else { return };
+        sharer.reader_s = at_s;
+        sharer.go_on(now_s, plan, speed);
+        for ((lane, &get), (curve, _)) in self.lanes.iter_mut().zip(&sharer.gets).zip(&plan.curves) {
+            if get > 0 && curve.is_left_behind(get - 1, at_s) && lane.leave(id, get) {
+                lane.places.insert((get, id));
+            }
         }
     }
 

@@ -172,7 +172,7 @@ impl<S: BlockSource> Sharing<S> {
         let grain_s = self.groups[&stream].plan.as_ref().map_or(0.0, |it| it.grain_s) / demand.speed;
         let span_s =
             (self.stream_progress(now, stream).clock_s - earliest_s).max(0.0) + HEAD_LEAD_S_MIN + grain_s;
-        demand.flows().map(|lane| lane.peak_bytes(span_s)).sum::<u64>().max(kept_bytes)
+        demand.flows().map(|lane| lane.held_bytes(span_s)).sum::<u64>().max(kept_bytes)
     }
 
     /// Makes room for the head to take its next block of `lane`, or says that it must wait.

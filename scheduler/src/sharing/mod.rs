@@ -6,6 +6,7 @@
 //! back when it is worth asking again.
 
 mod booking;
+mod following;
 mod group;
 mod joining;
 mod plan;
@@ -205,7 +206,7 @@ impl<S: BlockSource> Sharing<S> {
         let is_refused = demand.is_some_and(|demand| self.admit(now, &[(id, demand)], Some(0.0)).is_err());
         if self.streams[&id] == stream {
             self.scheduler.await_booking(stream, is_refused && !goes_on);
-            self.seek(now, stream, &gets);
+            self.seek(now, id, &gets);
         }
     }
 
@@ -215,7 +216,7 @@ impl<S: BlockSource> Sharing<S> {
         let group = &self.groups[&stream];
         let (is_shared, is_lost) = (group.is_shared(), group.has_lost(id));
         let goes_on = group.sharers[&id].continues_at(gets);
-        let due_s = group.plan.as_ref().map_or(0.0, |it| it.due_s(gets)) / group.speed();
+        let due_s = group.plan.as_ref().map_or(0.0, |it| it.due_s(gets, group.sharers[&id].reader_s)) / group.speed();
         let has_blocks = group.lanes.iter().zip(gets).all(|(lane, &get)| lane.first <= get);
         let is_behind = self.retained_bytes(stream) > 0;
         let stays = (is_shared || is_behind)
@@ -230,7 +231,7 @@ impl<S: BlockSource> Sharing<S> {
         }
         self.group_mut(stream).place(now.as_secs_f64(), id, gets);
         self.wake(stream);
-        if stays { self.drop_unheld(stream) } else { self.seek(now, stream, gets) }
+        if stays { self.drop_unheld(stream) } else { self.seek(now, id, gets) }
     }
 
     fn count_fallen_out(&mut self) {
@@ -243,8 +244,9 @@ impl<S: BlockSource> Sharing<S> {
         gets.iter().enumerate().all(|(lane, &get)| get <= self.scheduler.get_point(LaneId { stream, lane }))
     }
 
-    fn seek(&mut self, now: Duration, stream: StreamId, gets: &[usize]) {
-        self.scheduler.seek(now, stream, gets);
+    fn seek(&mut self, now: Duration, id: SharerId, gets: &[usize]) {
+        let stream = self.streams[&id];
+        self.scheduler.seek_at(now, stream, gets, self.groups[&stream].sharers[&id].reader_s);
         self.group_mut(stream).lanes.iter_mut().for_each(|lane| lane.failure = None);
         self.drop_unheld(stream);
         self.absorb(now, stream);
@@ -260,11 +262,7 @@ impl<S: BlockSource> Sharing<S> {
         if let Some(cause) = &self.failure {
             return Take::Failed(cause.clone());
         }
-        if self.groups[&self.streams[&id]].has_lost(id) {
-            self.count_fallen_out();
-            let gets = self.groups[&self.streams[&id]].sharers[&id].gets.clone();
-            self.separate(now, id, Some(&gets), self.groups[&self.streams[&id]].demand.clone());
-        }
+        self.separate_if_lost(now, id);
         let stream = self.streams[&id];
         let (lane_id, buffer) = (LaneId { stream, lane }, &self.groups[&stream].lanes[lane]);
         let Some(found) = buffer.get(block).cloned() else {
@@ -297,6 +295,15 @@ impl<S: BlockSource> Sharing<S> {
         }
         self.review(now, stream);
         Take::Ready(found)
+    }
+
+    fn separate_if_lost(&mut self, now: Duration, id: SharerId) {
+        let group = &self.groups[&self.streams[&id]];
+        if group.has_lost(id) {
+            let demand = group.demand.clone();
+            self.count_fallen_out();
+            self.separate(now, id, None, demand);
+        }
     }
 
     fn progress(&mut self, now: Duration, id: SharerId) -> Progress {

@@ -76,10 +76,11 @@ impl<S: BlockSource> Deref for ReadPlan<S> {
 impl<S: BlockSource> ReadPlan<S> {
     /// `curves` describe the lanes of `source`. A title that still grows is not shareable.
     pub fn new(source: S, curves: Vec<(Curve, Arc<Extents>)>, demand: Demand, is_shareable: bool) -> Self {
-        let steps_s = curves
-            .iter()
-            .flat_map(|(it, _)| (1..it.count()).map(|block| it.due_s(block) - it.due_s(block - 1)));
-        let grain_s = steps_s.fold(1.0, f64::max);
+        let longest_step_s = |curve: &Curve| {
+            let steps_s = (1..curve.count()).map(|block| curve.due_s(block) - curve.due_s(block - 1));
+            curve.striped_step_s().unwrap_or_else(|| steps_s.fold(0.0, f64::max))
+        };
+        let grain_s = curves.iter().map(|it| longest_step_s(&it.0)).fold(1.0, f64::max);
         Self { demand, is_shareable, curves, grain_s, source, pinned: Mutex::default() }
     }
 
@@ -88,8 +89,16 @@ impl<S: BlockSource> ReadPlan<S> {
         let _unpinned = self.pinned.lock().take_if(|it| always || Arc::strong_count(it) == 1);
     }
 
-    /// When a reader before `gets` needs its next block, at normal speed.
-    pub(super) fn due_s(&self, gets: &[usize]) -> f64 {
+    /// If its lanes are striped, the playing time that falls due at one moment.
+    pub(super) fn striped_step_s(&self) -> Option<f64> {
+        self.curves.first()?.0.striped_step_s()
+    }
+
+    /// When a reader before `gets` needs its next block, at normal speed. Of striped lanes, it says so itself.
+    pub(super) fn due_s(&self, gets: &[usize], reader_s: f64) -> f64 {
+        if self.striped_step_s().is_some() {
+            return reader_s.min(self.end_s());
+        }
         let due = self.curves.iter().zip(gets).map(|(lane, &get)| lane.0.due_s(get));
         due.fold(self.end_s(), f64::min)
     }

@@ -36,6 +36,8 @@ pub struct Reader<S: BlockSource> {
     has_sought: bool,
     /// What [`Self::note_returning`] said, until it has a stream.
     returning_lead_s: Option<f64>,
+    /// Where it is, if its lanes are striped.
+    reader_s: f64,
 }
 
 enum Place<Block> {
@@ -74,6 +76,7 @@ impl<S: BlockSource> Reader<S> {
             is_admitted: false,
             has_sought: false,
             returning_lead_s: None,
+            reader_s: 0.0,
         }
     }
 
@@ -146,6 +149,7 @@ impl<S: BlockSource> Reader<S> {
             _ => (disk.call(|sharing, now| sharing.leave(now, self.id)).unwrap_or_default(), None),
         };
         sharer.set_speed(demand.speed);
+        sharer.reader_s = self.reader_s;
         if let Some(gets) = aim {
             sharer.move_to(disk.now().as_secs_f64(), &gets, plan, demand.speed);
         }
@@ -166,6 +170,7 @@ impl<S: BlockSource> Reader<S> {
         let Place::Ungrouped(aim) = &mut self.place else { return };
         let (aim, stream) = (aim.take(), sharing.enter(now, self.id, self.plan.as_ref()));
         self.tell_returning(sharing, now);
+        sharing.aim(self.id, self.reader_s);
         match aim {
             Some(gets) if self.has_sought => sharing.turn(now, self.id, &gets),
             Some(gets) => sharing.group_mut(stream).place(now.as_secs_f64(), self.id, &gets),
@@ -224,6 +229,12 @@ impl<S: BlockSource> Reader<S> {
 
     /// Puts it before block `gets[n]` of each lane `n`.
     pub fn seek(&mut self, disk: &impl SharingAccess<S>, gets: &[usize]) {
+        self.seek_at(disk, gets, 0.0);
+    }
+
+    /// The same for any lanes. In striped ones, its next block on any disk is due at `at_s`.
+    #[doc(hidden)]
+    pub fn seek_at(&mut self, disk: &impl SharingAccess<S>, gets: &[usize], at_s: f64) {
         self.has_sought = true;
         if let Place::Ungrouped(aim) = &mut self.place {
             *aim = None;
@@ -231,14 +242,35 @@ impl<S: BlockSource> Reader<S> {
         let Some(plan) = &self.plan else { return };
         let gets: Vec<_> = gets.iter().zip(plan.counts()).map(|(&get, count)| get.min(count)).collect();
         self.try_memory(disk);
+        self.reader_s = at_s;
         if let (Place::InMemory(place), Some(plan)) = (&mut self.place, &self.plan) {
+            place.sharer.aim(at_s, plan);
             place.sharer.move_to(disk.now().as_secs_f64(), &gets, plan, place.demand.speed);
         } else {
             disk.call(|sharing, now| {
                 self.enter(sharing, now);
+                sharing.aim(self.id, at_s);
                 sharing.turn(now, self.id, &gets);
             });
         }
+    }
+
+    /// Says that it has taken all that is due before `at_s`, from whichever disks. Only striped lanes care.
+    #[doc(hidden)]
+    pub fn follow(&mut self, disk: &impl SharingAccess<S>, at_s: f64) {
+        let Some(plan) = self.plan.as_ref().filter(|plan| plan.striped_step_s().is_some()) else { return };
+        if at_s <= self.reader_s || !self.has_sought {
+            return;
+        }
+        self.reader_s = at_s;
+        if let Place::InMemory(place) = &mut self.place {
+            place.sharer.reader_s = at_s;
+            return place.sharer.go_on(disk.now().as_secs_f64(), plan, place.demand.speed);
+        }
+        disk.call(|sharing, now| {
+            self.enter(sharing, now);
+            sharing.follow(now, self.id, at_s);
+        });
     }
 
     /// Its viewer is gone, so nothing more is read for it until it seeks.

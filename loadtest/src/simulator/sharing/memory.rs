@@ -80,6 +80,14 @@ pub(super) struct Track {
     pub number: usize,
     pub curve: Curve,
     pub extents: Arc<Extents>,
+    /// For a lane of a striped track: its shard's number for each of its blocks.
+    pub shard_blocks: Option<Arc<[usize]>>,
+}
+
+impl Track {
+    pub fn key(&self, block: usize) -> BlockKey {
+        (self.number, self.shard_blocks.as_ref().map_or(block, |numbers| numbers[block]))
+    }
 }
 
 /// Tracks that are read together.
@@ -100,6 +108,6 @@ impl BlockSource for Tracks {
     }
 
     fn cached(&self, lane: usize, blocks: Range<usize>) -> Vec<Arc<Block>> {
-        blocks.map_while(|block| self.memory.get((self.tracks[lane].number, block))).collect()
+        blocks.map_while(|block| self.memory.get(self.tracks[lane].key(block))).collect()
     }
 }

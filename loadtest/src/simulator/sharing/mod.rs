@@ -2,6 +2,7 @@
 
 mod memory;
 mod opening;
+mod striped;
 mod viewer;
 
 use std::cell::RefCell;
@@ -15,6 +16,7 @@ use ropewalk_scheduler::sharing::{BlockSource, FedBy, ReadPlan, Sharing, Sharing
 use ropewalk_scheduler::{Operation, Scheduler, Settings, Status, TaskId, Work};
 
 use self::memory::{Block, Memory, Track, Tracks};
+pub use self::striped::{StripedViewer, StripedWorld};
 pub use self::viewer::SharingViewer;
 use super::world::TICK_S;
 use super::{Drive, Player, Title};
@@ -129,7 +131,7 @@ impl SharingWorld {
     /// Puts a title on the drive, for viewers of `class`.
     pub fn store(&mut self, title: &Title, class: Class) -> TitleId {
         let placed = title.place(self.drive.capacity_bytes, &mut self.random);
-        let track = |((curve, extents), number)| Track { number, curve, extents: Arc::new(extents) };
+        let track = |((curve, extents), number)| Track { number, curve, extents: Arc::new(extents), shard_blocks: None };
         let tracks: Vec<_> =
             title.curves().into_iter().zip(placed).zip(self.track_count..).map(track).collect();
         self.track_count += tracks.len();
@@ -296,7 +298,7 @@ impl SharingWorld {
         let source = sharing.source(lane.stream).expect("a stream that reads has a plan");
         let (blocks, track) = (source.cached(lane.lane, numbers.clone()), source.tracks[lane.lane].clone());
         let unread = numbers.start + blocks.len()..numbers.end;
-        let ranges = unread.map(|block| ((track.number, block), track.curve.range(block..block + 1)));
+        let ranges = unread.map(|block| (track.key(block), track.curve.range(block..block + 1)));
         let (missing, pieces): (Vec<_>, Vec<_>) = ranges
             .map(|(key, range)| {
                 (
