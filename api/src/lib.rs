@@ -21,6 +21,7 @@ pub mod library;
 mod members;
 mod min_replicas;
 mod origin;
+mod parity;
 pub mod peer;
 mod problem;
 pub mod recordings;
@@ -46,6 +47,7 @@ pub use library::{Details, OriginalFile, TrashUsage};
 pub use members::{Handover, Invitation};
 pub use min_replicas::{ClusterSettings, ClusterSettingsPatch, MinReplicas, RopeReplicas};
 pub use origin::{JsonLimits, KeepConnection, Origin};
+pub use parity::{MayFail, Parity};
 pub use problem::{LinePlace, Problem, ProblemKind, Refusal, Resource};
 pub use ropes::{
     PAGE_ITEMS_MAX, PageOptions, Replica, ReplicaState, Replicas, Rope, RopePage, RopePatch, TITLE_CHARS_MAX,

@@ -13,7 +13,7 @@ use utoipa::openapi::schema::SchemaType;
 use utoipa::openapi::{ArrayBuilder, ObjectBuilder, OneOfBuilder, Ref, RefOr, Schema, Type};
 use utoipa::{PartialSchema, ToSchema};
 
-use crate::{Client, ClientError, REPLICAS_MAX, Replicas, Settings, SettingsPatch};
+use crate::{Client, ClientError, Parity, REPLICAS_MAX, Replicas, Settings, SettingsPatch};
 
 const FIELD: &str = "min_replicas";
 
@@ -106,6 +106,16 @@ pub struct ClusterSettings {
     /// The sites that may put the player in a frame, such as `https://*.example.org`; empty for all.
     #[serde(default)]
     pub embed_sites: Vec<String>,
+    /// Whether titles become stripes with parity, in place of replicas.
+    #[serde(default)]
+    pub parity: Parity,
+    /// How long new media stays as replicas before that.
+    #[serde(default = "week_s")]
+    pub stripe_after_s: u64,
+}
+
+fn week_s() -> u64 {
+    7 * 24 * 3600
 }
 
 fn year_s() -> u64 {
@@ -136,6 +146,8 @@ impl ClusterSettings {
             viewing_records: on(),
             viewing_keep_s: year_s(),
             embed_sites: Vec::new(),
+            parity: Parity::default(),
+            stripe_after_s: week_s(),
         }
     }
 }
@@ -168,6 +180,12 @@ pub struct ClusterSettingsPatch {
     /// It needs cluster version 2.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub embed_sites: Option<Vec<String>>,
+    /// It needs cluster version 2, and as many devices as a stripe has units.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub parity: Option<Parity>,
+    /// It needs cluster version 2.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stripe_after_s: Option<u64>,
 }
 
 /// Written out, because under `#[serde(flatten)]` an error would no longer name its field.
@@ -209,6 +227,8 @@ impl<'de, Fields: MapAccess<'de>> MapAccess<'de> for BaseFields<'_, Fields> {
                 "viewing_records" => self.1.viewing_records = self.0.next_value()?,
                 "viewing_keep_s" => self.1.viewing_keep_s = self.0.next_value()?,
                 "embed_sites" => self.1.embed_sites = self.0.next_value()?,
+                "parity" => self.1.parity = self.0.next_value()?,
+                "stripe_after_s" => self.1.stripe_after_s = self.0.next_value()?,
                 _ => return seed.deserialize(name.into_deserializer()).map(Some),
             }
         }
@@ -252,6 +272,12 @@ impl PartialSchema for ClusterSettingsPatch {
                 .items(String::schema())
                 .description(Some("The sites that may put the player in a frame; empty for all."));
             object.properties.insert("embed_sites".into(), sites.into());
+            let null = ObjectBuilder::new().schema_type(Type::Null);
+            let parity = OneOfBuilder::new().item(null).item(Ref::from_schema_name(Parity::name()));
+            object.properties.insert("parity".into(), Schema::OneOf(parity.build()).into());
+            let after_s =
+                optional(Type::Integer, "How long new media stays as replicas before it is striped.");
+            object.properties.insert("stripe_after_s".into(), after_s.minimum(Some(0)).into());
         }
         schema
     }
@@ -266,6 +292,7 @@ impl ToSchema for ClusterSettingsPatch {
     fn schemas(schemas: &mut Vec<(String, RefOr<Schema>)>) {
         SettingsPatch::schemas(schemas);
         schemas.push((MinReplicas::name().into(), MinReplicas::schema()));
+        schemas.push((Parity::name().into(), Parity::schema()));
     }
 }
 
@@ -278,13 +305,16 @@ pub struct RopeReplicas {
     pub replicas: Replicas,
     /// How many of those wanted the cluster has disks for, working or not.
     pub possible: Option<u32>,
+    /// The code of its stripes, if it has any. The disks of their shards are then among the items, as partial.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub parity: Option<Parity>,
 }
 
 impl RopeReplicas {
     /// In a cluster with so many `disks`.
     pub fn new(replicas: Replicas, disks: usize) -> Self {
         let possible = replicas.wanted.min(disks.try_into().unwrap_or(u32::MAX));
-        Self { replicas, possible: Some(possible) }
+        Self { replicas, possible: Some(possible), parity: None }
     }
 }
 

@@ -30,6 +30,9 @@ pub struct ClusterStatus {
     /// The fewest replicas with which new media is acknowledged now. Release 0.1.0 does not say.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub min_replicas: Option<u32>,
+    /// What may fail with no title lost. Absent if nothing is stored, and release 0.1.0 does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub may_fail: Option<crate::MayFail>,
     /// What the trash holds, which `ropes` does not count. Release 0.1.0 does not say.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub trash: Option<TrashUsage>,
@@ -49,6 +52,7 @@ impl From<Cluster> for ClusterStatus {
             quorum: None,
             cluster_version: None,
             min_replicas: None,
+            may_fail: None,
             trash: None,
             notices: Vec::new(),
             disk_conditions: BTreeMap::new(),

@@ -27,31 +27,36 @@ pub struct Export {
     /// A new or empty directory for the files
     #[arg(value_name = "DIR")]
     output: PathBuf,
+    /// A further disk to read; a title that is striped as K+M needs any K of its disks
+    #[arg(long, value_name = "PATH")]
+    with: Vec<PathBuf>,
 }
 
 pub fn check(Check { path, json }: Check) -> Result<()> {
     let disk = StoppedDisk::open(&path)?;
-    let bar = progress_bar(&disk)?;
+    let bar = progress_bar(disk.strand_count())?;
     let report = disk.check(&|| bar.inc(1));
     bar.finish_and_clear();
     let summary = format!("Checked {} strands ({})", report.strands, ByteSize(report.size_bytes));
     conclude(json.then_some(&report), vec![summary], &report.faults)
 }
 
-pub fn export(Export { disk: Check { path, json }, output }: Export) -> Result<()> {
+pub fn export(Export { disk: Check { path, json }, output, with }: Export) -> Result<()> {
     let disk = StoppedDisk::open(&path)?;
-    let bar = progress_bar(&disk)?;
-    let report = disk.export(&output, &|| bar.inc(1))?;
+    let others = with.iter().map(|path| StoppedDisk::open(path)).collect::<Result<Vec<_>, _>>()?;
+    let count = others.iter().chain([&disk]).map(StoppedDisk::strand_count).sum();
+    let bar = progress_bar(count)?;
+    let report = disk.export_with(&others, &output, &|| bar.inc(1))?;
     bar.finish_and_clear();
     let files = report.files.iter().map(|file| output.join(&file.name).display().to_string());
-    let summary = format!("Exported {} strands to {} files", disk.strand_count(), report.files.len());
+    let summary = format!("Exported {count} strands to {} files", report.files.len());
     conclude(json.then_some(&report), files.chain([summary]).collect(), &report.faults)
 }
 
 /// It shows only on a terminal.
-fn progress_bar(disk: &StoppedDisk) -> Result<ProgressBar> {
+fn progress_bar(count: usize) -> Result<ProgressBar> {
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} strands")?;
-    Ok(ProgressBar::new(disk.strand_count() as u64).with_style(style))
+    Ok(ProgressBar::new(count as u64).with_style(style))
 }
 
 fn conclude(json: Option<&impl Serialize>, lines: Vec<String>, faults: &[Fault]) -> Result<()> {

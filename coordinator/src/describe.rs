@@ -58,9 +58,9 @@ pub fn status_of(
 
 /// It needs only what [`View::listed`](crate::catalog::View::listed) gives.
 pub fn describe(cluster: &ClusterView, Entry { head, playable, layouts, .. }: Entry) -> Rope {
-    let replicas = layouts.iter().map(|layout| status::replica_counts(cluster, layout).0).min().unwrap_or(0);
-    let replicas_wanted = cluster.roster.settings.replicas.into();
-    let Playable { timeline, strands, .. } = playable;
+    let (replicas, replicas_wanted) = status::worst_counts(cluster, &layouts);
+    let Playable { timeline, mut strands, .. } = playable;
+    strands.retain(|strand| !strand.is_shard());
     Rope {
         id: head.id,
         version: head.version,

@@ -92,21 +92,39 @@ impl Sheet {
     }
 
     fn show_library(&self, cluster: &ClusterView) {
-        let (roster, below) = (&cluster.roster, |replicas| status::strands_below(cluster, replicas) as f64);
+        let roster = &cluster.roster;
         self.set("ropes", "Titles in the library, with those in the trash", roster.totals.ropes as f64);
-        let short = below(roster.settings.replicas.into());
+        let short = status::strands_short(cluster) as f64;
         self.set("under_replicated_strands", "Strands with fewer working replicas than wanted", short);
-        self.set("unavailable_strands", "Strands with no whole replica on a working disk", below(1));
+        self.set(
+            "unavailable_strands",
+            "Strands with no whole replica on a working disk",
+            status::strands_unavailable(cluster) as f64,
+        );
+        let striped =
+            roster.tallies.iter().filter(|it| it.layout.stripes.as_ref().is_some_and(|it| it.is_complete));
+        self.set(
+            "striped_bytes",
+            "The media that is kept under parity",
+            striped.map(|it| it.usage.bytes).sum::<u64>() as f64,
+        );
+        let may_fail =
+            self.gauges("storage_may_fail", "How many more may fail with no title lost", &["part"]);
+        for it in status::may_fail(cluster).iter() {
+            for (part, count) in [("device", it.devices), ("node", it.nodes), ("zone", it.zones)] {
+                may_fail.with_label_values(&[part]).set(count.into());
+            }
+        }
         let interval_s = roster.settings.scrub_interval_s as f64;
         self.set("scrub_interval_seconds", "The time between scrubs; 0 for only on request", interval_s);
 
-        let replicas = self.gauges("strand_replicas", "Replicas of strands in the catalog", &["condition"]);
+        let replicas =
+            self.gauges("strand_replicas", "Replicas and shards of strands in the catalog", &["condition"]);
         let conditions =
             [(Condition::Whole, "whole"), (Condition::Damaged, "damaged"), (Condition::Copying, "copying")];
         for (condition, name) in conditions {
             let counts = roster.tallies.iter().map(|tally| {
-                tally.layout.replicas.values().filter(|&&it| it == condition).count() as u64
-                    * tally.usage.strands
+                tally.layout.conditions().filter(|it| it.1 == condition).count() as u64 * tally.usage.strands
             });
             replicas.with_label_values(&[name]).set(counts.sum::<u64>() as f64);
         }

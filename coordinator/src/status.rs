@@ -5,12 +5,14 @@
 pub mod quorum;
 pub mod risk;
 mod sentences;
+mod stripes;
 
 use std::collections::BTreeMap;
 
-use ropewalk_api::{DiskStatus, NodeStatus, Replica, ReplicaState, Replicas};
-use ropewalk_placement::repair::{Condition, Layout};
-use ropewalk_placement::replicas::Service;
+use ropewalk_api::{DiskStatus, MayFail, NodeStatus, Replica, ReplicaState, Replicas};
+use ropewalk_placement::repair::Condition;
+use ropewalk_placement::repair::arrangement::Arrangement;
+use ropewalk_placement::replicas::{Location, Service};
 use ropewalk_placement::reserve::Load;
 use ropewalk_rope::{DiskId, NodeId};
 
@@ -70,41 +72,75 @@ pub fn disk(cluster: &ClusterView, id: DiskId) -> Option<DiskStatus> {
     })
 }
 
-/// How many whole replicas can be read now, and how many there should be.
-pub fn replica_counts(cluster: &ClusterView, layout: &Layout) -> (u32, u32) {
-    (layout.readable(&cluster.map, Condition::Whole).len() as u32, cluster.roster.settings.replicas.into())
+/// How many whole replicas the weakest of `layouts` is as good as now, and how many it should be.
+pub fn worst_counts(cluster: &ClusterView, layouts: &[Arrangement]) -> (u32, u32) {
+    let goal = cluster.goal();
+    let counts = layouts.iter().map(|layout| layout.copy_counts(&cluster.map, goal));
+    let (copies, wanted) = counts.min_by_key(|it| (it.0 >= it.1, it.0)).unwrap_or((0, goal.policy.replicas));
+    (copies as u32, wanted as u32)
 }
 
 /// The replicas of a rope whose bundles have `layouts`. Its headroom is that of the tightest.
-pub fn replicas(cluster: &ClusterView, load: &Load, layouts: &[Layout]) -> Replicas {
+pub fn replicas(cluster: &ClusterView, load: &Load, layouts: &[Arrangement]) -> Replicas {
     let mut disks = BTreeMap::new();
-    for (&disk, &condition) in layouts.iter().flat_map(|layout| &layout.replicas) {
-        let (worst, count) = disks.entry(disk).or_insert((condition, 0));
-        (*worst, *count) = (condition.max(*worst), *count + 1);
+    for (disk, condition) in layouts.iter().flat_map(Arrangement::conditions) {
+        disks.entry(disk).and_modify(|worst| *worst = condition.max(*worst)).or_insert(condition);
     }
-    let items = disks.into_iter().filter_map(|(disk, (condition, count))| {
+    let copies: Vec<_> = layouts.iter().map(Arrangement::copies).collect();
+    let items = disks.into_iter().filter_map(|(disk, condition)| {
         let state = match condition {
             _ if !cluster.is_readable(disk) => ReplicaState::Absent,
             Condition::Whole => ReplicaState::Whole,
             Condition::Damaged => ReplicaState::Damaged,
             Condition::Copying => ReplicaState::Copying,
         };
-        Some(Replica { disk, node: cluster.node_of(disk)?, state, partial: count < layouts.len() })
+        Some(Replica {
+            disk,
+            node: cluster.node_of(disk)?,
+            state,
+            partial: !copies.iter().all(|it| it.replicas.contains_key(&disk)),
+        })
     });
-    let rooms = layouts.iter().map(|it| load.total_headroom(it.readable(&cluster.map, Condition::Whole)));
+    let rooms = layouts
+        .iter()
+        .map(|it| load.total_headroom(it.conditions().filter(|it| it.1 == Condition::Whole).map(|it| it.0)));
     let (headroom, bytes_per_s) = rooms.min_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default();
     Replicas {
         items: items.collect(),
-        wanted: cluster.roster.settings.replicas.into(),
-        extra: layouts.iter().map(|layout| layout.extra).max().unwrap_or(0).into(),
+        wanted: worst_counts(cluster, layouts).1,
+        extra: layouts.iter().map(|layout| layout.whole.extra).max().unwrap_or(0).into(),
         headroom,
         headroom_bps: (8.0 * bytes_per_s) as u64,
     }
 }
 
-/// How many strands have fewer than `replicas` whole replicas that can be read now.
-pub fn strands_below(cluster: &ClusterView, replicas: u32) -> u64 {
-    let short =
-        cluster.roster.tallies.iter().filter(|tally| replica_counts(cluster, &tally.layout).0 < replicas);
-    short.map(|tally| tally.usage.strands).sum()
+fn strands_where(cluster: &ClusterView, holds: impl Fn(&Arrangement) -> bool) -> u64 {
+    cluster.roster.tallies.iter().filter(|tally| holds(&tally.layout)).map(|tally| tally.usage.strands).sum()
+}
+
+/// How many strands lack a replica or a shard now.
+pub fn strands_short(cluster: &ClusterView) -> u64 {
+    let goal = cluster.goal();
+    strands_where(
+        cluster,
+        |layout| matches!(layout.copy_counts(&cluster.map, goal), (copies, wanted) if copies < wanted),
+    )
+}
+
+/// How many can't be read from what is whole.
+pub fn strands_unavailable(cluster: &ClusterView) -> u64 {
+    strands_where(cluster, |layout| !layout.is_available(&cluster.map))
+}
+
+/// What may fail with all that is available now still so.
+pub fn may_fail(cluster: &ClusterView) -> Option<MayFail> {
+    fn least<Group: PartialEq>(cluster: &ClusterView, group: fn(&Location) -> Group) -> Option<u32> {
+        let counts =
+            cluster.roster.tallies.iter().map(|tally| tally.layout.failures_to_lose(&cluster.map, group));
+        counts.filter_map(|count| count.checked_sub(1)).min().map(|count| count as u32)
+    }
+    let mut found = MayFail::default();
+    (found.devices, found.nodes, found.zones) =
+        (least(cluster, |at| at.device)?, least(cluster, |at| at.node)?, least(cluster, |at| at.zone)?);
+    Some(found)
 }

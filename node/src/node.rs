@@ -9,6 +9,7 @@ use bytes::Bytes;
 use futures_util::TryFutureExt;
 use ropewalk_api::internal::original::{IngestedFile, Keep, ReadOriginal};
 use ropewalk_api::internal::pushes::{Continuation, Standing};
+use ropewalk_api::internal::stripes::{MakeStrands, PlanShards};
 use ropewalk_api::internal::{
     Advance, ByteStream, CatalogApi, CopyStrands, Derive, Derived, DiskRefusal, FindKeyframes, FullReport,
     Holder, Ingest, Ingested, LISTED_STRANDS_MAX, NodeApi, NodeReport, OpenRecording, OpenSession, Partial,
@@ -315,6 +316,18 @@ impl NodeApi for Node {
         strands: Vec<(StrandInfo, StrandId)>,
     ) -> Result<(), Problem> {
         self.repair.restore(disk, strands).await
+    }
+
+    async fn plan_shards(&self, request: PlanShards) -> Result<Vec<Vec<StrandInfo>>, Problem> {
+        self.repair.plan_shards(request).await
+    }
+
+    async fn make_strands(&self, request: MakeStrands) -> Result<(), Problem> {
+        self.repair.make(request).await
+    }
+
+    async fn describe_strands(&self, disk: DiskId, files: Vec<StrandId>) -> Result<Vec<StrandInfo>, Problem> {
+        self.repair.describe_strands(disk, files).await
     }
 
     async fn probe_strand(&self, request: ProbeStrand) -> Result<Vec<Frames>, Problem> {

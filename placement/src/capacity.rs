@@ -1,5 +1,8 @@
 //! How many viewers some hardware carries, by the tests that admit them; and the other way round.
 
+#[doc(hidden)]
+pub mod striped;
+
 use ropewalk_rope::RateProfile;
 
 use crate::admission::{self, Conditions, NETWORK_SHARE_MAX, Shortage};

@@ -61,6 +61,29 @@ pub fn judge(map: &Map, load: &Load, holders: &[DiskId], viewers: u32, bytes_per
     if gains { Verdict::Gain } else { Verdict::Keep }
 }
 
+/// The same for a title that has stripes on `shards`, and whole `replicas` beside them.
+///
+/// Its viewers need room on every shard's disk, and share reads on each apart. So a first replica is a relief
+/// wherever it lies.
+#[doc(hidden)]
+pub fn judge_striped(
+    map: &Map,
+    load: &Load,
+    (shards, replicas): (&[DiskId], &[DiskId]),
+    viewers: u32,
+    bytes_per_s: f64,
+) -> Verdict {
+    let capacity = shards.iter().map(|&disk| load.capacity_bytes_per_s(disk)).fold(0.0, f64::max);
+    let is_leading = viewers > 1 && f64::from(viewers) * bytes_per_s >= LEADING_SHARE * capacity;
+    let holders: Vec<_> =
+        shards.iter().chain(replicas.iter().filter(|it| !shards.contains(it))).copied().collect();
+    match judge(map, load, &holders, viewers, bytes_per_s) {
+        _ if is_leading && replicas.is_empty() => Verdict::Gain,
+        Verdict::Shed if is_leading => Verdict::Keep,
+        verdict => verdict,
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -179,8 +179,9 @@ impl<'a> Load<'a> {
             let mean = lane.mean_bytes_per_s();
             let half_s = round_s * lane.stretch() / 2.0;
             let held_s = stock_s + half_s - credit_s.min(half_s / 2.0);
-            let mut bytes =
-                (mean * held_s).max(lane.peak_bytes(STOCK_S_MIN) as f64 * lane.share()).min(lane.total_bytes() as f64);
+            let mut bytes = (mean * held_s)
+                .max(lane.peak_bytes(STOCK_S_MIN) as f64 * lane.share())
+                .min(lane.total_bytes() as f64);
             if booking.demand.class == Class::Guaranteed {
                 let reserve =
                     guaranteed::reserve_bytes(&self.conditions.worst, lane, self.guaranteed_round_s);

@@ -75,6 +75,13 @@ impl Disk {
         self.presence == Presence::Working && self.service == Service::Active
     }
 
+    /// How bad a place it is, as disk `id`, for `size_bytes` of `bundle`.
+    pub(crate) fn cost(&self, (bundle, id): (UploadId, DiskId), size_bytes: u64) -> f64 {
+        // A fully booked disk still takes a copy in its spare time, so headroom never counts as none.
+        let cost = self.fill(size_bytes as f64) * (1 + self.writes) as f64 / (0.5 + self.headroom);
+        cost * (1.0 + JITTER * chance(bundle, id))
+    }
+
     /// The share of its space that its replicas would take with `change_bytes` more.
     pub fn fill(&self, change_bytes: f64) -> f64 {
         (self.stored_bytes as f64 + change_bytes) / (self.stored_bytes + self.room_bytes).max(1) as f64
@@ -120,13 +127,7 @@ impl Map {
         });
         let mut rated: Vec<_> = open
             .map(|(&id, disk)| {
-                // A fully booked disk still takes a copy in its spare time, so headroom never counts as none.
-                let cost = disk.fill(size_bytes as f64) * (1 + disk.writes) as f64 / (0.5 + disk.headroom);
-                (
-                    self.spread(held.iter().copied().chain([id])),
-                    cost * (1.0 + JITTER * chance(bundle, id)),
-                    id,
-                )
+                (self.spread(held.iter().copied().chain([id])), disk.cost((bundle, id), size_bytes), id)
             })
             .collect();
         let widest = rated.iter().map(|rated| rated.0).max();

@@ -40,7 +40,11 @@ impl Seams {
             };
             (0..times_s.len()).map(within).max().unwrap_or(0)
         };
-        Self { per_s: times_s.len() as f64 / duration_s.max(1.0), peaks: std::array::from_fn(peak), units: None }
+        Self {
+            per_s: times_s.len() as f64 / duration_s.max(1.0),
+            peaks: std::array::from_fn(peak),
+            units: None,
+        }
     }
 
     /// The same, as the seams between `units`.

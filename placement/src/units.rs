@@ -59,7 +59,22 @@ pub(crate) fn phase_margin<'a>(
         let service_s = model.random_s(units.unit_bytes);
         let workahead_s = STOCK_S_MIN - CUSHION_S + (run_s - unit_s).max(0.0) / 2.0 + lead_s;
         queueing += units.share / unit_s * service_s.powi(2) / (2.0 * workahead_s);
-        variance += units.share * (1.0 - units.share) * (service_s / unit_s).powi(2);
+        variance += units.share * (1.0 - units.share).max(0.0) * (service_s / unit_s).powi(2);
     }
     (queueing * -(1.0 - tolerance).max(1e-5).ln()).min(deviations_for(tolerance) * variance.sqrt())
+}
+
+/// The share of a track that a disk reads, where that is greatest. `units` are those on the disk, in order, each
+/// as how many of the track's `total_bytes` come before it, and its size. `turn_bytes` is one turn of the slots.
+pub fn share(units: &[(u64, u64)], total_bytes: u64, turn_bytes: u64) -> f64 {
+    // Long enough that a unit more or less, which is left out, is little of it.
+    let window_bytes = 4 * turn_bytes.max(1);
+    let largest_bytes = units.iter().map(|unit| unit.1).max().unwrap_or(0);
+    let within = |first: usize| {
+        let later = units[first..].iter().take_while(|unit| unit.0 < units[first].0 + window_bytes);
+        later.map(|unit| unit.1).sum::<u64>().saturating_sub(largest_bytes)
+    };
+    let busiest = (0..units.len()).map(within).max().unwrap_or(0) as f64 / window_bytes as f64;
+    let overall = units.iter().map(|unit| unit.1).sum::<u64>() as f64 / total_bytes.max(1) as f64;
+    busiest.max(overall)
 }

@@ -88,7 +88,8 @@ impl Lane {
 
     /// The end of the longest read that one operation should be.
     pub fn longest_end(&self, model: &DiskModel) -> usize {
-        self.whole_unit_end(model, self.put).unwrap_or_else(|| self.end_like(model, model.operation_bytes_max()))
+        self.whole_unit_end(model, self.put)
+            .unwrap_or_else(|| self.end_like(model, model.operation_bytes_max()))
     }
 
     /// The playing time of the blocks that fall due together, from `block` on.

@@ -135,6 +135,7 @@ impl Scheduler {
     fn kept_end(&self, stream: &Stream, lane: &Lane) -> usize {
         let kept_s = match (&stream.booking, stream.phase) {
             _ if stream.presence == Presence::Absent => 0.0,
+            (None, Phase::Running) if stream.is_draining => return lane.put,
             (None, _) | (_, Phase::Suspended) => STOCK_S_MIN,
             (Some(_), Phase::Starting) => {
                 stream.read_ahead_s.max(STOCK_S_MIN + self.planning.plan.round_s / 4.0)

@@ -183,6 +183,7 @@ impl Scheduler {
     pub fn hand_over(&mut self, now: Duration, from: StreamId, to: StreamId) {
         if let Some(booking) = self.unbook(from) {
             self.book(now.as_secs_f64(), to, booking);
+            self.streams.entry(from).and_modify(|stream| stream.is_draining = stream.reader_s.is_some());
         }
     }
 
@@ -297,6 +298,7 @@ impl Scheduler {
         let must_start = booking.demand.class == Class::Guaranteed
             && (stream.is_active() || booking.demand.writes.is_some());
         (stream.booking, stream.awaits_booking) = (Some(booking), false);
+        stream.is_draining = false;
         stream.lanes.iter_mut().for_each(|lane| lane.guarantee = None);
         stream.planned = stream.phase == Phase::Running && !must_start;
         if must_start {

@@ -27,7 +27,8 @@ impl Scheduler {
         }
         let Some(stream) = self.streams.get_mut(&id) else { return };
         stream.advance(now_s);
-        let goes_on = stream.place_reader(at_s) && stream.lanes.iter().zip(gets).all(|(lane, &get)| lane.continues_at(get));
+        let goes_on = stream.place_reader(at_s)
+            && stream.lanes.iter().zip(gets).all(|(lane, &get)| lane.continues_at(get));
         if !goes_on && stream.booking.is_some() && stream.has_run && stream.returning_lead_s.is_none() {
             self.planning.waste.add(now_s, self.unplayed_s(&self.streams[&id]));
         }
@@ -71,7 +72,8 @@ impl Scheduler {
         let Some(lead_s) = stream.returning_lead_s.take() else { return };
         // A guarantee holds only from a safe state, and whoever asks for the start is not in mid-play.
         let is_guaranteed = stream.booking.as_ref().is_some_and(|it| it.demand.class == Class::Guaranteed);
-        let is_at_start = stream.reader_s.map_or(stream.lanes.iter().all(|lane| lane.get == 0), |it| it <= 0.0);
+        let is_at_start =
+            stream.reader_s.map_or(stream.lanes.iter().all(|lane| lane.get == 0), |it| it <= 0.0);
         if is_guaranteed || is_at_start {
             return;
         }

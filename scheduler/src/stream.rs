@@ -94,6 +94,8 @@ pub(super) struct Stream {
     pub clock_s: f64,
     /// Present if it is striped: when the next block is due that its reader takes from any disk.
     pub reader_s: Option<f64>,
+    /// Whether it is striped, and another stream of this disk goes on from where its blocks end.
+    pub is_draining: bool,
     /// Where it last started.
     pub start_s: f64,
     pub read_ahead_s: f64,
@@ -132,6 +134,7 @@ impl Stream {
             seek_credit: SEEK_CREDIT_MAX,
             clock_s: 0.0,
             reader_s: None,
+            is_draining: false,
             start_s: 0.0,
             read_ahead_s: 0.0,
             lead_s_max: 0.0,
@@ -336,13 +339,19 @@ impl Stream {
         if !lane.can_read() || self.phase != Phase::Running || unread || self.presence == Presence::Absent {
             return None;
         }
+        if self.is_draining && !self.waits_for(lane) {
+            return None;
+        }
         let (get_s, level_s) = (self.get_s(), self.level_s(lane, planning));
         let longest_s = planning.conditions.expected.operation_bytes_max() as f64 / lane.mean_bytes_per_s;
         // One that will be needed within the round takes less, or many could fall due together.
         let soon =
             self.workahead_s(lane, lane.put) < planning.plan.round_s + background_limits_s(&planning.plan).1;
         let run_s = (planning.plan.run_s * lane.stretch).min(longest_s) / if soon { 3.0 } else { 1.0 };
-        let run_s = lane.unit_rest_s().filter(|&rest_s| rest_s <= planning.plan.run_s * lane.stretch).unwrap_or(run_s);
+        let run_s = lane
+            .unit_rest_s()
+            .filter(|&rest_s| rest_s <= planning.plan.run_s * lane.stretch)
+            .unwrap_or(run_s);
         let end = lane.curve.blocks_before(get_s + level_s);
         (end > lane.put && lane.curve.due_s(lane.put) - get_s <= (level_s - run_s).max(STOCK_S_MIN))
             .then_some(end)

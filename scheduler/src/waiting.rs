@@ -136,7 +136,8 @@ impl Scheduler {
     fn lenders(&self, round_s: f64, running_share: f64) -> Vec<(f64, f64)> {
         let running = self.lanes().filter(|it| it.1.is_promised() && it.2.has_more());
         // A striped lane whose reader is far away holds nothing that it could lend.
-        let is_near = |it: &(_, &Stream, &Lane)| !it.2.is_striped() || it.2.put > it.2.get || !it.1.is_elsewhere();
+        let is_near =
+            |it: &(_, &Stream, &Lane)| !it.2.is_striped() || it.2.put > it.2.get || !it.1.is_elsewhere();
         let running = running.filter(is_near);
         let mut lanes: Vec<_> = running
             .map(|(_, stream, lane)| {

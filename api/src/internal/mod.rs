@@ -14,6 +14,9 @@ pub mod pushes;
 mod recordings;
 mod remote_catalog;
 mod remote_node;
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod stripes;
 
 use std::io;
 
@@ -136,6 +139,28 @@ pub trait NodeApi: Send + Sync {
     ) -> Result<(), Problem> {
         let _ = (disk, strands);
         Err(crate::ProblemKind::Unavailable.because("this node cannot restore strands; upgrade it"))
+    }
+
+    /// The shards that each of some strands would have, in the order of their slots.
+    #[doc(hidden)]
+    async fn plan_shards(&self, _request: stripes::PlanShards) -> Result<Vec<Vec<StrandInfo>>, Problem> {
+        Err(no_stripes())
+    }
+
+    /// Does what [`Self::copy_strands`] does, where stripes are read or written.
+    #[doc(hidden)]
+    async fn make_strands(&self, _request: stripes::MakeStrands) -> Result<(), Problem> {
+        Err(no_stripes())
+    }
+
+    /// What a disk's files say of themselves. Those that are missing or have a damaged index are left out.
+    #[doc(hidden)]
+    async fn describe_strands(
+        &self,
+        _disk: DiskId,
+        _files: Vec<StrandId>,
+    ) -> Result<Vec<StrandInfo>, Problem> {
+        Err(no_stripes())
     }
 
     /// Says where the frames are around places in a strand: one answer for each.
@@ -291,6 +316,10 @@ pub trait CatalogApi: Send + Sync {
 
     /// Makes a node known, or says that it still is, and gives the coordinators' URLs.
     async fn register_node(&self, node: NodeRegistration) -> Result<Vec<String>, Problem>;
+}
+
+fn no_stripes() -> Problem {
+    ProblemKind::Unavailable.because("this node knows no stripes; upgrade it")
 }
 
 fn no_channels() -> Problem {
@@ -464,7 +493,7 @@ pub struct Playable {
     pub recording: bool,
     /// What plays when.
     pub timeline: Timeline,
-    /// Every strand of the timeline.
+    /// Every strand of the timeline, and then the shards of those that are striped.
     pub strands: Vec<StoredStrand>,
     /// Where the disks of those strands are.
     pub holders: Vec<Holder>,

@@ -18,6 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use super::original::{IngestedFile, Keep, ReadOriginal};
 use super::pushes::{Continuation, Standing};
+use super::stripes::{MakeStrands, PlanShards};
 use super::{
     Advance, ByteStream, CopyStrands, Derive, Derived, FindKeyframes, Ingest, Ingested, NodeApi, NodeReport,
     OpenSession, Partial, ProbeStrand, ReadExtra, SessionStatus,
@@ -40,6 +41,9 @@ const DISCARD_UPLOAD: &str = "/internal/v1/node/uploads/discard";
 const REMOVE_STRANDS: &str = "/internal/v1/node/strands/remove";
 const COPY_STRANDS: &str = "/internal/v1/node/strands/copy";
 const RESTORE_STRANDS: &str = "/internal/v1/node/strands/restore";
+const MAKE_STRANDS: &str = "/internal/v1/node/strands/make";
+const PLAN_SHARDS: &str = "/internal/v1/node/shards/plan";
+const DESCRIBE_STRANDS: &str = "/internal/v1/node/strands/describe";
 const VERIFY_STRANDS: &str = "/internal/v1/node/strands/verify";
 const PROBE_STRAND: &str = "/internal/v1/node/strands/probe";
 const FIND_KEYFRAMES: &str = "/internal/v1/node/strands/keyframes";
@@ -165,6 +169,18 @@ impl NodeApi for RemoteNode {
         strands: Vec<(StrandInfo, StrandId)>,
     ) -> Result<(), Problem> {
         self.peer.call(&self.url, RESTORE_STRANDS, &(disk, strands), EVENTUALLY).await
+    }
+
+    async fn plan_shards(&self, request: PlanShards) -> Result<Vec<Vec<StrandInfo>>, Problem> {
+        self.peer.call(&self.url, PLAN_SHARDS, &request, EVENTUALLY).await
+    }
+
+    async fn make_strands(&self, request: MakeStrands) -> Result<(), Problem> {
+        self.peer.call(&self.url, MAKE_STRANDS, &request, EVENTUALLY).await
+    }
+
+    async fn describe_strands(&self, disk: DiskId, files: Vec<StrandId>) -> Result<Vec<StrandInfo>, Problem> {
+        self.peer.call(&self.url, DESCRIBE_STRANDS, &(disk, files), EVENTUALLY).await
     }
 
     async fn probe_strand(&self, request: ProbeStrand) -> Result<Vec<Frames>, Problem> {
@@ -324,6 +340,9 @@ pub fn node_routes(node: Arc<dyn NodeApi>) -> Router {
         .route(REMOVE_STRANDS, answer!(remove_strands(disk, strands)))
         .route(COPY_STRANDS, answer!(copy_strands(request)))
         .route(RESTORE_STRANDS, answer!(restore_strands(disk, strands)))
+        .route(MAKE_STRANDS, answer!(make_strands(request)))
+        .route(PLAN_SHARDS, answer!(plan_shards(request)))
+        .route(DESCRIBE_STRANDS, answer!(describe_strands(disk, files)))
         .route(VERIFY_STRANDS, answer!(verify_strands(disk, strands)))
         .route(PROBE_STRAND, answer!(probe_strand(request)))
         .route(FIND_KEYFRAMES, answer!(find_keyframes(request)))

@@ -5,8 +5,8 @@ use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};
 use ropewalk_api::access::MetricsAudience;
 use ropewalk_api::{
-    ClientError, ClusterSettings, ClusterSettingsPatch, Handover, MinReplicas, ProblemKind, RemovalOptions,
-    ReserveSetting, SettingsPatch,
+    ClientError, ClusterSettings, ClusterSettingsPatch, Handover, MinReplicas, Parity, ProblemKind,
+    RemovalOptions, ReserveSetting, SettingsPatch,
 };
 use ropewalk_rope::NodeId;
 
@@ -36,6 +36,12 @@ pub struct Set {
     /// The fewest replicas with which an upload is acknowledged; `auto` is two once there are two devices
     #[arg(long, value_name = "COUNT|auto")]
     min_replicas: Option<MinReplicas>,
+    /// Keep titles as stripes of K units of data and M of parity, such as 4+2; `off` turns them back into replicas
+    #[arg(long, value_name = "K+M|off")]
+    parity: Option<Parity>,
+    /// How long new media stays as replicas before it is striped
+    #[arg(long, value_name = "SECONDS")]
+    stripe_after_s: Option<u64>,
     /// How long the trash keeps a title or a collection
     #[arg(long, value_name = "SECONDS")]
     trash_keep_s: Option<u64>,
@@ -176,6 +182,7 @@ async fn upgrade(server: &Server, _: Nothing) -> Result<()> {
 async fn set(server: &Server, flags: Set) -> Result<()> {
     let mut patch = ClusterSettingsPatch::default();
     (patch.min_replicas, patch.fallback_renditions) = (flags.min_replicas, flags.fallback_renditions);
+    (patch.parity, patch.stripe_after_s) = (flags.parity, flags.stripe_after_s);
     (patch.trash_keep_s, patch.delete_to_trash) = (flags.trash_keep_s, flags.delete_to_trash);
     (patch.viewing_records, patch.viewing_keep_s) = (flags.viewing_records, flags.viewing_keep_s);
     patch.embed_sites = flags.embed_sites.map(|sites| if sites == ["any"] { Vec::new() } else { sites });
@@ -210,6 +217,8 @@ fn settings_table(settings: &ClusterSettings) -> String {
     let width = base.lines().next().and_then(|row| row.rfind(' ')).unwrap_or_default();
     let rows = [
         ("min-replicas", settings.min_replicas.to_string()),
+        ("parity", settings.parity.to_string()),
+        ("stripe-after-s", settings.stripe_after_s.to_string()),
         ("trash-keep-s", settings.trash_keep_s.to_string()),
         ("delete-to-trash", if settings.delete_to_trash { "on" } else { "off" }.into()),
         ("fallback-renditions", if settings.fallback_renditions { "on" } else { "off" }.into()),

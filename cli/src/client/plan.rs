@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use ropewalk_api::{Cluster, ReserveSetting, Settings};
-use ropewalk_placement::capacity::{self, Hardware, Workload};
+use ropewalk_api::{Cluster, ClusterSettings, Parity, ReserveSetting, Settings};
+use ropewalk_placement::capacity::{self, Hardware, Workload, striped};
 use ropewalk_placement::reserve::Reserve;
 use ropewalk_placement::{Class, DiskModel};
 
@@ -63,6 +63,9 @@ pub struct Plan {
     /// Replicas of each title [default: 2]
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u8).range(1..=8))]
     replicas: Option<u8>,
+    /// Keep the library as stripes of K units of data and M of parity, such as 4+2 [default: off]
+    #[arg(long, value_name = "K+M|off", conflicts_with = "replicas")]
+    parity: Option<Parity>,
     /// What may fail with room left for its viewers [default: auto]
     #[arg(long, value_parser = PossibleValuesParser::new(["auto", "none", "disk", "node"]).try_map(super::cluster::reserve))]
     reserve: Option<ReserveSetting>,
@@ -94,13 +97,15 @@ fn exponent(text: &str) -> Result<f64, String> {
 struct Basis {
     hardware: Hardware,
     reserve: ReserveSetting,
+    parity: Parity,
     library_bytes: u64,
 }
 
 pub fn run(call: Call<Plan>) -> Result<()> {
     if call.own.live {
         return call.run(async |server: &Server, plan| {
-            let basis = Basis::live(&server.client.cluster().await?, &server.client.settings().await?)?;
+            let basis =
+                Basis::live(&server.client.cluster().await?, &server.client.cluster_settings().await?)?;
             server.print(&plan.report(basis)?, Report::text)
         });
     }
@@ -121,11 +126,12 @@ impl Basis {
             replicas: settings.replicas.into(),
             reserve: Reserve::None,
         };
-        Self { hardware, reserve: settings.reserve, library_bytes: 0 }
+        Self { hardware, reserve: settings.reserve, parity: Parity::default(), library_bytes: 0 }
     }
 
     /// The cluster's working devices and nodes, each taken to be like their mean.
-    fn live(cluster: &Cluster, settings: &Settings) -> Result<Self> {
+    fn live(cluster: &Cluster, all: &ClusterSettings) -> Result<Self> {
+        let (settings, parity) = (&all.base, all.parity);
         let working = cluster.nodes.iter().filter(|node| node.fault.is_none());
         let nodes: Vec<_> =
             working.filter(|node| node.disks.iter().any(|disk| disk.fault.is_none())).collect();
@@ -151,11 +157,13 @@ impl Basis {
             replicas: settings.replicas.into(),
             reserve: Reserve::None,
         };
-        let copies = disks.clone().count().min(hardware.replicas).max(1) as u64;
+        let copies = disks.clone().count().min(hardware.replicas).max(1) as f64;
+        let copies = parity.0.map_or(copies, |code| code.slots() as f64 / code.data() as f64);
         Ok(Self {
             hardware,
             reserve: settings.reserve,
-            library_bytes: disks.map(|disk| disk.stored_bytes).sum::<u64>() / copies,
+            parity,
+            library_bytes: (disks.map(|disk| disk.stored_bytes).sum::<u64>() as f64 / copies) as u64,
         })
     }
 }
@@ -188,10 +196,15 @@ impl Plan {
             replicas: self.replicas.map_or(old.replicas, usize::from),
             reserve: reserve(disks),
         };
+        let code = self.parity.unwrap_or(basis.parity).0.filter(|_| self.replicas.is_none());
         if let Some(viewers) = self.viewers {
             // An automatic reserve starts at three drives, so it is planned for.
             let like = Hardware { reserve: reserve(usize::MAX), ..hardware };
-            let found = capacity::hardware_for(&workload, &like, viewers as usize).with_context(|| {
+            let found = match code {
+                Some(code) => striped::hardware_for(&workload, &like, code, viewers as usize),
+                None => capacity::hardware_for(&workload, &like, viewers as usize),
+            };
+            let found = found.with_context(|| {
                 format!(
                     "no cluster of such nodes carries {viewers} viewers of this library; give them faster \
                      drives, links or more memory, or serve the most popular titles through a CDN"
@@ -199,6 +212,14 @@ impl Plan {
             })?;
             hardware = Hardware { reserve: reserve(found.disks), ..found };
         }
-        Ok(Report::new(&hardware, &capacity::forecast(&workload, &hardware)))
+        let Some(code) = code else {
+            return Ok(Report::new(&hardware, Parity::default(), &capacity::forecast(&workload, &hardware)));
+        };
+        let (needed, disks) = (code.slots(), hardware.disks);
+        ensure!(
+            disks >= needed,
+            "parity {code} needs {needed} drives, and there are {disks}; raise --disks or --nodes"
+        );
+        Ok(Report::new(&hardware, Parity(Some(code)), &striped::forecast(&workload, &hardware, code)))
     }
 }

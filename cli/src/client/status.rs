@@ -3,7 +3,7 @@
 use anyhow::{Result, anyhow};
 use clap::Args;
 use ropewalk_api::{
-    AtRisk, ClusterStatus, CoordinatorStatus, DiskDetails, DiskStatus, NodeStatus, Quorum, Role,
+    AtRisk, ClusterStatus, CoordinatorStatus, DiskDetails, DiskStatus, MayFail, NodeStatus, Quorum, Role,
 };
 
 use super::display::{bitrate, disks, reserve, service, size, table};
@@ -64,6 +64,7 @@ fn cluster(status: &ClusterStatus) -> String {
             ["Trash".into(), format!("{} titles, {}", it.ropes, super::display::size(it.size_bytes))]
         }),
     );
+    facts.extend(status.may_fail.map(|it| ["May fail without loss".into(), may_fail(it)]));
     facts.extend(quorum.iter().map(|quorum| ["Quorum".into(), margin(quorum)]));
     facts.extend(min_replicas.map(|count| ["Minimum replicas".into(), count.to_string()]));
     facts.extend(cluster_version.iter().map(|it| ["Cluster version".into(), it.active.to_string()]));
@@ -87,6 +88,15 @@ fn cluster(status: &ClusterStatus) -> String {
         parts.push(table([heading], sentences.iter().map(|sentence| [sentence.clone()])));
     }
     parts.join("\n\n")
+}
+
+fn may_fail(MayFail { devices, nodes, zones, .. }: MayFail) -> String {
+    let some = |(count, part): (u32, &str)| match count {
+        0 => format!("no {part}"),
+        1 => format!("any 1 {part}"),
+        _ => format!("any {count} {part}s"),
+    };
+    [(devices, "drive"), (nodes, "node"), (zones, "zone")].map(some).join("; ")
 }
 
 fn margin(&Quorum { holds, voters, working_voters, may_fail, .. }: &Quorum) -> String {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use ropewalk_api::Delivery;
 use ropewalk_api::internal::{Playable, Playing, Terms};
 use ropewalk_placement::repair::Condition;
-use ropewalk_placement::reserve::{Load, Viewers};
+use ropewalk_placement::reserve::{Load, Readers, Viewers};
 use ropewalk_rope::{DiskId, RopeId, UploadId};
 
 use super::parts::{self, Part};
@@ -33,6 +33,8 @@ pub struct Title {
     pub bundles: Vec<UploadId>,
     /// Where it lies, if no disk has all of it.
     parts: Vec<Part>,
+    /// The largest part of it that is striped.
+    striped: Option<Part>,
     read_at: Instant,
 }
 
@@ -44,34 +46,52 @@ impl Title {
 
     pub fn new(playable: &Playable, holders: Vec<DiskId>, bundles: Vec<UploadId>) -> Self {
         let terms = Terms::default();
+        let has_shards = playable.strands.last().is_some_and(|strand| strand.is_shard());
+        let ways = (has_shards || holders.is_empty()).then(|| parts::ways(playable, &terms, Delivery::Mp4));
+        let mut ways = ways.unwrap_or_default();
         Self {
             bytes_per_s: parts::bytes_per_s(playable, &terms, Delivery::Mp4),
-            parts: if holders.is_empty() {
-                parts::ways(playable, &terms, Delivery::Mp4).swap_remove(0)
-            } else {
-                Vec::new()
-            },
+            striped: ways.iter().flatten().find(|part| part.stripes.is_some()).cloned(),
+            parts: if holders.is_empty() { ways.swap_remove(0) } else { Vec::new() },
             holders,
             bundles,
             read_at: Instant::now(),
         }
     }
 
-    /// Its viewers on `disk`, and where they could go if that failed.
-    fn viewers(&self, &Playing { disk, sessions, streams, .. }: &Playing) -> Viewers {
-        let part = self.parts.iter().find(|part| part.disks.contains(&disk));
+    pub fn is_striped(&self) -> bool {
+        self.striped.is_some()
+    }
+
+    /// Its viewers on `disk`, and where they could go if that failed. Those of stripes are reported on one disk.
+    fn viewers(&self, &Playing { disk, sessions, streams, .. }: &Playing, cluster: &ClusterView) -> Readers {
+        let striped =
+            self.striped.as_ref().filter(|part| self.holders.is_empty() || part.disks.contains(&disk));
+        let part = striped.or_else(|| self.parts.iter().find(|part| part.disks.contains(&disk)));
         let (bytes_per_s, holders) =
             part.map_or((self.bytes_per_s, &self.holders), |it| (it.bytes_per_s, &it.disks));
         let shared_bytes_per_s = f64::from(sessions.saturating_sub(streams)) * bytes_per_s;
-        Viewers {
+        let mut all = Viewers {
+            disk,
+            bytes_per_s: f64::from(streams) * bytes_per_s,
             shared_bytes_per_s,
-            ..Viewers::new(disk, f64::from(streams) * bytes_per_s, holders.clone())
+            holders: holders.clone(),
+        };
+        let shards = self.striped.iter().filter_map(|part| part.stripes.as_ref()).next();
+        match shards.and_then(|shards| Some((shards.working(cluster)?, shards.needed))) {
+            Some((holders, needed)) if striped.is_some() => {
+                Readers::striped(Viewers { holders, ..all }, needed)
+            }
+            working => {
+                all.holders.extend(working.into_iter().flat_map(|it| it.0));
+                all.into()
+            }
         }
     }
 }
 
 struct Claim {
-    viewer: Viewers,
+    viewer: Readers,
     /// When its node answered. A report that was asked for after that shows the viewer.
     settled_at: Option<Instant>,
 }
@@ -90,11 +110,12 @@ impl Ledger {
         let current = self.load.take().filter(|(basis, _)| Arc::ptr_eq(basis, cluster));
         let load = current.unwrap_or_else(|| {
             self.claims.retain(|_, claim| {
-                let heard = cluster.node_of(claim.viewer.disk).and_then(|node| cluster.heard.get(&node));
+                let heard = cluster.node_of(claim.viewer.disk()).and_then(|node| cluster.heard.get(&node));
                 claim.settled_at.is_none_or(|at| heard.is_some_and(|heard| heard.asked_at <= at))
             });
-            let mut load = Load::new(cluster.reserve(), &cluster.load_reports(), &self.playing(cluster));
-            self.claims.values().for_each(|claim| load.add(&claim.viewer));
+            let mut load =
+                Load::of_readers(cluster.reserve(), &cluster.load_reports(), &self.playing(cluster));
+            self.claims.values().for_each(|claim| load.add_readers(&claim.viewer));
             (cluster.clone(), load)
         });
         &mut self.load.insert(load).1
@@ -102,7 +123,7 @@ impl Ledger {
 
     /// A viewer whose rope is not known yet, or not reported, is taken to be like the others and
     /// to have a replica on every disk.
-    fn playing(&self, cluster: &ClusterView) -> Vec<Viewers> {
+    fn playing(&self, cluster: &ClusterView) -> Vec<Readers> {
         let rates = self.titles.values().map(|title| title.bytes_per_s);
         let usual = rates.sum::<f64>() / self.titles.len().max(1) as f64;
         let mut all = Vec::new();
@@ -111,7 +132,7 @@ impl Ledger {
                 report.disks.iter().map(|it| (&it.device, (it.id, it.sessions))).collect();
             for playing in &report.playing {
                 let Some(title) = self.titles.get(&playing.rope) else { continue };
-                all.push(title.viewers(playing));
+                all.push(title.viewers(playing, cluster));
                 let device =
                     report.disks.iter().find(|disk| disk.id == playing.disk).map(|disk| &disk.device);
                 if let Some((_, sessions)) = device.and_then(|device| unknown.get_mut(device)) {
@@ -120,14 +141,15 @@ impl Ledger {
             }
             all.extend(unknown.into_values().filter(|unknown| unknown.1 > 0).map(|(disk, sessions)| {
                 Viewers::new(disk, f64::from(sessions) * usual, cluster.map.disks.keys().copied().collect())
+                    .into()
             }));
         }
         all
     }
 
     /// Counts a viewer from before its node is asked, so that a rush sees itself.
-    pub fn claim(&mut self, cluster: &Arc<ClusterView>, viewer: Viewers) -> u64 {
-        self.load(cluster).add(&viewer);
+    pub fn claim(&mut self, cluster: &Arc<ClusterView>, viewer: Readers) -> u64 {
+        self.load(cluster).add_readers(&viewer);
         self.claims_made += 1;
         self.claims.insert(self.claims_made, Claim { viewer, settled_at: None });
         self.claims_made
@@ -139,7 +161,7 @@ impl Ledger {
 
     pub fn withdraw(&mut self, claim: u64) {
         if let (Some(claim), Some((_, load))) = (self.claims.remove(&claim), &mut self.load) {
-            load.remove(claim.viewer);
+            load.remove_readers(&claim.viewer);
         }
     }
 

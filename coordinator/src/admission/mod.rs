@@ -3,6 +3,7 @@
 mod ledger;
 mod parts;
 mod quota;
+mod stripes;
 mod waiting;
 
 use std::collections::{BTreeSet, HashMap};
@@ -172,7 +173,7 @@ impl Admission {
         if session.playable.holders.iter().any(|holder| !cluster.map.disks.contains_key(&holder.disk)) {
             self.nodes.survey().await?;
         }
-        let ways = parts::ways(&session.playable, &session.terms, session.delivery);
+        let ways = self.ways(&session);
         let homes: Vec<_> =
             ways.iter().filter_map(|way| way.first()).flat_map(|it| it.disks.clone()).collect();
         if let Some(returning) = self.find_returning(&session, &homes).await {
@@ -214,10 +215,9 @@ impl Admission {
             let fallback = fallbacks.next();
             session.has_fallback = fallback.is_some();
             let mut answer = self.place(session, &ways[0], whole).await;
-            if let (Err(first), Some(apart)) = (&answer, ways.get(1))
-                && first.status >= 500
-            {
-                let second = self.place(session, apart, &[]).await;
+            for other in &ways[1..] {
+                let Some(first) = answer.as_ref().err().filter(|it| it.status >= 500) else { break };
+                let second = self.place(session, other, &[]).await;
                 if second.is_ok() || !first.is(ProblemKind::Refused) {
                     answer = second;
                 }
@@ -225,7 +225,7 @@ impl Admission {
             match (answer, fallback) {
                 (Err(problem), Some(withheld)) if problem.is(ProblemKind::Refused) => {
                     session.terms.withheld = withheld;
-                    ways = parts::ways(&session.playable, &session.terms, session.delivery);
+                    ways = self.ways(session);
                 }
                 (answer, _) => {
                     let for_reserve = answer.as_ref().is_err_and(|it| it.resource == Some(Resource::Reserve));
@@ -253,7 +253,11 @@ impl Admission {
         while !untried.is_empty() {
             let (node, disks, claims) = match self.claim_all(&untried, (main, others), whole, privileged) {
                 Ok(claimed) => claimed,
-                Err(lacking) if std::mem::replace(&mut freshened, true) => {
+                Err(mut lacking) if std::mem::replace(&mut freshened, true) => {
+                    let cluster = self.nodes.view();
+                    let is_lost =
+                        |part: &Part| part.stripes.as_ref().is_some_and(|it| it.working(&cluster).is_none());
+                    lacking.retain(|_| !parts.iter().any(is_lost));
                     return Err(self.refusal(&lacking, failure));
                 }
                 Err(lacking) => {
@@ -270,11 +274,21 @@ impl Admission {
                     continue;
                 }
             };
-            untried.retain(|&other| other != disks[0]);
+            // Every disk of some stripes is the same to their node.
+            let cluster = self.nodes.view();
+            untried.retain(|&it| {
+                if main.stripes.is_some() { cluster.node_of(it) != Some(node) } else { it != disks[0] }
+            });
             match self.open(node, OpenSession { disks, ..session.clone() }, &claims).await {
                 Ok(admitted) => return Ok(admitted),
                 Err(problem) => {
                     if problem.is(ProblemKind::BadRequest) || problem.is(ProblemKind::TooManyRequests) {
+                        return Err(problem);
+                    }
+                    // And every node would find the same disks full.
+                    if main.stripes.is_some()
+                        && matches!(problem.resource, Some(Resource::DiskTime | Resource::Memory))
+                    {
                         return Err(problem);
                     }
                     failure = failure.filter(|earlier| earlier.is(ProblemKind::Refused)).or(Some(problem));
@@ -292,7 +306,8 @@ impl Admission {
         disks: &[DiskId],
     ) -> Option<Admitted> {
         let cluster = self.nodes.view();
-        for &disk in disks.iter().filter(|&&disk| cluster.is_readable(disk)) {
+        let count = if part.stripes.is_some() { 1 } else { disks.len() };
+        for &disk in disks.iter().filter(|&&disk| cluster.is_readable(disk)).take(count) {
             let (node, viewer) = (
                 cluster.node_of(disk)?,
                 Viewers::new(disk, part.bytes_per_s, part.disks.clone()).in_memory(),
@@ -302,10 +317,11 @@ impl Admission {
                 ledger
                     .load(&cluster)
                     .keeps_reserve(&viewer)
-                    .then(|| Claim(self, ledger.claim(&cluster, viewer)))
+                    .then(|| Claim(self, ledger.claim(&cluster, viewer.into())))
             };
             let Some(claim) = claim else { continue };
-            let request = OpenSession { disks: vec![disk], memory_only: true, ..session.clone() };
+            let disks = part.stripes.as_ref().map_or(Some(vec![disk]), |shards| shards.working(&cluster))?;
+            let request = OpenSession { disks, memory_only: true, ..session.clone() };
             if let Ok(admitted) = self.open(node, request, &[claim]).await {
                 return Some(admitted);
             }
@@ -336,19 +352,23 @@ impl Admission {
         whole: &[DiskId],
         privileged: bool,
     ) -> Result<(NodeId, Vec<DiskId>, Vec<Claim<'_>>), Vec<DiskId>> {
-        let (disk, node, claim) =
+        let (mut disks, node, claim) =
             self.claim(untried, main, whole, None, privileged).ok_or_else(|| untried.to_vec())?;
-        let (mut disks, mut claims) = (vec![disk], vec![claim]);
+        let mut claims = vec![claim];
         for part in others {
             // One disk is read for one stretch of the rope at a time.
-            if part.disks.iter().any(|disk| disks.contains(disk)) {
+            let working = part.stripes.as_ref().map(|shards| shards.working(&self.nodes.view()));
+            let is_claimed = |disk| disks.contains(disk);
+            if working.as_ref().map_or(part.disks.iter().any(is_claimed), |it| {
+                it.as_ref().is_some_and(|it| it.iter().all(is_claimed))
+            }) {
                 continue;
             }
-            let Some((disk, _, claim)) = self.claim(&part.disks, part, whole, Some(node), privileged) else {
+            let Some((more, _, claim)) = self.claim(&part.disks, part, whole, Some(node), privileged) else {
                 claims.iter().for_each(|claim| self.ledger.lock().withdraw(claim.1));
                 return Err(part.disks.clone());
             };
-            disks.push(disk);
+            disks.extend(more);
             claims.push(claim);
         }
         Ok((node, disks, claims))
@@ -363,7 +383,10 @@ impl Admission {
         whole: &[DiskId],
         near: Option<NodeId>,
         privileged: bool,
-    ) -> Option<(DiskId, NodeId, Claim<'_>)> {
+    ) -> Option<(Vec<DiskId>, NodeId, Claim<'_>)> {
+        if let Some(shards) = &part.stripes {
+            return self.claim_stripes(untried, (shards, part.bytes_per_s), near, privileged);
+        }
         let mut ledger = self.ledger.lock();
         let cluster = self.nodes.view();
         let load = ledger.load(&cluster);
@@ -376,7 +399,11 @@ impl Admission {
         });
         let mut options = ranked.into_iter().map(|disk| Viewers::new(disk, bytes_per_s, holders.to_vec()));
         let viewer = options.find(|viewer| privileged || load.keeps_reserve(viewer))?;
-        Some((viewer.disk, cluster.node_of(viewer.disk)?, Claim(self, ledger.claim(&cluster, viewer))))
+        Some((
+            vec![viewer.disk],
+            cluster.node_of(viewer.disk)?,
+            Claim(self, ledger.claim(&cluster, viewer.into())),
+        ))
     }
 
     /// The session of a player that has come back to `/play`, on whichever node has it.
@@ -410,8 +437,9 @@ impl Admission {
             return Problem::refused(Resource::Reserve, retry_after_s, detail);
         }
         failure.unwrap_or_else(|| {
-            ProblemKind::Unavailable
-                .because("no disk that holds this title is working; `ropewalk status` says why")
+            ProblemKind::Unavailable.because(
+                "no disk that holds this title is working, or too few are; `ropewalk status` says why",
+            )
         })
     }
 }

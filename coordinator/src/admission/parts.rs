@@ -4,7 +4,10 @@ use std::collections::{BTreeMap, HashMap};
 
 use ropewalk_api::Delivery;
 use ropewalk_api::internal::{Playable, Terms};
-use ropewalk_rope::{DiskId, Medium, RopeTime, Track, TrackId};
+use ropewalk_rope::stripe::Label;
+use ropewalk_rope::{DiskId, Medium, RopeTime, StrandId, Track, TrackId};
+
+use crate::nodes::ClusterView;
 
 /// Those of a viewer's strands that have the same replicas.
 #[derive(Debug, Clone, PartialEq)]
@@ -12,6 +15,32 @@ pub struct Part {
     pub disks: Vec<DiskId>,
     /// The rate while they play. The viewer may be anywhere in the rope, so every part counts in full.
     pub bytes_per_s: f64,
+    /// Present if it is read from stripes, whose shards are on `disks`.
+    pub stripes: Option<Shards>,
+}
+
+/// The disks of each slot of some stripes, the best first, and how many slots it takes to read them.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Shards {
+    pub slots: Vec<Vec<DiskId>>,
+    pub needed: usize,
+}
+
+impl Shards {
+    /// A working disk for each slot that has one, if they are enough.
+    pub fn working(&self, cluster: &ClusterView) -> Option<Vec<DiskId>> {
+        let first = |disks: &Vec<DiskId>| disks.iter().copied().find(|&disk| cluster.is_readable(disk));
+        Some(Vec::from_iter(self.slots.iter().filter_map(first))).filter(|disks| disks.len() >= self.needed)
+    }
+}
+
+fn shards(playable: &Playable) -> HashMap<StrandId, Shards> {
+    let mut all = HashMap::new();
+    for (label, shard) in playable.strands.iter().filter_map(|it| Some((Label::known(&it.info)?, it))) {
+        let own = all.entry(label.strand).or_insert(Shards { slots: Vec::new(), needed: label.code.data() });
+        own.slots.push(shard.disks.clone());
+    }
+    all
 }
 
 /// The tracks that a viewer is likely to read. Its node may take a rendition in a track's place.
@@ -31,15 +60,35 @@ pub fn bytes_per_s(playable: &Playable, terms: &Terms, delivery: Delivery) -> f6
     terms.speed * rates.sum::<u64>() as f64
 }
 
-/// The ways to read what a viewer needs, best first, each as parts with the largest first.
+/// The ways to read what a viewer needs, best first, each as parts with the largest first. One from
+/// stripes comes last.
 pub fn ways(playable: &Playable, terms: &Terms, delivery: Delivery) -> Vec<Vec<Part>> {
+    let (shards, whole) = (shards(playable), parts(playable, terms, delivery, &HashMap::new()));
+    let striped = (!shards.is_empty()).then(|| parts(playable, terms, delivery, &shards));
+    let striped = striped.filter(|parts| parts.iter().any(|part| part.stripes.is_some()));
+    if let Some(only) = striped.clone().filter(|_| whole.iter().any(|part| part.disks.is_empty())) {
+        return vec![only];
+    }
+    combine(whole, bytes_per_s(playable, terms, delivery)).into_iter().chain(striped).collect()
+}
+
+/// The strands that have `shards` are read from those.
+fn parts(
+    playable: &Playable,
+    terms: &Terms,
+    delivery: Delivery,
+    shards: &HashMap<StrandId, Shards>,
+) -> Vec<Part> {
+    type Place<'a> = (&'a [DiskId], Option<&'a Shards>);
     let strands: HashMap<_, _> = playable.strands.iter().map(|strand| (strand.info.id, strand)).collect();
     // For each set of disks: the bytes that play from it, and the rate.
-    let mut found = BTreeMap::<&[DiskId], (f64, f64)>::new();
+    let mut found = BTreeMap::<Place, (f64, f64)>::new();
     for track in tracks(playable, terms, delivery) {
-        let mut own = BTreeMap::<&[DiskId], (f64, RopeTime)>::new();
+        let mut own = BTreeMap::<Place, (f64, RopeTime)>::new();
         for (interval, strand) in track.intervals().filter_map(|it| Some((it, *strands.get(&it.strand)?))) {
-            let (bytes, time) = own.entry(&strand.disks).or_default();
+            let place =
+                shards.get(&interval.strand).map_or((&strand.disks[..], None), |shards| (&[], Some(shards)));
+            let (bytes, time) = own.entry(place).or_default();
             *bytes += strand.info.rate.mean_bytes_per_s as f64 * interval.duration.seconds();
             *time = *time + interval.duration;
         }
@@ -52,11 +101,17 @@ pub fn ways(playable: &Playable, terms: &Terms, delivery: Delivery) -> Vec<Vec<P
     found.sort_by(|a, b| b.1.0.total_cmp(&a.1.0));
     // Disks that have been removed are left out.
     let known = |disk: &DiskId| playable.holders.iter().any(|holder| holder.disk == *disk);
-    let part = |(disks, sum): (&[DiskId], (f64, f64))| Part {
-        disks: disks.iter().copied().filter(known).collect(),
+    let part = |((disks, stripes), sum): (Place, (f64, f64))| Part {
+        disks: disks
+            .iter()
+            .chain(stripes.iter().flat_map(|it| it.slots.iter().flatten()))
+            .copied()
+            .filter(known)
+            .collect(),
         bytes_per_s: sum.1,
+        stripes: stripes.cloned(),
     };
-    combine(found.into_iter().map(part).collect(), bytes_per_s(playable, terms, delivery))
+    found.into_iter().map(part).collect()
 }
 
 /// First from one disk that has all of `parts`, and then, as that may be full or dead, from the others.
@@ -68,7 +123,7 @@ fn combine(mut parts: Vec<Part>, bytes_per_s: f64) -> Vec<Vec<Part>> {
     }
     parts.iter_mut().for_each(|part| part.disks.retain(|disk| !common.contains(disk)));
     let apart = Some(parts).filter(|parts| parts.iter().all(|part| !part.disks.is_empty()));
-    [vec![Part { disks: common, bytes_per_s }]].into_iter().chain(apart).collect()
+    [vec![Part { disks: common, bytes_per_s, stripes: None }]].into_iter().chain(apart).collect()
 }
 
 /// The video tracks to withhold at each step down the ladder. A rendition always stays, since the
@@ -97,6 +152,7 @@ mod tests {
     #[test]
     fn a_rope_is_read_from_one_disk_if_it_can_be_and_from_the_others_if_that_fails() {
         let part = |disks: &[u8]| Part {
+            stripes: None,
             disks: disks.iter().map(|&it| [it; 16].into()).collect(),
             bytes_per_s: 1.0,
         };

@@ -54,6 +54,8 @@ impl View<'_> {
         settings.fallback_renditions = own.fallback_renditions.unwrap_or(settings.fallback_renditions);
         settings.viewing_records = own.viewing_records.unwrap_or(settings.viewing_records);
         settings.viewing_keep_s = own.viewing_keep_s.unwrap_or(settings.viewing_keep_s);
+        settings.parity = own.parity.unwrap_or_default();
+        settings.stripe_after_s = own.stripe_after_s.unwrap_or(settings.stripe_after_s);
         settings.embed_sites = own.embed_sites.unwrap_or_default();
         Ok(settings)
     }

@@ -45,7 +45,9 @@ pub enum Command {
     Collected { disk: DiskId, garbage: Vec<Garbage>, claim: u64, at: Timestamp },
     /// Names, completes or drops a replica, if the bundle is still at `revision`.
     SetReplica { bundle: UploadId, revision: u64, disk: DiskId, condition: Option<Condition> },
-    /// Marks as damaged the whole replicas on `disk` that have any of `strands`.
+    /// Begins or ends the stripes of a bundle, or changes one of their slots.
+    Stripes(Box<super::stripes::Command>),
+    /// Marks as damaged the whole replicas and slots on `disk` that have any of `strands`.
     ReportDamage { disk: DiskId, strands: Vec<StrandId> },
     /// Turns into garbage those of `strands` that are not to be on `disk`.
     Disown { disk: DiskId, strands: Vec<StrandId> },

@@ -38,6 +38,7 @@ pub const FILING: Need = Need::since(library::SINCE_VERSION, "this option of an 
 /// Renditions that are made in the background.
 pub const RENDITIONS: Need = Need::since(2, "making renditions in the background");
 
+pub const STRIPES: Need = Need::since(2, "parity");
 pub const CHANNELS: Need = Need::since(2, "a channel");
 
 /// Live playlists that keep moving while their recording stands still.
@@ -83,6 +84,7 @@ impl Command {
             Self::Library(command) => Need::since(library::SINCE_VERSION, command.feature()),
             Self::Events(_) => Need::since(SITES_SINCE, "a webhook"),
             Self::Channels(_) => CHANNELS,
+            Self::Stripes(_) => STRIPES,
             Self::Viewing(_) => Need::since(SITES_SINCE, "a viewing record"),
             Self::Jobs(command) => of_jobs(command),
             Self::Commit(commit) => of_commit(commit),

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use ropewalk_api::Settings;
 use ropewalk_api::access::UserId;
 use ropewalk_api::internal::NodeRegistration;
-use ropewalk_placement::repair::Layout;
+use ropewalk_placement::repair::arrangement::Arrangement;
 use ropewalk_placement::replicas::Service;
 use ropewalk_rope::CollectionId;
 use ropewalk_rope::strand::StrandInfo;
@@ -120,6 +120,9 @@ pub struct Strand {
     pub info: StrandInfo,
     pub bundle: UploadId,
     pub interests: u64,
+    /// If it is striped, its shards by slot.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub shards: Vec<StrandId>,
 }
 
 /// The strands of one upload, which lie together on each of their disks.
@@ -129,9 +132,15 @@ pub struct Bundle {
     pub strands: Vec<StrandId>,
     /// The size of one replica.
     pub size_bytes: u64,
-    pub layout: Layout,
+    pub layout: Arrangement,
     /// Rises with every change, so that a step decided on an older state has no effect.
     pub revision: u64,
+    /// If it has stripes, the files of each slot with their sizes: shards, and copies of small strands.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub slot_files: Vec<Vec<(StrandId, u64)>>,
+    /// Absent if it was stored at the first cluster version.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stored_at: Option<Timestamp>,
 }
 
 /// How much some bundles hold.
@@ -144,7 +153,7 @@ pub struct Usage {
 /// The bundles that share a layout.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tally {
-    pub layout: Layout,
+    pub layout: Arrangement,
     pub usage: Usage,
 }
 
@@ -304,11 +313,19 @@ pub fn bundle_on(disk: DiskId, bundle: UploadId) -> Key<UploadId> {
 }
 
 /// Spelled out, so that a key does not depend on how JSON is written.
-fn layout_hash(layout: &Layout) -> [u8; 16] {
-    let mut hasher = Sha256::new_with_prefix([layout.extra]);
-    for (disk, &condition) in &layout.replicas {
+fn layout_hash(layout: &Arrangement) -> [u8; 16] {
+    let mut hasher = Sha256::new_with_prefix([layout.whole.extra]);
+    for (disk, condition) in layout.conditions() {
         hasher.update(disk.to_bytes());
         hasher.update([condition as u8]);
+    }
+    if let Some(stripes) = &layout.stripes {
+        let counts = stripes
+            .slots
+            .iter()
+            .map(|slot| slot.len())
+            .chain([stripes.code.data(), stripes.is_complete.into()]);
+        counts.chain([stripes.slots.len()]).for_each(|count| hasher.update((count as u32).to_be_bytes()));
     }
     *hasher.finalize().first_chunk().expect("a SHA-256 has 32 bytes")
 }
@@ -317,16 +334,16 @@ pub fn tallies() -> Key<Tally> {
     key(&[b"p"])
 }
 
-pub fn tally(layout: &Layout) -> Key<Tally> {
+pub fn tally(layout: &Arrangement) -> Key<Tally> {
     key(&[&tallies().0, &layout_hash(layout)])
 }
 
 /// Each value is a bundle's id and size.
-pub fn bundles_with(layout: &Layout) -> Key<(UploadId, u64)> {
+pub fn bundles_with(layout: &Arrangement) -> Key<(UploadId, u64)> {
     key(&[b"q", &layout_hash(layout)])
 }
 
-pub fn bundle_with(layout: &Layout, bundle: UploadId) -> Key<(UploadId, u64)> {
+pub fn bundle_with(layout: &Arrangement, bundle: UploadId) -> Key<(UploadId, u64)> {
     key(&[&bundles_with(layout).0, &bundle.to_bytes()])
 }
 

@@ -6,7 +6,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use rocksdb::{DB, DBIterator, Direction, IteratorMode, PrefixRange, ReadOptions, Snapshot};
 use ropewalk_api::Settings;
 use ropewalk_api::internal::{Holder, Playable, StoredStrand};
-use ropewalk_placement::repair::{Condition, Layout, Shelf};
+use ropewalk_placement::repair::arrangement::Arrangement;
+use ropewalk_placement::repair::{Arrangements, Layout};
 use ropewalk_placement::replicas::Service;
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, NodeId, RopeId, StrandId, UploadId};
@@ -29,7 +30,7 @@ pub struct Entry {
     /// The disks that have all its bundles, each with the worst of their conditions there.
     pub layout: Layout,
     /// The different layouts of its bundles. It is as safe as the weakest.
-    pub layouts: Vec<Layout>,
+    pub layouts: Vec<Arrangement>,
 }
 
 /// The catalog as it was when the view was made.
@@ -115,7 +116,7 @@ impl<'db> View<'db> {
     }
 
     pub fn bundle_of(&self, strand: StrandId) -> Result<Option<Bundle>> {
-        self.get(&records::strand(strand))?.map_or(Ok(None), |strand| self.bundle(strand.bundle))
+        self.strand_of(strand)?.map_or(Ok(None), |strand| self.bundle(strand.bundle))
     }
 
     /// The bundles with a replica on `disk`, in any condition, in the order of their ids.
@@ -129,10 +130,7 @@ impl<'db> View<'db> {
 
     pub fn bundle_with_strands(&self, bundle: UploadId) -> Result<Option<(Bundle, Vec<StrandInfo>)>> {
         let Some(bundle) = self.bundle(bundle)? else { return Ok(None) };
-        let info = |&id| {
-            Ok(self.get(&records::strand(id))?.ok_or_else(|| missing(format_args!("strand {id}")))?.info)
-        };
-        let strands = bundle.strands.iter().map(info).collect::<Result<_>>()?;
+        let strands = self.infos(bundle.strands.iter().copied())?;
         Ok(Some((bundle, strands)))
     }
 
@@ -147,12 +145,13 @@ impl<'db> View<'db> {
         Ok(Some(self.resolve(rope, record)?.0))
     }
 
-    /// `ids` with their disks, where those disks are, and the strands' bundles.
+    /// `ids` and then their shards, each with its disks; where those disks are, and the strands' bundles.
     pub fn locate(
         &self,
         ids: impl IntoIterator<Item = StrandId>,
     ) -> Result<(Vec<StoredStrand>, Vec<Holder>, Vec<Bundle>)> {
         let (mut strands, mut bundles, mut holders) = (Vec::new(), BTreeMap::new(), Vec::new());
+        let mut shards = Vec::new();
         for id in ids {
             let strand =
                 self.get(&records::strand(id))?.ok_or_else(|| missing(format_args!("strand {id}")))?;
@@ -163,13 +162,10 @@ impl<'db> View<'db> {
                     place.insert(bundle.ok_or_else(|| missing(format_args!("the bundle of strand {id}")))?)
                 }
             };
-            // A damaged replica comes last. Most of its blocks may still stand in for another's.
-            let replicas = &bundle.layout.replicas;
-            let disks = [Condition::Whole, Condition::Damaged].into_iter().flat_map(|wanted| {
-                replicas.iter().filter(move |replica| *replica.1 == wanted).map(|replica| *replica.0)
-            });
-            strands.push(StoredStrand { info: strand.info, disks: disks.collect() });
+            shards.extend(self.shards_of(&strand, bundle)?);
+            strands.push(StoredStrand { info: strand.info, disks: bundle.disks_of(id) });
         }
+        strands.extend(shards);
         let mut seen = BTreeSet::new();
         for &disk in strands.iter().flat_map(|strand| &strand.disks).filter(|&&disk| seen.insert(disk)) {
             holders.extend(self.holder(disk)?);
@@ -211,13 +207,13 @@ impl<'db> View<'db> {
 
     pub(super) fn entry(&self, head: Head, record: Version) -> Result<Entry> {
         let (playable, bundles) = self.resolve(head.id, record)?;
-        let mut layouts = Vec::new();
+        let mut layouts = Vec::<Arrangement>::new();
         for bundle in &bundles {
             if !layouts.contains(&bundle.layout) {
                 layouts.push(bundle.layout.clone());
             }
         }
-        let common = layouts.iter().cloned().reduce(|mut common, other| {
+        let common = layouts.iter().map(Arrangement::copies).reduce(|mut common, other| {
             common.replicas.retain(|disk, condition| {
                 other.replicas.get(disk).inspect(|&&theirs| *condition = theirs.max(*condition)).is_some()
             });
@@ -248,12 +244,12 @@ impl<'db> View<'db> {
     }
 }
 
-impl Shelf for View<'_> {
+impl Arrangements for View<'_> {
     type Error = StoreError;
 
     fn bundles(
         &self,
-        layout: &Layout,
+        layout: &Arrangement,
         after: Option<UploadId>,
         limit: usize,
     ) -> Result<Vec<(UploadId, u64)>> {

@@ -37,17 +37,24 @@ impl Default for Remembered {
 pub struct EditSources<'a> {
     edits: &'a Edits,
     strands: HashMap<StrandId, StoredStrand>,
+    /// Those of each strand that is striped.
+    shards: HashMap<StrandId, BTreeMap<StrandId, StoredStrand>>,
     holders: BTreeMap<DiskId, Holder>,
 }
 
 impl<'a> EditSources<'a> {
     pub fn new(edits: &'a Edits) -> Self {
-        Self { edits, strands: HashMap::new(), holders: BTreeMap::new() }
+        Self { edits, strands: HashMap::new(), shards: HashMap::new(), holders: BTreeMap::new() }
     }
 
     /// Takes in a version's strands, and leaves its timeline.
     pub fn add(&mut self, playable: &mut Playable) -> Timeline {
-        self.strands.extend(playable.strands.drain(..).map(|strand| (strand.info.id, strand)));
+        for strand in playable.strands.drain(..) {
+            match strand.is_shard() {
+                true => self.shards.entry(strand.whole_id()).or_default().insert(strand.info.id, strand),
+                false => self.strands.insert(strand.info.id, strand),
+            };
+        }
         self.holders.extend(playable.holders.drain(..).map(|holder| (holder.disk, holder)));
         std::mem::take(&mut playable.timeline)
     }
@@ -100,15 +107,20 @@ impl<'a> EditSources<'a> {
         Ok(answers)
     }
 
-    /// Asks about a strand at one replica after the other, until one answers.
+    /// Asks about a strand at one replica or shard after the other, until one answers.
     pub async fn ask<T, Call: Future<Output = Result<T, Problem>>>(
         &self,
         id: StrandId,
         call: impl Fn(Arc<dyn NodeApi>, DiskId, StrandInfo) -> Call,
     ) -> Result<T, Problem> {
-        let (strand, mut outcome) = (self.get(id)?, Err(unreadable(id)));
-        for disk in self.readable_disks(id)? {
-            let asking = |node| call(node, disk, strand.info.clone());
+        let mut outcome = Err(unreadable(id));
+        let files = self.readable(id)?;
+        for (disk, info) in files
+            .iter()
+            .flat_map(|file| file.disks.iter().map(|&disk| (disk, &file.info)))
+            .collect::<Vec<_>>()
+        {
+            let asking = |node| call(node, disk, info.clone());
             outcome = self.edits.nodes.on_disk(disk, DISK_PATIENCE, asking).await;
             if outcome.is_ok() {
                 break;
@@ -125,7 +137,7 @@ impl<'a> EditSources<'a> {
     ) -> Result<(Stored<'a>, Derived), Problem> {
         let mut sources = Vec::new();
         for id in intervals.iter().map(|interval| interval.strand).collect::<BTreeSet<_>>() {
-            sources.push(StoredStrand { info: self.get(id)?.info.clone(), disks: self.readable_disks(id)? });
+            sources.extend(self.readable(id)?);
         }
         let near = intervals.first().map(|first| self.readable_disks(first.strand)).transpose()?;
         let (work, sources) = (&work, &sources);
@@ -161,11 +173,19 @@ impl<'a> EditSources<'a> {
 
     /// The working disks that have a strand, at least one, with those in this process first.
     pub fn readable_disks(&self, id: StrandId) -> Result<Vec<DiskId>, Problem> {
+        Ok(self.readable(id)?.into_iter().flat_map(|file| file.disks).collect())
+    }
+
+    /// A strand and then its shards, each with those of its disks.
+    fn readable(&self, id: StrandId) -> Result<Vec<StoredStrand>, Problem> {
         let (cluster, local) = (self.edits.nodes.view(), self.edits.nodes.local_id());
-        let mut disks: Vec<_> =
-            self.get(id)?.disks.iter().copied().filter(|&it| cluster.is_readable(it)).collect();
-        disks.sort_by_key(|&disk| cluster.node_of(disk) != local);
-        if disks.is_empty() { Err(unreadable(id)) } else { Ok(disks) }
+        let shards = self.shards.get(&id).into_iter().flat_map(BTreeMap::values);
+        let mut files: Vec<_> = [self.get(id)?].into_iter().chain(shards).cloned().collect();
+        for StoredStrand { disks, .. } in &mut files {
+            disks.retain(|&disk| cluster.is_readable(disk));
+            disks.sort_by_key(|&disk| cluster.node_of(disk) != local);
+        }
+        if files.iter().all(|file| file.disks.is_empty()) { Err(unreadable(id)) } else { Ok(files) }
     }
 }
 

@@ -83,7 +83,7 @@ fn of_storage(cluster: &ClusterView, announced: &Troubles) -> Troubles {
                 _ if cluster.map.disks.get(&disk.id).is_some_and(|it| it.room_bytes == 0) => {
                     ("full", "it is full".into())
                 }
-                _ if layouts.any(|it| it.replicas.get(&disk.id) == Some(&Condition::Damaged)) => {
+                _ if layouts.any(|it| it.conditions().any(|own| own == (disk.id, Condition::Damaged))) => {
                     ("damaged", "some of its strands are damaged or missing".into())
                 }
                 _ => continue,

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ropewalk_api::internal::{DiskReport, Holder, NodeReport};
-use ropewalk_api::{DiskCondition, MinReplicas, ReserveSetting, Settings};
+use ropewalk_api::{DiskCondition, MinReplicas, Parity, ReserveSetting, Settings};
 use ropewalk_placement::repair::Policy;
+use ropewalk_placement::repair::arrangement::Goal;
 use ropewalk_placement::replicas::{self, Location, Map, Presence, Service};
 use ropewalk_placement::reserve::{Report, Reserve};
 use ropewalk_rope::{DiskId, NodeId};
@@ -26,6 +27,8 @@ pub struct Roster {
     pub settings: Settings,
     /// `None` in an upgraded cluster, until it is set.
     pub min_replicas: Option<MinReplicas>,
+    pub parity: Parity,
+    pub stripe_after_s: u64,
     pub cluster_version: u32,
     pub totals: Totals,
     pub nodes: BTreeMap<NodeId, Node>,
@@ -39,8 +42,11 @@ impl Roster {
         let disks =
             view.disks()?.into_iter().map(|disk| view.usage(disk.id).map(|usage| (disk.id, (disk, usage))));
         let unchanged = totals.revision == before.totals.revision;
+        let all = view.cluster_settings()?;
         Ok(Self {
-            settings: view.settings()?,
+            settings: all.base,
+            parity: all.parity,
+            stripe_after_s: all.stripe_after_s,
             min_replicas: view.min_replicas()?,
             cluster_version: view.cluster_version()?,
             totals,
@@ -169,11 +175,12 @@ impl ClusterView {
         let merit =
             |disk| f64::from(self.node_of(disk) == self.node_of(target)) + self.map.disks[&disk].headroom;
         disks.sort_by(|&a, &b| merit(b).total_cmp(&merit(a)));
-        let holder = |disk| {
-            let node = &self.roster.nodes.get(&self.node_of(disk)?)?.registration;
-            Some(Holder { disk, node: node.id, url: node.url.clone() })
-        };
-        disks.into_iter().filter_map(holder).collect()
+        disks.into_iter().filter_map(|disk| self.holder(disk)).collect()
+    }
+
+    pub fn holder(&self, disk: DiskId) -> Option<Holder> {
+        let node = &self.roster.nodes.get(&self.node_of(disk)?)?.registration;
+        Some(Holder { disk, node: node.id, url: node.url.clone() })
     }
 
     pub fn policy(&self) -> Policy {
@@ -181,6 +188,10 @@ impl ClusterView {
         // A disk that can't be written looks full, and no move would make it less so.
         let has_unwritable = self.disks().any(|(id, _)| self.write_fault(id).is_some());
         Policy { replicas: settings.replicas.into(), rebalance: settings.rebalance && !has_unwritable }
+    }
+
+    pub fn goal(&self) -> Goal {
+        Goal { policy: self.policy(), parity: self.roster.parity.0 }
     }
 
     /// The reserve that is in force.

@@ -2,7 +2,7 @@
 
 use ropewalk_api::internal::{Holder, Playable, StoredStrand};
 use ropewalk_api::{Problem, ProblemKind};
-use ropewalk_rope::{NodeId, Timeline, Track};
+use ropewalk_rope::{DiskId, NodeId, StrandId, Timeline, Track};
 
 use super::Nodes;
 
@@ -10,9 +10,15 @@ use super::Nodes;
 pub fn only_track(playable: &Playable, track: Track) -> Playable {
     let timeline = Timeline { tracks: vec![track] };
     let used = timeline.strands();
-    let strands = playable.strands.iter().filter(|strand| used.contains(&strand.info.id)).cloned().collect();
+    let strands =
+        playable.strands.iter().filter(|strand| used.contains(&strand.whole_id())).cloned().collect();
     let (identity, holders) = (playable.identity.clone(), playable.holders.clone());
     Playable { identity, timeline, strands, holders, ..*playable }
+}
+
+/// The disks that have some of `strand` among `all`: its replicas, and then its shards.
+pub fn disks_near(all: &[StoredStrand], strand: StrandId) -> Vec<DiskId> {
+    all.iter().filter(|it| it.whole_id() == strand).flat_map(|it| it.disks.clone()).collect()
 }
 
 impl Nodes {

@@ -23,7 +23,7 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-pub use self::holders::only_track;
+pub use self::holders::{disks_near, only_track};
 use crate::catalog::{Catalog, Command, Rejection};
 pub use cluster_view::ClusterView;
 use cluster_view::{Heard, Roster};

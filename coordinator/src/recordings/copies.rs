@@ -59,6 +59,6 @@ impl Recordings {
         let entry = self.catalog.read(move |view| view.rope(rope)).await?;
         let layouts = entry.filter(|entry| !entry.head.recording).into_iter().flat_map(|entry| entry.layouts);
         let whole = |(disk, condition)| (condition == Condition::Whole).then_some(disk);
-        Ok(layouts.map(|layout| layout.replicas.into_iter().filter_map(whole).collect()).collect())
+        Ok(layouts.map(|layout| layout.conditions().filter_map(whole).collect()).collect())
     }
 }

@@ -16,7 +16,7 @@ use crate::catalog::records::Receipt;
 use crate::catalog::{Catalog, Entry, NewVersion, Rejection, Target};
 use crate::describe;
 use crate::jobs::{self, Jobs, NewJob, Start, Task};
-use crate::nodes::Nodes;
+use crate::nodes::{Nodes, disks_near};
 use crate::progress::Progress;
 use crate::uploads::{Stored, Uploads, Where};
 
@@ -50,9 +50,9 @@ async fn make_lacking<'a>(
     progress: &Progress,
 ) -> Result<(Stored<'a>, Ingested), Problem> {
     let uses = |strand| track.intervals().any(|interval| interval.strand == strand);
-    let sources: Vec<_> = playable.strands.iter().filter(|it| uses(it.info.id)).cloned().collect();
+    let sources: Vec<_> = playable.strands.iter().filter(|it| uses(it.whole_id())).cloned().collect();
     let empty = || ProblemKind::Conflict.because(format!("track {} shows nothing", track.id.0));
-    let near = sources.first().ok_or_else(empty)?.disks.clone();
+    let near = disks_near(&sources, sources.first().ok_or_else(empty)?.info.id);
 
     let (ladder, holders) = (ladder.clone(), playable.holders.clone());
     let request = StoredLadder { track: track.clone(), ladder, sources, holders };

@@ -4,12 +4,13 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use ropewalk_api::Problem;
-use ropewalk_placement::extra::{EXTRA_MAX, Verdict, favoured_max, judge, viewers_counted};
-use ropewalk_placement::repair::{Condition, Shelf};
+use ropewalk_placement::extra::{EXTRA_MAX, Verdict, favoured_max, judge, judge_striped, viewers_counted};
+use ropewalk_placement::repair::{Arrangements, Condition};
 use ropewalk_rope::UploadId;
 
 use super::Repair;
 use crate::catalog::Command;
+use crate::catalog::records::Bundle;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
@@ -28,21 +29,37 @@ async fn round(repair: &Repair, needless_since: &mut HashMap<UploadId, Instant>)
     let settings = cluster.roster.settings;
     let mut verdicts = HashMap::new();
     for (title, audience) in repair.admission.demand().into_iter().filter(|_| settings.extra_replicas) {
-        let parts = match title.holders.is_empty() {
-            false => vec![(title.bundles, title.holders)],
-            // No disk has all of this edited rope, so each bundle is judged by its own replicas.
+        let parts = match title.holders.is_empty() || title.is_striped() {
+            false => vec![(title.bundles, title.holders, Vec::new())],
+            // It is striped, or no disk has all of it, so each bundle is judged by its own disks.
             true => {
                 let ids = title.bundles.into_iter().take(favoured_max(&cluster.map));
                 let found = repair.catalog.read_local(move |view| {
                     ids.filter_map(|id| view.bundle(id).transpose()).collect::<Result<Vec<_>, _>>()
                 });
                 let bundles = found.await?.into_iter();
-                bundles.map(|it| (vec![it.id], it.layout.readable(&cluster.map, Condition::Whole))).collect()
+                let disks = |Bundle { id, layout, .. }| {
+                    let shards = layout
+                        .stripes
+                        .as_ref()
+                        .filter(|it| it.code.data() > 1)
+                        .map(|it| it.whole(&cluster.map));
+                    (
+                        vec![id],
+                        layout.copies().readable(&cluster.map, Condition::Whole),
+                        shards.unwrap_or_default(),
+                    )
+                };
+                bundles.map(disks).collect()
             }
         };
-        for (bundles, holders) in parts {
-            let viewers = viewers_counted(&load, &holders, audience.sessions, audience.streams);
-            let verdict = judge(&cluster.map, &load, &holders, viewers, title.bytes_per_s);
+        for (bundles, holders, shards) in parts {
+            let all = [&holders[..], &shards].concat();
+            let viewers = viewers_counted(&load, &all, audience.sessions, audience.streams);
+            let verdict = match shards.is_empty() {
+                true => judge(&cluster.map, &load, &holders, viewers, title.bytes_per_s),
+                false => judge_striped(&cluster.map, &load, (&shards, &holders), viewers, title.bytes_per_s),
+            };
             if verdict != Verdict::Shed {
                 verdicts.extend(bundles.into_iter().map(|bundle| (bundle, (verdict, holders.len()))));
             }
@@ -53,11 +70,11 @@ async fn round(repair: &Repair, needless_since: &mut HashMap<UploadId, Instant>)
     let (tallies, favoured_max) = (cluster.roster.tallies.clone(), favoured_max(&cluster.map));
     let found = repair.catalog.read_local(move |view| {
         let mut favoured = HashMap::new();
-        for layout in tallies.iter().map(|tally| &tally.layout).filter(|layout| layout.extra > 0) {
+        for layout in tallies.iter().map(|tally| &tally.layout).filter(|layout| layout.whole.extra > 0) {
             favoured.extend(
                 view.bundles(layout, None, favoured_max)?
                     .into_iter()
-                    .map(|(bundle, _)| (bundle, layout.extra)),
+                    .map(|(bundle, _)| (bundle, layout.whole.extra)),
             );
         }
         let gaining = gaining.into_iter().filter_map(|bundle| view.bundle(bundle).transpose());
@@ -74,9 +91,10 @@ async fn round(repair: &Repair, needless_since: &mut HashMap<UploadId, Instant>)
     }
     for bundle in gaining {
         let (whole, extra) =
-            (bundle.layout.readable(&cluster.map, Condition::Whole).len(), bundle.layout.extra);
+            (bundle.layout.whole.readable(&cluster.map, Condition::Whole).len(), bundle.layout.whole.extra);
         // One at a time: the verdict must have seen the last one at work.
-        let caught_up = whole >= usize::from(settings.replicas + extra) && verdicts[&bundle.id].1 >= whole;
+        let caught_up = whole >= bundle.layout.replicas_wanted(cluster.goal()) + usize::from(extra)
+            && verdicts[&bundle.id].1 >= whole;
         if caught_up && extra < EXTRA_MAX && (extra > 0 || favoured.len() < favoured_max) {
             tracing::info!(bundle = %bundle.id, "a title in demand gains a replica");
             favoured.insert(bundle.id, extra + 1);

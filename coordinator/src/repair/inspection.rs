@@ -15,6 +15,7 @@ use tokio::time::sleep;
 use super::Repair;
 use super::{DISK_PATIENCE, TICK, report_damage};
 use crate::catalog::records::Scrub;
+use crate::catalog::stripes::Change;
 use crate::catalog::{Command, Garbage};
 
 const PAGE_ITEMS: usize = 256;
@@ -64,9 +65,10 @@ async fn reconcile(repair: &Repair, disk: DiskId) -> Result<(), Problem> {
         let Some(last) = bundles.last() else { break };
         after = Some(last.id);
         for bundle in bundles {
-            let found = bundle.strands.iter().filter(|strand| files.remove(strand)).count();
+            let own = bundle.files_on(disk);
+            let found = own.iter().filter(|file| files.remove(file)).count();
             // It may have been written since the listing, so the node is asked about it.
-            if found < bundle.strands.len() {
+            if found < own.len() {
                 verify(repair, disk, bundle.id).await?;
             }
         }
@@ -111,6 +113,8 @@ async fn sort_out(repair: &Repair, disk: DiskId, strays: Vec<StrandId>) -> Resul
         Ok((known, unknown))
     });
     let (known, unknown) = sorted.await?;
+    // Shards first, since a copy of a small strand may belong to their slot.
+    let unknown = super::strays::adopt_shards(repair, disk, unknown).await?;
     for bundle in known {
         super::strays::settle(repair, disk, bundle).await?;
     }
@@ -146,7 +150,7 @@ async fn scrub(repair: &Repair, disk: DiskId, mut scrub: Scrub) -> Result<(), Pr
         };
         verify(repair, disk, bundle.id).await?;
         scrub.after = Some(bundle.id);
-        repair.metrics.scrubbed.inc_by(bundle.strands.len() as u64);
+        repair.metrics.scrubbed.inc_by(bundle.files_on(disk).len() as u64);
         if began.elapsed() >= PROGRESS_INTERVAL {
             break;
         }
@@ -154,25 +158,25 @@ async fn scrub(repair: &Repair, disk: DiskId, mut scrub: Scrub) -> Result<(), Pr
     repair.catalog.write(Command::AdvanceScrub { disk, scrub, finished_at }, None).await
 }
 
-/// Reads a replica, and records what was found if that is news.
+/// Reads a bundle's replica or slot, or both, and records what was found if that is news.
 async fn verify(repair: &Repair, disk: DiskId, id: UploadId) -> Result<(), Problem> {
-    let found = repair.catalog.read_local(move |view| view.bundle_with_strands(id)).await?;
-    let Some((bundle, strands)) = found else { return Ok(()) };
-    let Some(&condition) = bundle.layout.replicas.get(&disk).filter(|&&it| it != Condition::Copying) else {
-        return Ok(());
-    };
+    let found = repair.catalog.read_local(move |view| {
+        let Some(bundle) = view.bundle(id)? else { return Ok(None) };
+        let made = bundle.files_on(disk).into_iter().filter(|&file| bundle.disks_of(file).contains(&disk));
+        Ok(Some((view.infos(made)?, bundle)))
+    });
+    let Some((files, bundle)) = found.await?.filter(|found| !found.0.is_empty()) else { return Ok(()) };
     let bad = repair
         .nodes
-        .on_disk(disk, DISK_PATIENCE, async |node| node.verify_strands(disk, strands).await)
+        .on_disk(disk, DISK_PATIENCE, async |node| node.verify_strands(disk, files).await)
         .await?;
-    if bad.is_empty() && condition == Condition::Damaged {
+    let (revision, condition) = (bundle.revision, Some(Condition::Whole));
+    let replica = (bundle.layout.whole.replicas.get(&disk) == Some(&Condition::Damaged))
+        .then_some(Command::SetReplica { bundle: id, revision, disk, condition });
+    let slot = bundle.slots_on(disk).find(|slot| slot.1 == Condition::Damaged);
+    let slot = slot.map(|(slot, _)| Change::SetSlot { slot, disk, condition }.of(&bundle));
+    if let Some(command) = slot.or(replica).filter(|_| bad.is_empty()) {
         // An operator has put the files back, or the fault has passed. If repair was quicker, so much the better.
-        let command = Command::SetReplica {
-            bundle: id,
-            revision: bundle.revision,
-            disk,
-            condition: Some(Condition::Whole),
-        };
         let _ = repair.catalog.write(command, None).await;
     }
     report_damage(repair, disk, bad).await

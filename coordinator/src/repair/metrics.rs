@@ -15,10 +15,12 @@ pub struct Metrics {
 impl Metrics {
     pub fn new(registry: &Registry) -> Self {
         let counter = |name, help| register(registry, IntCounter::new(name, help));
-        let steps =
-            Opts::new("ropewalk_repair_steps_total", "Replicas that this member has copied or dropped");
+        let steps = Opts::new(
+            "ropewalk_repair_steps_total",
+            "Replicas and slots that this member has made or dropped",
+        );
         let steps = register(registry, IntCounterVec::new(steps, &["step", "outcome"]));
-        for step in ["copy", "drop"] {
+        for step in ["copy", "drop", "make_slot", "drop_slot", "drop_stripes"] {
             for outcome in ["done", "outdated", "failed"] {
                 steps.with_label_values(&[step, outcome]);
             }

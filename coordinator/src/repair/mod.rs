@@ -4,8 +4,10 @@ mod collector;
 mod extra;
 mod inspection;
 mod metrics;
+mod slots;
 mod steps;
 mod strays;
+mod striping;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,7 +16,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use prometheus::Registry;
 use ropewalk_api::Problem;
-use ropewalk_placement::repair::{Condition, Job, Planner};
+use ropewalk_placement::repair::{Planner, Task};
 use ropewalk_rope::{DiskId, StrandId};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -74,6 +76,7 @@ pub async fn run<Also: Future<Output = ()>>(repair: Arc<Repair>, also: impl Fn()
         tokio::select! {
             () = lead(&repair) => {}
             () = extra::follow_demand(&repair) => {}
+            () = striping::begin_when_due(&repair) => {}
             () = also() => {}
             () = until_leading(false) => {}
         }
@@ -113,12 +116,12 @@ async fn lead(repair: &Arc<Repair>) {
         while let Some(result) = ended.take().or_else(|| jobs.try_join_next()) {
             // Only a panic loses a job. Starting afresh frees its place.
             let Ok((job, succeeded)) = result else { return };
-            planner.lock().finish(began.elapsed().as_secs_f64(), &job, succeeded);
+            planner.lock().finish_task(began.elapsed().as_secs_f64(), job.bundle, job.change, succeeded);
         }
     }
 }
 
-async fn plan(repair: &Repair, planner: &Arc<Mutex<Planner>>, began: Instant) -> Result<Vec<Job>, Problem> {
+async fn plan(repair: &Repair, planner: &Arc<Mutex<Planner>>, began: Instant) -> Result<Vec<Task>, Problem> {
     let cluster = repair.nodes.view();
     for (disk, _) in cluster.disks() {
         if let Some(report) = cluster.disk_report(disk) {
@@ -128,10 +131,10 @@ async fn plan(repair: &Repair, planner: &Arc<Mutex<Planner>>, began: Instant) ->
     let (cluster, planner) = (repair.nodes.reload().await?, planner.clone());
     let planned = repair.catalog.read_local(move |view| {
         let layouts: Vec<_> = cluster.roster.tallies.iter().map(|tally| tally.layout.clone()).collect();
-        planner.lock().plan(
+        planner.lock().plan_tasks(
             began.elapsed().as_secs_f64(),
             cluster.map.clone(),
-            cluster.policy(),
+            cluster.goal(),
             &layouts,
             view,
         )
@@ -148,7 +151,7 @@ async fn report_damage(repair: &Repair, disk: DiskId, strands: Vec<StrandId>) ->
         let mut news = Vec::new();
         for strand in strands {
             let bundle = view.bundle_of(strand)?;
-            if bundle.is_some_and(|bundle| bundle.layout.replicas.get(&disk) == Some(&Condition::Whole)) {
+            if bundle.is_some_and(|mut bundle| bundle.mark_damaged(disk, strand)) {
                 news.push(strand);
             }
         }

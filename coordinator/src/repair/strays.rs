@@ -3,10 +3,13 @@
 //! A catalog that was restored from a backup may list a replica where it no longer is, and the stray
 //! may be where it went. So the disks decide, not the catalog.
 
+mod shards;
+
 use ropewalk_api::Problem;
 use ropewalk_placement::repair::Condition;
 use ropewalk_rope::{DiskId, UploadId};
 
+pub use self::shards::adopt as adopt_shards;
 use super::Repair;
 use super::report_damage;
 use super::steps::lacking;
@@ -17,12 +20,16 @@ const WRITES_MAX: usize = 16;
 
 /// Has the files removed if enough replicas really exist, and else makes a replica of them.
 pub async fn settle(repair: &Repair, disk: DiskId, id: UploadId) -> Result<(), Problem> {
+    if shards::settle(repair, disk, id).await? {
+        return Ok(());
+    }
     let found = repair.catalog.read(move |view| view.bundle_with_strands(id)).await?;
-    let Some((bundle, strands)) = found.filter(|(it, _)| !it.layout.replicas.contains_key(&disk)) else {
+    let Some((bundle, strands)) = found.filter(|(it, _)| !it.layout.whole.replicas.contains_key(&disk))
+    else {
         return Ok(());
     };
     let (cluster, wanted) = (repair.nodes.view(), (&bundle, &strands[..]));
-    let (listed, mut present) = (bundle.layout.readable(&cluster.map, Condition::Whole), 0);
+    let (listed, mut present) = (bundle.layout.whole.readable(&cluster.map, Condition::Whole), 0);
     for &other in &listed {
         let bad = lacking(repair, other, wanted, cluster.policy().replicas == 1).await?;
         present += usize::from(bad.is_empty());
@@ -44,7 +51,7 @@ async fn adopt(repair: &Repair, disk: DiskId, id: UploadId) -> Result<(), Proble
     let mut is_named = false;
     for _ in 0..WRITES_MAX {
         let Some(bundle) = repair.catalog.read(move |view| view.bundle(id)).await? else { break };
-        let condition = match bundle.layout.replicas.get(&disk) {
+        let condition = match bundle.layout.whole.replicas.get(&disk) {
             None if !is_named => Some(Condition::Copying),
             Some(Condition::Copying) => Some(Condition::Whole),
             _ => break,

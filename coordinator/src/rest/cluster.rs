@@ -49,8 +49,8 @@ pub async fn get_cluster(shared: State) -> Json<ClusterStatus> {
         nodes: status::nodes(&cluster),
         versions: version.members.iter().map(|member| member.versions.clone()).collect(),
         ropes: cluster.roster.totals.ropes,
-        under_replicated: status::strands_below(&cluster, cluster.roster.settings.replicas.into()),
-        unavailable: status::strands_below(&cluster, 1),
+        under_replicated: status::strands_short(&cluster),
+        unavailable: status::strands_unavailable(&cluster),
         reserve: match cluster.reserve() {
             Reserve::None => ReserveSetting::None,
             Reserve::Disk => ReserveSetting::Disk,
@@ -64,7 +64,7 @@ pub async fn get_cluster(shared: State) -> Json<ClusterStatus> {
     let trees = shared.catalog.trees();
     answer.trash = shared.catalog.read_local(move |view| trees.get(view)?.trash_usage(view)).await.ok();
     answer.cluster.ropes = answer.cluster.ropes.saturating_sub(answer.trash.unwrap_or_default().ropes);
-    answer.quorum = Some(quorum);
+    (answer.quorum, answer.may_fail) = (Some(quorum), status::may_fail(&cluster));
     answer.disk_conditions = cluster.conditions().collect();
     answer.notices = [status::notices(&cluster), crate::versions::notes(&version, &cluster)].concat();
     answer.min_replicas = Some(cluster.minimum().copies as u32);

@@ -169,8 +169,8 @@ async fn check_removal(
     mut disks: Vec<DiskId>,
 ) -> Result<(), Problem> {
     let needed = cluster.roster.tallies.iter().any(|tally| {
-        let has_whole = |disk| tally.layout.replicas.get(disk) == Some(&Condition::Whole);
-        disks.iter().any(has_whole) && tally.layout.readable(&cluster.map, Condition::Whole).is_empty()
+        let has_whole = |(disk, condition)| disks.contains(&disk) && condition == Condition::Whole;
+        tally.layout.conditions().any(has_whole) && !tally.layout.is_available(&cluster.map)
     });
     if needed {
         return Err(Rejection::LastReplica.into());

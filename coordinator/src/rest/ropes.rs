@@ -45,7 +45,10 @@ pub async fn get_replicas(
     let rope = access.rope(&shared.catalog, path.id()?, Right::Edit).await?;
     let cluster = shared.nodes.survey().await?;
     let replicas = status::replicas(&cluster, &shared.admission.load(), &rope.layouts);
-    Ok(Json(RopeReplicas::new(replicas, cluster.disks().count())))
+    let mut answer = RopeReplicas::new(replicas, cluster.disks().count());
+    let codes = rope.layouts.iter().filter_map(|layout| Some(layout.stripes.as_ref()?.code));
+    answer.parity = codes.max().filter(|code| code.data() > 1).map(|code| ropewalk_api::Parity(Some(code)));
+    Ok(Json(answer))
 }
 
 /// Rename, describe or move a title, or make it public or private

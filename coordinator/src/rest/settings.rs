@@ -17,7 +17,7 @@ use crate::access::grants;
 use crate::access::receipts::was_made;
 use crate::catalog::access::text;
 use crate::catalog::library::{self, LibrarySettings};
-use crate::catalog::{Command, cluster};
+use crate::catalog::{Command, STRIPES, cluster};
 
 #[derive(OpenApi)]
 #[openapi(paths(get_settings, update_settings, get_cluster_version, upgrade_cluster))]
@@ -41,7 +41,7 @@ async fn get_settings(shared: State) -> Result<Json<ClusterSettings>, Problem> {
 /// Change the cluster's settings
 #[utoipa::path(patch, path = "/api/v1/cluster/settings", tag = "operation", params(Retry), request_body = ClusterSettingsPatch,
     responses((status = 200, description = "All the settings", body = ClusterSettings),
-        (status = 409, description = "A setting needs a higher cluster version, or min_replicas would exceed replicas")))]
+        (status = 409, description = "A setting needs a higher cluster version, or min_replicas would exceed replicas, or parity needs more devices")))]
 async fn update_settings(
     shared: State,
     retry: Retry,
@@ -65,6 +65,7 @@ async fn update_settings(
     let receipt = retry.receipt(&request);
     if was_made(&shared.catalog, receipt.as_ref()).await?.is_none() {
         check_replicas(shared.catalog.read(|view| view.cluster_settings()).await?, &request)?;
+        check_parity(&shared, &request).await?;
     }
     let own = LibrarySettings {
         trash_keep_s: request.trash_keep_s,
@@ -73,6 +74,8 @@ async fn update_settings(
         viewing_records: request.viewing_records,
         viewing_keep_s: request.viewing_keep_s,
         embed_sites: request.embed_sites,
+        parity: request.parity,
+        stripe_after_s: request.stripe_after_s,
     };
     let command = match request.min_replicas {
         min_replicas if own != LibrarySettings::default() => {
@@ -83,6 +86,21 @@ async fn update_settings(
     };
     change(&shared, command.once(receipt)).await?;
     shared.catalog.read_local(|view| view.cluster_settings()).await.map(Json)
+}
+
+async fn check_parity(shared: &Shared, request: &ClusterSettingsPatch) -> Result<(), Problem> {
+    if request.parity.is_some() || request.stripe_after_s.is_some() {
+        shared.catalog.require(STRIPES).await?;
+    }
+    let Some(code) = request.parity.and_then(|parity| parity.0) else { return Ok(()) };
+    let (needed, devices) = (code.slots(), shared.nodes.survey().await?.device_count());
+    if devices < needed {
+        return Err(ProblemKind::Conflict.because(format!(
+            "parity {code} needs {needed} disks on separate devices, and the cluster has {devices}; add disks, or \
+             choose fewer units"
+        )));
+    }
+    Ok(())
 }
 
 /// Two changes at once may still pass this. Then the minimum in force is `replicas`.

@@ -179,7 +179,10 @@ impl<'a> Change<'a> {
             return current().await;
         }
         let near = self.rope.playable.strands.iter().max_by_key(|it| it.info.sections.blocks_bytes);
-        let near = Where::Near(near.map_or(&[], |strand| &strand.disks));
+        let near = near
+            .map(|it| crate::nodes::disks_near(&self.rope.playable.strands, it.whole_id()))
+            .unwrap_or_default();
+        let near = Where::Near(&near);
         let keep =
             sidecar.as_ref().map_or(Keep::Nothing, |it| if it.2 { Keep::Original } else { Keep::Digest });
         let (mut stored, IngestedFile { mut media, digest, original, .. }) = shared

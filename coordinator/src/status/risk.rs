@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use ropewalk_api::{AtRisk, Problem, Risk};
-use ropewalk_placement::repair::{Condition, Layout, Shelf};
+use ropewalk_placement::repair::Arrangements;
+use ropewalk_placement::repair::arrangement::Arrangement;
 use ropewalk_rope::{RopeId, UploadId};
 
 use crate::catalog::records::Bundle;
@@ -22,21 +23,21 @@ const HOLDERS_PER_READ: usize = 256;
 const COUNTED_MAX: usize = 1000;
 
 /// What is wrong with the bundles that have `layout`.
-pub fn of_layout(cluster: &ClusterView, layout: &Layout) -> Option<Risk> {
-    match layout.readable(&cluster.map, Condition::Whole).len() {
-        0 if layout.readable(&cluster.map, Condition::Damaged).is_empty() => Some(Risk::Lost),
-        0 => Some(Risk::Damaged),
-        whole => (whole < cluster.policy().replicas).then_some(Risk::UnderReplicated),
+pub fn of_layout(cluster: &ClusterView, layout: &Arrangement) -> Option<Risk> {
+    match layout.copy_counts(&cluster.map, cluster.goal()) {
+        (0, _) if !layout.may_be_read(&cluster.map) => Some(Risk::Lost),
+        (0, _) => Some(Risk::Damaged),
+        (copies, wanted) => (copies < wanted).then_some(Risk::UnderReplicated),
     }
 }
 
 /// The worst that holds for a title whose bundles have `layouts`.
-pub fn of_layouts(cluster: &ClusterView, layouts: &[Layout]) -> Option<Risk> {
+pub fn of_layouts(cluster: &ClusterView, layouts: &[Arrangement]) -> Option<Risk> {
     layouts.iter().filter_map(|layout| of_layout(cluster, layout)).min()
 }
 
 /// The same as a mark in the library. With one disk every title would have it, so the status says it once.
-pub fn mark(cluster: &ClusterView, layouts: &[Layout]) -> Option<Risk> {
+pub fn mark(cluster: &ClusterView, layouts: &[Arrangement]) -> Option<Risk> {
     of_layouts(cluster, layouts).filter(|risk| risk.lacks_media() || cluster.disks().count() > 1)
 }
 

@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytesize::ByteSize;
 use ropewalk_api::DiskStatus;
-use ropewalk_placement::repair::{Condition, next_steps};
+use ropewalk_placement::repair::Condition;
 use ropewalk_placement::replicas::{Presence, Service};
 use ropewalk_rope::DiskId;
 
 use super::risk::Count;
-use super::{nodes, strands_below};
+use super::stripes::{self, time_left};
+use super::{nodes, strands_short, strands_unavailable};
 use crate::catalog::records::Usage;
 use crate::nodes::ClusterView;
 
@@ -17,7 +18,7 @@ use crate::nodes::ClusterView;
 /// many damaged, if the catalog could be read.
 pub fn problems(cluster: &ClusterView, titles: Option<[Count; 2]>) -> Vec<String> {
     let (settings, mut problems) = (&cluster.roster.settings, Vec::new());
-    let unavailable = strands_below(cluster, 1);
+    let unavailable = strands_unavailable(cluster);
     problems.extend((unavailable > 0).then(|| without_source(unavailable, titles)));
     for node in nodes(cluster) {
         if let Some(fault) = &node.fault {
@@ -60,7 +61,9 @@ pub fn problems(cluster: &ClusterView, titles: Option<[Count; 2]>) -> Vec<String
         return problems;
     }
     let stuck = stuck_strands(cluster);
-    let short = (strands_below(cluster, settings.replicas.into()) - unavailable).saturating_sub(stuck);
+    let (degraded, sentences) = stripes::problems(cluster);
+    problems.extend(sentences);
+    let short = strands_short(cluster).saturating_sub(unavailable + stuck + degraded);
     if short > 0 {
         problems.push(format!(
             "{short} strands have fewer than the {} replicas that are wanted; `ropewalk status --titles` names \
@@ -110,7 +113,12 @@ pub fn notices(cluster: &ClusterView) -> Vec<String> {
         let cause = cluster.heard.get(id)?.ffmpeg_fault.as_ref()?;
         Some(format!("node {id} converts nothing, since its ffmpeg can't be used ({cause}); install ffmpeg 5.1 or later"))
     });
-    lone_device(cluster).into_iter().chain(unmeasured).chain(unconverting).collect()
+    lone_device(cluster)
+        .into_iter()
+        .chain(stripes::notices(cluster))
+        .chain(unmeasured)
+        .chain(unconverting)
+        .collect()
 }
 
 fn lone_device(cluster: &ClusterView) -> Option<String> {
@@ -129,11 +137,11 @@ fn lone_device(cluster: &ClusterView) -> Option<String> {
 /// The strands that repair would copy if it had a disk to copy them to.
 fn stuck_strands(cluster: &ClusterView) -> u64 {
     let stuck = cluster.roster.tallies.iter().filter(|tally| {
-        let (map, policy, layout) = (&cluster.map, cluster.policy(), &tally.layout);
+        let (map, goal, layout) = (&cluster.map, cluster.goal(), &tally.layout);
         let size_bytes = tally.usage.bytes / tally.usage.strands.max(1);
-        layout.kept(map).len() < policy.replicas
-            && !layout.readable(map, Condition::Whole).is_empty()
-            && next_steps(map, policy, layout, ([0; 16].into(), size_bytes), &[]).is_empty()
+        layout.whole.kept(map).len() < layout.replicas_wanted(goal)
+            && layout.is_available(map)
+            && layout.next_changes(map, goal, ([0; 16].into(), size_bytes), &[]).is_empty()
     });
     stuck.map(|tally| tally.usage.strands).sum()
 }
@@ -143,25 +151,31 @@ pub fn repairs(cluster: &ClusterView) -> Vec<String> {
     let mut unfinished = BTreeMap::<(DiskId, Condition), Usage>::new();
     let mut sourceless = BTreeMap::<DiskId, u64>::new();
     for tally in cluster.roster.tallies.iter() {
-        let has_source = !tally.layout.readable(&cluster.map, Condition::Whole).is_empty();
-        for (&disk, &condition) in &tally.layout.replicas {
+        let has_source = tally.layout.is_available(&cluster.map);
+        for (disk, condition) in tally.layout.conditions() {
             if !has_source {
                 *sourceless.entry(disk).or_default() += tally.usage.strands;
-            } else if condition != Condition::Whole {
+            } else if condition != Condition::Whole
+                && tally.layout.whole.replicas.get(&disk) == Some(&condition)
+            {
                 let sum = unfinished.entry((disk, condition)).or_default();
                 (sum.strands, sum.bytes) = (sum.strands + tally.usage.strands, sum.bytes + tally.usage.bytes);
             }
         }
     }
     let amount = |usage: &Usage| format!("{} strands ({})", usage.strands, ByteSize(usage.bytes));
-    let mut repairs = Vec::new();
+    let mut repairs = stripes::repairs(cluster);
     for (id, place) in cluster.disks() {
         let (record, usage) = &cluster.roster.disks[&id];
         let name = format!("disk {id} ({})", record.path);
         if place.service == Service::Draining {
             repairs.push(match (usage.strands, sourceless.get(&id)) {
                 (0, _) => format!("{name} is drained, and can be removed"),
-                (_, None) => format!("draining {name}: {} to go", amount(usage)),
+                (_, None) => format!(
+                    "draining {name}: {} to go, {}",
+                    amount(usage),
+                    time_left(cluster, &[id], usage.bytes)
+                ),
                 (_, Some(stuck)) => {
                     format!("{name} cannot finish draining: {stuck} of its strands have no whole replica")
                 }
@@ -176,7 +190,10 @@ pub fn repairs(cluster: &ClusterView) -> Vec<String> {
         // Ids are random, so how far one is among all says how far the scrub is.
         let percent = |after: ropewalk_rope::UploadId| u32::from(after.to_bytes()[0]) * 100 / 256;
         let scrub = record.scrub.filter(|_| place.is_readable());
-        repairs.extend(scrub.map(|it| format!("scrubbing {name}: {}% done", it.after.map_or(0, percent))));
+        repairs.extend(scrub.map(|it| it.after.map_or(0, percent)).map(|done| {
+            let left = time_left(cluster, &[id], usage.bytes / 100 * u64::from(100 - done));
+            format!("scrubbing {name}: {done}% done, {left}")
+        }));
     }
     repairs
 }

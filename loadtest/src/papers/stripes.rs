@@ -52,9 +52,18 @@ pub fn whole(drive: Drive, memory_bytes: u64, count: usize) -> usize {
 
 pub(super) fn report(findings: &mut Findings) {
     findings.row([
-        "drive", "unit", "viewers", "of those on replicas", "stalled", "with the reserve", "stalled after a failure", "space",
+        "drive",
+        "unit",
+        "viewers",
+        "of those on replicas",
+        "stalled",
+        "with the reserve",
+        "stalled after a failure",
+        "space",
     ]);
-    for (name, slowness, memory_bytes) in [("six times slower, 512 MiB", 6.0, 512 << 20), ("2 GiB", 1.0, 2 << 30)] {
+    for (name, slowness, memory_bytes) in
+        [("six times slower, 512 MiB", 6.0, 512 << 20), ("2 GiB", 1.0, 2 << 30)]
+    {
         let (drive, count) = (Drive::EMULATED.slowed(slowness), (220.0 / slowness) as usize);
         let replicated = 6 * whole(drive, memory_bytes, count);
         for unit_bytes in [2 << 20, 4 << 20, 8 << 20, 16 << 20, 32 << 20] {
@@ -68,7 +77,8 @@ pub(super) fn report(findings: &mut Findings) {
             reserved.run(RAMP_S);
             let sizes = picture(0.5, &mut fastrand::Rng::with_seed(1));
             let label = Label { strand: [0; 16].into(), code: code(), unit_bytes, slot: 0 };
-            let stored: u64 = Geometry::of_sizes(&label, sizes.clone()).stripes().flatten().map(|it| it.bytes.end).sum();
+            let stored: u64 =
+                Geometry::of_sizes(&label, sizes.clone()).stripes().flatten().map(|it| it.bytes.end).sum();
             findings.row([
                 name,
                 &format!("{} MiB", unit_bytes >> 20),

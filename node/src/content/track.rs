@@ -114,6 +114,13 @@ impl TrackPlan {
         self.due_s.get(block.saturating_sub(self.blocks().start)).copied().unwrap_or(f64::INFINITY)
     }
 
+    /// How much playing time usually falls due at one moment: a block, or a segment.
+    pub fn step_s(&self) -> f64 {
+        let steps = self.due_s.chunk_by(|one, next| one == next).count();
+        let span_s = self.due_s.last().zip(self.due_s.first()).map_or(0.0, |(last, first)| last - first);
+        if steps > 1 { span_s / (steps - 1) as f64 } else { 1.0 }
+    }
+
     /// The first block that is not needed before `time_s`.
     pub fn block_from(&self, time_s: f64) -> usize {
         self.blocks().start + self.due_s.partition_point(|&due_s| due_s < time_s)

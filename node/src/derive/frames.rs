@@ -9,7 +9,8 @@ use ropewalk_api::internal::{FindKeyframes, ProbeStrand};
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_rope::Ticks;
 use ropewalk_rope::edit::{Frames, Probe};
-use ropewalk_rope::strand::{self, Block, StrandInfo};
+use ropewalk_rope::strand::{self, Block, StrandIndex, StrandInfo};
+use ropewalk_rope::stripe::{INDEX_BLOCK, TABLES_BLOCK, is_shard};
 
 use crate::store::Disk;
 use crate::store::strand::StrandFile;
@@ -74,15 +75,36 @@ pub(crate) async fn find_keyframes(
     Ok(found)
 }
 
-async fn open(disk: &Arc<Disk>, strand: &StrandInfo) -> Result<Arc<StrandFile>, Problem> {
-    disk.open_strand(strand, false).await.map_err(|error| disk.problem("open a strand", &error))
+/// A strand's index, and the file that has its sample tables: a replica or a shard.
+struct Opened {
+    index: Arc<StrandIndex>,
+    file: Arc<StrandFile>,
 }
 
-async fn sample_tables(disk: &Disk, file: &Arc<StrandFile>, blocks: Range<usize>) -> Result<Bytes, Problem> {
-    disk.sample_tables(file, blocks).await.map_err(|error| disk.problem("read a strand's index", &error))
+async fn open(disk: &Arc<Disk>, strand: &StrandInfo) -> Result<Opened, Problem> {
+    let failed = |error| disk.problem("open a strand", &error);
+    let file = disk.open_strand(strand, false).await.map_err(failed)?;
+    let mut opened = Opened { index: file.index.clone(), file: file.clone() };
+    if is_shard(&strand.format) {
+        let bytes = disk.read_bytes(&file, file.range(INDEX_BLOCK..INDEX_BLOCK + 1)).await.map_err(failed)?;
+        opened.index = StrandIndex::decode(&bytes).map_err(|error| damaged(&opened, &error))?.into();
+    }
+    Ok(opened)
 }
 
-fn damaged(file: &StrandFile, error: &strand::Error) -> Problem {
-    file.note_damage();
+async fn sample_tables(disk: &Disk, opened: &Opened, blocks: Range<usize>) -> Result<Bytes, Problem> {
+    let Opened { index, file } = opened;
+    let read = if is_shard(&file.index.description.format) {
+        let (start, tables) =
+            (file.range(TABLES_BLOCK..TABLES_BLOCK).start, index.blocks.sample_tables(blocks));
+        disk.read_bytes(file, start + tables.start as u64..start + tables.end as u64).await
+    } else {
+        disk.sample_tables(file, blocks).await
+    };
+    read.map_err(|error| disk.problem("read a strand's index", &error))
+}
+
+fn damaged(opened: &Opened, error: &strand::Error) -> Problem {
+    opened.file.note_damage();
     ProblemKind::Unavailable.because(format!("{error}; try again once it has been repaired"))
 }

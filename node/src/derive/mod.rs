@@ -89,7 +89,10 @@ impl Job {
 }
 
 /// Blocks until `work` is done or abandoned.
-fn wait<T>(cancel: &CancellationToken, work: impl Future<Output = Result<T, Problem>>) -> Result<T, Problem> {
+pub(crate) fn wait<T>(
+    cancel: &CancellationToken,
+    work: impl Future<Output = Result<T, Problem>>,
+) -> Result<T, Problem> {
     let done = Handle::current().block_on(cancel.run_until_cancelled(work));
     done.ok_or_else(|| ProblemKind::Conflict.because("the work was abandoned"))?
 }

@@ -69,9 +69,10 @@ impl Deriver {
         file: &mut Sender,
     ) -> Result<(), Problem> {
         let mut sources = Sources::new(self, cancel, &request.strands, &request.holders)?;
-        let total_bytes = request.strands.iter().map(|it| it.info.sections.blocks_bytes).sum::<u64>().max(1);
+        let strands = request.strands.iter().filter(|strand| !strand.is_shard());
+        let total_bytes = strands.clone().map(|it| it.info.sections.blocks_bytes).sum::<u64>().max(1);
         let mut places = HashMap::new();
-        for info in request.strands.iter().map(|strand| &strand.info) {
+        for info in strands.map(|strand| &strand.info) {
             // Each strand's share of one buffer, so that all are read about as often.
             let share = info.sections.blocks_bytes as f64 / total_bytes as f64;
             let step_bytes = STEP_BYTES_MIN.max((STEP_BYTES as f64 * share) as u64);

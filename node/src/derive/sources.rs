@@ -31,13 +31,14 @@ impl<'a> Sources<'a> {
         holders: &[Holder],
     ) -> Result<Self, Problem> {
         let mut walks = HashMap::new();
-        for source in sources {
-            let holder = |disk| holders.iter().find(|holder| holder.disk == disk).cloned();
-            let mut holders: Vec<_> = source.disks.iter().copied().filter_map(holder).collect();
-            holders.sort_by_key(|holder| holder.node != deriver.disks.node);
-            let replicas =
-                ReplicaReader::in_background(&deriver.disks, &deriver.peer, source.info.id, holders)?;
-            walks.insert(source.info.id, Walk::new(&source.info, replicas));
+        let is_far = |disk: &_| !holders.iter().any(|it| it.disk == *disk && it.node == deriver.disks.node);
+        let shards: Vec<_> = sources.iter().filter(|source| source.is_shard()).collect();
+        for source in sources.iter().filter(|source| !source.is_shard()) {
+            let (id, mut own) = (source.info.id, vec![source.clone()]);
+            own[0].disks.sort_by_key(is_far);
+            own.extend(shards.iter().filter(|shard| shard.whole_id() == id).map(|&shard| shard.clone()));
+            let replicas = ReplicaReader::in_background((&deriver.disks, &deriver.peer), id, &own, holders)?;
+            walks.insert(id, Walk::new(&source.info, replicas));
         }
         Ok(Self { cancel, walks })
     }

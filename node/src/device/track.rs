@@ -14,6 +14,9 @@ use crate::memory::pool::{Page, Pieces, Pool};
 /// A shorter pause between blocks is no hole.
 const HOLE_S_MIN: f64 = 2.0;
 
+/// What the scheduler needs to know of a track.
+pub(crate) type Lane = (Curve, Arc<Extents>);
+
 /// An open strand, as the device that reads its blocks sees it.
 pub(crate) trait BlockFile: fmt::Display + Send + Sync {
     fn index(&self) -> &StrandIndex;
@@ -87,6 +90,31 @@ impl OpenTrack {
         }
     }
 
+    /// The same for a unit of a striped track. It is a run of its own, wherever it lies.
+    pub fn push_unit(
+        &mut self,
+        file: Arc<dyn BlockFile>,
+        blocks: Range<usize>,
+        due_s: impl Fn(usize) -> f64,
+    ) {
+        let run = Run { file: file.clone(), blocks: blocks.start..blocks.start, first: self.points.len() };
+        self.runs.extend((!blocks.is_empty()).then_some(run));
+        self.push(file, blocks, due_s);
+    }
+
+    /// What the scheduler needs to know of the units of a track that plays at `bytes_per_s` until `end_s`.
+    /// Their holes stay open, since the reader says where it is.
+    pub fn schedule_units(&self, bytes_per_s: f64, step_s: f64, end_s: f64) -> Lane {
+        let end_s = self.points.last().map_or(end_s, |last| last.0.max(end_s));
+        let points = self.points.iter().copied().chain([(end_s, self.bytes)]).collect();
+        (Curve::striped(points, self.seam_blocks(), (bytes_per_s, step_s)), self.extents())
+    }
+
+    fn extents(&self) -> Arc<Extents> {
+        Extents::joined(self.runs.iter().map(|run| (run.file.extents(), run.file.range(run.blocks.clone()))))
+            .into()
+    }
+
     /// The strand that holds `block`, and its number there.
     pub fn locate(&self, block: usize) -> (&dyn BlockFile, usize) {
         let run = &self.runs[self.run_of(block)];
@@ -111,7 +139,7 @@ impl OpenTrack {
     ///
     /// While they all have a hole, the reader is busy elsewhere and may come back at any moment. So
     /// those holes are closed, and the scheduler takes the reader to have paused.
-    pub fn schedule(tracks: &[Self]) -> Vec<(Curve, Arc<Extents>)> {
+    pub fn schedule(tracks: &[Self]) -> Vec<Lane> {
         let mut busy: Vec<_> = tracks.iter().flat_map(Self::busy).collect();
         busy.sort_by(|a, b| a.start.total_cmp(&b.start));
         let (mut common, mut end_s) = (Vec::new(), busy.first().map_or(0.0, |first| first.end));
@@ -121,12 +149,7 @@ impl OpenTrack {
             }
             end_s = end_s.max(stretch.end);
         }
-        let extents = |track: &Self| {
-            Extents::joined(
-                track.runs.iter().map(|run| (run.file.extents(), run.file.range(run.blocks.clone()))),
-            )
-        };
-        tracks.iter().map(|track| (track.curve(&common), Arc::new(extents(track)))).collect()
+        tracks.iter().map(|track| (track.curve(&common), track.extents())).collect()
     }
 
     /// The strands that `blocks` lie in, each with its own numbers for them.

@@ -12,6 +12,7 @@ use ropewalk_media::text::{Cues, StoredText};
 use ropewalk_rope::{Medium, Role, StrandId, Timeline, Track};
 use serde::Serialize;
 
+use super::several::Found;
 use super::strand::StrandFile;
 use super::tracks::{self, Strands};
 use super::{Error, Fault, StoppedDisk};
@@ -53,17 +54,31 @@ type Sink<'a> = &'a mut dyn FnMut(&[u8]) -> Result<(), Failure>;
 impl StoppedDisk {
     /// Fills `directory`, which must be new or empty, calling `advance` for each strand.
     pub fn export(&self, directory: &Path, advance: &dyn Fn()) -> Result<ExportReport, Error> {
+        self.export_with(&[], directory, advance)
+    }
+
+    /// The same for its strands and those of `others` together. A striped one needs as many of its disks as it
+    /// has units of data.
+    pub fn export_with(
+        &self,
+        others: &[Self],
+        directory: &Path,
+        advance: &dyn Fn(),
+    ) -> Result<ExportReport, Error> {
         let entries = fs::create_dir_all(directory).and_then(|()| fs::read_dir(directory));
         if entries.map_err(StartError::io(directory))?.next().is_some() {
             return Err(Error::NotEmpty(directory.into()));
         }
-        let report = ExportReport { files: Vec::new(), faults: Vec::from_iter(self.marker.clone().err()) };
+        let disks = || [self].into_iter().chain(others);
+        let (found, faults) =
+            (Found::on(disks()), disks().filter_map(|disk| disk.marker.clone().err()).collect());
+        let report = ExportReport { files: Vec::new(), faults };
         let mut export = Export { directory, report };
-        for family in self.strands.chunk_by(tracks::are_related) {
-            let examined = family.iter().filter_map(|&id| self.examine(id, &mut export.report.faults));
+        for family in found.strands().chunk_by(tracks::are_related) {
+            let examined = family.iter().filter_map(|&id| found.examine(id, &mut export.report.faults));
             let strands = examined.map(|strand| (strand.id(), strand)).collect();
             export.family(family, &strands)?;
-            family.iter().for_each(|_| advance());
+            family.iter().flat_map(|&id| 0..found.file_count(id)).for_each(|_| advance());
         }
         File::open(directory).and_then(|it| it.sync_all()).map_err(StartError::io(directory))?;
         Ok(export.report)

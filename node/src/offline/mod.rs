@@ -1,6 +1,7 @@
 //! A disk that no node is using, read with no catalog and no scheduler. Nothing on it is changed.
 
 mod export;
+mod several;
 mod strand;
 mod tracks;
 mod uploads;
@@ -119,9 +120,13 @@ impl StoppedDisk {
         CheckReport { disk, cluster, strands: self.strands.len() as u64, size_bytes, faults }
     }
 
+    fn file(&self, id: StrandId) -> PathBuf {
+        self.path.join(STRANDS).join(strand_name(id))
+    }
+
     /// Reads all of a strand. There is none without its index.
     fn examine(&self, id: StrandId, faults: &mut Vec<Fault>) -> Option<StrandFile> {
-        let examined = StrandFile::examine(self.path.join(STRANDS).join(strand_name(id)), id);
+        let examined = StrandFile::examine(self.file(id), id);
         let detail = examined.as_ref().map_or_else(|error| Some(error.to_string()), StrandFile::damage);
         faults.extend(detail.map(|detail| Fault::of(id, detail)));
         examined.ok()

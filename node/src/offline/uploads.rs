@@ -9,9 +9,8 @@ use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{ClusterId, DiskId, StrandId, Timeline, Track};
 
 use super::tracks::{self, Strands};
-use super::{Error, Fault, STRANDS, StoppedDisk};
+use super::{Error, Fault, StoppedDisk};
 use crate::store::backups::{BACKUPS, BackupName};
-use crate::store::directory::strand_name;
 use crate::store::marker::DiskList;
 
 /// The strands of one upload or recording, put together from their own descriptions.
@@ -76,7 +75,7 @@ impl StoppedDisk {
             own.filter_map(|&id| self.examine(id, &mut faults)).map(|it| (it.id(), it)).collect();
         let timeline = timeline(family, &strands)?;
         let used = timeline.strands();
-        let file = self.path.join(STRANDS).join(strand_name(*used.first()?));
+        let file = self.file(*used.first()?);
         let written_at = fs::metadata(file).and_then(|it| it.modified()).unwrap_or(SystemTime::UNIX_EPOCH);
         let strands = used.iter().filter_map(|id| Some(strands.get(id)?.index.info())).collect();
         Some(FoundUpload { written_at, timeline, strands, disks: vec![disk], faults })

@@ -11,6 +11,7 @@ use crate::replica::calls::positional;
 pub(super) const OPEN: &str = "/internal/v1/relay/open";
 pub(crate) const BOOK: &str = "/internal/v1/relay/book";
 pub(super) const BLOCK: &str = "/internal/v1/relay/block";
+pub(super) const RELEASED: &str = "/internal/v1/relay/released";
 pub(super) const RENEW: &str = "/internal/v1/relay/tend";
 pub(super) const CLOSE: &str = "/internal/v1/relay/close";
 
@@ -27,6 +28,20 @@ pub(crate) struct StreamRequest {
     pub ended: Option<bool>,
     /// The speed to reserve for, if it is to have a reservation.
     pub speed: Option<f64>,
+    /// Present for a striped stream, which needs cluster version 2.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reader: Option<ReaderPlace>,
+}
+
+/// Where the reader of striped tracks is, on the plan's clock.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct ReaderPlace {
+    /// Where the latest turn began.
+    pub turn_s: f64,
+    /// Where it is now.
+    pub at_s: f64,
+    /// How many turns have begun elsewhere than where it was.
+    pub seeks: u64,
 }
 
 /// How a stream on another node stands.
@@ -35,6 +50,9 @@ pub(crate) struct RemoteStatus {
     #[serde(rename = "gauge")]
     pub stream: StreamStatus,
     pub troubled: bool,
+    /// For a striped stream: each track's first block that is neither sent nor in memory.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub puts: Vec<usize>,
 }
 
 positional! {

@@ -16,6 +16,8 @@ use super::remote::RemoteStream;
 use crate::content::plan::ContentPlan;
 use crate::content::track::{self, Run, TrackPlan};
 use crate::device::plan::OpenPlan;
+use crate::memory::pool::Pieces;
+use crate::replica::choice::Route;
 use crate::replica::reader::ReplicaReader;
 use crate::replica::source::Replica;
 use crate::store::strand::StrandFile;
@@ -27,6 +29,8 @@ pub(crate) struct DiskPart {
     pub stream: DiskStream,
     /// One for each track that the disk has any of, in the order of the stream's tracks.
     pub portions: Arc<[Portion]>,
+    /// Whether those tracks are striped. A disk may have a part of each kind.
+    pub is_striped: bool,
 }
 
 pub(crate) enum DiskStream {
@@ -37,8 +41,15 @@ pub(crate) enum DiskStream {
 /// The blocks of a track that lie on one disk, where they are numbered from zero.
 pub(crate) struct Portion {
     pub track: usize,
-    /// Blocks of the track, each range with the stream's number for its first.
-    pub spans: Vec<(Range<usize>, usize)>,
+    pub spans: Vec<Span>,
+}
+
+/// Blocks of a track, and those of a stream that are read for them.
+pub(crate) struct Span {
+    pub blocks: Range<usize>,
+    pub read: Range<usize>,
+    /// Whether some of the track's blocks are rebuilt from them. If not, they are the very same.
+    pub is_source: bool,
 }
 
 /// For each content plan, by its address: the parts that were opened on this node's disks, the latest last.
@@ -101,18 +112,20 @@ impl Remembered {
 }
 
 impl Portion {
-    /// How many of its blocks come before `block` of the track, and whether that is one of them.
+    /// How many of its blocks come before those for `block` of the track, and whether it has any for that.
     pub fn count_before(&self, block: usize) -> (usize, bool) {
-        let begun = &self.spans[..self.spans.partition_point(|span| span.0.start <= block)];
-        begun
-            .last()
-            .map_or((0, false), |(span, first)| (first + block.min(span.end) - span.start, block < span.end))
+        match self.spans[..self.spans.partition_point(|span| span.blocks.start <= block)].last() {
+            None => (0, false),
+            Some(span) if block >= span.blocks.end => (span.read.end, false),
+            Some(span) if span.is_source => (span.read.start, true),
+            Some(span) => (span.read.start + block - span.blocks.start, true),
+        }
     }
 
-    /// The track's number for block `number` of the stream, or `None` past the last.
-    fn block(&self, number: usize) -> Option<usize> {
-        let (span, first) = self.spans[..self.spans.partition_point(|span| span.1 <= number)].last()?;
-        Some(span.start + number - first).filter(|&block| block < span.end)
+    /// The track's first block that needs block `number` of the stream, or `None` past the last.
+    pub fn block(&self, number: usize) -> Option<usize> {
+        let span = self.spans.get(self.spans.partition_point(|span| span.read.end <= number))?;
+        Some(span.blocks.start + if span.is_source { 0 } else { number - span.read.start })
     }
 }
 
@@ -124,17 +137,24 @@ fn plan_disk(
     strands: &[StrandId],
 ) -> (DiskPlan, Arc<[Portion]>) {
     let places: HashMap<_, _> = strands.iter().enumerate().map(|(place, &id)| (id, place)).collect();
-    let mut disk_plan =
-        DiskPlan { terms, strands: plan.infos(strands), early: plan.early_strands(), tracks: Vec::new() };
+    let mut disk_plan = DiskPlan {
+        terms,
+        strands: plan.infos(strands),
+        early: plan.early_strands(),
+        tracks: Vec::new(),
+        is_secondary: false,
+    };
     let mut portions = Vec::new();
     for (number, track) in tracks.iter().enumerate() {
         let runs: Vec<&Run> = track.runs.iter().filter(|run| places.contains_key(&run.id())).collect();
         let Some(first) = runs.first() else { continue };
         let whole = runs.len() == track.runs.len();
         let rate = if whole { track.rate.clone() } else { track::rate_of(&runs, plan.info(first.id())) };
-        let (mut own, mut spans) = (DiskTrack { rate, runs: Vec::new(), due_s: Vec::new() }, Vec::new());
+        let (mut own, mut spans) =
+            (DiskTrack { rate, runs: Vec::new(), due_s: Vec::new(), striped: None }, Vec::new());
         for run in runs {
-            spans.push((run.numbers(), own.due_s.len()));
+            let read = own.due_s.len()..own.due_s.len() + run.blocks.len();
+            spans.push(Span { blocks: run.numbers(), read, is_source: false });
             own.runs.push((places[&run.id()], run.blocks.clone()));
             own.due_s.extend(run.numbers().map(|block| track.due_s(block)));
         }
@@ -148,15 +168,16 @@ impl DiskPart {
     pub async fn open(
         (replicas, known): (&ReplicaReader, &KnownParts),
         (plan, tracks, terms): (&ContentPlan, &[Arc<TrackPlan>], ServiceTerms),
-        replica: Replica,
-        strands: Vec<StrandId>,
+        (replica, strands): Route,
+        is_secondary: bool,
     ) -> Result<Self, Problem> {
         let disk = match replica {
             Replica::Here(disk) => disk,
             Replica::Away(holder) => {
                 let (disk_plan, portions) = plan_disk(plan, tracks, terms, &strands);
+                let disk_plan = DiskPlan { is_secondary, ..disk_plan };
                 let remote = Box::pin(RemoteStream::open(&replicas.peer, holder, disk_plan)).await?;
-                return Ok(Self { stream: DiskStream::Remote(remote.into()), portions });
+                return Ok(Self { stream: DiskStream::Remote(remote.into()), portions, is_striped: false });
             }
         };
         let files = replicas.choice.open(&disk, &plan.infos(&strands), &plan.early_strands()).await?;
@@ -173,7 +194,24 @@ impl DiskPart {
                 (portions, opened)
             }
         };
-        Ok(Self { stream: DiskStream::Local(LocalStream::new(disk, opened).into()), portions })
+        let stream = DiskStream::Local(LocalStream::new(disk, opened, is_secondary).into());
+        Ok(Self { stream, portions, is_striped: false })
+    }
+
+    /// Block `number` of one of its stream's tracks. One from another node is checked against `expected`,
+    /// its size and its checksum.
+    pub async fn block(
+        &self,
+        turn: u64,
+        (track, number): (usize, usize),
+        expected: (u64, Option<u32>),
+    ) -> Result<Pieces, Problem> {
+        match &self.stream {
+            DiskStream::Local(local) => local.block(turn, track, number).await,
+            DiskStream::Remote(remote) => {
+                Ok(Box::pin(remote.block(turn, track, number, expected)).await?.into())
+            }
+        }
     }
 
     pub fn disk(&self) -> DiskId {
@@ -201,12 +239,13 @@ impl DiskPart {
     pub fn unread(&self, gets: &[usize]) -> Vec<(usize, usize)> {
         let puts = match &self.stream {
             DiskStream::Local(local) => local.put_points(),
-            // What another node has in memory is out of reach if that node is the trouble.
-            DiskStream::Remote(_) => Vec::new(),
+            // Another node says so only of a striped stream, and only while it answers.
+            DiskStream::Remote(remote) => remote.status().puts,
         };
         let first = |(number, portion): (usize, &Portion)| {
             let get = portion.count_before(gets[portion.track]).0;
-            Some((portion.track, portion.block(puts.get(number).map_or(get, |&put| put.max(get)))?))
+            let block = portion.block(puts.get(number).map_or(get, |&put| put.max(get)))?;
+            Some((portion.track, block.max(gets[portion.track])))
         };
         self.portions.iter().enumerate().filter_map(first).collect()
     }
@@ -218,7 +257,9 @@ mod tests {
 
     #[test]
     fn a_disk_numbers_its_own_blocks_of_a_course_without_holes() {
-        let portion = Portion { track: 0, spans: vec![(2..4, 0), (7..8, 2)] };
+        let spans =
+            [(2..4, 0..2), (7..8, 2..3)].map(|(blocks, read)| Span { blocks, read, is_source: false });
+        let portion = Portion { track: 0, spans: spans.into() };
         let counts: Vec<_> = (0..9).map(|block| portion.count_before(block)).collect();
         assert_eq!(Vec::from_iter(counts.iter().map(|it| it.0)), [0, 0, 0, 1, 2, 2, 2, 2, 3]);
         assert_eq!(Vec::from_iter((0..9).filter(|&block| counts[block].1)), [2, 3, 7]);

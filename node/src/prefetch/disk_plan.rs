@@ -6,14 +6,15 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use ropewalk_api::{Problem, ProblemKind, ServiceClass};
-use ropewalk_placement::{Class, Demand, Extents, admission};
+use ropewalk_placement::units::Units;
+use ropewalk_placement::{Class, Demand, Extents, Seams, admission};
 use ropewalk_rope::strand::{Block, StrandIndex, StrandInfo};
 use ropewalk_rope::{RateProfile, RopeId, StrandId};
 use serde::{Deserialize, Serialize};
 
 use crate::content::plan;
 use crate::device::plan::{OpenPlan, OpenTracks};
-use crate::device::track::{BlockFile, OpenTrack};
+use crate::device::track::{BlockFile, Lane, OpenTrack};
 use crate::memory::cache::{self, StrandCache};
 use crate::memory::pool::{PAGE_BYTES, Page, Pieces};
 use crate::store::Disk;
@@ -46,6 +47,9 @@ pub(crate) struct DiskPlan {
     pub early: Vec<StrandId>,
     #[serde(rename = "lanes")]
     pub tracks: Vec<DiskTrack>,
+    /// Whether another stream stands for the session. Like all that follows from stripes, it needs cluster version 2.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_secondary: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -55,9 +59,30 @@ pub(crate) struct DiskTrack {
     pub runs: Vec<(usize, Range<usize>)>,
     /// When each of those blocks is needed.
     pub due_s: Vec<f64>,
+    /// Present if it is the disk's part in a striped track. Each run is then a unit, and the rate is the track's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub striped: Option<StripedTrack>,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct StripedTrack {
+    /// The share of the track that the disk reads.
+    pub share: f64,
+    /// How much of the track falls due at a time, and when it ends.
+    pub step_s: f64,
+    pub end_s: f64,
+    /// The disk's part in the memory for rebuilding lost units.
+    pub rebuilding_bytes: u64,
 }
 
 impl ServiceTerms {
+    fn placement_class(&self) -> Class {
+        match self.class {
+            ServiceClass::Guaranteed => Class::Guaranteed,
+            ServiceClass::Predictive => Class::Predictive,
+        }
+    }
+
     pub fn demand<'a>(
         &self,
         lanes: Vec<RateProfile>,
@@ -67,10 +92,7 @@ impl ServiceTerms {
         self.rope.hash(&mut title);
         let blocks: u64 = strands.into_iter().map(|strand| u64::from(strand.block_count)).sum();
         Demand {
-            class: match self.class {
-                ServiceClass::Guaranteed => Class::Guaranteed,
-                ServiceClass::Predictive => Class::Predictive,
-            },
+            class: self.placement_class(),
             tolerance: self.tolerance,
             duration_s: self.duration_s,
             title: title.finish(),
@@ -78,6 +100,21 @@ impl ServiceTerms {
             lanes,
             ..Demand::default()
         }
+    }
+
+    /// The same for a disk's part in striped tracks, each with the `seams` between its units.
+    pub fn striped_demand<'a>(
+        &self,
+        lanes: impl IntoIterator<Item = (RateProfile, Seams)>,
+        shards: impl IntoIterator<Item = &'a StrandInfo>,
+    ) -> Demand {
+        let (lanes, seams) = lanes.into_iter().unzip();
+        let mut demand = Demand { seams, ..self.demand(lanes, shards) };
+        // Its buffers and pages are in use only while the viewer is here.
+        let share = demand.flows().map(|lane| lane.share()).fold(0.0, f64::max).min(1.0);
+        let shared_bytes = CONNECTION_BYTES + demand.lanes.len() as u64 * LANE_BYTES;
+        demand.fixed_bytes -= ((1.0 - share) * shared_bytes as f64) as u64;
+        demand
     }
 
     pub fn network_bytes_per_s(&self, lanes: Vec<RateProfile>, speed: f64) -> f64 {
@@ -102,10 +139,27 @@ impl DiskPlan {
                         ProblemKind::BadRequest.because("the plan names blocks that its strands lack")
                     );
                 };
-                open.push(file.clone(), blocks.clone(), |block| due_s[block - blocks.start]);
+                let due_s = |block| due_s[block - blocks.start];
+                match track.striped {
+                    Some(_) => open.push_unit(file.clone(), blocks.clone(), due_s),
+                    None => open.push(file.clone(), blocks.clone(), due_s),
+                }
             }
             tracks.push(open);
         }
+        let (curves, demand) = self.schedule_striped(&tracks).unwrap_or_else(|| self.schedule(&tracks));
+        let files = files.into_iter().map(|file| file as _).collect();
+        let plan = Arc::new(OpenPlan::new(
+            OpenTracks { tracks: tracks.into(), files },
+            curves,
+            demand,
+            !self.terms.growing,
+        ));
+        disk.device.share_plan(digest, &plan);
+        Ok(plan)
+    }
+
+    fn schedule(&self, tracks: &[OpenTrack]) -> (Vec<Lane>, Demand) {
         let rates = match self.terms.class {
             // The worst case must reckon with a whole segment falling due at once.
             ServiceClass::Guaranteed => tracks.iter().map(|track| track.rate()).collect(),
@@ -115,16 +169,21 @@ impl DiskPlan {
         if self.tracks.iter().any(|track| track.runs.len() > 1) {
             demand.seams = tracks.iter().map(|track| track.seams()).collect();
         }
-        let (curves, files) =
-            (OpenTrack::schedule(&tracks), files.into_iter().map(|file| file as _).collect());
-        let plan = Arc::new(OpenPlan::new(
-            OpenTracks { tracks: tracks.into(), files },
-            curves,
-            demand,
-            !self.terms.growing,
-        ));
-        disk.device.share_plan(digest, &plan);
-        Ok(plan)
+        (OpenTrack::schedule(tracks), demand)
+    }
+
+    /// `None` unless its tracks are striped.
+    fn schedule_striped(&self, tracks: &[OpenTrack]) -> Option<(Vec<Lane>, Demand)> {
+        let (mut curves, mut lanes, mut rebuilding_bytes) = (Vec::new(), Vec::new(), 0);
+        for (DiskTrack { rate, striped, .. }, open) in self.tracks.iter().zip(tracks) {
+            let own = (*striped)?;
+            let (curve, extents) = open.schedule_units(rate.mean_bytes_per_s as f64, own.step_s, own.end_s);
+            lanes.push(Units::lane(&curve, rate, own.share, self.terms.placement_class()));
+            curves.push((curve, extents));
+            rebuilding_bytes += own.rebuilding_bytes;
+        }
+        let demand = self.terms.striped_demand(lanes, &self.strands);
+        Some((curves, Demand { fixed_bytes: demand.fixed_bytes + rebuilding_bytes, ..demand }))
     }
 }
 

@@ -37,6 +37,8 @@ pub(crate) struct StreamStatus {
 pub(crate) struct LocalStream {
     pub disk: Arc<Disk>,
     tracks: Arc<[OpenTrack]>,
+    /// Whether another stream stands for its session, of which it reads only a share.
+    pub is_secondary: bool,
     /// Taken before the device's. Those of several streams are taken in the order of their addresses.
     state: Mutex<State>,
 }
@@ -70,19 +72,19 @@ pub(crate) fn displaced() -> Problem {
 }
 
 impl LocalStream {
-    pub fn new(disk: Arc<Disk>, plan: Arc<OpenPlan>) -> Self {
-        Self::with(disk, plan.demand.clone(), Some(plan))
+    pub fn new(disk: Arc<Disk>, plan: Arc<OpenPlan>, is_secondary: bool) -> Self {
+        Self::with(disk, plan.demand.clone(), Some(plan), is_secondary)
     }
 
     /// One that reads nothing. It holds a newcomer's reservation while the indexes are read.
-    pub fn placeholder(disk: Arc<Disk>, demand: Demand) -> Self {
-        Self::with(disk, demand, None)
+    pub fn placeholder(disk: Arc<Disk>, demand: Demand, is_secondary: bool) -> Self {
+        Self::with(disk, demand, None, is_secondary)
     }
 
-    fn with(disk: Arc<Disk>, demand: Demand, plan: Option<Arc<OpenPlan>>) -> Self {
+    fn with(disk: Arc<Disk>, demand: Demand, plan: Option<Arc<OpenPlan>>, is_secondary: bool) -> Self {
         let tracks = plan.as_ref().map(|plan| plan.tracks.clone()).unwrap_or_default();
         let state = State { reader: Reader::new(plan), demand, turn: None, counted: None, has_played: false };
-        Self { disk, tracks, state: state.into() }
+        Self { disk, tracks, is_secondary, state: state.into() }
     }
 
     /// Says that its first turn will be from the start, so that it can be admitted behind another.
@@ -124,12 +126,20 @@ impl LocalStream {
         state.reader.release(self.device());
     }
 
-    /// Starts turn `number`, which reads each track `n` from block `gets[n]`.
-    pub fn take_turn(&self, number: u64, gets: &[usize]) {
+    /// Starts turn `number`, which reads each track `n` from block `gets[n]`. Striped ones begin at `at_s`.
+    pub fn take_turn(&self, number: u64, gets: &[usize], at_s: f64) {
         let mut state = self.state.lock();
         if state.turn < Some(number) {
             state.turn = Some(number);
-            state.reader.seek(self.device(), gets);
+            state.reader.seek_at(self.device(), gets, at_s);
+        }
+    }
+
+    /// The reader of striped tracks has taken all that is due before `at_s`, from whichever disks.
+    pub fn follow(&self, turn: u64, at_s: f64) {
+        let mut state = self.state.lock();
+        if state.turn == Some(turn) {
+            state.reader.follow(self.device(), at_s);
         }
     }
 
@@ -254,9 +264,11 @@ fn book_within(streams: &[Arc<LocalStream>], speed: f64, max_wait_s: Option<f64>
     left.dedup_by_key(|it| std::ptr::from_ref(it.1));
     while let Some(&(_, first)) = left.first() {
         let together = left.extract_if(.., |it| it.1.shares_device(first));
-        let mut states: Vec<_> = together.map(|(place, stream)| (place, stream.state.lock())).collect();
+        let mut states: Vec<_> =
+            together.map(|(place, it)| (place, it.state.lock(), it.is_secondary)).collect();
         // Back in the caller's order, in which the first stands for the session.
         states.sort_by_key(|it| it.0);
+        let standing = states.iter().position(|it| !it.2);
         let mut states: Vec<_> = states.iter_mut().map(|it| &mut *it.1).collect();
         states.iter_mut().for_each(|state| state.demand.speed = speed);
         if states.iter().all(|state| state.is_booked(first.device())) {
@@ -265,7 +277,7 @@ fn book_within(streams: &[Arc<LocalStream>], speed: f64, max_wait_s: Option<f64>
         let asked = states.iter_mut().map(|it| (&mut it.reader, &it.demand));
         match Reader::admit(first.device(), &mut Vec::from_iter(asked), max_wait_s) {
             Ok(()) => states.iter_mut().enumerate().for_each(|(place, state)| {
-                let counted = first.device().sessions.count(state.demand.class, place == 0);
+                let counted = first.device().sessions.count(state.demand.class, Some(place) == standing);
                 state.count(counted);
             }),
             Err(Shortage::DiskTime) => outcome = Err(Resource::DiskTime),

@@ -9,9 +9,11 @@ pub(crate) mod disk_part;
 pub(crate) mod disk_plan;
 pub(crate) mod local;
 pub(crate) mod playhead;
+mod rebuilding;
 pub(crate) mod remote;
 pub(crate) mod remote_server;
 pub(crate) mod stream;
+mod striped;
 
 use std::time::{Duration, Instant};
 

@@ -11,11 +11,11 @@ use parking_lot::Mutex;
 use ropewalk_api::Problem;
 use ropewalk_api::internal::Holder;
 use ropewalk_api::peer::Peer;
-use ropewalk_rope::strand::Block;
 use tokio::sync::watch;
 
 use super::calls::{
-    self, BlockCall, BookAnswer, BookCall, CloseCall, OpenCall, RemoteStatus, RenewCall, StreamRequest,
+    self, BlockCall, BookAnswer, BookCall, CloseCall, OpenCall, ReaderPlace, RemoteStatus, RenewCall,
+    StreamRequest,
 };
 use super::disk_plan::DiskPlan;
 use super::refusal;
@@ -49,8 +49,32 @@ impl RemoteStream {
         self.status.lock().clone()
     }
 
-    pub fn take_turn(&self, number: u64, gets: Vec<usize>) {
-        self.change(|request| (request.turn, request.gets, request.ended) = (number, gets, None));
+    /// `at_s` is present if it is striped.
+    pub fn take_turn(&self, number: u64, gets: Vec<usize>, at_s: Option<f64>) {
+        self.change(|request| {
+            (request.turn, request.gets, request.ended) = (number, gets, None);
+            let before = request.reader.unwrap_or_default();
+            let seeks = |at_s| before.seeks + u64::from(at_s != before.at_s);
+            request.reader = at_s.map(|at_s| ReaderPlace { turn_s: at_s, at_s, seeks: seeks(at_s) });
+        });
+        self.status.lock().puts.clear();
+    }
+
+    /// Unless it is to be told `at_once`, the other node hears of it with the next call.
+    pub fn follow(&self, at_s: f64, at_once: bool) {
+        self.request.send_if_modified(|request| {
+            request.serial += 1;
+            request.reader.iter_mut().for_each(|reader| reader.at_s = at_s);
+            at_once
+        });
+    }
+
+    /// Waits until the read-ahead of a striped stream is in memory.
+    pub async fn released(&self) -> Result<(), Problem> {
+        let call = RenewCall { stream: self.id, request: self.request.borrow().clone() };
+        while_alive(&self.peer, &self.holder, fetch(&self.peer, &self.holder, calls::RELEASED, &call, 0))
+            .await?
+            .map(drop)
     }
 
     pub fn end_turn(&self, expected_back: bool) {
@@ -77,19 +101,19 @@ impl RemoteStream {
         answer.shortage.map_or(Ok(()), |resource| Err(refusal(resource)))
     }
 
-    /// Block `number` of one of its tracks, whose index entry is `block`.
+    /// Block `number` of one of its tracks, of this size. Only the other node knows the checksum of parity.
     pub async fn block(
         &self,
         turn: u64,
         track: usize,
         number: usize,
-        block: &Block,
+        (size_bytes, checksum): (u64, Option<u32>),
     ) -> Result<Bytes, Problem> {
         let call = BlockCall { stream: self.id, request: self.request.borrow().clone(), turn, track, number };
-        let fetching = fetch(&self.peer, &self.holder, calls::BLOCK, &call, block.size_bytes.into());
+        let fetching = fetch(&self.peer, &self.holder, calls::BLOCK, &call, size_bytes);
         let bytes = while_alive(&self.peer, &self.holder, fetching).await??;
-        let whole = bytes.len() == block.size_bytes as usize;
-        let intact = whole && (bytes.is_empty() || crc32c::crc32c(&bytes) == block.checksum);
+        let whole = bytes.len() as u64 == size_bytes;
+        let intact = whole && (bytes.is_empty() || checksum.is_none_or(|it| crc32c::crc32c(&bytes) == it));
         if intact { Ok(bytes) } else { Err(garbled(&self.holder)) }
     }
 
@@ -113,7 +137,10 @@ async fn keep_alive(
         let call = RenewCall { stream: id, request: requests.borrow_and_update().clone() };
         match peer.call(&url, calls::RENEW, &call, AT_ONCE).await {
             Ok(answer) => *status.lock() = answer,
-            Err(_) => status.lock().troubled = true,
+            Err(_) => {
+                let mut status = status.lock();
+                (status.troubled, status.puts) = (true, Vec::new());
+            }
         }
     }
     // If this fails, the stream lapses.

@@ -58,6 +58,7 @@ impl StreamHost {
         Router::new()
             .route(calls::OPEN, post(open))
             .route(calls::BLOCK, post(block))
+            .route(calls::RELEASED, post(released))
             .route(calls::RENEW, post(renew))
             .route(calls::CLOSE, post(close))
             .with_state(self.clone())
@@ -121,7 +122,14 @@ impl HostedStream {
             return;
         }
         if request.turn > 0 && request.gets.len() == self.counts.len() {
-            self.stream.take_turn(request.turn, &request.gets);
+            let (reader, before) =
+                (request.reader.unwrap_or_default(), self.request.reader.unwrap_or_default());
+            // It may have played on from other disks since it was last heard.
+            if reader.seeks == before.seeks {
+                self.stream.follow(self.request.turn, reader.turn_s);
+            }
+            self.stream.take_turn(request.turn, &request.gets, reader.turn_s);
+            self.stream.follow(request.turn, reader.at_s);
             request
                 .ended
                 .into_iter()
@@ -139,7 +147,8 @@ impl HostedStream {
     }
 
     pub fn status(&self) -> RemoteStatus {
-        RemoteStatus { stream: self.stream.status(), troubled: self.stream.is_troubled() }
+        let puts = self.request.reader.map(|_| self.stream.put_points()).unwrap_or_default();
+        RemoteStatus { stream: self.stream.status(), troubled: self.stream.is_troubled(), puts }
     }
 }
 
@@ -152,7 +161,7 @@ async fn open(host: Host, Call(OpenCall { stream, disk, plan }): Call<OpenCall>)
     let disk = host.disks.get(disk)?;
     let files = disk.while_usable(part::open(&disk, &plan.strands, &plan.early)).await?;
     let hosted = HostedStream {
-        stream: LocalStream::new(disk.clone(), plan.open(&disk, files)?).into(),
+        stream: LocalStream::new(disk.clone(), plan.open(&disk, files)?, plan.is_secondary).into(),
         rope: plan.terms.rope,
         counts: plan.tracks.iter().map(|track| track.runs.iter().map(|run| run.1.len()).sum()).collect(),
         request: StreamRequest::default(),
@@ -175,6 +184,13 @@ async fn block(host: Host, Call(call): Call<BlockCall>) -> Result<Body, Problem>
     let pieces = stream.block(call.turn, call.track, call.number).await?;
     pace(&host.network, &stream.status(), &pieces).await;
     Ok(body(pieces.into(), None))
+}
+
+async fn released(host: Host, Call(call): Call<RenewCall>) -> Result<(), Problem> {
+    let hosted = host.get(call.stream)?;
+    hosted.lock().hear(call.request);
+    let stream = hosted.lock().stream.clone();
+    stream.released().await
 }
 
 async fn renew(host: Host, Call(call): Call<RenewCall>) -> Result<Json<RemoteStatus>, Problem> {

@@ -3,20 +3,26 @@
 //! An MP4 has one prefetch for all its tracks. Segments have one for the picture and one for the sound,
 //! since these are fetched independently. A prefetch never changes: a viewer that moves gets another.
 
+mod stripes;
+
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
+use futures_util::future::try_join;
 use parking_lot::Mutex;
 use ropewalk_api::Problem;
 use ropewalk_rope::{DiskId, Medium, StrandId};
 use tokio::sync::Notify;
 
-use super::disk_part::{DiskPart, DiskStream, KnownParts};
+use super::disk_part::{DiskPart, DiskStream, KnownParts, Portion};
 use super::disk_plan::ServiceTerms;
 use super::local::{LocalStream, StreamStatus};
 use super::playhead::Playhead;
+use super::rebuilding::{DegradedStripe, Held};
 use super::remote::RemoteStream;
-use crate::content::plan::ContentPlan;
+use super::striped::{self, StripedParts};
+use crate::content::plan::{ContentPlan, strands_of};
 use crate::content::track::{Run, TrackPlan};
 use crate::memory::pool::Pieces;
 use crate::replica::choice::{Exclusion, no_replica};
@@ -34,7 +40,14 @@ pub(crate) struct Prefetch {
     pub plan: Arc<ContentPlan>,
     pub tracks: Vec<Arc<TrackPlan>>,
     pub terms: ServiceTerms,
+    /// Those of striped tracks come first.
     parts: Vec<DiskPart>,
+    /// The tracks that are striped.
+    striped: Vec<usize>,
+    /// For each track, its stripes that have lost units.
+    degraded: Vec<Vec<DegradedStripe>>,
+    /// The strands that lack shards, each with how many.
+    lost: Vec<(StrandId, usize)>,
     place: Mutex<Place>,
     vacated: Notify,
 }
@@ -50,6 +63,12 @@ struct Place {
     begins_s: f64,
     /// Where its viewer is, if that is in mid-play and has had no turn here yet.
     playhead: Option<Playhead>,
+    /// What it has of the degraded stripe that each track is in.
+    held: HashMap<usize, Held>,
+    /// Whether it has yet to wait for the read-ahead of its striped tracks.
+    is_starting: bool,
+    /// The part that it waits for or was failed by, where the block does not say.
+    awaited: Option<usize>,
 }
 
 impl Prefetch {
@@ -62,12 +81,38 @@ impl Prefetch {
         terms: ServiceTerms,
         exclusion: Option<&Exclusion>,
     ) -> Result<Arc<Self>, Problem> {
-        let strands = in_order(tracks.iter().flat_map(|track| &track.runs).map(Run::id));
-        let open = |replica, ids| DiskPart::open((replicas, known), (&plan, &tracks, terms), replica, ids);
-        let parts = replicas.across(&strands, exclusion, open).await?;
+        let mut is_last_try = false;
+        let (striped, opened, whole) = loop {
+            let is_striped = |&track: &usize| striped::is_striped(replicas, &tracks[track], exclusion);
+            let (striped, others): (Vec<_>, Vec<_>) = (0..tracks.len()).partition(is_striped);
+            let strands = in_order(others.iter().flat_map(|&track| &tracks[track].runs).map(Run::id));
+            let is_secondary = strands_of(&plan.chosen).into_iter().any(|it| replicas.prefers_stripes(it));
+            let content = (&*plan, &tracks[..], terms);
+            let open =
+                |replica, ids| DiskPart::open((replicas, known), content, (replica, ids), is_secondary);
+            let opening = Box::pin(StripedParts::open(replicas, content, &striped, exclusion));
+            match try_join(opening, replicas.across(&strands, exclusion, open)).await {
+                // Replicas that fail may have stripes beside them, or have become stripes.
+                Err(_) if !is_last_try && others.iter().any(is_striped) => is_last_try = true,
+                opened => break opened.map(|(opened, whole)| (striped, opened, whole))?,
+            }
+        };
+        let StripedParts { mut parts, degraded, lost } = opened;
+        parts.extend(whole);
         let place =
-            Place { gets: tracks.iter().map(|track| track.blocks().start).collect(), ..Place::default() };
-        Ok(Arc::new(Self { plan, tracks, terms, parts, place: place.into(), vacated: Notify::new() }))
+            Place { gets: tracks.iter().map(|track| track.blocks().start).collect(), ..Place::default() }
+                .into();
+        Ok(Arc::new(Self {
+            plan,
+            tracks,
+            terms,
+            parts,
+            striped,
+            degraded,
+            lost,
+            place,
+            vacated: Notify::new(),
+        }))
     }
 
     pub fn locals(&self) -> impl Iterator<Item = &Arc<LocalStream>> {
@@ -115,15 +160,21 @@ impl Prefetch {
             let lead_s = playhead.lead_s(Instant::now(), self.due_s(&gets));
             self.locals().for_each(|local| local.note_returning(lead_s));
         }
-        for part in &self.parts {
-            let own: Vec<_> =
-                part.portions.iter().map(|portion| portion.count_before(gets[portion.track]).0).collect();
+        let before = |portion: &Portion| portion.count_before(gets[portion.track]).0;
+        let mut own: Vec<Vec<_>> =
+            self.parts.iter().map(|part| part.portions.iter().map(before).collect()).collect();
+        let held = self.enter_stripes(std::mem::take(&mut place.held), &gets, &mut own);
+        let at_s = self.reader_s(&gets);
+        for (part, own) in self.parts.iter().zip(own) {
             match &part.stream {
-                DiskStream::Local(local) => local.take_turn(turn, &own),
-                DiskStream::Remote(remote) => remote.take_turn(turn, own),
+                DiskStream::Local(local) => local.take_turn(turn, &own, at_s),
+                DiskStream::Remote(remote) => remote.take_turn(turn, own, part.is_striped.then_some(at_s)),
             }
         }
-        *place = Place { turn, reader: Some(until), begins_s: self.due_s(&gets), gets, playhead: None };
+        let is_starting =
+            !self.striped.is_empty() && (place.is_starting || place.turn == 0 || gets != place.gets);
+        let (reader, begins_s) = (Some(until), self.due_s(&gets));
+        *place = Place { turn, reader, begins_s, gets, playhead: None, held, is_starting, awaited: None };
         self.vacated.notify_waiters();
         turn
     }
@@ -174,7 +225,7 @@ impl Prefetch {
             let (DiskStream::Local(local), Some(portion)) = (&part.stream, part.portions.first()) else {
                 continue;
             };
-            let strand = self.strand(portion.track, portion.spans[0].0.start).ok_or_else(no_replica)?;
+            let strand = self.strand(portion.track, portion.spans[0].blocks.start).ok_or_else(no_replica)?;
             let waiting =
                 replicas.while_answering(Replica::Here(local.disk.clone()), strand, local.released());
             waiting
@@ -193,16 +244,23 @@ impl Prefetch {
         block: usize,
     ) -> Result<(Pieces, StreamStatus), Problem> {
         let (part, portion, number) = self.find(track, block).ok_or_else(no_replica)?;
-        let pieces = match &part.stream {
-            DiskStream::Local(local) => local.block(turn, portion, number).await?,
-            DiskStream::Remote(remote) => {
+        if part.is_striped {
+            Box::pin(self.await_start(turn)).await?;
+        }
+        let pieces = match self.degraded_at(track, block) {
+            Some(stripe) => Box::pin(self.degraded_block(turn, (track, block), stripe)).await?,
+            None => {
                 let (strand, place) = self.tracks[track].locate(block).ok_or_else(no_replica)?;
-                Box::pin(remote.block(turn, portion, number, &strand.blocks[place])).await?.into()
+                let entry = &strand.blocks[place];
+                part.block(turn, (portion, number), (entry.size_bytes.into(), Some(entry.checksum))).await?
             }
         };
         let mut place = self.place.lock();
         if place.turn == turn {
-            place.gets[track] = block + 1;
+            (place.gets[track], place.awaited) = (block + 1, None);
+            if part.is_striped {
+                self.follow(&mut place, track);
+            }
         }
         drop(place);
         Ok((pieces, part.status()))
@@ -214,7 +272,13 @@ impl Prefetch {
 
     /// The disk that a block comes from.
     pub fn source(&self, track: usize, block: usize) -> Option<DiskId> {
-        self.find(track, block).map(|(part, ..)| part.disk())
+        self.awaited(track, block).map(DiskPart::disk)
+    }
+
+    /// The part that a reader of a block waits for.
+    fn awaited(&self, track: usize, block: usize) -> Option<&DiskPart> {
+        let awaited = self.place.lock().awaited.map(|part| &self.parts[part]);
+        awaited.or_else(|| self.find(track, block).map(|(part, ..)| part))
     }
 
     /// Whether a block comes from one of this node's disks.
@@ -223,16 +287,16 @@ impl Prefetch {
     }
 
     pub fn is_troubled_at(&self, track: usize, block: usize) -> bool {
-        self.find(track, block).is_some_and(|(part, ..)| match &part.stream {
+        self.awaited(track, block).is_some_and(|part| match &part.stream {
             DiskStream::Local(local) => local.disk.trouble().is_some(),
             DiskStream::Remote(remote) => remote.status().troubled,
         })
     }
 
-    /// If a disk that it still needs is in trouble: the track and the block that it needs next from there.
-    pub fn trouble(&self) -> Option<(usize, usize)> {
+    /// If a disk that it still needs is in trouble: that, and the track and block that it needs next from there.
+    pub fn trouble(&self) -> Option<(DiskId, (usize, usize))> {
         let mut troubled = self.parts.iter().filter(|part| part.is_troubled());
-        troubled.find_map(|part| part.unread(&self.gets()).first().copied())
+        troubled.find_map(|part| Some((part.disk(), *part.unread(&self.gets()).first()?)))
     }
 
     /// Where each track stands when the first block is needed that is neither sent nor in memory.
@@ -250,7 +314,13 @@ impl Prefetch {
         let end_s = self.tracks.iter().map(|track| track.end_s).fold(0.0, f64::max);
         let next = gets.iter().enumerate().find_map(|(track, &get)| self.find(track, get));
         let mut status = next.map(|it| it.0).or(self.parts.last()).map(DiskPart::status).unwrap_or_default();
-        status.late_s = self.parts.iter().map(|part| part.status().late_s).sum();
+        status.late_s = 0.0;
+        for (part, own) in self.parts.iter().map(|part| (part, part.status())) {
+            status.late_s += own.late_s;
+            // A shard's next unit may be far ahead, while another's is not read yet.
+            status.buffered_s =
+                if part.is_striped { status.buffered_s.min(own.buffered_s) } else { status.buffered_s };
+        }
         ((self.due_s(&gets).min(end_s) - status.lead_s).max(0.0), status)
     }
 

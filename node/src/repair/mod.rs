@@ -5,19 +5,22 @@
 pub(crate) mod backups;
 mod defragment;
 mod restore;
+mod shards;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use ropewalk_api::internal::{CopyStrands, Holder};
+use ropewalk_api::internal::stripes::{MakeStrands, Sources};
+use ropewalk_api::internal::{CopyStrands, Holder, StoredStrand};
 use ropewalk_api::peer::Peer;
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_rope::strand::StrandInfo;
+use ropewalk_rope::stripe::Label;
 use ropewalk_rope::{DiskId, StrandId};
-use tokio::runtime::Handle;
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 
+use crate::derive::wait;
 use crate::replica::reader::ReplicaReader;
 use crate::replica::walk::Walk;
 use crate::store::Disk;
@@ -36,6 +39,7 @@ pub(crate) struct Repair {
     disks: Arc<Disks>,
     peer: Peer,
     running: Arc<AtomicU64>,
+    stripe_memory: Arc<Semaphore>,
 }
 
 /// One copy, scrub or rewrite, with its place at its disk.
@@ -44,12 +48,18 @@ struct Job {
     disks: Arc<Disks>,
     peer: Peer,
     running: Arc<AtomicU64>,
+    stripe_memory: Arc<Semaphore>,
     _place: OwnedSemaphorePermit,
 }
 
 impl Repair {
     pub fn new(disks: Arc<Disks>, peer: Peer) -> Self {
-        Self { disks, peer, running: Arc::default() }
+        Self {
+            disks,
+            peer,
+            running: Arc::default(),
+            stripe_memory: Semaphore::new(shards::MEMORY_BYTES as usize).into(),
+        }
     }
 
     pub async fn verify(&self, disk: DiskId, strands: Vec<StrandInfo>) -> Result<Vec<StrandId>, Problem> {
@@ -60,14 +70,23 @@ impl Repair {
         Ok(damaged)
     }
 
-    pub async fn copy(&self, mut request: CopyStrands) -> Result<(), Problem> {
+    pub async fn copy(&self, CopyStrands { disk, strands, from }: CopyStrands) -> Result<(), Problem> {
+        let disks: Vec<_> = from.iter().map(|holder| holder.disk).collect();
+        let stored = strands.iter().map(|info| StoredStrand { info: info.clone(), disks: disks.clone() });
+        let from = Sources { strands: stored.collect(), holders: from };
+        self.make(MakeStrands { disk, strands, from, reads_back: false }).await
+    }
+
+    pub async fn make(&self, mut request: MakeStrands) -> Result<(), Problem> {
         request.strands.sort_by_key(|strand| strand.id);
         request.strands.dedup_by_key(|strand| strand.id);
-        request.from.retain(|holder| holder.disk != request.disk);
+        for source in request.from.strands.iter_mut().filter(|it| request.strands.contains(&it.info)) {
+            source.disks.retain(|&disk| disk != request.disk);
+        }
         let job = Arc::new(self.job(request.disk).await?);
         job.disk.check_writable()?;
         for group in request.strands.chunks(GROUP_STRANDS_MAX) {
-            job.disk.unless_lost(job.copy(group, &request.from)).await?;
+            job.disk.unless_lost(job.copy(group, &request.from, request.reads_back)).await?;
         }
         Ok(())
     }
@@ -81,6 +100,7 @@ impl Repair {
             disks: self.disks.clone(),
             peer: self.peer.clone(),
             running: self.running.clone(),
+            stripe_memory: self.stripe_memory.clone(),
             _place: place,
         })
     }
@@ -91,12 +111,8 @@ impl Job {
         (STEPS_BYTES / self.running.load(Ordering::Relaxed).max(1)).clamp(STEP_BYTES_MIN, STEP_BYTES_MAX)
     }
 
-    fn reader(
-        &self,
-        strand: StrandId,
-        holders: impl IntoIterator<Item = Holder>,
-    ) -> Result<ReplicaReader, Problem> {
-        ReplicaReader::in_background(&self.disks, &self.peer, strand, holders)
+    fn reader(&self, strand: StrandId, from: &Sources) -> Result<ReplicaReader, Problem> {
+        ReplicaReader::in_background((&self.disks, &self.peer), strand, &from.strands, &from.holders)
     }
 
     /// Its own disk, which needs no address.
@@ -106,7 +122,9 @@ impl Job {
 
     /// A walk through its own disk's replica of `strand`.
     fn walk<'a>(&self, strand: &'a StrandInfo) -> Result<Walk<'a>, Problem> {
-        Ok(Walk::new(strand, self.reader(strand.id, [self.own_holder()])?))
+        let own = StoredStrand { info: strand.clone(), disks: vec![self.disk.directory.id] };
+        let from = Sources { strands: vec![own], holders: vec![self.own_holder()] };
+        Ok(Walk::new(strand, self.reader(strand.id, &from)?))
     }
 
     /// An error means that it can't be told.
@@ -123,43 +141,59 @@ impl Job {
         Ok(true)
     }
 
-    async fn copy(self: &Arc<Self>, strands: &[StrandInfo], from: &[Holder]) -> Result<(), Problem> {
+    async fn copy(
+        self: &Arc<Self>,
+        strands: &[StrandInfo],
+        from: &Sources,
+        reads_back: bool,
+    ) -> Result<(), Problem> {
         let claim = self.disk.claim(strands.iter().map(|strand| strand.id).collect()).await;
         let mut wanted = Vec::new();
         for strand in strands {
             let present = self.disk.has_strand(strand.id).await.map_err(|error| self.problem(&error))?;
             if !present || !self.is_whole(strand).await? {
-                let replicas = self.reader(strand.id, from.to_vec())?;
+                let whole_id = Label::known(strand).map_or(strand.id, |label| label.strand);
+                let (source, replicas) = (shards::find(from, whole_id)?, self.reader(whole_id, from)?);
                 // A damaged copy may still have the blocks that the others lack.
                 if present {
                     replicas.choice.add(strand.id, self.own_holder());
                 }
-                wanted.push((strand.clone(), replicas));
+                wanted.push((strand.clone(), source.clone(), replicas));
             }
         }
-        let job = self.clone();
-        on_thread(move |cancel| {
+        let (job, made) = (self.clone(), Vec::from_iter(wanted.iter().map(|it| it.0.clone())));
+        let writing = on_thread(move |cancel| {
             let written = job.write_all(wanted, cancel).inspect_err(|_| claim.discard_drafts());
             job.disk.check_health();
             written
-        })
-        .await
+        });
+        writing.await?;
+        for strand in made.iter().filter(|_| reads_back) {
+            if !self.is_whole(strand).await? {
+                return Err(self.problem(&std::io::Error::other("what was written does not read back")));
+            }
+        }
+        Ok(())
     }
 
-    /// Blocks. Each strand is kept as soon as it is whole.
+    /// Blocks. Each strand is made from the one beside it, and kept as soon as it is whole.
     fn write_all(
         &self,
-        wanted: Vec<(StrandInfo, ReplicaReader)>,
+        wanted: Vec<(StrandInfo, StrandInfo, ReplicaReader)>,
         cancel: &CancellationToken,
     ) -> Result<(), Problem> {
         if wanted.is_empty() {
             // Whoever wrote them may have died before their entries were synced.
             return self.disk.publish(&[]).map_err(|error| self.problem(&error));
         }
-        let sizes = wanted.iter().map(|(strand, _)| (strand.id, strand.sections.file_bytes())).collect();
+        let sizes = wanted.iter().map(|(strand, ..)| (strand.id, strand.sections.file_bytes())).collect();
         let drafts = self.disk.draft_strands(sizes).map_err(|error| self.problem(&error))?;
-        for ((strand, replicas), draft) in wanted.into_iter().zip(&drafts) {
-            self.write(Walk::new(&strand, replicas), Writer::new(draft, 0), cancel)?;
+        for ((strand, source, replicas), draft) in wanted.into_iter().zip(&drafts) {
+            let walk = Walk::new(&source, replicas);
+            match Label::known(&strand) {
+                Some(label) => self.write_shard((label, &strand), walk, draft, cancel)?,
+                None => self.write(walk, Writer::new(draft, 0), cancel)?,
+            }
             self.disk.publish(&[(strand.id, draft)]).map_err(|error| self.problem(&error))?;
             self.disk.note_replaced(strand.id);
         }
@@ -167,11 +201,9 @@ impl Job {
     }
 
     fn write(&self, mut walk: Walk, mut writer: Writer, cancel: &CancellationToken) -> Result<(), Problem> {
-        let abandoned = || ProblemKind::Conflict.because("the copy was abandoned");
         loop {
             let step_bytes = self.step_bytes();
-            let next = Handle::current().block_on(cancel.run_until_cancelled(walk.next(step_bytes)));
-            let Some(mut pieces) = next.ok_or_else(abandoned)?? else { break };
+            let Some(mut pieces) = wait(cancel, walk.next(step_bytes))? else { break };
             while let Some(piece) = pieces.pop() {
                 writer.write(&piece, step_bytes as usize).map_err(|error| self.problem(&error))?;
             }

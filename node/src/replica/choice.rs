@@ -1,22 +1,29 @@
 //! Which replica of each strand to read, and which not to.
 
+mod shards;
+
 use std::collections::{BTreeMap, HashMap};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use ropewalk_api::internal::{Holder, Playable};
+use ropewalk_api::internal::{Holder, Playable, StoredStrand};
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{DiskId, StrandId};
 
+use self::shards::Shards;
+pub(crate) use self::shards::Stripes;
 use super::part;
 use super::source::Replica;
 use crate::memory::pool::Pieces;
 use crate::store::Disk;
 use crate::store::disks::Disks;
 use crate::store::strand::StrandFile;
+
+/// How long a disk that has failed a session is not tried again unless a response needs it.
+pub(crate) const SHUNNED: Duration = Duration::from_secs(30);
 
 pub(crate) struct ReplicaChoice {
     disks: Arc<Disks>,
@@ -31,8 +38,9 @@ struct State {
     holders: HashMap<DiskId, Holder>,
     /// The disks that it was sent to or has used, to which it keeps.
     preferred: Vec<DiskId>,
-    /// When each disk last failed it.
-    failures: HashMap<DiskId, Instant>,
+    /// When each disk last failed it, and how often it has.
+    failures: HashMap<DiskId, (Instant, u32)>,
+    striped: HashMap<StrandId, Shards>,
     /// Whether it may use only this node's disks.
     confined: bool,
     /// Whether its viewer begins elsewhere than at the start, and has no use for the first blocks.
@@ -63,9 +71,18 @@ impl ReplicaChoice {
 
     /// Takes note of where replicas are now. Strands that the version no longer has stay as they were.
     pub fn learn(&self, playable: &Playable) {
+        self.learn_strands(playable.strands.iter(), &playable.holders);
+    }
+
+    pub(super) fn learn_strands<'a>(
+        &self,
+        strands: impl Iterator<Item = &'a StoredStrand> + Clone,
+        holders: &[Holder],
+    ) {
         let mut state = self.state.lock();
-        state.replicas.extend(playable.strands.iter().map(|strand| (strand.info.id, strand.disks.clone())));
-        state.holders.extend(playable.holders.iter().map(|holder| (holder.disk, holder.clone())));
+        state.replicas.extend(strands.clone().map(|strand| (strand.info.id, strand.disks.clone())));
+        state.holders.extend(holders.iter().map(|holder| (holder.disk, holder.clone())));
+        state.learn_shards(strands);
     }
 
     /// Adds a replica, to be tried after those that were added before it.
@@ -78,6 +95,9 @@ impl ReplicaChoice {
 
     pub(super) fn keep_only(&self, is_used: impl Fn(StrandId) -> bool) {
         let mut state = self.state.lock();
+        state.striped.retain(|&strand, _| is_used(strand));
+        let shards: Vec<_> = state.striped.values().flat_map(Shards::ids).collect();
+        let is_used = |strand| is_used(strand) || shards.contains(&strand);
         state.replicas.retain(|&strand, _| is_used(strand));
         state.files.retain(|&(_, strand), _| is_used(strand));
     }
@@ -110,31 +130,43 @@ impl ReplicaChoice {
 
     pub fn note_failure(&self, disk: DiskId) {
         let mut state = self.state.lock();
-        state.failures.insert(disk, Instant::now());
+        // One failure is met by several reads.
+        let count = state.failures.get(&disk).map_or(1, |it| it.1 + u32::from(it.0.elapsed() >= SHUNNED));
+        state.failures.insert(disk, (Instant::now(), count));
         state.files.retain(|key, _| key.0 != disk);
     }
 
     /// The disks that have failed it within `time`.
     pub fn failed_within(&self, time: Duration) -> Vec<DiskId> {
-        self.state.lock().failures.iter().filter(|it| it.1.elapsed() < time).map(|it| *it.0).collect()
+        self.state.lock().failures.iter().filter(|it| it.1.0.elapsed() < time).map(|it| *it.0).collect()
     }
 
     pub fn has_other_nodes(&self) -> bool {
         self.state.lock().holders.values().any(|holder| holder.node != self.disks.node)
     }
 
-    /// Whether `strand` has more than one replica.
+    /// Whether `strand` can do without any one disk.
     pub(super) fn has_several(&self, strand: StrandId) -> bool {
-        self.state.lock().replicas.get(&strand).is_some_and(|disks| disks.len() > 1)
+        self.has_stripes(strand)
+            || self.state.lock().replicas.get(&strand).is_some_and(|disks| disks.len() > 1)
     }
 
     /// The replica to read each of `strands` from. One order of disks serves for all, which keeps
     /// them together: first the disk that failed least recently, and among equals this node's.
+    /// A strand that is read from stripes gives way to its shards.
     pub fn route(&self, strands: &[StrandId]) -> Result<Vec<Route>, Problem> {
-        self.route_avoiding(strands, |_, _| false)
+        let mut files = Vec::new();
+        for &strand in strands {
+            match self.stripes(strand, &[])? {
+                Some(stripes) => files.extend(stripes.shards.iter().flatten().map(|shard| shard.1.id)),
+                None => files.push(strand),
+            }
+        }
+        files.sort();
+        self.route_avoiding(&files, |_, _| false)
     }
 
-    pub(super) fn route_avoiding(
+    pub fn route_avoiding(
         &self,
         strands: &[StrandId],
         is_excluded: impl Fn(DiskId, StrandId) -> bool,
@@ -160,7 +192,10 @@ impl ReplicaChoice {
             };
             let place = state.preferred.iter().position(|&disk| disk == id).unwrap_or(usize::MAX);
             let spread = u128::from_le_bytes(id.to_bytes()) ^ u128::from(self.seed);
-            ranked.push(((troubled, state.failures.get(&id).copied(), place, merit, spread as u64), replica));
+            ranked.push((
+                (troubled, state.failures.get(&id).map(|it| it.0), place, merit, spread as u64),
+                replica,
+            ));
         }
         ranked.sort_by_key(|it| it.0);
         let mut routes = BTreeMap::<usize, Vec<StrandId>>::new();

@@ -10,6 +10,7 @@ pub(crate) mod part;
 pub(crate) mod reader;
 pub(crate) mod server;
 pub(crate) mod source;
+pub(crate) mod striped;
 pub(crate) mod walk;
 
 use std::sync::Arc;

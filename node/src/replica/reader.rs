@@ -10,9 +10,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::try_join_all;
+use futures_util::future::{try_join, try_join_all};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
-use ropewalk_api::internal::{CatalogApi, Holder, Playable};
+use ropewalk_api::internal::{CatalogApi, Holder, Playable, StoredStrand};
 use ropewalk_api::peer::Peer;
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_rope::strand::{StrandIndex, StrandInfo};
@@ -23,6 +24,7 @@ use super::calls::{garbled, while_alive};
 use super::choice::{Exclusion, ReplicaChoice, no_replica};
 use super::part::{self, Part};
 use super::source::{Replica, fetch_parts};
+use super::striped::Known;
 use crate::memory::pool::Pieces;
 use crate::store::Disk;
 use crate::store::disks::Disks;
@@ -33,6 +35,8 @@ pub(crate) const CATALOG_PATIENCE: Duration = Duration::from_millis(500);
 const FAILURES_MAX: usize = 128;
 /// The size of a read by offset, where the caller names none.
 const STEP_BYTES: u64 = 1 << 20;
+/// How many reads of striped strands one call has under way.
+const STRIPED_READS_MAX: usize = 8;
 
 pub(crate) struct ReplicaReader {
     pub choice: ReplicaChoice,
@@ -40,6 +44,7 @@ pub(crate) struct ReplicaReader {
     /// Present if a viewer waits: the version that is played, and whom to ask for its new replicas.
     viewed: Option<(RopeId, u64, Arc<dyn CatalogApi>)>,
     indexes: Mutex<HashMap<StrandId, Arc<StrandIndex>>>,
+    pub(super) striped: Mutex<HashMap<StrandId, Known>>,
 }
 
 /// A part of a strand whose index is known.
@@ -60,25 +65,43 @@ impl ReplicaReader {
         let choice = ReplicaChoice::new(access.disks.clone());
         choice.learn(playable);
         let viewed = Some((playable.rope, playable.version, access.catalog.clone()));
-        Self { choice, peer: access.peer.clone(), viewed, indexes: Mutex::default() }
+        Self {
+            choice,
+            peer: access.peer.clone(),
+            viewed,
+            indexes: Mutex::default(),
+            striped: Mutex::default(),
+        }
     }
 
-    /// One that reads `strand` in the background class, and tries `holders` in order. It fails if none can be.
+    /// One that reads `strand` in the background class, from where `sources` have it or its shards. It tries
+    /// their disks in order, and fails if none can be.
     pub fn in_background(
-        disks: &Arc<Disks>,
-        peer: &Peer,
+        (disks, peer): (&Arc<Disks>, &Peer),
         strand: StrandId,
-        holders: impl IntoIterator<Item = Holder>,
+        sources: &[StoredStrand],
+        holders: &[Holder],
     ) -> Result<Self, Problem> {
         let choice = ReplicaChoice::new(disks.clone());
-        holders.into_iter().for_each(|holder| choice.add(strand, holder));
-        choice.route(&[strand])?;
-        Ok(Self { choice, peer: peer.clone(), viewed: None, indexes: Mutex::default() })
+        let own = sources.iter().filter(|it| it.info.id == strand || it.whole_id() == strand);
+        choice.learn_strands(own.clone(), holders);
+        choice.prefer(own.flat_map(|it| it.disks.clone()));
+        if !choice.has_stripes(strand) {
+            choice.route(&[strand])?;
+        }
+        Ok(Self {
+            choice,
+            peer: peer.clone(),
+            viewed: None,
+            indexes: Mutex::default(),
+            striped: Mutex::default(),
+        })
     }
 
     /// Lets go of all that it has of other strands.
     pub fn keep_only(&self, is_used: impl Fn(StrandId) -> bool) {
         self.indexes.lock().retain(|&strand, _| is_used(strand));
+        self.striped.lock().retain(|&strand, _| is_used(strand));
         self.choice.keep_only(is_used);
     }
 
@@ -92,7 +115,7 @@ impl ReplicaReader {
         exclusion: Option<&Exclusion>,
         work: impl Fn(Replica, Vec<StrandId>) -> Work,
     ) -> Result<Vec<T>, Problem> {
-        let (mut groups, mut done) = (vec![strands], Vec::new());
+        let (mut groups, mut done) = (Vec::from_iter(Some(strands).filter(|it| !it.is_empty())), Vec::new());
         let (mut failures, mut worst, mut refreshed) = (Vec::new(), None::<Problem>, false);
         while let Some(group) = groups.pop() {
             let routes = self.choice.route_avoiding(group, |disk, strand| {
@@ -166,7 +189,7 @@ impl ReplicaReader {
     }
 
     /// Repair may have made replicas since the viewer began.
-    async fn refresh(&self) {
+    pub async fn refresh(&self) {
         let Some((rope, version, catalog)) = &self.viewed else { return };
         if let Ok(Ok(playable)) =
             tokio::time::timeout(CATALOG_PATIENCE, catalog.playable(*rope, *version)).await
@@ -188,7 +211,7 @@ impl ReplicaReader {
                 None => _ = missing.insert(strand.id, strand),
             }
         }
-        let (ids, infos) = (in_order(missing.keys().copied()), &missing);
+        let infos = &missing;
         let open = |replica, ids: Vec<StrandId>| async move {
             let strands: Vec<_> = ids.iter().map(|id| infos[id].clone()).collect();
             let holder = match replica {
@@ -202,24 +225,70 @@ impl ReplicaReader {
             let decoded = strands.iter().zip(&read).map(|(strand, bytes)| part::decode_index(strand, bytes));
             decoded.collect::<Result<Vec<_>, _>>().map_err(|_| garbled(&holder))
         };
-        let read = self.across(&ids, None, open).await?.concat();
+        let ids = in_order(missing.keys().copied());
+        let whole = |ids: Vec<_>| async move { self.across(&ids, None, open).await };
+        let read = self.in_either_form(&ids, whole, |id| self.read_striped_index(&infos[&id])).await?;
         self.indexes.lock().extend(read.iter().map(|index| (index.description.id, index.clone())));
         Ok([known, read].concat())
+    }
+
+    /// What `whole` gives of those of `ids` that are read from replicas, and `striped` of each of the others.
+    async fn in_either_form<T, Whole, Striped>(
+        &self,
+        ids: &[StrandId],
+        whole: impl Fn(Vec<StrandId>) -> Whole,
+        striped: impl Fn(StrandId) -> Striped,
+    ) -> Result<Vec<T>, Problem>
+    where
+        Whole: Future<Output = Result<Vec<Vec<T>>, Problem>>,
+        Striped: Future<Output = Result<T, Problem>>,
+    {
+        let mut is_last_try = false;
+        loop {
+            let is_striped =
+                |id: &_| if is_last_try { self.choice.has_stripes(*id) } else { self.prefers_stripes(*id) };
+            let (shards, replicas): (Vec<_>, Vec<_>) = ids.iter().copied().partition(is_striped);
+            let reading = Vec::from_iter(shards.into_iter().map(|id| Box::pin(striped(id))));
+            match try_join(
+                whole(replicas),
+                stream::iter(reading).buffered(STRIPED_READS_MAX).try_collect::<Vec<_>>(),
+            )
+            .await
+            {
+                Err(_) if !is_last_try && ids.iter().any(|&id| self.choice.has_stripes(id)) => {
+                    is_last_try = true
+                }
+                read => {
+                    return read.map(|(whole, striped)| whole.into_iter().flatten().chain(striped).collect());
+                }
+            }
+        }
     }
 
     /// The parts in the order asked for.
     pub async fn read(&self, wanted: &[Wanted<'_>]) -> Result<Vec<Bytes>, Problem> {
         let strands = in_order(wanted.iter().map(|it| it.0.id));
-        let problem =
-            match self.across(&strands, None, |replica, ids| self.read_on(replica, ids, wanted)).await {
-                Ok(read) => {
-                    let mut all: Vec<_> = read.into_iter().flatten().collect();
-                    all.sort_by_key(|it| it.0);
-                    return Ok(all.into_iter().map(|it| it.1).collect());
+        let whole = |ids: Vec<_>| async move {
+            Ok(vec![self.across(&ids, None, |replica, ids| self.read_on(replica, ids, wanted)).await?])
+        };
+        let striped = |id| async move {
+            let mut read = Vec::new();
+            for (place, (strand, index, part)) in wanted.iter().enumerate() {
+                if strand.id == id {
+                    read.push((place, self.read_striped_part((strand, index), part).await?));
                 }
-                Err(problem) if strands.iter().any(|&strand| self.choice.has_several(strand)) => problem,
-                Err(problem) => return Err(problem),
-            };
+            }
+            Ok(read)
+        };
+        let problem = match self.in_either_form(&strands, whole, striped).await {
+            Ok(read) => {
+                let mut all: Vec<_> = read.into_iter().flatten().collect();
+                all.sort_by_key(|it| it.0);
+                return Ok(all.into_iter().map(|it| it.1).collect());
+            }
+            Err(problem) if strands.iter().any(|&strand| self.choice.has_several(strand)) => problem,
+            Err(problem) => return Err(problem),
+        };
         let mut all = Vec::new();
         for (_, index, part) in wanted {
             let Ok(pieces) = Box::pin(self.read_by_offset(index, part)).await else { return Err(problem) };
@@ -284,7 +353,19 @@ impl ReplicaReader {
         loop {
             let part = kind(first..end);
             let check = |pieces: Pieces| part.check(index, pieces.clone()).map(|()| pieces);
-            match self.read_range(strand, part.range(index)?, check).await {
+            let range = part.range(index)?;
+            let read = match &part {
+                Part::Blocks(blocks) => {
+                    self.either(
+                        strand,
+                        self.read_range(strand, range, check),
+                        self.read_stripes(index, blocks.clone()),
+                    )
+                    .await
+                }
+                _ => self.read_head(strand, range, check).await,
+            };
+            match read {
                 // Each replica may be damaged in a different block.
                 Err(problem) if end > first + 1 && self.may_be_intact_in_parts(strand, &problem) => {
                     end = first.midpoint(end);

@@ -55,11 +55,21 @@ impl<'a> Walk<'a> {
         self.replicas.read_step(&index, Part::Blocks, wanted, step_bytes).await
     }
 
+    /// All of a stripe's `blocks`, so that a lost unit costs no further read of the others.
+    pub async fn stripe(&mut self, mut blocks: Range<usize>, step_bytes: u64) -> Result<Pieces, Problem> {
+        let step_bytes = if self.replicas.prefers_stripes(self.strand.id) { u64::MAX } else { step_bytes };
+        let mut all = Pieces::default();
+        while !blocks.is_empty() {
+            all.append(self.blocks(&mut blocks, step_bytes).await?);
+        }
+        Ok(all)
+    }
+
     async fn read_index(&mut self) -> Result<(Arc<StrandIndex>, Pieces), Problem> {
         let strand = self.strand;
         let check = |pieces: Pieces| Ok((decode_index(strand, &pieces.to_vec())?, pieces));
         let (index, pieces) =
-            self.replicas.read_range(strand.id, 0..strand.sections.index_bytes, check).await?;
+            self.replicas.read_head(strand.id, 0..strand.sections.index_bytes, check).await?;
         Ok((self.index.insert(index).clone(), pieces))
     }
 
@@ -72,19 +82,22 @@ impl<'a> Walk<'a> {
             let tables = rest.split_to(sections.sample_tables_bytes as usize);
             Part::Tables(0..index.blocks.len()).check(&index, tables).map(|()| (index, head))
         };
-        match self.replicas.read_range(strand.id, 0..sections.blocks_start(), check).await {
+        let mut head = match self.replicas.read_head(strand.id, 0..sections.sample_tables().end, check).await
+        {
             Ok((index, head)) => {
                 self.index = Some(index);
-                Ok(head)
+                head
             }
             Err(problem) if self.replicas.may_be_intact_in_parts(strand.id, &problem) => {
                 let (index, mut head) = self.read_index().await?;
-                let mut rest = self.sample_tables(0..index.blocks.len()).await?;
-                rest.resize((sections.blocks_start() - sections.index_bytes) as usize, 0);
-                head.append(Bytes::from(rest).into());
-                Ok(head)
+                head.append(Bytes::from(self.sample_tables(0..index.blocks.len()).await?).into());
+                head
             }
-            Err(problem) => Err(problem),
-        }
+            Err(problem) => return Err(problem),
+        };
+        head.append(
+            Bytes::from(vec![0; (sections.blocks_start() - sections.sample_tables().end) as usize]).into(),
+        );
+        Ok(head)
     }
 }

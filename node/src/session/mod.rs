@@ -11,6 +11,7 @@ pub(crate) mod last_places;
 mod lease;
 mod metrics;
 mod open;
+mod placeholders;
 mod plays;
 mod reservation;
 pub(crate) mod response;
@@ -129,8 +130,11 @@ impl Sessions {
         let mut counts = HashMap::<_, (u32, HashSet<_>)>::new();
         let mut count = |rope, locals: &[Arc<LocalStream>]| {
             // One for each disk, however many streams the session has there.
-            let sources =
-                locals.iter().rev().filter_map(|local| Some((local.disk.directory.id, local.origin()?)));
+            let sources = locals
+                .iter()
+                .rev()
+                .filter(|local| !local.is_secondary)
+                .filter_map(|local| Some((local.disk.directory.id, local.origin()?)));
             for (disk, source) in BTreeMap::from_iter(sources) {
                 let (sessions, sources) = counts.entry((rope, disk)).or_default();
                 *sessions += 1;

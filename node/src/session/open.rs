@@ -10,13 +10,13 @@ use ropewalk_rope::{DiskId, Track};
 use ropewalk_scheduler::sharing::SharingAccess;
 
 use super::Sessions;
+use super::placeholders::placeholders;
 use super::reservation::{self, local_streams, over_quota};
 use super::returning::{Arrival, CallerKey, Habits};
 use super::state::Session;
 use super::ticket::{Ticket, unix_s};
 use crate::content::plan::{ContentPlan, strands_of};
-use crate::prefetch::disk_plan::ServiceTerms;
-use crate::prefetch::local::{self, LocalStream};
+use crate::prefetch::local;
 use crate::prefetch::refusal;
 use crate::replica::choice::Route;
 use crate::replica::source::Replica;
@@ -83,7 +83,8 @@ impl Sessions {
         }
         // If a disk that has all of it fails, the coordinator finds a better node than reading from afar would be.
         let is_home = |disks: &[DiskId]| home.is_some_and(|home| disks.contains(&home));
-        let mut confined = session.state.lock().playable.strands.iter().all(|it| is_home(&it.disks));
+        let playable = session.state.lock().playable.clone();
+        let mut confined = playable.strands.iter().all(|it| is_home(&it.disks) && !it.is_shard());
         session.replicas.choice.confine(confined);
 
         let (strands, mut tried, mut failure) = (strands_of(tracks.iter().copied()), Vec::new(), None);
@@ -166,8 +167,11 @@ impl Sessions {
         if let Some(resource) = shortage.filter(|_| !is_open) {
             return Err(refusal(resource));
         }
-        let placeholders =
-            if is_open { Vec::new() } else { placeholders(plan, terms, tracks, routes, asked.delivery) };
+        let placeholders = if is_open {
+            Vec::new()
+        } else {
+            placeholders((plan, &session.replicas), terms, tracks, routes, asked.delivery)
+        };
         let mut reservation = self.reserve(ticket.quota, asked.quota_used_elsewhere, bytes_per_s)?;
         local::book(&placeholders, speed, asked.max_wait_s).map_err(refusal)?;
 
@@ -231,7 +235,7 @@ impl Sessions {
     fn session_for(&self, request: OpenSession) -> Arc<Session> {
         let (ticket, caller) = (self.ticket_for(&request), CallerKey::of(&request));
         let session = self.new_session(ticket, request.playable, caller);
-        session.replicas.choice.prefer(request.disks);
+        session.replicas.choice.send_to(request.disks);
         session.state.lock().delivery = request.delivery;
         session
     }
@@ -263,32 +267,4 @@ async fn disks_work(routes: &[Route]) -> bool {
         }
     }
     true
-}
-
-/// What `tracks` will need of this node's disks, from the catalog's figures alone, so that a refusal
-/// reads none of them.
-fn placeholders(
-    plan: &ContentPlan,
-    terms: ServiceTerms,
-    tracks: &[&Track],
-    routes: &[Route],
-    delivery: Delivery,
-) -> Vec<Arc<LocalStream>> {
-    let mut locals = Vec::new();
-    for together in tracks.chunks(if delivery == Delivery::Mp4 { tracks.len() } else { 1 }) {
-        for (replica, strands) in routes {
-            let Replica::Here(disk) = replica else { continue };
-            let (mut lanes, mut infos) = (Vec::new(), Vec::new());
-            for &track in together {
-                let own = strands_of([track]).into_iter().filter(|id| strands.binary_search(id).is_ok());
-                let own: Vec<_> = own.filter_map(|id| plan.info(id)).collect();
-                lanes.extend(own.iter().max_by_key(|info| info.block_count).map(|info| info.rate.clone()));
-                infos.extend(own);
-            }
-            if !lanes.is_empty() {
-                locals.push(Arc::new(LocalStream::placeholder(disk.clone(), terms.demand(lanes, infos))));
-            }
-        }
-    }
-    locals
 }

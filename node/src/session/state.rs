@@ -57,6 +57,8 @@ pub(super) struct State {
     pub responses: VecDeque<ResponseEntry>,
     /// When it may next be moved for trouble that no response has met yet.
     pub next_move: Instant,
+    /// When it next looks for the shards that it lacks.
+    pub next_move_back: Option<Instant>,
     /// When its switches so far will have been earned.
     pub switches_earned: Instant,
     pub access: AccessCheck,
@@ -97,6 +99,7 @@ impl State {
             habits: Habits::default(),
             responses: VecDeque::new(),
             next_move: now,
+            next_move_back: None,
             switches_earned: now,
             access: AccessCheck { at: now, expires_s: ticket.expires_s, superseded: None, withdrawn: false },
             read_ahead_s: 0.0,

@@ -19,10 +19,8 @@ use crate::content::plan::ContentPlan;
 use crate::content::track::TrackPlan;
 
 use crate::prefetch::stream::{Prefetch, Slot};
-use crate::replica::choice::Exclusion;
+use crate::replica::choice::{Exclusion, SHUNNED};
 
-/// How long a replica that has failed a session is not tried again unless a response needs it.
-const SHUNNED: Duration = Duration::from_secs(30);
 /// Each switch wastes a read-ahead, so after a few in a row, one is earned in this time.
 const SWITCH_INTERVAL: Duration = Duration::from_secs(4);
 const SWITCHES_IN_A_ROW: u32 = 6;
@@ -197,10 +195,10 @@ impl Sessions {
         prefetch: Arc<Prefetch>,
         now: Instant,
     ) {
-        let Some((track, block)) = prefetch.trouble() else { return };
-        let Some((strand, disk)) = prefetch.strand(track, block).zip(prefetch.source(track, block)) else {
-            return;
+        let Some((disk, (track, block))) = prefetch.trouble() else {
+            return self.move_back(session, slot, prefetch, now);
         };
+        let Some(strand) = prefetch.strand(track, block) else { return };
         // Until it has been tried.
         session.state.lock().next_move = now + SHUNNED;
         session.replicas.choice.note_failure(disk);
@@ -213,6 +211,43 @@ impl Sessions {
                 .is_ok();
             session.state.lock().next_move =
                 Instant::now() + if moved { Duration::ZERO } else { RETRY_INTERVAL };
+        });
+    }
+}
+
+impl Sessions {
+    /// Now and then, gives a prefetch that lacks shards those that have come back or been rebuilt. One disk's
+    /// trouble moves all viewers of its stripes, so the others would carry its share for hours.
+    fn move_back(self: &Arc<Self>, session: &Arc<Session>, slot: Slot, old: Arc<Prefetch>, now: Instant) {
+        if !old.is_degraded() {
+            return;
+        }
+        let mut state = session.state.lock();
+        let was_due = state.next_move_back.take_if(|due| now >= *due).is_some();
+        state.next_move_back.get_or_insert_with(|| now + SHUNNED.mul_f64(1.0 + fastrand::f64()));
+        drop(state);
+        if !was_due {
+            return;
+        }
+        let (sessions, session) = (self.clone(), session.clone());
+        tokio::spawn(async move {
+            session.replicas.refresh().await;
+            if !old.could_lack_fewer(&session.replicas) {
+                return;
+            }
+            let Ok(new) = sessions.open_prefetch(&session, &old.plan, old.tracks.clone(), None).await else {
+                return;
+            };
+            let _only = session.moving.lock().await;
+            let is_current =
+                session.state.lock().prefetches.get(&slot).is_some_and(|own| Arc::ptr_eq(own, &old));
+            let gets = old.first_unread();
+            if is_current
+                && new.lost_count() < old.lost_count()
+                && sessions.install(&session, [(slot, new.clone())].into(), true).await
+            {
+                new.expect(gets);
+            }
         });
     }
 }

@@ -82,7 +82,7 @@ impl Recent {
 }
 
 /// How much of a strand's file its head is.
-fn head_bytes(sections: Sections) -> u64 {
+pub(crate) fn head_bytes(sections: Sections) -> u64 {
     let with_tables = sections.sample_tables_bytes <= KEPT_TABLES_BYTES_MAX;
     if with_tables { sections.sample_tables().end } else { sections.index_bytes }
 }

@@ -5,7 +5,7 @@ pub(crate) mod directory;
 pub(crate) mod disks;
 pub(crate) mod health;
 pub(crate) mod holds;
-mod index;
+pub(crate) mod index;
 pub(crate) mod last_run;
 pub(crate) mod marker;
 mod measure;

@@ -53,6 +53,26 @@ impl Disk {
         self.while_usable(judged).await
     }
 
+    /// The first bytes of a strand's file of unknown size. `None` if it is gone or damaged.
+    pub async fn read_start(
+        self: &Arc<Self>,
+        id: StrandId,
+        bytes_max: u64,
+    ) -> Result<Option<Vec<u8>>, Problem> {
+        let disk = self.clone();
+        let reading = self.device.run(Task { bytes: bytes_max, ..Task::upkeep(1) }, move || {
+            let file = DirectFile::open(&disk.directory.strands, &strand_name(id))?;
+            Ok(file.read(&disk.device.pool, 0..file.size_bytes()?.min(bytes_max))?.to_vec())
+        });
+        let judged = async {
+            match reading.finish().await {
+                Err(error) if is_damage(&error) => Ok(None),
+                read => read.map(Some).map_err(|error| self.problem("read a strand", &error)),
+            }
+        };
+        self.while_usable(judged).await
+    }
+
     /// Gives `work` up if the disk develops a fault, since it may then never end.
     pub async fn while_usable<T>(
         &self,

@@ -3,12 +3,18 @@
 //! Each step changes one replica, and follows from the catalog and the map alone. So whoever leads
 //! can take up where another left off. A move is a new replica, and then the drop of a surplus one.
 
+#[doc(hidden)]
+pub mod arrangement;
 mod planner;
+#[doc(hidden)]
+pub mod stripes;
 
 use ropewalk_rope::{DiskId, UploadId};
 use serde::{Deserialize, Serialize};
 
-use crate::replicas::{Map, Presence, Service};
+use crate::replicas::{Disk, Map, Presence, Service};
+#[doc(hidden)]
+pub use planner::{Arrangements, Task};
 pub use planner::{Job, Planner, Shelf};
 
 /// A replica moves for balance only to a disk that is less full than this share of its own.
@@ -104,26 +110,38 @@ pub fn next_steps(
     (bundle, size_bytes): (UploadId, u64),
     shunned: &[DiskId],
 ) -> Vec<Step> {
+    replica_steps(map, policy, layout, (bundle, size_bytes), shunned, false)
+}
+
+/// The same. If it `has_stripes` that can be read, those are a source too.
+fn replica_steps(
+    map: &Map,
+    policy: Policy,
+    layout: &Layout,
+    (bundle, size_bytes): (UploadId, u64),
+    shunned: &[DiskId],
+    has_stripes: bool,
+) -> Vec<Step> {
     let wanted = policy.replicas + usize::from(layout.extra);
     let (whole, kept) = (layout.readable(map, Condition::Whole), layout.kept(map));
     let safe: Vec<_> = kept.iter().copied().filter(|disk| whole.contains(disk)).collect();
     let writable = |id| map.disks.get(&id).is_some_and(|disk| disk.is_writable()) && !shunned.contains(&id);
-    let damaged = layout.readable(map, Condition::Damaged);
+    let (damaged, has_whole) = (layout.readable(map, Condition::Damaged), has_stripes || !whole.is_empty());
 
     for (&disk, &condition) in &layout.replicas {
         // Two damaged replicas may each have what the other lacks.
-        let has_source = !whole.is_empty() || damaged.iter().any(|&other| other != disk);
+        let has_source = has_whole || damaged.iter().any(|&other| other != disk);
         match condition {
             Condition::Damaged | Condition::Copying if writable(disk) && has_source => {
                 return vec![Step::Copy(disk)];
             }
-            Condition::Copying if !writable(disk) && !whole.is_empty() => return vec![Step::Drop(disk)],
+            Condition::Copying if !writable(disk) && has_whole => return vec![Step::Drop(disk)],
             _ => {}
         }
     }
     let barred: Vec<_> = layout.replicas.keys().chain(shunned).copied().collect();
     let copies = |targets: Vec<DiskId>| targets.into_iter().map(Step::Copy).collect::<Vec<_>>();
-    if kept.len() < wanted && (!whole.is_empty() || damaged.len() > 1) {
+    if kept.len() < wanted && (has_whole || damaged.len() > 1) {
         let targets = map.targets(bundle, size_bytes, &kept, &barred);
         if !targets.is_empty() {
             return copies(targets);
@@ -132,7 +150,7 @@ pub fn next_steps(
     for (&id, &condition) in &layout.replicas {
         let Some(disk) = map.disks.get(&id) else { continue };
         let needless = match disk.service {
-            Service::Removed => !whole.is_empty(),
+            Service::Removed => has_whole,
             Service::Draining => safe.len() >= policy.replicas,
             Service::Active => condition == Condition::Damaged && safe.len() >= policy.replicas,
         };
@@ -148,29 +166,34 @@ pub fn next_steps(
             .max_by(|&&a, &&b| worth(a).0.cmp(&worth(b).0).then(worth(a).1.total_cmp(&worth(b).1)));
         return least.map(|&disk| Step::Drop(disk)).into_iter().collect();
     }
-    // Moves that can wait do so while a disk is away, so that a reboot moves nothing.
-    let calm =
-        map.disks.values().all(|disk| disk.presence != Presence::Away || disk.service == Service::Removed);
-    if !calm || safe.len() < wanted {
+    if !is_calm(map) || safe.len() < wanted {
         return Vec::new();
     }
-    let (spread, size) = (map.spread(safe.iter().copied()), size_bytes as f64);
+    let spread = map.spread(safe.iter().copied());
     let (mut wider, mut emptier) = (Vec::new(), Vec::new());
     for &from in &safe {
         let (rest, source) = (without(from).collect::<Vec<_>>(), &map.disks[&from]);
         for to in map.targets(bundle, size_bytes, &rest, &barred) {
             let (after, target) = (map.spread(rest.iter().copied().chain([to])), &map.disks[&to]);
-            // It leaves the source the fuller of the two, so no move is ever undone.
-            let evens_out =
-                target.fill(0.0) < IMBALANCE * source.fill(0.0) && target.fill(size) <= source.fill(-size);
             if after > spread {
                 wider.push(to);
-            } else if after == spread && policy.rebalance && evens_out {
+            } else if after == spread && policy.rebalance && evens_out(source, target, size_bytes) {
                 emptier.push(to);
             }
         }
     }
     copies(if wider.is_empty() { emptier } else { wider })
+}
+
+/// Whether moving `size_bytes` is worth it. It leaves the source the fuller of the two, so no move is ever undone.
+fn evens_out(source: &Disk, target: &Disk, size_bytes: u64) -> bool {
+    let size = size_bytes as f64;
+    target.fill(0.0) < IMBALANCE * source.fill(0.0) && target.fill(size) <= source.fill(-size)
+}
+
+/// Moves that can wait do so while a disk is away, so that a reboot moves nothing.
+fn is_calm(map: &Map) -> bool {
+    map.disks.values().all(|disk| disk.presence != Presence::Away || disk.service == Service::Removed)
 }
 
 #[cfg(test)]

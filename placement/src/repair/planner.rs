@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use ropewalk_rope::{DiskId, UploadId};
 
-use super::{Condition, Layout, Policy, Step, next_steps};
+use super::arrangement::{Arrangement, Change, Goal};
+use super::{Layout, Policy, Step};
 use crate::replicas::Map;
 
 /// How many steps run at once: this many, or one for every few disks of a large cluster.
@@ -48,13 +49,55 @@ pub struct Job {
     pub step: Step,
 }
 
+/// The same as a [`Shelf`], for bundles that may be striped.
+pub trait Arrangements {
+    /// Why the catalog can't be read.
+    type Error;
+
+    /// As [`Shelf::bundles`].
+    fn bundles(
+        &self,
+        of: &Arrangement,
+        after: Option<UploadId>,
+        limit: usize,
+    ) -> Result<Vec<(UploadId, u64)>, Self::Error>;
+}
+
+struct Unstriped<'a, S>(&'a S);
+
+impl<S: Shelf> Arrangements for Unstriped<'_, S> {
+    type Error = S::Error;
+
+    fn bundles(
+        &self,
+        of: &Arrangement,
+        after: Option<UploadId>,
+        limit: usize,
+    ) -> Result<Vec<(UploadId, u64)>, S::Error> {
+        self.0.bundles(&of.whole, after, limit)
+    }
+}
+
+/// The same as a [`Job`], for a bundle that may be striped.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Task {
+    /// The bundle.
+    pub bundle: UploadId,
+    /// The size of a whole copy.
+    pub size_bytes: u64,
+    /// What the change follows from.
+    pub layout: Arrangement,
+    /// What to do.
+    pub change: Change,
+}
+
 /// What one leader has under way. Nothing is lost with it.
 #[derive(Debug, Default)]
 pub struct Planner {
-    running: BTreeMap<UploadId, Job>,
+    running: BTreeMap<UploadId, Task>,
     /// Until when, and for how long.
     shunned: BTreeMap<(UploadId, DiskId), (f64, f64)>,
-    cursors: BTreeMap<Layout, UploadId>,
+    cursors: BTreeMap<Arrangement, UploadId>,
     round: usize,
 }
 
@@ -65,11 +108,31 @@ impl Planner {
     pub fn plan<S: Shelf>(
         &mut self,
         now_s: f64,
-        mut map: Map,
+        map: Map,
         policy: Policy,
         layouts: &[Layout],
         shelf: &S,
     ) -> Result<Vec<Job>, S::Error> {
+        let layouts: Vec<_> = layouts.iter().cloned().map(Arrangement::from).collect();
+        let tasks =
+            self.plan_tasks(now_s, map, Goal { policy, parity: None }, &layouts, &Unstriped(shelf))?;
+        let job = |Task { bundle, size_bytes, layout, change }| match change {
+            Change::Replica(step) => Some(Job { bundle, size_bytes, layout: layout.whole, step }),
+            _ => None,
+        };
+        Ok(tasks.into_iter().filter_map(job).collect())
+    }
+
+    /// The same, for bundles that may be striped. Each must be [finished](Self::finish_task).
+    #[doc(hidden)]
+    pub fn plan_tasks<S: Arrangements>(
+        &mut self,
+        now_s: f64,
+        mut map: Map,
+        goal: Goal,
+        layouts: &[Arrangement],
+        shelf: &S,
+    ) -> Result<Vec<Task>, S::Error> {
         self.round += 1;
         let jobs_max = JOBS_MIN.max(map.disks.len() / DISKS_PER_JOB);
         self.shunned.retain(|_, &mut (until_s, _)| now_s < until_s + SHUN_S_MAX);
@@ -79,13 +142,14 @@ impl Planner {
         self.running.values().for_each(|job| book(&mut map, job, false));
 
         let (mut settled, mut needy): (Vec<_>, Vec<_>) =
-            layouts.iter().partition(|layout| layout.is_settled(&map, policy));
+            layouts.iter().partition(|layout| layout.is_settled(&map, goal));
         for layouts in [&mut settled, &mut needy] {
             let start = self.round.wrapping_mul(LAYOUTS_PER_ROUND + 1) % layouts.len().max(1);
             layouts.rotate_left(start);
         }
         needy.sort_by_cached_key(|layout| {
-            (layout.readable(&map, Condition::Whole).len(), layout.kept(&map).len())
+            let (copies, wanted) = layout.copy_counts(&map, goal);
+            (copies, copies >= wanted, layout.whole.kept(&map).len())
         });
         settled.truncate(LAYOUTS_PER_ROUND);
 
@@ -95,7 +159,7 @@ impl Planner {
                 break;
             }
             // What helps no bundle of one byte helps none.
-            if next_steps(&map, policy, layout, ([0; 16].into(), 1), &[]).is_empty() {
+            if layout.next_changes(&map, goal, ([0; 16].into(), 1), &[]).is_empty() {
                 continue;
             }
             looked += 1;
@@ -110,13 +174,17 @@ impl Planner {
                     continue;
                 }
                 let steps =
-                    next_steps(&map, policy, layout, (bundle, size_bytes), &self.shunned_for(now_s, bundle));
-                let has_slot = |step: &Step| {
-                    let alike = self.running.values().chain(jobs.values()).filter(|job| job.step == *step);
-                    matches!(step, Step::Drop(_)) || alike.count() < COPIES_PER_DISK_MAX
+                    layout.next_changes(&map, goal, (bundle, size_bytes), &self.shunned_for(now_s, bundle));
+                let has_slot = |change: &Change| {
+                    let alike = self
+                        .running
+                        .values()
+                        .chain(jobs.values())
+                        .filter(|job| job.change.target() == change.target());
+                    change.target().is_none() || alike.count() < COPIES_PER_DISK_MAX
                 };
-                if let Some(step) = steps.into_iter().find(has_slot) {
-                    let job = Job { bundle, size_bytes, layout: layout.clone(), step };
+                if let Some(change) = steps.into_iter().find(has_slot) {
+                    let job = Task { bundle, size_bytes, layout: layout.clone(), change };
                     book(&mut map, &job, true);
                     jobs.insert(bundle, job);
                 }
@@ -128,15 +196,21 @@ impl Planner {
 
     /// Frees a job's place. After a failed copy, the bundle tries other disks for a while.
     pub fn finish(&mut self, now_s: f64, job: &Job, succeeded: bool) {
-        self.running.remove(&job.bundle);
-        let Step::Copy(disk) = job.step else { return };
-        let earlier = self.shunned.remove(&(job.bundle, disk));
+        self.finish_task(now_s, job.bundle, Change::Replica(job.step), succeeded);
+    }
+
+    /// The same for a task.
+    #[doc(hidden)]
+    pub fn finish_task(&mut self, now_s: f64, bundle: UploadId, change: Change, succeeded: bool) {
+        self.running.remove(&bundle);
+        let Some(disk) = change.target() else { return };
+        let earlier = self.shunned.remove(&(bundle, disk));
         if !succeeded {
             if self.shunned.len() >= SHUNNED_MAX {
                 self.shunned.pop_first();
             }
             let length_s = earlier.map_or(SHUN_S_MIN, |(_, length_s)| (2.0 * length_s).min(SHUN_S_MAX));
-            self.shunned.insert((job.bundle, disk), (now_s + length_s, length_s));
+            self.shunned.insert((bundle, disk), (now_s + length_s, length_s));
         }
     }
 
@@ -147,20 +221,21 @@ impl Planner {
 }
 
 /// Makes `map` show what `job` will do. The catalog does not count a `fresh` job yet.
-fn book(map: &mut Map, job: &Job, fresh: bool) {
-    let Some(disk) = map.disks.get_mut(&job.step.disk()) else { return };
-    match job.step {
-        Step::Copy(id) => {
-            disk.writes += 1;
-            disk.room_bytes = disk.room_bytes.saturating_sub(job.size_bytes);
-            if fresh && !job.layout.replicas.contains_key(&id) {
-                disk.stored_bytes += job.size_bytes;
-            }
+fn book(map: &mut Map, job: &Task, fresh: bool) {
+    let (id, size_bytes, named) = match (job.change, &job.layout.stripes) {
+        (Change::Replica(step), _) => (step.disk(), job.size_bytes, &job.layout.whole.replicas),
+        (Change::MakeSlot(slot, id) | Change::DropSlot(slot, id), Some(stripes)) => {
+            (id, job.size_bytes / stripes.code.data() as u64, &stripes.slots[slot])
         }
-        Step::Drop(_) if fresh => {
-            disk.stored_bytes = disk.stored_bytes.saturating_sub(job.size_bytes);
-            disk.room_bytes += job.size_bytes;
-        }
-        Step::Drop(_) => {}
+        _ => return,
+    };
+    let Some(disk) = map.disks.get_mut(&id) else { return };
+    if job.change.target().is_some() {
+        disk.writes += 1;
+        disk.room_bytes = disk.room_bytes.saturating_sub(size_bytes);
+        disk.stored_bytes += if fresh && !named.contains_key(&id) { size_bytes } else { 0 };
+    } else if fresh {
+        disk.stored_bytes = disk.stored_bytes.saturating_sub(size_bytes);
+        disk.room_bytes += size_bytes;
     }
 }

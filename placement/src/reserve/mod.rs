@@ -4,10 +4,14 @@
 //! disk or a node failed now, could the others take over its viewers? Each viewer would move to the
 //! other replicas of its rope in equal parts, and need their devices' time and their nodes' networks.
 
+mod readers;
+
 use std::collections::BTreeMap;
 
 use ropewalk_rope::{DiskId, NodeId};
 
+#[doc(hidden)]
+pub use self::readers::Readers;
 use crate::replicas::Location;
 
 /// The share of its transfer rate that a device is taken to deliver, until it is busy enough to tell.
@@ -126,9 +130,15 @@ pub struct Load {
 impl Load {
     /// The load that `reports` show. `playing` says whose it is.
     pub fn new(reserve: Reserve, reports: &[Report], playing: &[Viewers]) -> Self {
+        Self::of_readers(reserve, reports, &Vec::from_iter(playing.iter().cloned().map(Readers::from)))
+    }
+
+    /// The same, where some may read stripes.
+    #[doc(hidden)]
+    pub fn of_readers(reserve: Reserve, reports: &[Report], playing: &[Readers]) -> Self {
         let disks: BTreeMap<_, _> = reports.iter().map(|report| (report.disk, report.location)).collect();
         let mut played = BTreeMap::<usize, f64>::new();
-        for viewers in playing {
+        for viewers in playing.iter().flat_map(|readers| &readers.parts) {
             if let Some(location) = disks.get(&viewers.disk) {
                 *played.entry(location.device).or_default() += viewers.bytes_per_s;
             }
@@ -148,16 +158,22 @@ impl Load {
             budgets.insert(Part::Node(report.location.node), network);
         }
         let mut load = Self { reserve, disks, budgets };
-        playing.iter().for_each(|viewers| load.bequeath(viewers));
+        for readers in playing {
+            readers.parts.iter().for_each(|viewers| load.bequeath(viewers, readers.data_shards));
+        }
         load
     }
 
     /// Adds viewers whom the reports do not show yet.
     pub fn add(&mut self, viewers: &Viewers) {
+        self.add_part(viewers, None);
+    }
+
+    fn add_part(&mut self, viewers: &Viewers, data_shards: Option<usize>) {
         for part in self.parts(viewers.disk) {
             self.budgets.entry(part).or_default().booked += viewers.rate_on(part);
         }
-        self.bequeath(viewers);
+        self.bequeath(viewers, data_shards);
     }
 
     /// Takes back viewers who were added.
@@ -173,7 +189,7 @@ impl Load {
         let own = self.parts(viewers.disk).map(|part| (&self.budgets[&part], viewers.rate_on(part)));
         let mut own = own.filter(|&(budget, rate)| budget.reserved() > ROUNDING && rate > 0.0);
         own.all(|(budget, rate)| budget.spare() >= rate)
-            && self.legacy(viewers).into_iter().filter(|it| it.1 > 0.0).all(|((heir, failed), more)| {
+            && self.legacy(viewers, None).into_iter().filter(|it| it.1 > 0.0).all(|((heir, failed), more)| {
                 let budget = &self.budgets[&heir];
                 // A part that is too small for one such viewer is no reason to keep the rope from all.
                 more > budget.capacity
@@ -233,14 +249,15 @@ impl Load {
         self.disks.get(&disk).map(|at| [Part::Device(at.device), Part::Node(at.node)]).into_iter().flatten()
     }
 
-    fn bequeath(&mut self, viewers: &Viewers) {
-        for ((heir, failed), rate) in self.legacy(viewers) {
+    fn bequeath(&mut self, viewers: &Viewers, data_shards: Option<usize>) {
+        for ((heir, failed), rate) in self.legacy(viewers, data_shards) {
             *self.budgets.entry(heir).or_default().inherited.entry(failed).or_default() += rate;
         }
     }
 
-    /// What each part would gain of `viewers`, and at whose failure.
-    fn legacy(&self, viewers: &Viewers) -> BTreeMap<(Part, Part), f64> {
+    /// What each part would gain of `viewers`, and at whose failure. A lost shard is made up for with
+    /// parity, of which no disk gives more than one unit for every `data_shards` that are lost.
+    fn legacy(&self, viewers: &Viewers, data_shards: Option<usize>) -> BTreeMap<(Part, Part), f64> {
         let (mut legacy, by_node) = (BTreeMap::new(), self.reserve == Reserve::Node);
         let Some(own) = self.disks.get(&viewers.disk).filter(|_| self.reserve != Reserve::None) else {
             return legacy;
@@ -254,7 +271,7 @@ impl Load {
             false => Part::Device(own.device),
         };
         let heirs: Vec<_> = others.into_iter().filter(|&(_, node)| Part::Node(node) != failed).collect();
-        let share = 1.0 / heirs.len() as f64;
+        let share = 1.0 / data_shards.unwrap_or(heirs.len()) as f64;
         for (device, node) in heirs {
             *legacy.entry((Part::Device(device), failed)).or_default() +=
                 CROWDING * share * viewers.bytes_per_s;

@@ -85,7 +85,7 @@ fn directories_on_one_device_count_once() {
     let load = Load::new(Reserve::Disk, &idle(&[(0, 0), (0, 0), (0, 1), (1, 2)], 150.0), &[]);
     assert_eq!(load.total_headroom([id(0), id(1)]), (1.0, 100.0));
     assert_eq!(load.total_headroom((0..4).map(id)), (3.0, 250.0));
-    assert!(load.legacy(&Viewers::new(id(0), 1.0, vec![id(0), id(1)])).is_empty());
+    assert!(load.legacy(&Viewers::new(id(0), 1.0, vec![id(0), id(1)]), None).is_empty());
 }
 
 #[test]

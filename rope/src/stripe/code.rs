@@ -47,7 +47,8 @@ impl<'a> Padded<'a> {
 impl Code {
     /// `None` unless both counts are within their bounds.
     pub fn new(data: u8, parity: u8) -> Option<Self> {
-        ((1..=DATA_MAX).contains(&data) && (1..=PARITY_MAX).contains(&parity)).then_some(Self { data, parity })
+        ((1..=DATA_MAX).contains(&data) && (1..=PARITY_MAX).contains(&parity))
+            .then_some(Self { data, parity })
     }
 
     /// `k`.

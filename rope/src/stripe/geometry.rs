@@ -26,6 +26,8 @@ pub struct Unit {
     pub shard_blocks: Range<usize>,
     /// Where they lie in the whole unit.
     pub bytes: Range<u64>,
+    /// Where the whole unit starts, from the first byte of its shard's first one.
+    pub offset_bytes: u64,
 }
 
 /// The stripes of one strand.
@@ -50,6 +52,7 @@ impl Geometry {
         sizes.into_iter().for_each(|size| offsets.push(offsets[offsets.len() - 1] + size));
         let mut this = Self { code, offsets, units: Vec::new() };
         let (mut first, mut next_blocks) = (0, vec![FIRST_UNIT_BLOCK; code.slots()]);
+        let mut next_bytes = vec![0; code.slots()];
         // Data goes round the slots in turn, and each stripe's parity lies where the next one's data starts.
         let mut first_slot = (u128::from_be_bytes(label.strand.to_bytes()) % code.slots() as u128) as usize;
         while first < this.offsets.len() - 1 {
@@ -63,8 +66,9 @@ impl Geometry {
                 };
                 let slot = (first_slot + position) % code.slots();
                 let shard_blocks = next_blocks[slot]..next_blocks[slot] + count;
-                next_blocks[slot] += count;
-                this.units.push(Unit { position, slot, blocks, shard_blocks, bytes: 0..size_bytes });
+                let (bytes, offset_bytes) = (0..size_bytes, next_bytes[slot]);
+                (next_blocks[slot], next_bytes[slot]) = (shard_blocks.end, offset_bytes + size_bytes);
+                this.units.push(Unit { position, slot, blocks, shard_blocks, bytes, offset_bytes });
             }
             first_slot += code.data();
         }
@@ -78,7 +82,8 @@ impl Geometry {
         let (count, data) = (self.offsets.len() - 1, self.code.data());
         let filled = |limit_bytes: u64| {
             let next = |&start: &usize| {
-                let fitting = self.offsets.partition_point(|&end| end <= self.offsets[start] + limit_bytes) - 1;
+                let fitting =
+                    self.offsets.partition_point(|&end| end <= self.offsets[start] + limit_bytes) - 1;
                 Some(fitting.max(start + 1).min(count))
             };
             std::iter::successors(Some(first), next).take(data + 1).collect::<Vec<_>>()
@@ -96,7 +101,11 @@ impl Geometry {
         let padding = |cuts: &Vec<usize>| {
             1000 * data as u64 * self.longest(cuts) / (self.offsets[cuts[data]] - self.offsets[first]).max(1)
         };
-        SIZES_TRIED.map(|size| filled(unit_bytes * size / 32)).into_iter().min_by_key(padding).unwrap_or_default()
+        SIZES_TRIED
+            .map(|size| filled(unit_bytes * size / 32))
+            .into_iter()
+            .min_by_key(padding)
+            .unwrap_or_default()
     }
 
     fn longest(&self, cuts: &[usize]) -> u64 {
@@ -139,7 +148,8 @@ impl Geometry {
 
     /// Some of the blocks of `unit`, counted from its first.
     pub(super) fn part(&self, unit: &Unit, own: Range<usize>) -> Unit {
-        let shift = |all: &Range<usize>| (all.start + own.start).min(all.end)..(all.start + own.end).min(all.end);
+        let shift =
+            |all: &Range<usize>| (all.start + own.start).min(all.end)..(all.start + own.end).min(all.end);
         let bytes = self.end_of(unit, own.start)..self.end_of(unit, own.end);
         Unit { blocks: shift(&unit.blocks), shard_blocks: shift(&unit.shard_blocks), bytes, ..*unit }
     }

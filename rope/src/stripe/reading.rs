@@ -46,7 +46,8 @@ impl Step {
     /// For each block that it reads of `unit`: the strand's block at which a viewer needs that.
     pub fn needed_at(&self, unit: &Unit) -> impl Iterator<Item = usize> + use<> {
         let last = if let Self::Rebuild(rebuild) = self { rebuild.lost[0].blocks.start } else { usize::MAX };
-        let (first, own) = (self.blocks().start, unit.blocks.start..unit.blocks.start + unit.shard_blocks.len());
+        let (first, own) =
+            (self.blocks().start, unit.blocks.start..unit.blocks.start + unit.shard_blocks.len());
         own.map(move |block| block.clamp(first, last))
     }
 }
@@ -89,7 +90,8 @@ impl Geometry {
                 let needed = lost.iter().map(|lost| self.covering(unit, &whole_chunks(&lost.bytes)));
                 self.part(unit, needed.fold(wanted(unit), hull))
             };
-            let (sources, own) = (others.into_iter().take(data).map(source).collect(), Self::blocks_of(stripe));
+            let (sources, own) =
+                (others.into_iter().take(data).map(source).collect(), Self::blocks_of(stripe));
             let blocks = blocks.start.max(own.start)..blocks.end.min(own.end);
             steps.push(Step::Rebuild(Rebuild { blocks, lost, sources }));
         }

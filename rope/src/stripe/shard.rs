@@ -55,7 +55,8 @@ impl Label {
             let [_, code, unit_bytes, slot, strand] = fields[..] else { return None };
             let (code, unit_bytes, slot) = (code.parse().ok()?, unit_bytes.parse().ok()?, slot.parse().ok()?);
             let label = Self { strand: strand.parse().ok()?, code, unit_bytes, slot };
-            (slot < label.code.slots() && unit_bytes > 0 && label.to_string() == format.codec).then_some(label)
+            (slot < label.code.slots() && unit_bytes > 0 && label.to_string() == format.codec)
+                .then_some(label)
         };
         Some(match fields[0].parse() {
             Ok(version) if version > FORMAT_VERSION => Err(Error::Newer(version)),

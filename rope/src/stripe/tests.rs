@@ -28,10 +28,17 @@ struct Striped {
 
 impl Striped {
     fn new(label: Label, sizes: &[u32]) -> Self {
-        let blocks: Vec<_> = sizes.iter().enumerate().map(|(seed, &size)| noise(seed, size as usize)).collect();
-        let sample =
-            |&size_bytes| Sample { size_bytes, duration: 25, composition_offset: 0, keyframe: true, entry: 0 };
-        let origin = serde_json::from_str(r#"{"id":1,"medium":"video","role":"main","default":true,"pieces":[]}"#);
+        let blocks: Vec<_> =
+            sizes.iter().enumerate().map(|(seed, &size)| noise(seed, size as usize)).collect();
+        let sample = |&size_bytes| Sample {
+            size_bytes,
+            duration: 25,
+            composition_offset: 0,
+            keyframe: true,
+            entry: 0,
+        };
+        let origin =
+            serde_json::from_str(r#"{"id":1,"medium":"video","role":"main","default":true,"pieces":[]}"#);
         let description = Description {
             id: label.strand,
             format: format("avc1"),
@@ -90,7 +97,10 @@ impl Striped {
             }
             for block in step.blocks() {
                 let (unit, bytes) = units.iter().find(|it| it.0.blocks.contains(&block)).unwrap();
-                let at = |it| (self.index.blocks.offset_of(it) - self.index.blocks.offset_of(unit.blocks.start)) as usize;
+                let at = |it| {
+                    (self.index.blocks.offset_of(it) - self.index.blocks.offset_of(unit.blocks.start))
+                        as usize
+                };
                 all.extend(&bytes[at(block)..at(block + 1)]);
             }
         }
@@ -101,10 +111,13 @@ impl Striped {
 /// A strand of any shape under any code, and its slots in any order.
 fn striped() -> impl Strategy<Value = (Label, Vec<u32>, Vec<usize>)> {
     let sizes = prop::collection::vec(prop_oneof![1 => Just(0), 1 => 0..3000u32, 8 => 100..400u32], 1..120);
-    (1..=9u8, 1..=4u8, 1..2000u32, sizes, any::<[u8; 16]>()).prop_flat_map(|(data, parity, unit_bytes, sizes, id)| {
-        let label = Label { strand: id.into(), code: Code::new(data, parity).unwrap(), unit_bytes, slot: 0 };
-        (Just(label), Just(sizes), Just(Vec::from_iter(0..label.code.slots())).prop_shuffle())
-    })
+    (1..=9u8, 1..=4u8, 1..2000u32, sizes, any::<[u8; 16]>()).prop_flat_map(
+        |(data, parity, unit_bytes, sizes, id)| {
+            let label =
+                Label { strand: id.into(), code: Code::new(data, parity).unwrap(), unit_bytes, slot: 0 };
+            (Just(label), Just(sizes), Just(Vec::from_iter(0..label.code.slots())).prop_shuffle())
+        },
+    )
 }
 
 proptest! {
@@ -180,11 +193,15 @@ fn a_viewer_reads_no_more_with_a_slot_lost_and_the_others_share_it_within_the_re
 #[test]
 fn uneven_blocks_cost_little_padding_and_fill_the_slots_evenly() {
     let sizes = noise(3, 7200).into_iter().map(|byte| 500_000 + 4000 * u64::from(byte));
-    let (total, geometry) = (sizes.clone().sum::<u64>(), Geometry::of_sizes(&label("4+2", UNIT_BYTES), sizes));
+    let (total, geometry) =
+        (sizes.clone().sum::<u64>(), Geometry::of_sizes(&label("4+2", UNIT_BYTES), sizes));
     let mut bytes = [0; 6];
     geometry.stripes().flatten().for_each(|unit| bytes[unit.slot] += unit.bytes.end);
     let share = |bytes: u64| bytes as f64 / total as f64;
-    assert!(share(bytes.iter().sum()) < 1.52 && bytes.iter().all(|&it| share(it) < 0.26), "{bytes:?} of {total}");
+    assert!(
+        share(bytes.iter().sum()) < 1.52 && bytes.iter().all(|&it| share(it) < 0.26),
+        "{bytes:?} of {total}"
+    );
 }
 
 /// Stored stripes must stay readable, whatever becomes of the library or of the way that units are cut.
@@ -193,16 +210,34 @@ fn version_1_has_these_very_bytes() {
     let units = [0, 1, 2, 3].map(|seed| noise(seed, 64));
     let data: Vec<_> = units.iter().map(|unit| vec![&unit[..]]).collect();
     let parity = |code: &str, count: usize, number| {
-        data_encoding::HEXLOWER.encode(&code.parse::<Code>().unwrap().encode(&data[..count], number, 64)[28..36])
+        data_encoding::HEXLOWER
+            .encode(&code.parse::<Code>().unwrap().encode(&data[..count], number, 64)[28..36])
     };
-    assert_eq!([parity("4+2", 4, 0), parity("4+2", 4, 1), parity("2+3", 2, 2)], ["699d694e454b426c", "579c6a68314b4a24", "0432c374438c394b"]);
+    assert_eq!(
+        [parity("4+2", 4, 0), parity("4+2", 4, 1), parity("2+3", 2, 2)],
+        ["699d694e454b426c", "579c6a68314b4a24", "0432c374438c394b"]
+    );
 
     let sizes: Vec<_> = noise(9, 200).into_iter().map(|byte| 100 + u32::from(byte)).collect();
     let striped = Striped::new(label("4+2", 2000), &sizes);
-    let digest = |(index, bytes): &(StrandIndex, Vec<u8>)| (index.sections.index_bytes, crc32c::crc32c(bytes));
-    assert_eq!(Vec::from_iter(striped.shards.iter().map(digest)), [(1037, 464630914), (1229, 1789771148), (1279, 544080726), (881, 612389956), (995, 4170979686), (1057, 149987038)]);
+    let digest =
+        |(index, bytes): &(StrandIndex, Vec<u8>)| (index.sections.index_bytes, crc32c::crc32c(bytes));
+    assert_eq!(
+        Vec::from_iter(striped.shards.iter().map(digest)),
+        [
+            (1037, 464630914),
+            (1229, 1789771148),
+            (1279, 544080726),
+            (881, 612389956),
+            (995, 4170979686),
+            (1057, 149987038)
+        ]
+    );
     let fifth = &striped.shards[4].0.description;
-    assert_eq!([&fifth.format.codec, &fifth.id.to_string()], ["shard.1.4+2.2000.4.0w3ge1r70w3ge1r70w3ge1r70w", "0rn4excne4en61r70w3ge1r70w"]);
+    assert_eq!(
+        [&fifth.format.codec, &fifth.id.to_string()],
+        ["shard.1.4+2.2000.4.0w3ge1r70w3ge1r70w3ge1r70w", "0rn4excne4en61r70w3ge1r70w"]
+    );
 }
 
 #[test]

@@ -8,7 +8,9 @@ use super::{BlockSource, Sharing};
 impl<S: BlockSource> Sharing<S> {
     /// Says where the sharer's next turn starts.
     pub(super) fn aim(&mut self, id: SharerId, at_s: f64) {
-        let Some(group) = self.streams.get(&id).and_then(|stream| self.groups.get_mut(stream)) else { return };
+        let Some(group) = self.streams.get(&id).and_then(|stream| self.groups.get_mut(stream)) else {
+            return;
+        };
         if let (Some(plan), Some(sharer)) = (&group.plan, group.sharers.get_mut(&id)) {
             sharer.aim(at_s, plan);
         }

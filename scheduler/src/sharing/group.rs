@@ -67,7 +67,8 @@ impl Sharer {
     /// Says where in striped lanes its next turn starts.
     pub fn aim<S: BlockSource>(&mut self, at_s: f64, plan: &ReadPlan<S>) {
         let from_s = std::mem::replace(&mut self.reader_s, at_s);
-        self.has_sought |= plan.striped_step_s().is_some_and(|step_s| !striped::goes_on((from_s, at_s), step_s));
+        self.has_sought |=
+            plan.striped_step_s().is_some_and(|step_s| !striped::goes_on((from_s, at_s), step_s));
     }
 
     /// It begins `block`.

@@ -216,7 +216,8 @@ impl<S: BlockSource> Sharing<S> {
         let group = &self.groups[&stream];
         let (is_shared, is_lost) = (group.is_shared(), group.has_lost(id));
         let goes_on = group.sharers[&id].continues_at(gets);
-        let due_s = group.plan.as_ref().map_or(0.0, |it| it.due_s(gets, group.sharers[&id].reader_s)) / group.speed();
+        let due_s =
+            group.plan.as_ref().map_or(0.0, |it| it.due_s(gets, group.sharers[&id].reader_s)) / group.speed();
         let has_blocks = group.lanes.iter().zip(gets).all(|(lane, &get)| lane.first <= get);
         let is_behind = self.retained_bytes(stream) > 0;
         let stays = (is_shared || is_behind)

@@ -1,6 +1,7 @@
 //! A plan as JSON and as text.
 
 use bytesize::ByteSize;
+use ropewalk_api::Parity;
 use ropewalk_placement::capacity::{Bottleneck, Forecast, Hardware, Survival};
 use ropewalk_placement::reserve::Reserve;
 use serde::Serialize;
@@ -15,6 +16,8 @@ pub struct Report {
     node_memory_bytes: u64,
     node_network_bps: Option<u64>,
     replicas: usize,
+    /// If it is on, replicas are only for new media.
+    parity: Parity,
     reserve: &'static str,
     viewers: usize,
     viewers_per_disk: usize,
@@ -41,7 +44,7 @@ impl From<Survival> for Left {
 }
 
 impl Report {
-    pub fn new(hardware: &Hardware, forecast: &Forecast) -> Self {
+    pub fn new(hardware: &Hardware, parity: Parity, forecast: &Forecast) -> Self {
         let (bottleneck, remedy) = match forecast.bottleneck {
             Bottleneck::DiskTime => ("disk_time", "disk time; add drives"),
             Bottleneck::Memory => ("memory", "memory; with more, the same drives carry more"),
@@ -59,6 +62,7 @@ impl Report {
             node_memory_bytes: hardware.memory_bytes,
             node_network_bps: link.is_finite().then_some((link * 8.0) as u64),
             replicas: hardware.replicas.min(hardware.disks),
+            parity,
             reserve: match hardware.reserve {
                 Reserve::None => "none",
                 Reserve::Disk => "disk",
@@ -103,7 +107,10 @@ impl Report {
                     self.disk_transfer_bytes_per_s / 1_000_000
                 ),
             ),
-            ("Replicas", format!("{}; reserve: {}", self.replicas, self.reserve)),
+            match self.parity.0 {
+                Some(code) => ("Parity", format!("{code}; reserve: {}", self.reserve)),
+                None => ("Replicas", format!("{}; reserve: {}", self.replicas, self.reserve)),
+            },
             ("Space", space),
             ("Viewers", format!("{} at once; a drive takes at most {}", self.viewers, self.viewers_per_disk)),
             (

@@ -116,7 +116,21 @@ impl Disks {
         if own.is_empty() {
             notes.push("No disk was searched for newer uploads; --disk names one".into());
         }
-        let unknown = draft.unknown(own.iter().flat_map(|disk| disk.strands().iter().copied()))?;
+        let mut unknown = draft.unknown(own.iter().flat_map(|disk| disk.strands().iter().copied()))?;
+        // The cluster takes the shards of titles that it knows by itself, once it runs.
+        let files = own.iter().flat_map(|disk| disk.strands().iter().map(move |&file| (disk, file)));
+        let shards = files
+            .filter(|it| unknown.contains(&it.1))
+            .filter_map(|(disk, file)| Some((file, disk.shard_of(file)?)));
+        let (shards, striped): (BTreeSet<_>, BTreeSet<_>) = shards.unzip();
+        unknown.retain(|file| !shards.contains(file));
+        let striped = draft.unknown(striped)?.difference(&unknown).count();
+        if striped > 0 {
+            notes.push(format!(
+                "{striped} newer strands are striped, and can't be titles here; they stay, and `ropewalk disk export \
+                 --with` gets at them"
+            ));
+        }
         let found = offline::find_uploads(&own, &unknown);
         let left = unknown.len() - found.iter().map(|upload| upload.strands.len()).sum::<usize>();
         if left > 0 {

@@ -13,7 +13,7 @@ use ropewalk_rope::{DiskId, RopeId, StrandId, TRACKS_MAX, Timeline};
 use super::Error;
 use crate::catalog::access::RopeAccess;
 use crate::catalog::{
-    Command, Commit, Database, Garbage, Intent, NewBundle, NewRope, Target, View, log, records, state,
+    Command, Commit, Database, Garbage, Intent, NewBundle, NewRope, Target, View, log, state,
 };
 use crate::consensus::StoreError;
 
@@ -51,7 +51,7 @@ impl Draft {
                 }
             }
             for strand in strands.into_iter().filter(|strand| !deleted.contains(strand)) {
-                if view.get(&records::strand(strand))?.is_none() {
+                if view.strand_of(strand)?.is_none() {
                     unknown.insert(strand);
                 }
             }

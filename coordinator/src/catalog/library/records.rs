@@ -85,6 +85,8 @@ pub struct LibrarySettings {
     pub viewing_records: Option<bool>,
     pub viewing_keep_s: Option<u64>,
     pub embed_sites: Option<Vec<String>>,
+    pub parity: Option<ropewalk_api::Parity>,
+    pub stripe_after_s: Option<u64>,
 }
 
 /// What an upload asks beyond making a title.

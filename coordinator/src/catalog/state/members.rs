@@ -72,8 +72,8 @@ impl Change<'_> {
 
     fn spares_last_replicas(&self, removed: &[DiskId]) -> Result<Outcome> {
         for tally in self.view.tallies()? {
-            let affected = removed.iter().any(|disk| tally.layout.replicas.contains_key(disk));
-            if affected && !self.has_whole_replica(&tally.layout)? {
+            let affected = tally.layout.conditions().any(|(disk, _)| removed.contains(&disk));
+            if affected && !self.is_whole(&tally.layout)? {
                 return Ok(Err(Rejection::LastReplica));
             }
         }

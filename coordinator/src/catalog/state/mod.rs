@@ -12,6 +12,7 @@ mod receipts;
 mod recordings;
 mod replicas;
 mod ropes;
+mod stripes;
 mod tickets;
 mod versions;
 mod viewing;
@@ -78,6 +79,7 @@ impl Change<'_> {
             Command::SetReplica { bundle, revision, disk, condition } => {
                 self.set_replica(bundle, revision, disk, condition)
             }
+            Command::Stripes(command) => self.change_stripes(*command),
             Command::ReportDamage { disk, strands } => self.report_damage(disk, strands),
             Command::Disown { disk, strands } => self.disown(disk, strands),
             Command::SetExtra { bundle, extra } => self.set_extra(bundle, extra),

@@ -1,6 +1,10 @@
 //! Replicas and garbage. The guards here hold whatever a leader, old or new, asks for.
 
+use std::collections::BTreeMap;
+
 use jiff::{SignedDuration, Timestamp};
+use ropewalk_placement::repair::arrangement::Arrangement;
+use ropewalk_placement::repair::stripes::Stripes;
 use ropewalk_placement::repair::{Condition, Layout};
 use ropewalk_placement::replicas::Service;
 use ropewalk_rope::{DiskId, StrandId, UploadId};
@@ -21,41 +25,48 @@ impl Change<'_> {
         disk: DiskId,
         condition: Option<Condition>,
     ) -> Result<Outcome> {
-        let Some(mut bundle) = self.view.bundle(id)?.filter(|bundle| bundle.revision == revision) else {
+        let Some(before) = self.view.bundle(id)?.filter(|bundle| bundle.revision == revision) else {
             return Ok(Err(Rejection::Outdated));
         };
-        match condition {
-            Some(condition) => {
-                if bundle.layout.replicas.insert(disk, condition).is_none() && condition != Condition::Copying
-                {
-                    return Ok(Err(Rejection::Outdated));
-                }
-                for &strand in &bundle.strands {
-                    if self.view.removal(disk, Garbage::Strand(strand))?.is_some() {
-                        return Ok(Err(Rejection::RemovalPending));
-                    }
-                }
-            }
-            None => {
-                if bundle.layout.replicas.remove(&disk).is_none() {
-                    return Ok(Err(Rejection::Outdated));
-                }
-                if !self.has_whole_replica(&bundle.layout)? {
-                    return Ok(Err(Rejection::LastReplica));
-                }
-                bundle.strands.iter().try_for_each(|&strand| self.discard(disk, Garbage::Strand(strand)))?;
+        let mut bundle = before.clone();
+        let Arrangement { whole: Layout { replicas, .. }, stripes } = &mut bundle.layout;
+        let earlier = match condition {
+            Some(condition) => replicas.insert(disk, condition),
+            None => replicas.remove(&disk),
+        };
+        if earlier.is_none() && condition != Some(Condition::Copying) {
+            return Ok(Err(Rejection::Outdated));
+        }
+        if condition.is_none() && !self.has_whole(replicas)? {
+            // A whole replica gives way only to stripes that lack nothing.
+            let is_loss = earlier == Some(Condition::Whole) && !self.is_removed(disk)?;
+            let needed = |it: &Stripes| if is_loss { it.code.slots() } else { it.code.data() };
+            if stripes.as_ref().map_or(Ok(true), |it| self.whole_slots(it).map(|count| count < needed(it)))? {
+                return Ok(Err(Rejection::LastReplica));
             }
         }
-        self.store_bundle(bundle).map(Ok)
+        self.replace_bundle(&before, bundle)
     }
 
-    pub fn report_damage(&mut self, disk: DiskId, strands: Vec<StrandId>) -> Result<Outcome> {
-        for strand in strands {
-            let Some(strand) = self.get(&records::strand(strand))? else { continue };
-            if let Some(mut bundle) = self.get(&records::bundle(strand.bundle))?
-                && let Some(condition @ Condition::Whole) = bundle.layout.replicas.get_mut(&disk)
-            {
-                *condition = Condition::Damaged;
+    /// Stores `after`, and makes garbage of the files that only `before` had.
+    pub(super) fn replace_bundle(&mut self, before: &Bundle, after: Bundle) -> Result<Outcome> {
+        for &disk in before.disks().union(&after.disks()) {
+            let (had, has) = (before.files_on(disk), after.files_on(disk));
+            for &file in has.difference(&had) {
+                if self.view.removal(disk, Garbage::Strand(file))?.is_some() {
+                    return Ok(Err(Rejection::RemovalPending));
+                }
+            }
+            had.difference(&has).try_for_each(|&file| self.discard(disk, Garbage::Strand(file)))?;
+        }
+        self.store_bundle(after).map(Ok)
+    }
+
+    pub fn report_damage(&mut self, disk: DiskId, files: Vec<StrandId>) -> Result<Outcome> {
+        for file in files {
+            let Some(strand) = self.view.strand_of(file)? else { continue };
+            let Some(mut bundle) = self.get(&records::bundle(strand.bundle))? else { continue };
+            if bundle.mark_damaged(disk, file) {
                 self.store_bundle(bundle)?;
             }
         }
@@ -65,9 +76,7 @@ impl Change<'_> {
     pub fn disown(&mut self, disk: DiskId, strands: Vec<StrandId>) -> Result<Outcome> {
         for strand in strands {
             let needless = match self.view.bundle_of(strand)? {
-                Some(Bundle { layout, .. }) => {
-                    !layout.replicas.contains_key(&disk) && self.has_whole_replica(&layout)?
-                }
+                Some(bundle) => !bundle.files_on(disk).contains(&strand) && self.is_whole(&bundle.layout)?,
                 None => true,
             };
             if needless {
@@ -79,7 +88,7 @@ impl Change<'_> {
 
     pub fn set_extra(&mut self, id: UploadId, extra: u8) -> Result<Outcome> {
         if let Some(mut bundle) = self.view.bundle(id)? {
-            bundle.layout.extra = extra;
+            bundle.layout.whole.extra = extra;
             self.store_bundle(bundle)?;
         }
         Ok(Ok(()))
@@ -130,12 +139,19 @@ impl Change<'_> {
         Ok(())
     }
 
-    fn is_removed(&self, disk: DiskId) -> Result<bool> {
+    pub(super) fn is_removed(&self, disk: DiskId) -> Result<bool> {
         Ok(self.get(&records::disk(disk))?.is_some_and(|disk| disk.service == Service::Removed))
     }
 
-    pub(super) fn has_whole_replica(&self, layout: &Layout) -> Result<bool> {
-        for (&disk, &condition) in &layout.replicas {
+    /// Whether disks that are in the cluster have a whole replica, or enough whole slots.
+    pub(super) fn is_whole(&self, layout: &Arrangement) -> Result<bool> {
+        let has_slots = |it: &Stripes| self.whole_slots(it).map(|count| count >= it.code.data());
+        Ok(self.has_whole(&layout.whole.replicas)? || layout.stripes.as_ref().map_or(Ok(false), has_slots)?)
+    }
+
+    /// Whether one of `disks` is whole and in the cluster.
+    pub(super) fn has_whole(&self, disks: &BTreeMap<DiskId, Condition>) -> Result<bool> {
+        for (&disk, &condition) in disks {
             if condition == Condition::Whole && !self.is_removed(disk)? {
                 return Ok(true);
             }
@@ -147,7 +163,7 @@ impl Change<'_> {
     pub(super) fn store_bundle(&mut self, mut bundle: Bundle) -> Result<()> {
         if let Some(old) = self.remove(records::bundle(bundle.id))? {
             self.remove(records::bundle_with(&old.layout, old.id))?;
-            for &disk in old.layout.replicas.keys() {
+            for disk in old.disks() {
                 self.remove(records::bundle_on(disk, old.id))?;
             }
             self.count(&old, u64::saturating_sub)?;
@@ -156,7 +172,7 @@ impl Change<'_> {
             bundle.revision += 1;
             self.put(records::bundle(bundle.id), &bundle);
             self.put(records::bundle_with(&bundle.layout, bundle.id), &(bundle.id, bundle.size_bytes));
-            for &disk in bundle.layout.replicas.keys() {
+            for disk in bundle.disks() {
                 self.put(records::bundle_on(disk, bundle.id), &bundle.id);
             }
             self.count(&bundle, u64::saturating_add)?;
@@ -165,16 +181,18 @@ impl Change<'_> {
     }
 
     fn count(&mut self, bundle: &Bundle, combine: fn(u64, u64) -> u64) -> Result<()> {
-        let change = |usage: &mut Usage| {
-            usage.strands = combine(usage.strands, bundle.strands.len() as u64);
-            usage.bytes = combine(usage.bytes, bundle.size_bytes);
+        let change = |usage: &mut Usage, strands: usize, bytes| {
+            (usage.strands, usage.bytes) =
+                (combine(usage.strands, strands as u64), combine(usage.bytes, bytes));
         };
-        for &disk in bundle.layout.replicas.keys() {
-            self.update(records::usage(disk), change)?;
+        for disk in bundle.disks() {
+            self.update(records::usage(disk), |it| {
+                change(it, bundle.files_on(disk).len(), bundle.bytes_on(disk))
+            })?;
         }
         let tally = self.update(records::tally(&bundle.layout), |tally| {
             tally.layout.clone_from(&bundle.layout);
-            change(&mut tally.usage);
+            change(&mut tally.usage, bundle.strands.len(), bundle.size_bytes);
         })?;
         if tally.usage.strands == 0 {
             self.remove(records::tally(&bundle.layout))?;

@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 
 use super::{Change, Result};
 use crate::catalog::records::{self, Bundle, Garbage, Head, Intent, Strand, Version};
-use crate::catalog::{Commit, NewBundle, NewRope, NewVersion, Outcome, Rejection, Target};
+use crate::catalog::{Commit, NewBundle, NewRope, NewVersion, Outcome, Rejection, STRIPES, Target};
 
 impl Change<'_> {
     pub fn begin_upload(&mut self, intent: &Intent) -> Result<Outcome> {
@@ -137,24 +137,37 @@ impl Change<'_> {
                 layout.replicas.insert(disk, Condition::Copying);
             }
         }
-        if !self.has_whole_replica(&layout)? {
+        if !self.has_whole(&layout.replicas)? {
             return Ok(Err(Rejection::UploadAbandoned));
         }
-        let mut bundle = Bundle { id: upload, strands: Vec::new(), size_bytes: 0, layout, revision: 0 };
+        let stored_at = (self.view.cluster_version()? >= STRIPES.version).then_some(intent.started_at);
+        let (layout, (strand_ids, slot_files)) = (layout.into(), Default::default());
+        let mut bundle = Bundle {
+            id: upload,
+            strands: strand_ids,
+            size_bytes: 0,
+            layout,
+            revision: 0,
+            slot_files,
+            stored_at,
+        };
         for info in strands {
             if self.get(&records::strand(info.id))?.is_some() {
                 return Ok(Err(Rejection::Inconsistent));
             }
             let used = wanted.contains(&info.id);
             for &disk in
-                intent.disks.iter().filter(|disk| !used || !bundle.layout.replicas.contains_key(disk))
+                intent.disks.iter().filter(|disk| !used || !bundle.layout.whole.replicas.contains_key(disk))
             {
                 self.discard(disk, Garbage::Strand(info.id))?;
             }
             if used {
                 bundle.strands.push(info.id);
                 bundle.size_bytes += info.sections.file_bytes();
-                self.put(records::strand(info.id), &Strand { info, bundle: upload, interests: 0 });
+                self.put(
+                    records::strand(info.id),
+                    &Strand { info, bundle: upload, interests: 0, shards: Vec::new() },
+                );
             }
         }
         self.store_bundle(bundle)?;

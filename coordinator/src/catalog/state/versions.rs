@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use ropewalk_rope::{RopeId, StrandId, Track, gather};
 
 use super::{Change, Result};
-use crate::catalog::records::{self, Garbage, Strand, Version};
+use crate::catalog::records::{self, Strand, Version};
 use crate::catalog::versions::{self, Command, Hold, Past, Scattered};
 use crate::catalog::view::missing;
 use crate::catalog::{Outcome, Rejection};
@@ -164,12 +164,16 @@ impl Change<'_> {
             return Ok(());
         }
         let bundle = self.get(&records::bundle(strand.bundle))?;
-        let mut bundle = bundle.ok_or_else(|| missing(format_args!("the bundle of strand {id}")))?;
-        for &disk in bundle.layout.replicas.keys() {
-            self.discard(disk, Garbage::Strand(id))?;
-        }
+        let before = bundle.ok_or_else(|| missing(format_args!("the bundle of strand {id}")))?;
+        let mut bundle = before.clone();
         bundle.strands.retain(|&other| other != id);
         bundle.size_bytes -= strand.info.sections.file_bytes();
-        self.store_bundle(bundle)
+        bundle
+            .slot_files
+            .iter_mut()
+            .for_each(|files| files.retain(|it| it.0 != id && !strand.shards.contains(&it.0)));
+        self.forget_shards(strand.shards)?;
+        // It gains no file, so it is not rejected.
+        self.replace_bundle(&before, bundle).map(drop)
     }
 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use ropewalk_api::access::UserId;
 use ropewalk_api::internal::Ingested;
 use ropewalk_api::{Problem, Risk};
-use ropewalk_placement::repair::Shelf;
+use ropewalk_placement::repair::Arrangements;
 use ropewalk_rope::strand::StrandInfo;
 use ropewalk_rope::{Medium, Piece, Role, RopeId, StrandId, TRACKS_MAX, Timeline, Track, UploadId};
 

@@ -130,7 +130,7 @@ impl Stored<'_> {
         let catalog = &self.live.uploads.catalog;
         for _ in 0..WRITES_MAX {
             let Some(bundle) = catalog.read(move |view| view.bundle(id)).await? else { break };
-            let now = bundle.layout.replicas.get(&disk);
+            let now = bundle.layout.whole.replicas.get(&disk);
             if now.is_some_and(|&now| now == wanted || wanted == Condition::Copying) {
                 return Ok(());
             }

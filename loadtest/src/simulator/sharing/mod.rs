@@ -131,7 +131,12 @@ impl SharingWorld {
     /// Puts a title on the drive, for viewers of `class`.
     pub fn store(&mut self, title: &Title, class: Class) -> TitleId {
         let placed = title.place(self.drive.capacity_bytes, &mut self.random);
-        let track = |((curve, extents), number)| Track { number, curve, extents: Arc::new(extents), shard_blocks: None };
+        let track = |((curve, extents), number)| Track {
+            number,
+            curve,
+            extents: Arc::new(extents),
+            shard_blocks: None,
+        };
         let tracks: Vec<_> =
             title.curves().into_iter().zip(placed).zip(self.track_count..).map(track).collect();
         self.track_count += tracks.len();

@@ -61,7 +61,8 @@ struct Stream {
 impl StripedWorld {
     /// Idle drives, each with `memory_bytes`.
     pub fn new(drive: Drive, memory_bytes: u64, (code, unit_bytes): (Code, u32), seed: u64) -> Self {
-        let world = |_| SharingWorld { measures_memory: false, ..SharingWorld::new(drive, memory_bytes, seed) };
+        let world =
+            |_| SharingWorld { measures_memory: false, ..SharingWorld::new(drive, memory_bytes, seed) };
         let (drives, random) = ((0..code.slots()).map(world).collect(), fastrand::Rng::with_seed(seed));
         Self { viewers: Vec::new(), drives, code, unit_bytes, titles: Vec::new(), lost: None, random }
     }
@@ -74,7 +75,13 @@ impl StripedWorld {
     }
 
     /// A viewer who plays from `block` on. It is booked on every drive or on none.
-    pub fn arrive(&mut self, title: TitleId, class: Class, player: Player, block: usize) -> Result<usize, Shortage> {
+    pub fn arrive(
+        &mut self,
+        title: TitleId,
+        class: Class,
+        player: Player,
+        block: usize,
+    ) -> Result<usize, Shortage> {
         let mut streams = self.open(title, class, player);
         if block == 0 {
             streams.iter_mut().for_each(|stream| stream.reader.aim_at_start());
@@ -85,7 +92,17 @@ impl StripedWorld {
         }
         let (paused, is_released, next, [start_s, stalled_s, played_s, asked_s]) = Default::default();
         self.viewers.push(StripedViewer {
-            paused, start_s, stalled_s, played_s, title, class, player, asked_s, next, is_released, streams,
+            paused,
+            start_s,
+            stalled_s,
+            played_s,
+            title,
+            class,
+            player,
+            asked_s,
+            next,
+            is_released,
+            streams,
         });
         self.seek(self.viewers.len() - 1, block);
         Ok(self.viewers.len() - 1)
@@ -93,7 +110,10 @@ impl StripedWorld {
 
     fn open(&mut self, title: TitleId, class: Class, player: Player) -> Vec<Stream> {
         let parts = self.titles[title.0].parts(&self.drives, class, player.segmented, self.lost);
-        parts.into_iter().map(|part| Stream { reader: Reader::new(Some(part.plan.clone())), part, get: 0 }).collect()
+        parts
+            .into_iter()
+            .map(|part| Stream { reader: Reader::new(Some(part.plan.clone())), part, get: 0 })
+            .collect()
     }
 
     /// A viewer drops its buffer and asks for the title from `block` on.
@@ -114,13 +134,21 @@ impl StripedWorld {
             for new in &mut streams {
                 let disk = &self.drives[new.part.drive].disk;
                 new.reader.note_returning(disk, viewer.next as f64 - viewer.played_s);
-                let is_alike = |old: &&mut Stream| (old.part.drive, old.part.is_sound) == (new.part.drive, new.part.is_sound);
-                viewer.streams.iter_mut().filter(is_alike).for_each(|old| _ = old.reader.hand_over(disk, &mut new.reader));
+                let is_alike = |old: &&mut Stream| {
+                    (old.part.drive, old.part.is_sound) == (new.part.drive, new.part.is_sound)
+                };
+                viewer
+                    .streams
+                    .iter_mut()
+                    .filter(is_alike)
+                    .for_each(|old| _ = old.reader.hand_over(disk, &mut new.reader));
                 // If there is no room, it keeps what it took over.
                 let _ = new.book(&self.drives);
                 new.seek(&self.drives, viewer.next);
             }
-            std::mem::replace(&mut viewer.streams, streams).iter_mut().for_each(|old| old.close(&self.drives));
+            std::mem::replace(&mut viewer.streams, streams)
+                .iter_mut()
+                .for_each(|old| old.close(&self.drives));
         }
     }
 
@@ -158,9 +186,14 @@ impl StripedViewer {
             self.played_s = if self.next < count { due_s.min(self.next as f64) } else { due_s };
             self.stalled_s += due_s - self.played_s;
         }
-        let soon = if self.class == Class::Guaranteed { usize::MAX } else { self.next + NEEDED_SOON_S as usize };
-        self.is_released = self.is_released || self.streams.iter().all(|stream| stream.is_ready(drives, soon));
-        while self.is_released && self.next < count && (self.next as f64) < self.played_s + self.player.buffer_s {
+        let soon =
+            if self.class == Class::Guaranteed { usize::MAX } else { self.next + NEEDED_SOON_S as usize };
+        self.is_released =
+            self.is_released || self.streams.iter().all(|stream| stream.is_ready(drives, soon));
+        while self.is_released
+            && self.next < count
+            && (self.next as f64) < self.played_s + self.player.buffer_s
+        {
             if self.streams.iter_mut().map(|it| it.take(drives, self.next)).filter(|has| !has).count() > 0 {
                 break;
             }
@@ -177,7 +210,11 @@ impl StripedViewer {
 
 impl Stream {
     fn book(&mut self, drives: &[SharingWorld]) -> Result<(), Shortage> {
-        Reader::admit(&drives[self.part.drive].disk, &mut [(&mut self.reader, &self.part.plan.demand)], Some(0.0))
+        Reader::admit(
+            &drives[self.part.drive].disk,
+            &mut [(&mut self.reader, &self.part.plan.demand)],
+            Some(0.0),
+        )
     }
 
     fn seek(&mut self, drives: &[SharingWorld], block: usize) {

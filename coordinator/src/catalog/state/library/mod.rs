@@ -58,6 +58,8 @@ impl Change<'_> {
                         viewing_records: own.viewing_records.or(old.viewing_records),
                         viewing_keep_s: own.viewing_keep_s.or(old.viewing_keep_s),
                         embed_sites: own.embed_sites.or(old.embed_sites.take()),
+                        parity: own.parity.or(old.parity),
+                        stripe_after_s: own.stripe_after_s.or(old.stripe_after_s),
                     };
                 })?;
                 self.update_settings(patch).map(Ok)
