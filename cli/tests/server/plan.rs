@@ -30,6 +30,15 @@ fn a_plan_gives_the_viewers_for_some_hardware_and_the_hardware_for_an_audience()
 }
 
 #[test]
+fn parity_saves_space_and_carries_nearly_as_many() {
+    let [copied, striped] = ["off", "4+2"]
+        .map(|code| plan(&format!("--drive emulated --nodes 3 --disks 2 --library 10TB --reserve none --popularity 0 --parity {code}")));
+    let ratio = |field: &str| striped[field].as_f64().unwrap() / copied[field].as_f64().unwrap();
+    assert!((0.75..0.78).contains(&ratio("space_share")), "{striped}");
+    assert!((0.7..1.1).contains(&ratio("viewers")), "{striped} {copied}");
+}
+
+#[test]
 fn a_live_plan_starts_from_the_cluster_s_own_figures() {
     let server = Server::start();
     let live = |more: &[&str]| -> Value {

@@ -17,9 +17,11 @@ mod minimum;
 mod placement;
 mod repair;
 mod retries;
+mod stripes;
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use common::{Server, json, media, media_files, until};
@@ -110,4 +112,12 @@ fn repair_steps(server: &Server) -> u64 {
     let metrics = server.get("/metrics").text().unwrap();
     let lines = metrics.lines().filter(|line| line.starts_with("ropewalk_repair_steps_total"));
     lines.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
+}
+
+fn flip_a_byte(file: &Path) {
+    let file = fs::File::options().read(true).write(true).open(file).unwrap();
+    let (place, mut byte) = (file.metadata().unwrap().len() / 2, [0]);
+    file.read_exact_at(&mut byte, place).unwrap();
+    file.write_all_at(&[!byte[0]], place).unwrap();
+    file.sync_all().unwrap();
 }

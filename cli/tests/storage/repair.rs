@@ -1,6 +1,5 @@
 use std::fs;
 use std::io::Write;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use reqwest::Method;
@@ -8,14 +7,6 @@ use rustix::process::Signal;
 
 use crate::common::{Server, cluster, eventually, media, media_files, problem, until};
 use crate::*;
-
-fn flip_a_byte(file: &Path) {
-    let file = fs::File::options().read(true).write(true).open(file).unwrap();
-    let (place, mut byte) = (file.metadata().unwrap().len() / 2, [0]);
-    file.read_exact_at(&mut byte, place).unwrap();
-    file.write_all_at(&[!byte[0]], place).unwrap();
-    file.sync_all().unwrap();
-}
 
 fn contents(disk: &Path) -> Vec<Vec<u8>> {
     media_files(disk).iter().map(|name| fs::read(disk.join(name)).unwrap_or_default()).collect()

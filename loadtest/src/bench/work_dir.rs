@@ -17,7 +17,7 @@ const MARKER: &str = "ropewalk-bench.lock";
 /// For the files being uploaded, the catalog and the logs.
 const MARGIN_BYTES: u64 = 2 << 30;
 /// The drives of a cluster's nodes, which are never kept.
-const NODE_DRIVES: [&str; 3] = ["node-1", "node-2", "node-3"];
+const NODE_DRIVES: [&str; 7] = ["node-1", "node-2", "node-3", "node-4", "node-5", "node-6", "node-7"];
 
 pub struct WorkDir {
     root: PathBuf,

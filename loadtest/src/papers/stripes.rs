@@ -52,7 +52,6 @@ pub fn whole(drive: Drive, memory_bytes: u64, count: usize) -> usize {
 
 pub(super) fn report(findings: &mut Findings) {
     findings.row([
-        "drive",
         "unit",
         "viewers",
         "of those on replicas",
@@ -61,10 +60,8 @@ pub(super) fn report(findings: &mut Findings) {
         "stalled after a failure",
         "space",
     ]);
-    for (name, slowness, memory_bytes) in
-        [("six times slower, 512 MiB", 6.0, 512 << 20), ("2 GiB", 1.0, 2 << 30)]
-    {
-        let (drive, count) = (Drive::EMULATED.slowed(slowness), (220.0 / slowness) as usize);
+    // The drives of the benchmark.
+    let (drive, memory_bytes, count) = (Drive::EMULATED.slowed(6.0), 512 << 20, 36);
         let replicated = 6 * whole(drive, memory_bytes, count);
         for unit_bytes in [2 << 20, 4 << 20, 8 << 20, 16 << 20, 32 << 20] {
             let [mut full, mut reserved] = [1.0, 1.0 / (1.0 + 1.15 / 4.0)].map(|booked_max| {
@@ -80,7 +77,6 @@ pub(super) fn report(findings: &mut Findings) {
             let stored: u64 =
                 Geometry::of_sizes(&label, sizes.clone()).stripes().flatten().map(|it| it.bytes.end).sum();
             findings.row([
-                name,
                 &format!("{} MiB", unit_bytes >> 20),
                 &full.viewers.len().to_string(),
                 &format!("{:.0}%", 100.0 * full.viewers.len() as f64 / replicated as f64),
@@ -89,7 +85,5 @@ pub(super) fn report(findings: &mut Findings) {
                 &reserved.stalled().to_string(),
                 &format!("{:.3}", stored as f64 / sizes.iter().sum::<u64>() as f64),
             ]);
-            eprintln!("{:?}", findings.rows.last());
-        }
     }
 }

@@ -18,6 +18,7 @@ mod popular;
 mod recording;
 mod segments;
 mod slowdown;
+mod stripes;
 mod upload;
 
 use std::convert::Infallible;
@@ -112,6 +113,12 @@ pub enum Scenario {
     Scaling,
     /// One of three drives fails at full load, with the reserve on.
     DriveFailure,
+    /// Six drives with 4+2 stripes against two replicas: space, viewers, a failure and the rebuild.
+    Stripes,
+    /// The same drives, and viewers at random places in one long title.
+    StripesLong,
+    /// The speed at which one core makes parity and rebuilds units.
+    Coding,
 }
 
 impl Scenario {
@@ -122,7 +129,7 @@ impl Scenario {
     /// A cluster's scenarios have none: they fill drives of their own.
     pub(super) fn library(self) -> Option<Kind> {
         Some(match self {
-            Self::LeaderLoss | Self::Scaling | Self::DriveFailure => return None,
+            Self::LeaderLoss | Self::Scaling | Self::DriveFailure | Self::Stripes | Self::StripesLong | Self::Coding => return None,
             Self::Nginx | Self::NginxAudiences => Kind::Nginx,
             Self::Mixed | Self::Day => Kind::Mixed,
             Self::Variable => Kind::Variable,
@@ -141,7 +148,7 @@ impl Scenario {
     }
 
     pub fn needs_emulator(self) -> bool {
-        matches!(self, Self::HalfLoad | Self::Slowdown | Self::Scaling | Self::DriveFailure)
+        matches!(self, Self::HalfLoad | Self::Slowdown | Self::Scaling | Self::DriveFailure | Self::Stripes | Self::StripesLong)
     }
 
     pub(super) async fn run(self, bench: &Bench, library: Option<&Library>) -> Result<()> {
@@ -183,6 +190,12 @@ impl Scenario {
             Self::LeaderLoss => leader_loss::run(bench).await,
             Self::Scaling => nodes::scaling(bench).await,
             Self::DriveFailure => nodes::drive_failure(bench).await,
+            Self::Stripes => stripes::distinct(bench).await,
+            Self::StripesLong => stripes::long_title(bench).await,
+            Self::Coding => {
+                stripes::coding(bench);
+                Ok(())
+            }
         }
     }
 }
