@@ -1,6 +1,6 @@
 //! Gives bundles that are old enough their stripes. The planner then makes the slots and drops the replicas.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
 use ropewalk_api::internal::stripes::{PlanShards, Sources};
@@ -27,11 +27,14 @@ const PAGES_PER_ROUND: usize = 8;
 const BEGUN_PER_ROUND: usize = 16;
 const UNFINISHED_PER_DISK: usize = 2;
 
-/// Where the search has got to.
-type Cursor = Option<(Arrangement, Option<UploadId>)>;
+/// How many of one layout are begun in one round, so that the next can choose by the room that is then left.
+const BEGUN_PER_LAYOUT: usize = 4;
+
+/// Where the search has got to in each layout that it has looked at. `None` is the end.
+type Cursor = BTreeMap<Arrangement, Option<UploadId>>;
 
 pub async fn begin_when_due(repair: &Repair) {
-    let mut cursor = None;
+    let mut cursor = Cursor::new();
     loop {
         tokio::time::sleep(TICK).await;
         if let Err(problem) = round(repair, &mut cursor).await {
@@ -41,7 +44,7 @@ pub async fn begin_when_due(repair: &Repair) {
 }
 
 async fn round(repair: &Repair, cursor: &mut Cursor) -> Result<(), Problem> {
-    let (cluster, from) = (repair.nodes.view(), cursor.take());
+    let (cluster, from) = (repair.nodes.view(), std::mem::take(cursor));
     let Some(code) = cluster.roster.parity.0 else { return Ok(()) };
     let (due, next) = repair.catalog.read_local(move |view| search(view, &cluster, from)).await?;
     *cursor = next;
@@ -62,7 +65,7 @@ async fn round(repair: &Repair, cursor: &mut Cursor) -> Result<(), Problem> {
 type Due = Vec<(Bundle, Vec<StrandInfo>)>;
 
 /// The next bundles that are due, as far as there is room for them.
-fn search(view: &View<'_>, cluster: &ClusterView, from: Cursor) -> Result<(Due, Cursor), StoreError> {
+fn search(view: &View<'_>, cluster: &ClusterView, mut cursor: Cursor) -> Result<(Due, Cursor), StoreError> {
     let (map, goal, layouts) =
         (&cluster.map, cluster.goal(), cluster.roster.tallies.iter().map(|it| &it.layout));
     let mut room = UNFINISHED_PER_DISK * map.disks.len();
@@ -77,27 +80,36 @@ fn search(view: &View<'_>, cluster: &ClusterView, from: Cursor) -> Result<(Due, 
     }
     let waiting =
         layouts.filter(|it| it.stripes.is_none() && it.is_available(map) && it.is_settled(map, goal));
-    let mut waiting: BTreeMap<_, _> = waiting.map(|layout| (layout.clone(), None)).collect();
-    if let Some((layout, after)) = from {
-        waiting = waiting.split_off(&layout);
-        waiting.entry(layout).and_modify(|start| *start = after);
+    let mut waiting: BTreeSet<_> = waiting.collect();
+    cursor.retain(|layout, _| waiting.contains(layout));
+    if waiting.iter().all(|&layout| cursor.get(layout) == Some(&None)) {
+        cursor.clear();
     }
+    waiting.retain(|&layout| cursor.get(layout) != Some(&None));
+    // Every disk gains shards, and only those with the replicas gain room. In any other order, one could fill up.
+    let mut waiting = Vec::from_iter(waiting);
+    waiting.sort_by_cached_key(|it| it.whole.replicas.keys().map(|disk| map.disks.get(disk).map(|it| it.room_bytes)).min());
     let mut due = Vec::new();
-    for _ in 0..PAGES_PER_ROUND {
-        let Some((layout, mut after)) = waiting.pop_first() else { break };
-        let page = view.bundles(&layout, after, PAGE_BUNDLES)?;
+    for layout in waiting.into_iter().take(PAGES_PER_ROUND) {
+        let mut after = cursor.get(layout).copied().flatten();
+        let (page, enough) =
+            (view.bundles(layout, after, PAGE_BUNDLES)?, room.min(BEGUN_PER_ROUND).min(due.len() + BEGUN_PER_LAYOUT));
+        if due.len() >= enough {
+            break;
+        }
         for &(id, _) in &page {
-            if due.len() >= room.min(BEGUN_PER_ROUND) {
-                return Ok((due, Some((layout, after))));
-            }
             after = Some(id);
             if view.bundle(id)?.map_or(Ok(false), |it| is_due(view, &it, cluster.roster.stripe_after_s))? {
                 due.extend(view.bundle_with_strands(id)?);
             }
+            if due.len() >= enough {
+                break;
+            }
         }
-        waiting.extend((page.len() == PAGE_BUNDLES).then_some((layout, after)));
+        let is_at_end = page.len() < PAGE_BUNDLES && page.last().is_none_or(|last| Some(last.0) == after);
+        cursor.insert(layout.clone(), after.filter(|_| !is_at_end));
     }
-    Ok((due, waiting.pop_first()))
+    Ok((due, cursor))
 }
 
 fn is_due(view: &View<'_>, bundle: &Bundle, after_s: u64) -> Result<bool, StoreError> {

@@ -9,3 +9,4 @@ mod papers;
 mod recording;
 mod segments;
 mod sharing;
+mod stripes;

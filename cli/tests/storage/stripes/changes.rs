@@ -1,3 +1,4 @@
+use ropewalk_api::Session;
 use serde_json::{Value, json};
 
 use super::Stage;
@@ -40,17 +41,14 @@ fn only_what_is_old_enough_is_striped_and_a_small_title_gets_as_many_copies() {
 #[test]
 fn another_code_stripes_anew_and_none_gives_replicas_back() {
     let Some(mut stage) = Stage::striped(1, 6) else { return };
-    let stored = |stage: &Stage| {
-        stage.settled_sizes().map(|sizes| 10 * sizes.iter().flatten().sum::<u64>() / stage.whole.len() as u64)
-    };
     run(stage.first(), "cluster set --parity=3+1");
-    until("it is 3+1", || stage.parity(&stage.rope).as_deref() == Some("3+1") && stored(&stage) == Some(13));
+    until("it is 3+1", || stage.parity(&stage.rope).as_deref() == Some("3+1") && stage.stored_tenths() == Some(13));
     stage.assert_plays();
 
     let holder = (0..6).find(|&number| !stage.devices.files(number).is_empty()).unwrap();
     stage.devices.wipe(holder);
     run(stage.first(), "cluster set --parity=off");
-    until("it is two replicas", || stage.parity(&stage.rope).is_none() && stored(&stage) == Some(20));
+    until("it is two replicas", || stage.parity(&stage.rope).is_none() && stage.stored_tenths() == Some(20));
     stage.restart_all();
     stage.assert_plays();
 }
@@ -80,4 +78,39 @@ fn rebalancing_gives_a_new_disk_its_share_of_shards() {
     until("they have stopped moving", || stage.first().cluster().repairs.is_empty() && stage.settled_sizes().is_some());
     assert_eq!(stage.status().may_fail.map(|it| it.devices), Some(2));
     stage.assert_plays();
+}
+
+#[test]
+fn a_striped_title_in_demand_gains_a_whole_replica_and_sheds_it_later() {
+    let Some(mut stage) = Stage::striped(1, 6) else { return };
+    stage.servers[0].flags.push("--drive-profile=10MB/s@1ms".into());
+    stage.restart_all();
+    let server = stage.first();
+    run(server, "cluster set --extra-replica-hold-s=1");
+    // At places of their own, or they would count as one.
+    let open = |start_s| {
+        let request = json!({"rope": stage.rope.id, "start_s": start_s});
+        json::<Session>(server.try_open_session(&request), 201)
+    };
+    let sessions = [0, 10, 20, 30, 40, 50].map(open);
+    let is_replica = |size: &u64| *size > stage.whole.len() as u64 / 2;
+    until("it has a replica", || stage.settled_sizes().is_some_and(|it| it.iter().flatten().any(is_replica)));
+    assert!(replicas(server, &stage.rope).extra > 0);
+    assert_eq!(stage.parity(&stage.rope).as_deref(), Some("4+2"));
+    stage.assert_plays();
+
+    sessions.iter().for_each(|session| drop(run(server, &format!("end-session {}", session.id))));
+    stage.await_stripes();
+}
+
+#[test]
+fn a_nearly_full_cluster_is_striped_with_no_disk_filling_up() {
+    let Some(stage) = Stage::new(3, 2) else { return };
+    let file = media::sized(12, 8_000_000);
+    let mut ropes = Vec::new();
+    while crate::disks(stage.first()).iter().all(|disk| disk.free_bytes > 60 << 20) {
+        ropes.push(stage.first().upload(&file));
+    }
+    run(stage.first(), "cluster set --parity=4+2 --stripe-after-s=0");
+    until("all are striped", || ropes.iter().all(|rope| stage.parity(rope).is_some()));
 }

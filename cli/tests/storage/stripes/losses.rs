@@ -2,6 +2,7 @@ use std::fs;
 use std::io::Read;
 
 use reqwest::Method;
+use rustix::process::Signal;
 use serde_json::json;
 
 use super::Stage;
@@ -76,12 +77,27 @@ fn any_node_may_be_lost() {
 }
 
 #[test]
+fn a_node_that_hangs_in_the_middle_of_a_response_is_read_around() {
+    let Some(mut stage) = Stage::striped(3, 2) else { return };
+    run(stage.first(), "cluster set --repair-grace-s=3600");
+    stage.restart_all();
+    until("every disk works", || stage.settled_sizes().is_some());
+    let session = stage.first().open_session(&stage.rope);
+    let mut response = stage.first().anonymous(Method::GET, &session.mp4_url).send().unwrap();
+    let other = stage.servers.iter().find(|server| !session.mp4_url.starts_with(&server.url)).unwrap();
+    other.signal(Signal::STOP);
+    let mut received = Vec::new();
+    response.read_to_end(&mut received).unwrap();
+    assert!(received == stage.whole, "the bytes differ");
+}
+
+#[test]
 fn a_third_loss_is_a_clear_error() {
     let Some(stage) = Stage::striped(1, 6) else { return };
     (0..3).for_each(|number| stage.devices.wipe(number));
     until("it is known", || stage.first().cluster().unavailable > 0);
     let refusal = problem(stage.first().try_open_session(&json!({"rope": stage.rope.id})), 503);
-    assert!(refusal.detail.contains("shard"), "{refusal:?}");
+    assert!(refusal.detail.contains("too few"), "{refusal:?}");
     assert!(run(stage.first(), "status --titles").contains(&stage.rope.id.to_string()));
 }
 

@@ -13,7 +13,7 @@ use ropewalk_api::{ClusterStatus, DiskStatus, Rope};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::common::{PATIENCE, Server, cluster, json, lines_of, media, media_files, skip, until};
+use crate::common::{PATIENCE, Server, cluster, eventually, json, lines_of, media, media_files, skip, until};
 use crate::run;
 
 /// File systems that outlive the servers, in a mount namespace that a process holds until the test ends.
@@ -25,7 +25,7 @@ struct Devices {
 impl Devices {
     fn new(count: usize) -> Option<Self> {
         let root = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-        let script = r#"for n in $(seq 0 $1); do mkdir "$0/$n" && mount -t tmpfs -o size=512m tmpfs "$0/$n" || exit
+        let script = r#"for n in $(seq 0 $1); do mkdir "$0/$n" && mount -t tmpfs -o size=300m tmpfs "$0/$n" || exit
             done; echo mounted; exec cat"#;
         let mut command = Command::new("unshare");
         command.args(["-rm", "sh", "-c", script]).arg(root.path()).arg((count - 1).to_string());
@@ -157,6 +157,11 @@ impl Stage {
         sizes.collect()
     }
 
+    /// What all disks hold once they have settled, in tenths of the title's size.
+    fn stored_tenths(&self) -> Option<u64> {
+        Some(10 * self.settled_sizes()?.iter().flatten().sum::<u64>() / self.whole.len() as u64)
+    }
+
     /// Waits until the title has six whole shards and no replica.
     #[track_caller]
     fn await_stripes(&self) {
@@ -182,18 +187,16 @@ impl Stage {
         }
     }
 
-    fn fetch(&self, url: &str) -> reqwest::Result<Vec<u8>> {
-        Ok(self.first().anonymous(Method::GET, url).send()?.error_for_status()?.bytes()?.into())
-    }
-
     /// A node that has just started may refuse, but nothing may give a wrong byte or only some.
     #[track_caller]
     fn assert_plays(&self) {
-        let url = crate::common::eventually("it is admitted", || {
+        let session = eventually("it is admitted", || {
             let response = self.first().try_open_session(&serde_json::json!({"rope": self.rope.id}));
             (response.status() != 503).then(|| json::<ropewalk_api::Session>(response, 201))
         });
-        assert!(self.fetch(&url.mp4_url).unwrap() == self.whole, "the bytes differ");
-        self.first().request(Method::DELETE, &format!("/api/v1/sessions/{}", url.id)).send().unwrap();
+        let response = self.first().anonymous(Method::GET, &session.mp4_url).send().unwrap();
+        assert_eq!(response.status(), 200);
+        assert!(response.bytes().unwrap() == self.whole, "the bytes differ");
+        self.first().request(Method::DELETE, &format!("/api/v1/sessions/{}", session.id)).send().unwrap();
     }
 }

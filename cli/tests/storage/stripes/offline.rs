@@ -2,7 +2,7 @@ use std::fs;
 use std::process::Output;
 
 use super::{Stage, film};
-use crate::common::{BINARY, clean_command, media};
+use crate::common::{BINARY, clean_command, media, until};
 use crate::{flip_a_byte, run};
 
 impl Stage {
@@ -44,16 +44,24 @@ fn any_four_disks_give_the_title_back_with_no_catalog() {
 }
 
 #[test]
-fn a_backup_from_before_the_striping_finds_the_shards() {
+fn a_backup_finds_a_title_that_has_since_been_striped_or_changed_its_code() {
     let Some(mut stage) = Stage::new(1, 6) else { return };
     let (backup, data) = (stage.first().path("backup"), stage.first().data());
-    run(stage.first(), &format!("backup {}", backup.display()));
-    stage.stripe();
-    stage.servers[0].kill();
-    fs::remove_dir_all(&data).unwrap();
-    let restored = stage.offline(&format!("restore {} --data {}", backup.display(), data.display()));
-    assert!(restored.status.success(), "{}", said(&restored));
-    stage.restart_all();
-    crate::until("it can be played", || stage.settled_sizes().is_some() && stage.first().cluster().unavailable == 0);
-    stage.assert_plays();
+    for (code, tenths) in [("4+2", 15), ("3+1", 13), ("off", 20)] {
+        run(stage.first(), &format!("backup {}", backup.display()));
+        let set = format!("cluster set --parity={code} --stripe-after-s=0");
+        run(stage.first(), &set);
+        let has_code = |stage: &Stage| {
+            stage.parity(&stage.rope).as_deref().unwrap_or("off") == code && stage.stored_tenths() == Some(tenths)
+        };
+        until("it has the code", || has_code(&stage));
+        stage.servers[0].kill();
+        fs::remove_dir_all(&data).unwrap();
+        let restored = stage.offline(&format!("restore {} --data {}", backup.display(), data.display()));
+        assert!(restored.status.success(), "{}", said(&restored));
+        stage.restart_all();
+        run(stage.first(), &set);
+        until("it is found", || has_code(&stage));
+        stage.assert_plays();
+    }
 }

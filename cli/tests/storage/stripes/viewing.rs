@@ -95,12 +95,8 @@ fn edits_of_stripes_give_what_edits_of_replicas_do() {
 
     assert!(Vec::from_iter(made.iter().map(frames)) == before);
     assert!(Vec::from_iter(edits.iter().map(|it| frames(&edit(it)))) == before);
-    let saved = stage.fetch(&session_of_original(&stage, &other).mp4_url).unwrap();
+    let saved = server.get(&format!("/api/v1/ropes/{}/original", other.id)).bytes().unwrap();
     assert!(saved == fs::read(film()).unwrap());
-}
-
-fn session_of_original(stage: &Stage, rope: &Rope) -> Session {
-    json(stage.first().try_open_session(&json!({"rope": rope.id, "original": true})), 201)
 }
 
 #[test]

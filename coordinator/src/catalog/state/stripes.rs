@@ -42,7 +42,10 @@ impl Change<'_> {
         (code, disks): (Code, Vec<Option<DiskId>>),
         shards: Vec<Vec<StrandInfo>>,
     ) -> Result<Outcome> {
-        if bundle.layout.stripes.is_some() {
+        // Only stripes that can no longer be read give way to others.
+        if let Some(old) = &bundle.layout.stripes
+            && (old.code == code || self.whole_slots(old)? >= old.code.data())
+        {
             return Ok(Err(Rejection::Outdated));
         }
         let mut striped = BTreeMap::new();
@@ -64,7 +67,8 @@ impl Change<'_> {
         // Bundles that share their disks begin their copies at different ones.
         let first = usize::from(bundle.id.to_bytes()[0]);
         for &id in &bundle.strands {
-            let strand = self.strand(id)?;
+            let mut strand = self.strand(id)?;
+            self.forget_shards(std::mem::take(&mut strand.shards))?;
             let own = striped.remove(&id).unwrap_or_default();
             for slot in (first..=first + code.parity()).filter(|_| own.is_empty()) {
                 bundle.slot_files[slot % code.slots()].push((id, strand.info.sections.file_bytes()));

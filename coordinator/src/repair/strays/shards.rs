@@ -101,9 +101,15 @@ async fn adopt_bundle(
         else {
             break;
         };
-        if bundle.layout.stripes.is_some() {
-            settle(repair, disk, id).await?;
-            return Ok(bundle.files());
+        if let Some(listed) = &bundle.layout.stripes {
+            // If it was striped again since, the listed shards are gone. Each failed check marks one slot so.
+            if listed.code != label.code && slots::check_all(repair, &bundle).await.is_err() {
+                continue;
+            }
+            if listed.code == label.code || bundle.layout.is_available(&repair.nodes.view().map) {
+                settle(repair, disk, id).await?;
+                return Ok(bundle.files());
+            }
         }
         let (mut from, mut disks) =
             (slots::sources(repair, &bundle, disk).await?, vec![None; label.code.slots()]);
@@ -124,6 +130,9 @@ async fn adopt_bundle(
                 from.strands.push(StoredStrand { info, disks: vec![other] });
             }
             from.holders.extend(cluster.holder(other));
+        }
+        if bundle.layout.stripes.is_some() && disks.iter().flatten().count() < label.code.data() {
+            break;
         }
         let shards = striping::plan(repair, disk, &strands, (label.code, label.unit_bytes), from).await?;
         let begin = Change::Begin { code: label.code, disks: disks.clone(), shards };

@@ -28,7 +28,7 @@ const LONG_TITLE_S: usize = 3600;
 /// What a title lasts beyond the run, as in the other libraries.
 const TITLE_MARGIN_S: f64 = 15.0;
 /// How long striping or rebuilding all titles may take.
-const REPAIR_PATIENCE: Duration = Duration::from_secs(1800);
+const REPAIR_PATIENCE: Duration = Duration::from_secs(600);
 
 struct Stage<'a> {
     bench: &'a Bench,
