@@ -88,12 +88,16 @@ fn search(view: &View<'_>, cluster: &ClusterView, mut cursor: Cursor) -> Result<
     waiting.retain(|&layout| cursor.get(layout) != Some(&None));
     // Every disk gains shards, and only those with the replicas gain room. In any other order, one could fill up.
     let mut waiting = Vec::from_iter(waiting);
-    waiting.sort_by_cached_key(|it| it.whole.replicas.keys().map(|disk| map.disks.get(disk).map(|it| it.room_bytes)).min());
+    waiting.sort_by_cached_key(|it| {
+        it.whole.replicas.keys().map(|disk| map.disks.get(disk).map(|it| it.room_bytes)).min()
+    });
     let mut due = Vec::new();
     for layout in waiting.into_iter().take(PAGES_PER_ROUND) {
         let mut after = cursor.get(layout).copied().flatten();
-        let (page, enough) =
-            (view.bundles(layout, after, PAGE_BUNDLES)?, room.min(BEGUN_PER_ROUND).min(due.len() + BEGUN_PER_LAYOUT));
+        let (page, enough) = (
+            view.bundles(layout, after, PAGE_BUNDLES)?,
+            room.min(BEGUN_PER_ROUND).min(due.len() + BEGUN_PER_LAYOUT),
+        );
         if due.len() >= enough {
             break;
         }

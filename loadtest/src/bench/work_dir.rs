@@ -107,8 +107,17 @@ impl WorkDir {
 
     /// New and empty drives for `count` nodes, in place of any earlier ones.
     pub fn node_drives(&self, count: usize, recipe: &Recipe) -> Result<Vec<Library>> {
-        let (needed, mut free) =
-            (count as u64 * (recipe.drive_gib() << 30) + MARGIN_BYTES, self.free_bytes()?);
+        self.partly_used_node_drives(count, recipe, count as u64 * (recipe.drive_gib() << 30))
+    }
+
+    /// The same where all together get only `written_bytes`. Their images are sparse.
+    pub fn partly_used_node_drives(
+        &self,
+        count: usize,
+        recipe: &Recipe,
+        written_bytes: u64,
+    ) -> Result<Vec<Library>> {
+        let (needed, mut free) = (written_bytes + MARGIN_BYTES, self.free_bytes()?);
         for other in libraries(&self.root)?.into_iter().rev() {
             if !self.keep || !other.is_ready() || free < needed {
                 free += other.recipe.drive_gib() << 30;

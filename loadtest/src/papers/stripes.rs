@@ -11,6 +11,9 @@ const TITLE_S: usize = 1200;
 /// Viewers arrive over this time, and are then watched for as long again.
 const RAMP_S: f64 = 60.0;
 
+/// The most that a drive may promise beside the reserve for its part in another's load.
+pub const WITH_RESERVE: f64 = 1.0 / (1.0 + 1.15 * 1.6 / 4.0);
+
 /// The code of these experiments.
 pub fn code() -> Code {
     Code::new(4, 2).expect("it is within bounds")
@@ -62,28 +65,28 @@ pub(super) fn report(findings: &mut Findings) {
     ]);
     // The drives of the benchmark.
     let (drive, memory_bytes, count) = (Drive::EMULATED.slowed(6.0), 512 << 20, 36);
-        let replicated = 6 * whole(drive, memory_bytes, count);
-        for unit_bytes in [2 << 20, 4 << 20, 8 << 20, 16 << 20, 32 << 20] {
-            let [mut full, mut reserved] = [1.0, 1.0 / (1.0 + 1.15 / 4.0)].map(|booked_max| {
-                let mut world = StripedWorld::new(drive, memory_bytes, (code(), unit_bytes), 1);
-                fill(&mut world, 6 * count, booked_max, 1);
-                world
-            });
-            full.run(RAMP_S);
-            reserved.fail(0);
-            reserved.run(RAMP_S);
-            let sizes = picture(0.5, &mut fastrand::Rng::with_seed(1));
-            let label = Label { strand: [0; 16].into(), code: code(), unit_bytes, slot: 0 };
-            let stored: u64 =
-                Geometry::of_sizes(&label, sizes.clone()).stripes().flatten().map(|it| it.bytes.end).sum();
-            findings.row([
-                &format!("{} MiB", unit_bytes >> 20),
-                &full.viewers.len().to_string(),
-                &format!("{:.0}%", 100.0 * full.viewers.len() as f64 / replicated as f64),
-                &full.stalled().to_string(),
-                &reserved.viewers.len().to_string(),
-                &reserved.stalled().to_string(),
-                &format!("{:.3}", stored as f64 / sizes.iter().sum::<u64>() as f64),
-            ]);
+    let replicated = 6 * whole(drive, memory_bytes, count);
+    for unit_bytes in [2 << 20, 4 << 20, 8 << 20, 16 << 20, 32 << 20] {
+        let [mut full, mut reserved] = [1.0, WITH_RESERVE].map(|booked_max| {
+            let mut world = StripedWorld::new(drive, memory_bytes, (code(), unit_bytes), 1);
+            fill(&mut world, 6 * count, booked_max, 1);
+            world
+        });
+        full.run(RAMP_S);
+        reserved.fail(0);
+        reserved.run(RAMP_S);
+        let sizes = picture(0.5, &mut fastrand::Rng::with_seed(1));
+        let label = Label { strand: [0; 16].into(), code: code(), unit_bytes, slot: 0 };
+        let stored: u64 =
+            Geometry::of_sizes(&label, sizes.clone()).stripes().flatten().map(|it| it.bytes.end).sum();
+        findings.row([
+            &format!("{} MiB", unit_bytes >> 20),
+            &full.viewers.len().to_string(),
+            &format!("{:.0}%", 100.0 * full.viewers.len() as f64 / replicated as f64),
+            &full.stalled().to_string(),
+            &reserved.viewers.len().to_string(),
+            &reserved.stalled().to_string(),
+            &format!("{:.3}", stored as f64 / sizes.iter().sum::<u64>() as f64),
+        ]);
     }
 }

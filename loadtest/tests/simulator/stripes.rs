@@ -1,13 +1,11 @@
 //! Six slow drives with 4+2 stripes.
 
-use ropewalk_loadtest::papers::stripes::{code, fill, picture, whole};
+use ropewalk_loadtest::papers::stripes::{WITH_RESERVE, code, fill, picture, whole};
 use ropewalk_loadtest::simulator::{Drive, Player, StripedWorld};
 use ropewalk_placement::Class;
 use ropewalk_rope::stripe::UNIT_BYTES;
 
 const MEMORY_BYTES: u64 = 512 << 20;
-/// The most that a drive may promise if it is to take over a quarter of another's load, and 15% more.
-const WITH_RESERVE: f64 = 1.0 / (1.0 + 1.15 / 4.0);
 
 fn drive() -> Drive {
     Drive::EMULATED.slowed(6.0)
@@ -91,7 +89,7 @@ fn the_reserve_covers_a_failed_drive_and_less_does_not() {
         let mut world = world(seed);
         fill(&mut world, 200, booked_max, seed);
         world.run(10.0);
-        assert_all_play(&world, 90);
+        assert_all_play(&world, 80);
         world.fail(seed as usize);
         world.run(90.0);
         world.stalled()

@@ -1,7 +1,8 @@
 //! What the two ends of a stream on another node tell each other. Members of every release do so.
 
 use ropewalk_api::Resource;
-use ropewalk_rope::DiskId;
+use ropewalk_rope::stripe::Outline;
+use ropewalk_rope::{DiskId, StrandId};
 use serde::{Deserialize, Serialize};
 
 use super::disk_plan::DiskPlan;
@@ -42,6 +43,8 @@ pub(crate) struct ReaderPlace {
     pub at_s: f64,
     /// How many turns have begun elsewhere than where it was.
     pub seeks: u64,
+    /// What it had in hand when the turn began, if it came in mid-play.
+    pub lead_s: Option<f64>,
 }
 
 /// How a stream on another node stands.
@@ -61,6 +64,9 @@ positional! {
         stream: u64,
         disk: DiskId,
         plan: DiskPlan,
+    /// Of shards among its strands.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    outlines: Vec<(StrandId, Outline)>,
     }
 }
 

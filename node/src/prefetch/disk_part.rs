@@ -176,7 +176,8 @@ impl DiskPart {
             Replica::Away(holder) => {
                 let (disk_plan, portions) = plan_disk(plan, tracks, terms, &strands);
                 let disk_plan = DiskPlan { is_secondary, ..disk_plan };
-                let remote = Box::pin(RemoteStream::open(&replicas.peer, holder, disk_plan)).await?;
+                let remote =
+                    Box::pin(RemoteStream::open(&replicas.peer, holder, disk_plan, Vec::new())).await?;
                 return Ok(Self { stream: DiskStream::Remote(remote.into()), portions, is_striped: false });
             }
         };

@@ -11,6 +11,8 @@ use parking_lot::Mutex;
 use ropewalk_api::Problem;
 use ropewalk_api::internal::Holder;
 use ropewalk_api::peer::Peer;
+use ropewalk_rope::StrandId;
+use ropewalk_rope::stripe::Outline;
 use tokio::sync::watch;
 
 use super::calls::{
@@ -35,10 +37,20 @@ pub(crate) struct RemoteStream {
 }
 
 impl RemoteStream {
-    pub(super) async fn open(peer: &Peer, holder: Holder, plan: DiskPlan) -> Result<Self, Problem> {
+    pub(super) async fn open(
+        peer: &Peer,
+        holder: Holder,
+        plan: DiskPlan,
+        outlines: Vec<(StrandId, Outline)>,
+    ) -> Result<Self, Problem> {
         let id = fastrand::u64(..);
-        peer.call::<_, ()>(&holder.url, calls::OPEN, &OpenCall { stream: id, disk: holder.disk, plan }, SOON)
-            .await?;
+        peer.call::<_, ()>(
+            &holder.url,
+            calls::OPEN,
+            &OpenCall { stream: id, disk: holder.disk, plan, outlines },
+            SOON,
+        )
+        .await?;
         let ((request, requests), status) = (watch::channel(StreamRequest::default()), Arc::default());
         tokio::spawn(keep_alive(peer.clone(), holder.url.clone(), id, requests, Arc::clone(&status)));
         Ok(Self { holder, id, peer: peer.clone(), request, status })
@@ -49,13 +61,14 @@ impl RemoteStream {
         self.status.lock().clone()
     }
 
-    /// `at_s` is present if it is striped.
-    pub fn take_turn(&self, number: u64, gets: Vec<usize>, at_s: Option<f64>) {
+    /// If it is striped, `place` is where the turn begins, and the lead of a viewer who has moved here.
+    pub fn take_turn(&self, number: u64, gets: Vec<usize>, place: Option<(f64, Option<f64>)>) {
         self.change(|request| {
             (request.turn, request.gets, request.ended) = (number, gets, None);
             let before = request.reader.unwrap_or_default();
             let seeks = |at_s| before.seeks + u64::from(at_s != before.at_s);
-            request.reader = at_s.map(|at_s| ReaderPlace { turn_s: at_s, at_s, seeks: seeks(at_s) });
+            request.reader =
+                place.map(|(at_s, lead_s)| ReaderPlace { turn_s: at_s, at_s, seeks: seeks(at_s), lead_s });
         });
         self.status.lock().puts.clear();
     }

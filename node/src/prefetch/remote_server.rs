@@ -128,6 +128,12 @@ impl HostedStream {
             if reader.seeks == before.seeks {
                 self.stream.follow(self.request.turn, reader.turn_s);
             }
+            if let Some(lead_s) =
+                reader.lead_s.filter(|it| it.is_finite() && request.turn > self.request.turn)
+            {
+                self.is_returning = false;
+                self.stream.note_returning(lead_s);
+            }
             self.stream.take_turn(request.turn, &request.gets, reader.turn_s);
             self.stream.follow(request.turn, reader.at_s);
             request
@@ -154,11 +160,15 @@ impl HostedStream {
 
 type Host = State<Arc<StreamHost>>;
 
-async fn open(host: Host, Call(OpenCall { stream, disk, plan }): Call<OpenCall>) -> Result<(), Problem> {
+async fn open(
+    host: Host,
+    Call(OpenCall { stream, disk, plan, outlines }): Call<OpenCall>,
+) -> Result<(), Problem> {
     if host.streams.lock().len() >= STREAMS_MAX {
         return Err(refusal(Resource::Sessions));
     }
     let disk = host.disks.get(disk)?;
+    let _shards = disk.while_usable(part::open_shards(&disk, &plan.strands, &outlines)).await?;
     let files = disk.while_usable(part::open(&disk, &plan.strands, &plan.early)).await?;
     let hosted = HostedStream {
         stream: LocalStream::new(disk.clone(), plan.open(&disk, files)?, plan.is_secondary).into(),

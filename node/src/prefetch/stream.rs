@@ -156,8 +156,8 @@ impl Prefetch {
     pub fn take_turn(&self, gets: Vec<usize>, until: Option<usize>) -> u64 {
         let mut place = self.place.lock();
         let turn = place.turn + 1;
-        if let Some(playhead) = place.playhead {
-            let lead_s = playhead.lead_s(Instant::now(), self.due_s(&gets));
+        let lead_s = place.playhead.map(|playhead| playhead.lead_s(Instant::now(), self.due_s(&gets)));
+        if let Some(lead_s) = lead_s {
             self.locals().for_each(|local| local.note_returning(lead_s));
         }
         let before = |portion: &Portion| portion.count_before(gets[portion.track]).0;
@@ -168,7 +168,9 @@ impl Prefetch {
         for (part, own) in self.parts.iter().zip(own) {
             match &part.stream {
                 DiskStream::Local(local) => local.take_turn(turn, &own, at_s),
-                DiskStream::Remote(remote) => remote.take_turn(turn, own, part.is_striped.then_some(at_s)),
+                DiskStream::Remote(remote) => {
+                    remote.take_turn(turn, own, part.is_striped.then_some((at_s, lead_s)))
+                }
             }
         }
         let is_starting =

@@ -10,8 +10,8 @@ use std::sync::Arc;
 use futures_util::future::try_join_all;
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_placement::units;
-use ropewalk_rope::strand::StrandInfo;
-use ropewalk_rope::stripe::{Step, UNIT_BYTES};
+use ropewalk_rope::strand::{StrandIndex, StrandInfo};
+use ropewalk_rope::stripe::{Label, Outline, Step, UNIT_BYTES};
 use ropewalk_rope::{DiskId, StrandId};
 
 use super::disk_part::{DiskPart, DiskStream, Portion, Span};
@@ -22,8 +22,10 @@ use super::remote::RemoteStream;
 use crate::content::plan::ContentPlan;
 use crate::content::track::{Run, TrackPlan};
 use crate::replica::choice::{Exclusion, Stripes, no_replica};
+use crate::replica::part;
 use crate::replica::reader::ReplicaReader;
 use crate::replica::source::Replica;
+use crate::store::index::FEW;
 
 /// The part of a stripe that a viewer holds on average while a disk is lost.
 const REBUILDING_SHARE: f64 = 1.0 / 3.0;
@@ -75,7 +77,8 @@ impl StripedParts {
     ) -> Result<Self, Problem> {
         let mut tried: HashMap<_, _> =
             exclusion.map(|it| (it.strand, it.tried.clone())).into_iter().collect();
-        let mut refreshed = false;
+        let runs = numbers.iter().flat_map(|&number| &tracks[number].runs);
+        let (indexes, mut refreshed) = (runs.map(|run| (run.id(), &*run.strand)).collect(), false);
         loop {
             let mut planner =
                 Planner { replicas, plan, terms, disks: Vec::new(), ways: HashMap::new(), tried: &tried };
@@ -93,7 +96,8 @@ impl StripedParts {
             let lost =
                 ways.iter().filter_map(|(&strand, way)| Some((strand, way.as_ref().ok()?.lost_count())));
             let lost = lost.filter(|it| it.1 > 0).collect();
-            match try_join_all(Vec::from_iter(disks.into_iter().map(|it| it.open(replicas)))).await {
+            match try_join_all(Vec::from_iter(disks.into_iter().map(|it| it.open(replicas, &indexes)))).await
+            {
                 Ok(parts) => return Ok(Self { parts, degraded, lost }),
                 Err((disk, problem)) if problem.is(ProblemKind::Refused) => {
                     tracing::debug!(%disk, %problem, "a shard's node takes no more streams");
@@ -109,15 +113,30 @@ impl StripedParts {
 }
 
 impl Planned {
-    async fn open(self, replicas: &ReplicaReader) -> Result<DiskPart, (DiskId, Problem)> {
+    /// `indexes` are those of the tracks' strands.
+    async fn open(
+        self,
+        replicas: &ReplicaReader,
+        indexes: &HashMap<StrandId, &StrandIndex>,
+    ) -> Result<DiskPart, (DiskId, Problem)> {
         let Self { replica, plan, portions, .. } = self;
         let (disk, strand) = (replica.disk(), plan.strands[0].id);
+        let outline = |shard: &StrandInfo| -> Option<(StrandId, Outline)> {
+            let is_open = matches!(&replica, Replica::Here(disk) if disk.is_open(shard.id));
+            let label = Label::known(shard).filter(|_| !is_open)?;
+            let index = indexes.get(&label.strand)?;
+            Some((shard.id, label.outline(index, &replicas.geometry(label, index))))
+        };
+        // The indexes of many are read in one sweep.
+        let outlines =
+            Vec::from_iter(plan.strands.iter().filter(|_| plan.strands.len() <= FEW).filter_map(outline));
         let opening = async {
             Ok(match replica.clone() {
-                Replica::Away(holder) => {
-                    DiskStream::Remote(RemoteStream::open(&replicas.peer, holder, plan).await?.into())
-                }
+                Replica::Away(holder) => DiskStream::Remote(
+                    RemoteStream::open(&replicas.peer, holder, plan, outlines).await?.into(),
+                ),
                 Replica::Here(disk) => {
+                    let _shards = part::open_shards(&disk, &plan.strands, &outlines).await?;
                     let opened = plan.open(&disk, replicas.choice.open(&disk, &plan.strands, &[]).await?)?;
                     DiskStream::Local(LocalStream::new(disk, opened, plan.is_secondary).into())
                 }

@@ -17,7 +17,7 @@ use crate::store::strand_writer::StrandWriter;
 use crate::store::writer::Draft;
 
 /// The memory for the stripes that a node's jobs are reading. Further ones wait.
-pub(super) const MEMORY_BYTES: u32 = 128 << 20;
+pub(super) const MEMORY_BYTES: u32 = 192 << 20;
 /// How much of an unknown file is read in search of its index, each in turn.
 const INDEX_BYTES: [u64; 2] = [64 << 10, 16 << 20];
 

@@ -12,6 +12,7 @@ use futures_util::future::{try_join, try_join_all};
 use ropewalk_api::{Problem, ProblemKind};
 use ropewalk_rope::StrandId;
 use ropewalk_rope::strand::{StrandIndex, StrandInfo};
+use ropewalk_rope::stripe::Outline;
 use serde::{Deserialize, Serialize};
 
 use crate::memory::pool::Pieces;
@@ -88,6 +89,19 @@ pub(crate) async fn open(
     let (mut others, mut first) = (others.into_iter(), first.into_iter());
     let next = |info: &StrandInfo| if early.contains(&info.id) { first.next() } else { others.next() };
     Ok(strands.iter().filter_map(next).collect())
+}
+
+/// Opens those of `strands` that have an outline. While they are held, [`open`] reads nothing for them.
+pub(crate) async fn open_shards(
+    disk: &Arc<Disk>,
+    strands: &[StrandInfo],
+    outlines: &[(StrandId, Outline)],
+) -> Result<Vec<Arc<StrandFile>>, Problem> {
+    let mut opening = Vec::new();
+    for own in outlines {
+        opening.extend(strands.iter().find(|it| it.id == own.0).map(|info| disk.open_shard(info, &own.1)));
+    }
+    try_join_all(opening).await.map_err(|error| disk.problem("open the title's shards", &error))
 }
 
 /// One of `parts` from each of `files`.

@@ -14,6 +14,7 @@ use ropewalk_rope::{DiskId, StrandId};
 use super::choice::{Stripes, no_replica};
 use super::part::{Part, decode_index};
 use super::reader::ReplicaReader;
+use super::source::Replica;
 use crate::memory::pool::Pieces;
 use crate::store::index::head_bytes;
 use crate::store::strand::check_sample_tables;
@@ -87,7 +88,11 @@ impl ReplicaReader {
     ) -> Result<T, Problem> {
         let striped = async {
             let mut failure = None::<Problem>;
-            for (_, _, shard) in self.choice.shards(strand, &[]) {
+            let mut shards = self.choice.shards(strand, &[]);
+            // Or the first of a node's disks would seek for the index of every title.
+            let here = shards.iter().take_while(|it| !it.0 && matches!(it.1, Replica::Here(_))).count();
+            shards[..here].rotate_left(usize::from(strand.to_bytes()[0]) % here.max(1));
+            for (_, _, shard) in shards {
                 let start = shard.sections.blocks_start();
                 match self.read_range(shard.id, start + range.start..start + range.end, &check).await {
                     Err(problem) => {

@@ -179,7 +179,7 @@ impl Sessions {
         let prefetch =
             self.open_prefetch(session, &failed.plan, failed.tracks.clone(), Some(exclusion)).await?;
         self.install(session, [(slot, prefetch.clone())].into(), false).await;
-        prefetch.expect(gets);
+        prefetch.expect_after_move(gets);
         let to = if prefetch.is_local_at(track, block) { "disk" } else { "node" };
         self.metrics.failovers.with_label_values(&[to]).inc();
         let disk = prefetch.source(track, block).map(tracing::field::display);
@@ -246,7 +246,7 @@ impl Sessions {
                 && new.lost_count() < old.lost_count()
                 && sessions.install(&session, [(slot, new.clone())].into(), true).await
             {
-                new.expect(gets);
+                new.expect_after_move(gets);
             }
         });
     }

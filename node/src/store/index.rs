@@ -12,6 +12,8 @@ use quick_cache::unsync::Cache;
 use ropewalk_placement::Extents;
 use ropewalk_rope::StrandId;
 use ropewalk_rope::strand::{Block, Sections, StrandIndex, StrandInfo};
+use ropewalk_rope::stripe::Outline;
+use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
 
 use super::Disk;
 use super::directory::strand_name;
@@ -29,7 +31,7 @@ const OPENING_S: u64 = 60;
 const OPENING_BYTES_MAX: u64 = 2 << 20;
 
 /// Up to this many strands are opened one by one, and keep their descriptors.
-const FEW: usize = 8;
+pub(crate) const FEW: usize = 8;
 /// How many strands one operation finds on the disk, and how many indexes one reads.
 const LOCATED_PER_STEP: usize = 128;
 const READ_PER_STEP: usize = 16;
@@ -45,6 +47,8 @@ pub(crate) struct Head {
     pub index: Arc<StrandIndex>,
     pub extents: Arc<Extents>,
     pub sample_tables: Option<Bytes>,
+    /// The blocks whose checksums the index lacks, in order. They are parity, and what is rebuilt from them is checked.
+    pub unchecked: Arc<[usize]>,
 }
 
 /// The heads of strands that were lately opened. Its disk's lock guards it.
@@ -95,7 +99,7 @@ fn decode(id: StrandId, sections: Sections, extents: Extents, bytes: &[u8]) -> i
     }
     let tables = sections.sample_tables();
     let sample_tables = bytes.get(tables.start as usize..tables.end as usize).map(Bytes::copy_from_slice);
-    Ok(Head { index: index.into(), extents: extents.into(), sample_tables })
+    Ok(Head { index: index.into(), extents: extents.into(), sample_tables, unchecked: Arc::default() })
 }
 
 impl Disk {
@@ -144,6 +148,39 @@ impl Disk {
             });
             opened.inspect_err(|error| disk.health.note_failed_read(id, error))
         }
+    }
+
+    /// Opens a shard without reading its index.
+    pub async fn open_shard(
+        self: &Arc<Self>,
+        info: &StrandInfo,
+        outline: &Outline,
+    ) -> io::Result<Arc<StrandFile>> {
+        if self.is_open(info.id) {
+            return self.open_strand(info, false).await;
+        }
+        let (id, disk, _until_open) = (info.id, self.clone(), self.hold([info.id]));
+        let invalid = || io::Error::new(io::ErrorKind::InvalidInput, "the outline is of another shard");
+        let (index, unchecked) = outline.index(info).ok_or_else(invalid)?;
+        let open = move || {
+            let file = DirectFile::open(&disk.directory.strands, &strand_name(id))?;
+            Ok((disk.extents(&file), file))
+        };
+        // What the kernel has in memory needs no turn at the disk, which on a full one takes most of a second.
+        let (path, cached) = (OFlags::PATH | OFlags::CLOEXEC, ResolveFlags::CACHED);
+        let opened = match openat2(&self.directory.strands, strand_name(id), path, Mode::empty(), cached) {
+            Ok(_) => tokio::task::spawn_blocking(open).await.map_err(io::Error::other)?,
+            Err(_) => self.device.run(Task::interactive(0), open).finish().await,
+        };
+        let (extents, file) = opened.inspect_err(|error| self.health.note_failed_read(id, error))?;
+        let head = Head {
+            index: index.into(),
+            extents: extents.into(),
+            sample_tables: None,
+            unchecked: unchecked.into(),
+        };
+        self.interests.lock().recent.insert(id, head.clone());
+        Ok(self.enter(head, Some(file.into()), Pieces::default()))
     }
 
     /// Opens any number of strands, and returns them in the same order.

@@ -27,6 +27,7 @@ pub(crate) struct StrandFile {
     /// One of a rope's many strands keeps no descriptor, and is opened for each read.
     file: Option<OnceLock<DirectFile>>,
     sample_tables: Option<Bytes>,
+    unchecked: Arc<[usize]>,
     /// The sector in which the last read of blocks ended, with its offset.
     last_sector: Mutex<Option<(u64, Box<[u8]>)>>,
     pub(crate) cache: Arc<StrandCache>,
@@ -124,7 +125,8 @@ impl StrandFile {
     /// The bytes of block `number`, unless they are damaged. Whoever asks first after a read finds that out.
     pub(crate) fn check(&self, number: usize, block: &Block) -> io::Result<Pieces> {
         let verify = || {
-            let is_intact = block.pieces.checksum() == self.index.blocks[number].checksum;
+            let is_intact = self.unchecked.binary_search(&number).is_ok()
+                || block.pieces.checksum() == self.index.blocks[number].checksum;
             if !is_intact {
                 self.cache.remove(number);
                 self.disk.device.count_error("checksum");
@@ -200,11 +202,20 @@ impl Disk {
         file: Option<OnceLock<DirectFile>>,
         mut opening: Pieces,
     ) -> Arc<StrandFile> {
-        let (id, Head { index, extents, sample_tables }) = (head.index.description.id, head);
+        let (id, Head { index, extents, sample_tables, unchecked }) = (head.index.description.id, head);
         let (disk, _hold, last_sector) = (self.clone(), self.hold([id]), Mutex::default());
         let cache = self.device.pool.cache().strand(self.directory.id, id);
-        let opened =
-            Arc::new(StrandFile { index, extents, file, sample_tables, last_sector, cache, disk, _hold });
+        let opened = Arc::new(StrandFile {
+            index,
+            extents,
+            file,
+            sample_tables,
+            unchecked,
+            last_sector,
+            cache,
+            disk,
+            _hold,
+        });
         let (table, bytes) = (&opened.index.blocks, opening.size_bytes() as u64);
         for number in (0..table.len()).take_while(|&number| bytes > 0 && table.offset_of(number + 1) <= bytes)
         {

@@ -6,7 +6,7 @@ use super::{
     Bottleneck, DiskCapacity, Forecast, Hardware, NODES_MAX, Survival, Workload, conditions, of_disk, start_s,
 };
 use crate::admission::{NETWORK_SHARE_MAX, Shortage};
-use crate::reserve::{CROWDING, Reserve};
+use crate::reserve::{CATCHING_UP, CROWDING, Reserve};
 use crate::units::Units;
 use crate::{Demand, Seams};
 
@@ -65,7 +65,7 @@ fn spread(workload: &Workload, hardware: &Hardware, code: Code, disk: DiskCapaci
     // A disk's part in the parity for `lost` others, of which it shares stripes with only some in a large cluster.
     let kept = |lost: usize| {
         let together = (lost * (slots - 1)) as f64 / (disks - 1).max(slots - 1) as f64;
-        1.0 / (1.0 + CROWDING * together.min(code.parity() as f64) / code.data() as f64)
+        1.0 / (1.0 + CROWDING * CATCHING_UP * together.min(code.parity() as f64) / code.data() as f64)
     };
     let (disk_share, link_share) = match hardware.reserve {
         Reserve::None => (1.0, 1.0),

@@ -13,6 +13,8 @@ const JOBS_MIN: usize = 32;
 const DISKS_PER_JOB: usize = 4;
 /// More would only make one disk seek between them.
 const COPIES_PER_DISK_MAX: usize = 2;
+/// The disk that makes a slot waits for the slowest of several others, and would stand idle half the time.
+const SLOTS_PER_DISK_MAX: usize = 5;
 /// How many of a layout's bundles one round looks at. The next goes on from there.
 const PAGE_BUNDLES: usize = 32;
 /// How many layouts one round looks into, of those in need and of the others.
@@ -181,7 +183,9 @@ impl Planner {
                         .values()
                         .chain(jobs.values())
                         .filter(|job| job.change.target() == change.target());
-                    change.target().is_none() || alike.count() < COPIES_PER_DISK_MAX
+                    let is_slot = matches!(change, Change::MakeSlot(..));
+                    change.target().is_none()
+                        || alike.count() < if is_slot { SLOTS_PER_DISK_MAX } else { COPIES_PER_DISK_MAX }
                 };
                 if let Some(change) = steps.into_iter().find(has_slot) {
                     let job = Task { bundle, size_bytes, layout: layout.clone(), change };

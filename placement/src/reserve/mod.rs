@@ -19,6 +19,8 @@ const EFFICIENCY: f64 = 0.8;
 const BOOKED_TELLING: f64 = 0.2;
 /// Rounds shorten as a device fills, so viewers that it gains cost more than those that it has.
 pub(crate) const CROWDING: f64 = 1.15;
+/// How much more again for stripes. Whoever is near a lost unit needs its whole stripe at once, played or not.
+pub(crate) const CATCHING_UP: f64 = 1.6;
 /// A rate below this is what adding and removing a viewer leaves behind.
 const ROUNDING: f64 = 1e-3;
 
@@ -271,7 +273,7 @@ impl Load {
             false => Part::Device(own.device),
         };
         let heirs: Vec<_> = others.into_iter().filter(|&(_, node)| Part::Node(node) != failed).collect();
-        let share = 1.0 / data_shards.unwrap_or(heirs.len()) as f64;
+        let share = data_shards.map_or(1.0 / heirs.len() as f64, |data| CATCHING_UP / data as f64);
         for (device, node) in heirs {
             *legacy.entry((Part::Device(device), failed)).or_default() +=
                 CROWDING * share * viewers.bytes_per_s;

@@ -109,14 +109,16 @@ fn viewers_who_are_fed_from_memory_need_a_reserve_of_network_and_none_of_disk_ti
 }
 
 #[test]
-fn stripes_keep_room_for_a_quarter_of_a_failed_disk_s_load_on_each_other() {
+fn stripes_keep_room_on_each_disk_for_its_part_in_a_failed_one_s_load() {
     let reports = idle(&[(0, 0), (0, 1), (1, 2), (1, 3), (2, 4), (2, 5)], f64::INFINITY);
     let admitted = |reserve| {
         let mut load = Load::new(reserve, &reports, &[]);
         let readers = Readers::striped(Viewers::new(id(0), 1.0, (0..6).map(id).collect()), 4);
-        (0..600).take_while(|_| load.keeps_reserve_with(&readers).then(|| load.add_readers(&readers)).is_some()).count()
+        (0..600)
+            .take_while(|_| load.keeps_reserve_with(&readers).then(|| load.add_readers(&readers)).is_some())
+            .count()
     };
-    let expected = |lost: f64| 600.0 / (1.0 + lost * 1.15 / 4.0);
+    let expected = |lost: f64| 600.0 / (1.0 + lost * CROWDING * CATCHING_UP / 4.0);
     assert_eq!(admitted(Reserve::None), 600);
     for (reserve, lost) in [(Reserve::Disk, 1.0), (Reserve::Node, 2.0)] {
         assert!((admitted(reserve) as f64 - expected(lost)).abs() < 2.0, "{}", admitted(reserve));

@@ -154,6 +154,14 @@ impl Builder {
         kept
     }
 
+    /// The index, for one who knows the blocks' checksums and so feeds nothing.
+    pub(crate) fn with_checksums(mut self, checksums: impl Iterator<Item = u32>) -> StrandIndex {
+        for (number, checksum) in (0..self.index.blocks.len()).zip(checksums) {
+            *self.index.blocks.checksum_mut(number) = checksum;
+        }
+        self.index
+    }
+
     /// `None` unless exactly the samples' bytes were fed.
     pub fn seal(self) -> Option<Sealed> {
         (self.fed_bytes == self.ends.last().copied().unwrap_or(0))

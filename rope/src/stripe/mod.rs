@@ -12,7 +12,7 @@ mod shard;
 pub use code::Code;
 pub use geometry::{Geometry, Unit};
 pub use reading::{Rebuild, Step};
-pub use shard::{INDEX_BLOCK, Label, TABLES_BLOCK, UNIT_BYTES, is_shard, is_worth_striping};
+pub use shard::{INDEX_BLOCK, Label, Outline, TABLES_BLOCK, UNIT_BYTES, is_shard, is_worth_striping};
 
 /// Why a striped strand can't be read.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Code, Error, Geometry};
 use crate::strand::{Builder, Description, Granularity, Sample, StrandIndex, StrandInfo};
 use crate::{Format, Medium, Role, RopeTime, StrandId, Timescale, Track, TrackId};
@@ -80,28 +82,41 @@ impl Label {
 
     /// Plans the shard. Feed it the strand's index and sample tables, and then the slot's unit of each stripe.
     pub fn builder(&self, index: &StrandIndex, geometry: &Geometry) -> Builder {
-        let timescale = Timescale::new(1000).expect("it is not zero");
+        self.builder_of(&self.outline(index, geometry))
+    }
+
+    /// The shard's blocks, as they follow from its strand's `index`.
+    pub fn outline(&self, index: &StrandIndex, geometry: &Geometry) -> Outline {
         let start_ms = |block| {
             let time = RopeTime::from_ticks(index.blocks.start_of(block), index.description.format.timescale);
-            time.to_ticks(timescale).0
+            time.to_ticks(milliseconds()).0
         };
         // Each block starts when it plays, so that the cache knows which are needed last.
-        let mut blocks = vec![(0, index.sections.index_bytes), (0, index.sections.sample_tables_bytes)];
+        let heads = [index.sections.index_bytes, index.sections.sample_tables_bytes];
+        let mut blocks = Vec::from(heads.map(|size_bytes| (0, size_bytes, None)));
         for stripe in geometry.stripes() {
             for unit in stripe.iter().filter(|unit| unit.slot == self.slot) {
-                let starts = unit.blocks.clone().chain(std::iter::repeat(stripe[0].blocks.start));
-                blocks.extend(starts.map(start_ms).zip(geometry.sizes(unit)));
+                let data = unit.blocks.clone().map(|block| (block, Some(index.blocks[block].checksum)));
+                let all = data.chain(std::iter::repeat((stripe[0].blocks.start, None)));
+                blocks.extend(all.zip(geometry.sizes(unit)).map(|(it, size)| (start_ms(it.0), size, it.1)));
             }
         }
         let ends = blocks.iter().skip(1).map(|next| next.0).chain([start_ms(index.blocks.len())]);
-        let sample = |(&(start_ms, size_bytes), end_ms): (&(i64, u64), i64)| Sample {
-            size_bytes: size_bytes as u32,
-            duration: (end_ms - start_ms).clamp(0, u32::MAX.into()) as u32,
+        let block = |(&(start_ms, size_bytes, checksum), end_ms): (&(i64, u64, _), i64)| {
+            (size_bytes as u32, (end_ms - start_ms).clamp(0, u32::MAX.into()) as u32, checksum)
+        };
+        Outline(blocks.iter().zip(ends).map(block).collect())
+    }
+
+    fn builder_of(&self, outline: &Outline) -> Builder {
+        let sample = |&(size_bytes, duration, _): &(u32, u32, _)| Sample {
+            size_bytes,
+            duration,
             composition_offset: 0,
             keyframe: true,
             entry: 0,
         };
-        let samples: Vec<_> = blocks.iter().zip(ends).map(sample).collect();
+        let (samples, timescale) = (Vec::from_iter(outline.0.iter().map(sample)), milliseconds());
         let (medium, codec) = (Medium::Image, self.to_string());
         let description = Description {
             id: self.id(),
@@ -119,6 +134,26 @@ impl Label {
             },
         };
         Builder::new(description, &samples, Granularity { duration: RopeTime::ZERO, size_bytes_max: 0 })
+    }
+}
+
+fn milliseconds() -> Timescale {
+    Timescale::new(1000).expect("it is not zero")
+}
+
+/// Each block of a shard: its size, its duration, and its checksum if it is one of the strand's own.
+///
+/// With this a disk reads a shard without a seek for its index, which would cost a viewer one on every disk.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Outline(Vec<(u32, u32, Option<u32>)>);
+
+impl Outline {
+    /// The index of `shard`, and in order the blocks whose checksums it lacks. `None` if it is of another.
+    pub fn index(&self, shard: &StrandInfo) -> Option<(StrandIndex, Vec<usize>)> {
+        let builder = Label::known(shard)?.builder_of(self);
+        let index = builder.with_checksums(self.0.iter().map(|block| block.2.unwrap_or(0)));
+        let unchecked = (0..self.0.len()).filter(|&block| self.0[block].2.is_none()).collect();
+        (index.sections == shard.sections && index.blocks.len() == self.0.len()).then_some((index, unchecked))
     }
 }
 

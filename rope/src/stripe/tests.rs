@@ -165,6 +165,22 @@ proptest! {
 }
 
 #[test]
+fn an_outline_gives_a_shard_s_own_index_but_for_the_checksums_of_parity() {
+    let label = label("4+2", 4096);
+    let striped = Striped::new(label, &Vec::from_iter((0..90).map(|block| block * 37 % 1500)));
+    for (slot, (stored, _)) in striped.shards.iter().enumerate() {
+        let outline = Label { slot, ..label }.outline(&striped.index, &striped.geometry);
+        let (index, unchecked) = outline.index(&stored.info()).unwrap();
+        let parity = striped.geometry.stripes().flatten().filter(|it| it.slot == slot && it.position >= 4);
+        assert!(unchecked.iter().copied().eq((0..2).chain(parity.flat_map(|it| it.shard_blocks.clone()))));
+        for number in (0..stored.blocks.len()).filter(|number| !unchecked.contains(number)) {
+            assert_eq!(index.blocks[number], stored.blocks[number]);
+        }
+        assert!(outline.index(&striped.shards[(slot + 1) % 6].0.info()).is_none());
+    }
+}
+
+#[test]
 fn too_many_lost_slots_are_named_and_a_source_that_lies_is_caught() {
     let mut striped = Striped::new(label("4+2", 1000), &[250; 48]);
     let error = striped.play(0..48, &[0, 1, 2]).unwrap_err();

@@ -12,7 +12,10 @@ fn parity_needs_a_device_for_each_unit() {
     for code in ["4", "4+0", "0+2", "33+1", "4+2+1", "+"] {
         let request = server.request(reqwest::Method::PATCH, "/api/v1/cluster/settings");
         let response = request.json(&json!({"parity": code})).send().unwrap();
-        assert!(response.status().is_client_error() && response.text().unwrap().contains("such as 4+2"), "{code}");
+        assert!(
+            response.status().is_client_error() && response.text().unwrap().contains("such as 4+2"),
+            "{code}"
+        );
     }
     let settings: Value = json(server.get("/api/v1/cluster/settings"), 200);
     assert_eq!(settings["parity"], "off");
@@ -42,7 +45,9 @@ fn only_what_is_old_enough_is_striped_and_a_small_title_gets_as_many_copies() {
 fn another_code_stripes_anew_and_none_gives_replicas_back() {
     let Some(mut stage) = Stage::striped(1, 6) else { return };
     run(stage.first(), "cluster set --parity=3+1");
-    until("it is 3+1", || stage.parity(&stage.rope).as_deref() == Some("3+1") && stage.stored_tenths() == Some(13));
+    until("it is 3+1", || {
+        stage.parity(&stage.rope).as_deref() == Some("3+1") && stage.stored_tenths() == Some(13)
+    });
     stage.assert_plays();
 
     let holder = (0..6).find(|&number| !stage.devices.files(number).is_empty()).unwrap();
@@ -75,7 +80,9 @@ fn rebalancing_gives_a_new_disk_its_share_of_shards() {
     run(stage.first(), &format!("disk add {}", stage.devices.disk(6).display()));
     run(stage.first(), "cluster set --rebalance=on");
     until("it has shards", || stage.disk(6).stored_bytes > 10 << 20);
-    until("they have stopped moving", || stage.first().cluster().repairs.is_empty() && stage.settled_sizes().is_some());
+    until("they have stopped moving", || {
+        stage.first().cluster().repairs.is_empty() && stage.settled_sizes().is_some()
+    });
     assert_eq!(stage.status().may_fail.map(|it| it.devices), Some(2));
     stage.assert_plays();
 }

@@ -72,7 +72,9 @@ fn any_node_may_be_lost() {
     stage.await_ready();
     [(0, 6), (2, 7)].into_iter().for_each(|(number, on)| stage.add_beside(number, on));
     until("its shards are made again", || [6, 7].iter().all(|&number| stage.disk(number).strands > 0));
-    until("two devices may fail", || stage.status().may_fail.is_some_and(|it| (it.devices, it.nodes) == (2, 0)));
+    until("two devices may fail", || {
+        stage.status().may_fail.is_some_and(|it| (it.devices, it.nodes) == (2, 0))
+    });
     stage.assert_plays();
 }
 
@@ -107,7 +109,8 @@ fn damage_in_the_middle_of_a_response_is_rebuilt_for_the_viewer_and_on_the_disk(
     stage.servers[0].flags.push("--memory=192MiB".into());
     let shards: Vec<_> = (0..6).map(|number| stage.devices.files(number).remove(0)).collect();
     let sound: Vec<_> = shards.iter().map(|shard| fs::read(shard).unwrap()).collect();
-    let is_mended = || shards.iter().zip(&sound).all(|(shard, sound)| fs::read(shard).is_ok_and(|it| it == *sound));
+    let is_mended =
+        || shards.iter().zip(&sound).all(|(shard, sound)| fs::read(shard).is_ok_and(|it| it == *sound));
     for pair in shards.chunks(2) {
         stage.restart_all();
         let session = stage.first().open_session(&stage.rope);
@@ -116,8 +119,12 @@ fn damage_in_the_middle_of_a_response_is_rebuilt_for_the_viewer_and_on_the_disk(
             let mut bytes = fs::read(shard).unwrap();
             let half = bytes.len() / 2;
             bytes[half..].iter_mut().step_by(100_000).for_each(|byte| *byte = !*byte);
-            std::os::unix::fs::FileExt::write_all_at(&fs::File::options().write(true).open(shard).unwrap(), &bytes, 0)
-                .unwrap();
+            std::os::unix::fs::FileExt::write_all_at(
+                &fs::File::options().write(true).open(shard).unwrap(),
+                &bytes,
+                0,
+            )
+            .unwrap();
         }
         let mut received = Vec::new();
         response.read_to_end(&mut received).unwrap();
@@ -164,12 +171,17 @@ fn kills_during_striping_and_rebuilding_lose_nothing() {
     let Some(mut stage) = Stage::new(3, 2) else { return };
     let mut random = fastrand::Rng::with_seed(1);
     let ropes: Vec<_> = (0..3).map(|_| stage.first().upload(&super::film())).collect();
-    let is_writing = |stage: &Stage, number| stage.devices.files(number).iter().any(|it| !it.to_string_lossy().contains("/strands/"));
+    let is_writing = |stage: &Stage, number| {
+        stage.devices.files(number).iter().any(|it| !it.to_string_lossy().contains("/strands/"))
+    };
     // Kills a node whenever one is seen writing, until `is_done`. Each kill may undo some work, so they are bounded.
     let mut kill_until = |stage: &mut Stage, disks: &[usize], is_done: &dyn Fn(&Stage) -> bool| {
         let mut kills = 0;
         while kills < 4 {
-            let next = || (disks.iter().any(|&it| is_writing(stage, it)).then_some(true)).or_else(|| is_done(stage).then_some(false));
+            let next = || {
+                (disks.iter().any(|&it| is_writing(stage, it)).then_some(true))
+                    .or_else(|| is_done(stage).then_some(false))
+            };
             if !eventually("a shard is written, or all are", next) {
                 break;
             }

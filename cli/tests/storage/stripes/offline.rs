@@ -10,7 +10,12 @@ impl Stage {
     fn offline(&self, words: &str) -> Output {
         let path = |word: &str| word.parse().map_or(word.into(), |number| self.devices.disk(number));
         let wrapper = self.devices.wrapper();
-        clean_command(&wrapper[0]).args(&wrapper[1..]).arg(BINARY).args(words.split(' ').map(path)).output().unwrap()
+        clean_command(&wrapper[0])
+            .args(&wrapper[1..])
+            .arg(BINARY)
+            .args(words.split(' ').map(path))
+            .output()
+            .unwrap()
     }
 }
 
@@ -52,7 +57,8 @@ fn a_backup_finds_a_title_that_has_since_been_striped_or_changed_its_code() {
         let set = format!("cluster set --parity={code} --stripe-after-s=0");
         run(stage.first(), &set);
         let has_code = |stage: &Stage| {
-            stage.parity(&stage.rope).as_deref().unwrap_or("off") == code && stage.stored_tenths() == Some(tenths)
+            stage.parity(&stage.rope).as_deref().unwrap_or("off") == code
+                && stage.stored_tenths() == Some(tenths)
         };
         until("it has the code", || has_code(&stage));
         stage.servers[0].kill();

@@ -53,8 +53,12 @@ fn a_title_is_the_same_once_it_is_striped_in_half_as_much_again() {
         for _ in 0..8 {
             let from = random.usize(..stage.whole.len());
             let to = (from + random.usize(..10 << 20)).min(stage.whole.len() - 1);
-            let request = stage.first().anonymous(Method::GET, &url).header("range", format!("bytes={from}-{to}"));
-            assert!(request.send().unwrap().bytes().unwrap() == stage.whole[from..=to], "{class} {from}-{to}");
+            let request =
+                stage.first().anonymous(Method::GET, &url).header("range", format!("bytes={from}-{to}"));
+            assert!(
+                request.send().unwrap().bytes().unwrap() == stage.whole[from..=to],
+                "{class} {from}-{to}"
+            );
         }
     }
 }

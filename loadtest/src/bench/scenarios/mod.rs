@@ -129,7 +129,12 @@ impl Scenario {
     /// A cluster's scenarios have none: they fill drives of their own.
     pub(super) fn library(self) -> Option<Kind> {
         Some(match self {
-            Self::LeaderLoss | Self::Scaling | Self::DriveFailure | Self::Stripes | Self::StripesLong | Self::Coding => return None,
+            Self::LeaderLoss
+            | Self::Scaling
+            | Self::DriveFailure
+            | Self::Stripes
+            | Self::StripesLong
+            | Self::Coding => return None,
             Self::Nginx | Self::NginxAudiences => Kind::Nginx,
             Self::Mixed | Self::Day => Kind::Mixed,
             Self::Variable => Kind::Variable,
@@ -148,7 +153,15 @@ impl Scenario {
     }
 
     pub fn needs_emulator(self) -> bool {
-        matches!(self, Self::HalfLoad | Self::Slowdown | Self::Scaling | Self::DriveFailure | Self::Stripes | Self::StripesLong)
+        matches!(
+            self,
+            Self::HalfLoad
+                | Self::Slowdown
+                | Self::Scaling
+                | Self::DriveFailure
+                | Self::Stripes
+                | Self::StripesLong
+        )
     }
 
     pub(super) async fn run(self, bench: &Bench, library: Option<&Library>) -> Result<()> {

@@ -24,7 +24,8 @@ const DRIVES: usize = 6;
 /// Viewers offered. A drive admits about 23.
 const DISTINCT_VIEWERS: usize = 150;
 const LONG_TITLE_VIEWERS: usize = 180;
-const LONG_TITLE_S: usize = 3600;
+/// Nearly twice what fits in the nodes' memory.
+const LONG_TITLE_S: usize = 5400;
 /// What a title lasts beyond the run, as in the other libraries.
 const TITLE_MARGIN_S: f64 = 15.0;
 /// How long striping or rebuilding all titles may take.
@@ -51,7 +52,12 @@ pub async fn distinct(bench: &Bench) -> Result<()> {
     let ratio = stage.compare(NAME, &urls).await?;
     bench.check(NAME, "smooth viewers over those on replicas", ratio, AtLeast(0.8));
     let media_bytes: f64 = stage.titles.iter().map(|title| title.mbit * 125_000.0 * title_s as f64).sum();
-    bench.check(NAME, "space over the size of the files", stage.file_bytes()? as f64 / media_bytes, AtMost(1.53));
+    bench.check(
+        NAME,
+        "space over the size of the files",
+        stage.file_bytes()? as f64 / media_bytes,
+        AtMost(1.53),
+    );
     stage.fail_under_load(&urls).await?;
     stage.rebuild_idle().await?;
     stage.cluster.save_metrics().await
@@ -61,8 +67,9 @@ pub async fn long_title(bench: &Bench) -> Result<()> {
     const NAME: &str = "stripes-long";
     let title_s = bench.scale.count(LONG_TITLE_S);
     let recipe = |title_s| Recipe { masters: vec![(USUAL_BITRATE, 1)], title_s };
-    // A drive holds a replica and its shard at once.
-    let drives = bench.work_dir.node_drives(DRIVES, &recipe(title_s * 4 / 3))?;
+    // The upload may take twice its size at first. With the file, a replica and the shards, that makes 5.5 times.
+    let written_bytes = (5.5 * USUAL_BITRATE.mbit() * 125_000.0 * title_s as f64) as u64;
+    let drives = bench.work_dir.partly_used_node_drives(DRIVES, &recipe(2 * title_s), written_bytes)?;
     let mut stage = Stage::fill(bench, NAME, &drives, &recipe(title_s)).await?;
     let (mut random, latest_s) = (fastrand::Rng::with_seed(1), title_s - bench.scale.run_s() as usize);
     let asking = stage.cluster.members.iter().cycle().take(bench.scale.count(LONG_TITLE_VIEWERS));
@@ -106,7 +113,11 @@ impl<'a> Stage<'a> {
             let disks = pair.iter().map(|drive| format!("--disk={}", drive.media_dir().display()));
             // A quarter of the usual memory for each drive, as where nodes have one.
             let memory = format!("--memory={}MiB", bench.options.memory.as_u64() >> 21);
-            ["serve".into(), memory].into_iter().chain(disks).chain(bench.options.server_flags.clone()).collect()
+            ["serve".into(), memory]
+                .into_iter()
+                .chain(disks)
+                .chain(bench.options.server_flags.clone())
+                .collect()
         };
         let cluster = Cluster::found(bench, name, drives[..DRIVES].chunks(2).map(command).collect()).await?;
         cluster.until("every drive works", all_work).await?;
@@ -141,7 +152,9 @@ impl<'a> Stage<'a> {
         // Replicas are removed a little after they are dropped.
         let stored = |status: Value| disks(&status).filter_map(|it| it["stored_bytes"].as_u64()).sum::<u64>();
         let is_repairing = |status: Value| items(&status["repairs"]).next().is_some();
-        while is_repairing(self.api().cluster().await?) || self.file_bytes()? > stored(self.api().cluster().await?) {
+        while is_repairing(self.api().cluster().await?)
+            || self.file_bytes()? > stored(self.api().cluster().await?)
+        {
             wait_a_little(began, "the replicas are gone").await?;
         }
         self.restart_slowed().await?;
@@ -171,7 +184,10 @@ impl<'a> Stage<'a> {
         let played = self.bench.play_smoothly(name, &self.drives[0], self.api(), &groups).await?;
         self.bench.note(name, "viewers refused", played.total.summary.refused as f64);
         for (number, member) in self.cluster.members.iter().enumerate() {
-            std::fs::write(self.bench.output(name, &format!("{}.metrics", number + 1)), member.api.metrics().await?)?;
+            std::fs::write(
+                self.bench.output(name, &format!("{}.metrics", number + 1)),
+                member.api.metrics().await?,
+            )?;
         }
         Ok(played.total.summary.smooth)
     }
@@ -189,12 +205,19 @@ impl<'a> Stage<'a> {
             let scale = self.bench.scale;
             sleep_until(after(Instant::now(), scale.ramp_s / 2.0 + scale.hold_s / 20.0)).await;
             failing.set(Mode::Fail)?;
-            self.api().call(Method::POST, "cluster/disks", json!({"node": node, "path": spare.media_dir()})).await
+            self.api()
+                .call(Method::POST, "cluster/disks", json!({"node": node, "path": spare.media_dir()}))
+                .await
         };
         let (smooth, _) = tokio::try_join!(self.play(NAME, urls), replace)?;
         // Otherwise the load was not full, or nothing was being rebuilt, and the run shows nothing.
         self.bench.check(NAME, "viewers beyond the limit", (urls.len() - smooth) as f64, AtLeast(1.0));
-        self.bench.check(NAME, "shards rebuilt meanwhile (MB)", file_bytes(spare)? as f64 / 1e6, AtLeast(1.0));
+        self.bench.check(
+            NAME,
+            "shards rebuilt meanwhile (MB)",
+            file_bytes(spare)? as f64 / 1e6,
+            AtLeast(1.0),
+        );
         Ok(())
     }
 
@@ -220,7 +243,12 @@ impl<'a> Stage<'a> {
         }
         let took_s = began.elapsed().as_secs_f64();
         let busiest_s = busy_s()?.iter().zip(before_s).map(|(now, before)| now - before).fold(0.0, f64::max);
-        self.bench.check(NAME, "share of its time that the busiest drive works", busiest_s / took_s, AtLeast(0.8));
+        self.bench.check(
+            NAME,
+            "share of its time that the busiest drive works",
+            busiest_s / took_s,
+            AtLeast(0.8),
+        );
         let mb = file_bytes(&self.drives[DRIVES])?.saturating_sub(before_bytes) as f64 / 1e6;
         self.bench.note(NAME, "rate (MB/s)", mb / took_s);
         self.cluster.until("no title lacks a shard", |status| status["under_replicated"] == 0).await

@@ -8,11 +8,14 @@ use super::{Place, Prefetch};
 use crate::memory::pool::Pieces;
 use crate::prefetch::disk_part::{DiskPart, DiskStream};
 use crate::prefetch::local::displaced;
+use crate::prefetch::playhead::Playhead;
 use crate::prefetch::rebuilding::{DegradedStripe, Held, Need};
 use crate::replica::reader::ReplicaReader;
 
 /// A viewer starts once the disks that it needs this soon hold its read-ahead. The others have time enough.
 const NEEDED_SOON_S: f64 = 4.0;
+/// A disk's clock waits for the reader. Until that is this far ahead, late news would make its deadlines late too.
+const TOLD_AT_ONCE_S: f64 = 12.0;
 
 impl Prefetch {
     pub fn is_degraded(&self) -> bool {
@@ -32,6 +35,18 @@ impl Prefetch {
     /// How many shards it lacks.
     pub fn lost_count(&self) -> usize {
         self.lost.iter().map(|lost| lost.1).sum()
+    }
+
+    /// Reads ahead for a viewer who gets all that comes before `gets` from the prefetch that it leaves.
+    ///
+    /// All viewers of a failed disk's stripes move at once, so the disks must know who can wait longest.
+    pub fn expect_after_move(&self, gets: Vec<usize>) {
+        if let Some(Playhead::Seen { position_s, lead_s, speed, .. }) = &mut self.place.lock().playhead
+            && !self.striped.is_empty()
+        {
+            *lead_s = lead_s.max((self.due_s(&gets) - *position_s) / *speed);
+        }
+        self.expect(gets);
     }
 
     /// When the next block of any striped track is due, for a reader before `gets`.
@@ -67,10 +82,11 @@ impl Prefetch {
     pub(super) fn follow(&self, place: &mut Place, track: usize) {
         let (at_s, is_guaranteed) =
             (self.reader_s(&place.gets), self.terms.class == ServiceClass::Guaranteed);
+        let is_urgent = is_guaranteed || at_s < place.begins_s + TOLD_AT_ONCE_S;
         for part in self.parts.iter().filter(|part| part.is_striped) {
             match &part.stream {
                 DiskStream::Local(local) => local.follow(place.turn, at_s),
-                DiskStream::Remote(remote) => remote.follow(at_s, is_guaranteed),
+                DiskStream::Remote(remote) => remote.follow(at_s, is_urgent),
             }
         }
         if self.degraded_at(track, place.gets[track] - 1).is_none() {
