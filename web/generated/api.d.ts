@@ -2452,6 +2452,13 @@ export interface components {
             fallback_renditions?: boolean;
             /** @description It is 1 in a cluster that was upgraded from 0.1.0, until it is set. */
             min_replicas?: components["schemas"]["MinReplicas"];
+            /** @description Whether titles become stripes with parity, in place of replicas. */
+            parity?: components["schemas"]["Parity"];
+            /**
+             * Format: u-int64
+             * @description How long new media stays as replicas before that.
+             */
+            stripe_after_s?: number;
             /**
              * Format: u-int64
              * @description How long the trash keeps a title or a collection.
@@ -2472,6 +2479,7 @@ export interface components {
             disk_conditions?: {
                 [key: string]: components["schemas"]["DiskCondition"];
             };
+            may_fail?: null | components["schemas"]["MayFail"];
             /**
              * Format: u-int32
              * @description The fewest replicas with which new media is acknowledged now. Release 0.1.0 does not say.
@@ -3066,6 +3074,24 @@ export interface components {
             /** @description Their password. */
             password: string;
         };
+        /** @description How many of each may fail now, whichever they are, with every title that can be read still whole. */
+        MayFail: {
+            /**
+             * Format: u-int32
+             * @description Drives. Disks on one device count as one.
+             */
+            devices: number;
+            /**
+             * Format: u-int32
+             * @description Nodes.
+             */
+            nodes: number;
+            /**
+             * Format: u-int32
+             * @description Zones. A node without a zone is one by itself.
+             */
+            zones: number;
+        };
         /** @description The caller. */
         Me: components["schemas"]["User"] & {
             /**
@@ -3362,6 +3388,8 @@ export interface components {
             /** @description Null for a caller without a name. */
             viewer: string | null;
         };
+        /** @description `K+M`, such as `4+2`, for stripes of K units of data and M of parity; or `off`. */
+        Parity: string;
         /** @description A change of one's own password. */
         PasswordChange: {
             /** @description The password so far, if there is one. */
@@ -3781,6 +3809,7 @@ export interface components {
         };
         /** @description A title's [`Replicas`], and how many it could have. */
         RopeReplicas: components["schemas"]["Replicas"] & {
+            parity?: null | components["schemas"]["Parity"];
             /**
              * Format: u-int32
              * @description How many of those wanted the cluster has disks for, working or not.
@@ -4123,6 +4152,7 @@ export interface components {
             login_lifetime_s?: number | null;
             metrics_open_to?: null | components["schemas"]["MetricsAudience"];
             min_replicas?: null | components["schemas"]["MinReplicas"];
+            parity?: null | components["schemas"]["Parity"];
             /** @description Whether replicas move to even out the disks. */
             rebalance?: boolean | null;
             /**
@@ -4151,6 +4181,8 @@ export interface components {
              * @description How many reservations one user may have; 0 for no limit.
              */
             sessions_per_user?: number | null;
+            /** @description How long new media stays as replicas before it is striped. */
+            stripe_after_s?: number | null;
             /**
              * Format: u-int64
              * @description How long a session's URLs last unused.
@@ -5701,7 +5733,7 @@ export interface operations {
                     "application/json": components["schemas"]["ClusterSettings"];
                 };
             };
-            /** @description A setting needs a higher cluster version, or min_replicas would exceed replicas */
+            /** @description A setting needs a higher cluster version, or min_replicas would exceed replicas, or parity needs more devices */
             409: {
                 headers: {
                     [name: string]: unknown;
