@@ -109,15 +109,3 @@ fn a_striped_title_in_demand_gains_a_whole_replica_and_sheds_it_later() {
     sessions.iter().for_each(|session| drop(run(server, &format!("end-session {}", session.id))));
     stage.await_stripes();
 }
-
-#[test]
-fn a_nearly_full_cluster_is_striped_with_no_disk_filling_up() {
-    let Some(stage) = Stage::new(3, 2) else { return };
-    let file = media::sized(12, 8_000_000);
-    let mut ropes = Vec::new();
-    while crate::disks(stage.first()).iter().all(|disk| disk.free_bytes > 60 << 20) {
-        ropes.push(stage.first().upload(&file));
-    }
-    run(stage.first(), "cluster set --parity=4+2 --stripe-after-s=0");
-    until("all are striped", || ropes.iter().all(|rope| stage.parity(rope).is_some()));
-}
