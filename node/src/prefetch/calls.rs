@@ -1,8 +1,7 @@
 //! What the two ends of a stream on another node tell each other. Members of every release do so.
 
 use ropewalk_api::Resource;
-use ropewalk_rope::stripe::Outline;
-use ropewalk_rope::{DiskId, StrandId};
+use ropewalk_rope::DiskId;
 use serde::{Deserialize, Serialize};
 
 use super::disk_plan::DiskPlan;
@@ -64,9 +63,6 @@ positional! {
         stream: u64,
         disk: DiskId,
         plan: DiskPlan,
-    /// Of shards among its strands.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    outlines: Vec<(StrandId, Outline)>,
     }
 }
 

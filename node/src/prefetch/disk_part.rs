@@ -143,6 +143,7 @@ fn plan_disk(
         early: plan.early_strands(),
         tracks: Vec::new(),
         is_secondary: false,
+        outlines: Vec::new(),
     };
     let mut portions = Vec::new();
     for (number, track) in tracks.iter().enumerate() {
@@ -176,8 +177,7 @@ impl DiskPart {
             Replica::Away(holder) => {
                 let (disk_plan, portions) = plan_disk(plan, tracks, terms, &strands);
                 let disk_plan = DiskPlan { is_secondary, ..disk_plan };
-                let remote =
-                    Box::pin(RemoteStream::open(&replicas.peer, holder, disk_plan, Vec::new())).await?;
+                let remote = Box::pin(RemoteStream::open(&replicas.peer, holder, disk_plan)).await?;
                 return Ok(Self { stream: DiskStream::Remote(remote.into()), portions, is_striped: false });
             }
         };

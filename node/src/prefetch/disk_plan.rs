@@ -9,6 +9,7 @@ use ropewalk_api::{Problem, ProblemKind, ServiceClass};
 use ropewalk_placement::units::Units;
 use ropewalk_placement::{Class, Demand, Extents, Seams, admission};
 use ropewalk_rope::strand::{Block, StrandIndex, StrandInfo};
+use ropewalk_rope::stripe::Outline;
 use ropewalk_rope::{RateProfile, RopeId, StrandId};
 use serde::{Deserialize, Serialize};
 
@@ -50,6 +51,9 @@ pub(crate) struct DiskPlan {
     /// Whether another stream stands for the session. Like all that follows from stripes, it needs cluster version 2.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_secondary: bool,
+    /// Of shards among its strands, on the way to another node. That takes them out, since equal plans may differ here.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub outlines: Vec<(StrandId, Outline)>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -11,8 +11,6 @@ use parking_lot::Mutex;
 use ropewalk_api::Problem;
 use ropewalk_api::internal::Holder;
 use ropewalk_api::peer::Peer;
-use ropewalk_rope::StrandId;
-use ropewalk_rope::stripe::Outline;
 use tokio::sync::watch;
 
 use super::calls::{
@@ -37,20 +35,10 @@ pub(crate) struct RemoteStream {
 }
 
 impl RemoteStream {
-    pub(super) async fn open(
-        peer: &Peer,
-        holder: Holder,
-        plan: DiskPlan,
-        outlines: Vec<(StrandId, Outline)>,
-    ) -> Result<Self, Problem> {
+    pub(super) async fn open(peer: &Peer, holder: Holder, plan: DiskPlan) -> Result<Self, Problem> {
         let id = fastrand::u64(..);
-        peer.call::<_, ()>(
-            &holder.url,
-            calls::OPEN,
-            &OpenCall { stream: id, disk: holder.disk, plan, outlines },
-            SOON,
-        )
-        .await?;
+        peer.call::<_, ()>(&holder.url, calls::OPEN, &OpenCall { stream: id, disk: holder.disk, plan }, SOON)
+            .await?;
         let ((request, requests), status) = (watch::channel(StreamRequest::default()), Arc::default());
         tokio::spawn(keep_alive(peer.clone(), holder.url.clone(), id, requests, Arc::clone(&status)));
         Ok(Self { holder, id, peer: peer.clone(), request, status })

@@ -160,14 +160,12 @@ impl HostedStream {
 
 type Host = State<Arc<StreamHost>>;
 
-async fn open(
-    host: Host,
-    Call(OpenCall { stream, disk, plan, outlines }): Call<OpenCall>,
-) -> Result<(), Problem> {
+async fn open(host: Host, Call(OpenCall { stream, disk, mut plan }): Call<OpenCall>) -> Result<(), Problem> {
     if host.streams.lock().len() >= STREAMS_MAX {
         return Err(refusal(Resource::Sessions));
     }
     let disk = host.disks.get(disk)?;
+    let outlines = std::mem::take(&mut plan.outlines);
     let _shards = disk.while_usable(part::open_shards(&disk, &plan.strands, &outlines)).await?;
     let files = disk.while_usable(part::open(&disk, &plan.strands, &plan.early)).await?;
     let hosted = HostedStream {

@@ -133,7 +133,7 @@ impl Planned {
         let opening = async {
             Ok(match replica.clone() {
                 Replica::Away(holder) => DiskStream::Remote(
-                    RemoteStream::open(&replicas.peer, holder, plan, outlines).await?.into(),
+                    RemoteStream::open(&replicas.peer, holder, DiskPlan { outlines, ..plan }).await?.into(),
                 ),
                 Replica::Here(disk) => {
                     let _shards = part::open_shards(&disk, &plan.strands, &outlines).await?;
@@ -252,7 +252,14 @@ impl Planner<'_> {
             self.disks.iter().position(|it| it.replica.disk() == replica.disk()).unwrap_or_else(|| {
                 let ((strands, early, tracks, portions, units), is_secondary) =
                     (Default::default(), !self.disks.is_empty());
-                let plan = DiskPlan { terms: self.terms, strands, early, tracks, is_secondary };
+                let plan = DiskPlan {
+                    terms: self.terms,
+                    strands,
+                    early,
+                    tracks,
+                    is_secondary,
+                    outlines: Vec::new(),
+                };
                 self.disks.push(Planned { replica: replica.clone(), plan, portions, units });
                 self.disks.len() - 1
             });
